@@ -1,0 +1,152 @@
+"""What the gateway, the controller and the stages say to each other. Data only.
+
+The controller owns every token history, and a stage's KV is a cache of it. So each feed names the
+prefix that it builds on (`base`), and a stage that lacks that prefix says so.
+"""
+
+from msgspec import Struct
+
+MAX_SEQUENCES, MAX_ROWS = 1024, 8192  # no pass is larger; engines may size their buffers by these
+
+
+class Sampling(Struct, frozen=True, omit_defaults=True):
+    """All that shapes a request's distribution, and what to report about it."""
+
+    temperature: float = 0.0
+    top_p: float = 1.0
+    top_k: int = 0
+    min_p: float = 0.0
+    seed: int | None = None
+    presence_penalty: float = 0.0
+    frequency_penalty: float = 0.0
+    repetition_penalty: float = 1.0
+    logit_bias: dict[int, float] = {}
+    prompt_length: int = 0
+    logprobs: int | None = None  # how many alternatives to report beside each token
+    score_prompt: bool = False
+
+    @property
+    def greedy(self) -> bool:
+        return self.temperature < 1e-5
+
+    @property
+    def deterministic(self) -> bool:
+        """Whether the history alone decides the next token."""
+        return self.seed is not None or self.greedy
+
+
+class Message(Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
+    """Sent as a msgpack array without field names or trailing defaults."""
+
+
+class Score(Message, frozen=True):
+    """The verify model's log-probability of one token, before any sampling setting."""
+
+    position: int
+    logprob: float
+    top: list[tuple[int, float]]
+
+
+class Pass(Message, frozen=True):
+    """The size of a forward pass, in the terms that its cost depends on."""
+
+    rows: int  # tokens computed
+    outputs: int  # rows whose logits are wanted
+    context: int  # tokens attended to, summed over sequences
+    attention: int  # the same, summed over rows
+
+
+class Feed(Message, frozen=True):
+    """Keep the first `base` tokens of a sequence, append `tokens`, and compute up to `quota`."""
+
+    sequence: int
+    base: int
+    tokens: list[int]
+    quota: int
+
+
+class DraftFeed(Feed, frozen=True):
+    length: int  # the most tokens to propose
+    unsettled: int = 0  # how many tokens at the end are themselves guesses
+    sampling: Sampling | None = None  # sent with base 0
+
+
+class VerifyFeed(Feed, frozen=True):
+    draft: list[int] = []
+    supports: list[bytes] = []  # what each draft token was drawn from; empty where it was certain
+    sampling: Sampling | None = None
+
+
+class DraftCall(Message, frozen=True, tag=0):
+    feeds: list[DraftFeed]
+    floor: int = 0  # stop a draft once its chance of holding, in 255ths, is below this
+
+
+class VerifyCall(Message, frozen=True, tag=1):
+    feeds: list[VerifyFeed]
+
+
+class Release(Message, frozen=True, tag=2):
+    sequences: list[int]
+
+
+class Outcome(Message, frozen=True):
+    """A stage's answer to one feed. `tokens` is empty until the whole history is computed."""
+
+    sequence: int
+    computed: int  # tokens of the fed history that now have KV
+    fresh: int  # how many of those this call computed
+    tokens: list[int] = []  # proposed; or accepted, and then one of the verifier's own
+    chances: bytes = b""  # the drafter's belief in each token, in 255ths
+    supports: list[bytes] = []
+    scores: list[Score] = []
+    cached: int = 0  # tokens that this call found in the prefix cache
+
+
+class Reply(Message, frozen=True, tag=3):
+    seconds: float
+    outcomes: list[Outcome]
+    missing: list[int] = []  # sequences whose base the stage lacks
+    failed: dict[int, str] = {}
+
+
+class Pulse(Message, frozen=True, tag=4):
+    """A stage's sign of life, sent even in the middle of a pass."""
+
+    sequences: int
+    kv_used: float
+    gpu: tuple[float, float] | None = None  # utilisation from 0 to 1, bytes in use
+
+
+class Capacity(Message, frozen=True):
+    blocks: int
+    block_size: int
+    context: int
+
+
+class Request(Message, frozen=True, tag=5):
+    """`tokens` is the prompt, followed by any output that an earlier controller produced."""
+
+    sequence: int
+    tokens: list[int]
+    max_tokens: int
+    sampling: Sampling
+    end_tokens: list[int] = []
+
+
+class Output(Message, frozen=True):
+    sequence: int
+    tokens: list[int]
+    accepted: int = 0  # how many of the first tokens were drafted
+    rejected: int = 0
+    finish: str | None = None  # "stop", "length" or "error"
+    scores: list[Score] = []
+    cached: int = 0
+    error: str | None = None
+
+
+class Outputs(Message, frozen=True, tag=6):
+    """From a controller to a gateway. Empty ones are its sign of life."""
+
+    outputs: list[Output]
+    context: int  # the longest sequence that the lane takes; 0 while it can take none

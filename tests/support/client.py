@@ -1,0 +1,69 @@
+import time
+
+import httpx
+import openai
+from prometheus_client.parser import text_string_to_metric_families
+
+
+def eventually(check, seconds=90):
+    deadline, pause = time.monotonic() + seconds, 0.005
+    while not (result := check()):
+        assert time.monotonic() < deadline, f"{check} never held"
+        time.sleep(pause := min(2 * pause, 0.5))
+    return result
+
+
+class Client:
+    def __init__(self, port, model, api_key=None):
+        self.url, self.model = f"http://127.0.0.1:{port}", model
+        headers = {"Authorization": f"Bearer {api_key}"} if api_key else {}
+        self.http = httpx.Client(base_url=self.url, headers=headers, timeout=120, trust_env=False)
+        direct = openai.DefaultHttpxClient(trust_env=False)
+        self.openai = openai.OpenAI(
+            base_url=f"{self.url}/v1",
+            api_key=api_key or "none",
+            max_retries=0,
+            timeout=180,
+            http_client=direct,
+        )
+
+    def status(self):
+        return self.http.get("/status").json()
+
+    def stage(self, name, lane=0):
+        return self.status()["stages"][name][lane]
+
+    def ready(self):
+        """Whether every replica of both stages is up."""
+        try:
+            if self.http.get("/health", timeout=3).status_code != 200:
+                return False
+        except httpx.TransportError:
+            return False
+        return all(replica["up"] for replicas in self.status()["stages"].values() for replica in replicas)
+
+    def holds_nothing(self):
+        replicas = [replica for replicas in self.status()["stages"].values() for replica in replicas]
+        return not any(replica["sequences"] or replica.get("kv_used") for replica in replicas)
+
+    def samples(self):
+        families = text_string_to_metric_families(self.http.get("/metrics").text)
+        return [sample for family in families for sample in family.samples]
+
+    def metric(self, name, **labels):
+        values = [
+            s.value
+            for s in self.samples()
+            if s.name == f"tandem_{name}" and labels.items() <= s.labels.items()
+        ]
+        assert values, f"there is no {name} {labels}"
+        return sum(values)
+
+    def complete(self, prompt, extra=None, **fields):
+        return self.openai.completions.create(
+            model=self.model, prompt=prompt, extra_body=extra, **{"temperature": 0} | fields
+        )
+
+    def chat(self, content, extra=None, **fields):
+        fields = {"temperature": 0, "messages": [{"role": "user", "content": content}]} | fields
+        return self.openai.chat.completions.create(model=self.model, extra_body=extra, **fields)

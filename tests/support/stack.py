@@ -1,0 +1,64 @@
+"""The whole data path in one process, over real sockets and HTTP, without Ray."""
+
+import asyncio
+import contextlib
+import socket
+import threading
+from functools import partial
+
+import uvicorn
+
+from deployments.api.limits import Limits
+from deployments.api.prompts import Prompts, Served
+from deployments.controller import Controller, StageHandle
+from deployments.gateway import Gateway
+from deployments.lanes import Lane, Lanes
+from deployments.stage import StageServer
+from monitoring.metrics import GatewayMetrics
+from policies.state import Options
+from tests.support.client import Client, eventually
+from tests.support.models import EOS, WIDTH, byte_tokenizer
+
+
+async def _ready(function, *args):
+    return function(*args)
+
+
+@contextlib.contextmanager
+def stack(
+    drafter, verifier, *, policy="adaptive", ends=(EOS,), limits=None, api_key=None, tokenizer=None, **options
+):
+    servers = {
+        name: StageServer(lambda s=s: s, "127.0.0.1", name)
+        for name, s in (("draft", drafter), ("verify", verifier))
+    }
+    listener, options, running = socket.create_server(("127.0.0.1", 0)), Options(**options), []
+    served = Served(("toy",), WIDTH, verifier.runner.engine.capacity.context, tuple(ends))
+
+    async def main():
+        handles = {
+            name: StageHandle(name, None, partial(_ready, lambda s=s: s.address))
+            for name, s in servers.items()
+        }
+        controller = Controller(0, policy, options, handles, "127.0.0.1")
+        lane = Lane(partial(_ready, lambda: controller.address), partial(_ready, controller.report))
+        prompts = Prompts(tokenizer or byte_tokenizer(), served, limits or Limits())
+        gateway = Gateway(Lanes([lane], GatewayMetrics(), options.recovery_s), prompts, policy, api_key)
+        running.append(
+            uvicorn.Server(uvicorn.Config(gateway.app, log_level="error", timeout_graceful_shutdown=1))
+        )
+        await running[0].serve([listener])
+
+    thread = threading.Thread(target=asyncio.run, args=[main()], daemon=True)
+    thread.start()
+    client = Client(listener.getsockname()[1], "toy", api_key)
+    client.servers = servers
+    try:
+        eventually(client.ready)
+        yield client
+    finally:
+        for server in running:
+            server.should_exit = True
+        thread.join(10)
+        for server in servers.values():
+            server.close()

@@ -1,0 +1,128 @@
+"""An engine whose logits are any function of the history, and a driver without sockets."""
+
+import zlib
+from itertools import count
+
+import numpy as np
+
+from inference.drafter import Drafter
+from inference.runner import Runner
+from inference.verifier import Verifier
+from policies.costs import KNOTS, PassCost
+from policies.scheduler import Scheduler
+from policies.state import Options
+from protocol import Capacity, Release, Request, Sampling
+
+
+class ToyEngine:
+    """Reads each history back from its paged KV, so a wrong block gives wrong logits."""
+
+    description = "toy"
+
+    def __init__(self, logits, blocks=256, block_size=4, context=512):
+        self.logits, self.capacity = logits, Capacity(blocks, block_size, min(context, blocks * block_size))
+        self.kv = np.full((blocks, block_size), -1)
+        self.rows = 0
+
+    def copy(self, source, target):
+        self.kv[target] = self.kv[source]
+
+    def forward(self, chunks):
+        rows, size = [], self.capacity.block_size
+        for chunk in chunks:
+            end = chunk.start + len(chunk.tokens)
+            assert chunk.start < end <= self.capacity.context
+            for at, token in enumerate(chunk.tokens, chunk.start):
+                self.kv[chunk.blocks[at // size], at % size] = token
+            history = self.kv[chunk.blocks].ravel()[:end].tolist()
+            rows += [self.logits(history[: at + 1]) for at in range(end - chunk.outputs, end)]
+            self.rows += len(chunk.tokens)
+        return np.array(rows, np.float32)
+
+
+def chaotic(history, width=12, error=0.0):
+    """Depends on every token of the history. With an `error`, it is a draft of itself."""
+    rng = np.random.default_rng(zlib.crc32(bytes(token % 256 for token in history)))
+    return 2 * rng.normal(size=width) + error * rng.normal(size=width)
+
+
+def toy_stages(verify=chaotic, draft=lambda history: chaotic(history, error=0.7), width=12, **sizes):
+    rng = np.random.default_rng(0)
+    return Drafter(Runner(ToyEngine(draft, **sizes)), width, rng=rng), Verifier(
+        Runner(ToyEngine(verify, **sizes)), rng
+    )
+
+
+COSTS = {"draft": 0.001 + 0.0002 * KNOTS, "verify": 0.02 + 0.0005 * KNOTS}
+
+
+class Rig:
+    """A scheduler and two real stages, on a clock that the cost model moves."""
+
+    def __init__(self, drafter, verifier, policy="adaptive", **options):
+        self.stages = {"draft": drafter, "verify": verifier}
+        self.scheduler, self.now, self.wake_at = Scheduler(policy, Options(**options)), 0.0, np.inf
+        self.flying, self.outputs, self.ids, self.hung = {}, {}, count(), set()
+        for name, stage in self.stages.items():
+            if stage:
+                self.connect(name)
+
+    def connect(self, name):
+        stage = self.stages[name]
+        stage.release(list(stage.histories))
+        capacity = stage.runner.engine.capacity if stage.runner else Capacity(2**20, 1, 2**20)
+        self.scheduler.connected(name, capacity, PassCost(COSTS[name], [0, 0, 0]))
+
+    def submit(self, prompt, max_tokens, ends=(), **sampling):
+        request = Request(
+            next(self.ids), prompt, max_tokens, Sampling(prompt_length=len(prompt), **sampling), list(ends)
+        )
+        self.outputs[request.sequence] = []
+        self.scheduler.arrive(request, self.now)
+        return request.sequence
+
+    def step(self):
+        work = self.scheduler.step(self.now)
+        self.wake_at = work.wake_at
+        for name, message in work.messages:
+            if isinstance(message, Release):
+                self.stages[name].release(message.sequences)
+            else:
+                assert name not in self.flying
+                self.flying[name] = (message, self.stages[name].handle(message))
+        for output in work.outputs:
+            self.outputs[output.sequence].append(output)
+        if work.job:
+            work.job()()
+            self.step()
+
+    def deliver(self, name):
+        (call, reply), stage = self.flying.pop(name), self.scheduler.stages[name]
+        seconds, self.now = stage.due_at - stage.sent_at - stage.link_s, max(self.now, stage.due_at)
+        self.scheduler.replied(
+            call, type(reply)(seconds, reply.outcomes, reply.missing, reply.failed), self.now
+        )
+
+    def run(self, until=lambda: False):
+        for _ in range(200_000):
+            self.step()
+            if until() or not (self.scheduler.state.running or self.scheduler.waiting):
+                return
+            due = {name: self.scheduler.stages[name].due_at for name in self.flying.keys() - self.hung}
+            if due and min(due.values()) <= self.wake_at:
+                self.deliver(min(sorted(due), key=due.get))
+            else:
+                assert self.wake_at < np.inf, "the scheduler is stuck"
+                self.now = self.wake_at
+        raise AssertionError("the requests never ended")
+
+    def tokens(self, sequence):
+        return [token for output in self.outputs[sequence] for token in output.tokens]
+
+    def total(self, field):
+        return sum(getattr(output, field) for outputs in self.outputs.values() for output in outputs)
+
+    def generate(self, prompts, max_tokens, **sampling):
+        ids = [self.submit(prompt, max_tokens, **sampling) for prompt in prompts]
+        self.run()
+        return list(map(self.tokens, ids))
