@@ -1,0 +1,1 @@
+"""Models, engines, KV blocks, drafting, acceptance and text. Nothing here knows about Ray."""

@@ -1,0 +1,68 @@
+"""The torch engine on x86 CPUs: packed weights, fp32 arithmetic and fp32 KV."""
+
+from collections.abc import Sequence
+
+import numba
+import numpy as np
+import torch
+
+from inference.cpu import kernels
+from inference.cpu.packing import aligned_zeros, pack, padded
+from inference.cpu.tile import ROWS
+from inference.engine import BLOCK, Chunk, capacity_for, flatten
+from inference.models.architecture import Architecture
+from inference.models.weights import EMBEDDING, FUSED, HEAD, HEAD_NORMS, LAYER_NORMS, NORM, Weights
+
+
+class CpuEngine:
+    def __init__(
+        self, shape: Architecture, weights: Weights, dtype: torch.dtype, kv_bytes: int, threads: int
+    ) -> None:
+        self.shape = shape
+        self.description = f"torch, tuned, cpu, {str(dtype).removeprefix('torch.')}"
+        layers, size, width = shape.layers, shape.head_dim, padded(shape.head_dim)
+        self.capacity = capacity_for(kv_bytes, layers * shape.kv_heads * (size + width) * 4, shape.context)
+        self.embedding = weights[EMBEDDING]  # mapped from its file: only the rows in use take memory
+        self.vocabulary = len(weights[HEAD])
+
+        def floats(tensor: torch.Tensor | None) -> np.ndarray:
+            return np.zeros((0, 2, 0), np.float32) if tensor is None else tensor.float().numpy().copy()
+
+        qkv, out, gate_up, down = (
+            pack((weights.projection(layer, parts) for layer in range(layers)), layers, dtype)
+            for parts in FUSED
+        )
+        paged = (self.capacity.blocks, layers, shape.kv_heads)
+        self.model = kernels.Model(
+            qkv,
+            out,
+            gate_up,
+            down,
+            head=pack([(weights[HEAD], None)], 1, dtype),
+            norms=floats(weights.norms(layers, LAYER_NORMS)),
+            head_norms=floats(weights.norms(layers, HEAD_NORMS)),
+            final_norm=floats(weights[NORM]),
+            eps=float(shape.norm_eps),
+            heads=shape.heads,
+            windows=np.array(shape.windows, np.int64),
+            keys=aligned_zeros((*paged, size, BLOCK), np.float32),
+            values=aligned_zeros((*paged, BLOCK, width), np.float32),
+            threads=min(threads, numba.get_num_threads()),
+        )
+
+    def copy(self, source: int, target: int) -> None:
+        for cache in (self.model.keys, self.model.values):
+            cache[target] = cache[source]
+
+    def forward(self, chunks: Sequence[Chunk]) -> np.ndarray:
+        rows, group = flatten(chunks), self.shape.heads // self.shape.kv_heads
+        tables = np.zeros((len(chunks), max(len(chunk.blocks) for chunk in chunks)), np.int64)
+        tiles, end = [], 0
+        for index, chunk in enumerate(chunks):
+            tables[index, : len(chunk.blocks)] = chunk.blocks
+            begin, end = end, end + len(chunk.tokens) * group
+            tiles += [(index, first, min(ROWS, end - first)) for first in range(begin, end, ROWS)]
+        cos, sin = self.shape.rotation(rows.positions)
+        batch = kernels.Batch(rows.positions, rows.slots, rows.wanted, cos, sin, tables, np.array(tiles))
+        embedded = self.embedding.index_select(0, torch.from_numpy(rows.tokens)).float().numpy()
+        return np.asarray(kernels.forward(self.model, batch, embedded)[:, : self.vocabulary])

@@ -1,0 +1,281 @@
+"""The decoder's forward pass, compiled whole: no Python runs between its layers."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import njit, prange
+
+from inference.cpu.packing import SLICE, Packed
+from inference.cpu.tile import PANEL, ROWS, tile
+from inference.engine import BLOCK
+
+Array = np.ndarray
+f32 = np.float32
+# Sums may be vectorised, which fixes one order for each length. NaN and infinity keep their meaning.
+_OPTIONS: dict[str, Any] = {
+    "nogil": True, "cache": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"},
+}  # fmt: skip
+kernel = njit(**_OPTIONS)
+parallel_kernel = njit(parallel=True, **_OPTIONS)
+
+
+class Model(NamedTuple):
+    qkv: Packed
+    out: Packed
+    gate_up: Packed
+    down: Packed
+    head: Packed
+    norms: Array  # [layer, 2, hidden]
+    head_norms: Array  # [layer, 2, head_dim], or no layers
+    final_norm: Array
+    eps: float
+    heads: int
+    windows: Array
+    keys: Array  # [block, layer, kv head, head_dim, BLOCK]: transposed, to be the kernel's w
+    values: Array  # [block, layer, kv head, BLOCK, padded head_dim]
+    threads: int
+
+
+class Batch(NamedTuple):
+    positions: Array
+    slots: Array
+    wanted: Array
+    cos: Array
+    sin: Array
+    tables: Array  # [sequence, block]
+    tiles: Array  # (sequence, first query, queries), where a query is a (row, head in its group)
+
+
+@njit(**_OPTIONS | {"fastmath": {"contract"}})
+def _exp(x: Any) -> Any:
+    """exp(x) for x <= 0, to an ulp or two, in a form that vectorises."""
+    x = f32(-87) if x < f32(-87) else x
+    power = np.floor(x * f32(1.442695041) + f32(0.5))
+    r = x - power * f32(0.693359375) + power * f32(2.12194440e-4)
+    series = f32(1 / 120) + r * (f32(1 / 720) + r * f32(1 / 5040))
+    series = f32(1) + r * (f32(1) + r * (f32(0.5) + r * (f32(1 / 6) + r * (f32(1 / 24) + r * series))))
+    return series * np.int32((np.int32(power) + 127) << 23).view(f32)
+
+
+@kernel
+def _panels(x: Array, w: Packed, layer: int, out: Array, first: int, last: int) -> None:
+    rows, width = len(x), w.bias.shape[1]
+    height = -(-rows // -(-rows // ROWS))  # tiles of even height
+    weight, scale = w.weight[layer], w.scale[layer]
+    for start in range(0, w.inputs, SLICE):
+        depth = min(SLICE, w.inputs - start)
+        for column in range(first * PANEL, last * PANEL, PANEL):
+            panel = weight[start * width + column * depth :]
+            for row in range(0, rows, height):
+                tile(
+                    min(height, rows - row),
+                    x[row, start:],
+                    x.shape[1],
+                    panel,
+                    PANEL,
+                    depth,
+                    scale[column:],
+                    out[row, column:],
+                    out.shape[1],
+                )
+
+
+@parallel_kernel
+def _panels_in_parallel(
+    x: Array, weight: Array, scale: Array, bias: Array, inputs: int, layer: int, out: Array, parts: int
+) -> None:
+    count = bias.shape[1] // PANEL
+    for index in prange(parts):
+        part, w = np.int64(index), Packed(weight, scale, bias, inputs)
+        _panels(x, w, layer, out, count * part // parts, count * (part + 1) // parts)
+
+
+@kernel
+def _linear(x: Array, w: Packed, layer: int, out: Array, add: bool, threads: int) -> None:
+    bias = w.bias[layer]
+    for row in range(len(x)):
+        target = out[row]
+        for i in range(len(bias)):
+            target[i] = bias[i] + target[i] if add else bias[i]
+    if threads > 1:
+        _panels_in_parallel(x, w.weight, w.scale, w.bias, w.inputs, layer, out, threads)
+    else:
+        _panels(x, w, layer, out, 0, len(bias) // PANEL)
+
+
+@kernel
+def _normalise(x: Array, weight: Array, eps: float, out: Array) -> None:
+    squares = f32(0)
+    for i in range(len(weight)):
+        squares += x[i] * x[i]
+    scale = f32(1 / np.sqrt(squares / len(weight) + eps))
+    for i in range(len(weight)):
+        out[i] = x[i] * scale * weight[i]
+
+
+@kernel
+def _rotate_and_store(qkv: Array, model: Model, batch: Batch, layer: int) -> None:
+    _, _, kv_heads, size, _ = model.keys.shape
+    half = size // 2
+    for row in range(len(qkv)):
+        cos, sin = batch.cos[row], batch.sin[row]
+        for head in range(model.heads + kv_heads):
+            x = qkv[row, head * size :]
+            if len(model.head_norms):
+                _normalise(x, model.head_norms[layer, int(head >= model.heads)], model.eps, x)
+            low, high = x[:half], x[half:]
+            for i in range(half):
+                a, b = low[i], high[i]
+                low[i], high[i] = a * cos[i] - b * sin[i], b * cos[i] + a * sin[i]
+        block, offset = divmod(batch.slots[row], BLOCK)
+        for head in range(kv_heads):
+            key = qkv[row, (model.heads + head) * size :]
+            value = key[kv_heads * size :]
+            for i in range(size):
+                model.keys[block, layer, head, i, offset] = key[i]
+                model.values[block, layer, head, offset, i] = value[i]
+
+
+@kernel
+def _softmax(scores: Array, scale: Any) -> None:
+    # Floats order as their bits do, once negative ones are flipped; integer maxima vectorise.
+    bits, best = scores.view(np.int32), np.int32(-(2**31))
+    for i in range(len(scores)):
+        best = max(best, np.int32(bits[i] ^ ((bits[i] >> 31) & 0x7FFFFFFF)))
+    peak, total = np.int32(best ^ ((best >> 31) & 0x7FFFFFFF)).view(f32), f32(0)
+    for i in range(len(scores)):
+        scores[i] = _exp((scores[i] - peak) * scale)
+        total += scores[i]
+    inverse = f32(1) / total
+    for i in range(len(scores)):
+        scores[i] *= inverse
+
+
+@kernel
+def _attend(
+    qkv: Array,
+    keys: Array,
+    values: Array,
+    positions: Array,
+    tables: Array,
+    tiles: Array,
+    group: int,
+    layer: int,
+    window: int,
+    out: Array,
+    part: int,
+    parts: int,
+) -> None:
+    """Heads that share keys share a tile, so that each block of KV is read once for them all."""
+    _, _, kv_heads, size, _ = keys.shape
+    width, longest = values.shape[4], tables.shape[1] * BLOCK
+    queries, mixed = np.empty((ROWS, size), f32), np.empty((ROWS, width), f32)
+    scores = np.empty((ROWS, longest), f32)
+    for item in range(part, len(tiles) * kv_heads, parts):
+        head, (sequence, first, count) = item // len(tiles), tiles[item % len(tiles)]
+        begin = max(positions[first // group] + 1 - window, 0) // BLOCK * BLOCK
+        end = positions[(first + count - 1) // group] + 1
+        for q in range(count):
+            row, member = divmod(first + q, group)
+            source = qkv[row, (head * group + member) * size :]
+            for i in range(size):
+                queries[q, i] = source[i]
+            scores[q, begin : -(-end // BLOCK) * BLOCK] = 0
+        for at in range(begin, end, PANEL):
+            key = keys[tables[sequence, at // BLOCK], layer, head, 0, at % BLOCK :]
+            tile(count, queries, size, key, BLOCK, size, key, scores[0, at:], longest)
+        for q in range(count):
+            stop = positions[(first + q) // group] + 1
+            start = max(stop - window, 0)
+            _softmax(scores[q, start:stop], f32(size**-0.5))
+            scores[q, begin:start] = 0
+            scores[q, stop:end] = 0
+        mixed[:count] = 0
+        for at in range(begin, end, BLOCK):
+            value = values[tables[sequence, at // BLOCK], layer, head, 0]
+            for i in range(0, width, PANEL):
+                tile(
+                    count,
+                    scores[0, at:],
+                    longest,
+                    value[i:],
+                    width,
+                    min(BLOCK, end - at),
+                    value,
+                    mixed[0, i:],
+                    width,
+                )
+        for q in range(count):
+            row, member = divmod(first + q, group)
+            target = out[row, (head * group + member) * size :]
+            for i in range(size):
+                target[i] = mixed[q, i]
+
+
+@parallel_kernel
+def _attend_in_parallel(
+    qkv: Array,
+    keys: Array,
+    values: Array,
+    positions: Array,
+    tables: Array,
+    tiles: Array,
+    group: int,
+    layer: int,
+    window: int,
+    out: Array,
+    parts: int,
+) -> None:
+    for index in prange(parts):
+        part = np.int64(index)
+        _attend(qkv, keys, values, positions, tables, tiles, group, layer, window, out, part, parts)
+
+
+@kernel
+def _swiglu(gate: Array, up: Array, out: Array, width: int) -> None:
+    for i in range(width):
+        small = _exp(-abs(gate[i]))
+        out[i] = gate[i] * up[i] * (f32(1) if gate[i] > 0 else small) / (f32(1) + small)
+
+
+@kernel
+def _scratch(rows: int, width: int) -> Array:
+    # An odd number of cache lines a row, or a tile's rows would fight over the same cache sets.
+    return np.empty((rows, (-(-width // 16) | 1) * 16), f32)
+
+
+@kernel
+def forward(model: Model, batch: Batch, embedded: Array) -> Array:
+    rows, hidden, ffn, threads = len(embedded), model.qkv.inputs, model.down.inputs, model.threads
+    x, normed = _scratch(rows, model.out.bias.shape[1]), _scratch(rows, hidden)
+    qkv, attended = _scratch(rows, model.qkv.bias.shape[1]), _scratch(rows, model.out.inputs)
+    gate_up, gated = _scratch(rows, model.gate_up.bias.shape[1]), _scratch(rows, ffn)
+    for row in range(rows):
+        for i in range(x.shape[1]):
+            x[row, i] = embedded[row, i] if i < hidden else 0
+    group = model.heads // model.keys.shape[2]
+    paged = (qkv, model.keys, model.values, batch.positions, batch.tables, batch.tiles, group)
+
+    for layer, window in enumerate(model.windows):
+        for row in range(rows):
+            _normalise(x[row], model.norms[layer, 0], model.eps, normed[row])
+        _linear(normed, model.qkv, layer, qkv, np.bool_(False), threads)
+        _rotate_and_store(qkv, model, batch, layer)
+        if threads > 1:
+            _attend_in_parallel(*paged, layer, window, attended, threads)
+        else:
+            _attend(*paged, layer, window, attended, np.int64(0), threads)
+        _linear(attended, model.out, layer, x, np.bool_(True), threads)
+        for row in range(rows):
+            _normalise(x[row], model.norms[layer, 1], model.eps, normed[row])
+        _linear(normed, model.gate_up, layer, gate_up, np.bool_(False), threads)
+        for row in range(rows):
+            _swiglu(gate_up[row], gate_up[row, ffn:], gated[row], ffn)
+        _linear(gated, model.down, layer, x, np.bool_(True), threads)
+
+    logits: Array = _scratch(len(batch.wanted), model.head.bias.shape[1])
+    for at, row in enumerate(batch.wanted):
+        _normalise(x[row], model.final_norm, model.eps, normed[at])
+    if len(logits):
+        _linear(normed[: len(logits)], model.head, np.int64(0), logits, np.bool_(False), threads)
+    return logits

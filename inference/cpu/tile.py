@@ -1,0 +1,105 @@
+"""The one vector kernel: a register tile of `out += x @ w`, emitted as LLVM IR for this CPU.
+
+Projections, attention scores and attention outputs all run on it. Weights are widened to fp32 in
+registers, and every output is one chain of multiply-adds in a fixed order. A token's logits are
+therefore the same bits whatever else shares its pass.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils, codegen, config
+from numba.extending import intrinsic
+
+_FEATURES = (config.CPU_FEATURES or codegen.get_host_cpu_features()).split(",")
+SUPPORTED = {"+avx2", "+fma", "+f16c"} <= set(_FEATURES)
+_WIDE = "+avx512f" in _FEATURES
+LANES = 16 if _WIDE else 8
+PANEL = 2 * LANES  # columns of w that lie together
+ROWS = 12 if _WIDE else 6  # rows of x whose sums fit in registers
+_PREFETCH_BYTES = 4096
+
+_I32, _I64, _F32 = ir.IntType(32), ir.IntType(64), ir.FloatType()
+_VECTOR = ir.VectorType(_F32, LANES)
+
+
+def _load_weights(b: Any, pointer: Any, dtype: Any) -> Any:
+    """numba has no 16-bit floats, so uint16 stands for float16 and int16 for bfloat16."""
+    stored = ir.HalfType() if dtype == types.uint16 else pointer.type.pointee
+    raw = b.load(b.bitcast(pointer, ir.VectorType(stored, LANES).as_pointer()), align=1)
+    if dtype == types.uint16:
+        return b.fpext(raw, _VECTOR)
+    if dtype == types.int16:
+        words = ir.VectorType(_I32, LANES)
+        return b.bitcast(b.shl(b.zext(raw, words), ir.Constant(words, [16] * LANES)), _VECTOR)
+    return b.sitofp(raw, _VECTOR) if dtype == types.int8 else raw
+
+
+def _emit(b: Any, rows: int, dtype: Any, args: list[Any]) -> None:
+    x, x_stride, w, w_stride, depth, scale, out, out_stride = args
+    zero, halves = ir.Constant(_VECTOR, None), (_I64(0), _I64(LANES))
+    fma = cgutils.get_or_insert_function(
+        b.module, ir.FunctionType(_VECTOR, [_VECTOR] * 3), f"llvm.fma.v{LANES}f32"
+    )
+    prefetch = cgutils.get_or_insert_function(
+        b.module, ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[_I32] * 3]), "llvm.prefetch"
+    )
+
+    def at(pointer: Any, row: Any, stride: Any, column: Any) -> Any:
+        return b.gep(pointer, [b.add(b.mul(row, stride), column)])
+
+    sums = [[cgutils.alloca_once_value(b, zero) for _ in halves] for _ in range(rows)]
+    with cgutils.for_range(b, depth) as loop:
+        lines = [at(w, loop.index, w_stride, half) for half in halves]
+        ahead = b.gep(b.bitcast(lines[0], cgutils.voidptr_t), [_I64(_PREFETCH_BYTES)])
+        b.call(prefetch, [ahead, _I32(0), _I32(3), _I32(1)])
+        weights = [_load_weights(b, line, dtype) for line in lines]
+        for row in range(rows):
+            first = b.insert_element(zero, b.load(at(x, _I64(row), x_stride, loop.index)), _I32(0))
+            spread = b.shuffle_vector(first, zero, ir.Constant(ir.VectorType(_I32, LANES), None))
+            for weight, total in zip(weights, sums[row], strict=True):
+                b.store(b.call(fma, [spread, weight, b.load(total)]), total)
+    for row in range(rows):
+        for half, total in zip(halves, map(b.load, sums[row]), strict=True):
+            if dtype == types.int8:
+                total = b.fmul(total, _load_weights(b, b.gep(scale, [half]), types.float32))
+            target = b.bitcast(at(out, _I64(row), out_stride, half), _VECTOR.as_pointer())
+            b.store(b.fadd(b.load(target, align=4), total), target, align=4)
+
+
+@intrinsic
+def tile(
+    _: Any,
+    rows: Any,
+    x: Any,
+    x_stride: Any,
+    w: Any,
+    w_stride: Any,
+    depth: Any,
+    scale: Any,
+    out: Any,
+    out_stride: Any,
+) -> Any:
+    """`out[:rows, :PANEL] += x[:rows, :depth] @ w[:depth, :PANEL]`, times `scale` if w is int8.
+
+    Arrays only give start addresses, and strides count elements. `rows` is at most ROWS.
+    """
+    i = types.int64
+
+    def generate(context: Any, b: Any, signature: Any, values: Any) -> None:
+        height, *args = (
+            value if kind == i else context.make_array(kind)(context, b, value).data
+            for kind, value in zip(signature.args, values, strict=True)
+        )
+        done = b.append_basic_block()
+        switch = b.switch(height, done)
+        for count in range(1, ROWS + 1):
+            case = b.append_basic_block()
+            switch.add_case(count, case)
+            b.position_at_end(case)
+            _emit(b, count, w.dtype, args)
+            b.branch(done)
+        b.position_at_end(done)
+
+    return types.void(i, x, i, w, i, i, scale, out, i), generate

@@ -1,0 +1,65 @@
+"""An engine is a paged forward pass: a ragged batch and block tables in, logits out."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from inference.models import ModelError
+from protocol import Capacity
+
+BLOCK = 32  # tokens in a KV block of the torch engine
+
+
+class Chunk(NamedTuple):
+    """Consecutive tokens of one sequence, whose first `start` tokens already have KV."""
+
+    tokens: list[int]
+    start: int
+    blocks: list[int]
+    outputs: int  # logits are wanted for this many last tokens
+
+
+class Engine(Protocol):
+    capacity: Capacity
+    description: str
+
+    @property
+    def copy(self) -> Callable[[int, int], None] | None:
+        """Copies one block's KV over another's, if the engine can."""
+        ...
+
+    def forward(self, chunks: Sequence[Chunk]) -> np.ndarray:
+        """Writes the chunks' KV and returns fp32 logits on the host, one row an output."""
+        ...
+
+
+class Rows(NamedTuple):
+    """A ragged batch, laid out flat."""
+
+    tokens: np.ndarray
+    positions: np.ndarray
+    slots: np.ndarray  # where each row's KV goes: block * BLOCK + offset
+    wanted: np.ndarray  # the rows whose logits are returned
+
+
+def flatten(chunks: Sequence[Chunk]) -> Rows:
+    tokens: list[int] = []
+    positions: list[int] = []
+    slots: list[int] = []
+    wanted: list[int] = []
+    for chunk in chunks:
+        span = range(chunk.start, chunk.start + len(chunk.tokens))
+        tokens += chunk.tokens
+        positions += span
+        slots += [chunk.blocks[at // BLOCK] * BLOCK + at % BLOCK for at in span]
+        wanted += range(len(tokens) - chunk.outputs, len(tokens))
+    return Rows(*(np.array(column, np.int64) for column in (tokens, positions, slots, wanted)))
+
+
+def capacity_for(kv_bytes: int, token_bytes: int, context: int) -> Capacity:
+    blocks = kv_bytes // (token_bytes * BLOCK)
+    if not blocks:
+        needed = token_bytes * BLOCK / 2**20
+        raise ModelError(f"kv_memory_mb is too small: one block of KV takes {needed:.2f} MB.")
+    return Capacity(blocks, BLOCK, min(context, blocks * BLOCK))

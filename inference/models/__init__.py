@@ -1,0 +1,5 @@
+"""From a model's name to its files, its architecture and its tensors."""
+
+
+class ModelError(ValueError):
+    """A model can't be found, or can't be run exactly. The message is for the user."""

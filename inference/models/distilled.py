@@ -1,0 +1,74 @@
+"""The folder that `tandem distill` writes: a few layers that borrow the verifier's embeddings."""
+
+import hashlib
+import json
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+
+from pydantic import TypeAdapter, ValidationError
+
+from inference.models import ModelError
+from inference.models.architecture import Architecture
+
+CONFIG = "tandem-draft.json"
+VERSION = 1
+VOCABULARY = "vocabulary"  # the tensor that gives the token of each row of the cut head
+
+
+@dataclass(frozen=True)
+class DraftConfig:
+    version: int
+    model: str  # the verify model's name when the draft was made; for messages only
+    model_fingerprint: str
+    tokenizer_fingerprint: str
+    layers: int
+    ffn: int
+    rope_theta: float
+    window: int  # attention reaches no further than it did in training
+    acceptance: float  # on held-out answers
+    trained_tokens: int
+
+    def architecture(self, verifier: Architecture) -> Architecture:
+        size = verifier.head_dim
+        return replace(
+            verifier,
+            ffn=self.ffn,
+            windows=(self.window,) * self.layers,
+            rope_scale=1.0,
+            frequencies=tuple(self.rope_theta ** (-i / size) for i in range(0, size, 2)),
+        )
+
+    def save(self, folder: Path) -> None:
+        (folder / CONFIG).write_text(json.dumps(asdict(self), indent=2) + "\n")
+
+
+def read_draft_config(folder: Path) -> DraftConfig | None:
+    """None if the folder holds an ordinary model."""
+    if not (file := folder / CONFIG).exists():
+        return None
+    try:
+        fields = json.loads(file.read_bytes())
+        if isinstance(fields, dict) and (version := fields.get("version")) != VERSION:
+            raise ModelError(f"{file} has format version {version}; this release reads {VERSION}.")
+        return TypeAdapter(DraftConfig).validate_python(fields)
+    except (json.JSONDecodeError, UnicodeError, ValidationError) as error:
+        raise ModelError(f"{file} is damaged: {error}") from error
+
+
+def model_fingerprint(folder: Path) -> str:
+    """A few rows from both ends and the inside of a model: enough to tell fine-tunes apart."""
+    from inference.models.weights import EMBEDDING, NORM, Weights
+
+    weights, digest = Weights(folder), hashlib.sha256()
+    inside = [f"model.layers.0.{part}.weight" for part in ("self_attn.v_proj", "mlp.down_proj")]
+    for name in (EMBEDDING, NORM, *inside):
+        digest.update(weights[name][:16].half().numpy().tobytes())
+    return digest.hexdigest()[:32]
+
+
+def check_made_for(draft: str, config: DraftConfig, verifier: str, folder: Path) -> None:
+    if config.model_fingerprint != model_fingerprint(folder):
+        raise ModelError(
+            f"The draft {draft} was distilled from {config.model}, whose weights differ from "
+            f"those of {verifier}. Run `tandem distill {verifier}`, or set draft.model=lookup."
+        )

@@ -1,0 +1,40 @@
+"""A model's tokenizer and end tokens."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+from inference.models import ModelError
+
+
+def load_tokenizer(name: str, folder: Path) -> Any:
+    from transformers import AutoTokenizer
+
+    if not any((folder / file).exists() for file in ("tokenizer.json", "tokenizer.model", "vocab.json")):
+        raise ModelError(f"{name} has no tokenizer files.")
+    try:
+        return AutoTokenizer.from_pretrained(folder, trust_remote_code=False)
+    except Exception as error:
+        raise ModelError(f"The tokenizer of {name} can't be read: {error}") from error
+
+
+def tokenizer_fingerprint(tokenizer: Any) -> str:
+    return hashlib.sha256(json.dumps(sorted(tokenizer.get_vocab().items())).encode()).hexdigest()[:32]
+
+
+def first_difference(first: Any, second: Any) -> str | None:
+    """One tokenizer may add tokens after the other's last; every shared id must mean the same."""
+    a, b = ({id_: token for token, id_ in t.get_vocab().items()} for t in (first, second))
+    differing = min((id_ for id_ in a.keys() & b.keys() if a[id_] != b[id_]), default=None)
+    if differing is None:
+        return None
+    return f"id {differing} is {a[differing]!r} in one and {b[differing]!r} in the other"
+
+
+def end_tokens(folder: Path, config: Any, tokenizer: Any) -> tuple[int, ...]:
+    declared = [getattr(config, "eos_token_id", None), tokenizer.eos_token_id]
+    if (file := folder / "generation_config.json").exists():
+        declared.append(json.loads(file.read_text()).get("eos_token_id"))
+    found = {token for entry in declared for token in (entry if isinstance(entry, list) else [entry])}
+    return tuple(sorted(token for token in found if token is not None))

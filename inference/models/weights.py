@@ -1,0 +1,68 @@
+"""A checkpoint's tensors, read one at a time so that loading never holds two copies of a model."""
+
+import json
+from collections.abc import Iterable
+from pathlib import Path
+
+import torch
+from safetensors import SafetensorError, safe_open
+
+from inference.models import ModelError
+
+EMBEDDING, HEAD, NORM = "model.embed_tokens.weight", "lm_head.weight", "model.norm.weight"
+# The four matrix products of a layer, and the projections that are fused into each.
+FUSED = (
+    ("self_attn.q_proj", "self_attn.k_proj", "self_attn.v_proj"),
+    ("self_attn.o_proj",),
+    ("mlp.gate_proj", "mlp.up_proj"),
+    ("mlp.down_proj",),
+)
+LAYER_NORMS = ("input_layernorm", "post_attention_layernorm")
+HEAD_NORMS = ("self_attn.q_norm", "self_attn.k_norm")
+
+
+class Weights:
+    def __init__(self, folder: Path, tied: bool = False) -> None:
+        self.folder, self.tied = folder, tied
+        self.borrowed: dict[str, torch.Tensor] = {}  # a distilled draft's share of its verifier
+        files = set(folder.glob("model*.safetensors"))
+        if (index := folder / "model.safetensors.index.json").exists():
+            files = {folder / name for name in json.loads(index.read_text())["weight_map"].values()}
+        if not files:
+            raise ModelError(f"{folder} has no model.safetensors. Pickled weights aren't loaded.")
+        self.files: dict[str, Path] = {}
+        for file in files:
+            try:
+                with safe_open(file, "pt") as tensors:
+                    self.files |= dict.fromkeys(tensors.keys(), file)
+            except (SafetensorError, OSError) as error:
+                raise ModelError(f"{file} is missing or damaged: {error}") from error
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.files
+
+    def __getitem__(self, name: str) -> torch.Tensor:
+        if name in self.borrowed:
+            return self.borrowed[name]
+        if name == HEAD and self.tied and name not in self:
+            name = EMBEDDING
+        if name not in self:
+            raise ModelError(f"{self.folder} lacks the tensor {name}.")
+        with safe_open(self.files[name], "pt") as tensors:
+            tensor: torch.Tensor = tensors.get_tensor(name)
+        return tensor
+
+    def projection(self, layer: int, parts: Iterable[str]) -> tuple[torch.Tensor, torch.Tensor | None]:
+        """The stacked weights of `parts`, and their biases if they have any."""
+        names = [f"model.layers.{layer}.{part}" for part in parts]
+        weight = torch.cat([self[f"{name}.weight"] for name in names])
+        if f"{names[0]}.bias" not in self:
+            return weight, None
+        return weight, torch.cat([self[f"{name}.bias"] for name in names])
+
+    def norms(self, layers: int, parts: tuple[str, str]) -> torch.Tensor | None:
+        """Shaped [layer, part, width]; None if the model has no such norms."""
+        if parts == HEAD_NORMS and f"model.layers.0.{parts[0]}.weight" not in self:
+            return None
+        found = [self[f"model.layers.{i}.{part}.weight"] for i in range(layers) for part in parts]
+        return torch.stack(found).view(layers, 2, -1)

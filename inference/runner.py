@@ -1,0 +1,111 @@
+"""A stage's cache of the controller's token histories, and the KV that goes with them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from inference.blocks import BlockPool, agreement, block_key
+from inference.engine import Chunk, Engine
+from protocol import Sampling
+
+
+@dataclass(eq=False, slots=True)
+class History:
+    """`blocks` hold the KV of `tokens[:computed]`. The first `len(keys)` blocks are read-only."""
+
+    sampling: Sampling
+    tokens: list[int] = field(default_factory=list)
+    computed: int = 0
+    blocks: list[int] = field(default_factory=list)
+    keys: list[bytes] = field(default_factory=list)
+
+
+class Runner:
+    def __init__(self, engine: Engine, prefix_cache: bool = True) -> None:
+        self.engine, self.prefix_cache = engine, prefix_cache
+        self.pool = BlockPool(engine.capacity.blocks)
+        self.block_size = engine.capacity.block_size
+        self._holders: dict[History, None] = {}  # least recently run first
+
+    def rewrite(self, history: History, base: int, tokens: list[int]) -> None:
+        """Replaces all after `base`, keeping the KV of whatever stays the same."""
+        same = base + agreement(history.tokens[base:], tokens)
+        history.tokens[base:] = tokens
+        # The last token is always computed afresh: its logits are not kept.
+        self.truncate(history, min(history.computed, same, len(history.tokens) - 1))
+
+    def truncate(self, history: History, computed: int) -> None:
+        if computed < len(history.keys) * self.block_size:
+            computed -= computed % self.block_size
+        kept = -(-computed // self.block_size)
+        self.pool.release(history.blocks[kept:])
+        del history.blocks[kept:], history.keys[kept:]
+        history.computed = computed
+        if not kept:
+            self._holders.pop(history, None)
+
+    def _next_block(self, history: History, limit: int) -> tuple[bytes, list[int]]:
+        """The parent's key and the tokens, before `limit`, of the first block that has no key."""
+        start = len(history.keys) * self.block_size
+        tokens = history.tokens[start : min(start + self.block_size, limit)]
+        return history.keys[-1] if history.keys else b"", tokens
+
+    def reuse(self, history: History, settled: int) -> int:
+        """Takes over cached KV among the first `settled` tokens; returns the tokens gained."""
+        before, limit = history.computed, min(settled, len(history.tokens) - 1)
+        while self.prefix_cache and history.computed < limit and len(history.blocks) <= len(history.keys) + 1:
+            parent, tokens = self._next_block(history, limit)
+            if (block := self.pool.share(key := block_key(parent, tokens))) is None:
+                self._copy_start(history, parent, tokens)
+                break
+            self.truncate(history, len(history.keys) * self.block_size)
+            history.blocks.append(block)
+            history.keys.append(key)
+            history.computed += self.block_size
+        if history.blocks:
+            self._holders[history] = None
+        return history.computed - before
+
+    def _copy_start(self, history: History, parent: bytes, tokens: list[int]) -> None:
+        """Prompts part ways in the middle of a block. A system prompt is often shorter than one."""
+        if len(history.blocks) == len(history.keys) and self.engine.copy and self.pool.free:
+            common, source = self.pool.closest(parent, tokens)
+            if common > 1:
+                history.blocks.append(self.pool.take())
+                self.engine.copy(source, history.blocks[-1])
+                history.computed += common
+
+    def publish(self, history: History, settled: int) -> None:
+        """Offers to others the full blocks that no rollback can reach."""
+        limit = min(settled, history.computed)
+        while self.prefix_cache and (len(history.keys) + 1) * self.block_size <= limit:
+            block = history.blocks[len(history.keys)]
+            history.keys.append(self.pool.publish(block, *self._next_block(history, limit)))
+
+    def run(self, steps: Sequence[tuple[History, int, int]]) -> list[np.ndarray]:
+        """One pass. Each step is (history, tokens to compute, logits wanted for the last few)."""
+        chunks = []
+        for history, count, outputs in steps:
+            self._holders.pop(history, None)
+            self._holders[history] = None
+            end = history.computed + count
+            while len(history.blocks) * self.block_size < end:
+                if not self.pool.free:
+                    self._evict({step[0] for step in steps})
+                history.blocks.append(self.pool.take())
+            tokens = history.tokens[history.computed : end]
+            chunks.append(Chunk(tokens, history.computed, history.blocks, outputs))
+        logits, row, results = self.engine.forward(chunks), 0, []
+        for history, count, outputs in steps:
+            history.computed += count
+            results.append(logits[row : row + outputs])
+            row += outputs
+        return results
+
+    def _evict(self, running: set[History]) -> None:
+        for history in [holder for holder in self._holders if holder not in running]:
+            self.truncate(history, 0)
+            if self.pool.free:
+                return
+        raise MemoryError("The pass does not fit in the KV budget.")

@@ -1,0 +1,56 @@
+"""What the draft and verify stages share: taking calls, and keeping one failure to itself."""
+
+import logging
+import time
+from abc import ABC, abstractmethod
+from typing import Any, Generic, TypeVar
+
+from msgspec.structs import replace
+
+from inference.runner import History, Runner
+from protocol import DraftCall, DraftFeed, Outcome, Reply, VerifyCall, VerifyFeed
+
+logger = logging.getLogger(__name__)
+Call = TypeVar("Call", DraftCall, VerifyCall)
+
+
+class Stage(ABC, Generic[Call]):
+    def __init__(self, runner: Runner | None) -> None:
+        self.runner = runner
+        self.histories: dict[int, History] = {}
+
+    @abstractmethod
+    def _answer(self, call: Call) -> list[Outcome]:
+        """Every feed's base is known. May be repeated with the same feeds."""
+
+    def _knows(self, feed: DraftFeed | VerifyFeed) -> bool:
+        if feed.sampling is not None and feed.sequence not in self.histories:
+            self.histories[feed.sequence] = History(feed.sampling)
+        history = self.histories.get(feed.sequence)
+        return history is not None and feed.base <= len(history.tokens)
+
+    def handle(self, call: Call) -> Reply:
+        began = time.perf_counter()
+        missing = [feed.sequence for feed in call.feeds if not self._knows(feed)]
+        feeds: list[Any] = [feed for feed in call.feeds if feed.sequence not in missing]
+        outcomes, failed = [], {}
+        try:
+            outcomes = self._answer(replace(call, feeds=feeds)) if feeds else []
+        except Exception:
+            for feed in feeds:
+                try:
+                    outcomes += self._answer(replace(call, feeds=[feed]))
+                except Exception as error:
+                    logger.exception("Sequence %d failed", feed.sequence)
+                    failed[feed.sequence] = f"{type(error).__name__}: {error}"
+            self.release(list(failed))
+        return Reply(time.perf_counter() - began, outcomes, missing, failed)
+
+    def release(self, sequences: list[int]) -> None:
+        for sequence in sequences:
+            if (history := self.histories.pop(sequence, None)) and self.runner:
+                self.runner.truncate(history, 0)
+
+    @property
+    def kv_used(self) -> float:
+        return 1 - len(self.runner.pool.free) / len(self.runner.pool.users) if self.runner else 0.0

@@ -1,0 +1,80 @@
+"""The real model, against transformers reading the original GGUF file in fp32."""
+
+import zipfile
+
+import pytest
+import torch
+from transformers import AutoModelForCausalLM, AutoTokenizer
+
+from inference.drafter import Drafter
+from inference.loading import load_drafter, load_verifier
+from inference.models import ModelError, demo
+from inference.models.locate import locate
+from inference.pair import StageSpec, check_pair
+from inference.runner import Runner
+from tests.support.models import assert_greedy
+from tests.support.toys import Rig, ToyEngine, chaotic
+
+TOKENS = 20
+
+
+@pytest.fixture(scope="module")
+def verifier():
+    return load_verifier(check_pair(StageSpec("lookup"), StageSpec("demo")).verify)
+
+
+@pytest.fixture(scope="module")
+def prompts():
+    tokenizer = AutoTokenizer.from_pretrained(locate("demo"))
+    texts = ("Why is the sky blue?", "Repeat after me: one two three, one two three.", "Write a C loop.")
+    chats = ([{"role": "user", "content": text}] for text in texts)
+    return [tokenizer.apply_chat_template(chat, add_generation_prompt=True)["input_ids"] for chat in chats]
+
+
+@pytest.fixture(scope="module")
+def expected(verifier, prompts):
+    """Plain decoding, each prompt alone, checked against transformers."""
+    file = demo.demo_gguf()
+    model = AutoModelForCausalLM.from_pretrained(file.parent, gguf_file=file.name, dtype=torch.float32)
+    outputs = [Rig(None, verifier, "autoregressive").generate([prompt], TOKENS)[0] for prompt in prompts]
+    for prompt, output in zip(prompts, outputs, strict=True):
+        assert_greedy(model, prompt, output, tie=0.02)
+    return outputs
+
+
+@pytest.fixture(scope="module", params=["demo", "demo-draft", "lookup", "bad"])
+def drafter(request):
+    if request.param == "bad":
+        return request.param, Drafter(Runner(ToyEngine(chaotic)), 12, copy=False)
+    return request.param, load_drafter(check_pair(StageSpec(request.param), StageSpec("demo")).draft)
+
+
+@pytest.mark.parametrize("length", range(9))
+def test_greedy_text_is_the_same_with_any_draft(drafter, length, verifier, prompts, expected):
+    name, stage = drafter
+    rig = Rig(stage, verifier, "fixed-length", length=length)
+    assert rig.generate(prompts, TOKENS) == expected
+    assert rig.generate([prompts[length % 3]], TOKENS) == [expected[length % 3]]
+    accepted, rejected = rig.total("accepted"), rig.total("rejected")
+    assert (accepted + rejected > 0) == (length > 0)
+    if length and name in ("demo", "bad"):
+        assert (accepted > rejected) == (name == "demo")
+
+
+def test_adaptive_too(drafter, verifier, prompts, expected):
+    assert Rig(drafter[1], verifier).generate(prompts, TOKENS) == expected
+
+
+def test_a_gguf_file_is_a_model(tmp_path, monkeypatch, prompts, expected):
+    file = demo.demo_gguf()
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    verifier = load_verifier(check_pair(StageSpec("lookup"), StageSpec(str(file))).verify)
+    assert Rig(None, verifier).generate(prompts[:1], TOKENS) == expected[:1]
+
+
+def test_a_download_with_the_wrong_checksum_is_not_kept(tmp_path):
+    with zipfile.ZipFile(tmp_path / "model.whl", "w") as wheel:
+        wheel.writestr(demo.MEMBER, b"something else")
+    with pytest.raises(ModelError, match="SHA-256"):
+        demo.unpack(tmp_path / "model.whl", tmp_path)
+    assert not list(tmp_path.glob("*.gguf"))

@@ -1,0 +1,178 @@
+"""The engine contract, against transformers. `make test-vllm` holds vLLM to the same."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+
+from inference import loading
+from inference.cpu.tile import SUPPORTED
+from inference.engine import Chunk
+from inference.pair import StageSpec, check_pair
+from inference.runner import Runner
+from inference.verifier import Verifier
+from protocol import Sampling, VerifyCall, VerifyFeed
+from tests.support.models import assert_greedy, logits_of, random_model, reference, save
+from tests.support.toys import Rig
+
+needs_avx2 = pytest.mark.skipif(not SUPPORTED, reason="the tuned path needs an x86 CPU with AVX2")
+PATHS = [pytest.param("tuned", marks=needs_avx2), "portable"]
+TOKENS = np.random.default_rng(0).integers(0, 256, (3, 150)).tolist()
+SHORT = {"max_position_embeddings": 256}
+CONFIGS = {
+    "llama, biases": ("llama", {"attention_bias": True, "mlp_bias": True, "num_key_value_heads": 4}),
+    "llama, tied, one kv head": ("llama", {"tie_word_embeddings": True, "num_key_value_heads": 1}),
+    "llama, odd sizes": ("llama", {
+        "hidden_size": 70, "num_attention_heads": 7, "num_key_value_heads": 1,
+        "intermediate_size": 1601, "vocab_size": 301,
+    }),
+    "linear": ("llama", {"rope_parameters": {"rope_type": "linear", "factor": 4.0, "rope_theta": 1e4}}),
+    "llama3": ("llama", SHORT | {"rope_parameters": {
+        "rope_type": "llama3", "factor": 8.0, "low_freq_factor": 1.0, "high_freq_factor": 4.0,
+        "original_max_position_embeddings": 32, "rope_theta": 5e5,
+    }}),
+    "mistral, window": ("mistral", {"sliding_window": 20, "head_dim": 48}),
+    "mistral, no window": ("mistral", {"sliding_window": None}),
+    "qwen2, window": ("qwen2", {"use_sliding_window": True, "sliding_window": 37, "max_window_layers": 1}),
+    "qwen2, yarn": ("qwen2", SHORT | {"rope_parameters": {
+        "rope_type": "yarn", "factor": 4.0, "original_max_position_embeddings": 64, "rope_theta": 1e6,
+    }}),
+    "qwen3, tied": ("qwen3", {"head_dim": 40, "tie_word_embeddings": True, "attention_bias": True}),
+}  # fmt: skip
+
+
+def load(folder, path, **fields):
+    spec = StageSpec(folder, "vllm" if path == "vllm" else "torch", "cpu", kv_memory_mb=8, **fields)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(loading, "SUPPORTED", path == "tuned")
+        engine = loading.load_engine(check_pair(StageSpec("lookup"), spec).verify)
+    assert path in engine.description
+    return engine
+
+
+def ragged_logits(engine):
+    """Three sequences in chunks of unlike sizes, on interleaved blocks."""
+    tables, done, found = [list(range(14 - i, -1, -3)) for i in range(3)], [0, 0, 0], [[], [], []]
+    for sizes in ((1, 70, 33), (5, 1, 31), (100, 13, 1), (44, 66, 85)):
+        chunks = [Chunk(TOKENS[i][done[i] : done[i] + n], done[i], tables[i], n) for i, n in enumerate(sizes)]
+        for i, rows in enumerate(np.split(engine.forward(chunks), np.cumsum(sizes)[:-1])):
+            found[i].append(rows)
+            done[i] += sizes[i]
+    return np.array([np.concatenate(parts) for parts in found])
+
+
+def assert_matches(engine, model):
+    np.testing.assert_allclose(
+        ragged_logits(engine), [logits_of(model, t) for t in TOKENS], atol=1e-3, rtol=1e-4
+    )
+
+
+@pytest.mark.parametrize("path", PATHS)
+@pytest.mark.parametrize("name", CONFIGS)
+def test_each_family_matches_transformers(name, path, tmp_path):
+    model = random_model(CONFIGS[name][0], **CONFIGS[name][1])
+    assert_matches(load(save(model, tmp_path), path), model)
+
+
+@pytest.mark.parametrize("path", PATHS)
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_16_bit_checkpoints_in_shards_are_computed_in_fp32(dtype, path, tmp_path):
+    model = random_model().to(dtype)
+    folder = save(model, tmp_path)
+    (tmp_path / "model.safetensors").unlink()
+    model.save_pretrained(tmp_path, max_shard_size="50KB")
+    assert_matches(load(folder, path), reference(folder))
+
+
+@needs_avx2
+def test_logits_are_the_same_bits_in_any_batch_and_on_any_threads(tiny):
+    engine = load(tiny.verify, "tuned")
+    ragged = ragged_logits(engine)
+    assert np.array_equal(engine.forward([Chunk(TOKENS[1], 0, [0, 1, 2, 3, 4], 150)]), ragged[1])
+    single = [engine.forward([Chunk([t], at, [0, 1, 2, 3, 4], 1)])[0] for at, t in enumerate(TOKENS[2])]
+    assert np.array_equal(single, ragged[2])
+    assert np.array_equal(ragged_logits(load(tiny.verify, "tuned", threads=2)), ragged)
+
+
+@needs_avx2
+def test_int8_drafts_stay_close_to_their_weights(tiny):
+    exact, rough = (ragged_logits(load(tiny.verify, "tuned", dtype=dtype)) for dtype in ("auto", "int8"))
+    assert 0.9 < (exact.argmax(-1) == rough.argmax(-1)).mean() < 1
+
+
+@needs_avx2
+def test_the_avx2_kernel_too(tmp_path):
+    """numba compiles for the CPU that it is told of, so this runs on AVX-512 machines as well."""
+    env = os.environ | {
+        "NUMBA_CPU_NAME": "haswell",
+        "NUMBA_CPU_FEATURES": "+avx2,+fma,+f16c",
+        "NUMBA_CACHE_DIR": str(tmp_path),
+    }
+    check = "from inference.cpu.tile import LANES; assert LANES == 8; import pytest; exit(pytest.main())"
+    chosen = "(family and tuned) or same_bits"
+    subprocess.run([sys.executable, "-c", check, "-q", __file__, "-k", chosen], env=env, check=True)
+
+
+@pytest.fixture(scope="module", params=[*PATHS, pytest.param("vllm", marks=pytest.mark.vllm)])
+def contract(request, tmp_path_factory):
+    # vLLM also gets an architecture that the torch engine refuses.
+    kind, fields = ("granite", {"logits_scaling": 0.5}) if request.param == "vllm" else ("llama", {})
+    model = random_model(
+        kind,
+        hidden_size=128,
+        num_attention_heads=2,
+        num_key_value_heads=1,
+        intermediate_size=128,
+        **SHORT,
+        **fields,
+    )
+    return load(save(model, tmp_path_factory.mktemp("contract")), request.param), model
+
+
+def test_ragged_paged_chunks(contract):
+    assert_matches(*contract)
+
+
+def test_only_the_wanted_rows_come_back(contract):
+    engine, model = contract
+    assert len(engine.forward([Chunk(TOKENS[0][:20], 0, [0], 0)])) == 0
+    found = engine.forward([Chunk(TOKENS[1][:9], 0, [1], 0), Chunk(TOKENS[0][20:30], 20, [0], 2)])
+    np.testing.assert_allclose(found, logits_of(model, TOKENS[0][:30])[-2:], atol=1e-3)
+
+
+def test_rejected_tokens_leave_no_trace(contract):
+    engine, model = contract
+    engine.forward([Chunk(TOKENS[0][:30] + TOKENS[1][:8], 0, [3, 1], 1)])
+    found = engine.forward([Chunk(TOKENS[0][30:34], 30, [3, 1], 4)])
+    np.testing.assert_allclose(found, logits_of(model, TOKENS[0][:34])[-4:], atol=1e-3)
+
+
+def test_a_round_computes_the_draft_and_one_token(contract, monkeypatch):
+    engine, sizes = contract[0], []
+    verifier, forward = Verifier(Runner(engine)), engine.forward
+    monkeypatch.setattr(
+        engine, "forward", lambda chunks: sizes.append(len(chunks[0].tokens)) or forward(chunks)
+    )
+    known = 50 + len(
+        verifier.handle(VerifyCall([VerifyFeed(0, 0, TOKENS[0][:50], 50, sampling=Sampling())]))
+        .outcomes[0]
+        .tokens
+    )
+    for length in (4, 0, 8, 1):
+        known += len(
+            verifier.handle(VerifyCall([VerifyFeed(0, known, [], 1, [7] * length)])).outcomes[0].tokens
+        )
+    assert sizes == [50, 5, 1, 9, 2]
+
+
+def test_greedy_text_with_drafts_and_a_cached_prefix(contract):
+    engine, model = contract
+    rig = Rig(loading.load_drafter(StageSpec("lookup")), Verifier(Runner(engine)), length=3)
+    for prompts in ([TOKENS[0][:70], TOKENS[1][:5]], [TOKENS[0][:100]]):
+        for prompt, output in zip(prompts, rig.generate(prompts, 60), strict=True):
+            assert_greedy(model, prompt, output)
+    assert rig.total("cached") == (70 if engine.copy else 64)
+    assert rig.total("accepted") + rig.total("rejected") > 0

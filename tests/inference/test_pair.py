@@ -1,0 +1,84 @@
+import json
+
+import pytest
+
+from inference.loading import load_drafter, load_verifier
+from inference.models import ModelError
+from inference.pair import StageSpec, check_pair
+from inference.vllm_engine import check_version
+from tests.support.models import assert_greedy, byte_tokenizer, random_model, save
+from tests.support.toys import Rig
+
+
+def check(verify, draft="lookup", **fields):
+    return check_pair(StageSpec(draft), StageSpec(verify, **fields))
+
+
+@pytest.mark.parametrize(("change", "engine", "named"), [
+    ({"model_type": "gemma2"}, "torch", "gemma2"),
+    ({"hidden_act": "gelu"}, "torch", "gelu"),
+    ({"rope_parameters": {"rope_type": "dynamic", "factor": 2.0, "rope_theta": 1e4}}, "torch", "dynamic"),
+    ({"quantization_config": {"quant_method": "awq"}}, "torch", "awq"),
+    ({"architectures": ["LlamaForSequenceClassification"]}, "torch", "SequenceClassification"),
+    ({"model_type": "custom", "auto_map": {"AutoConfig": "evil.Config"}}, "torch", "custom code"),
+    ({"model_type": "mistral", "sliding_window": 9}, "vllm", "sliding_attention"),
+    ({"model_type": "mamba"}, "vllm", "state-space"),
+])  # fmt: skip
+def test_what_cannot_run_exactly_is_refused_by_name(change, engine, named, tmp_path):
+    save(random_model(), tmp_path)
+    config = tmp_path / "config.json"
+    config.write_text(json.dumps(json.loads(config.read_text()) | change))
+    with pytest.raises(ModelError, match=named):
+        check(str(tmp_path), engine=engine)
+
+
+def test_pickled_weights_are_not_loaded(tmp_path):
+    save(random_model(), tmp_path)
+    (tmp_path / "model.safetensors").rename(tmp_path / "pytorch_model.bin")
+    with pytest.raises(ModelError, match="Pickled"):
+        load_verifier(check(str(tmp_path)).verify)
+
+
+@pytest.mark.parametrize(
+    ("name", "reason"), [("./absent", "does not exist"), ("no/such-model", "hub"), ("lookup", "only draft")]
+)
+def test_names_that_are_no_verifier(name, reason):
+    with pytest.raises(ModelError, match=reason):
+        check(name)
+
+
+def test_a_hub_id_is_found_in_the_hubs_cache(tmp_path, monkeypatch):
+    repository, commit = tmp_path / "models--someone--tiny", "0" * 40
+    save(model := random_model(), repository / "snapshots" / commit)
+    (repository / "refs").mkdir()
+    (repository / "refs" / "main").write_text(commit)
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
+    assert_greedy(model, [1], Rig(None, load_verifier(check("someone/tiny").verify)).generate([[1]], 5)[0])
+
+
+def test_different_tokenizers_are_refused_naming_both(tmp_path):
+    cat, dog = (save(random_model(), tmp_path / name, byte_tokenizer([name])) for name in ("cat", "dog"))
+    with pytest.raises(ModelError, match=f"{dog} and {cat} have different tokenizers: id 258 is 'dog'"):
+        check(cat, dog)
+
+
+@pytest.mark.parametrize("widths", [(264, 400), (400, 264)])
+def test_one_tokenizer_padded_differently(widths, tmp_path):
+    models = [random_model(vocab_size=width) for width in widths]
+    pair = check(*(save(model, tmp_path / str(i)) for i, model in enumerate(models)))
+    rig = Rig(load_drafter(pair.draft), load_verifier(pair.verify), "fixed-length", length=3)
+    assert_greedy(models[0], [1, 2], rig.generate([[1, 2]], 60)[0])
+    assert len(rig.generate([[1, 2]], 60, temperature=1.0, logit_bias={widths[0] - 1: 3.0})[0]) == 60
+    assert rig.total("rejected") > 100
+
+
+def test_every_declared_end_token_counts(tmp_path):
+    save(random_model(), tmp_path)
+    (tmp_path / "generation_config.json").write_text('{"eos_token_id": [2, 9]}')
+    assert check(str(tmp_path)).end_tokens == (2, 9, 257)
+
+
+def test_another_version_of_vllm_is_refused(monkeypatch):
+    monkeypatch.setattr("inference.vllm_engine.VERSION", "0.0.1")
+    with pytest.raises(ModelError, match="make install-vllm"):
+        check_version()

@@ -1,0 +1,118 @@
+from collections import Counter
+from itertools import product
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.special import softmax
+from scipy.stats import chisquare
+from transformers.generation import logits_process as hf
+
+from inference import sampling
+from inference.sampling import adjust, distribution
+from policies import PolicyName
+from protocol import Sampling
+from tests.support.toys import Rig, chaotic, toy_stages
+
+WIDTH, DEPTH, DRAWS, PROMPT = 3, 4, 3000, [0, 1, 0]
+
+
+def verify(history):
+    return 0.4 * chaotic(history, WIDTH)
+
+
+def draft(history):
+    return 0.4 * chaotic(history, WIDTH, error=2.0)
+
+
+def fit(seeded, copy=False, **settings):
+    """The p-value that whole outputs, made by the full pipeline, follow the verifier."""
+    drafter, verifier = toy_stages(verify, draft, WIDTH)
+    drafter.copy = copy
+    rig = Rig(drafter, verifier, length=2, max_sequences=6)
+    ids = [
+        rig.submit(PROMPT, DEPTH + 1, seed=i if seeded else None, temperature=1.0, **settings)
+        for i in range(DRAWS)
+    ]
+    rig.run()
+    assert min(rig.total("accepted"), rig.total("rejected")) > DRAWS / 5
+    seen, chances = Counter(tuple(rig.tokens(i)[:DEPTH]) for i in ids), {}
+    for output in product(range(WIDTH), repeat=DEPTH):
+        steps = np.array([verify(PROMPT + list(output[:at])) for at in range(DEPTH)])
+        if settings:
+            steps[range(DEPTH), steps.argmin(1)] = -np.inf
+        chances[output] = softmax(steps, 1)[range(DEPTH), output].prod()
+    assert all(chances[output] for output in seen)
+    common = [output for output in chances if chances[output] * DRAWS >= 5]
+    observed, expected = [seen[output] for output in common], [chances[output] * DRAWS for output in common]
+    if (rare := DRAWS - sum(expected)) > 1e-6:
+        observed, expected = [*observed, DRAWS - sum(observed)], [*expected, rare]
+    return chisquare(observed, expected).pvalue
+
+
+@pytest.mark.parametrize("seeded", [False, True], ids=["rejection", "coupled"])
+@pytest.mark.parametrize("variant", [{}, {"copy": True}, {"top_k": 2}], ids=str)
+def test_sampled_output_follows_the_verifier(seeded, variant):
+    assert fit(seeded, **variant) > 0.001
+
+
+def test_that_test_fails_if_the_residual_step_is_broken(monkeypatch):
+    monkeypatch.setattr(sampling, "residual", lambda p, q: p)
+    assert fit(seeded=False) < 1e-9
+
+
+def test_a_draft_from_a_cut_distribution(monkeypatch):
+    monkeypatch.setattr("inference.drafter.SUPPORT_SIZE", 1)
+    drafter, verifier = toy_stages(lambda _: np.log([0.3, 0.7]), lambda _: np.log([0.6, 0.4]), 2)
+    drafter.copy = False
+    rig = Rig(drafter, verifier, length=3)
+    tokens = np.concatenate(
+        rig.generate([[0]] * 10, 90, temperature=1.0) + rig.generate([[1]] * 30, 90, temperature=1.0)
+    )
+    assert rig.total("accepted") > 500
+    assert tokens.mean() == pytest.approx(0.7, abs=0.025)
+
+
+def test_a_seed_fixes_the_text():
+    def text(policy="adaptive", crowd=0, drafter_up=True, seed=7):
+        drafter, verifier = toy_stages()
+        rig = Rig(drafter if drafter_up else None, verifier, policy)
+        for other in range(crowd):
+            rig.submit([other], 30, temperature=1.0)
+        return rig.generate([[1, 2]], 60, temperature=1.0, seed=seed, top_p=0.9)[0]
+
+    others = [text(crowd=9), text(drafter_up=False), *map(text, PolicyName.__args__)]
+    assert all(other == text() for other in others)
+    assert text(seed=8) != text()
+
+
+def test_penalties_count_the_tokens_of_the_same_block():
+    rig = Rig(*toy_stages(lambda _: [3, 2.5], lambda _: [3, 2.5], 2), "fixed-length", length=3)
+    assert rig.generate([[1]], 4, frequency_penalty=1.0) == [[0, 1, 0, 1]]
+    assert rig.total("accepted") == 3
+
+
+@given(
+    st.integers(0, 999),
+    st.floats(0.1, 3),
+    st.integers(1, 60),
+    st.floats(0.05, 1),
+    st.floats(0, 0.5),
+    st.floats(0.5, 2),
+)
+def test_the_distribution_is_that_of_transformers(seed, temperature, top_k, top_p, min_p, penalty):
+    logits, history = 3 * np.random.default_rng(seed).normal(size=50), [3, 9, 3, 20]
+    warpers = hf.LogitsProcessorList([
+        hf.RepetitionPenaltyLogitsProcessor(penalty), hf.TemperatureLogitsWarper(temperature),
+        hf.MinPLogitsWarper(min_p), hf.TopKLogitsWarper(top_k), hf.TopPLogitsWarper(top_p),
+    ])  # fmt: skip
+    expected = warpers(torch.tensor([history]), torch.tensor(logits[None])).softmax(-1)[0]
+    settings = Sampling(temperature, top_p, top_k, min_p, repetition_penalty=penalty, prompt_length=2)
+    np.testing.assert_allclose(distribution(adjust(logits, history, settings), settings), expected, atol=1e-9)
+
+
+def test_presence_and_frequency_leave_the_prompt_out():
+    settings = Sampling(presence_penalty=0.5, frequency_penalty=1.0, logit_bias={3: 7.0}, prompt_length=1)
+    assert adjust(np.zeros(4), [0, 1, 2, 2], settings).tolist() == [0, -1.5, -2.5, 7]

@@ -1,0 +1,100 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from inference.drafter import Drafter
+from inference.lookup import LONGEST_MATCH, as_text, lookup
+from protocol import DraftCall, DraftFeed, Sampling, VerifyCall, VerifyFeed
+from tests.support.toys import Rig, chaotic, toy_stages
+
+
+@given(st.lists(st.sampled_from([0, 1, 0xD800, 200_000]), min_size=1, max_size=40))
+def test_lookup_finds_the_latest_longest_repeat(tokens):
+    repeats = [
+        (size, end)
+        for size in range(1, LONGEST_MATCH + 1)
+        for end in range(size, len(tokens))
+        if tokens[end - size : end] == tokens[-size:]
+    ]
+    size, end = max(repeats, default=(0, None))
+    assert lookup(as_text(tokens)) == (tokens[end] if size else -1, size)
+
+
+def test_a_stage_says_when_it_lacks_the_prefix():
+    drafter, verifier = toy_stages()
+    assert verifier.handle(VerifyCall([VerifyFeed(4, 3, [1], 1)])).missing == [4]
+    drafter.handle(DraftCall([DraftFeed(4, 0, [1, 2], 2, 1, sampling=Sampling())]))
+    assert drafter.handle(DraftCall([DraftFeed(4, 9, [1], 1, 1)])).missing == [4]
+
+
+def test_both_stages_reuse_a_finished_conversation():
+    rig = Rig(*toy_stages(), "fixed-length", length=2)
+    first = list(range(10)) * 4
+    second = first + rig.generate([first], 20)[0] + [1, 2, 3]
+    before = {name: stage.runner.engine.rows for name, stage in rig.stages.items()}
+    assert rig.generate([second], 3) == Rig(*toy_stages()).generate([second], 3)
+    assert rig.total("cached") == 56
+    assert all(stage.runner.engine.rows - before[name] < 16 for name, stage in rig.stages.items())
+
+
+def test_a_stage_that_is_overfilled_evicts_and_recomputes():
+    _, verifier = toy_stages(blocks=4)
+    feeds = [VerifyFeed(i, 0, [i] * 12, 12, sampling=Sampling()) for i in range(2)]
+    first, _ = (verifier.handle(VerifyCall([feed])).outcomes[0].tokens for feed in feeds)
+    again = verifier.handle(VerifyCall([VerifyFeed(0, 13, [], 13)])).outcomes[0]
+    assert again.fresh > 1
+    assert again.tokens == [chaotic([0] * 12 + first).argmax()]
+
+
+@pytest.mark.parametrize("broken", ["draft", "verify"])
+def test_a_request_that_makes_a_stage_raise_fails_alone(broken):
+    def fragile(history):
+        if history[0] == 11:
+            raise RuntimeError("boom")
+        return chaotic(history)
+
+    rig = Rig(*toy_stages(**{broken: fragile}), "fixed-length", length=2)
+    prompts = [[1], [11], [2]]
+    expected = Rig(*toy_stages()).generate(prompts, 12)
+    if broken == "verify":
+        expected[1] = []
+    assert rig.generate(prompts, 12) == expected
+    assert rig.outputs[1][-1].error == ("RuntimeError: boom" if broken == "verify" else None)
+
+
+def test_the_drafter_stops_where_it_is_unsure():
+    def logits(history):
+        return np.eye(12)[len(history)] * (20 if len(history) < 5 else 0.1)
+
+    def drafted(sampling):
+        call = DraftCall([DraftFeed(0, 0, [0, 1], 2, 8, sampling=sampling)], floor=128)
+        return toy_stages(draft=logits)[0].handle(call).outcomes[0]
+
+    assert drafted(Sampling()).tokens == [2, 3, 4, 5]
+    # Under rejection sampling, a length that depended on the tokens drawn could bias the text.
+    blind = drafted(Sampling(temperature=1.0))
+    assert (len(blind.tokens), blind.chances) == (8, b"")
+
+
+@pytest.mark.parametrize("model_is_right", [True, False])
+def test_the_drafter_learns_whether_to_trust_its_model_or_lookup(model_is_right):
+    def cycle(history):
+        return np.eye(12)[(history[-1] + 1) % 5] * 9
+
+    def stubborn(history):
+        return np.eye(12)[7] * 9
+
+    stages = toy_stages(chaotic, chaotic) if model_is_right else toy_stages(cycle, stubborn)
+    rig = Rig(*stages, "fixed-length", length=1)
+    rig.generate([[0]], 300)
+    assert sum(output.accepted for output in rig.outputs[0][-41:-1]) >= 38
+
+
+def test_lookup_alone_holds_no_kv_and_forgets_released_sequences():
+    drafter = Drafter(None)
+    reply = drafter.handle(DraftCall([DraftFeed(0, 0, [5, 6, 7, 5], 4, 4, sampling=Sampling())]))
+    assert reply.outcomes[0].tokens == [6, 7, 5, 6]
+    drafter.release([0])
+    assert not drafter.histories
+    assert not drafter.trails
