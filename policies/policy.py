@@ -1,0 +1,56 @@
+"""A policy chooses who goes to each stage next. The scheduler does all the rest."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from policies.state import Sequence, State
+
+Picks = list[tuple[Sequence, int]]
+Job = Callable[[], Callable[[], None]]  # slow and pure; what it returns puts its result in place
+
+
+@dataclass(frozen=True)
+class DraftOrder:
+    picks: Picks  # each with the most tokens to draft
+    catch_up_s: float = 0.3  # time for sequences that the drafter is far behind on
+    floor: float = 0.0
+
+
+@dataclass(frozen=True)
+class PlanView:
+    batches: list[list[int]] = field(default_factory=list)
+    speculation_lengths: dict[int, int] = field(default_factory=dict)
+    overlap: bool = False
+    predicted_round_s: float | None = None
+
+
+class Policy:
+    """On its own this is `autoregressive`: continuous batching, and no drafts."""
+
+    def __init__(self, state: State) -> None:
+        self.state = state
+
+    def to_verify(self, now: float) -> Picks:
+        """Asked when the verifier is free. Each pick comes with how many guesses to check."""
+        return [(sequence, 0) for sequence in self.state.running.values()]
+
+    def to_draft(self, now: float) -> DraftOrder | None:
+        """Asked when the drafter is free."""
+        return None
+
+    def job(self) -> Job | None:
+        """Planning that must run outside the scheduler's loop."""
+        return None
+
+    def patience(self) -> float:
+        """When the policy gives up on the draft in flight, if that is before the deadline."""
+        return math.inf
+
+    def view(self) -> PlanView:
+        running = self.state.running
+        if not running:
+            return PlanView()
+        rows, context = len(running), sum(len(sequence.tokens) for sequence in running.values())
+        seconds = self.state.verify.cost.of(rows, rows, context, context) + self.state.verify.link_s
+        return PlanView([list(running)], dict.fromkeys(running, 0), False, float(seconds))

@@ -1,0 +1,93 @@
+"""A cost profile: all that the simulator needs to know about a pair of machines."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from policies.costs import KNOTS, PassCost
+from policies.paper.models import Runtime, Shape, System
+from protocol import Capacity
+from protocol.files import read_text
+
+VERSION = 1
+UNLIMITED = Capacity(2**40, 1, 2**40)
+Seconds = Annotated[float, Field(ge=0)]
+Count = Annotated[int, Field(ge=1)]
+Chance = Annotated[float, Field(ge=0, le=1)]
+
+
+class StageProfile(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+    model: str
+    shape: Shape
+    pass_s: Annotated[
+        list[Annotated[float, Field(gt=0)]], Field(min_length=len(KNOTS), max_length=len(KNOTS))
+    ]
+    rates_s: tuple[Seconds, Seconds, Seconds]
+    link_s: Seconds
+    blocks: Count
+    block_size: Count
+    context: Count
+
+    @classmethod
+    def of(
+        cls, model: str, shape: Shape, cost: PassCost, link_s: float, capacity: Capacity
+    ) -> "StageProfile":
+        return cls.model_validate(
+            {
+                "model": model,
+                "shape": shape,
+                "pass_s": cost.table.tolist(),
+                "rates_s": cost.rates,
+                "link_s": link_s,
+                "blocks": capacity.blocks,
+                "block_size": capacity.block_size,
+                "context": capacity.context,
+            }
+        )
+
+    def cost(self) -> PassCost:
+        return PassCost(self.pass_s, self.rates_s)
+
+    def capacity(self) -> Capacity:
+        return Capacity(self.blocks, self.block_size, self.context)
+
+
+class Profile(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+    version: Literal[1] = 1
+    draft: StageProfile
+    verify: StageProfile
+    acceptance: Chance
+    chances: list[Chance] = []  # a sample of the drafter's belief in its tokens
+    max_length: Annotated[int, Field(ge=1, le=32)] = 10
+
+    @classmethod
+    def preset(cls, draft: str, verify: str, acceptance: float) -> "Profile":
+        """The paper's hardware. It limits the drafter's memory alone, and neglects the link."""
+        system = System.preset(draft, verify)
+        if (tokens := int(system.kv_tokens)) < 1:
+            raise ValueError(f"The weights of {draft} alone do not fit in the SBS's memory.")
+
+        def stage(name: str, shape: Shape, runtime: Runtime, capacity: Capacity) -> StageProfile:
+            return StageProfile.of(name, shape, PassCost.linear(shape, runtime), 0.0, capacity)
+
+        return cls(
+            draft=stage(draft, system.draft, system.draft_runtime, Capacity(tokens, 1, tokens)),
+            verify=stage(verify, system.verify, system.verify_runtime, UNLIMITED),
+            acceptance=acceptance,
+        )
+
+    @classmethod
+    def load(cls, file: Path) -> "Profile":
+        try:
+            fields = json.loads(read_text(file))
+            if isinstance(fields, dict) and (version := fields.get("version")) != VERSION:
+                raise ValueError(f"{file} has format version {version}; this release reads {VERSION}.")
+            return cls.model_validate(fields)
+        except (json.JSONDecodeError, ValidationError) as error:
+            raise ValueError(f"{file} is not a cost profile: {error}") from None

@@ -1,0 +1,252 @@
+"""The scheduler: events in, work out. It has no I/O and no clock, so the controller and the
+simulator drive the very same code."""
+
+import math
+from collections import deque
+from dataclasses import dataclass, field
+
+from policies import PolicyName
+from policies.adaptive import Adaptive
+from policies.calls import draft_call, verify_call
+from policies.costs import PassCost, passes_of
+from policies.paper.models import Shape
+from policies.policy import DraftOrder, Job, Picks, Policy
+from policies.state import DRAFT_DEADLINE_S, Options, Sequence, Stage, StageName, State
+from policies.stepwise import Stepwise
+from policies.verdicts import take_draft, take_verdict
+from protocol import Capacity, DraftCall, Output, Release, Reply, Request, VerifyCall
+
+BENCH_S = 1.0  # how long a sequence goes without drafts after the drafter could not take it
+MAX_CRASHES = 3
+
+
+@dataclass
+class Work:
+    """Messages for the stages, to be sent in order; output for clients; and planning to run."""
+
+    messages: list[tuple[StageName, DraftCall | VerifyCall | Release]] = field(default_factory=list)
+    outputs: list[Output] = field(default_factory=list)
+    job: Job | None = None
+    preempted: int = 0
+    wake_at: float = math.inf  # step again by then, even if nothing happens
+
+
+class Scheduler:
+    """Every request is in `waiting` or `state.running` until its one final output, or `cancel`."""
+
+    def __init__(self, policy: PolicyName, options: Options) -> None:
+        self.state = state = State(options)
+        self.policy = {"adaptive": Adaptive, "autoregressive": Policy}.get(
+            policy, lambda state: Stepwise(state, policy)
+        )(state)
+        self.stages: dict[StageName, Stage] = {"draft": state.draft, "verify": state.verify}
+        self.waiting: deque[Sequence] = deque()
+        self.round_s: float | None = None  # measured, between two verdicts on one sequence
+        self._work = Work()
+        self._released: dict[StageName, list[int]] = {"draft": [], "verify": []}
+        self._window_ends = 0.0
+        self._stalled_since: float | None = None
+
+    def arrive(self, request: Request, now: float) -> None:
+        if not self.waiting:
+            self._window_ends = now + self.state.options.window_s
+        limit = len(request.tokens) + request.max_tokens
+        self.waiting.append(Sequence(request, list(request.tokens), limit))
+
+    def cancel(self, sequence_id: int) -> None:
+        if sequence := self.state.running.get(sequence_id):
+            self._remove(sequence)
+        else:
+            self.waiting = deque(s for s in self.waiting if s.request.sequence != sequence_id)
+
+    def connected(
+        self, name: StageName, capacity: Capacity, cost: PassCost, shape: Shape | None = None
+    ) -> None:
+        """The stage is up, and holds nothing."""
+        stage = self.stages[name]
+        stage.up, stage.capacity, stage.cost, stage.shape = (True, capacity, cost, shape or stage.shape)
+        self.state.changes += 1
+
+    def lost(self, name: StageName) -> None:
+        stage, running = self.stages[name], list(self.state.running.values())
+        stage.up, stage.call = False, None
+        self.state.changes += 1
+        if name == "draft":
+            for sequence in running:
+                stage.forget(sequence.at_draft)
+            return
+        for sequence in reversed(running):
+            sequence.crashes += sequence.verifying is not None
+            if sequence.crashes >= MAX_CRASHES:
+                self._fail(sequence, f"The verifier died {MAX_CRASHES} times on this request.")
+            else:
+                self._requeue(sequence)
+
+    def replied(self, call: DraftCall | VerifyCall, reply: Reply, now: float) -> None:
+        drafting = isinstance(call, DraftCall)
+        stage = self.stages["draft" if drafting else "verify"]
+        if call is not stage.call:
+            return  # the stage was given up for lost after this call
+        stage.call = None
+        link_s = max(now - stage.sent_at - reply.seconds, 0.0)
+        stage.link_s += 0.1 * (min(link_s, 4 * stage.link_s + 0.005) - stage.link_s)
+        if isinstance(call, DraftCall):
+            work = self._drafted(call, reply, now)
+        else:
+            work = self._verified(call, reply, now)
+        if len(work) == len(call.feeds):
+            stage.cost.learn(passes_of(work, drafting), reply.seconds)
+
+    def _drafted(self, call: DraftCall, reply: Reply, now: float) -> list[tuple[int, int, int]]:
+        state, outcomes = self.state, {outcome.sequence: outcome for outcome in reply.outcomes}
+        for feed in call.feeds:
+            if (sequence := state.running.get(feed.sequence)) is None:
+                continue
+            if outcome := outcomes.get(feed.sequence):
+                take_draft(sequence, feed, outcome, state.acceptance)
+                state.changes += not feed.length  # it may now be worth waiting for
+            elif feed.sequence in reply.failed:
+                self._bench(sequence, now + 10 * BENCH_S)
+            else:
+                sequence.at_draft.cut(0)
+        return [(outcome.fresh, outcome.computed, len(outcome.tokens)) for outcome in reply.outcomes]
+
+    def _verified(self, call: VerifyCall, reply: Reply, now: float) -> list[tuple[int, int, int]]:
+        state, outcomes = self.state, {outcome.sequence: outcome for outcome in reply.outcomes}
+        work, rounds = [], []
+        for feed in call.feeds:
+            if outcome := outcomes.get(feed.sequence):
+                work.append((outcome.fresh, outcome.computed, len(feed.draft)))
+            if (sequence := state.running.get(feed.sequence)) is None:
+                continue
+            sequence.verifying, sequence.crashes = None, 0
+            if outcome:
+                output = take_verdict(sequence, outcome, len(feed.draft), state.acceptance)
+                if output.tokens or output.scores or output.cached:
+                    self._work.outputs.append(output)
+                if output.finish:
+                    self._remove(sequence)
+                if outcome.fresh == 1:
+                    rounds.append(now - sequence.served_at)
+                sequence.served_at = now
+            elif feed.sequence in reply.failed:
+                self._fail(sequence, reply.failed[feed.sequence])
+            else:
+                sequence.at_verify.cut(0)
+        if rounds:
+            self.round_s = 0.8 * (self.round_s or max(rounds)) + 0.2 * max(rounds)
+        return work
+
+    def step(self, now: float) -> Work:
+        """Call after any events. Gives each free stage its next call."""
+        state, draft = self.state, self.state.draft
+        self._admit(now)
+        if state.running:
+            self._work.job = self.policy.job()
+            self._feed_verifier(now)
+            order = self.policy.to_draft(now) if draft.up and not draft.call else None
+            while order and not self._feed_drafter(order, now):
+                self._feed_verifier(now)  # it may have been waiting for drafts that won't come
+                order = self.policy.to_draft(now) if state.running else None
+            if not draft.call:
+                self._feed_verifier(now)
+            elif not state.verify.call:
+                self._wake(now, draft.sent_at + DRAFT_DEADLINE_S, self.policy.patience())
+        self._flush_releases()
+        work, self._work = self._work, Work()
+        return work
+
+    def _wake(self, now: float, *times: float) -> None:
+        self._work.wake_at = min([self._work.wake_at, *(time for time in times if time > now)])
+
+    def _admit(self, now: float) -> None:
+        state, verify = self.state, self.state.verify
+        if verify.up or not self.waiting:
+            self._stalled_since = None
+        else:
+            self._stalled_since = now if self._stalled_since is None else self._stalled_since
+            self._wake(now, deadline := self._stalled_since + state.options.recovery_s)
+            while self.waiting and now >= deadline:
+                reason = f"The verifier was unavailable for {state.options.recovery_s:g} s."
+                self._fail(self.waiting.popleft(), reason)
+            return
+        if self.waiting and state.running and now < self._window_ends:
+            self._wake(now, self._window_ends)
+            return
+        # First come, first served, leaving each running sequence a block to grow into.
+        while self.waiting and len(state.running) < state.options.max_sequences:
+            sequence = self.waiting[0]
+            if len(sequence.tokens) > verify.capacity.context:
+                self._fail(self.waiting.popleft(), "The prompt is longer than the verifier's context.")
+                continue
+            if not verify.reserve(sequence.at_verify, len(sequence.tokens), spare=len(state.running)):
+                break
+            sequence.limit = min(sequence.limit, max(verify.capacity.context, len(sequence.tokens)))
+            state.running[sequence.request.sequence], sequence.served_at = (self.waiting.popleft(), now)
+            state.changes += 1
+
+    def _feed_verifier(self, now: float) -> None:
+        state, verify = self.state, self.state.verify
+        while state.running and not verify.call and (chosen := self.policy.to_verify(now)):
+            picks: Picks = []
+            for sequence, count in chosen:
+                length, mirror = len(sequence.tokens), sequence.at_verify
+                count = max(min(count, sequence.limit - length - 1), 0)
+                while mirror.blocks and not verify.reserve(mirror, length + count):
+                    if count:
+                        count = 0
+                    else:
+                        self._work.preempted += 1
+                        self._requeue(next(reversed(state.running.values())))
+                picks.append((sequence, count))
+            if picks := [pick for pick in picks if pick[0].at_verify.blocks]:
+                self._send("verify", verify_call(verify, picks, now))
+
+    def _feed_drafter(self, order: DraftOrder, now: float) -> bool:
+        draft, picks = self.state.draft, []
+        for sequence, length in order.picks:
+            reach = sequence.reach
+            length = max(min(length, sequence.limit - reach - 1), 0)
+            if reach + length <= draft.capacity.context and draft.reserve(sequence.at_draft, reach + length):
+                picks.append((sequence, length))
+            else:
+                self._bench(sequence, now + BENCH_S)
+        if picks:
+            self._send("draft", draft_call(draft, DraftOrder(picks, order.catch_up_s, order.floor), now))
+        return bool(picks)
+
+    def _send(self, name: StageName, call: DraftCall | VerifyCall) -> None:
+        self._flush_releases()
+        self._work.messages.append((name, call))
+
+    def _flush_releases(self) -> None:
+        for name, ids in self._released.items():
+            if ids and self.stages[name].up:
+                self._work.messages.append((name, Release(ids)))
+            self._released[name] = []
+
+    def _release(self, name: StageName, sequence: Sequence) -> None:
+        mirror = sequence.at_draft if name == "draft" else sequence.at_verify
+        if mirror.blocks:
+            self._released[name].append(sequence.request.sequence)
+        self.stages[name].forget(mirror)
+
+    def _bench(self, sequence: Sequence, until: float) -> None:
+        self._release("draft", sequence)
+        sequence.benched_until = until
+
+    def _remove(self, sequence: Sequence) -> None:
+        for name in self.stages:
+            self._release(name, sequence)
+        self.state.running.pop(sequence.request.sequence, None)
+        self.state.changes += 1
+
+    def _requeue(self, sequence: Sequence) -> None:
+        """Frees its KV. It keeps its history and its place, and is recomputed when admitted."""
+        self._remove(sequence)
+        sequence.verifying = None
+        self.waiting.appendleft(sequence)
+
+    def _fail(self, sequence: Sequence, reason: str) -> None:
+        self._remove(sequence)
+        self._work.outputs.append(Output(sequence.request.sequence, [], finish="error", error=reason))

@@ -1,0 +1,216 @@
+import numpy as np
+import pytest
+from hypothesis import settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
+
+from inference.drafter import Drafter
+from inference.runner import Runner
+from inference.sampling import accept
+from policies import PolicyName
+from protocol import Sampling
+from tests.support.toys import Rig, ToyEngine, chaotic, toy_stages
+
+CONTEXT = 40
+STAGE = st.sampled_from(["draft", "verify"])
+
+
+def plain(prompt, max_tokens, ends=(), context=512, **sampling):
+    tokens, sampling = list(prompt), Sampling(prompt_length=len(prompt), **sampling)
+    while len(tokens) < min(len(prompt) + max_tokens, context):
+        tokens += accept(np.float32([chaotic(tokens)]), tokens, [], [], sampling, None)
+        if tokens[-1] in ends:
+            break
+    return tokens[len(prompt) :]
+
+
+class Anything(RuleBasedStateMachine):
+    """Whatever happens in whatever order, each request ends once, with the verifier's own tokens."""
+
+    @initialize(
+        policy=st.sampled_from(["adaptive"] * 6 + list(PolicyName.__args__)),
+        length=st.sampled_from([None, None, 1, 4]), blocks=st.sampled_from([10, 16, 64]),
+        draft_blocks=st.sampled_from([0, 4, 12, 64]), error=st.sampled_from([0.0, 0.7, 9.0]),
+    )  # fmt: skip
+    def start(self, policy, length, blocks, draft_blocks, error):
+        engine = ToyEngine(lambda history: chaotic(history, error=error), draft_blocks)
+        drafter = Drafter(Runner(engine), 12) if draft_blocks else Drafter(None)
+        length = None if policy == "autoregressive" else length
+        verifier = toy_stages(blocks=blocks, context=CONTEXT)[1]
+        self.rig = Rig(
+            drafter, verifier, policy, length=length, max_length=4, max_sequences=5, recovery_s=1e9
+        )
+        self.expected, self.cancelled, self.stale = {}, set(), []
+
+    @rule(
+        prompt=st.lists(st.integers(0, 1), min_size=1, max_size=30), most=st.integers(1, 40),
+        ends=st.sampled_from([(), (3,)]), copies=st.integers(1, 3),
+        sampling=st.sampled_from([{}, {"temperature": 1.0, "seed": 5}, {"frequency_penalty": 0.5}]),
+    )  # fmt: skip
+    def arrive(self, prompt, most, ends, copies, sampling):
+        for _ in range(copies):
+            self.expected[self.rig.submit(prompt, most, ends, **sampling)] = plain(
+                prompt, most, ends, CONTEXT, **sampling
+            )
+        self.rig.step()
+
+    @rule(names=st.lists(STAGE, min_size=1, max_size=12))
+    def reply(self, names):
+        for name in names:
+            if name in self.rig.flying:
+                self.rig.deliver(name)
+                self.rig.step()
+
+    @rule(seconds=st.sampled_from([0.01, 0.2, 2.0]))
+    def wait(self, seconds):
+        self.rig.now += seconds
+        self.rig.step()
+
+    @precondition(lambda self: self.expected)
+    @rule(data=st.data())
+    def cancel(self, data):
+        self.cancelled.add(sequence := data.draw(st.sampled_from(list(self.expected))))
+        self.rig.scheduler.cancel(sequence)
+        self.rig.step()
+
+    @rule(name=STAGE)
+    def lose_or_regain(self, name):
+        if self.rig.scheduler.stages[name].up:
+            self.stale += [self.rig.flying.pop(name)] if name in self.rig.flying else []
+            self.rig.scheduler.lost(name)
+        else:
+            self.rig.connect(name)
+        self.rig.step()
+
+    @rule(name=STAGE)
+    def forget_quietly(self, name):
+        self.rig.stages[name].release(list(self.rig.stages[name].histories))
+
+    @precondition(lambda self: self.stale)
+    @rule()
+    def reply_from_the_dead(self):
+        self.rig.scheduler.replied(*self.stale.pop(), self.rig.now)
+        self.rig.step()
+
+    @invariant()
+    def budgets_hold(self):
+        state = self.rig.scheduler.state
+        for stage, side in ((state.draft, "at_draft"), (state.verify, "at_verify")):
+            held = sum(getattr(sequence, side).blocks for sequence in state.running.values())
+            assert held == stage.reserved <= stage.capacity.blocks
+
+    def teardown(self):
+        if not (rig := getattr(self, "rig", None)):
+            return
+        for name, stage in rig.scheduler.stages.items():
+            if not stage.up:
+                rig.connect(name)
+        rig.run()
+        for sequence, expected in self.expected.items():
+            tokens, outputs = rig.tokens(sequence), rig.outputs[sequence]
+            assert tokens == expected[: len(tokens)]
+            assert not any(output.finish for output in outputs[:-1])
+            if sequence not in self.cancelled:
+                assert outputs[-1].finish
+                assert tokens == expected or "died 3 times" in outputs[-1].error
+        for name, stage in rig.stages.items():
+            assert (stage.histories, stage.kv_used, rig.scheduler.stages[name].reserved) == ({}, 0, 0)
+
+
+TestAnything = Anything.TestCase
+TestAnything.settings = settings(max_examples=150, stateful_step_count=40)
+
+
+@pytest.mark.parametrize("policy", ["adaptive", "paper", "fixed-length", "no-pipeline"])
+def test_streams_go_on_within_two_seconds_of_a_hung_drafter_and_drafting_resumes(policy):
+    rig = Rig(*toy_stages(), policy)
+    ids = [rig.submit([i], 300) for i in range(3)]
+    rig.run(until=lambda: len(rig.tokens(0)) > 10)
+    rig.hung.add("draft")
+    hung_at, heard = rig.now, []
+    rig.run(until=lambda: heard.append((rig.now, len(rig.tokens(0)))) or len(rig.tokens(0)) > 120)
+    moments = [hung_at, *{count: now for now, count in reversed(heard)}.values()]
+    assert np.diff(sorted(moments)).max() < 2
+    rig.hung.clear()
+    accepted = rig.total("accepted")
+    rig.run()
+    assert rig.total("accepted") > accepted + 50
+    assert [rig.tokens(i) for i in ids] == [plain([i], 300) for i in range(3)]
+
+
+def test_requests_fail_clearly_once_the_verifier_has_been_gone_too_long():
+    rig = Rig(*toy_stages(), recovery_s=30)
+    rig.submit([1], 100)
+    rig.run(until=lambda: rig.tokens(0))
+    rig.scheduler.lost("verify")
+    rig.flying.pop("verify", None)
+    rig.run()
+    assert rig.outputs[0][-1].error == "The verifier was unavailable for 30 s."
+    assert rig.now >= 30
+
+
+def test_only_a_busy_cluster_waits_out_the_window():
+    rig = Rig(*toy_stages(), "autoregressive", window_s=0.5)
+    rig.submit([1], 100)
+    rig.step()
+    assert "verify" in rig.flying
+    late = [rig.submit([2], 5), rig.submit([3], 5)]
+    rig.run(until=lambda: rig.tokens(late[0]))
+    assert 0.5 < rig.now < 0.6
+    assert rig.tokens(late[1])
+
+
+def test_a_long_prompt_is_read_between_the_tokens_of_others():
+    rig = Rig(*toy_stages(blocks=2048, context=8000), "autoregressive")
+    stream, long, short = rig.submit([1], 400), rig.submit([2] * 4000, 1), rig.submit([3] * 20, 1)
+    rig.run(until=lambda: rig.tokens(short))
+    assert len(rig.tokens(stream)) <= 2
+    rig.run(until=lambda: rig.tokens(long))
+    assert len(rig.tokens(stream)) >= 15
+
+
+def test_drafts_do_not_overrun_the_context():
+    rig = Rig(*toy_stages(chaotic, chaotic, context=16), "fixed-length", length=5)
+    assert rig.generate([[1] * 14], 99) == [plain([1] * 14, 2)]
+    assert rig.outputs[0][-1].finish == "length"
+
+
+@pytest.mark.parametrize("policy", ["adaptive", "fixed-length"])
+def test_a_prompt_beyond_the_drafts_context_goes_on_without_drafts(policy):
+    rig = Rig(toy_stages(context=16)[0], toy_stages(context=64)[1], policy)
+    assert rig.generate([[1] * 20], 30) == [plain([1] * 20, 30)]
+    assert rig.total("accepted") + rig.total("rejected") == 0
+
+
+@pytest.mark.parametrize("sampling", [{}, {"temperature": 1.0}], ids=["greedy", "sampled"])
+def test_adaptive_gives_up_on_a_poor_draft_and_returns_when_it_improves(sampling):
+    good = False
+    drafter, verifier = toy_stages(
+        lambda h: chaotic(h, 200),
+        lambda h: chaotic(h, 200) if good else -chaotic(h, 200),
+        200,
+        blocks=9000,
+        context=2000,
+    )
+    drafter.copy, rig = False, Rig(drafter, verifier)
+    for client in range(32):
+        rig.submit([client], 1000, **sampling)
+
+    def lengths():
+        return set(rig.scheduler.policy.view().speculation_lengths.values())
+
+    rig.run(until=lambda: rig.now > 2)
+    assert lengths() == {0}
+    good = True
+    rig.run(until=lambda: min(lengths()) > 0)
+    assert len(rig.scheduler.state.running) == 32
+
+
+def test_one_client_keeps_the_verifier_busy_by_drafting_ahead():
+    rig = Rig(*toy_stages(chaotic, chaotic))
+    rig.submit([1], 400)
+    rig.run(until=lambda: len(rig.tokens(0)) > 100)
+    idle = []
+    rig.run(until=lambda: idle.append("verify" not in rig.flying) or len(rig.tokens(0)) > 350)
+    assert not any(idle)
+    assert rig.total("accepted") > 280

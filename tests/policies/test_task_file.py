@@ -1,0 +1,45 @@
+import pytest
+
+from policies.task_file import read_tasks
+from policies.tasks import Task
+from tests.support.shared import outside_file
+
+PLAIN = "input_tokens,output_tokens,power_w\n1200,5,0.25\n7,,0.5\n"
+TASKS = [Task(input_tokens=1200, output_tokens=5, power_w=0.25), Task(input_tokens=7, power_w=0.5)]
+
+
+@pytest.mark.parametrize("content", [
+    PLAIN.encode("utf-8-sig"),
+    PLAIN.replace("\n", "\r\n").encode("utf-16"),
+    PLAIN.replace(",", "\t").encode("utf-16-le"),
+    PLAIN.replace("\n", "\r").encode(),
+    "Tâches, 1\n\nInput Tokens;OUTPUT_TOKENS;Power (W);note\n1.200;5;0,25;é\n;;;\n7;;0,5\n".encode("cp1252"),
+    b'sep=,\n"power_w", "input_tokens",output_tokens\n2.5E-01,"1,200",5.0\n.5, 7\n',
+])  # fmt: skip
+def test_files_as_people_save_them(content, tmp_path):
+    (file := tmp_path / "tasks.csv").write_bytes(content)
+    assert read_tasks(file) == TASKS
+
+
+@pytest.mark.parametrize(("text", "message"), [
+    ("title\ninput_tokens,power_w\n5,1\n\n6,lots\n", "row 5, column power_w: 'lots' is not a number"),
+    ("Input_Tokens\n0\n", "row 2, column Input_Tokens: '0' should be greater"),
+    ("input_tokens\n2.5\n", "row 2, column input_tokens"),
+    ("input_tokens\n1.000\n", "decimal or thousands"),
+    ("input_tokens,channel_gain\n4,-90\n", "column channel_gain"),
+    ("input_tokens,arrival_s\n4,nan\n", "finite"),
+    ("input_tokens,power_w\n4,0,5\n", "row 2 has 3 cells"),
+    ("input_tokens,output_token\n4,5\n", "did you mean output_tokens"),
+    ("input_tokens\n", "no tasks"),
+    ("tokens\n4\n", "input_tokens"),
+])  # fmt: skip
+def test_a_bad_file_is_explained(text, message, tmp_path):
+    (file := tmp_path / "tasks.csv").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        read_tasks(file)
+
+
+def test_the_azure_trace_as_it_is():
+    tasks = read_tasks(outside_file("azure-conversation-trace.csv"))
+    assert (len(tasks), tasks[1].input_tokens, tasks[1].output_tokens) == (19_366, 396, 109)
+    assert tasks[1].arrival_s == pytest.approx(4.314579, abs=1e-5)
