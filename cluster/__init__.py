@@ -1,0 +1,10 @@
+"""Settings, the Serve application, Ray on one machine, and the `tandem` command."""
+
+from typing import Any
+
+
+def app(args: dict[str, Any]) -> Any:
+    """What `serve run cluster.app` calls. Ray is imported here, so that `tandem` starts fast."""
+    from cluster.builder import build
+
+    return build(args)

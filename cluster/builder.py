@@ -1,0 +1,103 @@
+"""From settings to the Serve application."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import ray
+from ray import serve
+from ray.serve import Application
+
+from cluster import console
+from cluster.placement import CONTROLLER_SHARE, await_nodes, place
+from cluster.settings import Settings, SettingsError, StageSettings, load_settings
+from deployments.api.prompts import Served
+from deployments.shells import ControllerShell, GatewayShell, StageShell
+from inference.models import ModelError
+from inference.pair import Pair, StageSpec, check_pair
+from inference.vllm_engine import check_version
+from policies.state import Options
+
+HEAD = "node:__internal_head__"
+
+
+def _spec(stage: StageSettings, context: int | None) -> StageSpec:
+    assert stage.model
+    # Replicas do not start in the folder that a relative path was typed in.
+    named = stage.model in ("demo", "demo-wide", "demo-draft", "lookup")
+    path = Path(stage.model).expanduser()
+    model = str(path.absolute()) if path.exists() and not named else stage.model
+    return StageSpec(**stage.model_dump(exclude={"model", "threads"}), model=model, context=context)
+
+
+def _application(settings: Settings, pair: Pair) -> Application:
+    def deploy(shell: type, name: str, actor: dict[str, Any], **options: Any) -> Any:
+        return serve.deployment(
+            shell,
+            name=name,
+            ray_actor_options=actor,
+            health_check_period_s=1,
+            health_check_timeout_s=10,
+            graceful_shutdown_wait_loop_s=0.2,
+            graceful_shutdown_timeout_s=settings.drain_s,
+            logging_config={"enable_access_log": False},
+            **options,
+        )
+
+    draft, draft_actor = place("draft", settings.draft, pair.draft)
+    verify, verify_actor = place("verify", settings.verify, pair.verify)
+    pair, limits = replace(pair, draft=draft, verify=verify), settings.limits
+    options = Options(
+        settings.speculation.length,
+        max(settings.speculation.max_length, settings.speculation.length or 0),
+        settings.window_ms / 1000,
+        limits.running,
+        settings.recovery_s,
+    )
+    controllers = []
+    for lane in range(settings.lanes):
+        suffix = f"-{lane}" if lane else ""
+        stages = (
+            deploy(StageShell, f"draft{suffix}", draft_actor).bind("draft", draft),
+            deploy(StageShell, f"verify{suffix}", verify_actor).bind("verify", verify),
+        )
+        actor = {"num_cpus": 0, "resources": {"MBS": CONTROLLER_SHARE}}
+        controller = deploy(ControllerShell, f"controller{suffix}", actor, max_ongoing_requests=64)
+        controllers.append(controller.bind(lane, settings.policy, options, pair, *stages))
+
+    assert settings.verify.model and verify.context
+    served = Served((settings.verify.model, *settings.aliases), verify.width, verify.context, pair.end_tokens)
+    key = settings.api_key.get_secret_value() if settings.api_key else None
+    # On the head, which no stream outlives anyway. Overload must reach it, to be told 429.
+    actor = {"num_cpus": 0, "resources": {HEAD: 0.001}}
+    gateway = deploy(GatewayShell, "gateway", actor, max_ongoing_requests=4 * limits.queue_depth + 256)
+    application: Application = gateway.bind(
+        controllers, verify.model, served, limits, settings.policy, key, settings.recovery_s
+    )
+    return application
+
+
+def build(args: dict[str, Any]) -> Application:
+    # Under a Serve config this runs inside a Ray task, and the config sets up HTTP.
+    in_terminal = not ray.is_initialized()
+    try:
+        settings = load_settings(args, os.environ)
+        if not in_terminal and (settings.host or settings.port):
+            raise SettingsError("Ray is already running here, so set host and port in Serve's http_options.")
+        if "vllm" in (settings.draft.engine, settings.verify.engine):
+            check_version()
+        pair = check_pair(
+            *(_spec(stage, settings.limits.context) for stage in (settings.draft, settings.verify))
+        )
+        if in_terminal:
+            console.connect(settings)
+        await_nodes(settings.lanes, settings.placement_s)
+        application = _application(settings, pair)
+    except (SettingsError, ModelError) as error:
+        if in_terminal:
+            raise SystemExit(f"Tandem can't start. {error}") from None
+        raise
+    if in_terminal:
+        console.open_http(settings)
+    return application

@@ -1,0 +1,28 @@
+"""The `tandem` command."""
+
+import sys
+
+import typer
+
+from cluster.cli.bench import bench
+from cluster.cli.distill import distill
+from cluster.cli.output import errors, explain
+from cluster.cli.planning import plan, simulate
+from cluster.cli.reproduce import reproduce
+
+cli = typer.Typer(
+    help="Plan, simulate, measure and distil for Tandem. To serve: serve run cluster.app",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+for command in (plan, simulate, reproduce, bench, distill):
+    cli.command()(command)
+
+
+def main() -> None:
+    try:
+        cli()
+    except (ValueError, OSError) as error:
+        errors.print(f"tandem: {explain(error)}", soft_wrap=True)
+        sys.exit(2)

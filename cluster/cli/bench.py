@@ -1,0 +1,77 @@
+"""`tandem bench`."""
+
+import asyncio
+from pathlib import Path
+from typing import Annotated, Any
+
+import httpx
+import typer
+from typer import Argument, Option
+
+from cluster.cli.output import Json, errors, print_json, print_table, progress, spread
+from cluster.load import client_for, drive, summarise
+from protocol.prompts import read_prompts
+
+BUILT_IN = Path(__file__).with_name("prompts.txt")
+
+
+async def _first_model(client: httpx.AsyncClient) -> str:
+    try:
+        return str((await client.get("/v1/models", timeout=10)).raise_for_status().json()["data"][0]["id"])
+    except (httpx.HTTPError, LookupError, ValueError) as error:
+        raise ValueError(f"{client.base_url} does not list a model at /v1/models: {error}") from None
+
+
+def bench(
+    url: Annotated[str, Argument(help="Any OpenAI-compatible server, such as http://localhost:8000.")],
+    prompts: Annotated[Path | None, Option(help="JSONL or .txt.", show_default="16 built in")] = None,
+    requests: Annotated[int | None, Option(min=1, show_default="one a prompt")] = None,
+    clients: Annotated[
+        int | None, Option(min=1, help="A closed loop of this many.", show_default="1")
+    ] = None,
+    rate: Annotated[float | None, Option(min=1e-3, help="Poisson arrivals a second, instead.")] = None,
+    max_tokens: Annotated[int, Option(min=1)] = 128,
+    temperature: float = 0,
+    ignore_eos: Annotated[bool, Option(help="Makes every answer max-tokens long. OpenAI refuses it.")] = True,
+    model: Annotated[str | None, Option(show_default="the server's first")] = None,
+    api_key: Annotated[str | None, Option(envvar="TANDEM_API_KEY")] = None,
+    as_json: Json = False,
+) -> None:
+    """Measure a server's tokens/s and latency with streamed chats."""
+    if clients and rate:
+        raise ValueError("Give --clients or --rate, not both.")
+    texts = read_prompts(prompts or BUILT_IN)
+    count = requests or max(len(texts), clients or 1)
+    if count > len(texts):
+        errors.print(f"{count} requests share {len(texts)} prompts, so a prefix cache will help.")
+
+    async def run() -> dict[str, Any]:
+        async with client_for(url if "://" in url else f"http://{url}", api_key) as client:
+            common = {
+                "model": model or await _first_model(client),
+                "max_tokens": max_tokens,
+                "temperature": temperature,
+            }
+            common |= {"ignore_eos": True} if ignore_eos else {}
+            bodies = [
+                common | {"messages": [{"role": "user", "content": texts[i % len(texts)]}]}
+                for i in range(count)
+            ]
+            with progress() as bar:
+                task = bar.add_task("requests", total=count)
+                return summarise(await drive(client, bodies, clients or 1, rate, lambda: bar.advance(task)))
+
+    result = asyncio.run(run())
+    if as_json:
+        print_json(result)
+    else:
+        print_table([
+            ("output", "{tokens_per_s:.1f} tokens/s: {output_tokens} in {seconds:.1f} s".format(**result)),
+            ("first token", spread(result["first_token_s"], "ms")),
+            ("inter-token", spread(result["inter_token_s"], "ms")),
+            ("between chunks", spread(result["chunk_gap_s"], "ms")),
+            ("request", spread(result["latency_s"])),
+        ])  # fmt: skip
+    if failures := result["errors"]:
+        errors.print(f"{len(failures)} of {count} requests failed. The first: {failures[0]}")
+        raise typer.Exit(1)

@@ -1,0 +1,100 @@
+"""`tandem distill`."""
+
+import os
+import statistics
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from typer import Argument, Option
+
+from cluster.cli.output import Json, errors, print_json, print_table, progress
+from inference.pair import StageSpec, check_pair
+from policies.costs import PassCost
+from policies.paper.models import Shape
+from policies.profile import Profile, StageProfile
+from policies.simulator import simulate
+from policies.tasks import Task
+from protocol.prompts import read_prompts
+
+LINK_S = 5e-4  # a call between two processes on one machine
+
+
+def forecast(verify: StageSpec, draft: str, prompts: Sequence[list[int]]) -> dict[str, Any]:
+    """Times both models here, tries the draft on held-out prompts, and simulates one client."""
+    from inference.calibration import calibrate
+    from inference.distill.rehearsal import rehearse
+    from inference.loading import load_drafter, load_verifier
+
+    pair = check_pair(replace(verify, model=draft), verify)
+    drafter, verifier, stages = load_drafter(pair.draft), load_verifier(pair.verify), []
+    for spec, runner in ((pair.draft, drafter.runner), (pair.verify, verifier.runner)):
+        assert runner and spec.shape
+        cost, shape = PassCost.calibrated(calibrate(runner.engine)), spec.shape
+        sizes = Shape(shape.layers, shape.hidden, shape.ffn)
+        stages.append(StageProfile.of(spec.model, sizes, cost, LINK_S, runner.engine.capacity))
+    chances, hits = zip(*rehearse(drafter, verifier, prompts, pair.end_tokens, 96), strict=True)
+    profile = Profile(
+        draft=stages[0],
+        verify=stages[1],
+        acceptance=statistics.mean(hits),
+        chances=list(chances),
+        max_length=8,
+    )
+    tasks = [Task(input_tokens=1)] * 20
+    plain, drafted = (
+        simulate(tasks, profile, p, 128, clients=1).inference_s for p in ("autoregressive", "adaptive")
+    )
+    return {"acceptance_with_lookup": profile.acceptance, "predicted_speedup": plain / drafted}
+
+
+def distill(
+    model: Annotated[
+        str, Argument(help="The verify model: a Hugging Face id, a folder, a GGUF file or demo.")
+    ],
+    out: Annotated[Path, Option(help="Where the draft goes. Run again with the same folder to resume.")],
+    prompts: Annotated[
+        Path | None, Option(help="JSONL or .txt. Without it, the model writes its own.")
+    ] = None,
+    minutes: Annotated[float, Option(min=0.01, max=1e5, help="In all, over resumed runs too.")] = 60,
+    layers: Annotated[int, Option(min=1, max=8)] = 1,
+    ffn: Annotated[int | None, Option(min=8, show_default="2.5 × the hidden size")] = None,
+    vocabulary: Annotated[int, Option(min=8, help="How many frequent tokens the draft can propose.")] = 4096,
+    device: Literal["auto", "cpu", "cuda"] = "auto",
+    threads: Annotated[int | None, Option(min=1, show_default="all")] = None,
+    kv_memory_mb: Annotated[float, Option(min=1, help="The teacher's.")] = 4096,
+    seed: Annotated[int, Option(min=0)] = 0,
+    as_json: Json = False,
+) -> None:
+    """Train a small draft on a model's own answers. Serve it with draft.model=OUT."""
+    texts = read_prompts(prompts) if prompts else []
+    from inference.distill.session import TEACHING_SHARE, Design, Session
+
+    spec = StageSpec(model, device=device, threads=threads or os.cpu_count() or 1, kv_memory_mb=kv_memory_mb)
+    pair = check_pair(StageSpec("lookup"), spec)
+    assert pair.verify.shape
+    design = Design(layers, ffn or pair.verify.shape.hidden * 5 // 2, vocabulary)
+    session, seconds, logged_at = Session(pair, model, out, seed), 60 * minutes, -60.0
+    with progress() as bar:
+        task = bar.add_task("loading the teacher", total=seconds)
+
+        def report(spent: float, text: str) -> None:
+            nonlocal logged_at
+            bar.update(task, completed=spent, description=text)
+            if spent >= logged_at + 60:
+                errors.print(f"{spent / 60:5.1f} min: {text}")
+                logged_at = spent
+
+        session.teach(TEACHING_SHARE * seconds, texts, report)
+        record = session.train((1 - TEACHING_SHARE) * seconds, design, report)
+    held_out = [session.prompt_of(example).tolist() for example in session.split()[0][:16]]
+    result = {"out": str(out), "held_out_acceptance": record, **forecast(spec, str(out.absolute()), held_out)}
+    if as_json:
+        return print_json(result)
+    return print_table([
+        ("held-out acceptance", f"{record[0]:.3f} → {record[-1]:.3f}"),
+        ("with lookup, on greedy answers", f"{result['acceptance_with_lookup']:.3f}"),
+        ("predicted speed-up", f"{result['predicted_speedup']:.2f}× for one client, simulated"),
+        ("serve it", f"serve run cluster.app verify.model={model} draft.model={out}"),
+    ])  # fmt: skip

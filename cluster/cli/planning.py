@@ -1,0 +1,151 @@
+"""`tandem plan` and `tandem simulate`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from cluster.cli.output import Json, print_json, print_table, progress, results, spread
+from policies import PolicyName, simulator
+from policies.paper.models import MAX_INPUT, MAX_LENGTH, MAX_OUTPUT, PRESETS
+from policies.paper.problem import Problem
+from policies.profile import Profile
+from policies.task_file import read_tasks
+from policies.tasks import generate
+
+_PRESET = f"One of {', '.join(PRESETS)}."
+_FILE = "CSV with input_tokens and, optionally, output_tokens, channel_gain, power_w, arrival_s."
+Length = Annotated[int | None, Option(min=0, max=32, help="Fix the speculation length.")]
+
+
+def plan(
+    tasks: Annotated[Path, Argument(help=_FILE)],
+    draft: Annotated[str, Option(help=_PRESET)] = "llama-1.1b",
+    verify: Annotated[str, Option(help=_PRESET)] = "llama-7b",
+    acceptance: float = 0.8,
+    max_output: int = MAX_OUTPUT,
+    policy: PolicyName = "paper",
+    length: Length = None,
+    max_length: int = MAX_LENGTH,
+    memory_gb: Annotated[float, Option(help="The SBS's memory.")] = 16,
+    bandwidth_mhz: float = 20,
+    uniform_bandwidth: Annotated[bool, Option(help="The baseline: equal shares.")] = False,
+    as_json: Json = False,
+) -> None:
+    """The paper's plan for tasks that arrive together: batches, length and bandwidth shares."""
+    problem = Problem(
+        tasks=read_tasks(tasks),
+        draft=draft,
+        verify=verify,
+        acceptance=acceptance,
+        max_output=max_output,
+        policy=policy,
+        length=length,
+        max_length=max_length,
+        memory_gb=memory_gb,
+        bandwidth_mhz=bandwidth_mhz,
+        uniform_bandwidth=uniform_bandwidth,
+    )
+    if len(problem.tasks) > 2000:
+        raise ValueError(
+            f"{tasks} has {len(problem.tasks)} tasks; a plan takes 2000. `tandem simulate` takes more."
+        )
+    answer = problem.solve()
+    if as_json:
+        return print_json(answer.model_dump())
+    print_table([
+        ("speculation length", answer.speculation_length),
+        ("inference", f"{answer.inference_s:.3f} s, with every task at {max_output} output tokens"),
+        ("communication", f"{answer.communication_s:.3f} s"),
+    ])  # fmt: skip
+    results.print()
+    rows = [
+        (
+            number,
+            len(batch),
+            max(problem.tasks[row].input_tokens for row in batch),
+            "  ".join(f"{row}:{answer.bandwidth_shares[row]:.2%}" for row in batch),
+        )
+        for number, batch in enumerate(answer.batches, 1)
+    ]
+    print_table(rows, "batch", "tasks", "longest input", "task:share of the uplink")
+    return results.print("\nThe shares are for a radio scheduler to apply. Tandem drives no radio.")
+
+
+def simulate(
+    tasks: Annotated[Path | None, Argument(help=f"{_FILE} Without it, a load is generated.")] = None,
+    draft: Annotated[str | None, Option(help=_PRESET, show_default="llama-1.1b")] = None,
+    verify: Annotated[str | None, Option(help=_PRESET, show_default="llama-7b")] = None,
+    profile: Annotated[
+        Path | None, Option(help="Saved from a cluster's /profile; replaces the presets.")
+    ] = None,
+    acceptance: Annotated[float | None, Option(min=0, max=1, show_default="0.8, or the profile's")] = None,
+    max_output: Annotated[int, Option(min=1, help="Longer outputs are cut here.")] = MAX_OUTPUT,
+    policy: PolicyName = "adaptive",
+    length: Length = None,
+    count: Annotated[
+        int | None, Option(min=1, help="Tasks to generate (100), or to take from the file.")
+    ] = None,
+    max_input: Annotated[
+        int | None, Option(min=1, help="For generated tasks.", show_default=str(MAX_INPUT))
+    ] = None,
+    rate: Annotated[float | None, Option(min=1e-6, help="Generated arrivals a second.")] = None,
+    clients: Annotated[
+        int | None, Option(min=1, help="A closed loop: at most this many tasks at once.")
+    ] = None,
+    link_ms: Annotated[float | None, Option(min=0, max=1e4, help="The round trip to the drafter.")] = None,
+    seed: Annotated[int, Option(min=0)] = 0,
+    timeline: Annotated[Path | None, Option(help="Draw the two stages into this image file.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Run the live scheduler on a simulated clock."""
+    if profile and (draft or verify):
+        raise ValueError("--profile replaces --draft and --verify. Give one or the other.")
+    if tasks and (rate or max_input):
+        raise ValueError("--rate and --max-input shape a generated load, not a task file.")
+    if length and policy == "autoregressive":
+        raise ValueError("autoregressive drafts nothing, so it takes no --length.")
+    load = (
+        read_tasks(tasks)[:count]
+        if tasks
+        else generate(count or 100, seed, max_input or MAX_INPUT, max_output, rate)
+    )
+    costs = (
+        Profile.load(profile) if profile else Profile.preset(draft or "llama-1.1b", verify or "llama-7b", 0.8)
+    )
+    if acceptance is not None:
+        costs = Profile.model_validate(costs.model_dump() | {"acceptance": acceptance, "chances": []})
+    if link_ms is not None:
+        costs.draft.link_s = link_ms / 1000
+    with progress() as bar:
+        task = bar.add_task("simulating", total=len(load))
+        result = simulator.simulate(
+            load,
+            costs,
+            policy,
+            max_output,
+            length=length,
+            clients=clients,
+            seed=seed,
+            on_finish=lambda: bar.advance(task),
+        )
+    if timeline:
+        from policies.plots import draw_timeline
+
+        draw_timeline(
+            result.spans, f"{policy}: {costs.draft.model} → {costs.verify.model}, simulated", timeline
+        )
+    cut = sum((task.output_tokens or 0) > max_output for task in load)
+    summary: dict[str, Any] = {"policy": policy, **result.summary(), "tasks_cut_at_max_output": cut}
+    if as_json:
+        return print_json(summary)
+    idle = summary["idle_share"]
+    return print_table([
+        ("simulated", f"{len(load)} tasks, {policy}, {costs.draft.model} → {costs.verify.model}"),
+        ("inference", f"{result.inference_s:.3f} s, {summary['tokens_per_s']:.1f} tokens/s"),
+        ("latency", spread(summary["latency_s"])),
+        ("first token", spread(summary["first_token_s"])),
+        ("drafts", f"{result.accepted} of {result.drafted} tokens accepted"),
+        ("idle", f"draft {idle['draft']:.0%}, verify {idle['verify']:.0%}"),
+        *[("cut short", f"{cut} tasks, by --max-output {max_output}")] * bool(cut),
+    ])  # fmt: skip

@@ -1,0 +1,45 @@
+"""Ray on this machine alone: on loopback, in its own folder, and calling nobody."""
+
+import atexit
+import contextlib
+import os
+import secrets
+import shutil
+import tempfile
+from collections.abc import Iterator
+from typing import Any
+from unittest import mock
+
+import ray
+from ray._private import node, ray_constants
+
+
+@contextlib.contextmanager
+def private_ray() -> Iterator[str]:
+    """Holds while Ray nodes are started. Gives the folder that they should keep their files in."""
+    os.environ.update(RAY_USAGE_STATS_ENABLED="0", RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0")
+    # Ray read that variable when `serve` imported it. Left on, it takes the LAN address.
+    ray_constants.ENABLE_RAY_CLUSTER = False
+    if "RAY_AUTH_TOKEN_PATH" not in os.environ:  # or Ray would write ~/.ray/auth_token
+        os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))
+    # Socket paths are limited to about 100 bytes, and Ray adds 70 to this one.
+    root = tempfile.gettempdir()
+    folder = tempfile.mkdtemp(prefix="tandem-", dir=root if len(root) < 16 else "/tmp")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    # Ray starts its dashboard process even when told not to, and that process asks cloud metadata
+    # addresses who hosts it, with usage statistics off too. Serve does not need it.
+    with mock.patch.object(node.Node, "start_api_server"):
+        yield folder
+
+
+def start_local(lanes: int, **options: Any) -> None:
+    with private_ray() as folder:
+        ray.init(
+            address="local",
+            resources={"SBS": lanes, "MBS": lanes},
+            include_dashboard=False,
+            object_store_memory=2**28,
+            _temp_dir=folder,
+            **options,
+        )
+    atexit.register(ray.shutdown)  # runs before the folder is removed

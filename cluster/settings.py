@@ -1,0 +1,167 @@
+"""Settings: defaults, then a YAML file, then TANDEM_* variables, then arguments."""
+
+import difflib
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import yaml
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PositiveFloat,
+    PositiveInt,
+    SecretStr,
+    ValidationError,
+    model_validator,
+)
+
+from deployments.api.limits import Limits
+from inference.models.locate import DEMO_DRAFT, LOOKUP
+from policies import PolicyName
+from protocol.files import read_text
+
+PREFIX = "TANDEM_"
+_DRAFTS = {"demo": DEMO_DRAFT, "demo-wide": "demo"}
+# Kubernetes sets these for every Service whose name starts with "tandem".
+_SERVICE_LINK = re.compile(r"_SERVICE_(HOST|PORT)|_PORT_\d+_(TCP|UDP)|_PORT=(tcp|udp)://")
+
+
+class SettingsError(ValueError):
+    pass
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+
+class StageSettings(_Section):
+    model: Annotated[str, Field(min_length=1)] | None = None
+    engine: Literal["torch", "vllm"] = "torch"
+    device: Literal["auto", "cpu", "cuda"] = "auto"
+    dtype: Literal["auto", "float16", "bfloat16", "float32", "int8"] = "auto"
+    threads: PositiveInt | None = None
+    kv_memory_mb: PositiveFloat = 1024
+    prefix_cache: bool = True
+
+
+class Speculation(_Section):
+    length: Annotated[int, Field(ge=0, le=32)] | None = None
+    max_length: Annotated[int, Field(ge=1, le=32)] = 8
+
+
+class Settings(_Section):
+    version: Annotated[Literal[1], BeforeValidator(lambda given: 1 if given == "1" else given)] = 1
+    verify: StageSettings = Field(default_factory=StageSettings)
+    draft: StageSettings = Field(default_factory=StageSettings)
+    policy: PolicyName = "adaptive"
+    speculation: Speculation = Speculation()
+    window_ms: Annotated[float, Field(ge=0, le=10_000)] = 5
+    lanes: Annotated[int, Field(ge=1, le=32)] = 1
+    api_key: Annotated[SecretStr, Field(min_length=1)] | None = None
+    aliases: Annotated[list[str], BeforeValidator(lambda v: v.split(",") if isinstance(v, str) else v)] = []
+    host: str | None = None
+    port: Annotated[int, Field(ge=1, le=65_535)] | None = None
+    limits: Limits = Limits()
+    placement_s: Annotated[float, Field(ge=0)] = 5
+    recovery_s: PositiveFloat = 120
+    drain_s: PositiveFloat = 25
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        self.verify.model = self.verify.model or "demo"
+        distilled = self.verify.model == "demo" and self.draft.engine == "vllm"
+        self.draft.model = self.draft.model or (
+            "demo" if distilled else _DRAFTS.get(self.verify.model, LOOKUP)
+        )
+        if self.verify.dtype == "int8":
+            raise ValueError("verify.dtype=int8 would change the text; only a draft may be int8")
+        if self.draft.dtype == "int8" and self.draft.engine == "vllm":
+            raise ValueError("draft.dtype=int8 needs draft.engine=torch")
+        length = self.speculation.length
+        if length and self.policy == "autoregressive":
+            raise ValueError("policy=autoregressive drafts nothing, so it takes no speculation.length")
+        if (
+            length
+            and "max_length" in self.speculation.model_fields_set
+            and length > self.speculation.max_length
+        ):
+            raise ValueError("speculation.length is above speculation.max_length")
+        if self.policy == "fixed-length" and length is None:
+            self.speculation.length = min(7, self.speculation.max_length)
+        return self
+
+
+def _keys(model: type[BaseModel], prefix: str = "") -> Iterator[str]:
+    for name, field in model.model_fields.items():
+        if isinstance(field.annotation, type) and issubclass(field.annotation, BaseModel):
+            yield from _keys(field.annotation, f"{prefix}{name}.")
+        else:
+            yield prefix + name
+
+
+KEYS = tuple(_keys(Settings))
+
+
+def _flatten(given: Mapping[Any, Any], source: str, prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for name, value in given.items():
+        key = f"{prefix}{name}"
+        if key in KEYS:
+            flat[key] = value
+        elif isinstance(value, Mapping):
+            flat |= _flatten(value, source, f"{key}.")
+        elif value is not None or not any(known.startswith(f"{key}.") for known in KEYS):
+            nearest = difflib.get_close_matches(key, KEYS, 1, 0)[0]
+            raise SettingsError(f"Unknown setting {key!r} in {source}. Did you mean {nearest!r}?")
+    return flat
+
+
+class _StrictLoader(yaml.SafeLoader):
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        names = [str(key.value) for key, _ in node.value]
+        if twice := next((name for name in names if names.count(name) > 1), None):
+            raise yaml.YAMLError(f"the key {twice!r} appears twice")
+        return super().construct_mapping(node, deep)
+
+
+def _from_file(file: Path) -> dict[str, Any]:
+    try:
+        content = yaml.load(read_text(file), _StrictLoader) or {}
+    except yaml.YAMLError as error:
+        raise SettingsError(f"{file} is not valid YAML: {error}") from None
+    except ValueError as error:
+        raise SettingsError(str(error)) from None
+    if not isinstance(content, dict):
+        raise SettingsError(f"{file} must hold keys and values, such as `policy: adaptive`.")
+    return _flatten(content, str(file))
+
+
+def load_settings(args: Mapping[str, Any], environment: Mapping[str, str]) -> Settings:
+    args = dict(args)
+    variables = {
+        name.removeprefix(PREFIX).lower().replace("__", "."): value
+        for name, value in environment.items()
+        if name.startswith(PREFIX) and not _SERVICE_LINK.search(f"{name}={value}")
+    }
+    default_file = variables.pop("config", None)
+    file = args.pop("config", default_file)
+    flat = _from_file(Path(file).expanduser()) if file else {}
+    flat |= _flatten(variables, f"the {PREFIX}* variables") | _flatten(args, "the arguments")
+
+    nested: dict[str, Any] = {}
+    for key, value in flat.items():
+        section, _, name = key.rpartition(".")
+        (nested.setdefault(section, {}) if section else nested)[name] = value
+    try:
+        return Settings.model_validate(nested)
+    except ValidationError as error:
+        reasons = (
+            f"{'.'.join(map(str, detail['loc'])) or 'settings'}: "
+            f"{detail['msg'].removeprefix('Value error, ')}."
+            for detail in error.errors()
+        )
+        raise SettingsError("Bad " + " ".join(reasons)) from None

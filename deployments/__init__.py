@@ -1,0 +1,1 @@
+"""The gateway, the controller and the two stages, and the Ray Serve shells around them."""

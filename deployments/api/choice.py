@@ -1,0 +1,114 @@
+"""One choice of a response: its tokens become text, up to a stop string."""
+
+from collections import deque
+from dataclasses import dataclass
+from typing import Any
+
+from inference.text import Detokenizer, StopFilter
+from protocol import Output, Request, Score
+
+
+@dataclass(frozen=True, slots=True)
+class Piece:
+    """A token, and where its text lies in the choice's."""
+
+    token: int
+    start: int
+    end: int
+    drafted: bool
+    score: Score | None
+
+
+@dataclass(frozen=True)
+class Delta:
+    text: str
+    start: int
+    pieces: list[Piece]
+    finish: str | None
+
+
+class Choice:
+    """Takes output as fast as it comes, so a slow reader holds only text, and no KV."""
+
+    def __init__(
+        self,
+        tokenizer: Any,
+        request: Request,
+        stops: list[str],
+        *,
+        continues: bool,
+        echo: bool,
+        generate: bool = True,
+    ) -> None:
+        """A completion `continues` its prompt's text, which may decide its first space."""
+        self._tokenizer, self._request, self._echo, self._generate = (tokenizer, request, echo, generate)
+        self._detokenizer = Detokenizer(tokenizer, request.tokens if continues else ())
+        self._filter = StopFilter(stops)
+        self._scores: dict[int, Score] = {}
+        self._pieces: deque[Piece] = deque()
+        self._text = ""  # safe to send, and not yet taken
+        self._decoded = self._taken = 0  # in characters
+        self._ended = False
+        self.finish: str | None = None
+        self.tokens = self.accepted = self.rejected = self.cached = 0
+
+    def _note(self, token: int, text: str, position: int, drafted: bool) -> None:
+        start, self._decoded = self._decoded, self._decoded + len(text)
+        self._pieces.append(Piece(token, start, self._decoded, drafted, self._scores.pop(position, None)))
+
+    def _echo_prompt(self) -> None:
+        detokenizer, prompt = Detokenizer(self._tokenizer), self._request.tokens
+        for position, token in enumerate(prompt):
+            text = detokenizer.add(token) + (detokenizer.flush() if position == len(prompt) - 1 else "")
+            self._note(token, text, position, False)
+            self._text += text
+
+    def add(self, output: Output) -> None:
+        prompt_length = len(self._request.tokens)
+        self._scores.update((score.position, score) for score in output.scores)
+        if not self.tokens:
+            self.cached = min(self.cached + output.cached, prompt_length - 1)
+            if self._echo and output.tokens:
+                self._echo_prompt()
+        used = 0
+        for token in output.tokens if self._generate else ():
+            text = "" if token in self._request.end_tokens else self._detokenizer.add(token)
+            self._note(token, text, prompt_length + self.tokens + used, used < output.accepted)
+            self._text += self._filter.add(text)
+            used += 1
+            if self._filter.stopped:
+                break
+        self.tokens += used
+        self.accepted += min(used, output.accepted)
+        self.rejected += output.rejected + max(output.accepted - used, 0)
+        if output.finish and not self._filter.stopped:
+            self._text += self._filter.add(self._detokenizer.flush()) + self._filter.flush()
+            self.finish = output.finish if self._generate else "length"
+        if self._filter.stopped:
+            self.finish = "stop"
+
+    def take(self) -> Delta | None:
+        """What has become final since the last call. Tokens inside a stop string never are."""
+        if self._ended or not (self._text or self.finish):
+            return None
+        text, start, self._text = self._text, self._taken, ""
+        self._taken, self._ended = start + len(text), self.finish is not None
+        pieces = []
+        while self._pieces:
+            piece = self._pieces[0]
+            begun = piece.start < self._taken
+            if not (
+                (begun or not self._filter.stopped) if self._ended else (begun and piece.end <= self._taken)
+            ):
+                break
+            pieces.append(self._pieces.popleft())
+        return Delta(text, start, pieces, self.finish)
+
+    def marked(self, delta: Delta) -> list[tuple[str, bool]]:
+        """A delta's text in runs, each with whether its token was drafted."""
+        runs, at = [], 0
+        for piece in (*delta.pieces, *self._pieces):
+            if part := delta.text[at : max(piece.end - delta.start, at)]:
+                runs.append((part, piece.drafted))
+                at += len(part)
+        return runs + [(delta.text[at:], False)] * (at < len(delta.text))

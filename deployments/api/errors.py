@@ -1,0 +1,43 @@
+"""Errors, in OpenAI's shape."""
+
+import json
+from typing import Any
+
+from fastapi import Response
+from pydantic import BaseModel
+
+_TYPES = {401: "authentication_error", 429: "rate_limit_error"}
+_KINDS = {401: "unauthorized", 429: "overloaded"}
+
+
+class ErrorDetail(BaseModel):
+    message: str
+    type: str
+    param: str | None
+    code: str | None
+
+
+class ErrorBody(BaseModel):
+    error: ErrorDetail
+
+
+def json_response(content: Any, status: int = 200, headers: dict[str, str] | None = None) -> Response:
+    # Escaped to ASCII, so that no text of a user's, lone surrogates included, can fail to encode.
+    return Response(json.dumps(content), status, headers, "application/json")
+
+
+class ApiError(Exception):
+    def __init__(self, status: int, message: str, param: str | None = None, code: str | None = None) -> None:
+        super().__init__(message)
+        self.status = status
+        self.kind = "failed" if status >= 500 else _KINDS.get(status, "invalid")
+        kind = "server_error" if status >= 500 else _TYPES.get(status, "invalid_request_error")
+        self.body: dict[str, Any] = {
+            "error": {"message": message, "type": kind, "param": param, "code": code}
+        }
+
+    def response(self) -> Response:
+        headers = {"Retry-After": "1"} if self.status in (429, 503) else {}
+        if self.status == 401:
+            headers["WWW-Authenticate"] = "Bearer"
+        return json_response(self.body, self.status, headers)

@@ -1,0 +1,93 @@
+"""Response bodies, for chat and for text completions."""
+
+import time
+import uuid
+from collections.abc import Sequence
+from typing import Any
+
+from deployments.api.choice import Choice, Delta, Piece
+from inference.text import token_bytes
+
+Json = dict[str, Any]
+_LEAST_LOGPROB = -9999.0  # OpenAI's stand-in for minus infinity, which JSON lacks
+
+
+def usage(choices: Sequence[Choice], prompt_tokens: int, n: int) -> Json:
+    generated = sum(choice.tokens for choice in choices)
+    return {
+        "prompt_tokens": prompt_tokens,
+        "completion_tokens": generated,
+        "total_tokens": prompt_tokens + generated,
+        "prompt_tokens_details": {"cached_tokens": sum(choice.cached for choice in choices[::n])},
+        "completion_tokens_details": {
+            "accepted_prediction_tokens": sum(choice.accepted for choice in choices),
+            "rejected_prediction_tokens": sum(choice.rejected for choice in choices),
+        },
+    }
+
+
+class TextFormat:
+    prefix, whole, chunk = "cmpl", "text_completion", "text_completion"
+
+    def __init__(self, tokenizer: Any, model: str, logprobs: bool, stream: bool) -> None:
+        self.tokenizer, self.with_logprobs, self.stream = tokenizer, logprobs, stream
+        self.head: Json = {
+            "id": f"{self.prefix}-{uuid.uuid4().hex}",
+            "object": self.chunk if stream else self.whole,
+            "created": int(time.time()),
+            "model": model,
+        }
+
+    def choice(self, index: int, delta: Delta) -> Json:
+        logprobs = self._logprobs(delta.pieces) if self.with_logprobs else None
+        return {"index": index, **self._content(delta), "logprobs": logprobs, "finish_reason": delta.finish}
+
+    def _content(self, delta: Delta) -> Json:
+        return {"text": delta.text}
+
+    def _name(self, token: int) -> str:
+        raw = token_bytes(self.tokenizer, token)
+        try:
+            return raw.decode()
+        except UnicodeDecodeError:  # names are keys here, so two fragments must not look alike
+            return "bytes:" + "".join(f"\\x{byte:02x}" for byte in raw)
+
+    def _logprobs(self, pieces: list[Piece]) -> Json:
+        def top(piece: Piece) -> dict[str, float] | None:
+            if not piece.score:
+                return None
+            pairs = (*piece.score.top, (piece.token, piece.score.logprob))
+            return {self._name(token): max(logprob, _LEAST_LOGPROB) for token, logprob in pairs}
+
+        return {
+            "tokens": [self._name(piece.token) for piece in pieces],
+            "token_logprobs": [p.score and max(p.score.logprob, _LEAST_LOGPROB) for p in pieces],
+            "top_logprobs": list(map(top, pieces)),
+            "text_offset": [piece.start for piece in pieces],
+        }
+
+
+class ChatFormat(TextFormat):
+    prefix, whole, chunk = "chatcmpl", "chat.completion", "chat.completion.chunk"
+
+    def _content(self, delta: Delta) -> Json:
+        if not self.stream:
+            return {"message": {"role": "assistant", "content": delta.text, "refusal": None}}
+        return {"delta": ({} if delta.start else {"role": "assistant"}) | {"content": delta.text}}
+
+    def _entry(self, token: int, logprob: float) -> Json:
+        raw = token_bytes(self.tokenizer, token)
+        return {
+            "token": raw.decode(errors="replace"),
+            "logprob": max(logprob, _LEAST_LOGPROB),
+            "bytes": list(raw),
+        }
+
+    def _logprobs(self, pieces: list[Piece]) -> Json:
+        content = [
+            self._entry(piece.token, score.logprob)
+            | {"top_logprobs": [self._entry(*pair) for pair in score.top]}
+            for piece in pieces
+            if (score := piece.score)
+        ]
+        return {"content": content, "refusal": None}

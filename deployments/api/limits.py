@@ -1,0 +1,23 @@
+"""What one request may ask for."""
+
+from typing import Annotated
+
+from pydantic import BaseModel, ConfigDict, Field, PositiveInt
+
+from protocol import MAX_SEQUENCES
+
+
+class Limits(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    body_bytes: PositiveInt = 2**21
+    json_depth: Annotated[int, Field(ge=6, le=200)] = 32
+    context: Annotated[int, Field(ge=2)] | None = None  # the model's own, or what its KV holds
+    prompt_tokens: PositiveInt | None = None
+    n: PositiveInt = 16
+    choices: PositiveInt = 128  # prompts times n
+    stop_strings: PositiveInt = 16
+    stop_length: PositiveInt = 256
+    plan_tasks: PositiveInt = 256
+    queue_depth: PositiveInt = 1024  # sequences accepted and not yet finished
+    running: Annotated[int, Field(ge=1, le=MAX_SEQUENCES)] = 256  # of those, on one lane at once

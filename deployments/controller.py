@@ -1,0 +1,202 @@
+"""Drives the scheduler with real stages, for the gateways that connect to it."""
+
+import asyncio
+import logging
+import math
+import os
+import time
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import count
+from typing import Any
+
+from msgspec import structs
+
+from deployments.link import PULSE_S, Link, Locate, follow, listen, settle
+from deployments.stage import StageFacts
+from deployments.telemetry import Telemetry
+from policies import PolicyName
+from policies.costs import PassCost
+from policies.paper.models import Shape
+from policies.scheduler import Scheduler
+from policies.state import Options, StageName
+from protocol import Output, Outputs, Pulse, Release, Reply, Request
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class StageHandle:
+    model: str
+    shape: Shape | None
+    locate: Locate
+
+
+class Controller:
+    """Runs on one event loop, and never awaits between an event and the calls that follow it."""
+
+    def __init__(
+        self, lane: int, policy: PolicyName, options: Options, stages: dict[StageName, StageHandle], host: str
+    ) -> None:
+        self.scheduler, self._handles = Scheduler(policy, options), stages
+        models = {name: stage.model for name, stage in stages.items()}
+        self.telemetry = Telemetry(lane, self.scheduler, models, time.monotonic())
+        self._listener, address = listen(host)
+        self.address = replace(address, about=os.getpid())
+        self._loop, self._ids = asyncio.get_running_loop(), count()
+        self._links: dict[StageName, Link] = {}
+        self._gateways: dict[Link, dict[int, int]] = {}  # a gateway's ids for its sequences, to ours
+        self._owners: dict[int, tuple[Link, int]] = {}
+        self._timer: asyncio.Handle | None = None
+        self._draining = False
+        self._fault: BaseException | None = None
+        self._tasks = [
+            asyncio.create_task(
+                follow(
+                    stage.locate,
+                    partial(self._opened, name),
+                    partial(self._from_stage, name),
+                    partial(self._closed, name),
+                )
+            )
+            for name, stage in stages.items()
+        ]
+        self._tasks.append(asyncio.create_task(self._serve_gateways()))
+
+    async def _serve_gateways(self) -> None:
+        gateway = partial(Link, self._from_gateway, self._gateway_left, self.address.secret)
+        server = await self._loop.create_server(gateway, sock=self._listener)
+        try:
+            while True:
+                await asyncio.sleep(PULSE_S)
+                self._pulse()
+        finally:
+            server.close()
+            for link in self._gateways:
+                link.close()
+
+    def _outputs(self, outputs: list[Output]) -> Outputs:
+        verify = self.scheduler.state.verify
+        return Outputs(outputs, verify.capacity.context if verify.up else 0)
+
+    def _pulse(self) -> None:
+        for link in self._gateways:
+            link.send(self._outputs([]))
+
+    def _from_gateway(self, link: Link, message: Request | Release, size: int) -> None:
+        if link not in self._gateways:
+            self._gateways[link] = {}
+            link.send(self._outputs([]))
+        ids = self._gateways[link]
+        if isinstance(message, Request):
+            ids[message.sequence] = own = next(self._ids)
+            self._owners[own] = (link, message.sequence)
+            self.scheduler.arrive(structs.replace(message, sequence=own), time.monotonic())
+        else:
+            for own in [ids.pop(theirs) for theirs in message.sequences if theirs in ids]:
+                del self._owners[own]
+                self.scheduler.cancel(own)
+        self._step_at(0)  # after whatever else came in the same read
+
+    def _gateway_left(self, link: Link) -> None:
+        if link in self._gateways:
+            self._from_gateway(link, Release(list(self._gateways[link])), 0)
+            del self._gateways[link]
+
+    def _opened(self, name: StageName, link: Link, facts: StageFacts) -> None:
+        self._links[name], self.telemetry.stages[name].facts = link, facts
+        cost = PassCost.calibrated(facts.calibration)
+        self.scheduler.connected(name, facts.capacity, cost, self._handles[name].shape)
+        self._pulse()
+        self._step()
+
+    def _closed(self, name: StageName) -> None:
+        if self._draining and name == "verify":
+            return self.close()  # the gateway moves the streams to our successor
+        if not self._draining:
+            logger.warning("Lost the %s stage of lane %d.", name, self.telemetry.lane)
+        self.telemetry.metrics.fallbacks[f"{name}_lost"].inc()
+        self.telemetry.stages[name].pulse = Pulse(0, 0.0)
+        self.scheduler.lost(name)
+        self._pulse()
+        self._step()
+
+    def _from_stage(self, name: StageName, link: Link, message: Reply | Pulse, size: int) -> None:
+        stage, now = self.scheduler.stages[name], time.monotonic()
+        if isinstance(message, Pulse):
+            self.telemetry.stages[name].pulse = message
+        elif call := stage.call:
+            times = (stage.sent_at, stage.due_at, now)
+            self.scheduler.replied(call, message, now)
+            self._step(now)  # first, so that the stages do not wait for the bookkeeping
+            self.telemetry.replied(name, call, message, times)
+            self.telemetry.metrics.link_bytes[name].inc(size)
+
+    def _step_at(self, moment: float) -> None:
+        if self._timer:
+            self._timer.cancel()
+        self._timer = None
+        if moment < math.inf:
+            # A millisecond late, because the loop's timers may round down.
+            delay = moment - time.monotonic() + 1e-3
+            self._timer = (
+                self._loop.call_later(delay, self._step) if delay > 0 else self._loop.call_soon(self._step)
+            )
+
+    def _step(self, now: float | None = None) -> None:
+        began = time.monotonic()
+        try:
+            work = self.scheduler.step(now or began)
+        except Exception as error:
+            return self._break(error)
+        seconds = time.monotonic() - began
+        sizes = [(name, self._links[name].send(message)) for name, message in work.messages]
+        deliveries: dict[Link, list[Output]] = defaultdict(list)
+        for output in work.outputs:
+            if owner := self._owners.get(output.sequence):
+                link, theirs = owner
+                deliveries[link].append(structs.replace(output, sequence=theirs))
+                if output.finish:
+                    del self._owners[output.sequence], self._gateways[link][theirs]
+        for link, outputs in deliveries.items():
+            link.send(self._outputs(outputs))
+        if work.job:
+            self._loop.run_in_executor(None, work.job).add_done_callback(self._planned)
+        self._step_at(work.wake_at)
+        self.telemetry.stepped(work, seconds)
+        for name, size in sizes:
+            self.telemetry.metrics.link_bytes[name].inc(size)
+
+    def _planned(self, job: "asyncio.Future[Any]") -> None:
+        if error := job.exception():
+            return self._break(error)
+        job.result()()
+        self._step()
+
+    def _break(self, error: BaseException) -> None:
+        """The state can't be trusted. Serve replaces this replica, and the gateway resubmits."""
+        logger.error("The scheduler failed.", exc_info=error)
+        self._fault = error
+        self.close()
+
+    def report(self, topic: str) -> Any:
+        telemetry, now = self.telemetry, time.monotonic()
+        if topic == "metrics":
+            return telemetry.collect(now)
+        if topic == "profile":
+            return telemetry.profile()
+        return telemetry.status(now) | ({"timeline": telemetry.timeline(now)} if topic == "timeline" else {})
+
+    def check_health(self) -> None:
+        if self._fault:
+            raise RuntimeError("The scheduler failed.") from self._fault
+
+    async def drain(self) -> None:
+        self._draining = True
+        await settle(lambda: self._gateways, lambda: self._owners, quiet_s=2)
+        self.close()
+
+    def close(self) -> None:
+        for task in self._tasks:
+            task.cancel()

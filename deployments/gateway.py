@@ -1,0 +1,175 @@
+"""The HTTP routes."""
+
+import asyncio
+import time
+from importlib import resources
+from typing import Any
+
+from fastapi import FastAPI, Query, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import HTMLResponse
+from prometheus_client import CONTENT_TYPE_LATEST
+from starlette.exceptions import HTTPException
+
+from deployments.api.answer import Answer
+from deployments.api.errors import ApiError, ErrorBody, json_response
+from deployments.api.guard import Guard
+from deployments.api.prompts import Prompts
+from deployments.api.schemas import ChatCompletion, Completion
+from deployments.lanes import Lanes
+from monitoring.metrics import STAGES, exposition
+from policies.paper import problem
+from policies.paper.models import MAX_LENGTH, MAX_OUTPUT
+
+_PAGE_POLICY = (
+    "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; "
+    "connect-src 'self'; img-src data:"
+)
+
+
+def _as_api_error(error: Exception) -> ApiError:
+    if isinstance(error, RequestValidationError):
+        # Of a union's complaints, the deepest is about the form that the caller meant.
+        worst = max(error.errors(), key=lambda detail: len(detail["loc"]))
+        if worst["type"] == "json_invalid" or len(worst["loc"]) < 2:
+            return ApiError(400, "The body must be a JSON object, sent as application/json.")
+        path = [str(part) for part in worst["loc"][1:] if "[" not in str(part) and part != "str"]
+        return ApiError(400, f"'{'.'.join(path)[:200]}': {worst['msg']}.", path[0][:80] if path else None)
+    if isinstance(error, HTTPException):
+        return ApiError(error.status_code, f"{error.detail}.")
+    assert isinstance(error, ApiError)
+    return error
+
+
+class Gateway:
+    def __init__(self, lanes: Lanes, prompts: Prompts, policy: str, api_key: str | None) -> None:
+        self.lanes, self.prompts, self.policy, self.limits = lanes, prompts, policy, prompts.limits
+        self._started = int(time.time())
+        self._planning = asyncio.Lock()
+        self._tokenising = 0
+        self._page = resources.files("monitoring").joinpath("live.html").read_text("utf-8")
+        self.app = app = FastAPI(
+            title="Tandem", docs_url=None, redoc_url=None, responses={"4XX": {"model": ErrorBody}}
+        )
+        app.add_middleware(Guard, self.limits, api_key, self._refuse)
+        for kind in (ApiError, RequestValidationError, HTTPException):
+            app.add_exception_handler(kind, self._on_error)
+        app.post("/v1/chat/completions")(self.chat_completions)
+        app.post("/v1/completions")(self.completions)
+        app.post("/plan")(self.plan)
+        app.get("/v1/models")(self.models)
+        app.get("/v1/models/{name:path}")(self.model)
+        for route in (self.health, self.status, self.profile, self.metrics):
+            app.get(f"/{route.__name__}")(route)
+        app.get("/", include_in_schema=False)(self.page)
+
+    def _refuse(self, error: ApiError) -> Response:
+        self.lanes.metrics.errors[error.kind].inc()
+        return error.response()
+
+    async def _on_error(self, request: Request, error: Exception) -> Response:
+        response = self._refuse(_as_api_error(error))
+        response.headers.update(getattr(error, "headers", None) or {})
+        return response
+
+    async def _generate(self, body: Completion | ChatCompletion) -> Response:
+        count, served = self.prompts.check(body), self.prompts.served
+        if self.lanes.load + self._tokenising + count > self.limits.queue_depth:
+            raise ApiError(429, f"The queue is full: limits.queue_depth is {self.limits.queue_depth}.")
+        self._tokenising += count
+        try:
+            requests = await asyncio.to_thread(
+                self.prompts.requests, body, self.lanes.context or served.context
+            )
+        finally:
+            self._tokenising -= count
+        return Answer(self.lanes, self.prompts.tokenizer, body, requests, body.model or served.names[0])
+
+    async def chat_completions(self, body: ChatCompletion) -> Response:
+        return await self._generate(body)
+
+    async def completions(self, body: Completion) -> Response:
+        return await self._generate(body)
+
+    async def plan(self, body: problem.Problem) -> problem.Answer:
+        """The paper's plan. Its bandwidth shares are for a radio scheduler; Tandem drives no radio."""
+        tasks, limit = len(body.tasks), self.limits.plan_tasks
+        lengths = body.max_length if body.length is None else 1
+        if tasks > limit or tasks**2 * body.max_output * lengths > limit**2 * MAX_OUTPUT * MAX_LENGTH:
+            message = f"The plan is over limits.plan_tasks: {limit} tasks at the default lengths."
+            raise ApiError(400, message, "tasks")
+        if self._planning.locked():
+            raise ApiError(429, "Another plan is being computed.")
+        try:
+            async with self._planning:
+                return await asyncio.to_thread(body.solve)
+        except ValueError as error:
+            raise ApiError(400, str(error)) from error
+
+    async def model(self, name: str) -> Response:
+        return json_response(self._describe(name))
+
+    def _describe(self, name: str) -> dict[str, Any]:
+        if name not in self.prompts.served.names:
+            raise ApiError(404, f"The model {name[:80]!r} is not served here.", "model", "model_not_found")
+        context = self.lanes.context or self.prompts.served.context
+        return {
+            "id": name,
+            "object": "model",
+            "created": self._started,
+            "owned_by": "tandem",
+            "max_model_len": context,
+        }
+
+    async def models(self) -> Response:
+        return json_response({"object": "list", "data": list(map(self._describe, self.prompts.served.names))})
+
+    async def health(self) -> Response:
+        """200 while any lane can generate, with or without its drafter."""
+        return (
+            json_response({"status": "ok"})
+            if self.lanes.ready
+            else ApiError(503, "No verifier is up.").response()
+        )
+
+    async def status(self, timeline: bool = False) -> Response:
+        down = {"up": False, "node": None, "pid": None, "model": None, "sequences": 0}
+        reports = [
+            report or {"plan": None, "stages": dict.fromkeys(STAGES, down | {"lane": lane})}
+            for lane, report in enumerate(await self.lanes.reports("timeline" if timeline else "status"))
+        ]
+        plans = [report["plan"] for report in reports]
+        content = {
+            "model": self.prompts.served.names[0],
+            "policy": self.policy,
+            "plan": plans[0],
+            "lanes": [
+                {
+                    "up": lane.link is not None,
+                    "pid": lane.pid,
+                    "sequences": len(lane.generations),
+                    "plan": plan,
+                }
+                for lane, plan in zip(self.lanes.lanes, plans, strict=True)
+            ],
+            "stages": {stage: [report["stages"][stage] for report in reports] for stage in STAGES},
+        }
+        if timeline:
+            content["timeline"] = [span for report in reports for span in report.get("timeline", ())]
+        return json_response(content)
+
+    async def profile(self, lane: int = Query(0, ge=0)) -> Response:
+        """A lane's measured costs, for `tandem simulate --profile`."""
+        reports = await self.lanes.reports("profile")
+        if lane >= len(reports) or not reports[lane]:
+            raise ApiError(404, f"Lane {lane} is not running.", "lane")
+        return json_response(reports[lane])
+
+    async def metrics(self) -> Response:
+        reports = await self.lanes.reports("metrics")
+        self.lanes.metrics.lanes_ready.set(self.lanes.ready)
+        families = [family for report in (self.lanes.metrics.collect(), *reports) for family in report or ()]
+        return Response(exposition(families), media_type=CONTENT_TYPE_LATEST)
+
+    async def page(self) -> Response:
+        return HTMLResponse(self._page, headers={"Content-Security-Policy": _PAGE_POLICY})

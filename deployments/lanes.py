@@ -1,0 +1,160 @@
+"""The gateway's side of the controllers: sequences go to the least loaded lane, and move on from
+a lane that is lost with all that they have generated so far."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import count
+from typing import Any
+
+from msgspec import structs
+
+from deployments.link import PULSE_S, Link, Locate, follow
+from monitoring.metrics import GatewayMetrics
+from protocol import Output, Outputs, Release, Request
+
+MAX_MOVES = 5  # without a token in between: more suggests that the sequence is the cause
+
+
+@dataclass(eq=False)
+class Lane:
+    locate: Locate
+    report: Callable[[str], Awaitable[Any]]
+    link: Link | None = None
+    pid: int | None = None
+    ready: bool = False
+    generations: dict[int, "Generation"] = field(default_factory=dict)
+
+
+@dataclass(eq=False)
+class Generation:
+    """One sequence. It has a new id on each lane, so that output from an old one finds no taker."""
+
+    request: Request
+    on_output: Callable[[Output], None]
+    tokens: list[int] = field(default_factory=list)
+    place: tuple[Lane, int] | None = None
+    moves: int = 0
+    submitted_at: float = field(default_factory=time.monotonic)
+    heard_at: float = field(default_factory=time.monotonic)
+
+
+class Lanes:
+    """A live generation is on exactly one lane, or in `_unplaced`."""
+
+    def __init__(self, lanes: Sequence[Lane], metrics: GatewayMetrics, recovery_s: float) -> None:
+        self.lanes, self.metrics, self.recovery_s = lanes, metrics, recovery_s
+        self._unplaced: dict[Generation, float] = {}  # with the time at which each gives up
+        self._ids = count()
+        self.context = 0  # the longest sequence that every lane takes, once one has said
+        self._tasks = [asyncio.create_task(self._expire())]
+        for lane in lanes:
+            callbacks = (
+                partial(self._opened, lane),
+                partial(self._received, lane),
+                partial(self._closed, lane),
+            )
+            self._tasks.append(asyncio.create_task(follow(lane.locate, *callbacks)))
+
+    @property
+    def ready(self) -> int:
+        return sum(lane.ready for lane in self.lanes)
+
+    @property
+    def load(self) -> int:
+        return len(self._unplaced) + sum(len(lane.generations) for lane in self.lanes)
+
+    def submit(self, generation: Generation) -> None:
+        if not (ready := [lane for lane in self.lanes if lane.ready]):
+            self._unplaced.setdefault(generation, time.monotonic() + self.recovery_s)
+            return
+        self._unplaced.pop(generation, None)
+        lane, id_ = min(ready, key=lambda lane: len(lane.generations)), next(self._ids)
+        lane.generations[id_], generation.place = generation, (lane, id_)
+        request, done = generation.request, generation.tokens
+        assert lane.link
+        lane.link.send(
+            structs.replace(
+                request, sequence=id_, tokens=request.tokens + done, max_tokens=request.max_tokens - len(done)
+            )
+        )
+
+    def cancel(self, generation: Generation) -> None:
+        self._unplaced.pop(generation, None)
+        if generation.place:
+            (lane, id_), generation.place = generation.place, None
+            del lane.generations[id_]
+            if lane.link:
+                lane.link.send(Release([id_]))
+
+    def finish(self, generation: Generation) -> None:
+        self.metrics.request.observe(time.monotonic() - generation.submitted_at)
+        self.cancel(generation)
+
+    def _fail(self, generation: Generation, reason: str) -> None:
+        self.cancel(generation)
+        generation.on_output(Output(-1, [], finish="error", error=reason))
+
+    def _opened(self, lane: Lane, link: Link, pid: int) -> None:
+        lane.link, lane.pid = link, pid
+        link.send(Release([]))  # asks whether the lane is ready
+
+    def _closed(self, lane: Lane) -> None:
+        lane.link, lane.ready = None, False
+        self._evacuate(lane)
+
+    def _evacuate(self, lane: Lane) -> None:
+        for generation in list(lane.generations.values()):
+            self.cancel(generation)
+            generation.moves += 1
+            if generation.moves > MAX_MOVES:
+                self._fail(generation, f"The request lost its lane {generation.moves} times in a row.")
+            else:
+                self.metrics.resubmitted.inc()
+                self.submit(generation)
+
+    def _received(self, lane: Lane, link: Link, message: Outputs, size: int) -> None:
+        now = time.monotonic()
+        for output in message.outputs:
+            if generation := lane.generations.get(output.sequence):
+                self._deliver(generation, output, now)
+        lane.ready = message.context > 0
+        if lane.ready:
+            self.context = min(self.context or message.context, message.context)
+            for generation in list(self._unplaced):
+                self.submit(generation)
+        elif self.ready:  # otherwise its controller keeps them until the verifier is back
+            self._evacuate(lane)
+
+    def _deliver(self, generation: Generation, output: Output, now: float) -> None:
+        if output.tokens:
+            histogram = self.metrics.inter_token if generation.tokens else self.metrics.first_token
+            histogram.observe((now - generation.heard_at) / (len(output.tokens) if generation.tokens else 1))
+            generation.tokens += output.tokens
+            generation.heard_at, generation.moves = now, 0
+        if output.finish:
+            self.cancel(generation)
+        generation.on_output(output)
+
+    async def _expire(self) -> None:
+        while True:
+            await asyncio.sleep(PULSE_S)
+            for generation in [g for g, deadline in self._unplaced.items() if deadline < time.monotonic()]:
+                self._fail(generation, f"No verifier was available for {self.recovery_s:g} s.")
+
+    async def reports(self, topic: str) -> list[Any]:
+        """One a lane; None where its controller does not answer."""
+
+        async def ask(lane: Lane) -> Any:
+            try:
+                return await asyncio.wait_for(lane.report(topic), 2.0) if lane.link else None
+            except Exception:
+                return None
+
+        return await asyncio.gather(*map(ask, self.lanes))
+
+    def close(self) -> None:
+        for task in self._tasks:
+            task.cancel()

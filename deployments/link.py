@@ -1,0 +1,133 @@
+"""The data path between deployments: length-prefixed msgpack on a TCP connection.
+
+Serve places, restarts and finds the replicas. Tokens bypass it, because a handle call costs
+milliseconds and a round can take ten. A client proves itself with a secret that it got over Ray.
+"""
+
+import asyncio
+import contextlib
+import hmac
+import logging
+import secrets
+import socket
+import time
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import Any, cast
+
+import msgspec
+
+from protocol import DraftCall, Outputs, Pulse, Release, Reply, Request, VerifyCall
+
+logger = logging.getLogger(__name__)
+PULSE_S, SILENCE_S = 0.5, 5.0  # a peer that misses its pulses for this long is given up
+SECRET_BYTES, HEADER_BYTES = 32, 4
+decode = msgspec.msgpack.Decoder(DraftCall | VerifyCall | Release | Reply | Pulse | Request | Outputs).decode
+
+
+@dataclass(frozen=True)
+class Address:
+    host: str
+    port: int
+    secret: bytes
+    about: Any = None
+
+
+Locate = Callable[[], Awaitable[Address]]
+
+
+def listen(host: str) -> tuple[socket.socket, Address]:
+    listener = socket.create_server((host, 0), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+    return listener, Address(host, listener.getsockname()[1], secrets.token_bytes(SECRET_BYTES))
+
+
+def frame(message: msgspec.Struct) -> bytes:
+    body = msgspec.msgpack.encode(message)
+    return len(body).to_bytes(HEADER_BYTES, "big") + body
+
+
+class Link(asyncio.Protocol):
+    """One end of a connection. Given a secret, it reads nothing until the peer has sent that."""
+
+    def __init__(
+        self,
+        on_message: Callable[["Link", Any, int], None],
+        on_close: Callable[["Link"], None] = lambda _: None,
+        secret: bytes = b"",
+    ) -> None:
+        self._on_message, self._on_close, self._secret = on_message, on_close, secret
+        self._buffer = bytearray()
+        self.heard_at = time.monotonic()
+        self.closed = asyncio.Event()
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self.transport = cast(asyncio.Transport, transport)
+        self.transport.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        if self._secret:
+            asyncio.get_running_loop().call_later(SILENCE_S, lambda: self.close() if self._secret else None)
+
+    def data_received(self, data: bytes) -> None:
+        buffer, self.heard_at = self._buffer, time.monotonic()
+        buffer += data
+        if self._secret:
+            if len(buffer) < SECRET_BYTES:
+                return
+            if not hmac.compare_digest(bytes(buffer[:SECRET_BYTES]), self._secret):
+                return self.close()
+            del buffer[:SECRET_BYTES]
+            self._secret = b""
+        while len(buffer) >= (end := HEADER_BYTES + int.from_bytes(buffer[:HEADER_BYTES], "big")):
+            message = decode(buffer[HEADER_BYTES:end])
+            del buffer[:end]
+            self._on_message(self, message, end)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.closed.set()
+        self._on_close(self)
+
+    def send(self, message: msgspec.Struct) -> int:
+        if self.transport.is_closing():
+            return 0
+        self.transport.write(data := frame(message))
+        return len(data)
+
+    def close(self) -> None:
+        self.transport.abort()
+
+
+async def settle(connected: Callable[[], object], busy: Callable[[], object], quiet_s: float) -> None:
+    """Waits until the client has gone, or has sent no work for a while. A draining client may
+    still hand on a request that it took just before."""
+    busy_at = time.monotonic()
+    while connected() and time.monotonic() < busy_at + quiet_s:
+        await asyncio.sleep(0.05)
+        busy_at = time.monotonic() if busy() else busy_at
+
+
+async def follow(
+    locate: Locate,
+    on_open: Callable[[Link, Any], None],
+    on_message: Callable[[Link, Any, int], None],
+    on_close: Callable[[], None],
+) -> None:
+    """Stays linked to a deployment, wherever its replica moves, until cancelled."""
+    loop = asyncio.get_running_loop()
+    while True:
+        try:
+            async with asyncio.timeout(SILENCE_S):
+                address = await locate()
+                _, link = await loop.create_connection(lambda: Link(on_message), address.host, address.port)
+        except Exception as error:
+            logger.debug("No link yet: %r", error)
+            await asyncio.sleep(PULSE_S / 2)
+            continue
+        try:
+            link.transport.write(address.secret)
+            on_open(link, address.about)
+            while not link.closed.is_set() and time.monotonic() < link.heard_at + SILENCE_S:
+                with contextlib.suppress(TimeoutError):
+                    await asyncio.wait_for(link.closed.wait(), PULSE_S)
+        finally:
+            link.close()
+        on_close()
+        await asyncio.sleep(PULSE_S / 5)

@@ -1,0 +1,120 @@
+"""The four Serve deployments. Each only hosts its Ray-free counterpart, and tells where it is."""
+
+import asyncio
+import os
+from functools import partial
+from typing import Any
+
+import ray
+from fastapi import FastAPI
+from ray import serve
+from ray.serve.handle import DeploymentHandle
+
+from deployments.api.limits import Limits
+from deployments.api.prompts import Prompts, Served
+from deployments.controller import Controller, StageHandle
+from deployments.gateway import Gateway
+from deployments.lanes import Lane, Lanes
+from deployments.link import Address
+from deployments.stage import StageServer
+from inference.models.locate import locate
+from inference.models.tokenizer import load_tokenizer
+from inference.pair import Pair, StageSpec
+from monitoring.metrics import GatewayMetrics
+from policies import PolicyName
+from policies.paper.models import Shape
+from policies.state import Options, StageName
+
+Handle = DeploymentHandle[Any]
+
+
+async def _call(handle: Handle, method: str, *args: Any) -> Any:
+    response = getattr(handle, method).remote(*args)
+    try:
+        return await response
+    except asyncio.CancelledError:
+        response.cancel()  # or it would stay queued for a replica that may never come
+        raise
+
+
+def _same_model(ours: str, theirs: str) -> None:
+    """During a redeployment, old and new replicas can meet. Their tokens must not mix."""
+    if ours != theirs:
+        raise LookupError(f"This replica serves {ours}, not {theirs}.")
+
+
+class StageShell:
+    def __init__(self, name: StageName, spec: StageSpec) -> None:
+        os.environ["NUMBA_NUM_THREADS"] = str(spec.threads)  # read when numba is imported
+        from inference.loading import load_drafter, load_verifier
+
+        self.name, self.model, node = name, spec.model, ray.get_runtime_context().get_node_id()
+        load = partial(load_drafter if name == "draft" else load_verifier, spec)
+        self.server = StageServer(load, ray.util.get_node_ip_address(), node)
+
+    async def address(self, model: str) -> Address:
+        _same_model(self.model, model)
+        return self.server.address
+
+    async def check_health(self) -> None:
+        self.server.check_health()
+
+    async def __del__(self) -> None:
+        """Serve awaits this for up to the drain time. No stream depends on a drafter."""
+        if server := getattr(self, "server", None):
+            if self.name == "verify":
+                await server.drain()
+            server.close()
+
+
+class ControllerShell:
+    async def __init__(  # type: ignore[misc]
+        self, lane: int, policy: PolicyName, options: Options, pair: Pair, draft: Handle, verify: Handle
+    ) -> None:
+        def stage(spec: StageSpec, handle: Handle) -> StageHandle:
+            shape = Shape(spec.shape.layers, spec.shape.hidden, spec.shape.ffn) if spec.shape else None
+            return StageHandle(spec.model, shape, partial(_call, handle, "address", spec.model))
+
+        stages: dict[StageName, StageHandle] = {
+            "draft": stage(pair.draft, draft),
+            "verify": stage(pair.verify, verify),
+        }
+        self.model = pair.verify.model
+        self.controller = Controller(lane, policy, options, stages, ray.util.get_node_ip_address())
+
+    async def address(self, model: str) -> Address:
+        _same_model(self.model, model)
+        return self.controller.address
+
+    async def report(self, topic: str) -> Any:
+        return self.controller.report(topic)
+
+    async def check_health(self) -> None:
+        self.controller.check_health()
+
+    async def __del__(self) -> None:
+        if controller := getattr(self, "controller", None):
+            await controller.drain()
+
+
+@serve.ingress()
+class GatewayShell:
+    async def __init__(  # type: ignore[misc]
+        self,
+        controllers: list[Handle],
+        model: str,
+        served: Served,
+        limits: Limits,
+        policy: str,
+        api_key: str | None,
+        recovery_s: float,
+    ) -> None:
+        prompts = Prompts(load_tokenizer(model, locate(model, weights=False)), served, limits)
+        lanes = [
+            Lane(partial(_call, handle, "address", model), partial(_call, handle, "report"))
+            for handle in controllers
+        ]
+        self.gateway = Gateway(Lanes(lanes, GatewayMetrics(), recovery_s), prompts, policy, api_key)
+
+    def __serve_build_asgi_app__(self) -> FastAPI:
+        return self.gateway.app

@@ -1,0 +1,129 @@
+"""Serves a stage on a link. One thread reads a call, computes and replies, with no hop between."""
+
+import contextlib
+import hmac
+import logging
+import os
+import socket
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import Any
+
+import msgspec
+
+from deployments.link import HEADER_BYTES, PULSE_S, SECRET_BYTES, SILENCE_S, decode, frame, listen, settle
+from inference.calibration import calibrate
+from inference.gpu import gpu_reading
+from inference.stage import Stage
+from policies.profile import UNLIMITED
+from protocol import Capacity, Pass, Pulse, Release
+
+logger = logging.getLogger(__name__)
+STUCK_S = 60.0  # passes are sized to take about a second
+
+
+@dataclass(frozen=True)
+class StageFacts:
+    node: str
+    pid: int
+    engine: str
+    capacity: Capacity
+    calibration: list[tuple[Pass, float]]
+
+
+class StageServer:
+    """The newest controller to connect owns the stage, and finds it empty."""
+
+    def __init__(self, load: Callable[[], Stage[Any]], host: str, node: str) -> None:
+        # torch and vLLM keep settings by thread, so the model is loaded where it will run.
+        self._worker = ThreadPoolExecutor(1, "stage")
+        self.stage = self._worker.submit(load).result()
+        facts = StageFacts(node, os.getpid(), "lookup", UNLIMITED, [])
+        if runner := self.stage.runner:
+            samples = self._worker.submit(calibrate, runner.engine).result()
+            facts = replace(
+                facts, engine=runner.engine.description, capacity=runner.engine.capacity, calibration=samples
+            )
+        self._on_gpu = "cuda" in facts.engine
+        self._listener, address = listen(host)
+        self.address = replace(address, about=facts)
+        self._connection: socket.socket | None = None
+        self._serving = False
+        self._sending = threading.Lock()
+        self._busy_since: float | None = None
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    def _accept(self) -> None:
+        with contextlib.suppress(OSError):
+            while True:
+                threading.Thread(target=self._greet, args=self._listener.accept()[:1], daemon=True).start()
+
+    def _greet(self, connection: socket.socket) -> None:
+        with connection, contextlib.suppress(OSError):
+            connection.settimeout(SILENCE_S)
+            if not hmac.compare_digest(
+                connection.recv(SECRET_BYTES, socket.MSG_WAITALL), self.address.secret
+            ):
+                return
+            connection.settimeout(None)
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            self._hang_up()
+            self._connection = connection
+            serving = self._worker.submit(self._serve, connection)
+            while not serving.done():
+                self._send(connection, self._pulse())
+                time.sleep(PULSE_S)
+
+    def _hang_up(self) -> None:
+        if self._connection:
+            with contextlib.suppress(OSError):
+                self._connection.shutdown(socket.SHUT_RDWR)
+
+    def _send(self, connection: socket.socket, message: msgspec.Struct) -> None:
+        with self._sending:
+            connection.sendall(frame(message))
+
+    def _pulse(self) -> Pulse:
+        return Pulse(len(self.stage.histories), self.stage.kv_used, gpu_reading() if self._on_gpu else None)
+
+    def _serve(self, connection: socket.socket) -> None:
+        self._serving = True
+        try:
+            with connection.makefile("rb") as stream:
+                while header := stream.read(HEADER_BYTES):
+                    message = decode(stream.read(int.from_bytes(header, "big")))
+                    if isinstance(message, Release):
+                        self.stage.release(message.sequences)
+                        self._send(connection, self._pulse())
+                    else:
+                        self._busy_since = time.monotonic()
+                        reply, self._busy_since = self.stage.handle(message), None
+                        self._send(connection, reply)
+        except OSError:
+            logger.info("The link to the controller closed.")
+        except Exception:
+            logger.exception("Dropping the link to the controller.")
+        finally:
+            self._busy_since, self._serving = None, False
+            self.stage.release(list(self.stage.histories))
+
+    def check_health(self) -> None:
+        if (since := self._busy_since) and time.monotonic() - since > STUCK_S:
+            raise RuntimeError(f"A pass has been running for over {STUCK_S:g} s.")
+        if self._on_gpu:
+            import torch
+
+            torch.cuda.current_stream().query()  # raises once a device-side error has stuck
+
+    async def drain(self) -> None:
+        # Longer than the controller waits, so that it leaves first.
+        await settle(lambda: self._serving, lambda: self.stage.histories, quiet_s=3)
+
+    def close(self) -> None:
+        with contextlib.suppress(OSError):
+            self._listener.shutdown(socket.SHUT_RDWR)
+        self._listener.close()
+        self._hang_up()

@@ -1,0 +1,1 @@
+"""Metric definitions, the live page, and the Prometheus and Grafana configuration."""

@@ -1,0 +1,102 @@
+import json
+import sys
+
+import pytest
+
+from cluster.cli import main
+from protocol.prompts import read_prompts
+from tests.support.models import WIDTH
+from tests.support.stack import stack
+from tests.support.toys import chaotic, toy_stages
+
+
+@pytest.fixture
+def tandem(monkeypatch, capsys, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "tasks.csv").write_text("input_tokens,output_tokens\n500,40\n20,90\n300,10\n")
+
+    def run(line, code=0):
+        monkeypatch.setattr(sys, "argv", ["tandem", *line.split()])
+        with pytest.raises(SystemExit) as ended:
+            main()
+        printed = capsys.readouterr()
+        assert ended.value.code == code, printed.err
+        return printed.err if code else json.loads(printed.out) if "--json" in line else printed.out
+
+    return run
+
+
+def test_plan(tandem):
+    answer = tandem(
+        "plan tasks.csv --draft llama-1.1b --verify llama-7b --acceptance 0.8 --max-output 2048"
+        " --policy no-batching --json"
+    )
+    assert answer["batches"] == [[0], [1], [2]]
+    assert answer["bandwidth_shares"] == pytest.approx([500 / 820, 20 / 820, 300 / 820])
+    assert "drives no radio" in tandem("plan tasks.csv")
+
+
+def test_simulate(tandem, tmp_path):
+    fast, plain = (
+        tandem(f"simulate tasks.csv --draft llama-68m --policy {p} --json")
+        for p in ("adaptive", "autoregressive")
+    )
+    assert fast["latency_s"]["p50"] < fast["inference_s"] < plain["inference_s"]
+    assert "2 tasks, by --max-output 30" in tandem("simulate tasks.csv --max-output 30 --timeline run.png")
+    assert (tmp_path / "run.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(("line", "message"), [
+    ("plan absent.csv", "absent.csv can't be read"),
+    ("plan tasks.csv --acceptance 1.5", "--acceptance"),
+    ("plan tasks.csv --policy adaptive", "tandem simulate"),
+    ("simulate --draft gpt", "llama-68m"),
+    ("simulate tasks.csv --rate 3", "generated load"),
+    ("simulate --profile tasks.csv", "not a cost profile"),
+    ("distill demo --out draft --prompts tasks.csv", "line 1: not JSON"),
+])  # fmt: skip
+def test_bad_input_is_explained(tandem, line, message):
+    assert message in tandem(line, code=2)
+
+
+def test_reproduce(tandem, tmp_path):
+    claims = tandem("reproduce --seeds 1 --json")["claims"]
+    assert claims[0]["ours"] == pytest.approx(claims[0]["paper"], abs=0.03)
+    assert {file.stem for file in (tmp_path / "results").iterdir()} == {
+        "acceptance",
+        "serving",
+        "batching",
+        "bandwidth",
+    }
+
+
+def test_bench_counts_what_the_server_counts_and_its_profile_simulates(tandem, tmp_path):
+    def logits(history):
+        return chaotic(history[-4:], WIDTH)
+
+    with stack(*toy_stages(logits, logits, WIDTH, blocks=2048)) as api:
+        closed = tandem(f"bench {api.url} --clients 3 --requests 6 --max-tokens 20 --json")
+        assert closed["output_tokens"] == api.metric("output_tokens_total") == 120
+        assert closed["first_token_s"]["p50"] <= closed["latency_s"]["p50"] <= closed["seconds"]
+        assert "tokens/s: 40 in" in tandem(f"bench {api.url}/v1 --rate 50 --requests 2 --max-tokens 20")
+        assert "HTTP 404" in tandem(f"bench {api.url} --model other", code=1)
+        (tmp_path / "profile.json").write_bytes(api.http.get("/profile").content)
+    assert tandem("simulate tasks.csv --profile profile.json --link-ms 20 --json")["tasks"] == 3
+
+
+def test_distill(tandem, tiny):
+    result = tandem(f"distill {tiny.verify} --out draft --minutes 0.02 --threads 1 --json")
+    assert len(result["held_out_acceptance"]) == 2
+    assert result["predicted_speedup"] > 0
+
+
+def test_prompt_files(tmp_path):
+    lines = [
+        '"a"',
+        '{"prompt": "b"}',
+        "",
+        '{"turns": ["c", "x"]}',
+        '{"messages": [{"role": "system", "content": "x"}, {"role": "user", "content": "d"}]}',
+    ]
+    (file := tmp_path / "prompts.jsonl").write_text("\r\n".join(lines), "utf-16")
+    assert read_prompts(file) == list("abcd")

@@ -1,0 +1,99 @@
+import subprocess
+
+import pytest
+
+from cluster import placement
+from cluster.settings import KEYS, SettingsError, StageSettings, load_settings
+from inference.pair import StageSpec
+from tests.support.ray_nodes import SERVE
+from tests.support.shared import ROOT
+
+
+def test_arguments_beat_variables_beat_the_file(tmp_path):
+    (file := tmp_path / "tandem.yaml").write_text(
+        "version: 1\nlanes: 2\nwindow_ms: 1\nverify:\n  model: a\ndraft.model: b\nlimits:\n", "utf-16"
+    )
+    environment = {
+        "TANDEM_LANES": "3",
+        "TANDEM_VERIFY__MODEL": "c",
+        "TANDEM_HEAD_SVC_SERVICE_HOST": "x",
+        "TANDEM_PORT": "tcp://x",
+    }
+    settings = load_settings({"config": str(file), "verify": {"model": "d"}}, environment)
+    assert (settings.window_ms, settings.lanes, settings.verify.model, settings.draft.model) == (
+        1,
+        3,
+        "d",
+        "b",
+    )
+
+
+@pytest.mark.parametrize(
+    ("verify", "draft"), [("demo", "demo-draft"), ("demo-wide", "demo"), ("any/other", "lookup")]
+)
+def test_the_default_draft(verify, draft):
+    assert load_settings({"verify.model": verify}, {}).draft.model == draft
+
+
+@pytest.mark.parametrize(("args", "environment", "message"), [
+    ({"verfy.model": "x"}, {}, "'verfy.model'.*Did you mean 'verify.model'"),
+    ({"speculation": {"lenght": 3}}, {}, "Did you mean 'speculation.length'"),
+    ({}, {"TANDEM_APIKEY": "x"}, "Did you mean 'api_key'"),
+    ({"policy": "fast"}, {}, "policy: Input should be 'adaptive'"),
+    ({"lanes": "0"}, {}, "lanes"),
+    ({"api_key": ""}, {}, "api_key"),
+    ({"verify.dtype": "int8"}, {}, "would change the text"),
+    ({"policy": "autoregressive", "speculation.length": 3}, {}, "drafts nothing"),
+    ({"speculation.length": 5, "speculation.max_length": 4}, {}, "above"),
+    ({"config": "absent.yaml"}, {}, "absent.yaml can't be read"),
+])  # fmt: skip
+def test_a_bad_setting_is_named(args, environment, message):
+    with pytest.raises(SettingsError, match=message):
+        load_settings(args, environment)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("lanes: 1\nlanes: 2", "twice"),
+        ("- a", "keys and values"),
+        ("a: [", "not valid YAML"),
+        ("version: 2", "version"),
+    ],
+)
+def test_a_bad_file_is_named(text, message, tmp_path):
+    (file := tmp_path / "tandem.yaml").write_text(text)
+    with pytest.raises(SettingsError, match=message):
+        load_settings({"config": str(file)}, {})
+
+
+def test_serve_run_fails_before_ray_starts():
+    result = subprocess.run(
+        [SERVE, "run", "cluster.app", "polcy=paper"], capture_output=True, text=True, timeout=120
+    )
+    assert result.returncode == 1
+    assert result.stderr.strip().endswith("Did you mean 'policy'?")
+    assert "Traceback" not in result.stderr
+    assert "Ray instance" not in result.stderr
+
+
+def test_the_manual_lists_every_setting():
+    manual = (ROOT / "docs" / "settings.md").read_text()
+    assert [
+        key
+        for key in KEYS
+        if f"`{key.replace('draft.', 'verify.')}`" not in manual.replace("`*.", "`verify.")
+    ] == []
+
+
+@pytest.mark.parametrize(("node", "device", "gpus", "threads"), [
+    ({"MBS": 1, "CPU": 8, "GPU": 2}, "auto", 1, 8),
+    ({"MBS": 1, "SBS": 1, "CPU": 8, "GPU": 1}, "auto", 0.5, 4),
+    ({"MBS": 1, "CPU": 8, "GPU": 1}, "cpu", 0, 8),
+    ({"MBS": 1, "SBS": 1, "CPU": 1}, "auto", 0, 1),
+])  # fmt: skip
+def test_a_stage_asks_for_a_gpu_only_if_it_will_use_one(node, device, gpus, threads, monkeypatch):
+    monkeypatch.setattr(placement, "tagged", lambda tag: [node])
+    monkeypatch.setattr("torch.backends.cuda.is_built", lambda: True)
+    spec, options = placement.place("verify", StageSettings(device=device), StageSpec("demo", device=device))
+    assert (options["num_gpus"], spec.threads, spec.device == "cpu") == (gpus, threads, not gpus)

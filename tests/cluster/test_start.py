@@ -1,0 +1,166 @@
+"""`serve run cluster.app` as a user meets it."""
+
+import os
+import re
+import shutil
+import signal
+import site
+import subprocess
+import sys
+from pathlib import Path
+
+import psutil
+import pytest
+
+from inference.models.cache import cache_root
+from inference.models.locate import locate
+from tests.support.client import eventually
+from tests.support.models import assert_greedy, reference
+from tests.support.ray_nodes import serve
+from tests.support.shared import ROOT
+
+
+def bare_environment(home):
+    """Nothing that would stop Ray's outside calls for us."""
+    locate("demo")
+    kept = {name: value for name, value in os.environ.items() if not name.startswith(("RAY_", "HF_"))}
+    return kept | {"HOME": str(home), "XDG_CACHE_HOME": str(cache_root().parent)}
+
+
+def test_the_default_streams_a_chat_and_ctrl_c_drains_and_leaves_nothing(tmp_path):
+    with serve({}, env=bare_environment(tmp_path)) as api:
+        curl = eventually(lambda: re.search("^curl .*", api.log(), re.MULTILINE))[0]
+        assert '"content"' in subprocess.check_output(f"{curl} --noproxy '*'", shell=True, text=True)
+        assert (api.stage("draft")["model"], api.stage("verify")["model"]) == ("demo-draft", "demo")
+        expected = api.chat("Tell me a story.", {"ignore_eos": True}, max_tokens=300)
+        assert api.metric("stage_latency_seconds_count", stage="draft") > 0
+
+        family = psutil.Process(api.process.pid).children(recursive=True)
+        public = [
+            p.pid
+            for p in family
+            for c in p.net_connections()
+            if c.status == "LISTEN" and "127.0.0.1" not in c.laddr.ip
+        ]
+        assert len(public) == len(set(public)) <= 4  # Serve's own gRPC port, one a replica
+
+        chunks = api.chat("Tell me a story.", {"ignore_eos": True}, max_tokens=300, stream=True)
+        text = next(chunks).choices[0].delta.content
+        os.killpg(api.process.pid, signal.SIGINT)
+        assert (
+            text + "".join(c.choices[0].delta.content for c in chunks) == expected.choices[0].message.content
+        )
+        assert api.process.wait(60) == 0
+        eventually(lambda: not any(p.is_running() and p.status() != "zombie" for p in family), 10)
+    assert [file.name for file in tmp_path.iterdir() if "ray" in file.name] == []
+
+
+TRACED = """
+import sys
+from tests.support.ray_nodes import ray_nodes, serve
+with serve({"verify.model": sys.argv[1]}) as api:
+    api.chat("hi", max_tokens=3)
+    with ray_nodes({"SBS": 1}):
+        pass
+"""
+
+
+def test_neither_start_up_nor_the_fixtures_call_anyone(tiny, tmp_path):
+    isolated = ["unshare", "--net", *(["--map-root-user"] if os.geteuid() else [])]
+    if not all(map(shutil.which, ("strace", "ip", "unshare"))) or subprocess.call([*isolated, "true"]):
+        pytest.skip("needs strace, iproute2, and permission to make a network namespace")
+    trace = tmp_path / "trace"
+    strace = ["strace", "-f", "--seccomp-bpf", "-e", "trace=connect,sendto,sendmmsg", "-s", "0", "-o", trace]
+    command = [
+        *isolated,
+        "sh",
+        "-c",
+        'ip link set lo up && exec "$@"',
+        "-",
+        *strace,
+        sys.executable,
+        "-c",
+        TRACED,
+        tiny.verify,
+    ]
+    subprocess.run(command, cwd=ROOT, env=bare_environment(tmp_path), check=True)
+    called = set(re.findall(r'port=htons\((\d+)\).*?"([0-9a-f.:]+)"', trace.read_text()))
+    assert len(called) > 5
+    assert {
+        (port, host)
+        for port, host in called
+        if port == "53" or host not in ("127.0.0.1", "::ffff:127.0.0.1", "::1")
+    } == set()
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_installed_outside_the_checkout(source, tmp_path):
+    if not (ROOT / ".git").exists():
+        pytest.skip("needs a git checkout")
+    pip, venv, target = [sys.executable, "-m", "pip", "-q"], tmp_path / "venv", f"git+{ROOT.as_uri()}"
+    if source == "wheel":
+        subprocess.run(["git", "clone", "-q", ROOT, tmp_path / "clone"], check=True)
+        subprocess.run(
+            [*pip, "wheel", "--no-deps", "--no-build-isolation", "-w", tmp_path, tmp_path / "clone"],
+            check=True,
+        )
+        target = next(tmp_path.glob("*.whl"))
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", venv], check=True)
+    # Borrows the dependencies. A plain path does not run the hook that points at the checkout.
+    packages = next(venv.glob("lib/*/site-packages"))
+    (packages / "dependencies.pth").write_text(site.getsitepackages()[0])
+    python = venv / "bin" / "python"
+    subprocess.run(
+        [
+            python,
+            "-m",
+            "pip",
+            "-q",
+            "install",
+            "--no-deps",
+            "--no-build-isolation",
+            "--ignore-installed",
+            target,
+        ],
+        check=True,
+        cwd=venv,
+    )
+    (script := venv / "bin" / "serve").write_text(f"#!{python}\nfrom ray.serve.scripts import cli\ncli()\n")
+    script.chmod(0o755)
+    found = subprocess.check_output(
+        [python, "-c", "import cluster; print(cluster.__file__)"], cwd=venv, text=True
+    )
+    assert Path(found.strip()).is_relative_to(packages)
+    assert "simulate" in subprocess.check_output([venv / "bin" / "tandem", "--help"], cwd=venv, text=True)
+    with serve({}, executable=script, cwd=venv) as api:
+        assert "Paris" in api.chat("What is the capital of France?", max_tokens=20).choices[0].message.content
+        assert "<canvas" in api.http.get("/").text
+
+
+@pytest.mark.vllm
+@pytest.mark.parametrize("stage", ["draft", "verify"])
+def test_a_chat_through_a_mixed_torch_and_vllm_pair(stage):
+    from transformers import AutoTokenizer
+
+    tokenizer, chat = (
+        AutoTokenizer.from_pretrained(locate("demo")),
+        [{"role": "user", "content": "Why is the sky blue?"}],
+    )
+    settings = {
+        "draft.model": "demo",
+        f"{stage}.engine": "vllm",
+        "speculation.length": 3,
+        "limits.context": 512,
+    }
+    with serve(settings) as api:
+        assert api.stage(stage)["engine"].startswith("vllm")
+        responses = [api.chat("", messages=chat, max_tokens=24, logprobs=True) for _ in range(2)]
+    prompt = tokenizer.apply_chat_template(chat, add_generation_prompt=True)["input_ids"]
+    for response in responses:
+        output = [
+            tokenizer.encode(entry.token, add_special_tokens=False)[0]
+            for entry in response.choices[0].logprobs.content
+        ]
+        assert_greedy(reference(locate("demo")), prompt, output)
+        assert response.usage.completion_tokens_details.accepted_prediction_tokens > 8
+    assert responses[1].usage.prompt_tokens_details.cached_tokens == 32

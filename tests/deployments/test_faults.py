@@ -1,0 +1,217 @@
+"""Faults on real Ray nodes. Each disturbed stream is compared with an undisturbed one."""
+
+import contextlib
+import os
+import signal
+import subprocess
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import openai
+import psutil
+import pytest
+
+from tests.support.client import eventually
+from tests.support.models import POISON
+from tests.support.ray_nodes import SERVE, ray_nodes, serve
+
+TOKENS = 1500
+
+
+@pytest.fixture(scope="module")
+def nodes():
+    with ray_nodes({"SBS": 1}, {"MBS": 1}) as started:
+        yield started
+
+
+def settings_for(tiny, **more):
+    # 2 MB of KV hold 2048 tokens: one stream fits, and two do not.
+    return {
+        "verify.model": tiny.fragile,
+        "draft.model": tiny.draft,
+        "speculation.length": 3,
+        "verify.kv_memory_mb": 2,
+        "recovery_s": 60,
+    } | more
+
+
+@pytest.fixture(scope="module")
+def running(nodes, tiny):
+    with serve(settings_for(tiny), "--address", nodes.address) as client:
+        client.expected = text_of(client)
+        yield client
+
+
+@pytest.fixture
+def api(running):
+    eventually(running.ready)
+    yield running
+    eventually(running.holds_nothing)
+
+
+def text_of(api, fault=lambda: None, seed=7, tokens=TOKENS):
+    """Streams a seeded answer, and calls `fault` once it is under way."""
+    extra = {"ignore_eos": True, "logit_bias": {POISON: -100}}
+    text, options = "", {"include_usage": True}
+    for chunk in api.complete(
+        "hello", extra, max_tokens=tokens, temperature=1, seed=seed, stream=True, stream_options=options
+    ):
+        text += chunk.choices[0].text if chunk.choices else ""
+        if fault and len(text) > 30:
+            fault, _ = None, fault()
+    api.usage = chunk.usage
+    assert chunk.usage.completion_tokens == tokens
+    return text
+
+
+def accepted(api):
+    return api.usage.completion_tokens_details.accepted_prediction_tokens
+
+
+def assert_drafting_resumes(api):
+    starved = accepted(api)
+    eventually(api.ready)
+    assert text_of(api) == api.expected
+    assert accepted(api) > TOKENS / 3
+    assert starved < 0.7 * accepted(api), "the fault came too late to matter"
+
+
+@contextlib.contextmanager
+def stopped(*pids):
+    for pid in pids:
+        os.kill(pid, signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        for pid in pids:
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGCONT)
+
+
+def test_each_stage_is_on_its_node_and_they_overlap(api, nodes):
+    assert [[api.stage(name)["node"]] for name in ("draft", "verify")] == [nodes.ids("SBS"), nodes.ids("MBS")]
+    raylets = [
+        psutil.Process(pid).ppid()
+        for pid in (api.status()["lanes"][0]["pid"], api.stage("verify")["pid"], api.stage("draft")["pid"])
+    ]
+    assert raylets[0] == raylets[1] != raylets[2]
+    api.complete(["a", "b", "c", "d"] * 4, {"ignore_eos": True}, max_tokens=200)
+    spans = api.http.get("/status", params={"timeline": True}).json()["timeline"]
+    drafts, verifies = ([span for span in spans if span["stage"] == name] for name in ("draft", "verify"))
+    assert sum(any(d["start"] < v["end"] and v["start"] < d["end"] for v in verifies) for d in drafts) >= 10
+
+
+def test_the_drafter_dies(api):
+    pid = api.stage("draft")["pid"]
+    assert text_of(api, lambda: os.kill(pid, signal.SIGKILL)) == api.expected
+    assert_drafting_resumes(api)
+    assert api.stage("draft")["pid"] != pid
+
+
+def test_the_drafter_hangs_and_its_late_draft_is_dropped(api):
+    pid = api.stage("draft")["pid"]
+    with contextlib.ExitStack() as hang:
+        assert text_of(api, lambda: hang.enter_context(stopped(pid))) == api.expected
+    assert_drafting_resumes(api)
+
+
+def test_the_drafter_slows_down(api):
+    pid, done = api.stage("draft")["pid"], threading.Event()
+
+    def throttle():
+        for _ in range(200):
+            with stopped(pid):
+                if done.wait(0.3):
+                    return
+            time.sleep(0.003)
+
+    thread = threading.Thread(target=throttle)
+    try:
+        assert text_of(api, thread.start) == api.expected
+    finally:
+        done.set()
+        thread.join()
+    assert_drafting_resumes(api)
+
+
+def test_the_drafters_node_is_cut_off(api):
+    """Nothing on it answers, and no connection is reset, until the link is given up."""
+    pid, lost = api.stage("draft")["pid"], api.metric("fallbacks_total", cause="draft_lost")
+    with contextlib.ExitStack() as cut:
+        assert (
+            text_of(api, lambda: cut.enter_context(stopped(pid, psutil.Process(pid).ppid()))) == api.expected
+        )
+        eventually(lambda: api.metric("fallbacks_total", cause="draft_lost") > lost)
+    assert_drafting_resumes(api)
+
+
+def test_the_verifier_dies(api):
+    pid = api.stage("verify")["pid"]
+
+    def kill():
+        os.kill(pid, signal.SIGKILL)
+        eventually(lambda: api.http.get("/health").status_code == 503)
+        assert api.status()["plan"]["waiting"] == 1
+
+    assert text_of(api, kill) == api.expected
+
+
+def test_the_controller_dies(api):
+    pid = api.status()["lanes"][0]["pid"]
+    assert text_of(api, lambda: os.kill(pid, signal.SIGKILL)) == api.expected
+    assert api.metric("resubmissions_total") >= 1
+
+
+def test_kv_runs_out(api):
+    alone = [api.expected, text_of(api, seed=8)]
+    with ThreadPoolExecutor() as pool:
+        assert list(pool.map(lambda seed: text_of(api, seed=seed), (7, 8))) == alone
+    assert api.metric("fallbacks_total", cause="preempted") > 0
+
+
+def test_a_request_that_makes_the_verifier_raise_fails_alone(api):
+    def poison():
+        with pytest.raises(openai.InternalServerError, match="not finite"):
+            api.complete([*b"a whispered prompt", POISON])
+
+    assert text_of(api, poison) == api.expected
+    assert "whispered" not in api.log() + api.http.get("/metrics").text
+
+
+@pytest.mark.parametrize("stream", [True, False])
+def test_a_hang_up_frees_both_stages(api, stream):
+    before = api.metric("output_tokens_total")
+    request = {"extra": {"ignore_eos": True}, "max_tokens": 2000, "n": 16}
+    if stream:
+        with api.complete("hello", stream=True, **request) as chunks:
+            next(chunks)
+    else:
+        with pytest.raises(openai.APITimeoutError):
+            api.complete("hello", timeout=0.5, **request)
+    eventually(lambda: api.status()["lanes"][0]["sequences"] == 0 and api.holds_nothing())
+    assert api.metric("output_tokens_total") - before < 16 * 2000
+
+
+def test_the_whole_sbs_node_goes(api, nodes):
+    assert text_of(api, lambda: nodes.remove(*nodes.ids("SBS"))) == api.expected
+    eventually(lambda: not api.stage("draft")["up"])
+    assert api.http.get("/health").status_code == 200
+    assert text_of(api) == api.expected
+    nodes.add({"SBS": 1})
+    assert_drafting_resumes(api)
+    assert [api.stage("draft")["node"]] == nodes.ids("SBS")
+
+
+def test_redeploying_drains_and_then_a_lost_verifier_has_a_deadline(api, nodes, tiny):
+    pid, changed = api.stage("verify")["pid"], settings_for(tiny, recovery_s=2)
+    command = [SERVE, "run", "--non-blocking", "--address", nodes.address, "cluster.app"]
+    command += [f"{key}={value}" for key, value in changed.items()]
+    with ThreadPoolExecutor() as pool:
+        again = pool.submit(subprocess.call, command, timeout=200)
+        while not (again.done() and api.ready() and api.stage("verify")["pid"] != pid):
+            assert text_of(api) == api.expected
+        assert again.result() == 0
+    with pytest.raises(openai.APIError, match=r"verifier was (un)?available for 2 s"):
+        text_of(api, lambda: nodes.remove(*nodes.ids("MBS")))
+    nodes.add({"MBS": 1})

@@ -1,0 +1,161 @@
+"""Access, limits, overload and clients that leave."""
+
+import json
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import httpx
+import openai
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from deployments.api.guard import json_depth
+from deployments.api.limits import Limits
+from tests.support.client import eventually
+from tests.support.models import WIDTH
+from tests.support.stack import stack
+from tests.support.toys import chaotic, toy_stages
+
+LIMITS = Limits(
+    body_bytes=5000,
+    json_depth=8,
+    prompt_tokens=100,
+    n=2,
+    choices=3,
+    stop_strings=2,
+    stop_length=5,
+    plan_tasks=3,
+    queue_depth=3,
+)
+ENDLESS = {"max_tokens": 30_000, "ignore_eos": True, "temperature": 0}
+
+
+def slow(history):
+    time.sleep(0.002)
+    return chaotic(history[-3:], WIDTH)[:128].tolist() + [-9] * (WIDTH - 128)
+
+
+@pytest.fixture(scope="module")
+def api():
+    with stack(
+        *toy_stages(slow, slow, WIDTH, blocks=2**13, context=2**15),
+        limits=LIMITS,
+        api_key="s3cret",
+        length=2,
+        max_sequences=1,
+    ) as client:
+        yield client
+
+
+def send(api, **fields):
+    """A request from a client that reads nothing."""
+    body = json.dumps({"prompt": "hi", **fields})
+    connection = socket.create_connection(("127.0.0.1", api.http.base_url.port))
+    headers = "Host: x\r\nAuthorization: Bearer s3cret\r\nContent-Type: application/json\r\n"
+    headers += f"Content-Length: {len(body)}"
+    connection.sendall(f"POST /v1/completions HTTP/1.1\r\n{headers}\r\n\r\n{body}".encode())
+    return connection
+
+
+def test_the_key_guards_all_that_serves_data(api):
+    routes = api.http.get("/openapi.json").json()["paths"]
+    assert len(routes) >= 9
+    for key in (None, "Bearer s3cre", "Bearer s3cret!", "Basic s3cret", b"Bearer \xff"):
+        with httpx.Client(
+            base_url=api.url, headers={"Authorization": key} if key else {}, trust_env=False
+        ) as stranger:
+            for path, methods in {**routes, "/": ["get"], "/openapi.json": ["get"]}.items():
+                status = stranger.request(next(iter(methods)), path).status_code
+                assert status == (200 if path in ("/", "/health", "/metrics") else 401)
+
+
+def test_a_stage_listens_only_to_who_has_its_secret(api):
+    address = api.servers["verify"].address
+    with socket.create_connection((address.host, address.port)) as stranger:
+        stranger.sendall(b"x" * len(address.secret))
+        assert stranger.recv(100) == b""
+    assert api.metric("fallbacks_total", cause="verify_lost") == 0
+
+
+@pytest.mark.parametrize(("fields", "status", "named"), [
+    ({"prompt": "x" * 6000}, 413, "body_bytes"),
+    ({"user": json.loads("[" * 9 + "]" * 9)}, 400, "json_depth"),
+    ({"prompt": "x" * 100}, 400, "101 tokens"),
+    ({"prompt": "x" * 4000}, 400, "over 100 tokens"),
+    ({"n": 3}, 400, "limits.n"),
+    ({"prompt": ["a", "b"], "n": 2}, 400, "limits.choices"),
+    ({"stop": list("abc")}, 400, "stop_strings"),
+    ({"stop": "abcdef"}, 400, "stop_length"),
+])  # fmt: skip
+def test_each_limit_is_named(api, fields, status, named):
+    response = api.http.post("/v1/completions", json={"prompt": "hi"} | fields)
+    assert response.status_code == status
+    assert named in response.json()["error"]["message"]
+
+
+def test_a_body_without_a_length_is_cut_off_too(api):
+    assert api.http.post("/v1/completions", content=iter([b" " * 3000] * 2)).status_code == 413
+
+
+@pytest.mark.parametrize(
+    "fields", [{"tasks": [{"input_tokens": 1}] * 4}, {"tasks": [{"input_tokens": 1}] * 3, "max_output": 9000}]
+)
+def test_a_plan_is_limited_by_its_work(api, fields):
+    assert "plan_tasks" in api.http.post("/plan", json=fields).json()["error"]["message"]
+
+
+@given(
+    st.recursive(
+        st.text('[]{}"\\a'),
+        lambda inner: st.lists(inner) | st.dictionaries(st.text('[{"\\'), inner),
+        max_leaves=12,
+    )
+)
+def test_nesting_is_counted_outside_strings_only(value):
+    def depth(value):
+        children = value.values() if isinstance(value, dict) else value
+        return 0 if isinstance(value, str) else 1 + max(map(depth, children), default=0)
+
+    assert json_depth(json.dumps(value).encode()) == depth(value)
+
+
+@pytest.mark.parametrize("stream", [False, True])
+def test_overload_gets_429_and_hanging_up_frees_everything(api, stream):
+    connections = [send(api, stream=stream, **ENDLESS) for _ in range(3)]
+    eventually(lambda: api.status()["plan"]["waiting"] == 2 and api.stage("draft")["sequences"] == 1)
+    with pytest.raises(openai.RateLimitError) as refusal:
+        api.complete("hi")
+    assert refusal.value.response.headers["Retry-After"] == "1"
+    for connection in reversed(connections):
+        connection.close()
+    eventually(lambda: api.holds_nothing() and api.status()["plan"]["waiting"] == 0, 10)
+    assert api.complete("hi").usage.completion_tokens == 16
+
+
+def test_a_reader_that_never_reads_holds_no_kv(api):
+    before = api.metric("output_tokens_total")
+    with send(api, stream=True, logprobs=20, **ENDLESS | {"max_tokens": 300}):
+        eventually(lambda: api.metric("output_tokens_total") == before + 300 and api.holds_nothing(), 30)
+
+
+def test_schemathesis_finds_no_server_error(tmp_path):
+    def quick(history):
+        return chaotic(history, WIDTH)
+
+    with stack(
+        *toy_stages(quick, quick, WIDTH, blocks=4096, context=48),
+        limits=Limits(plan_tasks=16, n=2, choices=4),
+    ) as api:
+        command = [
+            Path(sys.executable).with_name("schemathesis"), "run", f"{api.url}/openapi.json", "--seed=1",
+            "--checks=not_a_server_error", "--max-examples=40", "--phases=coverage,fuzzing", "--no-shrink",
+            "--suppress-health-check=all",
+        ]  # fmt: skip
+        result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, env={"NO_PROXY": "*"})
+        assert result.returncode == 0, result.stdout[-5000:]
+        assert api.metric("output_tokens_total") > 100
+        assert api.metric("errors_total", kind="invalid") > 100
