@@ -1,0 +1,24 @@
+# docker build -t tandem:cpu .
+# docker build -t tandem:gpu --build-arg EXTRAS='[vllm]' .
+# The full image, because vLLM compiles kernels with gcc and KubeRay's own probes call wget.
+FROM python:3.11-bookworm
+
+ARG EXTRAS=""
+COPY . /src
+RUN pip install --no-cache-dir --constraint /src/constraints.txt "/src${EXTRAS}" \
+    && useradd --create-home --uid 1000 tandem \
+    && install -d -o tandem /models
+
+USER 1000
+WORKDIR /home/tandem
+# Without this file Ray asks cloud metadata addresses who hosts it, and without the URL it posts
+# one report, both with usage statistics off.
+RUN echo '{}' > ray_bootstrap_config.yaml
+ENV RAY_USAGE_STATS_ENABLED=0 \
+    RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9/ \
+    HF_HUB_DISABLE_TELEMETRY=1 \
+    XDG_CACHE_HOME=/models \
+    NUMBA_CACHE_DIR=/models/numba
+
+EXPOSE 8000
+CMD ["serve", "run", "cluster.app", "host=0.0.0.0"]

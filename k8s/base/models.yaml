@@ -1,0 +1,9 @@
+# Downloaded and converted models, and compiled kernels. Every pod mounts it.
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata:
+  name: tandem-models
+spec:
+  accessModes: [ReadWriteMany]
+  resources:
+    requests: {storage: 100Gi}

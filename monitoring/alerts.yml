@@ -1,0 +1,32 @@
+groups:
+  - name: tandem
+    rules:
+      - alert: TandemDown
+        expr: up{job="tandem"} == 0 or tandem_lanes_ready == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: Tandem can't generate.}
+      - alert: TandemStageDown
+        expr: tandem_stage_up == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations: {summary: "The {{ $labels.stage }} stage of lane {{ $labels.lane }} is down."}
+      - alert: TandemRequestsFailing
+        expr: increase(tandem_errors_total{kind="failed"}[5m]) > 0
+        labels: {severity: warning}
+        annotations: {summary: Requests have ended with a server error.}
+      - alert: TandemOverloaded
+        expr: rate(tandem_errors_total{kind="overloaded"}[2m]) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: Requests are being refused with 429.}
+      - alert: TandemKvShort
+        expr: rate(tandem_fallbacks_total{cause="preempted"}[2m]) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "Lane {{ $labels.lane }} keeps preempting. Raise verify.kv_memory_mb."}
+      - alert: TandemSlowFirstToken
+        expr: histogram_quantile(0.95, sum by (le) (rate(tandem_time_to_first_token_seconds_bucket[5m]))) > 10
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: One request in twenty waits over 10 s for its first token.}

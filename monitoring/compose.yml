@@ -1,0 +1,23 @@
+# docker compose -f monitoring/compose.yml up
+# Tandem listens on loopback, so both share the host's network, and listen on loopback too.
+services:
+  prometheus:
+    image: prom/prometheus:v3.5.0
+    network_mode: host
+    command: [--config.file=/etc/prometheus/prometheus.yml, --web.listen-address=127.0.0.1:9090]
+    volumes:
+      - ./prometheus.yml:/etc/prometheus/prometheus.yml:ro
+      - ./alerts.yml:/etc/prometheus/alerts.yml:ro
+  grafana:
+    image: grafana/grafana:12.1.0
+    network_mode: host
+    environment:
+      GF_SERVER_HTTP_ADDR: 127.0.0.1
+      GF_AUTH_ANONYMOUS_ENABLED: "true"
+      GF_ANALYTICS_REPORTING_ENABLED: "false"
+      GF_ANALYTICS_CHECK_FOR_UPDATES: "false"
+      GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/dashboards/tandem.json
+    volumes:
+      - ./grafana/datasource.yml:/etc/grafana/provisioning/datasources/tandem.yml:ro
+      - ./grafana/provider.yml:/etc/grafana/provisioning/dashboards/tandem.yml:ro
+      - ./grafana/tandem.json:/etc/grafana/dashboards/tandem.json:ro

@@ -1,0 +1,111 @@
+"""No Kubernetes runs here. The manifests are rendered and validated, and their Serve config is
+deployed on real Ray nodes."""
+
+import json
+import os
+import shutil
+import subprocess
+
+import jsonschema
+import kubernetes_validate
+import pytest
+import ray
+import yaml
+
+from cluster.settings import load_settings
+from tests.support.client import Client
+from tests.support.ray_nodes import SERVE, free_port, launched, ray_nodes
+from tests.support.shared import ROOT, outside_file
+
+pytestmark = pytest.mark.skipif(not shutil.which("kubectl"), reason="needs kubectl")
+
+
+def render(overlay):
+    text = subprocess.check_output(["kubectl", "kustomize", ROOT / "k8s" / "overlays" / overlay])
+    return {document["kind"]: document for document in yaml.safe_load_all(text)}
+
+
+@pytest.fixture(scope="module", params=["cpu", "gpu"])
+def rendered(request):
+    return render(request.param)
+
+
+def groups(rendered):
+    config = rendered["RayService"]["spec"]["rayClusterConfig"]
+    return [config["headGroupSpec"], *config["workerGroupSpecs"]]
+
+
+def closed(schema):
+    """The API server would drop unknown fields in silence. Here they are errors."""
+    if not isinstance(schema, dict):
+        return schema
+    schema = {key: closed(value) for key, value in schema.items()}
+    return (
+        {"additionalProperties": False} | schema
+        if schema.get("type") == "object" and "properties" in schema
+        else schema
+    )
+
+
+def test_the_ray_service_fits_kuberays_schema(rendered):
+    schema = json.loads(outside_file("rayservice-v1.7.0.schema.json").read_text())
+    validator = jsonschema.Draft4Validator(closed(schema["properties"]["spec"]))
+    spec = rendered["RayService"]["spec"]
+    validator.validate(spec)
+    assert not validator.is_valid(json.loads(json.dumps(spec).replace("readinessProbe", "readynessProbe")))
+
+
+def test_core_objects_and_pod_templates_fit_kubernetes_schemas(rendered):
+    pods = [{"apiVersion": "v1", "kind": "Pod", **group["template"]} for group in groups(rendered)]
+    for document in (
+        *pods,
+        *(rendered[kind] for kind in ("ConfigMap", "NetworkPolicy", "PersistentVolumeClaim")),
+    ):
+        kubernetes_validate.validate(document, "1.32", strict=True)
+    with pytest.raises(kubernetes_validate.ValidationError):
+        kubernetes_validate.validate(pods[0] | {"spek": {}}, "1.32", strict=True)
+
+
+def test_the_parts_agree(rendered):
+    spec = rendered["RayService"]["spec"]
+    assert spec["rayClusterConfig"]["rayVersion"] == ray.__version__
+    assert spec["rayClusterConfig"]["authOptions"] == {"mode": "token"}
+    settings = load_settings(yaml.safe_load(spec["serveConfigV2"])["applications"][0]["args"], {})
+    for group, stage in zip(groups(rendered)[1:], (settings.draft, settings.verify), strict=True):
+        assert not {"num-cpus", "num-gpus", "memory", "resources"} & group["rayStartParams"].keys()
+        assert ("nvidia.com/gpu" in group["template"]["spec"]["containers"][0]["resources"]["limits"]) == (
+            stage.device == "cuda"
+        )
+    for pod in (group["template"] for group in groups(rendered)):
+        assert (
+            rendered["NetworkPolicy"]["spec"]["podSelector"]["matchLabels"].items()
+            <= pod["metadata"]["labels"].items()
+        )
+        assert pod["spec"]["securityContext"]["runAsNonRoot"]
+        assert pod["spec"]["containers"][0]["image"] in ("tandem:cpu", "tandem:gpu")
+    assert rendered["PrometheusRule"]["spec"] == yaml.safe_load(
+        (ROOT / "monitoring" / "alerts.yml").read_text()
+    )
+    assert json.loads(rendered["ConfigMap"]["data"]["tandem.json"])["uid"] == "tandem"
+
+
+def test_the_manifests_own_serve_config_runs_on_nodes_with_its_resources(tmp_path, monkeypatch):
+    rendered, port = render("cpu"), free_port()
+    config = yaml.safe_load(rendered["RayService"]["spec"]["serveConfigV2"])
+    # The nodes share this machine's ports, so one proxy listens, and on loopback.
+    config |= {"http_options": {"host": "127.0.0.1", "port": port}, "proxy_location": "HeadOnly"}
+    (tmp_path / "serve.yaml").write_text(yaml.dump(config))
+    monkeypatch.setenv("TANDEM_API_KEY", "from-a-secret")
+    tags = [{tag: int(count) for tag, count in group["resources"].items()} for group in groups(rendered)[1:]]
+    with ray_nodes(*tags) as nodes:
+        command, client = [SERVE, "run", tmp_path / "serve.yaml"], Client(port, "demo", "from-a-secret")
+        with launched(command, client, env=os.environ | {"RAY_ADDRESS": nodes.address}) as api:
+            assert (
+                "Paris"
+                in api.chat("What is the capital of France?", max_tokens=20).choices[0].message.content
+            )
+            assert [[api.stage(name)["node"]] for name in ("draft", "verify")] == [
+                nodes.ids("SBS"),
+                nodes.ids("MBS"),
+            ]
+            assert Client(port, "demo").http.get("/status").status_code == 401

@@ -1,0 +1,67 @@
+rule_files: [../../monitoring/alerts.yml]
+evaluation_interval: 1m
+tests:
+  - name: a healthy cluster, with a blip, raises nothing
+    interval: 1m
+    input_series:
+      - {series: 'up{job="tandem"}', values: 1x20}
+      - {series: tandem_lanes_ready, values: 1x20}
+      - {series: 'tandem_stage_up{lane="0",stage="draft"}', values: 1x9 0 1x10}
+      - {series: 'tandem_errors_total{kind="failed"}', values: 3x20}
+      - {series: 'tandem_errors_total{kind="invalid"}', values: 0+9x20}
+      - {series: 'tandem_errors_total{kind="overloaded"}', values: 0x8 5x11}
+      - {series: 'tandem_fallbacks_total{lane="0",cause="preempted"}', values: 0x8 1x11}
+      - {series: 'tandem_time_to_first_token_seconds_bucket{le="1"}', values: 0+9x20}
+      - {series: 'tandem_time_to_first_token_seconds_bucket{le="+Inf"}', values: 0+9x20}
+    alert_rule_test:
+      - {alertname: TandemDown, eval_time: 10m}
+      - {alertname: TandemStageDown, eval_time: 10m}
+      - {alertname: TandemRequestsFailing, eval_time: 10m}
+      - {alertname: TandemOverloaded, eval_time: 10m}
+      - {alertname: TandemKvShort, eval_time: 10m}
+      - {alertname: TandemSlowFirstToken, eval_time: 10m}
+  - name: each trouble raises its alert
+    interval: 1m
+    input_series:
+      - {series: tandem_lanes_ready, values: 0x10}
+      - {series: 'up{job="tandem"}', values: 0x10}
+      - {series: 'tandem_stage_up{lane="0",stage="draft"}', values: 0x10}
+      - {series: 'tandem_errors_total{kind="failed"}', values: 0+1x10}
+      - {series: 'tandem_errors_total{kind="overloaded"}', values: 0+1x10}
+      - {series: 'tandem_fallbacks_total{lane="0",cause="preempted"}', values: 0+1x10}
+      - {series: 'tandem_time_to_first_token_seconds_bucket{le="10"}', values: 0+1x10}
+      - {series: 'tandem_time_to_first_token_seconds_bucket{le="100"}', values: 0+9x10}
+      - {series: 'tandem_time_to_first_token_seconds_bucket{le="+Inf"}', values: 0+9x10}
+    alert_rule_test:
+      - alertname: TandemDown
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: Tandem can't generate.}
+          - exp_labels: {severity: critical, job: tandem}
+            exp_annotations: {summary: Tandem can't generate.}
+      - alertname: TandemStageDown
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, lane: "0", stage: draft}
+            exp_annotations: {summary: The draft stage of lane 0 is down.}
+      - alertname: TandemRequestsFailing
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, kind: failed}
+            exp_annotations: {summary: Requests have ended with a server error.}
+      - alertname: TandemOverloaded
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, kind: overloaded}
+            exp_annotations: {summary: Requests are being refused with 429.}
+      - alertname: TandemKvShort
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, lane: "0", cause: preempted}
+            exp_annotations: {summary: Lane 0 keeps preempting. Raise verify.kv_memory_mb.}
+      - alertname: TandemSlowFirstToken
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: One request in twenty waits over 10 s for its first token.}

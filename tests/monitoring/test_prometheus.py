@@ -1,0 +1,106 @@
+import json
+import math
+import shutil
+import subprocess
+import time
+from pathlib import Path
+
+import httpx
+import pytest
+import yaml
+
+from tests.support.client import eventually
+from tests.support.ray_nodes import free_port
+from tests.support.shared import ROOT
+
+FOLDER = ROOT / "monitoring"
+needs_prometheus = pytest.mark.skipif(
+    not shutil.which("promtool"), reason="needs Prometheus: apt-get install prometheus"
+)
+
+
+def test_counters_start_at_zero_and_idle_time_runs_on(api):
+    counters = {s.name: s.value for s in api.first_samples if s.name.endswith("_total")}
+    assert {name for name, value in counters.items() if value} == {"tandem_stage_idle_seconds_total"}
+    assert {
+        "tandem_draft_tokens_total",
+        "tandem_accepted_tokens_total",
+        "tandem_stage_busy_seconds_total",
+    } <= counters.keys()
+    for stage in ("draft", "verify"):
+        before = api.metric("stage_idle_seconds_total", stage=stage)
+        time.sleep(0.2)
+        assert api.metric("stage_idle_seconds_total", stage=stage) >= before + 0.2
+
+
+def test_token_counters_agree_with_usage_and_load_adds_no_series(api):
+    names = ("output_tokens_total", "accepted_tokens_total", "draft_tokens_total")
+    before = list(map(api.metric, names))
+    usage = api.chat("hi", {"ignore_eos": True}, max_tokens=200).usage
+    accepted, rejected = (
+        getattr(usage.completion_tokens_details, f"{w}_prediction_tokens") for w in ("accepted", "rejected")
+    )
+    assert [api.metric(name) - was for name, was in zip(names, before, strict=True)] == [
+        200,
+        accepted,
+        accepted + rejected,
+    ]
+    assert [(s.name, s.labels) for s in api.samples()] == [(s.name, s.labels) for s in api.first_samples]
+
+
+@needs_prometheus
+def test_promtool_accepts_the_config_the_alerts_and_the_metrics(api):
+    subprocess.run(["promtool", "check", "config", FOLDER / "prometheus.yml"], check=True)
+    subprocess.run(["promtool", "test", "rules", Path(__file__).with_name("alerts_test.yml")], check=True)
+    subprocess.run(["promtool", "check", "metrics"], input=api.http.get("/metrics").content, check=True)
+
+
+@needs_prometheus
+def test_every_dashboard_query_has_data_under_load(api, tmp_path):
+    config, port = yaml.safe_load((FOLDER / "prometheus.yml").read_text()), free_port()
+    config["global"]["scrape_interval"], config["rule_files"] = "1s", [str(FOLDER / "alerts.yml")]
+    config["scrape_configs"][0]["static_configs"][0]["targets"] = [api.url.removeprefix("http://")]
+    (tmp_path / "prometheus.yml").write_text(yaml.dump(config))
+    panels = json.loads((FOLDER / "grafana" / "tandem.json").read_text())["panels"]
+    pending = {
+        target["expr"]
+        for panel in panels
+        for target in panel["targets"]
+        if "tandem_gpu" not in target["expr"]
+    }
+    assert len(pending) > 20
+
+    def answered(query):
+        try:
+            params = {"query": query.replace("$__rate_interval", "1m")}
+            reply = httpx.get(
+                f"http://127.0.0.1:{port}/api/v1/query", params=params, trust_env=False
+            ).raise_for_status()
+        except httpx.HTTPError:
+            return False
+        values = [float(series["value"][1]) for series in reply.json()["data"]["result"]]
+        return values and all(map(math.isfinite, values))
+
+    def all_answered():
+        api.chat("hi", {"ignore_eos": True}, max_tokens=100, n=4)
+        pending.difference_update(list(filter(answered, pending)))
+        return not pending
+
+    flags = [
+        f"--config.file={tmp_path}/prometheus.yml",
+        f"--storage.tsdb.path={tmp_path}/data",
+        f"--web.listen-address=127.0.0.1:{port}",
+    ]
+    with subprocess.Popen(["prometheus", *flags]) as prometheus:
+        try:
+            eventually(all_answered, 60)
+        finally:
+            prometheus.terminate()
+            print("Without data:", pending)
+
+
+def test_the_compose_file_mounts_files_that_exist():
+    services = yaml.safe_load((FOLDER / "compose.yml").read_text())["services"]
+    mounts = [volume.split(":")[0] for service in services.values() for volume in service["volumes"]]
+    assert set(services) == {"prometheus", "grafana"}
+    assert all((FOLDER / mount).is_file() for mount in mounts)
