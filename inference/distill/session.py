@@ -1,0 +1,147 @@
+"""One run of `tandem distill`: the teacher writes, the student learns, and either can resume."""
+
+import json
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+import torch
+from safetensors.torch import save_file
+
+from inference.distill.student import ROPE_THETA, WINDOW, Student, frequent_tokens
+from inference.distill.teacher import Example, Teacher, load_shard, save_shard
+from inference.distill.trainer import Trainer
+from inference.loading import load_engine, resolve_device
+from inference.models import ModelError
+from inference.models.distilled import CONFIG, VERSION, DraftConfig, model_fingerprint
+from inference.models.locate import locate
+from inference.models.tokenizer import load_tokenizer, tokenizer_fingerprint
+from inference.models.weights import Weights
+from inference.pair import Pair
+from inference.runner import Runner
+
+TEACHING_SHARE = 0.6  # of the time
+SHARD, HELD_OUT = 32, 64  # examples
+CHECKPOINT_S = 60.0
+Report = Callable[[float, str], None]  # seconds spent in all, and what is going on
+
+
+@dataclass(frozen=True)
+class Design:
+    layers: int
+    ffn: int
+    vocabulary: int
+
+
+class Session:
+    def __init__(self, pair: Pair, name: str, out: Path, seed: int) -> None:
+        self.pair, self.name, self.out, self.seed = pair, name, out, seed
+        self.folder, self.checkpoint = locate(pair.verify.model), out / "checkpoint"
+        self.tokenizer = load_tokenizer(name, self.folder)
+        self.state = {"version": VERSION, "model": model_fingerprint(self.folder), "teaching_s": 0.0}
+        if (file := self.checkpoint / "state.json").exists():
+            saved = json.loads(file.read_text())
+            if (saved["version"], saved["model"]) != (VERSION, self.state["model"]):
+                raise ModelError(f"{out} holds a run for another model or release. Choose another --out.")
+            self.state = saved
+        elif out.exists() and (not out.is_dir() or any(out.iterdir())):
+            raise ModelError(f"{out} exists and holds no checkpoint to resume. Choose another --out.")
+        self.checkpoint.mkdir(parents=True, exist_ok=True)
+        self._save_state()
+        self.examples = [
+            e for shard in sorted(self.checkpoint.glob("shard-*.npz")) for e in load_shard(shard)
+        ]
+
+    def _save_state(self) -> None:
+        (partial := self.checkpoint / "state.partial").write_text(json.dumps(self.state))
+        partial.replace(self.checkpoint / "state.json")
+
+    @property
+    def teaching_s(self) -> float:
+        return float(str(self.state["teaching_s"]))
+
+    def split(self) -> tuple[list[Example], list[Example]]:
+        """Held-out examples and the rest. An example with the same opening is never in both."""
+        held = self.examples[: min(8 * HELD_OUT, len(self.examples)) : 8]
+        openings = {self.prompt_of(example).tobytes() for example in held}
+        rest = [example for example in self.examples if self.prompt_of(example).tobytes() not in openings]
+        if not rest:
+            raise ModelError("There are too few different prompts to hold some out. Give more.")
+        return held, rest
+
+    @staticmethod
+    def prompt_of(example: Example) -> np.ndarray:
+        given = np.flatnonzero(example.probabilities[:, 0] == 0)
+        return example.tokens[: given[-1] + 2 if len(given) else 8]
+
+    def teach(self, seconds: float, prompts: Sequence[str], report: Report) -> None:
+        """Until `seconds` have gone into it, over all runs."""
+        if self.examples and self.teaching_s >= seconds:
+            return
+        runner = Runner(load_engine(self.pair.verify), prefix_cache=False)
+        rng = np.random.default_rng([self.seed, len(self.examples)])
+        source = Teacher(runner, self.tokenizer, self.pair.end_tokens, prompts, rng).examples()
+        began = time.monotonic() - self.teaching_s
+        while not self.examples or self.teaching_s < seconds:
+            shard = list(islice(source, SHARD))
+            save_shard(shard, self.checkpoint / f"shard-{len(self.examples):08d}.npz")
+            self.examples += shard
+            self.state["teaching_s"] = time.monotonic() - began
+            self._save_state()
+            report(
+                self.teaching_s,
+                f"the teacher has written {sum(len(e.tokens) for e in self.examples):,} tokens",
+            )
+
+    def train(self, seconds: float, design: Design, report: Report, steps: int | None = None) -> list[float]:
+        """Writes the draft, and returns the held-out acceptance over time. `steps` replaces the clock."""
+        spec, (held, rest) = self.pair.verify, self.split()
+        assert spec.shape
+        torch.set_num_threads(spec.threads)
+        torch.manual_seed(self.seed)
+        vocabulary = frequent_tokens(rest, spec.width, design.vocabulary)
+        student = Student(
+            spec.shape, Weights(self.folder, spec.shape.tied), vocabulary, design.layers, design.ffn
+        )
+        trainer = Trainer(student.to(resolve_device(spec)), rest, np.random.default_rng(self.seed))
+        file, identity = self.checkpoint / "student.pt", [asdict(design), len(self.examples)]
+        spent, record = 0.0, [trainer.acceptance(held)]
+        if file.exists() and (saved := torch.load(file, "cpu", weights_only=True))["identity"] == identity:
+            trainer.restore(saved["trainer"])
+            spent, record = saved["spent"], saved["record"]
+
+        began, saved_at = time.monotonic() - spent, spent
+        while (progress := trainer.steps / steps if steps else spent / seconds) < 1:
+            trainer.step(progress)
+            spent = time.monotonic() - began
+            if spent > saved_at + CHECKPOINT_S or (trainer.steps == steps if steps else spent >= seconds):
+                record.append(trainer.acceptance(held))
+                saved = {
+                    "identity": identity,
+                    "trainer": trainer.snapshot(),
+                    "spent": spent,
+                    "record": record,
+                }
+                torch.save(saved, partial := file.with_suffix(".partial"))
+                partial.replace(file)
+                saved_at = spent
+            report(self.teaching_s + spent, f"step {trainer.steps}, held-out acceptance {record[-1]:.3f}")
+
+        (self.out / CONFIG).unlink(missing_ok=True)  # so that no config ever describes other weights
+        save_file(student.tensors(), self.out / "model.safetensors", {"format": "pt"})
+        DraftConfig(
+            VERSION,
+            self.name,
+            str(self.state["model"]),
+            tokenizer_fingerprint(self.tokenizer),
+            design.layers,
+            design.ffn,
+            ROPE_THETA,
+            WINDOW,
+            round(record[-1], 4),
+            sum(len(e.tokens) for e in rest),
+        ).save(self.out)
+        return record

@@ -1,0 +1,85 @@
+"""The draft model in training: a few new layers between the verifier's embeddings and head."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.utils.rnn import pad_sequence
+
+from inference.distill.teacher import Example
+from inference.models.architecture import Architecture
+from inference.models.distilled import VOCABULARY
+from inference.models.weights import EMBEDDING, HEAD, NORM, Weights
+
+ROPE_THETA, WINDOW = 10_000.0, 256
+
+
+def frequent_tokens(examples: Sequence[Example], width: int, size: int) -> Tensor:
+    """The tokens on which the teacher put the most probability."""
+    mass = np.zeros(width)
+    for example in examples:
+        mass += np.bincount(example.targets.ravel(), example.probabilities.ravel(), width)
+    return torch.from_numpy(np.sort(np.argsort(-mass, kind="stable")[:size]))
+
+
+class Student(nn.Module):
+    embedding: Tensor
+    head: Tensor
+    columns: Tensor
+
+    def __init__(
+        self, shape: Architecture, teacher: Weights, vocabulary: Tensor, layers: int, ffn: int
+    ) -> None:
+        from transformers import MistralConfig, MistralModel
+
+        super().__init__()
+        fields: dict[str, Any] = {
+            "vocab_size": 1, "hidden_size": shape.hidden, "intermediate_size": ffn,
+            "num_hidden_layers": layers, "num_attention_heads": shape.heads,
+            "num_key_value_heads": shape.kv_heads, "head_dim": shape.head_dim,
+            "rms_norm_eps": shape.norm_eps, "sliding_window": WINDOW, "use_cache": False,
+            "attn_implementation": "eager",  # the fused kernel's backward pass is slow on CPUs
+            "bos_token_id": None, "eos_token_id": None,
+            "rope_parameters": {"rope_type": "default", "rope_theta": ROPE_THETA},
+        }  # fmt: skip
+        self.model = MistralModel(MistralConfig(**fields))
+        del self.model.embed_tokens
+        self.vocabulary = vocabulary
+        columns = torch.full((len(teacher[HEAD]),), -1).index_put_(
+            (vocabulary,), torch.arange(len(vocabulary))
+        )
+        frozen = {
+            "embedding": teacher[EMBEDDING],
+            "head": teacher[HEAD][vocabulary].float(),
+            "columns": columns,
+        }
+        for name, tensor in frozen.items():
+            self.register_buffer(name, tensor, persistent=False)
+        # Start with logits of modest size, whatever the scale of the borrowed head.
+        spread = self.head.std(0).norm().item()
+        nn.init.constant_(self.model.norm.weight, min(2 / spread, 4 * teacher[NORM].abs().mean().item()))
+        for name, parameter in self.model.named_parameters():
+            if parameter.ndim == 2:
+                scale = 0.1 if name.endswith(("o_proj.weight", "down_proj.weight")) else 1.0
+                nn.init.normal_(parameter, std=scale / math.sqrt(parameter.shape[1]))
+
+    def forward(self, examples: Sequence[Example]) -> tuple[Tensor, Tensor]:
+        """The loss against the teacher's distributions, and where the best tokens of both agree."""
+        tokens, targets, probabilities = (
+            pad_sequence([torch.from_numpy(part) for part in column], True).to(self.head.device)
+            for column in zip(*examples, strict=True)
+        )
+        taught = probabilities[..., 0] > 0
+        hidden = self.model(inputs_embeds=self.embedding[tokens].float()).last_hidden_state
+        logits = (hidden[taught] @ self.head.T).float()
+        columns = self.columns[targets[taught]]
+        wanted = probabilities[taught].float() * (columns >= 0)
+        loss = -(wanted * logits.log_softmax(-1).gather(1, columns.clamp_min(0))).sum(-1).mean()
+        return loss, logits.argmax(-1) == columns[:, 0]
+
+    def tensors(self) -> dict[str, Tensor]:
+        layers = {name: tensor.half().cpu() for name, tensor in self.state_dict().items()}
+        return layers | {VOCABULARY: self.vocabulary.int()}

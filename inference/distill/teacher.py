@@ -1,0 +1,114 @@
+"""The verify model writes the training set: answers, and the prompts too if there are none."""
+
+from collections.abc import Generator, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from inference.runner import History, Runner
+from inference.sampling import draw, top_tokens
+from protocol import Sampling
+
+TARGETS = 32  # the most likely tokens that stand for each distribution
+PROMPT_TOKENS, ANSWER_TOKENS = 192, 256
+PARALLEL = 48
+# Left to itself, a chat model asks much the same thing again and again.
+OPENINGS = (
+    "", "", "", "Write", "Explain", "What", "How", "Why", "Who", "When", "Which", "Can you", "I",
+    "Describe", "Give me", "List", "Compare", "Solve", "If", "A", "The", "In", "Translate",
+    "Summarize", "Rewrite", "Imagine", "Please", "Create", "Given", "Read",
+)  # fmt: skip
+
+
+class Example(NamedTuple):
+    """Row i holds the teacher's distribution of token i + 1; zeros where that token was given."""
+
+    tokens: np.ndarray
+    targets: np.ndarray
+    probabilities: np.ndarray
+
+
+class Teacher:
+    def __init__(
+        self,
+        runner: Runner,
+        tokenizer: Any,
+        end_tokens: Sequence[int],
+        prompts: Sequence[str],
+        rng: np.random.Generator,
+    ) -> None:
+        self.runner, self.tokenizer, self.rng = runner, tokenizer, rng
+        self.end_tokens, self.prompts = end_tokens, prompts
+        self.limit = min(runner.engine.capacity.context, 1024)
+        self.before, self.after = tokenizer.bos_token or "", ""
+        if tokenizer.chat_template:
+            turn = [{"role": "user", "content": "\0"}]
+            text = tokenizer.apply_chat_template(turn, tokenize=False, add_generation_prompt=True)
+            self.before, self.after = text.split("\0")
+
+    def _encode(self, text: str) -> list[int]:
+        return list(self.tokenizer.encode(text, add_special_tokens=False))
+
+    def _converse(self, history: History) -> Generator[None, np.ndarray, Example]:
+        """Yields whenever it needs the logits that follow `history`."""
+        tokens = history.tokens
+        targets = np.zeros((self.limit, TARGETS), np.int32)
+        probabilities = np.zeros((self.limit, TARGETS), np.float16)
+
+        def write(most: int, temperature: float) -> Generator[None, np.ndarray, None]:
+            for _ in range(min(most, self.limit - len(tokens))):
+                logits = yield
+                best = top_tokens(logits, TARGETS)
+                weights = np.exp(logits[best] - logits[best[0]])
+                targets[len(tokens) - 1, : len(best)] = best
+                probabilities[len(tokens) - 1, : len(best)] = weights / weights.sum()
+                tokens.append(int(best[draw(weights ** (1 / temperature), self.rng)]))
+                if tokens[-1] in self.end_tokens:
+                    return
+
+        if self.prompts:
+            prompt = self.prompts[int(self.rng.integers(len(self.prompts)))]
+            tokens += self._encode(self.before + prompt)[: self.limit // 2]
+        else:
+            opening = self._encode(self.before + OPENINGS[self.rng.integers(len(OPENINGS))])
+            tokens += opening[: self.limit // 2] or [0]
+            yield from write(min(PROMPT_TOKENS, self.limit // 4), 1.0)
+            if tokens[-1] in self.end_tokens and self.after:
+                tokens.pop()
+        tokens += self._encode(self.after)[: self.limit // 8]
+        self.runner.rewrite(history, len(tokens), [])
+        yield from write(ANSWER_TOKENS, self.rng.choice([0.3, 0.7, 1.0]))
+        rows = len(tokens) - 1
+        return Example(np.array(tokens[:-1], np.int32), targets[:rows], probabilities[:rows])
+
+    def examples(self) -> Iterator[Example]:
+        capacity = self.runner.engine.capacity
+        parallel = min(PARALLEL, max(capacity.blocks // -(-self.limit // capacity.block_size), 1))
+        live: dict[History, Generator[None, np.ndarray, Example]] = {}
+        while True:
+            while len(live) < parallel:
+                history = History(Sampling())
+                live[history] = self._converse(history)
+                next(live[history])
+            logits = self.runner.run([(h, len(h.tokens) - h.computed, 1) for h in live])
+            for history, rows in zip(list(live), logits, strict=True):
+                try:
+                    live[history].send(rows[0])
+                except StopIteration as done:
+                    del live[history]
+                    self.runner.truncate(history, 0)
+                    yield done.value
+
+
+def save_shard(examples: Sequence[Example], file: Path) -> None:
+    columns: Any = dict(zip(Example._fields, map(np.concatenate, zip(*examples, strict=True)), strict=True))
+    with (partial := file.with_suffix(".partial")).open("wb") as stream:
+        np.savez(stream, ends=np.cumsum([len(example.tokens) for example in examples]), **columns)
+    partial.replace(file)
+
+
+def load_shard(file: Path) -> list[Example]:
+    with np.load(file) as shard:
+        columns = [np.split(shard[name], shard["ends"][:-1]) for name in Example._fields]
+    return list(map(Example, *columns))

@@ -1,0 +1,70 @@
+"""Fits a student to the teacher's examples."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from inference.distill.student import Student
+from inference.distill.teacher import Example
+
+BATCH_TOKENS = 4096
+LEARNING_RATE = 6e-3
+
+
+def batches(examples: Sequence[Example], rng: np.random.Generator) -> list[list[Example]]:
+    """One epoch, with examples of like length together so that little is padding."""
+    groups: list[list[Example]] = [[]]
+    for example in sorted(examples, key=lambda example: len(example.tokens) + rng.uniform(0, 24)):
+        if groups[-1] and (len(groups[-1]) + 1) * len(example.tokens) > BATCH_TOKENS:
+            groups.append([])
+        groups[-1].append(example)
+    return [groups[index] for index in rng.permutation(len(groups))]
+
+
+class Trainer:
+    def __init__(self, student: Student, examples: Sequence[Example], rng: np.random.Generator) -> None:
+        self.student, self.examples, self.rng = student, examples, rng
+        self.steps = 0
+        matrices = [p for p in student.parameters() if p.ndim == 2]
+        # Muon learns more from each token than AdamW, and the teacher's tokens are what is scarce.
+        self.optimizers: list[torch.optim.Optimizer] = [
+            torch.optim.Muon(matrices, weight_decay=0.2, adjust_lr_fn="match_rms_adamw"),
+            torch.optim.AdamW([p for p in student.parameters() if p.ndim < 2], weight_decay=0),
+        ]
+        self._parts: list[Any] = [student, *self.optimizers]
+        self._queue: Iterator[list[Example]] = iter(())
+        device = student.head.device.type
+        fast = torch.cuda.is_bf16_supported() if device == "cuda" else torch.cpu._is_avx512_bf16_supported()
+        self._precision = torch.autocast(device, torch.bfloat16, enabled=fast)
+
+    def step(self, progress: float) -> None:
+        """`progress` runs from 0 to 1, and the learning rate falls to nothing with it."""
+        if (batch := next(self._queue, None)) is None:
+            self._queue = iter(batches(self.examples, self.rng))
+            batch = next(self._queue)
+        self.steps += 1
+        with self._precision:
+            loss, _ = self.student(batch)
+        loss.backward()
+        torch.nn.utils.clip_grad_norm_(self.student.parameters(), 1.0)
+        for optimizer in self.optimizers:
+            optimizer.param_groups[0]["lr"] = LEARNING_RATE * min(self.steps / 10, 1, 1.25 * (1 - progress))
+            optimizer.step()
+            optimizer.zero_grad()
+
+    def snapshot(self) -> dict[str, Any]:
+        return {"steps": self.steps, "parts": [part.state_dict() for part in self._parts]}
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        self.steps = snapshot["steps"]
+        for part, state in zip(self._parts, snapshot["parts"], strict=True):
+            part.load_state_dict(state)
+
+    @torch.no_grad()
+    def acceptance(self, examples: Sequence[Example]) -> float:
+        """How often the student's best token is the teacher's."""
+        with self._precision:
+            agreed = [self.student(batch)[1] for batch in batches(examples, self.rng)]
+        return torch.cat(agreed).float().mean().item()

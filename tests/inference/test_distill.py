@@ -1,0 +1,99 @@
+import json
+import shutil
+
+import pytest
+
+from cluster.cli.distill import forecast
+from inference.distill import teacher, trainer
+from inference.distill.session import Design, Session
+from inference.loading import load_drafter, load_verifier
+from inference.models import ModelError
+from inference.models.distilled import CONFIG
+from inference.models.locate import locate
+from inference.pair import StageSpec, check_pair
+from tests.support.models import assert_greedy, byte_tokenizer, random_model, reference, save
+from tests.support.toys import Rig
+
+DESIGN = Design(layers=1, ffn=128, vocabulary=200)
+
+
+def quiet(seconds, text):
+    pass
+
+
+def session_for(model, out):
+    return Session(check_pair(StageSpec("lookup"), StageSpec(model)), model, out, seed=0)
+
+
+@pytest.fixture(scope="module")
+def distilled(tiny, tmp_path_factory):
+    session = session_for(tiny.verify, tmp_path_factory.mktemp("distilled"))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("inference.distill.session.SHARD", 256)
+        patch.setattr(teacher, "PROMPT_TOKENS", 8)
+        patch.setattr(teacher, "ANSWER_TOKENS", 48)
+        patch.setattr(trainer, "BATCH_TOKENS", 1024)
+        session.teach(0, [], quiet)
+        return session, session.train(0, DESIGN, quiet, steps=120)
+
+
+def test_held_out_acceptance_rises(distilled):
+    session, record = distilled
+    assert record[-1] > record[0] + 0.1
+    held, rest = session.split()
+    assert not {e.tokens.tobytes() for e in held} & {e.tokens.tobytes() for e in rest}
+
+
+def test_the_result_is_served_exactly(distilled, tiny):
+    pair = check_pair(StageSpec(str(distilled[0].out)), StageSpec(tiny.verify))
+    drafter = load_drafter(pair.draft)
+    drafter.copy = False
+    rig = Rig(drafter, load_verifier(pair.verify), "fixed-length", length=1)
+    prompts = [Session.prompt_of(example).tolist() for example in distilled[0].split()[0]]
+    for prompt, output in zip(prompts, rig.generate(prompts, 32), strict=True):
+        assert_greedy(reference(tiny.verify), prompt, output)
+    served = rig.total("accepted") / (rig.total("accepted") + rig.total("rejected"))
+    assert served == pytest.approx(distilled[1][-1], abs=0.08)
+    assert len(rig.generate(prompts[:1], 20, temperature=1.0, presence_penalty=1.0)[0]) == 20
+    assert forecast(StageSpec(tiny.verify), pair.draft.model, prompts[:4])["acceptance_with_lookup"] > 0.05
+
+
+def test_a_run_resumes_where_it_stopped(distilled, tiny, tmp_path):
+    shutil.copytree(distilled[0].out, tmp_path / "again")
+    session, said = session_for(tiny.verify, tmp_path / "again"), []
+    session.teach(0, [], lambda *_: said.append("teaching"))
+    record = session.train(0, DESIGN, lambda _, text: said.append(text.split(",")[0]), steps=122)
+    assert said == ["step 121", "step 122"]
+    assert record[:-1] == distilled[1]
+
+
+def test_given_prompts_are_the_ones_answered(tiny, tmp_path, monkeypatch):
+    monkeypatch.setattr(teacher, "ANSWER_TOKENS", 4)
+    session = session_for(tiny.verify, tmp_path)
+    session.teach(0, ["one", "two"], quiet)
+    asked = {
+        session.tokenizer.decode(Session.prompt_of(example)).split("[assistant")[0]
+        for example in session.examples
+    }
+    assert asked == {"<s>[user]one", "<s>[user]two"}
+
+
+def test_mismatches_are_refused(distilled, tiny, tmp_path):
+    out = distilled[0].out
+    with pytest.raises(ModelError, match=f"distilled from {tiny.verify}, whose weights differ"):
+        check_pair(StageSpec(str(out)), StageSpec(tiny.draft))
+    with pytest.raises(ModelError, match="tokenizer"):
+        check_pair(
+            StageSpec(str(out)), StageSpec(save(random_model(), tmp_path / "other", byte_tokenizer(["cat"])))
+        )
+    with pytest.raises(ModelError, match="another model"):
+        session_for(tiny.draft, out)
+    with pytest.raises(ModelError, match="no checkpoint"):
+        session_for(tiny.verify, tmp_path)
+    (tmp_path / CONFIG).write_text(json.dumps({"version": 2}))
+    with pytest.raises(ModelError, match="format version 2"):
+        check_pair(StageSpec(str(tmp_path)), StageSpec(tiny.verify))
+
+
+def test_the_shipped_draft_is_small():
+    assert 1e6 < sum(file.stat().st_size for file in locate("demo-draft").iterdir()) <= 15e6
