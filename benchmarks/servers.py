@@ -1,0 +1,100 @@
+"""Starts the servers that the benchmarks measure, each in its own process group."""
+
+import asyncio
+import contextlib
+import os
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import httpx
+
+from cluster.load import Sample, client_for, drive, summarise
+
+BIN = Path(sys.executable).parent
+
+
+@dataclass
+class Server:
+    url: str
+    pid: int
+
+    def get(self, path: str) -> httpx.Response:
+        return httpx.get(self.url + path, trust_env=False, timeout=5)
+
+    def ready(self) -> bool:
+        try:
+            if self.get("/health").status_code != 200:
+                return False
+            stages = self.get("/status").json().get("stages", {})  # Tandem alone has these
+            return all(replica["up"] for replicas in stages.values() for replica in replicas)
+        except httpx.HTTPError:
+            return False
+
+    def samples(self, bodies: Sequence[dict[str, Any]], clients: int = 1) -> list[Sample]:
+        async def run() -> list[Sample]:
+            async with client_for(self.url) as client:
+                return await drive(client, bodies, clients)
+
+        samples = asyncio.run(run())
+        if errors := [sample.error for sample in samples if sample.error]:
+            raise RuntimeError(errors[0])
+        return samples
+
+    def speed(self, bodies: Sequence[dict[str, Any]], clients: int = 1) -> float:
+        return float(summarise(self.samples(bodies, clients))["tokens_per_s"])
+
+    def metric(self, series: str, **labels: str) -> float:
+        from prometheus_client.parser import text_string_to_metric_families
+
+        samples = (
+            s for family in text_string_to_metric_families(self.get("/metrics").text) for s in family.samples
+        )
+        return sum(
+            s.value for s in samples if s.name == f"tandem_{series}" and labels.items() <= s.labels.items()
+        )
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return int(probe.getsockname()[1])
+
+
+@contextlib.contextmanager
+def started(command: Sequence[object], port: int, cores: int = 2, **env: str) -> Iterator[Server]:
+    """The server, and all that it starts, runs on the last `cores` cores."""
+    allowed = ",".join(map(str, sorted(os.sched_getaffinity(0))[-cores:]))
+    with tempfile.NamedTemporaryFile("w+") as log:
+        process = subprocess.Popen(
+            ["taskset", "-c", allowed, *map(str, command)],
+            env=os.environ | env,
+            stdout=log,
+            stderr=log,
+            start_new_session=True,
+        )
+        try:
+            server, deadline = Server(f"http://127.0.0.1:{port}", process.pid), time.monotonic() + 600
+            while not server.ready():
+                if process.poll() is not None or time.monotonic() > deadline:
+                    raise RuntimeError(f"The server did not start:\n{Path(log.name).read_text()[-3000:]}")
+                time.sleep(0.5)
+            yield server
+        finally:
+            with contextlib.suppress(ProcessLookupError, subprocess.TimeoutExpired):
+                os.killpg(process.pid, signal.SIGTERM if "vllm" in str(command[0]) else signal.SIGINT)
+                process.wait(30)
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+
+
+def tandem(*settings: str, address: str | None = None) -> contextlib.AbstractContextManager[Server]:
+    port, flags = free_port(), ["--address", address] if address else []
+    fixed = (f"port={port}", "aliases=model", "draft.threads=1", "verify.threads=1")
+    return started([BIN / "serve", "run", *flags, "cluster.app", *fixed, *settings], port)

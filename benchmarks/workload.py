@@ -1,0 +1,74 @@
+"""Prompts for the benchmarks, and how their results are printed."""
+
+import argparse
+import json
+import random
+import statistics
+from collections.abc import Iterable, Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from cluster.cli.bench import BUILT_IN
+from inference.models.locate import locate
+from inference.models.tokenizer import load_tokenizer
+from protocol.prompts import read_prompts
+
+OUTPUT_TOKENS = 128
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    arguments = argparse.ArgumentParser(description=description)
+    arguments.add_argument(
+        "--prompts", type=Path, default=BUILT_IN, help="published figures use Spec-Bench's question.jsonl"
+    )
+    arguments.add_argument("--repeats", type=int, default=3)
+    return arguments
+
+
+@cache
+def _tokenizer() -> Any:
+    return load_tokenizer("demo", locate("demo"))
+
+
+def length(prompt: str) -> int:
+    """In tokens, chat template included."""
+    return len(
+        _tokenizer().apply_chat_template([{"role": "user", "content": prompt}], add_generation_prompt=True)[
+            "input_ids"
+        ]
+    )
+
+
+def prompts_of(file: Path, shortest: int = 0, longest: int = 128) -> list[str]:
+    """In a fixed random order."""
+    prompts = [prompt for prompt in read_prompts(file) if shortest <= length(prompt) <= longest]
+    random.Random(0).shuffle(prompts)
+    return prompts
+
+
+def chats(prompts: Iterable[str], tokens: int = OUTPUT_TOKENS, **fields: Any) -> list[dict[str, Any]]:
+    common = {"model": "model", "max_tokens": tokens, "temperature": 0, "ignore_eos": True} | fields
+    return [common | {"messages": [{"role": "user", "content": prompt}]} for prompt in prompts]
+
+
+def warm_up(tokens: int = 16) -> list[dict[str, Any]]:
+    return chats(["Count upwards, in words."], tokens)
+
+
+def spread(values: Sequence[float], digits: int = 1) -> str:
+    """The median, and the range where there is more than one run."""
+    text = f"{statistics.median(values):.{digits}f}"
+    return f"{text} ({min(values):.{digits}f}–{max(values):.{digits}f})" if len(values) > 1 else text
+
+
+def print_table(headings: Sequence[object], rows: Iterable[Sequence[object]]) -> None:
+    for row in (headings, ["---"] * len(headings), *rows):
+        print("|", " | ".join(map(str, row)), "|", flush=True)
+    print()
+
+
+def save(name: str, results: Any) -> Path:
+    (file := Path("results") / f"{name}.json").parent.mkdir(exist_ok=True)
+    file.write_text(json.dumps(results, indent=1))
+    return file
