@@ -60,8 +60,13 @@ class VllmEngine:
 
     def __init__(self, spec: StageSpec, device: str) -> None:
         check_version()
+        from llvmlite.binding import ffi
+
         os.environ.update(_ENVIRONMENT)
         os.environ.pop("VLLM_CPU_KVCACHE_SPACE", None)  # it would override kv_memory_mb
+        # vLLM's CPU start-up calls vars() on everything in every module, and llvmlite's library
+        # handle would answer with a C function.
+        ffi.lib._fntab["__dict__"] = {}
         from vllm import LLM, SamplingParams
         from vllm.platforms import current_platform
         from vllm.v1.kv_cache_interface import FullAttentionSpec
