@@ -17,7 +17,7 @@ BY_STAGE = {
 
 def watch(server: Server, bodies: list[dict[str, object]]) -> dict[str, float]:
     """How much each of some metrics grows over a load."""
-    names = {"checked": ("draft_tokens_total", {}), "planning": ("planning_seconds_sum", {})}
+    names = {"proposed": ("proposed_tokens_total", {}), "planning": ("planning_seconds_sum", {})}
     for stage in ("draft", "verify"):
         names |= {f"{stage} {what}": (series, {"stage": stage}) for what, series in BY_STAGE.items()}
     before = {name: server.metric(series, **labels) for name, (series, labels) in names.items()}
@@ -64,8 +64,8 @@ def main() -> None:
             for name, run in (("greedy", greedy), ("sampled", sampled)):
                 rows.append(
                     [
-                        f"draft link bytes a checked token, {name}",
-                        f"{run['draft bytes'] / run['checked']:.0f}",
+                        f"draft link bytes a drafted token, {name}",
+                        f"{run['draft bytes'] / run['proposed']:.0f}",
                     ]
                 )
             if model == "demo":

@@ -135,8 +135,9 @@ def plot(everything: dict[str, Results], file: Path) -> None:
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--models", nargs="+", default=["demo", "demo-wide"])
-    arguments.add_argument("--vllm-dtype", default="float32", help="whichever is fastest on this CPU")
-    given, everything = arguments.parse_args(), {}
+    arguments.add_argument("--vllm-dtype", default="bfloat16", help="whichever is fastest on this CPU")
+    given, earlier = arguments.parse_args(), Path("results/peers.json")
+    everything = json.loads(earlier.read_text()) if earlier.exists() else {}  # other models, for the plot
     for model in given.models:
         everything[model] = results = measure(
             model, list(entries(model, given.vllm_dtype)), given.prompts, given.repeats

@@ -37,7 +37,7 @@ def _application(settings: Settings, pair: Pair) -> Application:
             shell,
             name=name,
             ray_actor_options=actor,
-            health_check_period_s=1,
+            health_check_period_s=2,
             health_check_timeout_s=10,
             graceful_shutdown_wait_loop_s=0.2,
             graceful_shutdown_timeout_s=settings.drain_s,

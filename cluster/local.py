@@ -13,6 +13,15 @@ from unittest import mock
 import ray
 from ray._private import node, ray_constants
 
+# Here Ray's own processes share the stages' cores, so they do less and get no priority over them.
+_QUIET = {
+    "RAY_SERVE_CONTROL_LOOP_INTERVAL_S": "0.5",
+    "RAY_SERVE_METRICS_EXPORT_INTERVAL_MS": "10000",
+    "RAY_enable_metrics_collection": "0",
+    "RAY_task_events_report_interval_ms": "0",
+    "RAY_worker_niceness": "0",
+}
+
 
 @contextlib.contextmanager
 def private_ray() -> Iterator[str]:
@@ -33,6 +42,8 @@ def private_ray() -> Iterator[str]:
 
 
 def start_local(lanes: int, **options: Any) -> None:
+    for name, value in _QUIET.items():
+        os.environ.setdefault(name, value)
     with private_ray() as folder:
         ray.init(
             address="local",

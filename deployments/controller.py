@@ -6,6 +6,7 @@ import math
 import os
 import time
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count
@@ -24,6 +25,7 @@ from policies.state import Options, StageName
 from protocol import Output, Outputs, Pulse, Release, Reply, Request
 
 logger = logging.getLogger(__name__)
+QUICK_DRAFT_S = 0.008
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,8 @@ class Controller:
         self._gateways: dict[Link, dict[int, int]] = {}  # a gateway's ids for its sequences, to ours
         self._owners: dict[int, tuple[Link, int]] = {}
         self._timer: asyncio.Handle | None = None
+        self._unsent: list[Output] = []
+        self._chores: list[Callable[[], None]] = []
         self._draining = False
         self._fault: BaseException | None = None
         self._tasks = [
@@ -129,9 +133,8 @@ class Controller:
         elif call := stage.call:
             times = (stage.sent_at, stage.due_at, now)
             self.scheduler.replied(call, message, now)
-            self._step(now)  # first, so that the stages do not wait for the bookkeeping
-            self.telemetry.replied(name, call, message, times)
-            self.telemetry.metrics.link_bytes[name].inc(size)
+            self._chores.append(partial(self.telemetry.replied, name, call, message, size, times))
+            self._step(now)
 
     def _step_at(self, moment: float) -> None:
         if self._timer:
@@ -152,8 +155,22 @@ class Controller:
             return self._break(error)
         seconds = time.monotonic() - began
         sizes = [(name, self._links[name].send(message)) for name, message in work.messages]
+        self._chores.append(partial(self.telemetry.stepped, work, seconds, sizes))
+        self._unsent += work.outputs
+        if work.job:
+            self._loop.run_in_executor(None, work.job).add_done_callback(self._planned)
+        # While the verifier waits for a quick draft, the CPU is the drafter's: on one machine they
+        # share it with the gateway. The rest can happen during the verifier's pass.
+        draft, verify = self.scheduler.state.draft, self.scheduler.state.verify
+        if draft.call and not verify.call and began < draft.due_at < draft.sent_at + QUICK_DRAFT_S:
+            self._step_at(min(work.wake_at, draft.due_at + QUICK_DRAFT_S))
+        else:
+            self._step_at(work.wake_at)
+            self._catch_up()
+
+    def _catch_up(self) -> None:
         deliveries: dict[Link, list[Output]] = defaultdict(list)
-        for output in work.outputs:
+        for output in self._unsent:
             if owner := self._owners.get(output.sequence):
                 link, theirs = owner
                 deliveries[link].append(structs.replace(output, sequence=theirs))
@@ -161,12 +178,9 @@ class Controller:
                     del self._owners[output.sequence], self._gateways[link][theirs]
         for link, outputs in deliveries.items():
             link.send(self._outputs(outputs))
-        if work.job:
-            self._loop.run_in_executor(None, work.job).add_done_callback(self._planned)
-        self._step_at(work.wake_at)
-        self.telemetry.stepped(work, seconds)
-        for name, size in sizes:
-            self.telemetry.metrics.link_bytes[name].inc(size)
+        for chore in self._chores:
+            chore()
+        self._unsent, self._chores = [], []
 
     def _planned(self, job: "asyncio.Future[Any]") -> None:
         if error := job.exception():
@@ -181,6 +195,7 @@ class Controller:
         self.close()
 
     def report(self, topic: str) -> Any:
+        self._catch_up()
         telemetry, now = self.telemetry, time.monotonic()
         if topic == "metrics":
             return telemetry.collect(now)

@@ -1,6 +1,7 @@
 """The four Serve deployments. Each only hosts its Ray-free counterpart, and tells where it is."""
 
 import asyncio
+import gc
 import os
 from functools import partial
 from typing import Any
@@ -51,6 +52,7 @@ class StageShell:
         self.name, self.model, node = name, spec.model, ray.get_runtime_context().get_node_id()
         load = partial(load_drafter if name == "draft" else load_verifier, spec)
         self.server = StageServer(load, ray.util.get_node_ip_address(), node)
+        gc.freeze()  # or a full collection would walk all of torch in the middle of a round
 
     async def address(self, model: str) -> Address:
         _same_model(self.model, model)
@@ -81,6 +83,7 @@ class ControllerShell:
         }
         self.model = pair.verify.model
         self.controller = Controller(lane, policy, options, stages, ray.util.get_node_ip_address())
+        gc.freeze()
 
     async def address(self, model: str) -> Address:
         _same_model(self.model, model)
@@ -115,6 +118,7 @@ class GatewayShell:
             for handle in controllers
         ]
         self.gateway = Gateway(Lanes(lanes, GatewayMetrics(), recovery_s), prompts, policy, api_key)
+        gc.freeze()
 
     def __serve_build_asgi_app__(self) -> FastAPI:
         return self.gateway.app

@@ -36,11 +36,14 @@ class Telemetry:
             self.metrics.idle[name].inc(until - watched.counted_to)
             watched.counted_to = until
 
-    def replied(self, name: StageName, call: Any, reply: Reply, times: tuple[float, float, float]) -> None:
+    def replied(
+        self, name: StageName, call: Any, reply: Reply, size: int, times: tuple[float, float, float]
+    ) -> None:
         """`times` are when the call was sent, was due, and was answered."""
         metrics, (sent_at, due_at, now) = self.metrics, times
         self._count_idle(name, now - reply.seconds)
         self.stages[name].counted_to = now
+        metrics.link_bytes[name].inc(size)
         metrics.busy[name].inc(reply.seconds)
         metrics.latency[name].observe(reply.seconds)
         metrics.link[name].observe(link_s := max(now - sent_at - reply.seconds, 0))
@@ -49,13 +52,16 @@ class Telemetry:
         if isinstance(call, VerifyCall):
             for feed in call.feeds:
                 metrics.length.observe(len(feed.draft))
-        elif now - sent_at > DRAFT_DEADLINE_S:
-            metrics.fallbacks["draft_late"].inc()
+        else:
+            metrics.proposed.inc(sum(len(outcome.tokens) for outcome in reply.outcomes))
+            metrics.fallbacks["draft_late"].inc(now - sent_at > DRAFT_DEADLINE_S)
         self._spans.append((name, now - link_s / 2 - reply.seconds, now - link_s / 2, call, reply))
 
-    def stepped(self, work: Work, seconds: float) -> None:
+    def stepped(self, work: Work, seconds: float, sizes: list[tuple[StageName, int]]) -> None:
         metrics = self.metrics
         metrics.planning.observe(seconds)
+        for name, size in sizes:
+            metrics.link_bytes[name].inc(size)
         if work.preempted:
             metrics.fallbacks["preempted"].inc(work.preempted)
         if outputs := work.outputs:

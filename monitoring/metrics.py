@@ -64,6 +64,7 @@ class LaneMetrics(_Metrics):
             "|measured - predicted| / measured, for a call.",
             buckets=(0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2),
         )
+        self.proposed = one(Counter, "proposed_tokens", "Tokens that the drafter sent, checked or not.")
         self.drafted = one(Counter, "draft_tokens", "Draft tokens that the verifier checked.")
         self.accepted = one(Counter, "accepted_tokens", "Draft tokens that became output.")
         self.output = one(Counter, "output_tokens", "Tokens generated.")

@@ -18,5 +18,3 @@ def tiny(tmp_path_factory):
     from tests.support.models import tiny_pair
 
     return tiny_pair(tmp_path_factory.mktemp("tiny"))
-
-

@@ -20,8 +20,8 @@ from protocol import Output, Request
 
 # Each write costs Serve's proxy about a millisecond of CPU, which the stages could use. So the
 # gateway writes at most this often, over all streams, and a chunk carries what came meanwhile.
-WRITES_PER_S = 200
-SLOWEST_WRITE_S = 0.1
+WRITES_PER_S = 100
+FASTEST_WRITE_S, SLOWEST_WRITE_S = 0.04, 0.1  # for one stream
 
 
 class Answer(Response):
@@ -91,9 +91,10 @@ class Answer(Response):
                 yield (
                     "".join(f"data: {json.dumps(event)}\n\n" for event in events) + "data: [DONE]\n\n" * done
                 )
-                if not done and (load := self._lanes.load) > 1:
+                if not done:
+                    pause = min(max(self._lanes.load / WRITES_PER_S, FASTEST_WRITE_S), SLOWEST_WRITE_S)
                     with contextlib.suppress(TimeoutError):
-                        await asyncio.wait_for(self._done.wait(), min(load / WRITES_PER_S, SLOWEST_WRITE_S))
+                        await asyncio.wait_for(self._done.wait(), pause)
 
     async def _whole(self, receive: Receive) -> Response:
         hang_up = asyncio.ensure_future(receive())  # the body is read, so only that can come

@@ -22,7 +22,9 @@ class CpuEngine:
         self.description = f"torch, tuned, cpu, {str(dtype).removeprefix('torch.')}"
         layers, size, width = shape.layers, shape.head_dim, padded(shape.head_dim)
         self.capacity = capacity_for(kv_bytes, layers * shape.kv_heads * (size + width) * 4, shape.context)
-        self.embedding = weights[EMBEDDING]  # mapped from its file: only the rows in use take memory
+        embedding = weights[EMBEDDING]  # mapped from its file: only the rows in use take memory
+        self.bfloat = embedding.dtype == torch.bfloat16  # which numpy lacks
+        self.embedding = (embedding.view(torch.uint16) if self.bfloat else embedding).numpy()
         self.vocabulary = len(weights[HEAD])
 
         def floats(tensor: torch.Tensor | None) -> np.ndarray:
@@ -64,5 +66,6 @@ class CpuEngine:
             tiles += [(index, first, min(ROWS, end - first)) for first in range(begin, end, ROWS)]
         cos, sin = self.shape.rotation(rows.positions)
         batch = kernels.Batch(rows.positions, rows.slots, rows.wanted, cos, sin, tables, np.array(tiles))
-        embedded = self.embedding.index_select(0, torch.from_numpy(rows.tokens)).float().numpy()
+        raw = self.embedding[rows.tokens]
+        embedded = (raw.astype(np.uint32) << 16).view(np.float32) if self.bfloat else raw.astype(np.float32)
         return np.asarray(kernels.forward(self.model, batch, embedded)[:, : self.vocabulary])

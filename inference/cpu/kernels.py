@@ -1,4 +1,7 @@
-"""The decoder's forward pass, compiled whole: no Python runs between its layers."""
+"""The decoder's forward pass, compiled whole: no Python runs between its layers.
+
+numba's cache watches this file only: touch it after a change to tile.py.
+"""
 
 from typing import Any, NamedTuple
 

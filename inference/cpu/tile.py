@@ -5,6 +5,7 @@ registers, and every output is one chain of multiply-adds in a fixed order. A to
 therefore the same bits whatever else shares its pass.
 """
 
+from itertools import chain
 from typing import Any
 
 from llvmlite import ir
@@ -18,7 +19,7 @@ _WIDE = "+avx512f" in _FEATURES
 LANES = 16 if _WIDE else 8
 PANEL = 2 * LANES  # columns of w that lie together
 ROWS = 12 if _WIDE else 6  # rows of x whose sums fit in registers
-_PREFETCH_BYTES = 4096
+_PREFETCH_BYTES = 6144
 
 _I32, _I64, _F32 = ir.IntType(32), ir.IntType(64), ir.FloatType()
 _VECTOR = ir.VectorType(_F32, LANES)
@@ -49,11 +50,16 @@ def _emit(b: Any, rows: int, dtype: Any, args: list[Any]) -> None:
     def at(pointer: Any, row: Any, stride: Any, column: Any) -> Any:
         return b.gep(pointer, [b.add(b.mul(row, stride), column)])
 
+    targets = [[at(out, _I64(row), out_stride, half) for half in halves] for row in range(rows)]
+    for target in chain(*targets):
+        b.call(prefetch, [b.bitcast(target, cgutils.voidptr_t), _I32(1), _I32(3), _I32(1)])
     sums = [[cgutils.alloca_once_value(b, zero) for _ in halves] for _ in range(rows)]
+    # A verifier's weights pass through once. Keeping them out of the caches spares everything else.
+    locality = 0 if dtype.bitwidth == 16 else 3
     with cgutils.for_range(b, depth) as loop:
         lines = [at(w, loop.index, w_stride, half) for half in halves]
         ahead = b.gep(b.bitcast(lines[0], cgutils.voidptr_t), [_I64(_PREFETCH_BYTES)])
-        b.call(prefetch, [ahead, _I32(0), _I32(3), _I32(1)])
+        b.call(prefetch, [ahead, _I32(0), _I32(locality), _I32(1)])
         weights = [_load_weights(b, line, dtype) for line in lines]
         for row in range(rows):
             first = b.insert_element(zero, b.load(at(x, _I64(row), x_stride, loop.index)), _I32(0))
@@ -61,10 +67,10 @@ def _emit(b: Any, rows: int, dtype: Any, args: list[Any]) -> None:
             for weight, total in zip(weights, sums[row], strict=True):
                 b.store(b.call(fma, [spread, weight, b.load(total)]), total)
     for row in range(rows):
-        for half, total in zip(halves, map(b.load, sums[row]), strict=True):
+        for half, total, place in zip(halves, map(b.load, sums[row]), targets[row], strict=True):
             if dtype == types.int8:
                 total = b.fmul(total, _load_weights(b, b.gep(scale, [half]), types.float32))
-            target = b.bitcast(at(out, _I64(row), out_stride, half), _VECTOR.as_pointer())
+            target = b.bitcast(place, _VECTOR.as_pointer())
             b.store(b.fadd(b.load(target, align=4), total), target, align=4)
 
 

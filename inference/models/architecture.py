@@ -33,7 +33,7 @@ class Architecture:
 
     def rotation(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """RoPE's cosines and sines, with the angles rounded to fp32 as transformers does."""
-        angles = np.outer(positions.astype(np.float32), np.array(self.frequencies, np.float32))
+        angles = positions.astype(np.float32)[:, None] * np.array(self.frequencies, np.float32)
         return np.cos(angles) * self.rope_scale, np.sin(angles) * self.rope_scale
 
 
