@@ -31,6 +31,7 @@ def main() -> None:
         cache.crop(-size)
 
     def seconds(run: Callable[[], None]) -> float:
+        run()  # so that no size is timed on the caches that another left
         began = time.perf_counter()
         run()
         return time.perf_counter() - began
@@ -40,7 +41,7 @@ def main() -> None:
         for name, run in (("Tandem", ours), ("transformers", theirs))
         for size in SIZES
     }
-    sweeps = [{key: seconds(run) for key, run in runs.items()} for _ in range(15)]
+    sweeps = [{key: seconds(run) for key, run in runs.items()} for _ in range(9)]
     ms = {key: 1000 * statistics.median(sweep[key] for sweep in sweeps) for key in runs}
     print_table(
         ["tokens in the pass", *SIZES],

@@ -5,6 +5,7 @@ Every run starts its server afresh, so no cache outlives a repeat, and the serve
 
 import contextlib
 import json
+import re
 import statistics
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -136,15 +137,18 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--models", nargs="+", default=["demo", "demo-wide"])
     arguments.add_argument("--vllm-dtype", default="bfloat16", help="whichever is fastest on this CPU")
+    arguments.add_argument("--only", default="", help="measure again just the servers that match this regex")
     given, earlier = arguments.parse_args(), Path("results/peers.json")
-    everything = json.loads(earlier.read_text()) if earlier.exists() else {}  # other models, for the plot
+    everything = (
+        json.loads(earlier.read_text()) if earlier.exists() else {}
+    )  # what is not measured again is kept
     for model in given.models:
-        everything[model] = results = measure(
-            model, list(entries(model, given.vllm_dtype)), given.prompts, given.repeats
-        )
+        field = [entry for entry in entries(model, given.vllm_dtype) if re.search(given.only, entry.name)]
+        results = everything.setdefault(model, {})
+        results |= measure(model, field, given.prompts, given.repeats)
         names = list(results["Tandem"])
         rows = [
-            [name, *(spread(runs[load]) if runs[load] else "failed" for load in names)]
+            [name, *(spread(runs[load]) if runs.get(load) else "failed" for load in names)]
             for name, runs in results.items()
         ]
         print_table([model, *names], rows)

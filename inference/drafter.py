@@ -14,7 +14,9 @@ from inference.stage import Stage
 from protocol import DraftCall, DraftFeed, Outcome
 
 SUPPORT_SIZE = 32  # tokens in the cut distribution that a sampled draft is drawn from
+DEBT = 24  # how many copied tokens the model may fall behind by
 _COPY_PRIORS = (0.0, 0.2, 0.35, 0.5, 0.6, 0.65, 0.7, 0.75, 0.85)  # by the length of the match
+_MODEL_EDGE = 0.05  # what the model must add to a copy's chance to be worth its pass
 
 
 @dataclass(slots=True)
@@ -31,10 +33,23 @@ class _Draft:
     history: History
     trail: _Trail
     start: int  # tokens that had KV before this call
+    floor: float
+    mode: tuple[bool, bool]  # guesses fare differently when greedy, seeded or sampled
+    match: tuple[int, int] = (-1, 0)  # what lookup says of the next token
     tokens: list[int] = field(default_factory=list)
     chances: bytearray = field(default_factory=bytearray)
     supports: list[bytes] = field(default_factory=list)
     holds: float = 1.0
+
+    def unaided(self) -> Guess:
+        """The copy, as judged without the model."""
+        copied, matched = self.match
+        return Guess(copied, _COPY_PRIORS[matched], (("unaided", self.mode, matched),))
+
+    def aided(self, token: int) -> Guess:
+        """Whatever is chosen with the model's help, at such a match. It starts out trusted."""
+        matched = self.match[1]
+        return Guess(token, _COPY_PRIORS[matched] + 0.2, (("aided", self.mode, matched),))
 
 
 class Drafter(Stage[DraftCall]):
@@ -52,7 +67,8 @@ class Drafter(Stage[DraftCall]):
         logit, for a model whose head is cut.
         """
         super().__init__(runner)
-        self.width, self.vocabulary, self.copy = width, vocabulary, copy
+        self.width, self.copy = width, copy
+        self.vocabulary = np.arange(width) if vocabulary is None else vocabulary
         self.rng = rng or np.random.default_rng()
         self.odds = Odds()
         self.trails: dict[int, _Trail] = {}
@@ -62,8 +78,15 @@ class Drafter(Stage[DraftCall]):
         for sequence in sequences:
             self.trails.pop(sequence, None)
 
-    def _begin(self, feed: DraftFeed) -> _Draft:
-        history, trail = (self.histories[feed.sequence], self.trails.setdefault(feed.sequence, _Trail()))
+    def _answer(self, call: DraftCall) -> list[Outcome]:
+        going = drafts = [self._begin(feed, call.floor / 255) for feed in call.feeds]
+        while going := [draft for draft in going if self._copy(draft)]:
+            steps = zip(going, self._step(going), strict=True)
+            going = [draft for draft, logits in steps if len(logits) and self._propose(draft, logits[0])]
+        return [self._end(draft) for draft in drafts]
+
+    def _begin(self, feed: DraftFeed, floor: float) -> _Draft:
+        history, trail = self.histories[feed.sequence], self.trails.setdefault(feed.sequence, _Trail())
         # The verifier may have ids that this model can't embed. Any stand-in only costs acceptance.
         tokens = [token if token < self.width else 0 for token in feed.tokens] if self.runner else feed.tokens
         same = feed.base + agreement(history.tokens[feed.base :], tokens)
@@ -73,100 +96,98 @@ class Drafter(Stage[DraftCall]):
             self.runner.rewrite(history, feed.base, tokens)
             self.runner.reuse(history, settled)
         else:
-            history.tokens[feed.base :], history.computed = tokens, len(trail.text) - 1
+            history.tokens[feed.base :] = tokens
         for position in [at for at in trail.guesses if at < settled or at > same]:
             for guess in trail.guesses.pop(position):
                 if position <= same:
                     self.odds.learn(guess, history.tokens[position])
-        return _Draft(feed, history, trail, history.computed)
+        mode = (history.sampling.greedy, history.sampling.deterministic)
+        return _Draft(feed, history, trail, history.computed, floor, mode)
 
-    def _answer(self, call: DraftCall) -> list[Outcome]:
-        going = drafts = [self._begin(feed) for feed in call.feeds]
-        while going:
-            going = [
-                draft
-                for draft, logits in zip(going, self._step(going), strict=True)
-                if (logits is None or len(logits)) and self._propose(draft, logits, call.floor / 255)
-            ]
-        return [self._end(draft) for draft in drafts]
+    def _copy(self, draft: _Draft) -> bool:
+        """Copies for as long as the model would add nothing. Says whether the model is needed."""
+        history = draft.history
+        while self.copy and draft.feed.length:
+            draft.match = lookup(draft.trail.text)
+            if not draft.match[1]:
+                break
+            guess = draft.unaided()
+            if self.runner and (
+                not history.sampling.deterministic
+                or len(history.tokens) - history.computed > DEBT
+                or self.odds.chance(draft.aided(-1)) > self.odds.chance(guess) + _MODEL_EDGE
+            ):
+                break
+            if not self._append(draft, guess, [guess]):
+                return False
+        return self.runner is not None
 
-    def _step(self, drafts: list[_Draft]) -> list[np.ndarray] | list[None]:
-        if not self.runner:
-            return [None] * len(drafts)
+    def _step(self, drafts: list[_Draft]) -> list[np.ndarray]:
+        assert self.runner
         steps = []
         for draft in drafts:
-            pending = len(draft.history.tokens) - draft.history.computed
-            count = min(pending, draft.feed.quota)
+            pending, quota = len(draft.history.tokens) - draft.history.computed, draft.feed.quota
+            count = pending if pending <= quota + DEBT else quota
             steps.append((draft.history, count, int(count == pending and draft.feed.length > 0)))
         return self.runner.run(steps)
 
     def _candidates(self, history: History, logits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The likeliest tokens and their logits, best first."""
-        vocabulary = self.vocabulary
+        """The tokens that may be proposed, and their logits."""
+        tokens, logits = self.vocabulary, logits[: len(self.vocabulary)]
         if is_adjusted(history.sampling):
             full = np.full(max([self.width, *history.sampling.logit_bias]) + 1, -np.inf)
-            full[vocabulary if vocabulary is not None else slice(self.width)] = logits[: self.width]
-            logits, vocabulary = adjust(full, history.tokens, history.sampling), None
-        best = top_tokens(logits[: self.width], SUPPORT_SIZE)
-        return (best if vocabulary is None else vocabulary[best]), logits[best]
+            full[tokens] = logits
+            logits = adjust(full, history.tokens, history.sampling)[tokens]
+        if history.sampling.greedy:
+            return tokens, logits
+        best = top_tokens(logits, SUPPORT_SIZE)
+        return tokens[best], logits[best]
 
-    def _propose(self, draft: _Draft, logits: np.ndarray | None, floor: float) -> bool:
-        """Adds a token if there is one to offer, and says whether to go on."""
-        history, sampling = draft.history, draft.history.sampling
-        position, support = len(history.tokens), b""
-        copied, matched = lookup(draft.trail.text) if self.copy else (-1, 0)
-        mode = (sampling.greedy, sampling.deterministic)
-        sure = backed = 0
-        guesses, blind = [], logits is not None and not sampling.deterministic
-        if logits is not None:
-            tokens, values = self._candidates(history, logits[0])
-            belief = np.exp(values - values[0])
-            belief /= belief.sum()
-            backing = float(belief[tokens == copied].sum())
-            sure, backed = int(belief[0] * 5), bisect((0.003, 0.03, float(belief[0])), backing)
-            token, prior = int(tokens[0]), float(belief[0])
-            if not sampling.greedy:
-                q = distribution(values, sampling).astype(np.float32)
-                if sampling.seed is not None:
-                    token = coupled_draw(q, tokens, sampling.seed, position)
-                    prior = float(q[tokens == token][0])
-                else:
-                    token, prior = int(tokens[draw(q, self.rng)]), prior**0.5
-                    support = np.rec.fromarrays([tokens, q], SUPPORT)[q > 0].tobytes()
-            guesses.append(
-                Guess(
-                    token,
-                    prior,
-                    (("model", mode), ("model", mode, sure), ("model", mode, sure, matched, backed)),
-                )
-            )
-        if matched:
-            guesses.append(
-                Guess(
-                    copied,
-                    _COPY_PRIORS[matched],
-                    (("copy", mode, backed), ("copy", mode, sure, matched, backed)),
-                )
-            )
-        if not guesses or not draft.feed.length:
-            return False
+    def _propose(self, draft: _Draft, logits: np.ndarray) -> bool:
+        """Adds the model's token or the copied one, and says whether to go on."""
+        sampling, mode, (copied, matched) = draft.history.sampling, draft.mode, draft.match
+        tokens, values = self._candidates(draft.history, logits)
+        top = values.argmax()
+        weights = np.exp(values - values[top])
+        token, support, belief = int(tokens[top]), b"", 1 / float(weights.sum())
+        backing = belief * float(weights[tokens == copied].sum()) if matched else 0.0
+        sure, backed = int(belief * 5), bisect((0.003, 0.03, belief), backing)
+        if not sampling.greedy:
+            q = distribution(values, sampling).astype(np.float32)
+            if sampling.seed is not None:
+                token = coupled_draw(q, tokens, sampling.seed, len(draft.history.tokens))
+                belief = float(q[tokens == token][0])
+            else:
+                token, belief = int(tokens[draw(q, self.rng)]), belief**0.5
+                entries = np.empty(len(q), SUPPORT)
+                entries["token"], entries["probability"] = tokens, q
+                support = entries[q > 0].tobytes()
 
-        best = max(guesses, key=self.odds.chance)
-        if blind and best is not guesses[0]:  # the model's draw will not be put to the test
-            guesses, support = [best], b""
-        draft.trail.guesses[position] = guesses
-        draft.trail.text += chr(best.token)
-        history.tokens.append(best.token)
-        draft.tokens.append(best.token)
-        if blind:
+        detail = (mode, sure, matched, backed)
+        own = Guess(token, belief, (("model", mode), ("model", mode, sure), ("model", *detail)))
+        if not matched:
+            return self._append(draft, own, [own], support)
+        copy = Guess(copied, _COPY_PRIORS[matched], (("copy", mode, backed), ("copy", *detail)))
+        best = max((own, copy), key=self.odds.chance)
+        if not sampling.deterministic:  # only the guess that is sent is put to the test
+            return self._append(draft, best, [best], support if best is own else b"")
+        return self._append(draft, best, [own, copy, draft.unaided(), draft.aided(best.token)])
+
+    def _append(self, draft: _Draft, guess: Guess, tested: list[Guess], support: bytes = b"") -> bool:
+        history = draft.history
+        draft.trail.guesses[len(history.tokens)] = tested
+        draft.trail.text += chr(guess.token)
+        history.tokens.append(guess.token)
+        draft.tokens.append(guess.token)
+        if self.runner and not history.sampling.deterministic:
             # Rejection sampling is exact only if a drawn token's value has no say in whether it
             # is verified. Later chances depend on it, so they are neither used nor sent.
             draft.supports.append(support)
         else:
-            chance = self.odds.chance(best)
+            chance = self.odds.chance(guess)
             draft.chances.append(round(255 * chance))
             draft.holds *= chance
-        return len(draft.tokens) < draft.feed.length and draft.holds >= floor
+        return len(draft.tokens) < draft.feed.length and draft.holds >= draft.floor
 
     def _end(self, draft: _Draft) -> Outcome:
         feed, history = draft.feed, draft.history
@@ -174,11 +195,7 @@ class Drafter(Stage[DraftCall]):
         if self.runner:
             self.runner.publish(history, length - feed.unsettled)
             computed = min(history.computed, length)
-        return Outcome(
-            feed.sequence,
-            computed,
-            computed - draft.start,
-            draft.tokens,
-            bytes(draft.chances),
-            draft.supports,
-        )
+        fresh = max(computed - draft.start, 1) if self.runner else 1
+        # The model's debt is the drafter's own affair: with a draft, it is as good as up to date.
+        reached = length if draft.tokens else computed
+        return Outcome(feed.sequence, reached, fresh, draft.tokens, bytes(draft.chances), draft.supports)
