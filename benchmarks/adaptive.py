@@ -10,14 +10,13 @@ from policies.profile import Profile
 from policies.simulator import simulate
 from policies.tasks import Task
 
-CLIENTS, TOKENS = (1, 2, 4, 8), 96
+CLIENTS, TOKENS = (1, 2, 4, 8), 64
 SETTINGS = (
     "policy=adaptive",
     "policy=autoregressive",
     "policy=fixed-length speculation.length=1",
     "policy=fixed-length speculation.length=4",
-    "policy=adaptive speculation.length=2",
-    "policy=adaptive speculation.length=5",
+    "policy=adaptive speculation.length=3",
 )
 
 

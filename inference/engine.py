@@ -54,7 +54,8 @@ def flatten(chunks: Sequence[Chunk]) -> Rows:
         positions += span
         slots += [chunk.blocks[at // BLOCK] * BLOCK + at % BLOCK for at in span]
         wanted += range(len(tokens) - chunk.outputs, len(tokens))
-    return Rows(*np.array([tokens, positions, slots]), np.array(wanted, np.int64))
+    columns = np.array([tokens, positions, slots])
+    return Rows(columns[0], columns[1], columns[2], np.array(wanted, np.int64))
 
 
 def capacity_for(kv_bytes: int, token_bytes: int, context: int) -> Capacity:

@@ -55,11 +55,9 @@ class Adaptive(Policy):
         self.choice, self._speculating = choice, [s for s in ready if s.length]
 
         # What a drafted row costs the verifier: on average over the plan's, or else the first ones.
-        planned = max(choice.pass_rows - len(sequences), 0) or len(sequences)
-        rows = choice.pass_rows + np.array(
-            [-planned, 0] if choice.pass_rows > len(sequences) else [0, planned]
-        )
-        row_s = float(np.diff(verify.cost.of(rows, rows, 0, rows * context))[0]) / planned
+        plain = len(sequences)
+        rows = np.array([plain, choice.pass_rows if choice.pass_rows > plain else 2 * plain])
+        row_s = float(np.diff(verify.cost.of(rows, rows, 0, rows * context))[0] / np.diff(rows)[0])
         self._pays = fixed or state.acceptance.rate > choice.rate * row_s
         # A drafter that knows its chances stops where the next token would cost more than it
         # brings, and may run past the plan for a small part of a round.
