@@ -88,8 +88,8 @@ def started(command: Sequence[object], port: int, cores: int = 2, **env: str) ->
             yield server
         finally:
             with contextlib.suppress(ProcessLookupError, subprocess.TimeoutExpired):
-                os.killpg(process.pid, signal.SIGTERM if "vllm" in str(command[0]) else signal.SIGINT)
-                process.wait(30)
+                process.terminate()
+                process.wait(15)
             with contextlib.suppress(ProcessLookupError):
                 os.killpg(process.pid, signal.SIGKILL)
 
