@@ -53,7 +53,7 @@ class Telemetry:
             for feed in call.feeds:
                 metrics.length.observe(len(feed.draft))
         else:
-            metrics.proposed.inc(sum(len(outcome.tokens) for outcome in reply.outcomes))
+            metrics.proposed.inc(sum(len(outcome.tokens) + len(outcome.forks) for outcome in reply.outcomes))
             metrics.fallbacks["draft_late"].inc(now - sent_at > DRAFT_DEADLINE_S)
         self._spans.append((name, now - link_s / 2 - reply.seconds, now - link_s / 2, call, reply))
 
@@ -135,6 +135,8 @@ class Telemetry:
             draft=draft,
             verify=verify,
             acceptance=state.acceptance.rate,
-            chances=[round(chance, 3) for chance in state.acceptance.chances],
+            chances=[round(chances[0], 3) for chances in state.acceptance.chances],
+            forks=[[round(chance, 3) for chance in chances[1:]] for chances in state.acceptance.chances],
+            contention=state.contention.rate,
             max_length=state.options.max_length,
         ).model_dump()

@@ -6,13 +6,9 @@ from collections import OrderedDict
 from collections.abc import Sequence
 from itertools import islice
 
+from protocol import agreement
+
 _SIBLINGS = 32  # how many blocks are compared for a partial match
-
-
-def agreement(first: Sequence[int], second: Sequence[int]) -> int:
-    """The length of the common prefix."""
-    pairs = enumerate(zip(first, second, strict=False))
-    return next((at for at, (a, b) in pairs if a != b), min(len(first), len(second)))
 
 
 def block_key(parent: bytes, tokens: Sequence[int]) -> bytes:

@@ -5,15 +5,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from inference.blocks import agreement
+from inference.candidates import candidates
 from inference.lookup import as_text, lookup
 from inference.odds import Guess, Odds
-from inference.runner import History, Runner
-from inference.sampling import SUPPORT, adjust, coupled_draw, distribution, draw, is_adjusted, top_tokens
+from inference.runner import History, Runner, Step
 from inference.stage import Stage
-from protocol import DraftCall, DraftFeed, Outcome
+from protocol import DraftCall, DraftFeed, Floors, Fork, Outcome, agreement
 
-SUPPORT_SIZE = 32  # tokens in the cut distribution that a sampled draft is drawn from
+RUNNERS_UP = 3  # how many of the model's next best tokens may become forks
 DEBT = 24  # how many copied tokens the model may fall behind by
 _COPY_PRIORS = (0.0, 0.2, 0.35, 0.5, 0.6, 0.65, 0.7, 0.75, 0.85)  # by the length of the match
 _MODEL_EDGE = 0.05  # what the model must add to a copy's chance to be worth its pass
@@ -34,11 +33,13 @@ class _Draft:
     trail: _Trail
     start: int  # tokens that had KV before this call
     floor: float
+    fork_floor: float
     mode: tuple[bool, bool]  # guesses fare differently when greedy, seeded or sampled
     match: tuple[int, int] = (-1, 0)  # what lookup says of the next token
     tokens: list[int] = field(default_factory=list)
     chances: bytearray = field(default_factory=bytearray)
     supports: list[bytes] = field(default_factory=list)
+    forks: list[Fork] = field(default_factory=list)
     holds: float = 1.0
 
     def unaided(self) -> Guess:
@@ -79,13 +80,18 @@ class Drafter(Stage[DraftCall]):
             self.trails.pop(sequence, None)
 
     def _answer(self, call: DraftCall) -> list[Outcome]:
-        going = drafts = [self._begin(feed, call.floor / 255) for feed in call.feeds]
+        going = drafts = [self._begin(feed, call.floors) for feed in call.feeds]
         while going := [draft for draft in going if self._copy(draft)]:
+            if (
+                all(d.chances for d in going)
+                and sum(d.holds - d.floor for d in going) < call.floors.model / 255
+            ):
+                break
             steps = zip(going, self._step(going), strict=True)
             going = [draft for draft, logits in steps if len(logits) and self._propose(draft, logits[0])]
         return [self._end(draft) for draft in drafts]
 
-    def _begin(self, feed: DraftFeed, floor: float) -> _Draft:
+    def _begin(self, feed: DraftFeed, floors: Floors) -> _Draft:
         history, trail = self.histories[feed.sequence], self.trails.setdefault(feed.sequence, _Trail())
         # The verifier may have ids that this model can't embed. Any stand-in only costs acceptance.
         tokens = [token if token < self.width else 0 for token in feed.tokens] if self.runner else feed.tokens
@@ -102,7 +108,7 @@ class Drafter(Stage[DraftCall]):
                 if position <= same:
                     self.odds.learn(guess, history.tokens[position])
         mode = (history.sampling.greedy, history.sampling.deterministic)
-        return _Draft(feed, history, trail, history.computed, floor, mode)
+        return _Draft(feed, history, trail, history.computed, floors.token / 255, floors.fork / 255, mode)
 
     def _copy(self, draft: _Draft) -> bool:
         """Copies for as long as the model would add nothing. Says whether the model is needed."""
@@ -128,50 +134,35 @@ class Drafter(Stage[DraftCall]):
         for draft in drafts:
             pending, quota = len(draft.history.tokens) - draft.history.computed, draft.feed.quota
             count = pending if pending <= quota + DEBT else quota
-            steps.append((draft.history, count, int(count == pending and draft.feed.length > 0)))
+            steps.append(Step(draft.history, count, int(count == pending and draft.feed.length > 0)))
         return self.runner.run(steps)
-
-    def _candidates(self, history: History, logits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The tokens that may be proposed, and their logits."""
-        tokens, logits = self.vocabulary, logits[: len(self.vocabulary)]
-        if is_adjusted(history.sampling):
-            full = np.full(max([self.width, *history.sampling.logit_bias]) + 1, -np.inf)
-            full[tokens] = logits
-            logits = adjust(full, history.tokens, history.sampling)[tokens]
-        if history.sampling.greedy:
-            return tokens, logits
-        best = top_tokens(logits, SUPPORT_SIZE)
-        return tokens[best], logits[best]
 
     def _propose(self, draft: _Draft, logits: np.ndarray) -> bool:
         """Adds the model's token or the copied one, and says whether to go on."""
-        sampling, mode, (copied, matched) = draft.history.sampling, draft.mode, draft.match
-        tokens, values = self._candidates(draft.history, logits)
-        top = values.argmax()
-        weights = np.exp(values - values[top])
-        token, support, belief = int(tokens[top]), b"", 1 / float(weights.sum())
-        backing = belief * float(weights[tokens == copied].sum()) if matched else 0.0
-        sure, backed = int(belief * 5), bisect((0.003, 0.03, belief), backing)
-        if not sampling.greedy:
-            q = distribution(values, sampling).astype(np.float32)
-            if sampling.seed is not None:
-                token = coupled_draw(q, tokens, sampling.seed, len(draft.history.tokens))
-                belief = float(q[tokens == token][0])
-            else:
-                token, belief = int(tokens[draw(q, self.rng)]), belief**0.5
-                entries = np.empty(len(q), SUPPORT)
-                entries["token"], entries["probability"] = tokens, q
-                support = entries[q > 0].tobytes()
-
+        history, mode, (copied, matched) = draft.history, draft.mode, draft.match
+        count = 1 + RUNNERS_UP * (draft.holds > draft.fork_floor)
+        found = candidates(logits[: len(self.vocabulary)], self.vocabulary, history, copied, count, self.rng)
+        sure, backed = int(found.peak * 5), bisect((0.003, 0.03, found.peak), found.backing)
         detail = (mode, sure, matched, backed)
-        own = Guess(token, belief, (("model", mode), ("model", mode, sure), ("model", *detail)))
-        if not matched:
-            return self._append(draft, own, [own], support)
-        copy = Guess(copied, _COPY_PRIORS[matched], (("copy", mode, backed), ("copy", *detail)))
-        best = max((own, copy), key=self.odds.chance)
-        if not sampling.deterministic:  # only the guess that is sent is put to the test
-            return self._append(draft, best, [best], support if best is own else b"")
-        return self._append(draft, best, [own, copy, draft.unaided(), draft.aided(best.token)])
+        own = Guess(
+            found.tokens[0], found.beliefs[0], (("model", mode), ("model", mode, sure), ("model", *detail))
+        )
+        guesses = [own]
+        if matched:
+            guesses.append(Guess(copied, _COPY_PRIORS[matched], (("copy", mode, backed), ("copy", *detail))))
+        best = max(guesses, key=self.odds.chance)
+        if not history.sampling.deterministic:  # only the guess that is sent is put to the test
+            return self._append(draft, best, [best], found.support if best is own else b"")
+
+        for token, belief in zip(found.tokens[1:], found.beliefs[1:], strict=True):
+            if token != copied:
+                kinds = (("runner-up", mode, bisect((0.02, 0.05, 0.1, 0.2), belief)),)
+                guesses.append(Guess(token, belief * (1 - _COPY_PRIORS[matched]), kinds))
+        others = {guess.token: self.odds.chance(guess) for guess in guesses if guess.token != best.token}
+        for token, chance in others.items():
+            if draft.holds * chance > draft.fork_floor:
+                draft.forks.append(Fork(len(draft.tokens), token, round(255 * chance)))
+        return self._append(draft, best, guesses + [draft.unaided(), draft.aided(best.token)] * (matched > 0))
 
     def _append(self, draft: _Draft, guess: Guess, tested: list[Guess], support: bytes = b"") -> bool:
         history = draft.history
@@ -198,4 +189,6 @@ class Drafter(Stage[DraftCall]):
         fresh = max(computed - draft.start, 1) if self.runner else 1
         # The model's debt is the drafter's own affair: with a draft, it is as good as up to date.
         reached = length if draft.tokens else computed
-        return Outcome(feed.sequence, reached, fresh, draft.tokens, bytes(draft.chances), draft.supports)
+        return Outcome(
+            feed.sequence, reached, fresh, draft.tokens, bytes(draft.chances), draft.forks, draft.supports
+        )

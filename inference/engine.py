@@ -12,12 +12,17 @@ BLOCK = 32  # tokens in a KV block of the torch engine
 
 
 class Chunk(NamedTuple):
-    """Consecutive tokens of one sequence, whose first `start` tokens already have KV."""
+    """Consecutive tokens of one sequence, whose first `start` tokens already have KV.
+
+    The last `len(forks)` are alternatives to earlier ones. Each is computed at the position given,
+    and sees only itself and what precedes that position. Its KV goes where it is listed.
+    """
 
     tokens: list[int]
     start: int
     blocks: list[int]
     outputs: int  # logits are wanted for this many last tokens
+    forks: Sequence[int] = ()
 
 
 class Engine(Protocol):
@@ -29,6 +34,11 @@ class Engine(Protocol):
         """Copies one block's KV over another's, if the engine can."""
         ...
 
+    @property
+    def move(self) -> Callable[[int, int], None] | None:
+        """The same for one token, by slot. Engines have it if their capacity has `forks`."""
+        ...
+
     def forward(self, chunks: Sequence[Chunk]) -> np.ndarray:
         """Writes the chunks' KV and returns fp32 logits on the host, one row an output."""
         ...
@@ -38,7 +48,7 @@ class Rows(NamedTuple):
     """A ragged batch, laid out flat."""
 
     tokens: np.ndarray
-    positions: np.ndarray
+    places: np.ndarray  # [(position, place in its block table), row]: they differ for forks
     slots: np.ndarray  # where each row's KV goes: block * BLOCK + offset
     wanted: np.ndarray  # the rows whose logits are returned
 
@@ -46,16 +56,18 @@ class Rows(NamedTuple):
 def flatten(chunks: Sequence[Chunk]) -> Rows:
     tokens: list[int] = []
     positions: list[int] = []
+    places: list[int] = []
     slots: list[int] = []
     wanted: list[int] = []
     for chunk in chunks:
         span = range(chunk.start, chunk.start + len(chunk.tokens))
         tokens += chunk.tokens
-        positions += span
+        positions += (*span[: len(span) - len(chunk.forks)], *chunk.forks)
+        places += span
         slots += [chunk.blocks[at // BLOCK] * BLOCK + at % BLOCK for at in span]
         wanted += range(len(tokens) - chunk.outputs, len(tokens))
-    columns = np.array([tokens, positions, slots])
-    return Rows(columns[0], columns[1], columns[2], np.array(wanted, np.int64))
+    columns = np.array([tokens, positions, places, slots])
+    return Rows(columns[0], columns[1:3], columns[3], np.array(wanted, np.int64))
 
 
 def capacity_for(kv_bytes: int, token_bytes: int, context: int) -> Capacity:
@@ -63,4 +75,4 @@ def capacity_for(kv_bytes: int, token_bytes: int, context: int) -> Capacity:
     if not blocks:
         needed = token_bytes * BLOCK / 2**20
         raise ModelError(f"kv_memory_mb is too small: one block of KV takes {needed:.2f} MB.")
-    return Capacity(blocks, BLOCK, min(context, blocks * BLOCK))
+    return Capacity(blocks, BLOCK, min(context, blocks * BLOCK), forks=True)

@@ -41,25 +41,28 @@ class PortableEngine:
     def _normalise(self, x: Tensor, weight: Tensor) -> Tensor:
         return F.rms_norm(x.float(), x.shape[-1:], eps=self.shape.norm_eps).to(x.dtype) * weight
 
-    def _view(self, chunk: Chunk) -> tuple[Tensor, dict[int, Tensor]]:
+    def _view(self, chunk: Chunk, positions: Tensor) -> tuple[Tensor, dict[int, Tensor]]:
         """The KV slots of a chunk's sequence, and which its rows may see under each window."""
         keys = torch.arange(chunk.start + len(chunk.tokens), device=self.device)
         blocks = torch.tensor(chunk.blocks, device=self.device)
-        distance = keys[chunk.start :, None] - keys
-        masks = {size: (distance >= 0) & (distance < size) for size in set(self.shape.windows)}
+        distance, own = positions[:, None] - keys, keys[chunk.start :, None] == keys
+        masks = {size: own | (distance > 0) & (distance < size) for size in set(self.shape.windows)}
         return blocks[keys // BLOCK] * BLOCK + keys % BLOCK, masks
 
     def copy(self, source: int, target: int) -> None:
         blocks = self.kv.unflatten(2, (-1, BLOCK))
         blocks[:, :, target] = blocks[:, :, source]
 
+    def move(self, source: int, target: int) -> None:
+        self.kv[:, :, target] = self.kv[:, :, source]
+
     @torch.inference_mode()
     def forward(self, chunks: Sequence[Chunk]) -> np.ndarray:
         shape, rows = self.shape, flatten(chunks)
-        tokens, _, slots, wanted = (torch.from_numpy(column).to(self.device) for column in rows)
-        cos, sin = (self._place(torch.from_numpy(t))[:, None] for t in shape.rotation(rows.positions))
-        views = [self._view(chunk) for chunk in chunks]
+        tokens, places, slots, wanted = (torch.from_numpy(column).to(self.device) for column in rows)
+        cos, sin = (self._place(torch.from_numpy(t))[:, None] for t in shape.rotation(rows.places[0]))
         sizes = [len(chunk.tokens) for chunk in chunks]
+        views = list(map(self._view, chunks, places[0].split(sizes)))
 
         def rotate(x: Tensor) -> Tensor:
             a, b = x.chunk(2, -1)

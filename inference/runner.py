@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from inference.blocks import BlockPool, agreement, block_key
+from inference.blocks import BlockPool, block_key
 from inference.engine import Chunk, Engine
-from protocol import Sampling
+from protocol import Sampling, agreement
 
 
 @dataclass(eq=False, slots=True)
@@ -19,6 +20,13 @@ class History:
     computed: int = 0
     blocks: list[int] = field(default_factory=list)
     keys: list[bytes] = field(default_factory=list)
+
+
+class Step(NamedTuple):
+    history: History
+    rows: int  # tokens to compute
+    outputs: int  # logits are wanted for this many last ones
+    forks: Sequence[int] = ()  # as in Chunk
 
 
 class Runner:
@@ -83,25 +91,31 @@ class Runner:
             block = history.blocks[len(history.keys)]
             history.keys.append(self.pool.publish(block, *self._next_block(history, limit)))
 
-    def run(self, steps: Sequence[tuple[History, int, int]]) -> list[np.ndarray]:
-        """One pass. Each step is (history, tokens to compute, logits wanted for the last few)."""
+    def run(self, steps: Sequence[Step]) -> list[np.ndarray]:
+        """One pass."""
         chunks = []
-        for history, count, outputs in steps:
+        for history, count, outputs, forks in steps:
             self._holders.pop(history, None)
             self._holders[history] = None
             end = history.computed + count
             while len(history.blocks) * self.block_size < end:
                 if not self.pool.free:
-                    self._evict({step[0] for step in steps})
+                    self._evict({step.history for step in steps})
                 history.blocks.append(self.pool.take())
             tokens = history.tokens[history.computed : end]
-            chunks.append(Chunk(tokens, history.computed, history.blocks, outputs))
+            chunks.append(Chunk(tokens, history.computed, history.blocks, outputs, forks))
         logits, row, results = self.engine.forward(chunks), 0, []
-        for history, count, outputs in steps:
+        for history, count, outputs, _ in steps:
             history.computed += count
             results.append(logits[row : row + outputs])
             row += outputs
         return results
+
+    def move(self, history: History, source: int, target: int) -> None:
+        """Puts a fork's KV in the place of the token that it was an alternative to."""
+        assert self.engine.move
+        size = self.block_size
+        self.engine.move(*(history.blocks[at // size] * size + at % size for at in (source, target)))
 
     def _evict(self, running: set[History]) -> None:
         for history in [holder for holder in self._holders if holder not in running]:

@@ -55,8 +55,8 @@ def _mix(state: np.ndarray) -> np.ndarray:
     return np.asarray(state ^ (state >> 31))
 
 
-def coupled_draw(probabilities: np.ndarray, tokens: np.ndarray, seed: int, position: int) -> int:
-    """The Gumbel-max draw, with noise that depends on (seed, position, token) and nothing else.
+def coupled_scores(probabilities: np.ndarray, tokens: np.ndarray, seed: int, position: int) -> np.ndarray:
+    """The highest is the Gumbel-max draw. Its noise depends on (seed, position, token) alone.
 
     Both stages see the same noise, so they tend to pick the same token (arXiv 2408.07978).
     """
@@ -64,7 +64,7 @@ def coupled_draw(probabilities: np.ndarray, tokens: np.ndarray, seed: int, posit
     bits = _mix(key + (tokens.astype(np.uint64) + 1) * 0x9E3779B97F4A7C15)
     uniform = ((bits >> 12) + 0.5) / 2**52
     # argmax(log p + Gumbel) is argmax(p / Exponential), which needs one logarithm and not three.
-    return int(tokens[np.argmax(probabilities / -np.log(uniform))])
+    return np.asarray(probabilities / -np.log(uniform))
 
 
 def residual(p: np.ndarray, q: np.ndarray) -> np.ndarray:
@@ -88,7 +88,7 @@ def next_token(
     p = distribution(logits, sampling)
     if sampling.seed is not None:
         tokens = np.flatnonzero(p)
-        return coupled_draw(p[tokens], tokens, sampling.seed, position)
+        return int(tokens[coupled_scores(p[tokens], tokens, sampling.seed, position).argmax()])
     if not support:  # against a certain draft, rejection sampling is a plain draw
         return draw(p, rng)
     q = np.frombuffer(support, SUPPORT)

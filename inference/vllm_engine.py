@@ -56,7 +56,8 @@ def check_model(name: str, config: Any) -> None:
 
 
 class VllmEngine:
-    copy = None  # the KV's layout is the attention backend's own, so only whole blocks are reused
+    # The KV's layout is the attention backend's own: only whole blocks are reused, and nothing forks.
+    copy = move = None
 
     def __init__(self, spec: StageSpec, device: str) -> None:
         check_version()

@@ -5,18 +5,21 @@ The verifier waits only for drafts that the plan counts on. All else that the dr
 """
 
 import math
-from itertools import accumulate
-from operator import attrgetter, mul
+from operator import attrgetter
 
 import numpy as np
 
+from policies.filling import Filling
 from policies.lengths import choose
 from policies.policy import DraftOrder, Picks, PlanView, Policy
 from policies.state import Sequence, State
+from protocol import Floors
 
 REPLAN_S = 0.1
 PROBE_SHARE = 0.05  # of the drafter's time, while speculation does not pay
-AHEAD_CHANCE = 0.15  # guesses made ahead must be at least this likely to be of use
+FORK_CHANCE = 0.04  # no less likely fork is sent
+PASS_PRICE = 2.0  # a draft that stops short loses less than it seems: the verifier's own token restarts it
+AHEAD_CHANCE = 0.2  # guesses made ahead must be at least this likely to be of use
 
 
 class Adaptive(Policy):
@@ -25,9 +28,10 @@ class Adaptive(Policy):
         self.choice = choose(np.empty(0), 1, 0, state.draft, state.verify, 0)
         self._planned = (-1, -math.inf)  # the state's change count, and the time
         self._speculating: list[Sequence] = []
-        self._context = self._floor = self._probe_at = 0.0
+        self._context = self._probe_at = 0.0
         self._near = self._extra = 0
-        self._pays = True
+        self._awaited = False  # the draft in flight is one that the verifier waits for
+        self._pays, self._floors = True, Floors()
 
     def _replan(self, now: float) -> None:
         state, options = self.state, self.state.options
@@ -49,29 +53,42 @@ class Adaptive(Policy):
         fixed = options.length is not None
         rates = np.array([state.acceptance.of(sequence) for sequence in ready])
         longest = options.max_length if options.length is None else options.length
-        choice = choose(rates, len(sequences) - len(ready), context, draft, verify, longest, fixed)
+        choice = choose(
+            rates, len(sequences) - len(ready), context, draft, verify, longest, fixed, state.contention.rate
+        )
         for sequence, length in zip(ready, choice.lengths.tolist(), strict=True):
             sequence.length = length
         self.choice, self._speculating = choice, [s for s in ready if s.length]
 
-        # What a drafted row costs the verifier: on average over the plan's, or else the first ones.
-        plain = len(sequences)
-        rows = np.array([plain, choice.pass_rows if choice.pass_rows > plain else 2 * plain])
-        row_s = float(np.diff(verify.cost.of(rows, rows, 0, rows * context))[0] / np.diff(rows)[0])
-        self._pays = fixed or state.acceptance.rate > choice.rate * row_s
-        # A drafter that knows its chances stops where the next token would cost more than it
-        # brings, and may run past the plan for a small part of a round.
-        pass_s = draft.cost.table[0]
-        price = choice.rate * (row_s + pass_s / max(len(self._speculating), 1))
-        self._floor = 0.0 if fixed else min(price / max(state.acceptance.rate, 0.6), 0.9)
-        self._extra = 0 if fixed else int(0.2 * choice.round_s / pass_s)
+        self._pays = fixed or state.acceptance.rate > choice.rate * self._row_s(choice.pass_rows)
+        self._floors, self._extra = Floors(), 0
+        if not fixed:
+            # A drafter that knows its chances stops where the next token would cost more than it
+            # brings, so it may be let run past the plan.
+            row, model = (
+                255 * choice.rate * s for s in (self._row_s(1.5 * choice.pass_rows), draft.cost.table[0])
+            )
+            following = max(state.acceptance.rate, 0.6)  # the chance of that next token
+            fork = min(max(row / 2, 255 * FORK_CHANCE), 255) if verify.capacity.forks else 255
+            self._floors = Floors(
+                min(int(row / following), 230), int(PASS_PRICE * model / following), int(fork)
+            )
+            self._extra = int(0.3 * choice.round_s / draft.cost.table[0])
+
+    def _row_s(self, pass_rows: float) -> float:
+        """What a drafted row costs the verifier, on average up to a pass of this size."""
+        plain = len(self.state.running)
+        rows = np.array([plain, pass_rows if pass_rows > 1.5 * plain else 2 * plain])
+        low, high = self.state.verify.cost.of(rows, rows, 0, rows * self._context)
+        return float((high - low) / (rows[1] - plain))
 
     def patience(self) -> float:
         draft = self.state.draft
         return draft.due_at + (draft.due_at - draft.sent_at) + max(self.choice.round_s, 0.02)
 
     def _wanting(self, now: float) -> list[Sequence]:
-        """The sequences that sit out the verifier's pass until they have their draft."""
+        """The sequences that lack the draft planned for them."""
+        floor = (self._floors.token + self._floors.model / max(len(self._speculating), 1)) / 255
         return [
             s
             for s in self._speculating
@@ -82,7 +99,7 @@ class Adaptive(Policy):
             and s.benched_until <= now
             and s.draft_lag <= self._near
             and not s.prefilling
-            and (not s.guess or math.prod(s.chances) >= self._floor)
+            and (not s.guess or math.prod(s.chances) >= floor)
         ]
 
     def _half(self) -> int:
@@ -90,42 +107,37 @@ class Adaptive(Policy):
 
     def to_verify(self, now: float) -> Picks:
         self._replan(now)
-        draft, sequences = self.state.draft, list(self.state.running.values())
+        state, sequences = self.state, list(self.state.running.values())
+        draft, fixed, wanting = state.draft, state.options.length, []
         prompt = not draft.call or draft.due_at - self.choice.round_s < now < self.patience()
-        if prompt and self.state.drafter_answers(now):
-            out = set(self._wanting(now))
+        if prompt and state.drafter_answers(now):
+            wanting = self._wanting(now)
             if self.choice.overlap:
+                out, wanting = set(wanting), []
                 ready = sorted((s for s in self._speculating if s not in out), key=attrgetter("served_at"))
                 out.update(ready[self._half() :])
-            elif out:
-                return []
-            sequences = [sequence for sequence in sequences if sequence not in out]
-        return list(zip(sequences, self._trim(sequences), strict=True))
+                sequences = [sequence for sequence in sequences if sequence not in out]
+        if fixed is not None:
+            return [] if wanting else [(s, min(len(s.guess), fixed)) for s in sequences]
+        filling = Filling(sequences, state, self.choice.rate, self._context)
+        return [] if wanting and self._worth_waiting(wanting, filling, now) else filling.take()
 
-    def _trim(self, sequences: list[Sequence]) -> list[int]:
-        """How many guesses of each to check: all that bring more tokens than their rows cost."""
-        options = self.state.options
-        if options.length is not None:
-            return [min(len(sequence.guess), options.length) for sequence in sequences]
-        held: list[float] = []
-        owners: list[int] = []
-        for index, sequence in enumerate(sequences):
-            if chances := sequence.chances[: options.max_length]:
-                held += accumulate(chances, mul)
-                owners += [index] * len(chances)
-                if sequence.probe:
-                    held[-len(chances)], sequence.probe, sequence.length = math.inf, False, 0
-        if not held:
-            return [0] * len(sequences)
-        gains = np.array([0.0, *held]).clip(max=1e3)
-        order = np.argsort(-gains[1:], kind="stable")
-        gains[1:] = gains[1:][order]
-        rows = np.arange(len(gains)) + len(sequences)
-        if any(sequence.prefilling for sequence in sequences):
-            rows += 16  # a prompt has used up the rows that come cheap
-        seconds = self.state.verify.cost.of(rows, rows, 0, rows * self._context)
-        best = int((gains.cumsum() - self.choice.rate * seconds).argmax())
-        return list(np.bincount(np.array(owners)[order[:best]], minlength=len(sequences)).tolist())
+    def _worth_waiting(self, wanting: list[Sequence], filling: Filling, now: float) -> bool:
+        """If not, these sequences take a plain step, during which the drafter works ahead for them."""
+        draft = self.state.draft
+        if (draft.call and self._awaited) or any(sequence.probe for sequence in wanting):
+            return True
+        if self.choice.mode == "ahead" or not filling:
+            return self.choice.mode != "ahead"
+        gains, passes = [], 0
+        for sequence in wanting:
+            holds, rate = math.prod(sequence.chances), self.state.acceptance.of(sequence)
+            missing = sequence.length - len(sequence.guess)
+            gains += [holds * rate**depth for depth in range(1, missing + 1)]
+            passes = max(passes, missing)
+        rows, context = len(wanting), len(wanting) * self._context
+        seconds = passes * draft.cost.of(rows, rows, context, context) + draft.link_s
+        return bool(filling.worth_of(gains) > seconds + (draft.due_at - now if draft.call else 0))
 
     def _most(self, sequence: Sequence) -> int:
         length = sequence.length + self._extra * sequence.confident
@@ -133,11 +145,13 @@ class Adaptive(Policy):
 
     def to_draft(self, now: float) -> DraftOrder | None:
         self._replan(now)
-        if wanting := self._wanting(now):
+        wanting = self._wanting(now)
+        self._awaited = bool(wanting)
+        if wanting:
             if self.choice.overlap:
                 wanting = sorted(wanting, key=attrgetter("served_at"))[: self._half()]
             picks = [(s, self._most(s) - len(s.guess)) for s in wanting]
-            return DraftOrder(picks, math.inf, self._floor)
+            return DraftOrder(picks, math.inf, self._floors)
         verify = self.state.verify
         if not verify.call or self.state.options.length == 0:
             return None
@@ -169,9 +183,13 @@ class Adaptive(Policy):
 
     def _ahead(self, now: float, spare_s: float) -> DraftOrder | None:
         """Drafts the next round of sequences that are being verified, as if their guesses held."""
-        acceptance, cost = self.state.acceptance, self.state.draft.cost
-        likely = [
-            (chance, s)
+        acceptance, cost, contention = (
+            self.state.acceptance,
+            self.state.draft.cost,
+            self.state.contention.rate,
+        )
+        chances = {
+            s: math.prod(s.chances) * acceptance.of(s)
             for s in self._speculating
             if s.verifying is not None
             and len(s.guess) <= s.verifying + s.length // 2
@@ -180,16 +198,23 @@ class Adaptive(Policy):
             and s.benched_until <= now
             and s.limit - s.reach > 2
             and s.draft_lag <= self._near
-            and (chance := math.prod(s.chances) * acceptance.of(s)) >= AHEAD_CHANCE
+        }
+        likely = [
+            s for s, chance in chances.items() if not s.guess or chance >= max(AHEAD_CHANCE, contention)
         ]
-        picks = [(s, s.length + 1) for _, s in sorted(likely, key=lambda pair: -pair[0])]
-        while picks:
-            rows, context = len(picks), len(picks) * self._context
+        likely.sort(key=chances.__getitem__, reverse=True)
+        while likely:
+            rows, context = len(likely), len(likely) * self._context
             passes = int(spare_s / cost.of(rows, rows, context, context))
-            if passes >= max(length for _, length in picks):
-                picks = [(s, min(self._most(s) + 1, passes)) for s, _ in picks]
-                return DraftOrder(picks, math.inf, self._floor * acceptance.rate)
-            del picks[rows // 2 :]
+            if passes > min(max(s.length for s in likely), 2):
+                picks = [
+                    (s, min((s.verifying or 0) + 1 + self._most(s) - len(s.guess), passes)) for s in likely
+                ]
+                # The first token stands in for the verifier's own, and passes cost only by contention.
+                floors, share = self._floors, min(contention / max(chances[likely[0]], 0.01), 1)
+                floors = Floors(int(floors.token * acceptance.rate), int(floors.model * share), floors.fork)
+                return DraftOrder(picks, math.inf, floors)
+            del likely[rows // 2 :]
         return None
 
     def _probe(self, now: float) -> DraftOrder | None:

@@ -35,7 +35,7 @@ def _dispatch(
     stage: Stage, call: DraftCall | VerifyCall, work: list[tuple[int, int, int]], now: float
 ) -> None:
     seconds = stage.cost.seconds(passes_of(work, isinstance(call, DraftCall)))
-    stage.call, stage.sent_at, stage.due_at = call, now, now + seconds + stage.link_s
+    stage.call, stage.sent_at, stage.due_at, stage.shared_s = call, now, now + seconds + stage.link_s, 0.0
 
 
 def verify_call(stage: Stage, picks: Picks, now: float) -> VerifyCall:
@@ -47,10 +47,12 @@ def verify_call(stage: Stage, picks: Picks, now: float) -> VerifyCall:
     feeds, work, spare = [], [], MAX_ROWS - CHUNK_ROWS - len(picks)
     for sequence, count in picks:
         mirror, quota = sequence.at_verify, quotas.get(sequence, 1)
+        forks, sequence.chosen_forks = sequence.chosen_forks, []
         if not quota:
             continue
-        count = min(count, spare) if mirror.computed + quota == len(sequence.tokens) else 0
-        spare -= count
+        if mirror.computed + quota < len(sequence.tokens) or count + len(forks) > spare:
+            count, forks = 0, []
+        spare -= count + len(forks)
         base, request = mirror.known, sequence.request
         feeds.append(
             VerifyFeed(
@@ -61,9 +63,10 @@ def verify_call(stage: Stage, picks: Picks, now: float) -> VerifyCall:
                 sequence.guess[:count],
                 sequence.supports[:count],
                 None if base else request.sampling,
+                forks,
             )
         )
-        work.append((quota, mirror.computed + quota, count))
+        work.append((quota, mirror.computed + quota, count + len(forks)))
         mirror.known, sequence.verifying = len(sequence.tokens), count
     call = VerifyCall(feeds)
     _dispatch(stage, call, work, now)
@@ -94,6 +97,6 @@ def draft_call(stage: Stage, order: DraftOrder, now: float) -> DraftCall:
         )
         work.append((quota, mirror.computed + quota, length if quota == lag else 0))
         mirror.known = sequence.reach
-    call = DraftCall(feeds, int(255 * order.floor))
+    call = DraftCall(feeds, order.floors)
     _dispatch(stage, call, work, now)
     return call

@@ -122,3 +122,23 @@ class PassCost:
         """The paper's straight line, fitted to this cost over the sizes of decoding passes."""
         rows = KNOTS[:-3]
         return Runtime.fit(shape.flops(rows, context), self.of(rows, rows, rows * context, rows * context))
+
+
+class Contention:
+    """The seconds that the verifier loses for each that the drafter works beside it.
+
+    It is 0 between two machines. On one, they share the memory's bandwidth.
+    """
+
+    def __init__(self, rate: float = 0.0) -> None:
+        self.rate = self._prior = rate
+        self._means = self._sums = (0.0, 0.0)  # of x and y; of x² and xy, about the means
+
+    def learn(self, predicted: float, shared: float, seconds: float) -> float:
+        """Regresses a pass's delay on its shared time. Returns what it would have taken alone."""
+        x, y = min(shared / predicted, 1.5), min(seconds / predicted, 2.0) - 1
+        dx, dy = x - self._means[0], y - self._means[1]
+        self._means = (self._means[0] + 0.1 * dx, self._means[1] + 0.1 * dy)
+        xx, xy = self._sums = (0.995 * self._sums[0] + dx * dx, 0.995 * self._sums[1] + dx * dy)
+        self.rate = min(max((xy + self._prior) / (xx + 1), 0.0), 0.9)
+        return seconds - self.rate * min(shared, seconds)

@@ -1,10 +1,11 @@
-"""The adaptive policy's optimiser: a speculation length for each sequence, and overlap or not.
+"""The adaptive policy's optimiser: a speculation length for each sequence, and how the stages share the work.
 
 It minimises the sum, over sequences, of seconds a token. Throughput alone would let some
 sequences race while the others pay for it.
 """
 
 from dataclasses import dataclass
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -14,13 +15,20 @@ MARGIN = 0.97  # speculation must promise this much of plain decoding's latency,
 _CANDIDATES = 24
 
 
+Mode = Literal["together", "overlapped", "ahead"]
+
+
 @dataclass(frozen=True)
 class Choice:
     lengths: np.ndarray
-    overlap: bool
+    mode: Mode
     round_s: float  # between two verdicts on one speculating sequence
     rate: float  # tokens a second, over all sequences: the price of the verifier's time
     pass_rows: float
+
+    @property
+    def overlap(self) -> bool:
+        return self.mode == "overlapped"
 
 
 def choose(
@@ -31,6 +39,7 @@ def choose(
     verify: Stage,
     max_length: int,
     fixed: bool = False,
+    contention: float = 0.0,
 ) -> Choice:
     """`rates` is α for each sequence that can be drafted; `others` more decode plainly.
 
@@ -42,7 +51,7 @@ def choose(
         return np.asarray(verify.cost.of(rows, rows, sequences * context, rows * context) + verify.link_s)
 
     plain_s = float(verify_s(count, count))
-    plain = Choice(np.zeros(len(rates), int), False, plain_s, count / plain_s, count)
+    plain = Choice(np.zeros(len(rates), int), "ahead", plain_s, count / plain_s, count)
     if not len(rates) or not max_length:
         return plain
 
@@ -64,7 +73,8 @@ def choose(
     cells = np.bincount(first_use * max_length + order % max_length, minlength=len(taken) * max_length)
     depths = cells.reshape(-1, max_length).cumsum(0)
     drafted, undrafted = depths[:, 0], count - depths[:, 0]
-    whole = rates.mean() ** (taken / drafted)  # after a full accept, the drafter is a token behind
+    alpha = rates.mean()
+    whole = alpha ** (taken / drafted)  # after a full accept, the drafter is a token behind
 
     def draft_s(sizes: np.ndarray) -> np.ndarray:
         rows = sizes.astype(float)
@@ -72,24 +82,34 @@ def choose(
         passes = draft.cost.of(rows, sizes, sizes * context, rows * context) * (sizes > 0)
         return np.asarray(passes.sum(1) + draft.link_s)
 
+    def beside(drafting: np.ndarray, verifying: np.ndarray) -> np.ndarray:
+        return np.asarray(np.maximum(drafting, verifying + contention * drafting))
+
     # Together: all wait for the drafts, unless every guess made during the last pass has held.
     wait, check = draft_s(depths), verify_s(count, count + taken)
-    together_s = check + wait * (1 - (wait < check) * (whole * rates.mean()) ** drafted)
-    together = together_s * (count - saved)
+    kept = (wait < check) * np.maximum((whole * alpha) ** drafted - contention, 0)
+    together_s = check + wait * (1 - kept)
     # Overlapped: half of the drafted sequences are verified while the other half are drafted.
     half = undrafted + drafted / 2
-    half_s = np.maximum(draft_s(-(-depths // 2)), verify_s(half, half + taken / 2))
-    overlapped = half_s * (undrafted + 2 * (drafted - saved))
-    overlapped[drafted < 2] = np.inf
+    half_s = beside(draft_s(-(-depths // 2)), verify_s(half, half + taken / 2))
+    # Ahead: nobody waits. A sequence has a draft whenever the one made during its last pass has held.
+    share = alpha / (1 + alpha - whole * alpha)
+    rows, swing = count + share * taken, taken * np.sqrt(share * (1 - share) / drafted)
+    ahead_s = beside(draft_s(np.c_[drafted, depths]), verify_s(count, rows + [-swing, swing]).mean(0))
+    latencies = np.array([
+        together_s * (count - saved),
+        np.where(drafted < 2, np.inf, half_s * (undrafted + 2 * (drafted - saved))),
+        ahead_s * (undrafted + drafted / (1 + share * saved / (drafted - saved))),
+    ])  # fmt: skip
 
-    overlap = bool(overlapped.min() < together.min())
-    latency = overlapped if overlap else together
-    best = int(latency.argmin())
-    if not fixed and latency[best] > MARGIN * plain_s * count:
+    mode, best = divmod(int(latencies[: 3 - fixed].argmin()), len(taken))
+    if not fixed and latencies[mode, best] > MARGIN * plain_s * count:
         return plain
     lengths = np.bincount(order[: taken[best]] // max_length, minlength=len(rates))
-    if overlap:
-        rate = (half[best] + gained[best] / 2) / half_s[best]
-        return Choice(lengths, True, float(2 * half_s[best]), rate, half[best] + taken[best] / 2)
-    rate = (count + gained[best]) / together_s[best]
-    return Choice(lengths, False, float(together_s[best]), rate, count + taken[best])
+    sequences, part, seconds = (
+        (count, 1, together_s[best]),
+        (half[best], 0.5, half_s[best]),
+        (count, share[best], ahead_s[best]),
+    )[mode]
+    rate, round_s = (sequences + part * gained[best]) / seconds, seconds * (2 if mode == 1 else 1)
+    return Choice(lengths, get_args(Mode)[mode], float(round_s), float(rate), sequences + part * taken[best])

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from policies.state import Sequence, State
+from protocol import Floors
 
 Picks = list[tuple[Sequence, int]]
 Job = Callable[[], Callable[[], None]]  # slow and pure; what it returns puts its result in place
@@ -14,7 +15,7 @@ Job = Callable[[], Callable[[], None]]  # slow and pure; what it returns puts it
 class DraftOrder:
     picks: Picks  # each with the most tokens to draft
     catch_up_s: float = 0.3  # time for sequences that the drafter is far behind on
-    floor: float = 0.0
+    floors: Floors = field(default_factory=Floors)
 
 
 @dataclass(frozen=True)

@@ -31,6 +31,7 @@ class StageProfile(BaseModel):
     blocks: Count
     block_size: Count
     context: Count
+    forks: bool = False
 
     @classmethod
     def of(
@@ -46,6 +47,7 @@ class StageProfile(BaseModel):
                 "blocks": capacity.blocks,
                 "block_size": capacity.block_size,
                 "context": capacity.context,
+                "forks": capacity.forks,
             }
         )
 
@@ -53,7 +55,7 @@ class StageProfile(BaseModel):
         return PassCost(self.pass_s, self.rates_s)
 
     def capacity(self) -> Capacity:
-        return Capacity(self.blocks, self.block_size, self.context)
+        return Capacity(self.blocks, self.block_size, self.context, self.forks)
 
 
 class Profile(BaseModel):
@@ -64,6 +66,8 @@ class Profile(BaseModel):
     verify: StageProfile
     acceptance: Chance
     chances: list[Chance] = []  # a sample of the drafter's belief in its tokens
+    forks: list[list[Chance]] = []  # the same for the alternatives to each of those
+    contention: Annotated[float, Field(ge=0, lt=1)] = 0.0
     max_length: Annotated[int, Field(ge=1, le=32)] = 10
 
     @classmethod

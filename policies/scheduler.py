@@ -3,7 +3,7 @@ simulator drive the very same code."""
 
 import math
 from collections import deque
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from policies import PolicyName
 from policies.adaptive import Adaptive
@@ -83,10 +83,13 @@ class Scheduler:
                 self._requeue(sequence)
 
     def replied(self, call: DraftCall | VerifyCall, reply: Reply, now: float) -> None:
-        drafting = isinstance(call, DraftCall)
+        state, drafting = self.state, isinstance(call, DraftCall)
         stage = self.stages["draft" if drafting else "verify"]
         if call is not stage.call:
             return  # the stage was given up for lost after this call
+        if state.draft.call and state.verify.call:
+            both_s = now - max(state.draft.sent_at, state.verify.sent_at)
+            state.verify.shared_s += min(both_s, reply.seconds)
         stage.call = None
         link_s = max(now - stage.sent_at - reply.seconds, 0.0)
         stage.link_s += 0.1 * (min(link_s, 4 * stage.link_s + 0.005) - stage.link_s)
@@ -95,7 +98,10 @@ class Scheduler:
         else:
             work = self._verified(call, reply, now)
         if len(work) == len(call.feeds):
-            stage.cost.learn(passes_of(work, drafting), reply.seconds)
+            passes, seconds = passes_of(work, drafting), reply.seconds
+            if not drafting:
+                seconds = state.contention.learn(stage.cost.seconds(passes), state.verify.shared_s, seconds)
+            stage.cost.learn(passes, seconds)
 
     def _drafted(self, call: DraftCall, reply: Reply, now: float) -> list[tuple[int, int, int]]:
         state, outcomes = self.state, {outcome.sequence: outcome for outcome in reply.outcomes}
@@ -116,12 +122,12 @@ class Scheduler:
         work, rounds = [], []
         for feed in call.feeds:
             if outcome := outcomes.get(feed.sequence):
-                work.append((outcome.fresh, outcome.computed, len(feed.draft)))
+                work.append((outcome.fresh, outcome.computed, len(feed.draft) + len(feed.forks)))
             if (sequence := state.running.get(feed.sequence)) is None:
                 continue
             sequence.verifying, sequence.crashes = None, 0
             if outcome:
-                output = take_verdict(sequence, outcome, len(feed.draft), state.acceptance)
+                output = take_verdict(sequence, feed, outcome, state.acceptance)
                 if output.tokens or output.scores or output.cached:
                     self._work.outputs.append(output)
                 if output.finish:
@@ -191,10 +197,12 @@ class Scheduler:
             picks: Picks = []
             for sequence, count in chosen:
                 length, mirror = len(sequence.tokens), sequence.at_verify
-                count = max(min(count, sequence.limit - length - 1), 0)
-                while mirror.blocks and not verify.reserve(mirror, length + count):
-                    if count:
-                        count = 0
+                room, forks = max(sequence.limit - length - 1, 0), sequence.chosen_forks
+                count = min(count, room)
+                del forks[room - count :]
+                while mirror.blocks and not verify.reserve(mirror, length + count + len(forks)):
+                    if count or forks:
+                        count, forks[:] = 0, []
                     else:
                         self._work.preempted += 1
                         self._requeue(next(reversed(state.running.values())))
@@ -212,7 +220,7 @@ class Scheduler:
             else:
                 self._bench(sequence, now + BENCH_S)
         if picks:
-            self._send("draft", draft_call(draft, DraftOrder(picks, order.catch_up_s, order.floor), now))
+            self._send("draft", draft_call(draft, replace(order, picks=picks), now))
         return bool(picks)
 
     def _send(self, name: StageName, call: DraftCall | VerifyCall) -> None:
@@ -244,7 +252,7 @@ class Scheduler:
     def _requeue(self, sequence: Sequence) -> None:
         """Frees its KV. It keeps its history and its place, and is recomputed when admitted."""
         self._remove(sequence)
-        sequence.verifying = None
+        sequence.verifying, sequence.chosen_forks = None, []
         self.waiting.appendleft(sequence)
 
     def _fail(self, sequence: Sequence, reason: str) -> None:

@@ -1,27 +1,24 @@
-"""The live scheduler on a simulated clock, with stages that only keep time and roll dice."""
+"""The live scheduler on a simulated clock."""
 
-import heapq
 import math
-import random
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from itertools import count
 
 import numpy as np
+from msgspec.structs import replace
 
 from policies import PolicyName
-from policies.costs import passes_of
+from policies.costs import Contention
 from policies.profile import Profile
 from policies.scheduler import Scheduler
+from policies.stand_ins import END, RIGHT, StandIns
 from policies.state import Options, StageName
 from policies.tasks import Task
-from protocol import DraftCall, Outcome, Release, Reply, Request, Sampling, VerifyCall
-
-_END, _RIGHT, _WRONG = 0, 1, 2  # every true token is _RIGHT, until the task's last
+from protocol import DraftCall, Release, Reply, Request, Sampling, VerifyCall
 
 
-@dataclass(frozen=True)
+@dataclass
 class Span:
     stage: StageName
     start: float
@@ -63,42 +60,9 @@ class Result:
         }
 
 
-class _Stages:
-    def __init__(self, profile: Profile, lengths: list[int], seed: int) -> None:
-        self.profile, self.lengths, self.random = profile, lengths, random.Random(seed)
-        self.costs = {True: profile.draft.cost(), False: profile.verify.cost()}
-        self.computed: dict[tuple[bool, int], int] = {}
-
-    def _draft(self, most: int, floor: float) -> tuple[list[int], bytes]:
-        tokens: list[int] = []
-        chances, holds = bytearray(), 1.0
-        while len(tokens) < most and holds >= floor:
-            chance = self.profile.acceptance
-            if self.profile.chances:
-                chance = self.random.choice(self.profile.chances)
-                chances.append(round(255 * chance))
-                holds *= chance
-            tokens.append(_RIGHT if self.random.random() < chance else _WRONG)
-        return tokens, bytes(chances)
-
-    def answer(self, call: DraftCall | VerifyCall) -> Reply:
-        drafting, outcomes, work = isinstance(call, DraftCall), [], []
-        for index, feed in enumerate(call.feeds):
-            key, length = (drafting, feed.sequence), feed.base + len(feed.tokens)
-            start = min(self.computed.get(key, 0), feed.base, length - 1)
-            end, tokens, chances, drafted = min(start + feed.quota, length), list[int](), b"", 0
-            if end == length and isinstance(call, DraftCall):
-                tokens, chances = self._draft(call.feeds[index].length, call.floor / 255)
-                drafted = len(tokens)
-            elif end == length and isinstance(call, VerifyCall):
-                draft = call.feeds[index].draft
-                tokens, drafted = [_RIGHT] * ([*draft, _WRONG].index(_WRONG) + 1), len(draft)
-                if (left := self.lengths[feed.sequence] - length) <= len(tokens):
-                    tokens[left - 1] = _END
-            self.computed[key] = end + max(len(tokens) - 1, 0)
-            outcomes.append(Outcome(feed.sequence, end, end - start, tokens, chances))
-            work.append((end - start, end, drafted))
-        return Reply(self.costs[drafting].seconds(passes_of(work, drafting)), outcomes)
+def _contend(draft: Span, verify: Span, rate: float) -> None:
+    start = max(draft.start, verify.start)
+    verify.end += rate * max(min(draft.end - start, (verify.end - start) / (1 - rate)), 0)
 
 
 def simulate(
@@ -118,28 +82,38 @@ def simulate(
     for name, stage in scheduler.stages.items():
         scheduler.connected(name, profiles[name].capacity(), profiles[name].cost(), profiles[name].shape)
         stage.link_s = profiles[name].link_s
-    stages = _Stages(profile, [t.input_tokens + (t.output_tokens or max_output) for t in tasks], seed)
+    scheduler.state.contention = Contention(profile.contention)
+    stages = StandIns(profile, [t.input_tokens + (t.output_tokens or max_output) for t in tasks], seed)
     result = Result([task.arrival_s for task in tasks], [math.nan] * len(tasks), [math.nan] * len(tasks))
 
     queue = deque(sorted(range(len(tasks)), key=result.arrivals.__getitem__))
-    replies: list[tuple[float, int, DraftCall | VerifyCall, Reply]] = []
-    now, ties, live = 0.0, count(), 0
+    flying: dict[StageName, tuple[Span, DraftCall | VerifyCall, Reply]] = {}
+    now, live = 0.0, 0
+
+    def due(name: StageName) -> float:
+        return flying[name][0].end + profiles[name].link_s / 2
+
     while queue or live:
-        while replies and replies[0][0] <= now:
-            scheduler.replied(*heapq.heappop(replies)[2:], now)
+        for name in [name for name in flying if due(name) <= now]:
+            span, sent, reply = flying.pop(name)
+            scheduler.replied(sent, replace(reply, seconds=span.end - span.start), now)
         while queue and live < (clients or math.inf) and result.arrivals[queue[0]] <= now:
             index, live = queue.popleft(), live + 1
             result.arrivals[index] = now
-            prompt = [_RIGHT] * tasks[index].input_tokens
-            scheduler.arrive(Request(index, prompt, max_output, Sampling(), [_END]), now)
+            prompt = [RIGHT] * tasks[index].input_tokens
+            scheduler.arrive(Request(index, prompt, max_output, Sampling(), [END]), now)
 
         work = scheduler.step(now)
         for name, call in work.messages:
             if not isinstance(call, Release):
-                reply, link_s = stages.answer(call), profiles[name].link_s
-                heapq.heappush(replies, (now + reply.seconds + link_s, next(ties), call, reply))
-                start, prefill = now + link_s / 2, any(o.fresh > 2 for o in reply.outcomes)
-                result.spans.append(Span(name, start, start + reply.seconds, len(call.feeds), prefill))
+                reply, start = stages.answer(call), now + profiles[name].link_s / 2
+                prefill = any(outcome.fresh > 2 for outcome in reply.outcomes)
+                result.spans.append(
+                    span := Span(name, start, start + reply.seconds, len(call.feeds), prefill)
+                )
+                flying[name] = (span, call, reply)
+                if len(flying) == 2:
+                    _contend(flying["draft"][0], flying["verify"][0], profile.contention)
         for output in work.outputs:
             if output.error:
                 raise ValueError(f"Task {output.sequence} can't run: {output.error}")
@@ -155,7 +129,7 @@ def simulate(
             work.job()()
             continue
         arrival = result.arrivals[queue[0]] if queue and live < (clients or math.inf) else math.inf
-        now = max(now, min(work.wake_at, replies[0][0] if replies else math.inf, arrival))
+        now = max(now, min(work.wake_at, arrival, *map(due, flying)))
         if now == math.inf and live:
             raise RuntimeError("The scheduler has requests, but nothing to do and nothing to wait for.")
     return result

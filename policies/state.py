@@ -4,10 +4,10 @@ from collections import deque
 from dataclasses import dataclass, field
 from typing import Literal
 
-from policies.costs import PassCost
+from policies.costs import Contention, PassCost
 from policies.paper.models import Shape
 from policies.profile import UNLIMITED
-from protocol import Capacity, DraftCall, Request, VerifyCall
+from protocol import Capacity, DraftCall, Fork, Request, VerifyCall
 
 StageName = Literal["draft", "verify"]
 DRAFT_DEADLINE_S = 1.5  # under any policy, streams go on without a draft that takes longer
@@ -45,6 +45,8 @@ class Sequence:
     guess: list[int] = field(default_factory=list)
     chances: list[float] = field(default_factory=list)  # one a guess
     supports: list[bytes] = field(default_factory=list)  # one a guess, or none
+    forks: list[list[tuple[int, float]]] = field(default_factory=list)  # a guess's alternatives, with chances
+    chosen_forks: list[Fork] = field(default_factory=list)  # for its next pass on the verifier
     at_draft: Mirror = field(default_factory=Mirror)
     at_verify: Mirror = field(default_factory=Mirror)
     verifying: int | None = None  # how many guesses are with the verifier now
@@ -71,7 +73,7 @@ class Sequence:
         return len(self.tokens) - self.at_verify.computed > 1
 
     def drop_guesses(self, count: int) -> None:
-        del self.guess[:count], self.chances[:count], self.supports[:count]
+        del self.guess[:count], self.chances[:count], self.supports[:count], self.forks[:count]
 
     def withdraw(self, position: int) -> None:
         """The guesses from `position` on were wrong."""
@@ -86,7 +88,8 @@ class Acceptance:
     def __init__(self) -> None:
         self._hits, self._trials = 2.0, 4.0
         self.rate = 0.5
-        self.chances: deque[float] = deque(maxlen=512)
+        # Recent guesses in order, for the simulator: each one's chance, then those of its forks.
+        self.chances: deque[list[float]] = deque(maxlen=512)
 
     def of(self, sequence: Sequence) -> float:
         return (sequence.hits + _POOL_WEIGHT * self.rate) / (sequence.trials + _POOL_WEIGHT)
@@ -120,6 +123,7 @@ class Stage:
     call: DraftCall | VerifyCall | None = None
     sent_at: float = 0.0
     due_at: float = 0.0  # when the reply is predicted
+    shared_s: float = 0.0  # for how much of this call the other stage has been working too
 
     def reserve(self, mirror: Mirror, tokens: int, spare: int = 0) -> bool:
         more = -(-tokens // self.capacity.block_size) - mirror.blocks
@@ -143,6 +147,7 @@ class State:
     verify: Stage = field(default_factory=Stage)
     running: dict[int, Sequence] = field(default_factory=dict)  # oldest first
     acceptance: Acceptance = field(default_factory=Acceptance)
+    contention: Contention = field(default_factory=Contention)
     changes: int = 0  # counts whatever outdates a plan
 
     def drafter_answers(self, now: float) -> bool:

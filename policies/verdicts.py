@@ -1,15 +1,13 @@
 """How a stage's answer changes a sequence: guesses are added, confirmed or withdrawn."""
 
 from policies.state import Acceptance, Sequence
-from protocol import DraftFeed, Outcome, Output
+from protocol import DraftFeed, Outcome, Output, VerifyFeed, agreement
 
 
 def _agreed(first: list[int], second: list[int]) -> tuple[int, bool]:
     """The length of the common prefix, and whether a difference ended it."""
-    for at, (a, b) in enumerate(zip(first, second, strict=False)):
-        if a != b:
-            return at, True
-    return min(len(first), len(second)), False
+    common = agreement(first, second)
+    return common, common < min(len(first), len(second))
 
 
 def take_draft(sequence: Sequence, feed: DraftFeed, outcome: Outcome, acceptance: Acceptance) -> None:
@@ -33,16 +31,20 @@ def take_draft(sequence: Sequence, feed: DraftFeed, outcome: Outcome, acceptance
         return
     sequence.guess += tokens[agreed:]
     sequence.supports += outcome.supports[agreed:]
+    sequence.forks += [
+        [(fork.token, fork.chance / 255) for fork in outcome.forks if fork.depth == depth]
+        for depth in range(agreed, len(tokens))
+    ]
     if outcome.chances:
         sequence.chances += [chance / 255 for chance in outcome.chances[agreed:]]
     else:
         sequence.chances += [acceptance.of(sequence)] * (len(tokens) - agreed)
 
 
-def take_verdict(sequence: Sequence, outcome: Outcome, checked: int, acceptance: Acceptance) -> Output:
+def take_verdict(sequence: Sequence, feed: VerifyFeed, outcome: Outcome, acceptance: Acceptance) -> Output:
     """Commits the verifier's tokens, up to an end token or the length limit."""
     request, tokens, start = sequence.request, outcome.tokens, len(sequence.tokens)
-    mirror, finish = sequence.at_verify, None
+    mirror, finish, checked = sequence.at_verify, None, len(feed.draft) + len(feed.forks)
     mirror.computed = outcome.computed
     if not tokens:
         return Output(request.sequence, [], scores=outcome.scores, cached=outcome.cached)
@@ -54,7 +56,8 @@ def take_verdict(sequence: Sequence, outcome: Outcome, checked: int, acceptance:
         hits, trials = min(hits, checked), min(trials, checked)
     acceptance.record(sequence, hits, trials)
     if sequence.confident:
-        acceptance.chances.extend(sequence.chances[:trials])
+        for chance, forks in zip(sequence.chances[:trials], sequence.forks, strict=False):
+            acceptance.chances.append([chance, *(other for _, other in forks)])
     if wrong:
         sequence.withdraw(start + agreed)
     elif agreed:

@@ -1,12 +1,20 @@
-"""What the gateway, the controller and the stages say to each other. Data only.
+"""What the gateway, the controller and the stages say to each other.
 
 The controller owns every token history, and a stage's KV is a cache of it. So each feed names the
 prefix that it builds on (`base`), and a stage that lacks that prefix says so.
 """
 
+from collections.abc import Sequence
+
 from msgspec import Struct
 
 MAX_SEQUENCES, MAX_ROWS = 1024, 8192  # no pass is larger; engines may size their buffers by these
+
+
+def agreement(first: Sequence[int], second: Sequence[int]) -> int:
+    """The length of the common prefix."""
+    pairs = enumerate(zip(first, second, strict=False))
+    return next((at for at, (a, b) in pairs if a != b), min(len(first), len(second)))
 
 
 class Sampling(Struct, frozen=True, omit_defaults=True):
@@ -65,6 +73,15 @@ class Feed(Message, frozen=True):
     quota: int
 
 
+class Fork(Message, frozen=True):
+    """An alternative to the draft token at `depth`. If the verifier's own token there turns out to be
+    this one, the logits after it are at hand, and the round yields one token more."""
+
+    depth: int
+    token: int
+    chance: int = 0  # in 255ths, if the draft holds up to `depth`. The verifier isn't told
+
+
 class DraftFeed(Feed, frozen=True):
     length: int  # the most tokens to propose
     unsettled: int = 0  # how many tokens at the end are themselves guesses
@@ -75,11 +92,20 @@ class VerifyFeed(Feed, frozen=True):
     draft: list[int] = []
     supports: list[bytes] = []  # what each draft token was drawn from; empty where it was certain
     sampling: Sampling | None = None
+    forks: list[Fork] = []
+
+
+class Floors(Message, frozen=True):
+    """When a drafter that knows its chances should stop. All are in 255ths."""
+
+    token: int = 0  # a draft ends once its chance of holding is below this
+    model: int = 0  # another pass needs the drafts to exceed `token` by this much between them
+    fork: int = 255  # a fork must be likelier than this to be reached and right
 
 
 class DraftCall(Message, frozen=True, tag=0):
     feeds: list[DraftFeed]
-    floor: int = 0  # stop a draft once its chance of holding, in 255ths, is below this
+    floors: Floors = Floors()
 
 
 class VerifyCall(Message, frozen=True, tag=1):
@@ -98,6 +124,7 @@ class Outcome(Message, frozen=True):
     fresh: int  # how many of those this call computed
     tokens: list[int] = []  # proposed; or accepted, and then one of the verifier's own
     chances: bytes = b""  # the drafter's belief in each token, in 255ths
+    forks: list[Fork] = []
     supports: list[bytes] = []
     scores: list[Score] = []
     cached: int = 0  # tokens that this call found in the prefix cache
@@ -122,6 +149,7 @@ class Capacity(Message, frozen=True):
     blocks: int
     block_size: int
     context: int
+    forks: bool = False  # whether a pass can also try alternatives to draft tokens
 
 
 class Request(Message, frozen=True, tag=5):

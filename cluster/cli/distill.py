@@ -39,7 +39,8 @@ def forecast(verify: StageSpec, draft: str, prompts: Sequence[list[int]]) -> dic
         draft=stages[0],
         verify=stages[1],
         acceptance=statistics.mean(hits),
-        chances=list(chances),
+        chances=[first for first, *_ in chances],
+        forks=[rest for _, *rest in chances],
         max_length=8,
     )
     tasks = [Task(input_tokens=1)] * 20

@@ -56,6 +56,11 @@ class CpuEngine:
         for cache in (self.model.keys, self.model.values):
             cache[target] = cache[source]
 
+    def move(self, source: int, target: int) -> None:
+        keys, values = self.model.keys, self.model.values
+        keys[target // BLOCK, ..., target % BLOCK] = keys[source // BLOCK, ..., source % BLOCK]
+        values[target // BLOCK, :, :, target % BLOCK] = values[source // BLOCK, :, :, source % BLOCK]
+
     def forward(self, chunks: Sequence[Chunk]) -> np.ndarray:
         rows, group = flatten(chunks), self.shape.heads // self.shape.kv_heads
         tables = np.zeros((len(chunks), max(len(chunk.blocks) for chunk in chunks)), np.int64)
@@ -64,8 +69,8 @@ class CpuEngine:
             tables[index, : len(chunk.blocks)] = chunk.blocks
             begin, end = end, end + len(chunk.tokens) * group
             tiles += [(index, first, min(ROWS, end - first)) for first in range(begin, end, ROWS)]
-        cos, sin = self.shape.rotation(rows.positions)
-        batch = kernels.Batch(rows.positions, rows.slots, rows.wanted, cos, sin, tables, np.array(tiles))
+        cos, sin = self.shape.rotation(rows.places[0])
+        batch = kernels.Batch(rows.places, rows.slots, rows.wanted, cos, sin, tables, np.array(tiles))
         raw = self.embedding[rows.tokens]
         embedded = (raw.astype(np.uint32) << 16).view(np.float32) if self.bfloat else raw.astype(np.float32)
         return np.asarray(kernels.forward(self.model, batch, embedded)[:, : self.vocabulary])

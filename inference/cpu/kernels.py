@@ -40,7 +40,7 @@ class Model(NamedTuple):
 
 
 class Batch(NamedTuple):
-    positions: Array
+    places: Array  # [(position, place in its block table), row]
     slots: Array
     wanted: Array
     cos: Array
@@ -159,7 +159,7 @@ def _attend(
     qkv: Array,
     keys: Array,
     values: Array,
-    positions: Array,
+    places: Array,
     tables: Array,
     tiles: Array,
     group: int,
@@ -176,8 +176,9 @@ def _attend(
     scores = np.empty((ROWS, longest), f32)
     for item in range(part, len(tiles) * kv_heads, parts):
         head, (sequence, first, count) = item // len(tiles), tiles[item % len(tiles)]
-        begin = max(positions[first // group] + 1 - window, 0) // BLOCK * BLOCK
-        end = positions[(first + count - 1) // group] + 1
+        low, high = first // group, (first + count - 1) // group
+        begin = max(places[0, low : high + 1].min() + 1 - window, 0) // BLOCK * BLOCK
+        end = places[1, high] + 1
         for q in range(count):
             row, member = divmod(first + q, group)
             source = qkv[row, (head * group + member) * size :]
@@ -186,28 +187,21 @@ def _attend(
             scores[q, begin : -(-end // BLOCK) * BLOCK] = 0
         for at in range(begin, end, PANEL):
             key = keys[tables[sequence, at // BLOCK], layer, head, 0, at % BLOCK :]
-            tile(count, queries, size, key, BLOCK, size, key, scores[0, at:], longest)
+            tile(count, queries, size, key, BLOCK, size, None, scores[0, at:], longest)
         for q in range(count):
-            stop = positions[(first + q) // group] + 1
-            start = max(stop - window, 0)
-            _softmax(scores[q, start:stop], f32(size**-0.5))
-            scores[q, begin:start] = 0
-            scores[q, stop:end] = 0
+            # A fork's own key lies past its position. It is weighed as if it lay there.
+            position, place = places[0, (first + q) // group], places[1, (first + q) // group]
+            start, weights = max(position + 1 - window, 0), scores[q]
+            weights[position] = weights[place]
+            _softmax(weights[start : position + 1], f32(size**-0.5))
+            own = weights[position]
+            weights[begin:start], weights[position:end] = 0, 0
+            weights[place] = own
         mixed[:count] = 0
         for at in range(begin, end, BLOCK):
-            value = values[tables[sequence, at // BLOCK], layer, head, 0]
+            value, depth = values[tables[sequence, at // BLOCK], layer, head, 0], min(BLOCK, end - at)
             for i in range(0, width, PANEL):
-                tile(
-                    count,
-                    scores[0, at:],
-                    longest,
-                    value[i:],
-                    width,
-                    min(BLOCK, end - at),
-                    value,
-                    mixed[0, i:],
-                    width,
-                )
+                tile(count, scores[0, at:], longest, value[i:], width, depth, None, mixed[0, i:], width)
         for q in range(count):
             row, member = divmod(first + q, group)
             target = out[row, (head * group + member) * size :]
@@ -220,7 +214,7 @@ def _attend_in_parallel(
     qkv: Array,
     keys: Array,
     values: Array,
-    positions: Array,
+    places: Array,
     tables: Array,
     tiles: Array,
     group: int,
@@ -231,7 +225,7 @@ def _attend_in_parallel(
 ) -> None:
     for index in prange(parts):
         part = np.int64(index)
-        _attend(qkv, keys, values, positions, tables, tiles, group, layer, window, out, part, parts)
+        _attend(qkv, keys, values, places, tables, tiles, group, layer, window, out, part, parts)
 
 
 @kernel
@@ -248,6 +242,15 @@ def _scratch(rows: int, width: int) -> Array:
 
 
 @kernel
+def _keep(x: Array, wanted: Array) -> Array:
+    """Moves the wanted rows to the top."""
+    for at, row in enumerate(wanted):
+        for i in range(x.shape[1]):
+            x[at, i] = x[row, i]
+    return x[: len(wanted)]
+
+
+@kernel
 def forward(model: Model, batch: Batch, embedded: Array) -> Array:
     rows, hidden, ffn, threads = len(embedded), model.qkv.inputs, model.down.inputs, model.threads
     x, normed = _scratch(rows, model.out.bias.shape[1]), _scratch(rows, hidden)
@@ -256,29 +259,33 @@ def forward(model: Model, batch: Batch, embedded: Array) -> Array:
     for row in range(rows):
         for i in range(x.shape[1]):
             x[row, i] = embedded[row, i] if i < hidden else 0
+    logits: Array = _scratch(len(batch.wanted), model.head.bias.shape[1])
     group = model.heads // model.keys.shape[2]
-    paged = (qkv, model.keys, model.values, batch.positions, batch.tables, batch.tiles, group)
+    paged = (qkv, model.keys, model.values, batch.places, batch.tables, batch.tiles, group)
 
     for layer, window in enumerate(model.windows):
         for row in range(rows):
             _normalise(x[row], model.norms[layer, 0], model.eps, normed[row])
         _linear(normed, model.qkv, layer, qkv, np.bool_(False), threads)
         _rotate_and_store(qkv, model, batch, layer)
+        last = layer == len(model.windows) - 1  # from here on, only rows with logits matter
+        if last and not len(logits):
+            return logits
         if threads > 1:
             _attend_in_parallel(*paged, layer, window, attended, threads)
         else:
             _attend(*paged, layer, window, attended, np.int64(0), threads)
+        if last:
+            x, attended, rows = _keep(x, batch.wanted), _keep(attended, batch.wanted), len(logits)
         _linear(attended, model.out, layer, x, np.bool_(True), threads)
         for row in range(rows):
             _normalise(x[row], model.norms[layer, 1], model.eps, normed[row])
-        _linear(normed, model.gate_up, layer, gate_up, np.bool_(False), threads)
+        _linear(normed[:rows], model.gate_up, layer, gate_up, np.bool_(False), threads)
         for row in range(rows):
             _swiglu(gate_up[row], gate_up[row, ffn:], gated[row], ffn)
-        _linear(gated, model.down, layer, x, np.bool_(True), threads)
+        _linear(gated[:rows], model.down, layer, x, np.bool_(True), threads)
 
-    logits: Array = _scratch(len(batch.wanted), model.head.bias.shape[1])
-    for at, row in enumerate(batch.wanted):
-        _normalise(x[row], model.final_norm, model.eps, normed[at])
-    if len(logits):
-        _linear(normed[: len(logits)], model.head, np.int64(0), logits, np.bool_(False), threads)
+    for row in range(rows):
+        _normalise(x[row], model.final_norm, model.eps, normed[row])
+    _linear(normed[:rows], model.head, np.int64(0), logits, np.bool_(False), threads)
     return logits

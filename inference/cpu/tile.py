@@ -51,9 +51,16 @@ def _emit(b: Any, rows: int, dtype: Any, args: list[Any]) -> None:
         return b.gep(pointer, [b.add(b.mul(row, stride), column)])
 
     targets = [[at(out, _I64(row), out_stride, half) for half in halves] for row in range(rows)]
-    for target in chain(*targets):
-        b.call(prefetch, [b.bitcast(target, cgutils.voidptr_t), _I32(1), _I32(3), _I32(1)])
-    sums = [[cgutils.alloca_once_value(b, zero) for _ in halves] for _ in range(rows)]
+    sums, resting = (
+        [[cgutils.alloca_once_value(b, zero) for _ in halves] for _ in targets] for _ in range(2)
+    )
+    for target, total in zip(chain(*targets), chain(*sums), strict=True):
+        if scale is None:
+            b.store(_load_weights(b, target, types.float32), total)
+        else:
+            b.call(prefetch, [b.bitcast(target, cgutils.voidptr_t), _I32(1), _I32(3), _I32(1)])
+    # With few rows, a multiply-add waits for the one before. A draft may alternate between two chains.
+    alternate = dtype == types.int8 and rows <= 2
     # A verifier's weights pass through once. Keeping them out of the caches spares everything else.
     locality = 0 if dtype.bitwidth == 16 else 3
     with cgutils.for_range(b, depth) as loop:
@@ -64,14 +71,18 @@ def _emit(b: Any, rows: int, dtype: Any, args: list[Any]) -> None:
         for row in range(rows):
             first = b.insert_element(zero, b.load(at(x, _I64(row), x_stride, loop.index)), _I32(0))
             spread = b.shuffle_vector(first, zero, ir.Constant(ir.VectorType(_I32, LANES), None))
-            for weight, total in zip(weights, sums[row], strict=True):
-                b.store(b.call(fma, [spread, weight, b.load(total)]), total)
+            for weight, total, other in zip(weights, sums[row], resting[row], strict=True):
+                result = b.call(fma, [spread, weight, b.load(total)])
+                b.store(b.load(other) if alternate else result, total)
+                if alternate:
+                    b.store(result, other)
     for row in range(rows):
-        for half, total, place in zip(halves, map(b.load, sums[row]), targets[row], strict=True):
+        for half, chained, other, place in zip(halves, sums[row], resting[row], targets[row], strict=True):
+            total, target = b.load(chained), b.bitcast(place, _VECTOR.as_pointer())
             if dtype == types.int8:
-                total = b.fmul(total, _load_weights(b, b.gep(scale, [half]), types.float32))
-            target = b.bitcast(place, _VECTOR.as_pointer())
-            b.store(b.fadd(b.load(target, align=4), total), target, align=4)
+                factor = _load_weights(b, b.gep(scale, [half]), types.float32)
+                total = b.fmul(b.fadd(total, b.load(other)), factor)
+            b.store(total if scale is None else b.fadd(b.load(target, align=4), total), target, align=4)
 
 
 @intrinsic
@@ -89,15 +100,18 @@ def tile(
 ) -> Any:
     """`out[:rows, :PANEL] += x[:rows, :depth] @ w[:depth, :PANEL]`, times `scale` if w is int8.
 
+    With None for `scale`, the chain starts from `out`, so zeros in x change no bit wherever they fall.
     Arrays only give start addresses, and strides count elements. `rows` is at most ROWS.
     """
     i = types.int64
 
     def generate(context: Any, b: Any, signature: Any, values: Any) -> None:
-        height, *args = (
-            value if kind == i else context.make_array(kind)(context, b, value).data
-            for kind, value in zip(signature.args, values, strict=True)
-        )
+        def lower(kind: Any, value: Any) -> Any:
+            if isinstance(kind, types.Array):
+                return context.make_array(kind)(context, b, value).data
+            return value if kind == i else None
+
+        height, *args = map(lower, signature.args, values)
         done = b.append_basic_block()
         switch = b.switch(height, done)
         for count in range(1, ROWS + 1):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from inference.runner import History, Runner
+from inference.runner import History, Runner, Step
 from inference.sampling import draw, top_tokens
 from protocol import Sampling
 
@@ -91,7 +91,7 @@ class Teacher:
                 history = History(Sampling())
                 live[history] = self._converse(history)
                 next(live[history])
-            logits = self.runner.run([(h, len(h.tokens) - h.computed, 1) for h in live])
+            logits = self.runner.run([Step(h, len(h.tokens) - h.computed, 1) for h in live])
             for history, rows in zip(list(live), logits, strict=True):
                 try:
                     live[history].send(rows[0])

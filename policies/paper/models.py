@@ -47,8 +47,8 @@ class Runtime:
 
     @classmethod
     def fit(cls, flops: np.ndarray, seconds: np.ndarray) -> "Runtime":
-        """Least squares, where `flops` is F · b for each measured pass."""
-        slope, intercept = np.polyfit(flops, seconds, 1)
+        """Least relative squares, or long passes would decide c2. `flops` is F · b for each pass."""
+        slope, intercept = np.polyfit(flops, seconds, 1, w=1 / seconds)
         return cls(max(float(slope), 0.0), max(float(intercept), 0.0))
 
 

@@ -97,6 +97,24 @@ def test_logits_are_the_same_bits_in_any_batch_and_on_any_threads(tiny):
     assert np.array_equal(ragged_logits(load(tiny.verify, "tuned", threads=2)), ragged)
 
 
+@pytest.mark.parametrize("path", PATHS)
+@pytest.mark.parametrize("start", [3, 27, 61])
+def test_a_fork_is_computed_as_if_it_stood_alone_and_can_be_kept(path, start, tmp_path):
+    """Its KV lies further on, at times in the next block and past the window of its position."""
+    model = random_model("qwen2", use_sliding_window=True, sliding_window=5, max_window_layers=1)
+    engine, tokens, table = load(save(model, tmp_path), path), TOKENS[0][: start + 4], [4, 0, 2]
+    forks = [(start + 3, 11), (start + 1, 12), (start + 4, 13), (start + 1, 14)]
+    histories = [tokens] + [[*tokens[:at], token] for at, token in forks] + [[*tokens[: start + 1], 14, 99]]
+    engine.forward([Chunk(tokens[:start], 0, table, 0)])
+    positions, others = zip(*forks, strict=True)
+    found = list(engine.forward([Chunk([*tokens[start:], *others], start, table, 5, positions)]))
+    engine.move(*(table[at // 32] * 32 + at % 32 for at in (start + 7, start + 1)))
+    found += list(engine.forward([Chunk([99], start + 2, table, 1)]))
+    np.testing.assert_allclose(found, [logits_of(model, h)[-1] for h in histories], atol=1e-3)
+    if path == "tuned":
+        assert np.array_equal(found, [engine.forward([Chunk(h, 0, [5, 6, 7], 1)])[0] for h in histories])
+
+
 @needs_avx2
 def test_int8_drafts_stay_close_to_their_weights(tiny):
     exact, rough = (ragged_logits(load(tiny.verify, "tuned", dtype=dtype)) for dtype in ("auto", "int8"))
@@ -112,7 +130,7 @@ def test_the_avx2_kernel_too(tmp_path):
         "NUMBA_CACHE_DIR": str(tmp_path),
     }
     check = "from inference.cpu.tile import LANES; assert LANES == 8; import pytest; exit(pytest.main())"
-    chosen = "(family and tuned) or same_bits"
+    chosen = "(family and tuned) or same_bits or (fork and tuned)"
     subprocess.run([sys.executable, "-c", check, "-q", __file__, "-k", chosen], env=env, check=True)
 
 

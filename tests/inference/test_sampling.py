@@ -64,7 +64,7 @@ def test_that_test_fails_if_the_residual_step_is_broken(monkeypatch):
 
 
 def test_a_draft_from_a_cut_distribution(monkeypatch):
-    monkeypatch.setattr("inference.drafter.SUPPORT_SIZE", 1)
+    monkeypatch.setattr("inference.candidates.SUPPORT_SIZE", 1)
     drafter, verifier = toy_stages(lambda _: np.log([0.3, 0.7]), lambda _: np.log([0.6, 0.4]), 2)
     drafter.copy = False
     rig = Rig(drafter, verifier, length=3)

@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 from inference.drafter import Drafter
 from inference.lookup import LONGEST_MATCH, as_text, lookup
-from protocol import DraftCall, DraftFeed, Sampling, VerifyCall, VerifyFeed
+from protocol import DraftCall, DraftFeed, Floors, Sampling, VerifyCall, VerifyFeed
 from tests.support.toys import Rig, chaotic, toy_stages
 
 
@@ -68,7 +69,7 @@ def test_the_drafter_stops_where_it_is_unsure():
         return np.eye(12)[len(history)] * (20 if len(history) < 5 else 0.1)
 
     def drafted(sampling):
-        call = DraftCall([DraftFeed(0, 0, [0, 1], 2, 8, sampling=sampling)], floor=128)
+        call = DraftCall([DraftFeed(0, 0, [0, 1], 2, 8, sampling=sampling)], Floors(token=128))
         return toy_stages(draft=logits)[0].handle(call).outcomes[0]
 
     assert drafted(Sampling()).tokens == [2, 3, 4, 5]
@@ -89,6 +90,34 @@ def test_the_drafter_learns_whether_to_trust_its_model_or_lookup(model_is_right)
     rig = Rig(*stages, "fixed-length", length=1)
     rig.generate([[0]], 300)
     assert sum(output.accepted for output in rig.outputs[0][-41:-1]) >= 38
+
+
+def test_the_drafter_stops_once_a_pass_is_not_worth_it_to_all_drafts_together():
+    def lengths(count):
+        feeds = [DraftFeed(i, 0, [0], 1, 6, sampling=Sampling()) for i in range(count)]
+        drafter = toy_stages(draft=lambda history: np.eye(12)[len(history)] * np.log(44))[0]  # 0.8 sure
+        return {len(o.tokens) for o in drafter.handle(DraftCall(feeds, Floors(model=180))).outcomes}
+
+    assert (lengths(1), lengths(2)) == ({2}, {5})
+
+
+@pytest.mark.parametrize(
+    "sampling", [{}, {"temperature": 0.8, "seed": 3}, {"frequency_penalty": 0.3}], ids=str
+)
+def test_forks_save_rounds_and_change_neither_tokens_nor_scores(sampling):
+    def run(forks):
+        drafter, verifier = toy_stages(draft=lambda history: chaotic(history, error=1.2))
+        engine = verifier.runner.engine
+        engine.capacity = replace(engine.capacity, forks=forks)
+        rig = Rig(drafter, verifier)
+        (tokens,) = rig.generate([[1, 2]], 400, logprobs=2, **sampling)
+        assert (engine.forks > 0) == forks
+        assert rig.total("accepted") + rig.total("rejected") == engine.rows - len(rig.outputs[0]) - 1
+        return tokens, [score for output in rig.outputs[0] for score in output.scores], len(rig.outputs[0])
+
+    (*forked, fewer), (*plain, rounds) = run(True), run(False)
+    assert forked == plain
+    assert fewer < 0.85 * rounds
 
 
 def test_lookup_alone_holds_no_kv_and_forgets_released_sequences():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from policies import PolicyName
-from policies.costs import KNOTS, PassCost, passes_of
+from policies.costs import KNOTS, Contention, PassCost, passes_of
 from policies.lengths import choose
 from policies.paper.models import PAIRS, System
 from policies.paper.plan import plan
@@ -73,6 +73,43 @@ def test_a_slow_link_does_not_make_adaptive_slower_than_plain_decoding():
     assert simulate(tasks, profile, "adaptive", 2048).inference_s <= 1.03 * seconds(
         tasks, PAIRS[0], "autoregressive"
     )
+
+
+def cpu_profile(link_s=0.001, contention=0.0):
+    """A verifier whose first six rows cost nearly what one does, and whose later ones cost in full."""
+    profile = Profile.preset(*PAIRS[0], 0.8)
+    profile.verify.pass_s, profile.draft.pass_s = (
+        np.maximum(0.062 + 0.002 * KNOTS, 0.011 * KNOTS),
+        0.005 + 0.001 * KNOTS,
+    )
+    profile.draft.link_s, profile.contention, profile.max_length = link_s, contention, 8
+    return profile
+
+
+@pytest.mark.parametrize(("link_s", "contention"), [(0.001, 0.0), (0.001, 0.3), (0.02, 0.0), (0.04, 0.3)])
+@pytest.mark.parametrize("clients", [1, 2, 4, 8])
+def test_adaptive_keeps_up_with_every_fixed_length(clients, link_s, contention):
+    tasks, profile = [Task(input_tokens=20)] * 8, cpu_profile(link_s, contention)
+    adaptive, *fixed = (
+        simulate(tasks, profile, "adaptive", 200, length=length, clients=clients).inference_s
+        for length in (None, 0, 1, 2, 3, 5)
+    )
+    assert adaptive <= 1.05 * min(fixed)
+
+
+def test_with_rows_in_short_supply_the_verifier_waits_for_no_draft():
+    result = simulate([Task(input_tokens=20)] * 4, cpu_profile(link_s=0.01), "adaptive", 400)
+    assert result.summary()["idle_share"]["verify"] < 0.03
+    assert result.accepted > 0.3 * result.output_tokens
+
+
+@pytest.mark.parametrize("rate", [0.0, 0.3])
+def test_contention_is_learned_from_noisy_passes(rate):
+    rng, contention = np.random.default_rng(0), Contention()
+    for shared in rng.uniform(0, 0.1, 400):
+        alone = contention.learn(0.1, shared, 0.1 * rng.uniform(0.9, 1.3) + rate * shared)
+    assert contention.rate == pytest.approx(rate, abs=0.06)
+    assert 0.085 < alone < 0.135
 
 
 def test_a_profile_survives_saving_and_names_its_version(tmp_path):

@@ -4,11 +4,12 @@ import zlib
 from itertools import count
 
 import numpy as np
+from msgspec.structs import replace
 
 from inference.drafter import Drafter
 from inference.runner import Runner
 from inference.verifier import Verifier
-from policies.costs import KNOTS, PassCost
+from policies.costs import KNOTS, PassCost, passes_of
 from policies.scheduler import Scheduler
 from policies.state import Options
 from protocol import Capacity, Release, Request, Sampling
@@ -20,12 +21,16 @@ class ToyEngine:
     description = "toy"
 
     def __init__(self, logits, blocks=256, block_size=4, context=512):
-        self.logits, self.capacity = logits, Capacity(blocks, block_size, min(context, blocks * block_size))
+        self.logits = logits
+        self.capacity = Capacity(blocks, block_size, min(context, blocks * block_size), forks=True)
         self.kv = np.full((blocks, block_size), -1)
-        self.rows = 0
+        self.rows = self.forks = 0
 
     def copy(self, source, target):
         self.kv[target] = self.kv[source]
+
+    def move(self, source, target):
+        self.kv.flat[target] = self.kv.flat[source]
 
     def forward(self, chunks):
         rows, size = [], self.capacity.block_size
@@ -35,7 +40,12 @@ class ToyEngine:
             for at, token in enumerate(chunk.tokens, chunk.start):
                 self.kv[chunk.blocks[at // size], at % size] = token
             history = self.kv[chunk.blocks].ravel()[:end].tolist()
-            rows += [self.logits(history[: at + 1]) for at in range(end - chunk.outputs, end)]
+            positions = [*range(end - len(chunk.forks)), *chunk.forks]
+            rows += [
+                self.logits([*history[: positions[at]], history[at]])
+                for at in range(end - chunk.outputs, end)
+            ]
+            self.forks += len(chunk.forks)
             self.rows += len(chunk.tokens)
         return np.array(rows, np.float32)
 
@@ -89,26 +99,32 @@ class Rig:
                 self.stages[name].release(message.sequences)
             else:
                 assert name not in self.flying
-                self.flying[name] = (message, self.stages[name].handle(message))
+                self.flying[name] = (message, self._answer(name, message))
         for output in work.outputs:
             self.outputs[output.sequence].append(output)
         if work.job:
             work.job()()
             self.step()
 
+    def _answer(self, name, call):
+        reply, drafting = self.stages[name].handle(call), name == "draft"
+        guesses = {f.sequence: len(f.draft) + len(f.forks) for f in call.feeds if not drafting}
+        work = [(o.fresh, o.computed, guesses.get(o.sequence, len(o.tokens))) for o in reply.outcomes]
+        return replace(reply, seconds=PassCost(COSTS[name], [0, 0, 0]).seconds(passes_of(work, drafting)))
+
+    def _due(self, name):
+        return self.scheduler.stages[name].sent_at + self.flying[name][1].seconds
+
     def deliver(self, name):
-        (call, reply), stage = self.flying.pop(name), self.scheduler.stages[name]
-        seconds, self.now = stage.due_at - stage.sent_at - stage.link_s, max(self.now, stage.due_at)
-        self.scheduler.replied(
-            call, type(reply)(seconds, reply.outcomes, reply.missing, reply.failed), self.now
-        )
+        self.now = max(self.now, self._due(name))
+        self.scheduler.replied(*self.flying.pop(name), self.now)
 
     def run(self, until=lambda: False):
         for _ in range(200_000):
             self.step()
             if until() or not (self.scheduler.state.running or self.scheduler.waiting):
                 return
-            due = {name: self.scheduler.stages[name].due_at for name in self.flying.keys() - self.hung}
+            due = {name: self._due(name) for name in self.flying.keys() - self.hung}
             if due and min(due.values()) <= self.wake_at:
                 self.deliver(min(sorted(due), key=due.get))
             else:
