@@ -3,62 +3,72 @@ cluster's profile: python -m benchmarks.adaptive"""
 
 import statistics
 from collections import defaultdict
+from collections.abc import Iterator
+from itertools import cycle, islice
 
-from benchmarks.servers import tandem
+from benchmarks.duels import Load, duel
+from benchmarks.servers import Server, tandem
 from benchmarks.workload import chats, length, parser, print_table, prompts_of, spread, warm_up
+from policies import PolicyName
 from policies.profile import Profile
 from policies.simulator import simulate
 from policies.tasks import Task
 
-CLIENTS, TOKENS = (1, 2, 4, 8), 64
-SETTINGS = (
-    "policy=adaptive",
-    "policy=autoregressive",
-    "policy=fixed-length speculation.length=1",
-    "policy=fixed-length speculation.length=4",
-    "policy=adaptive speculation.length=3",
-)
+CLIENTS, TOKENS, RIVALS = (1, 2, 4, 8), 64, 2
+SHARED = 24  # tokens of the chat template that come before the prompt
+Setting = tuple[PolicyName, int | None]
+FIXED: list[Setting] = [
+    ("autoregressive", None),
+    *((policy, size) for policy in ("fixed-length", "adaptive") for size in range(1, 8)),  # type: ignore[misc]
+]
+
+
+def predict(profile: Profile, load: Load, setting: Setting = ("adaptive", None)) -> float:
+    """Seconds. The simulator has no prefix cache, so it is given what follows the system prompt."""
+    (bodies, clients), (policy, size) = load, setting
+    tasks = [Task(input_tokens=length(body["messages"][0]["content"]) - SHARED) for body in bodies]
+    runs = (simulate(tasks, profile, policy, TOKENS, length=size, clients=clients, seed=s) for s in range(8))
+    return statistics.mean(run.inference_s for run in runs)
+
+
+def profile_of(server: Server) -> Profile:
+    return Profile.model_validate_json(server.get("/profile").text)
 
 
 def main() -> None:
-    given = parser(__doc__).parse_args()
-    prompts = iter(prompts_of(given.prompts, longest=64))
-    loads = {clients: [next(prompts) for _ in range(max(clients, 2))] for clients in CLIENTS}
-    speeds: dict[tuple[str, int], list[float]] = defaultdict(list)
-    for _ in range(given.repeats):
-        for setting in SETTINGS:
-            with tandem("verify.model=demo-wide", *setting.split()) as server:
-                server.samples(warm_up())
-                for clients, load in loads.items():
-                    speeds[setting, clients].append(server.speed(chats(load, TOKENS), clients))
-                saved = server.get("/profile").text
-            print(setting, *(f"{speeds[setting, clients][-1]:.1f}" for clients in CLIENTS), flush=True)
-            for clients, load in loads.items() if setting == SETTINGS[0] else ():
-                tasks, profile = (
-                    [Task(input_tokens=length(p)) for p in load],
-                    Profile.model_validate_json(saved),
-                )
-                runs = (
-                    simulate(tasks, profile, "adaptive", TOKENS, clients=clients, seed=seed)
-                    for seed in range(5)
-                )
-                speeds["simulated", clients].append(
-                    len(load) * TOKENS / statistics.mean(run.inference_s for run in runs)
-                )
+    given = parser(__doc__, repeats=5).parse_args()
+    prompts, rows, errors = cycle(prompts_of(given.prompts, longest=64)), [], defaultdict(list)
 
-    median = {key: statistics.median(runs) for key, runs in speeds.items()}
-    rows = [[f"`{setting}`", *(spread(speeds[setting, c]) for c in CLIENTS)] for setting in SETTINGS]
-    ours = {c: median[SETTINGS[0], c] for c in CLIENTS}
-    rows.append(
-        [
-            "adaptive / the best fixed",
-            *(f"{ours[c] / max(median[s, c] for s in SETTINGS[1:]):.2f}" for c in CLIENTS),
-        ]
-    )
-    rows.append(
-        ["simulated / measured run time", *(f"{ours[c] / median['simulated', c]:.2f}" for c in CLIENTS)]
-    )
-    print_table(["tokens/s, at clients =", *CLIENTS], rows)
+    def runs(clients: int) -> Iterator[Load]:
+        for _ in range(given.repeats):
+            yield chats(islice(prompts, max(clients, 2)), TOKENS), clients
+
+    with tandem("verify.model=demo-wide") as ours:
+        ours.samples(warm_up())
+        # Each prediction is made before its run, from the profile of that moment.
+        contests: dict[Setting, list[int]] = defaultdict(list)
+        for clients in CLIENTS:
+            for load in runs(clients):
+                predicted = predict(profile_of(ours), load)
+                errors[clients].append(predicted * ours.speed(*load) / (len(load[0]) * TOKENS))
+            profile = profile_of(ours)
+            for setting in sorted(FIXED, key=lambda setting: predict(profile, load, setting))[:RIVALS]:
+                contests[setting].append(clients)
+        print_table(
+            ["clients", *CLIENTS],
+            [["simulated / measured run time", *(spread(errors[c], 2) for c in CLIENTS)]],
+        )
+
+        for (policy, size), loads in contests.items():
+            settings = [f"policy={policy}", *[f"speculation.length={size}"] * bool(size)]
+            with tandem("verify.model=demo-wide", *settings) as theirs:
+                theirs.samples(warm_up())
+                for clients in loads:
+                    rows.append(
+                        [str(clients), f"`{' '.join(settings)}`", *duel(ours, theirs, runs(clients)).cells()]
+                    )
+                    print(*rows[-1], sep=", ", flush=True)
+    print_table(["clients", "fixed setting", "adaptive, tokens/s", "fixed, tokens/s", "ratio"], sorted(rows))
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from policies import PolicyName
 from policies.paper.models import PAIRS, System
 from policies.paper.plan import plan
 from policies.profile import Profile
-from policies.scheduler import Scheduler, Work
+from policies.scheduler import AT_ONCE, Scheduler, Work
 from policies.simulator import simulate
 from policies.task_file import read_tasks
 from policies.tasks import Task, column, generate
@@ -27,6 +27,8 @@ def decisions() -> None:
         def timed(scheduler: Scheduler, now: float, count: int = count, taken: list[float] = taken) -> Work:
             began = time.perf_counter()
             work = step(scheduler, now)
+            if scheduler.state.verify.call and work.wake_at != AT_ONCE:
+                scheduler.policy.reflect(now)
             seconds, running = time.perf_counter() - began, scheduler.state.running.values()
             if work.messages and len(running) == count and not any(s.prefilling for s in running):
                 taken.append(1000 * seconds)

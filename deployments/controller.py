@@ -20,7 +20,7 @@ from deployments.telemetry import Telemetry
 from policies import PolicyName
 from policies.costs import PassCost
 from policies.paper.models import Shape
-from policies.scheduler import Scheduler
+from policies.scheduler import AT_ONCE, Scheduler
 from policies.state import Options, StageName
 from protocol import Output, Outputs, Pulse, Release, Reply, Request
 
@@ -101,7 +101,7 @@ class Controller:
             for own in [ids.pop(theirs) for theirs in message.sequences if theirs in ids]:
                 del self._owners[own]
                 self.scheduler.cancel(own)
-        self._step_at(0)  # after whatever else came in the same read
+        self._step_at(AT_ONCE)  # after whatever else came in the same read
 
     def _gateway_left(self, link: Link) -> None:
         if link in self._gateways:
@@ -159,6 +159,8 @@ class Controller:
         self._unsent += work.outputs
         if work.job:
             self._loop.run_in_executor(None, work.job).add_done_callback(self._planned)
+        if work.wake_at == AT_ONCE:
+            return self._step()
         # While the verifier waits for a quick draft, the CPU is the drafter's: on one machine they
         # share it with the gateway. The rest can happen during the verifier's pass.
         draft, verify = self.scheduler.state.draft, self.scheduler.state.verify
@@ -167,6 +169,11 @@ class Controller:
         else:
             self._step_at(work.wake_at)
             self._catch_up()
+            if verify.call:
+                try:
+                    self.scheduler.reflect(time.monotonic())
+                except Exception as error:
+                    self._break(error)
 
     def _catch_up(self) -> None:
         deliveries: dict[Link, list[Output]] = defaultdict(list)

@@ -15,7 +15,7 @@ from policies.policy import DraftOrder, Picks, PlanView, Policy
 from policies.state import Sequence, State
 from protocol import Floors
 
-REPLAN_S = 0.1
+REPLAN_S, REPLAN_ROUNDS = 0.1, 3  # a plan stands for whichever is longer
 PROBE_SHARE = 0.05  # of the drafter's time, while speculation does not pay
 FORK_CHANCE = 0.04  # no less likely fork is sent
 PASS_PRICE = 2.0  # a draft that stops short loses less than it seems: the verifier's own token restarts it
@@ -33,9 +33,12 @@ class Adaptive(Policy):
         self._awaited = False  # the draft in flight is one that the verifier waits for
         self._pays, self._floors = True, Floors()
 
-    def _replan(self, now: float) -> None:
+    def reflect(self, now: float) -> None:
+        self._replan(now, max(REPLAN_S, REPLAN_ROUNDS * self.choice.round_s))
+
+    def _replan(self, now: float, age_s: float = math.inf) -> None:
         state, options = self.state, self.state.options
-        if self._planned[0] == state.changes and now < self._planned[1] + REPLAN_S:
+        if self._planned[0] == state.changes and now - self._planned[1] < age_s:
             return
         state.acceptance.age(now - self._planned[1])
         self._planned, sequences = (state.changes, now), state.running.values()
@@ -61,19 +64,19 @@ class Adaptive(Policy):
         self.choice, self._speculating = choice, [s for s in ready if s.length]
 
         self._pays = fixed or state.acceptance.rate > choice.rate * self._row_s(choice.pass_rows)
-        self._floors, self._extra = Floors(), 0
         if not fixed:
-            # A drafter that knows its chances stops where the next token would cost more than it
-            # brings, so it may be let run past the plan.
-            row, model = (
-                255 * choice.rate * s for s in (self._row_s(1.5 * choice.pass_rows), draft.cost.table[0])
-            )
-            following = max(state.acceptance.rate, 0.6)  # the chance of that next token
-            fork = min(max(row / 2, 255 * FORK_CHANCE), 255) if verify.capacity.forks else 255
-            self._floors = Floors(
-                min(int(row / following), 230), int(PASS_PRICE * model / following), int(fork)
-            )
-            self._extra = int(0.3 * choice.round_s / draft.cost.table[0])
+            self._set_floors()
+
+    def _set_floors(self) -> None:
+        """A drafter that knows its chances stops where the next token would cost more than it brings.
+        So it may be let run past the plan, for part of a round."""
+        state, choice, pass_s = self.state, self.choice, self.state.draft.cost.table[0]
+        row, model = choice.rate * self._row_s(1.5 * choice.pass_rows), choice.rate * pass_s  # in tokens
+        following = max(state.acceptance.rate, 0.6)  # the chance of that next token
+        fork = min(max(row / 2, FORK_CHANCE), 1) if state.verify.capacity.forks else 1
+        floors = (min(row / following, 0.9), PASS_PRICE * model / following, fork)
+        self._floors = Floors(*(int(255 * floor) for floor in floors))
+        self._extra = int(0.3 * choice.round_s / pass_s)
 
     def _row_s(self, pass_rows: float) -> float:
         """What a drafted row costs the verifier, on average up to a pass of this size."""
@@ -193,11 +196,10 @@ class Adaptive(Policy):
             for s in self._speculating
             if s.verifying is not None
             and len(s.guess) <= s.verifying + s.length // 2
-            and (not s.guess or s.at_draft.known == s.reach)
-            and s.asked < s.reach
+            and s.asked < (reach := s.reach) < s.limit - 2
+            and (not s.guess or s.at_draft.known == reach)
+            and reach - s.at_draft.computed <= self._near
             and s.benched_until <= now
-            and s.limit - s.reach > 2
-            and s.draft_lag <= self._near
         }
         likely = [
             s for s, chance in chances.items() if not s.guess or chance >= max(AHEAD_CHANCE, contention)

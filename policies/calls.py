@@ -74,11 +74,11 @@ def verify_call(stage: Stage, picks: Picks, now: float) -> VerifyCall:
 
 
 def draft_call(stage: Stage, order: DraftOrder, now: float) -> DraftCall:
-    lags = {s: lag for s, _ in order.picks if (lag := s.draft_lag) > SHORT_LAG}
-    quotas = _share(stage, lags, order.catch_up_s)
+    lags = {sequence: sequence.draft_lag for sequence, _ in order.picks}
+    quotas = _share(stage, {s: lag for s, lag in lags.items() if lag > SHORT_LAG}, order.catch_up_s)
     feeds, work, spare = [], [], MAX_ROWS
     for sequence, length in order.picks:
-        mirror, lag, tokens = sequence.at_draft, sequence.draft_lag, sequence.tokens
+        mirror, lag, tokens = sequence.at_draft, lags[sequence], sequence.tokens
         quota = quotas.get(sequence, lag)
         if not 0 < quota <= spare:
             continue
@@ -88,7 +88,9 @@ def draft_call(stage: Stage, order: DraftOrder, now: float) -> DraftCall:
             DraftFeed(
                 request.sequence,
                 base,
-                tokens[base:] + sequence.guess[max(base - len(tokens), 0) :],
+                tokens[base:] + sequence.guess
+                if base < len(tokens)
+                else sequence.guess[base - len(tokens) :],
                 quota,
                 length,
                 len(sequence.guess),

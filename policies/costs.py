@@ -19,23 +19,19 @@ def passes_of(work: Iterable[tuple[int, int, int]], drafting: bool) -> list[Pass
 
     A verifier takes the drafted tokens in the same pass; a drafter needs a pass for each.
     """
-    totals = [[0, 0, 0, 0]]
+    rows = outputs = context = attention = 0
+    last: dict[int, list[int]] = {}  # the contexts of the drafts of each length
     for fresh, end, drafted in work:
-        rows, context = (fresh, end) if drafting else (fresh + drafted, end + drafted)
-        first = totals[0]
-        first[0] += rows
-        first[1] += 1 if drafting else 1 + drafted
-        first[2] += context
-        first[3] += rows * context
-        for depth in range(1, drafted if drafting else 0):
-            if depth == len(totals):
-                totals.append([0, 0, 0, 0])
-            later = totals[depth]
-            later[0] += 1
-            later[1] += 1
-            later[2] += end
-            later[3] += end
-    return [Pass(*total) for total in totals]
+        checked = 0 if drafting else drafted
+        rows, outputs = rows + fresh + checked, outputs + 1 + checked
+        context, attention = context + end + checked, attention + (fresh + checked) * (end + checked)
+        if drafting:
+            last.setdefault(drafted, []).append(end)
+    later, count, ends = [], 0, 0
+    for length in range(max(last, default=0), 1, -1):
+        count, ends = count + len(last.get(length, ())), ends + sum(last.get(length, ()))
+        later.append(Pass(count, count, ends, ends))
+    return [Pass(rows, outputs, context, attention), *later[::-1]]
 
 
 class PassCost:

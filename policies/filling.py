@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Iterable
+from itertools import accumulate
+from operator import mul
 
 import numpy as np
 
@@ -19,19 +21,23 @@ class Filling:
     def __init__(self, sequences: list[Sequence], state: State, rate: float, context: float) -> None:
         """`rate` is the price of the verifier's time, in tokens a second."""
         self._sequences, self._cost, self._rate, self._context = sequences, state.verify.cost, rate, context
-        self._gains: list[float] = []
-        self._offers: list[tuple[int, int, int | None]] = []  # sequence, depth, and a fork's token
         # A prompt uses up the rows that come cheap.
         self._rows = len(sequences) + 16 * any(sequence.prefilling for sequence in sequences)
+        gains: list[float] = []
+        self._owners: list[int] = []  # of each guess, by index
+        forks: list[tuple[float, Sequence, int, int]] = []
         for index, sequence in enumerate(sequences):
-            holds = 1.0
-            for depth, chance in enumerate(sequence.chances[: state.options.max_length]):
-                self._gains.append(_MUST if sequence.probe and not depth else holds * chance)
-                self._offers.append((index, depth, None))
-                for token, other in sequence.forks[depth]:
-                    self._gains.append(holds * other)
-                    self._offers.append((index, depth, token))
-                holds *= chance
+            if chances := sequence.chances[: state.options.max_length]:
+                gains += (held := list(accumulate(chances, mul)))
+                self._owners += [index] * len(held)
+                if sequence.probe:
+                    gains[-len(held)] = _MUST
+                if any(sequence.forks):
+                    for depth, (holds, others) in enumerate(
+                        zip([1.0, *held[:-1]], sequence.forks, strict=False)
+                    ):
+                        forks += [(holds * f.chance / 255, sequence, depth, f.token) for f in others]
+        self._gains, self._forks = gains + [fork[0] for fork in forks], forks
 
     def __bool__(self) -> bool:
         return bool(self._gains)
@@ -51,16 +57,15 @@ class Filling:
 
     def take(self) -> Picks:
         """Also sets each sequence's `chosen_forks`."""
-        counts = [0] * len(self._sequences)
-        if self._gains:
-            order, surpluses = self._surpluses(self._gains)
-            for at in order[: surpluses.argmax()].tolist():
-                index, depth, token = self._offers[at]
-                sequence = self._sequences[index]
-                if token is not None:
-                    sequence.chosen_forks.append(Fork(depth, token))
-                    continue
-                counts[index] += 1
-                if sequence.probe:
-                    sequence.probe, sequence.length = False, 0
-        return list(zip(self._sequences, counts, strict=True))
+        if not self._gains:
+            return [(sequence, 0) for sequence in self._sequences]
+        order, surpluses = self._surpluses(self._gains)
+        taken, guesses = order[: surpluses.argmax()], len(self._owners)
+        for at in taken[taken >= guesses].tolist():
+            _, sequence, depth, token = self._forks[at - guesses]
+            sequence.chosen_forks.append(Fork(depth, token))
+        for sequence in self._sequences:
+            if sequence.probe and sequence.guess:
+                sequence.probe, sequence.length = False, 0
+        counts = np.bincount(np.array(self._owners)[taken[taken < guesses]], minlength=len(self._sequences))
+        return list(zip(self._sequences, counts.tolist(), strict=True))

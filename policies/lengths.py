@@ -95,7 +95,9 @@ def choose(
     # Ahead: nobody waits. A sequence has a draft whenever the one made during its last pass has held.
     share = alpha / (1 + alpha - whole * alpha)
     rows, swing = count + share * taken, taken * np.sqrt(share * (1 - share) / drafted)
-    ahead_s = beside(draft_s(np.c_[drafted, depths]), verify_s(count, rows + [-swing, swing]).mean(0))
+    ahead_s = beside(
+        draft_s(np.c_[drafted, depths]), verify_s(count, np.array([rows - swing, rows + swing])).mean(0)
+    )
     latencies = np.array([
         together_s * (count - saved),
         np.where(drafted < 2, np.inf, half_s * (undrafted + 2 * (drafted - saved))),

@@ -40,6 +40,9 @@ class Policy:
         """Asked when the drafter is free."""
         return None
 
+    def reflect(self, now: float) -> None:
+        """A moment in which the verifier does not wait for the policy."""
+
     def job(self) -> Job | None:
         """Planning that must run outside the scheduler's loop."""
         return None

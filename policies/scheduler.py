@@ -18,6 +18,7 @@ from protocol import Capacity, DraftCall, Output, Release, Reply, Request, Verif
 
 BENCH_S = 1.0  # how long a sequence goes without drafts after the drafter could not take it
 MAX_CRASHES = 3
+AT_ONCE = 0.0  # as a time to wake at
 
 
 @dataclass
@@ -44,6 +45,7 @@ class Scheduler:
         self.round_s: float | None = None  # measured, between two verdicts on one sequence
         self._work = Work()
         self._released: dict[StageName, list[int]] = {"draft": [], "verify": []}
+        self._timings: list[tuple[Stage, list[tuple[int, int, int]], float, float]] = []
         self._window_ends = 0.0
         self._stalled_since: float | None = None
 
@@ -98,10 +100,19 @@ class Scheduler:
         else:
             work = self._verified(call, reply, now)
         if len(work) == len(call.feeds):
-            passes, seconds = passes_of(work, drafting), reply.seconds
-            if not drafting:
-                seconds = state.contention.learn(stage.cost.seconds(passes), state.verify.shared_s, seconds)
+            self._timings.append((stage, work, reply.seconds, stage.shared_s))
+
+    def reflect(self, now: float) -> None:
+        """Call after a step that leaves the verifier at work. Does what it should not be kept waiting for."""
+        state = self.state
+        for stage, work, seconds, shared_s in self._timings:
+            passes = passes_of(work, stage is state.draft)
+            if stage is state.verify:
+                seconds = state.contention.learn(stage.cost.seconds(passes), shared_s, seconds)
             stage.cost.learn(passes, seconds)
+        self._timings.clear()
+        if state.running:
+            self.policy.reflect(now)
 
     def _drafted(self, call: DraftCall, reply: Reply, now: float) -> list[tuple[int, int, int]]:
         state, outcomes = self.state, {outcome.sequence: outcome for outcome in reply.outcomes}
@@ -144,23 +155,29 @@ class Scheduler:
         return work
 
     def step(self, now: float) -> Work:
-        """Call after any events. Gives each free stage its next call."""
-        state, draft = self.state, self.state.draft
+        """Call after any events. Gives a free stage its next call."""
+        state, verify = self.state, self.state.verify
         self._admit(now)
         if state.running:
-            self._work.job = self.policy.job()
+            self._work.job, idle = self.policy.job(), not verify.call
             self._feed_verifier(now)
-            order = self.policy.to_draft(now) if draft.up and not draft.call else None
-            while order and not self._feed_drafter(order, now):
-                self._feed_verifier(now)  # it may have been waiting for drafts that won't come
-                order = self.policy.to_draft(now) if state.running else None
-            if not draft.call:
-                self._feed_verifier(now)
-            elif not state.verify.call:
-                self._wake(now, draft.sent_at + DRAFT_DEADLINE_S, self.policy.patience())
+            if idle and verify.call:
+                self._work.wake_at = AT_ONCE  # the verifier need not wait for the drafter's orders
+            else:
+                self._order_drafts(now)
         self._flush_releases()
         work, self._work = self._work, Work()
         return work
+
+    def _order_drafts(self, now: float) -> None:
+        state, draft = self.state, self.state.draft
+        while state.running and draft.up and not draft.call and (order := self.policy.to_draft(now)):
+            if not self._feed_drafter(order, now):
+                self._feed_verifier(now)  # it may have been waiting for drafts that won't come
+        if not draft.call:
+            self._feed_verifier(now)
+        elif not state.verify.call:
+            self._wake(now, draft.sent_at + DRAFT_DEADLINE_S, self.policy.patience())
 
     def _wake(self, now: float, *times: float) -> None:
         self._work.wake_at = min([self._work.wake_at, *(time for time in times if time > now)])
@@ -197,9 +214,9 @@ class Scheduler:
             picks: Picks = []
             for sequence, count in chosen:
                 length, mirror = len(sequence.tokens), sequence.at_verify
-                room, forks = max(sequence.limit - length - 1, 0), sequence.chosen_forks
-                count = min(count, room)
-                del forks[room - count :]
+                room, forks = sequence.limit - length - 1, sequence.chosen_forks
+                if count + len(forks) > room:
+                    count, forks[:] = max(min(count, room), 0), []
                 while mirror.blocks and not verify.reserve(mirror, length + count + len(forks)):
                     if count or forks:
                         count, forks[:] = 0, []

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from policies import PolicyName
 from policies.costs import Contention
 from policies.profile import Profile
-from policies.scheduler import Scheduler
+from policies.scheduler import AT_ONCE, Scheduler
 from policies.stand_ins import END, RIGHT, StandIns
 from policies.state import Options, StageName
 from policies.tasks import Task
@@ -114,6 +114,8 @@ def simulate(
                 flying[name] = (span, call, reply)
                 if len(flying) == 2:
                     _contend(flying["draft"][0], flying["verify"][0], profile.contention)
+        if "verify" in flying and work.wake_at != AT_ONCE:
+            scheduler.reflect(now)
         for output in work.outputs:
             if output.error:
                 raise ValueError(f"Task {output.sequence} can't run: {output.error}")

@@ -45,7 +45,7 @@ class Sequence:
     guess: list[int] = field(default_factory=list)
     chances: list[float] = field(default_factory=list)  # one a guess
     supports: list[bytes] = field(default_factory=list)  # one a guess, or none
-    forks: list[list[tuple[int, float]]] = field(default_factory=list)  # a guess's alternatives, with chances
+    forks: list[tuple[Fork, ...]] = field(default_factory=list)  # the alternatives to each guess
     chosen_forks: list[Fork] = field(default_factory=list)  # for its next pass on the verifier
     at_draft: Mirror = field(default_factory=Mirror)
     at_verify: Mirror = field(default_factory=Mirror)
@@ -66,7 +66,8 @@ class Sequence:
 
     @property
     def draft_lag(self) -> int:
-        return max(len(self.tokens) + len(self.guess) - self.at_draft.computed, 1)
+        lag = len(self.tokens) + len(self.guess) - self.at_draft.computed
+        return lag if lag > 1 else 1
 
     @property
     def prefilling(self) -> bool:

@@ -1,7 +1,7 @@
 """How a stage's answer changes a sequence: guesses are added, confirmed or withdrawn."""
 
 from policies.state import Acceptance, Sequence
-from protocol import DraftFeed, Outcome, Output, VerifyFeed, agreement
+from protocol import DraftFeed, Fork, Outcome, Output, VerifyFeed, agreement
 
 
 def _agreed(first: list[int], second: list[int]) -> tuple[int, bool]:
@@ -31,10 +31,10 @@ def take_draft(sequence: Sequence, feed: DraftFeed, outcome: Outcome, acceptance
         return
     sequence.guess += tokens[agreed:]
     sequence.supports += outcome.supports[agreed:]
-    sequence.forks += [
-        [(fork.token, fork.chance / 255) for fork in outcome.forks if fork.depth == depth]
-        for depth in range(agreed, len(tokens))
-    ]
+    forks: list[tuple[Fork, ...]] = [()] * len(tokens)
+    for fork in outcome.forks:
+        forks[fork.depth] += (fork,)
+    sequence.forks += forks[agreed:]
     if outcome.chances:
         sequence.chances += [chance / 255 for chance in outcome.chances[agreed:]]
     else:
@@ -57,7 +57,7 @@ def take_verdict(sequence: Sequence, feed: VerifyFeed, outcome: Outcome, accepta
     acceptance.record(sequence, hits, trials)
     if sequence.confident:
         for chance, forks in zip(sequence.chances[:trials], sequence.forks, strict=False):
-            acceptance.chances.append([chance, *(other for _, other in forks)])
+            acceptance.chances.append([chance, *(fork.chance / 255 for fork in forks)])
     if wrong:
         sequence.withdraw(start + agreed)
     elif agreed:

@@ -12,9 +12,10 @@ import pytest
 import ray
 import yaml
 
+from benchmarks.servers import free_port
 from cluster.settings import load_settings
 from tests.support.client import Client
-from tests.support.ray_nodes import SERVE, free_port, launched, ray_nodes
+from tests.support.ray_nodes import SERVE, launched, ray_nodes
 from tests.support.shared import ROOT, outside_file
 
 pytestmark = pytest.mark.skipif(not shutil.which("kubectl"), reason="needs kubectl")

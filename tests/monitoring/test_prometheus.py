@@ -9,8 +9,8 @@ import httpx
 import pytest
 import yaml
 
+from benchmarks.servers import free_port
 from tests.support.client import eventually
-from tests.support.ray_nodes import free_port
 from tests.support.shared import ROOT
 
 FOLDER = ROOT / "monitoring"

@@ -3,7 +3,6 @@
 import contextlib
 import os
 import signal
-import socket
 import subprocess
 import sys
 import tempfile
@@ -13,16 +12,12 @@ import psutil
 import pytest
 import ray.cluster_utils
 
+from benchmarks.servers import free_port
 from cluster.local import private_ray
 from tests.support.client import Client, eventually
 from tests.support.shared import ROOT
 
 SERVE = str(Path(sys.executable).with_name("serve"))
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
 
 
 @contextlib.contextmanager

@@ -10,7 +10,7 @@ from inference.drafter import Drafter
 from inference.runner import Runner
 from inference.verifier import Verifier
 from policies.costs import KNOTS, PassCost, passes_of
-from policies.scheduler import Scheduler
+from policies.scheduler import AT_ONCE, Scheduler
 from policies.state import Options
 from protocol import Capacity, Release, Request, Sampling
 
@@ -100,10 +100,13 @@ class Rig:
             else:
                 assert name not in self.flying
                 self.flying[name] = (message, self._answer(name, message))
+        if "verify" in self.flying:
+            self.scheduler.reflect(self.now)
         for output in work.outputs:
             self.outputs[output.sequence].append(output)
         if work.job:
             work.job()()
+        if work.job or work.wake_at == AT_ONCE:
             self.step()
 
     def _answer(self, name, call):
