@@ -4,11 +4,11 @@ cluster's profile: python -m benchmarks.adaptive"""
 import statistics
 from collections import defaultdict
 from collections.abc import Iterator
-from itertools import cycle, islice
+from itertools import islice
 
 from benchmarks.duels import Load, duel
 from benchmarks.servers import Server, tandem
-from benchmarks.workload import chats, length, parser, print_table, prompts_of, spread, warm_up
+from benchmarks.workload import chats, endless, length, parser, print_table, prompts_of, spread, warm_up
 from policies import PolicyName
 from policies.profile import Profile
 from policies.simulator import simulate
@@ -37,7 +37,7 @@ def profile_of(server: Server) -> Profile:
 
 def main() -> None:
     given = parser(__doc__, repeats=5).parse_args()
-    prompts, rows, errors = cycle(prompts_of(given.prompts, longest=64)), [], defaultdict(list)
+    prompts, rows, errors = endless(prompts_of(given.prompts, longest=64)), [], defaultdict(list)
 
     def runs(clients: int) -> Iterator[Load]:
         for _ in range(given.repeats):

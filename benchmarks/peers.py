@@ -11,7 +11,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from itertools import cycle, islice, product
+from itertools import islice, product
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -19,7 +19,7 @@ from matplotlib.figure import Figure
 from benchmarks.duels import Load, duel
 from benchmarks.llama_cpp import llama_cpp
 from benchmarks.servers import Server, free_port, started, tandem
-from benchmarks.workload import OUTPUT_TOKENS, chats, parser, print_table, prompts_of, save, warm_up
+from benchmarks.workload import OUTPUT_TOKENS, chats, endless, parser, print_table, prompts_of, save, warm_up
 from inference.models.locate import locate
 
 Results = dict[str, dict[str, float]]
@@ -82,8 +82,8 @@ def entries(model: str) -> Iterator[Entry]:
 
 
 def loads(model: str, file: Path) -> dict[str, Iterator[Load]]:
-    """Endless runs of each load. No prompt comes twice until the file is used up."""
-    short = cycle(prompts_of(file))
+    """Endless runs of each load. No prompt comes twice."""
+    short = endless(prompts_of(file))
 
     def runs(
         prompts: Iterator[str], requests: int, clients: int, tokens: int = OUTPUT_TOKENS
@@ -99,7 +99,7 @@ def loads(model: str, file: Path) -> dict[str, Iterator[Load]]:
     return {
         "1 client": runs(short, 2, 1),
         "8 clients": runs(short, 8, 8),
-        "long prompt": runs(cycle(long), 1, 1, 16),
+        "long prompt": runs(endless(long), 1, 1, 16),
     }
 
 

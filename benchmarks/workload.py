@@ -4,8 +4,9 @@ import argparse
 import json
 import random
 import statistics
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -45,6 +46,13 @@ def prompts_of(file: Path, shortest: int = 0, longest: int = 128) -> list[str]:
     prompts = [prompt for prompt in read_prompts(file) if shortest <= length(prompt) <= longest]
     random.Random(0).shuffle(prompts)
     return prompts
+
+
+def endless(prompts: Sequence[str]) -> Iterator[str]:
+    """Later laps are marked at the front, so that no prefix cache has seen them."""
+    yield from prompts
+    for lap in count(2):
+        yield from (f"({lap}) {prompt}" for prompt in prompts)
 
 
 def chats(prompts: Iterable[str], tokens: int = OUTPUT_TOKENS, **fields: Any) -> list[dict[str, Any]]:

@@ -114,7 +114,9 @@ def simulate(
         Profile.load(profile) if profile else Profile.preset(draft or "llama-1.1b", verify or "llama-7b", 0.8)
     )
     if acceptance is not None:
-        costs = Profile.model_validate(costs.model_dump() | {"acceptance": acceptance, "chances": []})
+        costs = Profile.model_validate(
+            costs.model_dump() | {"acceptance": acceptance, "chances": [], "forks": []}
+        )
     if link_ms is not None:
         costs.draft.link_s = link_ms / 1000
     with progress() as bar:
