@@ -72,7 +72,7 @@ def entries(model: str) -> Iterator[Entry]:
             yield Entry(name, partial(llama_cpp, model, "F16", cores, length), where)
         trials = [("bfloat16", 0), ("bfloat16", 4), ("float32", 0), *[("float32", 4)] * wide]
         if cores == 1 and wide:
-            trials += [("bfloat16", 2), ("bfloat16", 6), ("float32", 2), ("float16", 0)]
+            trials += [("bfloat16", 2), ("float16", 0)]
         for dtype, length in sorted(trials):
             # bfloat16 rounds the weights, so it computes another model, and is a kind of its own.
             kind = "bfloat16" if dtype == "bfloat16" else where

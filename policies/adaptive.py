@@ -17,6 +17,7 @@ from protocol import Floors
 
 REPLAN_S, REPLAN_ROUNDS = 0.1, 3  # a plan stands for whichever is longer
 PROBE_SHARE = 0.05  # of the drafter's time, while speculation does not pay
+PROBE_LOSS = 0.005  # of the verifier's, through contention
 FORK_CHANCE = 0.04  # no less likely fork is sent
 PASS_PRICE = 2.0  # a draft that stops short loses less than it seems: the verifier's own token restarts it
 AHEAD_CHANCE = 0.2  # guesses made ahead must be at least this likely to be of use
@@ -63,7 +64,8 @@ class Adaptive(Policy):
             sequence.length = length
         self.choice, self._speculating = choice, [s for s in ready if s.length]
 
-        self._pays = fixed or state.acceptance.rate > choice.rate * self._row_s(choice.pass_rows)
+        row_s = self._row_s(choice.pass_rows) + 2 * state.contention.rate * draft.cost.row_seconds(context)
+        self._pays = fixed or bool(self._speculating) or state.acceptance.rate > choice.rate * row_s
         if not fixed:
             self._set_floors()
 
@@ -230,7 +232,8 @@ class Adaptive(Policy):
         sequence = min(idle, key=lambda s: (max(s.draft_lag, 4 * self._near), s.asked - len(s.tokens)))
         cost = self.state.draft.cost
         seconds = min(sequence.draft_lag * cost.row_seconds(self._context), 0.05) + 3 * cost.table[0]
-        self._probe_at = now + max(seconds / PROBE_SHARE, 0.02)
+        share = min(PROBE_SHARE, PROBE_LOSS / max(self.state.contention.rate, 1e-3))
+        self._probe_at = now + max(seconds / share, 0.02)
         if not sequence.request.sampling.deterministic:
             # A sampled guess shows its worth only when it is verified, so one is waited for.
             sequence.length, sequence.probe = 1, True
