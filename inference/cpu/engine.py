@@ -19,7 +19,6 @@ class CpuEngine:
         self, shape: Architecture, weights: Weights, dtype: torch.dtype, kv_bytes: int, threads: int
     ) -> None:
         self.shape = shape
-        self.description = f"torch, tuned, cpu, {str(dtype).removeprefix('torch.')}"
         layers, size, width = shape.layers, shape.head_dim, padded(shape.head_dim)
         self.capacity = capacity_for(kv_bytes, layers * shape.kv_heads * (size + width) * 4, shape.context)
         embedding = weights[EMBEDDING]  # mapped from its file: only the rows in use take memory
@@ -34,6 +33,8 @@ class CpuEngine:
             pack((weights.projection(layer, parts) for layer in range(layers)), layers, dtype)
             for parts in FUSED
         )
+        unit = "cpu with AMX" if qkv.amx else "cpu"
+        self.description = f"torch, tuned, {unit}, {str(dtype).removeprefix('torch.')}"
         paged = (self.capacity.blocks, layers, shape.kv_heads)
         self.model = kernels.Model(
             qkv,

@@ -1,25 +1,15 @@
-"""The decoder's forward pass, compiled whole: no Python runs between its layers.
-
-numba's cache watches this file only: touch it after a change to tile.py.
-"""
+"""The decoder's forward pass, compiled whole: no Python runs between its layers."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit, prange
 
-from inference.cpu.packing import SLICE, Packed
+from inference.cpu.compiling import OPTIONS, Array, f32, kernel, parallel_kernel
+from inference.cpu.packing import Packed
+from inference.cpu.projections import linear
 from inference.cpu.tile import PANEL, ROWS, tile
 from inference.engine import BLOCK
-
-Array = np.ndarray
-f32 = np.float32
-# Sums may be vectorised, which fixes one order for each length. NaN and infinity keep their meaning.
-_OPTIONS: dict[str, Any] = {
-    "nogil": True, "cache": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"},
-}  # fmt: skip
-kernel = njit(**_OPTIONS)
-parallel_kernel = njit(parallel=True, **_OPTIONS)
 
 
 class Model(NamedTuple):
@@ -49,7 +39,7 @@ class Batch(NamedTuple):
     tiles: Array  # (sequence, first query, queries), where a query is a (row, head in its group)
 
 
-@njit(**_OPTIONS | {"fastmath": {"contract"}})
+@njit(**OPTIONS | {"fastmath": {"contract"}})
 def _exp(x: Any) -> Any:
     """exp(x) for x <= 0, to an ulp or two, in a form that vectorises."""
     x = f32(-87) if x < f32(-87) else x
@@ -58,52 +48,6 @@ def _exp(x: Any) -> Any:
     series = f32(1 / 120) + r * (f32(1 / 720) + r * f32(1 / 5040))
     series = f32(1) + r * (f32(1) + r * (f32(0.5) + r * (f32(1 / 6) + r * (f32(1 / 24) + r * series))))
     return series * np.int32((np.int32(power) + 127) << 23).view(f32)
-
-
-@kernel
-def _panels(x: Array, w: Packed, layer: int, out: Array, first: int, last: int) -> None:
-    rows, width = len(x), w.bias.shape[1]
-    height = -(-rows // -(-rows // ROWS))  # tiles of even height
-    weight, scale = w.weight[layer], w.scale[layer]
-    for start in range(0, w.inputs, SLICE):
-        depth = min(SLICE, w.inputs - start)
-        for column in range(first * PANEL, last * PANEL, PANEL):
-            panel = weight[start * width + column * depth :]
-            for row in range(0, rows, height):
-                tile(
-                    min(height, rows - row),
-                    x[row, start:],
-                    x.shape[1],
-                    panel,
-                    PANEL,
-                    depth,
-                    scale[column:],
-                    out[row, column:],
-                    out.shape[1],
-                )
-
-
-@parallel_kernel
-def _panels_in_parallel(
-    x: Array, weight: Array, scale: Array, bias: Array, inputs: int, layer: int, out: Array, parts: int
-) -> None:
-    count = bias.shape[1] // PANEL
-    for index in prange(parts):
-        part, w = np.int64(index), Packed(weight, scale, bias, inputs)
-        _panels(x, w, layer, out, count * part // parts, count * (part + 1) // parts)
-
-
-@kernel
-def _linear(x: Array, w: Packed, layer: int, out: Array, add: bool, threads: int) -> None:
-    bias = w.bias[layer]
-    for row in range(len(x)):
-        target = out[row]
-        for i in range(len(bias)):
-            target[i] = bias[i] + target[i] if add else bias[i]
-    if threads > 1:
-        _panels_in_parallel(x, w.weight, w.scale, w.bias, w.inputs, layer, out, threads)
-    else:
-        _panels(x, w, layer, out, 0, len(bias) // PANEL)
 
 
 @kernel
@@ -266,7 +210,7 @@ def forward(model: Model, batch: Batch, embedded: Array) -> Array:
     for layer, window in enumerate(model.windows):
         for row in range(rows):
             _normalise(x[row], model.norms[layer, 0], model.eps, normed[row])
-        _linear(normed, model.qkv, layer, qkv, np.bool_(False), threads)
+        linear(normed, model.qkv, layer, qkv, np.bool_(False), threads)
         _rotate_and_store(qkv, model, batch, layer)
         last = layer == len(model.windows) - 1  # from here on, only rows with logits matter
         if last and not len(logits):
@@ -277,15 +221,15 @@ def forward(model: Model, batch: Batch, embedded: Array) -> Array:
             _attend(*paged, layer, window, attended, np.int64(0), threads)
         if last:
             x, attended, rows = _keep(x, batch.wanted), _keep(attended, batch.wanted), len(logits)
-        _linear(attended, model.out, layer, x, np.bool_(True), threads)
+        linear(attended, model.out, layer, x, np.bool_(True), threads)
         for row in range(rows):
             _normalise(x[row], model.norms[layer, 1], model.eps, normed[row])
-        _linear(normed[:rows], model.gate_up, layer, gate_up, np.bool_(False), threads)
+        linear(normed[:rows], model.gate_up, layer, gate_up, np.bool_(False), threads)
         for row in range(rows):
             _swiglu(gate_up[row], gate_up[row, ffn:], gated[row], ffn)
-        _linear(gated[:rows], model.down, layer, x, np.bool_(True), threads)
+        linear(gated[:rows], model.down, layer, x, np.bool_(True), threads)
 
     for row in range(rows):
         _normalise(x[row], model.final_norm, model.eps, normed[row])
-    _linear(normed[:rows], model.head, np.int64(0), logits, np.bool_(False), threads)
+    linear(normed[:rows], model.head, np.int64(0), logits, np.bool_(False), threads)
     return logits

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from inference.cpu import amx
 from inference.cpu.tile import PANEL
 
 SLICE = 768  # inputs handled at a time, so that a panel and its rows of x stay in cache
@@ -23,6 +24,7 @@ class Packed(NamedTuple):
     scale: np.ndarray  # [layer, column], used by int8
     bias: np.ndarray  # [layer, column]
     inputs: int
+    amx: bool  # whether the matrix unit multiplies it
 
 
 def padded(width: int) -> int:
@@ -44,7 +46,9 @@ def pack(
         width = padded(outputs)
         if not layer:
             scales, biases = np.zeros((2, layers, width), np.float32)
-            packed = Packed(aligned_zeros((layers, width * inputs), _STORED[dtype]), scales, biases, inputs)
+            stored = aligned_zeros((layers, width * inputs), _STORED[dtype])
+            matrix = dtype.itemsize == 2 and inputs % amx.DEPTH == 0 and amx.available()
+            packed = Packed(stored, scales, biases, inputs, matrix)
         if bias is not None:
             packed.bias[layer, :outputs] = bias.float().numpy()
         if dtype == torch.int8:

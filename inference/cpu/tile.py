@@ -1,7 +1,7 @@
-"""The one vector kernel: a register tile of `out += x @ w`, emitted as LLVM IR for this CPU.
+"""The vector kernel: a register tile of `out += x @ w`, emitted as LLVM IR for this CPU.
 
-Projections, attention scores and attention outputs all run on it. Weights are widened to fp32 in
-registers, and every output is one chain of multiply-adds in a fixed order. A token's logits are
+Attention runs on it, and so do the projections that amx.py does not take. Weights are widened to fp32
+in registers, and every output is one chain of multiply-adds in a fixed order. A token's logits are
 therefore the same bits whatever else shares its pass.
 """
 
@@ -13,19 +13,45 @@ from numba import types
 from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic
 
-_FEATURES = (config.CPU_FEATURES or codegen.get_host_cpu_features()).split(",")
-SUPPORTED = {"+avx2", "+fma", "+f16c"} <= set(_FEATURES)
-_WIDE = "+avx512f" in _FEATURES
+FEATURES = set((config.CPU_FEATURES or codegen.get_host_cpu_features()).split(","))
+SUPPORTED = {"+avx2", "+fma", "+f16c"} <= FEATURES
+_WIDE = "+avx512f" in FEATURES
 LANES = 16 if _WIDE else 8
 PANEL = 2 * LANES  # columns of w that lie together
 ROWS = 12 if _WIDE else 6  # rows of x whose sums fit in registers
 _PREFETCH_BYTES = 6144
+_AMD = "+sse4a" in FEATURES
 
 _I32, _I64, _F32 = ir.IntType(32), ir.IntType(64), ir.FloatType()
 _VECTOR = ir.VectorType(_F32, LANES)
 
 
-def _load_weights(b: Any, pointer: Any, dtype: Any) -> Any:
+def call(b: Any, name: str, *args: Any) -> None:
+    """An LLVM intrinsic that returns nothing."""
+    given = [b.bitcast(a, cgutils.voidptr_t) if a.type.is_pointer else a for a in args]
+    kind = ir.FunctionType(ir.VoidType(), [a.type for a in given])
+    b.call(cgutils.get_or_insert_function(b.module, kind, name), given)
+
+
+def addresses(context: Any, b: Any, signature: Any, values: Any) -> list[Any]:
+    """An intrinsic's arguments, with each array as its start address."""
+    return [
+        context.make_array(kind)(context, b, value).data
+        if isinstance(kind, types.Array)
+        else (None if kind == types.none else value)
+        for kind, value in zip(signature.args, values, strict=True)
+    ]
+
+
+def prefetch(b: Any, weights: Any, dtype: Any) -> None:
+    # A verifier's weights pass through once. On AMD, keeping them out of the caches spares everything
+    # else. On Intel that hint halves the bandwidth, so they go to L2.
+    locality = 3 if dtype.bitwidth != 16 else 0 if _AMD else 2
+    ahead = b.gep(b.bitcast(weights, cgutils.voidptr_t), [_I64(_PREFETCH_BYTES)])
+    call(b, "llvm.prefetch", ahead, _I32(0), _I32(locality), _I32(1))
+
+
+def load_weights(b: Any, pointer: Any, dtype: Any) -> Any:
     """numba has no 16-bit floats, so uint16 stands for float16 and int16 for bfloat16."""
     stored = ir.HalfType() if dtype == types.uint16 else pointer.type.pointee
     raw = b.load(b.bitcast(pointer, ir.VectorType(stored, LANES).as_pointer()), align=1)
@@ -43,9 +69,6 @@ def _emit(b: Any, rows: int, dtype: Any, args: list[Any]) -> None:
     fma = cgutils.get_or_insert_function(
         b.module, ir.FunctionType(_VECTOR, [_VECTOR] * 3), f"llvm.fma.v{LANES}f32"
     )
-    prefetch = cgutils.get_or_insert_function(
-        b.module, ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[_I32] * 3]), "llvm.prefetch"
-    )
 
     def at(pointer: Any, row: Any, stride: Any, column: Any) -> Any:
         return b.gep(pointer, [b.add(b.mul(row, stride), column)])
@@ -56,18 +79,15 @@ def _emit(b: Any, rows: int, dtype: Any, args: list[Any]) -> None:
     )
     for target, total in zip(chain(*targets), chain(*sums), strict=True):
         if scale is None:
-            b.store(_load_weights(b, target, types.float32), total)
+            b.store(load_weights(b, target, types.float32), total)
         else:
-            b.call(prefetch, [b.bitcast(target, cgutils.voidptr_t), _I32(1), _I32(3), _I32(1)])
+            call(b, "llvm.prefetch", target, _I32(1), _I32(3), _I32(1))
     # With few rows, a multiply-add waits for the one before. A draft may alternate between two chains.
     alternate = dtype == types.int8 and rows <= 2
-    # A verifier's weights pass through once. Keeping them out of the caches spares everything else.
-    locality = 0 if dtype.bitwidth == 16 else 3
     with cgutils.for_range(b, depth) as loop:
         lines = [at(w, loop.index, w_stride, half) for half in halves]
-        ahead = b.gep(b.bitcast(lines[0], cgutils.voidptr_t), [_I64(_PREFETCH_BYTES)])
-        b.call(prefetch, [ahead, _I32(0), _I32(locality), _I32(1)])
-        weights = [_load_weights(b, line, dtype) for line in lines]
+        prefetch(b, lines[0], dtype)
+        weights = [load_weights(b, line, dtype) for line in lines]
         for row in range(rows):
             first = b.insert_element(zero, b.load(at(x, _I64(row), x_stride, loop.index)), _I32(0))
             spread = b.shuffle_vector(first, zero, ir.Constant(ir.VectorType(_I32, LANES), None))
@@ -80,7 +100,7 @@ def _emit(b: Any, rows: int, dtype: Any, args: list[Any]) -> None:
         for half, chained, other, place in zip(halves, sums[row], resting[row], targets[row], strict=True):
             total, target = b.load(chained), b.bitcast(place, _VECTOR.as_pointer())
             if dtype == types.int8:
-                factor = _load_weights(b, b.gep(scale, [half]), types.float32)
+                factor = load_weights(b, b.gep(scale, [half]), types.float32)
                 total = b.fmul(b.fadd(total, b.load(other)), factor)
             b.store(total if scale is None else b.fadd(b.load(target, align=4), total), target, align=4)
 
@@ -106,12 +126,7 @@ def tile(
     i = types.int64
 
     def generate(context: Any, b: Any, signature: Any, values: Any) -> None:
-        def lower(kind: Any, value: Any) -> Any:
-            if isinstance(kind, types.Array):
-                return context.make_array(kind)(context, b, value).data
-            return value if kind == i else None
-
-        height, *args = map(lower, signature.args, values)
+        height, *args = addresses(context, b, signature, values)
         done = b.append_basic_block()
         switch = b.switch(height, done)
         for count in range(1, ROWS + 1):

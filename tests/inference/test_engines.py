@@ -88,13 +88,14 @@ def test_16_bit_checkpoints_in_shards_are_computed_in_fp32(dtype, path, tmp_path
 
 
 @needs_avx2
-def test_logits_are_the_same_bits_in_any_batch_and_on_any_threads(tiny):
-    engine = load(tiny.verify, "tuned")
+@pytest.mark.parametrize("dtype", ["float32", "float16", "bfloat16"])
+def test_logits_are_the_same_bits_in_any_batch_and_on_any_threads(tiny, dtype):
+    engine = load(tiny.verify, "tuned", dtype=dtype)
     ragged = ragged_logits(engine)
     assert np.array_equal(engine.forward([Chunk(TOKENS[1], 0, [0, 1, 2, 3, 4], 150)]), ragged[1])
     single = [engine.forward([Chunk([t], at, [0, 1, 2, 3, 4], 1)])[0] for at, t in enumerate(TOKENS[2])]
     assert np.array_equal(single, ragged[2])
-    assert np.array_equal(ragged_logits(load(tiny.verify, "tuned", threads=2)), ragged)
+    assert np.array_equal(ragged_logits(load(tiny.verify, "tuned", dtype=dtype, threads=2)), ragged)
 
 
 @pytest.mark.parametrize("path", PATHS)
@@ -130,7 +131,7 @@ def test_the_avx2_kernel_too(tmp_path):
         "NUMBA_CACHE_DIR": str(tmp_path),
     }
     check = "from inference.cpu.tile import LANES; assert LANES == 8; import pytest; exit(pytest.main())"
-    chosen = "(family and tuned) or same_bits or (fork and tuned)"
+    chosen = "(family and tuned) or (same_bits and float32) or (fork and tuned)"
     subprocess.run([sys.executable, "-c", check, "-q", __file__, "-k", chosen], env=env, check=True)
 
 
