@@ -1,7 +1,9 @@
-"""llama.cpp's server, from the xllamacpp wheel, on the same weights as Tandem."""
+"""llama.cpp's server on the same weights as Tandem: `llama-server` if that is on the PATH, or else the
+xllamacpp wheel's, which is built for AVX2 only."""
 
 import argparse
 import contextlib
+import shutil
 import sys
 import time
 from functools import partial
@@ -50,17 +52,21 @@ def llama_cpp(
     model: str, precision: str, cores: int, length: int = 0
 ) -> contextlib.AbstractContextManager[Server]:
     """With a `length` it speculates: by n-grams for demo, and with demo in Q8_0 for demo-wide."""
-    port = free_port()
-    command = [
-        sys.executable,
-        "-m",
-        "benchmarks.llama_cpp",
-        model_file(model, precision),
-        port,
-        cores,
-        length,
-    ]
-    return started(command + [model_file("demo", "Q8_0")] * (model == "demo-wide"), port, cores)
+    port, file = free_port(), model_file(model, precision)
+    draft = [model_file("demo", "Q8_0")] if model == "demo-wide" else []
+    if not shutil.which("llama-server"):
+        wheel = [sys.executable, "-m", "benchmarks.llama_cpp", file, port, cores, length, *draft]
+        return started(wheel, port, cores)
+    command: list[object] = [
+        "llama-server", "--offline", "--model", file, "--host", "127.0.0.1", "--port", port,
+        "--threads", cores, "--parallel", 8, "--ctx-size", 8 * 2048,
+    ]  # fmt: skip
+    if length and draft:
+        command += ["--spec-type", "draft-simple", "--spec-draft-model", *draft, "--spec-draft-n-max", length]
+    elif length:
+        command += ["--spec-type", "ngram-simple"]
+        command += ["--spec-ngram-simple-size-n", 3, "--spec-ngram-simple-size-m", length]
+    return started(command, port, cores)
 
 
 def main() -> None:

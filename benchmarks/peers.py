@@ -72,12 +72,10 @@ def entries(model: str) -> Iterator[Entry]:
             yield Entry(name, partial(llama_cpp, model, "F16", cores, length), where)
         trials = [("bfloat16", 0), ("bfloat16", 4), ("float32", 0), *[("float32", 4)] * wide]
         if cores == 1 and wide:
-            trials += [("bfloat16", 2), ("float16", 0)]
+            trials += [("bfloat16", 7), ("float16", 0)]
         for dtype, length in sorted(trials):
-            # bfloat16 rounds the weights, so it computes another model, and is a kind of its own.
-            kind = "bfloat16" if dtype == "bfloat16" else where
             name = f"vLLM {dtype}, {where}" + f", speculating {length}" * bool(length)
-            yield Entry(name, partial(vllm, model, cores, dtype, length), kind if wide else "vLLM")
+            yield Entry(name, partial(vllm, model, cores, dtype, length), where if wide else "vLLM")
         yield Entry(f"llama.cpp Q4_0, {where}", partial(llama_cpp, model, "Q4_0", cores))
 
 
@@ -120,7 +118,7 @@ def survey(model: str, field: list[Entry], file: Path) -> Results:
 
 
 def finals(model: str, field: list[Entry], results: Results, file: Path, repeats: int) -> list[list[str]]:
-    """Tandem against the winner of each class at each load."""
+    """Tandem against the winner of each kind at each load."""
     runs, won, rows = loads(model, file), defaultdict(list), []
     for kind, load in product(dict.fromkeys(entry.kind for entry in field if entry.kind), runs):
         rivals = [e for e in field if e.kind == kind and e.name in results and load in e.loads]
