@@ -168,9 +168,12 @@ class Adaptive(Policy):
     def _catch_up(self, now: float, spare_s: float) -> DraftOrder | None:
         """Brings the drafter up to date on histories, the nearest first, if it has the time."""
         cost = self.state.draft.cost
-        if not self._pays or (seconds := min(spare_s, 0.3) - cost.table[0]) <= 0:
+        seconds, token_s = min(spare_s, 0.3) - cost.table[0], len(self.state.running) / self.choice.rate
+        if self.state.options.length and not self._speculating:  # drafts were asked for, paying or not
+            seconds, token_s = max(seconds, 2 * cost.table[0]), math.inf
+        if not self._pays or seconds <= 0:
             return None
-        row_s, token_s = cost.row_seconds(self._context), len(self.state.running) / self.choice.rate
+        row_s = cost.row_seconds(self._context)
         behind = [
             s
             for s in self.state.running.values()

@@ -149,6 +149,7 @@ def test_a_chat_through_a_mixed_torch_and_vllm_pair(stage):
     settings = {
         "draft.model": "demo",
         f"{stage}.engine": "vllm",
+        "policy": "fixed-length",
         "speculation.length": 3,
         "limits.context": 512,
     }

@@ -97,6 +97,13 @@ def test_adaptive_keeps_up_with_every_fixed_length(clients, link_s, contention):
     assert adaptive <= 1.05 * min(fixed)
 
 
+def test_a_fixed_length_is_kept_to_even_with_a_drafter_slower_than_the_verifier():
+    profile = cpu_profile(contention=0.3)
+    profile.verify.pass_s, profile.draft.pass_s = 0.02 + 1e-4 * KNOTS, 0.1 + 0.002 * KNOTS
+    result = simulate([Task(input_tokens=200)], profile, "adaptive", 60, length=3)
+    assert result.accepted > 0.2 * result.output_tokens
+
+
 def test_with_rows_in_short_supply_the_verifier_waits_for_no_draft():
     result = simulate([Task(input_tokens=20)] * 4, cpu_profile(link_s=0.01), "adaptive", 400)
     assert result.summary()["idle_share"]["verify"] < 0.03
