@@ -14,7 +14,7 @@ from policies.profile import Profile
 from policies.simulator import simulate
 from policies.tasks import Task
 
-CLIENTS, TOKENS, RIVALS = (1, 2, 4, 8), 64, 2
+TOKENS, RIVALS = 64, 2
 SHARED = 24  # tokens of the chat template that come before the prompt
 Setting = tuple[PolicyName, int | None]
 FIXED: list[Setting] = [
@@ -36,7 +36,9 @@ def profile_of(server: Server) -> Profile:
 
 
 def main() -> None:
-    given = parser(__doc__, repeats=5).parse_args()
+    arguments = parser(__doc__, repeats=5)
+    arguments.add_argument("--clients", nargs="+", type=int, default=[1, 2, 4, 8])
+    given = arguments.parse_args()
     prompts, rows, errors = endless(prompts_of(given.prompts, longest=64)), [], defaultdict(list)
 
     def runs(clients: int) -> Iterator[Load]:
@@ -47,7 +49,7 @@ def main() -> None:
         ours.samples(warm_up())
         # Each prediction is made before its run, from the profile of that moment.
         contests: dict[Setting, list[int]] = defaultdict(list)
-        for clients in CLIENTS:
+        for clients in given.clients:
             for load in runs(clients):
                 predicted = predict(profile_of(ours), load)
                 errors[clients].append(predicted * ours.speed(*load) / (len(load[0]) * TOKENS))
@@ -55,8 +57,8 @@ def main() -> None:
             for setting in sorted(FIXED, key=lambda setting: predict(profile, load, setting))[:RIVALS]:
                 contests[setting].append(clients)
         print_table(
-            ["clients", *CLIENTS],
-            [["simulated / measured run time", *(spread(errors[c], 2) for c in CLIENTS)]],
+            ["clients", *given.clients],
+            [["simulated / measured run time", *(spread(errors[c], 2) for c in given.clients)]],
         )
 
         for (policy, size), loads in contests.items():

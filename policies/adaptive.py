@@ -19,7 +19,7 @@ REPLAN_S, REPLAN_ROUNDS = 0.1, 3  # a plan stands for whichever is longer
 PROBE_SHARE = 0.05  # of the drafter's time, while speculation does not pay
 PROBE_LOSS = 0.005  # of the verifier's, through contention
 FORK_CHANCE = 0.04  # no less likely fork is sent
-PASS_PRICE = 2.0  # a draft that stops short loses less than it seems: the verifier's own token restarts it
+PASS_PRICE = 1.5  # a draft that stops short loses less than it seems: the verifier's own token restarts it
 AHEAD_CHANCE = 0.2  # guesses made ahead must be at least this likely to be of use
 
 
@@ -76,7 +76,8 @@ class Adaptive(Policy):
         row, model = choice.rate * self._row_s(1.5 * choice.pass_rows), choice.rate * pass_s  # in tokens
         following = max(state.acceptance.rate, 0.6)  # the chance of that next token
         fork = min(max(row / 2, FORK_CHANCE), 1) if state.verify.capacity.forks else 1
-        floors = (min(row / following, 0.9), PASS_PRICE * model / following, fork)
+        planned = min(row, choice.rate * self._row_s(choice.pass_rows))  # a step beyond the plan is no bar
+        floors = (min(planned / following, 0.9), PASS_PRICE * model / following, fork)
         self._floors = Floors(*(int(255 * floor) for floor in floors))
         self._extra = int(0.3 * choice.round_s / pass_s)
 
