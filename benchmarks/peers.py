@@ -148,7 +148,7 @@ def plot(everything: dict[str, Results], file: Path) -> None:
         axes.set(
             title=f"{model}, {load}",
             xlabel="output tokens/s",
-            xlim=(0, 1.22 * max(speeds)),
+            xlim=(0, 1.22 * max(speed for speed in speeds if not math.isnan(speed))),
             ylim=(len(names) - 0.4, -0.6),
         )
     figure.savefig(file, dpi=90)
