@@ -144,11 +144,11 @@ def plot(everything: dict[str, Results], file: Path) -> None:
     figure = Figure(figsize=(3 + 2.1 * len(panels), 5), layout="constrained")
     for axes, (model, load) in zip(figure.subplots(1, len(panels), sharey=True), panels, strict=True):
         speeds = [everything[model].get(name, {}).get(load, math.nan) for name in names]
-        axes.bar_label(axes.barh(names, speeds, color=colours), fmt="%.0f", padding=2)
+        axes.bar_label(axes.barh(names, speeds, color=colours), fmt="%.1f", padding=2)
         axes.set(
             title=f"{model}, {load}",
             xlabel="output tokens/s",
-            xlim=(0, 1.22 * max(speed for speed in speeds if not math.isnan(speed))),
+            xlim=(0, 1.3 * max(speeds)),
             ylim=(len(names) - 0.4, -0.6),
         )
     figure.savefig(file, dpi=90)
