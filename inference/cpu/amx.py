@@ -43,10 +43,15 @@ def _splat(value: int) -> Any:
     return ir.Constant(_WORDS, [value] * LANES)
 
 
+def _staged(b: Any, staging: Any, step: Any) -> Any:
+    """Steps use the two halves of the staging buffer in turn."""
+    return b.gep(staging, [b.mul(b.urem(step, _I64(2)), _I64(STAGING // 2))])
+
+
 def _stage(b: Any, w: Any, dtype: Any, staging: Any, step: Any) -> Iterator[None]:
     """Splits one step's weights into pieces, with neighbouring inputs paired. Yields after each line."""
     source = b.gep(w, [b.mul(step, _I64(DEPTH * PANEL))])
-    target = b.gep(staging, [b.mul(b.urem(step, _I64(2)), _I64(4 * TILE))])
+    target = _staged(b, staging, step)
     for pair in range(DEPTH // 2):
         for half in range(2):
             prefetch(b, b.gep(source, [_I64((2 * pair + half) * PANEL)]), dtype)
@@ -63,7 +68,7 @@ def _stage(b: Any, w: Any, dtype: Any, staging: Any, step: Any) -> Iterator[None
 
 def _multiply(b: Any, tiles: int, x: Any, dtype: Any, staging: Any, step: Any) -> Iterator[None]:
     """One step's products. Yields after each."""
-    weights = b.gep(staging, [b.mul(b.urem(step, _I64(2)), _I64(4 * TILE))])
+    weights = _staged(b, staging, step)
     inputs = b.gep(x, [b.mul(step, _I64(2 * PIECES * TILE))])
     held: dict[int, Any] = {}
 
