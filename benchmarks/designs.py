@@ -8,14 +8,15 @@ from benchmarks.workload import parser, print_table, prompts_of, warm_up
 
 
 def main() -> None:
-    arguments = parser(__doc__)
+    arguments = parser(__doc__, repeats=None)
+    arguments.add_argument("--count", type=int, default=48, help="prompts")
     arguments.add_argument("drafts", nargs="+")
     given = arguments.parse_args()
     with contextlib.ExitStack() as stack:
         servers = [stack.enter_context(tandem(f"draft.model={draft}")) for draft in given.drafts]
         for server in servers:
             server.samples(warm_up(64))
-        found = decode(servers, prompts_of(given.prompts)[:24], 0.0)
+        found = decode(servers, prompts_of(given.prompts)[: given.count], 0.0)
     tokens, _, accepted, _ = found.sum(0).T
     rows = [
         [

@@ -73,7 +73,7 @@ def report(temperature: float, results: dict[str, np.ndarray]) -> None:
 
 
 def main() -> None:
-    arguments = parser(__doc__)
+    arguments = parser(__doc__, repeats=None)
     arguments.add_argument("--each", type=int, default=10, help="prompts a category; half as many sampled")
     given = arguments.parse_args()
     chosen = {

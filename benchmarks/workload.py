@@ -18,12 +18,13 @@ from protocol.prompts import read_prompts
 OUTPUT_TOKENS = 128
 
 
-def parser(description: str | None, repeats: int = 3) -> argparse.ArgumentParser:
+def parser(description: str | None, repeats: int | None = 3) -> argparse.ArgumentParser:
     arguments = argparse.ArgumentParser(description=description)
     arguments.add_argument(
         "--prompts", type=Path, default=BUILT_IN, help="published figures use Spec-Bench's question.jsonl"
     )
-    arguments.add_argument("--repeats", type=int, default=repeats)
+    if repeats:
+        arguments.add_argument("--repeats", type=int, default=repeats)
     return arguments
 
 
