@@ -17,8 +17,7 @@ RUN echo '{}' > ray_bootstrap_config.yaml
 ENV RAY_USAGE_STATS_ENABLED=0 \
     RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9/ \
     HF_HUB_DISABLE_TELEMETRY=1 \
-    XDG_CACHE_HOME=/models \
-    NUMBA_CACHE_DIR=/models/numba
+    XDG_CACHE_HOME=/models
 
 EXPOSE 8000
 CMD ["serve", "run", "cluster.app", "host=0.0.0.0"]

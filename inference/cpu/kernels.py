@@ -3,9 +3,9 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit, prange
+from numba import prange
 
-from inference.cpu.compiling import OPTIONS, Array, f32, kernel, parallel_kernel
+from inference.cpu.compiling import Array, compiler, f32, kernel, parallel_kernel
 from inference.cpu.packing import Packed
 from inference.cpu.projections import linear
 from inference.cpu.tile import PANEL, ROWS, tile
@@ -39,7 +39,7 @@ class Batch(NamedTuple):
     tiles: Array  # (sequence, first query, queries), where a query is a (row, head in its group)
 
 
-@njit(**OPTIONS | {"fastmath": {"contract"}})
+@compiler(fastmath={"contract"})
 def _exp(x: Any) -> Any:
     """exp(x) for x <= 0, to an ulp or two, in a form that vectorises."""
     x = f32(-87) if x < f32(-87) else x

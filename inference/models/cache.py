@@ -1,4 +1,4 @@
-"""The folder where downloaded and converted models are kept."""
+"""The folder where downloads, converted models and compiled kernels are kept."""
 
 import os
 import shutil

@@ -123,13 +123,9 @@ def test_int8_drafts_stay_close_to_their_weights(tiny):
 
 
 @needs_avx2
-def test_the_avx2_kernel_too(tmp_path):
+def test_the_avx2_kernel_too():
     """numba compiles for the CPU that it is told of, so this runs on AVX-512 machines as well."""
-    env = os.environ | {
-        "NUMBA_CPU_NAME": "haswell",
-        "NUMBA_CPU_FEATURES": "+avx2,+fma,+f16c",
-        "NUMBA_CACHE_DIR": str(tmp_path),
-    }
+    env = os.environ | {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma,+f16c"}
     check = "from inference.cpu.tile import LANES; assert LANES == 8; import pytest; exit(pytest.main())"
     chosen = "(family and tuned) or (same_bits and float32) or (fork and tuned)"
     subprocess.run([sys.executable, "-c", check, "-q", __file__, "-k", chosen], env=env, check=True)
