@@ -66,19 +66,25 @@ class Student(nn.Module):
                 scale = 0.1 if name.endswith(("o_proj.weight", "down_proj.weight")) else 1.0
                 nn.init.normal_(parameter, std=scale / math.sqrt(parameter.shape[1]))
 
-    def forward(self, examples: Sequence[Example]) -> tuple[Tensor, Tensor]:
-        """The loss against the teacher's distributions, and where the best tokens of both agree."""
+    def forward(self, examples: Sequence[Example]) -> tuple[Tensor, Tensor, Tensor]:
+        """Logits; the columns of the teacher's tokens, -1 if cut from the head; and their probabilities."""
         tokens, targets, probabilities = (
             pad_sequence([torch.from_numpy(part) for part in column], True).to(self.head.device)
             for column in zip(*examples, strict=True)
         )
         taught = probabilities[..., 0] > 0
         hidden = self.model(inputs_embeds=self.embedding[tokens].float()).last_hidden_state
-        logits = (hidden[taught] @ self.head.T).float()
-        columns = self.columns[targets[taught]]
-        wanted = probabilities[taught].float() * (columns >= 0)
-        loss = -(wanted * logits.log_softmax(-1).gather(1, columns.clamp_min(0))).sum(-1).mean()
-        return loss, logits.argmax(-1) == columns[:, 0]
+        return (hidden[taught] @ self.head.T).float(), self.columns[targets[taught]], probabilities[taught]
+
+    def loss(self, examples: Sequence[Example]) -> Tensor:
+        logits, columns, probabilities = self.forward(examples)
+        wanted = probabilities.float() * (columns >= 0)
+        return -(wanted * logits.log_softmax(-1).gather(1, columns.clamp_min(0))).sum(-1).mean()
+
+    def agreement(self, examples: Sequence[Example]) -> Tensor:
+        """Where its best token is the teacher's."""
+        logits, columns, _ = self.forward(examples)
+        return logits.argmax(-1) == columns[:, 0]
 
     def tensors(self) -> dict[str, Tensor]:
         layers = {name: tensor.half().cpu() for name, tensor in self.state_dict().items()}

@@ -46,7 +46,7 @@ class Trainer:
             batch = next(self._queue)
         self.steps += 1
         with self._precision:
-            loss, _ = self.student(batch)
+            loss = self.student.loss(batch)
         loss.backward()
         torch.nn.utils.clip_grad_norm_(self.student.parameters(), 1.0)
         for optimizer in self.optimizers:
@@ -66,5 +66,5 @@ class Trainer:
     def acceptance(self, examples: Sequence[Example]) -> float:
         """How often the student's best token is the teacher's."""
         with self._precision:
-            agreed = [self.student(batch)[1] for batch in batches(examples, self.rng)]
+            agreed = [self.student.agreement(batch) for batch in batches(examples, self.rng)]
         return torch.cat(agreed).float().mean().item()
