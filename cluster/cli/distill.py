@@ -1,6 +1,7 @@
 """`tandem distill`."""
 
 import os
+import shlex
 import statistics
 from collections.abc import Sequence
 from dataclasses import replace
@@ -93,9 +94,10 @@ def distill(
     result = {"out": str(out), "held_out_acceptance": record, **forecast(spec, str(out.absolute()), held_out)}
     if as_json:
         return print_json(result)
-    return print_table([
+    print_table([
         ("held-out acceptance", f"{record[0]:.3f} → {record[-1]:.3f}"),
         ("with lookup, on greedy answers", f"{result['acceptance_with_lookup']:.3f}"),
         ("predicted speed-up", f"{result['predicted_speedup']:.2f}× for one client, simulated"),
-        ("serve it", f"serve run cluster.app verify.model={model} draft.model={out}"),
     ])  # fmt: skip
+    # Outside the table, which would wrap a command that is meant to be copied.
+    return print("\nserve run cluster.app", shlex.join([f"verify.model={model}", f"draft.model={out}"]))

@@ -85,7 +85,9 @@ def test_bench_counts_what_the_server_counts_and_its_profile_simulates(tandem, t
 
 
 def test_distill(tandem, tiny):
-    result = tandem(f"distill {tiny.verify} --out draft --minutes 0.02 --threads 1 --json")
+    command = f"distill {tiny.verify} --out draft --minutes 0.02 --threads 1"
+    assert f"serve run cluster.app verify.model={tiny.verify} draft.model=draft" in tandem(command)
+    result = tandem(f"{command} --json")  # resumes a finished run
     assert len(result["held_out_acceptance"]) == 2
     assert result["predicted_speedup"] > 0
 
