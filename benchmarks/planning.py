@@ -1,6 +1,7 @@
 """What planning costs, and what it gains in simulation: python -m benchmarks.planning [TRACE.csv]"""
 
 import asyncio
+import gc
 import sys
 import time
 from pathlib import Path
@@ -20,6 +21,7 @@ from policies.tasks import Task, column, generate
 
 
 def decisions() -> None:
+    gc.freeze()  # as the controller does once it has started
     step, rows = Scheduler.step, []
     for count in (10, 100, 1000):
         taken: list[float] = []
