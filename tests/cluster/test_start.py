@@ -23,7 +23,8 @@ from tests.support.shared import ROOT
 def bare_environment(home):
     """Nothing that would stop Ray's outside calls for us."""
     locate("demo")
-    kept = {name: value for name, value in os.environ.items() if not name.startswith(("RAY_", "HF_"))}
+    quieting = ("RAY_", "HF_", "VLLM_", "DO_NOT_TRACK")
+    kept = {name: value for name, value in os.environ.items() if not name.startswith(quieting)}
     return kept | {"HOME": str(home), "XDG_CACHE_HOME": str(cache_root().parent)}
 
 
@@ -58,14 +59,15 @@ def test_the_default_streams_a_chat_and_ctrl_c_drains_and_leaves_nothing(tmp_pat
 TRACED = """
 import sys
 from tests.support.ray_nodes import ray_nodes, serve
-with serve({"verify.model": sys.argv[1]}) as api:
+with serve({"verify.model": sys.argv[1], "verify.engine": sys.argv[2], "limits.context": 128}) as api:
     api.chat("hi", max_tokens=3)
     with ray_nodes({"SBS": 1}):
         pass
 """
 
 
-def test_neither_start_up_nor_the_fixtures_call_anyone(tiny, tmp_path):
+@pytest.mark.parametrize("engine", ["torch", pytest.param("vllm", marks=pytest.mark.vllm)])
+def test_neither_start_up_nor_the_fixtures_call_anyone(engine, tiny, tmp_path):
     isolated = ["unshare", "--net", *(["--map-root-user"] if os.geteuid() else [])]
     if not all(map(shutil.which, ("strace", "ip", "unshare"))) or subprocess.call([*isolated, "true"]):
         pytest.skip("needs strace, iproute2, and permission to make a network namespace")
@@ -81,7 +83,8 @@ def test_neither_start_up_nor_the_fixtures_call_anyone(tiny, tmp_path):
         sys.executable,
         "-c",
         TRACED,
-        tiny.verify,
+        tiny.verify if engine == "torch" else "demo",
+        engine,
     ]
     subprocess.run(command, cwd=ROOT, env=bare_environment(tmp_path), check=True)
     called = set(re.findall(r'port=htons\((\d+)\).*?"([0-9a-f.:]+)"', trace.read_text()))
