@@ -15,6 +15,8 @@ from cluster.settings import Settings, SettingsError, StageSettings, load_settin
 from deployments.api.prompts import Served
 from deployments.shells import ControllerShell, GatewayShell, StageShell
 from inference.models import ModelError
+from inference.models._gguf.file import stem
+from inference.models._sources import BUILT_IN
 from inference.pair import Pair, StageSpec, check_pair
 from inference.vllm_engine import check_version
 from policies.state import Options
@@ -25,10 +27,17 @@ HEAD = "node:__internal_head__"
 def _spec(stage: StageSettings, context: int | None) -> StageSpec:
     assert stage.model
     # Replicas do not start in the folder that a relative path was typed in.
-    named = stage.model in ("demo", "demo-wide", "demo-draft", "lookup")
     path = Path(stage.model).expanduser()
-    model = str(path.absolute()) if path.exists() and not named else stage.model
+    model = str(path.absolute()) if path.exists() and stage.model not in BUILT_IN else stage.model
     return StageSpec(**stage.model_dump(exclude={"model", "threads"}), model=model, context=context)
+
+
+def _names(settings: Settings, verify: StageSpec) -> tuple[str, ...]:
+    """What requests may give as `model`. A model given by path also answers to its file's stem."""
+    assert settings.verify.model
+    path = Path(verify.model)
+    short = [stem(path.name)] if path.is_absolute() else []
+    return tuple(dict.fromkeys([settings.verify.model, *settings.aliases, *short]))
 
 
 def _application(settings: Settings, pair: Pair) -> Application:
@@ -66,8 +75,8 @@ def _application(settings: Settings, pair: Pair) -> Application:
         controller = deploy(ControllerShell, f"controller{suffix}", actor, max_ongoing_requests=64)
         controllers.append(controller.bind(lane, settings.policy, options, pair, *stages))
 
-    assert settings.verify.model and verify.context
-    served = Served((settings.verify.model, *settings.aliases), verify.width, verify.context, pair.end_tokens)
+    assert verify.context
+    served = Served(_names(settings, verify), verify.width, verify.context, pair.end_tokens)
     key = settings.api_key.get_secret_value() if settings.api_key else None
     # On the head, which no stream outlives anyway. Overload must reach it, to be told 429.
     actor = {"num_cpus": 0, "resources": {HEAD: 0.001}}

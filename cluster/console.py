@@ -9,6 +9,8 @@ import signal
 import socket
 import threading
 import time
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import click
@@ -18,6 +20,7 @@ from ray.dashboard.modules.dashboard_sdk import parse_runtime_env_args
 
 from cluster.local import start_local
 from cluster.settings import Settings, SettingsError
+from inference.models.locate import LOOKUP
 
 DEFAULT_HOST, DEFAULT_PORT = "127.0.0.1", 8000
 
@@ -35,6 +38,17 @@ def _flags() -> dict[str, Any]:
     """The options that `serve run` was given."""
     context = click.get_current_context(silent=True)
     return context.params if context else {}
+
+
+@contextlib.contextmanager
+def _honest_exit_status() -> Iterator[None]:
+    """When a replica can't start, `serve run` prints why and then exits with 0."""
+    try:
+        yield
+    except SystemExit as end:
+        if not end.code and isinstance(end.__context__, Exception):
+            raise SystemExit("Tandem stopped on the error above.") from None
+        raise
 
 
 def _drain_on_signals(ready: threading.Event) -> None:
@@ -58,6 +72,8 @@ def _drain_on_signals(ready: threading.Event) -> None:
 
 def connect(settings: Settings) -> None:
     """`serve run` would call ray.init only after the builder, which needs to see the nodes."""
+    if context := click.get_current_context(silent=True):
+        context.with_resource(_honest_exit_status())
     flags = _flags()
     runtime_env = parse_runtime_env_args(*map(flags.get, ("runtime_env", "runtime_env_json", "working_dir")))
     options = {
@@ -82,22 +98,34 @@ def open_http(settings: Settings) -> None:
     threading.Thread(target=_announce, args=(settings, host, port, ready), daemon=True).start()
 
 
-def _healthy(host: str, port: int) -> bool:
+def _get(settings: Settings, host: str, port: int, path: str) -> bytes:
+    """Empty, unless the answer is 200."""
     connection = http.client.HTTPConnection(host, port, timeout=2)
+    key = settings.api_key.get_secret_value() if settings.api_key else ""
     try:
-        connection.request("GET", "/-/routes")  # until Serve has a route, a request would hang
-        if b'"/"' not in connection.getresponse().read():
-            return False
-        connection.request("GET", "/health")
-        return connection.getresponse().status == 200
-    except (OSError, http.client.HTTPException):
-        return False
+        connection.request("GET", path, headers={"Authorization": f"Bearer {key}".encode()})
+        response = connection.getresponse()
+        return response.read() if response.status == 200 else b""
+    except (OSError, ValueError, http.client.HTTPException):
+        return b""
     finally:
         connection.close()
 
 
+def _stage_lines(status: bytes) -> Iterator[str]:
+    """What each stage runs on, and how much it holds."""
+    for name, (replica, *_) in json.loads(status)["stages"].items() if status else ():
+        if replica.get("engine") not in (None, LOOKUP):
+            yield (
+                f"  {name}: {replica['engine']}. A context of {replica['context']:,} tokens, "
+                f"and KV for {replica['kv_tokens']:,} in all.\n"
+            )
+
+
 def _announce(settings: Settings, host: str, port: int, ready: threading.Event) -> None:
-    while not _healthy(host, port):
+    get = partial(_get, settings, host, port)
+    # Until Serve has a route, a request would hang.
+    while not (b'"/"' in get("/-/routes") and get("/health")):
         time.sleep(0.2)
     ready.set()
     body = {
@@ -108,7 +136,8 @@ def _announce(settings: Settings, host: str, port: int, ready: threading.Event) 
     key = ' -H "Authorization: Bearer $KEY"' if settings.api_key else ""
     url = f"http://{f'[{host}]' if ':' in host else host}:{port}"
     print(
-        f"\nTandem is ready: {settings.draft.model} drafts for {settings.verify.model}. "
+        f"\nTandem is ready: {settings.draft.model} drafts for {settings.verify.model}.\n"
+        f"{''.join(_stage_lines(get('/status')))}"
         f"Watch it at {url}/ or try\n\n"
         f"curl {url}/v1/chat/completions{key} -H 'Content-Type: application/json' "
         f"-d {shlex.quote(json.dumps(body))}\n",

@@ -39,12 +39,15 @@ def await_nodes(lanes: int, seconds: float) -> None:
 
 
 def place(name: str, settings: StageSettings, spec: StageSpec) -> tuple[StageSpec, dict[str, Any]]:
-    """The spec with its threads settled, and the replica's Ray options."""
+    """The spec with its threads and its share of the node settled, and the replica's Ray options."""
     nodes = tagged(tag := TAGS[name])
+
+    def stages_on(node: dict[str, float]) -> int:
+        return sum(int(node.get(each, 0)) for each in TAGS.values())
 
     def share(resource: str) -> float:
         """A stage's part of the poorest node, where all the stages on a node split it evenly."""
-        return min(node.get(resource, 0) / sum(int(node.get(t, 0)) for t in TAGS.values()) for node in nodes)
+        return min(node.get(resource, 0) / stages_on(node) for node in nodes)
 
     gpus = min(math.floor(100 * share("GPU")) / 100, 1.0)
     if settings.device == "cuda" and not gpus:
@@ -57,4 +60,7 @@ def place(name: str, settings: StageSettings, spec: StageSpec) -> tuple[StageSpe
         gpus *= torch.backends.cuda.is_built()
     threads = settings.threads or max(int(share("CPU")), 1)
     options = {"num_cpus": 0, "num_gpus": gpus, "resources": {tag: STAGE_SHARE}}
-    return replace(spec, threads=threads, device=spec.device if gpus else "cpu"), options
+    node_share = 1 / max(map(stages_on, nodes))
+    return replace(
+        spec, threads=threads, device=spec.device if gpus else "cpu", node_share=node_share
+    ), options

@@ -25,7 +25,7 @@ from policies import PolicyName
 from protocol.files import read_text
 
 PREFIX = "TANDEM_"
-_DRAFTS = {"demo": DEMO_DRAFT, "demo-wide": "demo"}
+_DRAFTS = {"demo": DEMO_DRAFT, "demo-q4": DEMO_DRAFT, "demo-wide": "demo"}
 # Kubernetes sets these for every Service whose name starts with "tandem".
 _SERVICE_LINK = re.compile(r"_SERVICE_(HOST|PORT)|_PORT_\d+_(TCP|UDP)|_PORT=(tcp|udp)://")
 
@@ -44,7 +44,7 @@ class StageSettings(_Section):
     device: Literal["auto", "cpu", "cuda"] = "auto"
     dtype: Literal["auto", "float16", "bfloat16", "float32", "int8"] = "auto"
     threads: PositiveInt | None = None
-    kv_memory_mb: PositiveFloat = 1024
+    kv_memory_mb: PositiveFloat | None = None
     prefix_cache: bool = True
 
 
@@ -73,10 +73,10 @@ class Settings(_Section):
     @model_validator(mode="after")
     def _complete(self) -> Self:
         self.verify.model = self.verify.model or "demo"
-        distilled = self.verify.model == "demo" and self.draft.engine == "vllm"
-        self.draft.model = self.draft.model or (
-            "demo" if distilled else _DRAFTS.get(self.verify.model, LOOKUP)
-        )
+        default_draft = _DRAFTS.get(self.verify.model, LOOKUP)
+        if default_draft == DEMO_DRAFT and self.draft.engine == "vllm":  # which runs no distilled draft
+            default_draft = "demo"
+        self.draft.model = self.draft.model or default_draft
         if self.verify.dtype == "int8":
             raise ValueError("verify.dtype=int8 would change the text; only a draft may be int8")
         if self.draft.dtype == "int8" and self.draft.engine == "vllm":

@@ -103,6 +103,8 @@ class Telemetry:
                 "pid": facts and facts.pid,
                 "model": watched.model,
                 "engine": facts and facts.engine,
+                "context": facts and facts.capacity.context,
+                "kv_tokens": facts and facts.capacity.blocks * facts.capacity.block_size,
                 "sequences": watched.pulse.sequences,
                 "kv_used": watched.pulse.kv_used,
                 "link_s": stage.link_s,

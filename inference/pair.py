@@ -1,11 +1,13 @@
 """Checks a draft and a verify model against each other, from their small files alone."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 from inference.models import ModelError
+from inference.models._sources import find, open_weights, small_files
 from inference.models.architecture import Architecture, architecture_of, read_config
-from inference.models.distilled import check_made_for, read_draft_config
+from inference.models.distilled import DraftConfig, check_made_for, read_draft_config
 from inference.models.locate import LOOKUP, locate
 from inference.models.tokenizer import end_tokens, first_difference, load_tokenizer, tokenizer_fingerprint
 
@@ -19,12 +21,13 @@ class StageSpec:
     device: str = "auto"
     dtype: str = "auto"
     threads: int = 1
-    kv_memory_mb: float = 1024
+    kv_memory_mb: float | None = None  # None lets the model and the node decide
     prefix_cache: bool = True
     context: int | None = None  # this and the rest are settled by `check_pair`
     width: int = 0  # ids that the stage may emit
     shape: Architecture | None = None
     verifier: str = ""
+    node_share: float = 0.5  # of its node's memory, which it may share with other stages
 
 
 @dataclass(frozen=True)
@@ -49,8 +52,29 @@ def _described(spec: StageSpec, config: Any) -> StageSpec:
     return replace(spec, shape=shape, width=text.vocab_size, context=min(context, spec.context or context))
 
 
+def _small_files(spec: StageSpec) -> Path:
+    """Also refuses weights on this machine that are not whole, before a replica would stumble on them."""
+    folder = locate(spec.model, weights=False) if spec.engine == "vllm" else small_files(spec.model)
+    if Path(spec.model).expanduser().is_dir() and any(folder.glob("model*.safetensors")):
+        open_weights(folder)
+    return folder
+
+
+def _check_distilled(draft: str, config: DraftConfig, verifier: str, tokenizer: Any) -> None:
+    """Weights that are not here yet are checked by the draft stage, once it has them."""
+    source = find(verifier, weights=False)
+    is_folder = isinstance(source, Path) and source.is_dir()
+    # A GGUF file's weights vouch for its tokens, however an earlier release spelled those.
+    if is_folder and config.tokenizer_fingerprint != tokenizer_fingerprint(tokenizer):
+        raise ModelError(
+            f"The draft {draft} was made for the tokenizer of {config.model}, which is not that of {verifier}."
+        )
+    if isinstance(source, Path) and (source.is_file() or any(source.glob("*.safetensors"))):
+        check_made_for(draft, config, verifier, source)
+
+
 def check_pair(draft: StageSpec, verify: StageSpec) -> Pair:
-    if verify.model == LOOKUP or read_draft_config(folder := locate(verify.model, weights=False)):
+    if verify.model == LOOKUP or read_draft_config(folder := _small_files(verify)):
         raise ModelError(f"{verify.model} can only draft. Set it as draft.model, not verify.model.")
     config = read_config(verify.model, folder)
     verify, tokenizer = _described(verify, config), load_tokenizer(verify.model, folder)
@@ -60,17 +84,11 @@ def check_pair(draft: StageSpec, verify: StageSpec) -> Pair:
             raise ModelError("draft.engine=vllm needs a model as draft.model, not lookup.")
         return Pair(replace(draft, context=verify.context), verify, ends)
 
-    draft_folder = locate(draft.model, weights=False)
+    draft_folder = _small_files(draft)
     if distilled := read_draft_config(draft_folder):
         if draft.engine != "torch":
             raise ModelError(f"{draft.model} is a distilled draft, which needs draft.engine=torch.")
-        if distilled.tokenizer_fingerprint != tokenizer_fingerprint(tokenizer):
-            raise ModelError(
-                f"The draft {draft.model} was made for the tokenizer of {distilled.model}, "
-                f"which is not that of {verify.model}."
-            )
-        if any(folder.glob("*.safetensors")):  # otherwise the draft stage checks, once it has them
-            check_made_for(draft.model, distilled, verify.model, folder)
+        _check_distilled(draft.model, distilled, verify.model, tokenizer)
         shape = distilled.architecture(architecture_of(verify.model, config))
         return Pair(replace(draft, shape=shape, width=verify.width, context=verify.context), verify, ends)
 

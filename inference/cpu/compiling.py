@@ -20,7 +20,7 @@ from inference.models.cache import cache_root
 
 Array = np.ndarray
 f32 = np.float32
-_FILES = (*sorted(Path(__file__).parent.glob("*.py")), Path(engine.__file__))  # the last has the block size
+_FILES = (*sorted(Path(__file__).parent.rglob("*.py")), Path(engine.__file__))  # the last has the block size
 _DIGEST = hashlib.sha256(b"".join(map(Path.read_bytes, _FILES))).hexdigest()[:16]
 
 

@@ -1,6 +1,7 @@
 """The torch engine on x86 CPUs: packed weights, fp32 arithmetic and fp32 KV."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numba
 import numpy as np
@@ -15,43 +16,51 @@ from inference.models.weights import EMBEDDING, FUSED, HEAD, HEAD_NORMS, LAYER_N
 
 
 class CpuEngine:
+    _KV_DTYPE: type = np.float32
+
     def __init__(
         self, shape: Architecture, weights: Weights, dtype: torch.dtype, kv_bytes: int, threads: int
     ) -> None:
         self.shape = shape
         layers, size, width = shape.layers, shape.head_dim, padded(shape.head_dim)
-        self.capacity = capacity_for(kv_bytes, layers * shape.kv_heads * (size + width) * 4, shape.context)
-        embedding = weights[EMBEDDING]  # mapped from its file: only the rows in use take memory
-        self.bfloat = embedding.dtype == torch.bfloat16  # which numpy lacks
-        self.embedding = (embedding.view(torch.uint16) if self.bfloat else embedding).numpy()
-        self.vocabulary = len(weights[HEAD])
+        token_bytes = layers * shape.kv_heads * (size + width) * np.dtype(self._KV_DTYPE).itemsize
+        self.capacity = capacity_for(kv_bytes, token_bytes, shape.context)
+        self._embed = weights.row_reader(EMBEDDING)
+        self.vocabulary = weights.height(HEAD)
 
         def floats(tensor: torch.Tensor | None) -> np.ndarray:
             return np.zeros((0, 2, 0), np.float32) if tensor is None else tensor.float().numpy().copy()
 
-        qkv, out, gate_up, down = (
-            pack((weights.projection(layer, parts) for layer in range(layers)), layers, dtype)
-            for parts in FUSED
-        )
-        unit = "cpu with AMX" if qkv.amx else "cpu"
-        self.description = f"torch, tuned, {unit}, {str(dtype).removeprefix('torch.')}"
+        (qkv, out, gate_up, down, head), arithmetic = self._pack(weights, dtype)
+        self.description = f"torch, tuned, {arithmetic}"
         paged = (self.capacity.blocks, layers, shape.kv_heads)
         self.model = kernels.Model(
             qkv,
             out,
             gate_up,
             down,
-            head=pack([(weights[HEAD], None)], 1, dtype),
+            head,
             norms=floats(weights.norms(layers, LAYER_NORMS)),
             head_norms=floats(weights.norms(layers, HEAD_NORMS)),
             final_norm=floats(weights[NORM]),
             eps=float(shape.norm_eps),
             heads=shape.heads,
             windows=np.array(shape.windows, np.int64),
-            keys=aligned_zeros((*paged, size, BLOCK), np.float32),
-            values=aligned_zeros((*paged, BLOCK, width), np.float32),
+            keys=aligned_zeros((*paged, size, BLOCK), self._KV_DTYPE),
+            values=aligned_zeros((*paged, BLOCK, width), self._KV_DTYPE),
             threads=min(threads, numba.get_num_threads()),
         )
+
+    def _pack(self, weights: Weights, dtype: torch.dtype) -> tuple[list[Any], str]:
+        """A layer's four projections and the head, and what they run on."""
+        layers = self.shape.layers
+        packed = [
+            pack((weights.projection(layer, parts) for layer in range(layers)), layers, dtype)
+            for parts in FUSED
+        ]
+        packed.append(pack([(weights[HEAD], None)], 1, dtype))
+        unit = "cpu with AMX" if packed[0].amx else "cpu"
+        return packed, f"{unit}, {str(dtype).removeprefix('torch.')}"
 
     def copy(self, source: int, target: int) -> None:
         for cache in (self.model.keys, self.model.values):
@@ -72,6 +81,4 @@ class CpuEngine:
             tiles += [(index, first, min(ROWS, end - first)) for first in range(begin, end, ROWS)]
         cos, sin = self.shape.rotation(rows.places[0])
         batch = kernels.Batch(rows.places, rows.slots, rows.wanted, cos, sin, tables, np.array(tiles))
-        raw = self.embedding[rows.tokens]
-        embedded = (raw.astype(np.uint32) << 16).view(np.float32) if self.bfloat else raw.astype(np.float32)
-        return np.asarray(kernels.forward(self.model, batch, embedded)[:, : self.vocabulary])
+        return np.asarray(kernels.forward(self.model, batch, self._embed(rows.tokens))[:, : self.vocabulary])

@@ -5,19 +5,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import prange
 
+from inference.cpu._quantised.packing import Quantised
 from inference.cpu.compiling import Array, compiler, f32, kernel, parallel_kernel
 from inference.cpu.packing import Packed
 from inference.cpu.projections import linear
-from inference.cpu.tile import PANEL, ROWS, tile
+from inference.cpu.tile import PANEL, ROWS, _as_stored, tile
 from inference.engine import BLOCK
 
 
 class Model(NamedTuple):
-    qkv: Packed
-    out: Packed
-    gate_up: Packed
-    down: Packed
-    head: Packed
+    qkv: Packed | Quantised
+    out: Packed | Quantised
+    gate_up: Packed | Quantised
+    down: Packed | Quantised
+    head: Packed | Quantised
     norms: Array  # [layer, 2, hidden]
     head_norms: Array  # [layer, 2, head_dim], or no layers
     final_norm: Array
@@ -79,8 +80,8 @@ def _rotate_and_store(qkv: Array, model: Model, batch: Batch, layer: int) -> Non
             key = qkv[row, (model.heads + head) * size :]
             value = key[kv_heads * size :]
             for i in range(size):
-                model.keys[block, layer, head, i, offset] = key[i]
-                model.values[block, layer, head, offset, i] = value[i]
+                model.keys[block, layer, head, i, offset] = _as_stored(key[i], model.keys)
+                model.values[block, layer, head, offset, i] = _as_stored(value[i], model.values)
 
 
 @kernel

@@ -1,9 +1,14 @@
 """`out = x @ w + bias`, panel by panel, on the vector unit or the matrix unit."""
 
+from typing import Any
+
 import numpy as np
 from numba import prange
+from numba.extending import overload
 
 from inference.cpu import amx
+from inference.cpu._quantised.packing import Quantised
+from inference.cpu._quantised.projections import add_product as add_quantised_product
 from inference.cpu.compiling import Array, f32, kernel, parallel_kernel
 from inference.cpu.packing import SLICE, Packed
 from inference.cpu.tile import PANEL, ROWS, tile
@@ -93,13 +98,28 @@ def _panels_in_parallel(
 
 
 @kernel
-def linear(x: Array, w: Packed, layer: int, out: Array, add: bool, threads: int) -> None:
+def _add_float_product(x: Array, w: Packed, layer: int, out: Array, threads: int) -> None:
+    if threads > 1:
+        _panels_in_parallel(x, w.weight, w.scale, w.bias, w.inputs, w.amx, layer, out, threads)
+    else:
+        _panels(x, w, layer, out, 0, w.bias.shape[1] // PANEL)
+
+
+def _add_product(x: Array, w: Packed | Quantised, layer: int, out: Array, threads: int) -> None:
+    raise TypeError("This can only be called from a kernel.")
+
+
+@overload(_add_product, strict=False)
+def _for_these_weights(x: Any, w: Any, layer: Any, out: Any, threads: Any) -> Any:
+    add = add_quantised_product if w.instance_class is Quantised else _add_float_product
+    return lambda x, w, layer, out, threads: add(x, w, layer, out, threads)
+
+
+@kernel
+def linear(x: Array, w: Packed | Quantised, layer: int, out: Array, add: bool, threads: int) -> None:
     bias = w.bias[layer]
     for row in range(len(x)):
         target = out[row]
         for i in range(len(bias)):
             target[i] = bias[i] + target[i] if add else bias[i]
-    if threads > 1:
-        _panels_in_parallel(x, w.weight, w.scale, w.bias, w.inputs, w.amx, layer, out, threads)
-    else:
-        _panels(x, w, layer, out, 0, len(bias) // PANEL)
+    _add_product(x, w, layer, out, threads)

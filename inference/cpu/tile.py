@@ -8,11 +8,12 @@ therefore the same bits whatever else shares its pass.
 from itertools import chain
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic
 
+CPU_NAME = config.CPU_NAME or binding.get_host_cpu_name()
 FEATURES = set((config.CPU_FEATURES or codegen.get_host_cpu_features()).split(","))
 SUPPORTED = {"+avx2", "+fma", "+f16c"} <= FEATURES
 _WIDE = "+avx512f" in FEATURES
@@ -23,7 +24,7 @@ _PREFETCH_BYTES = 6144
 _AMD = "+sse4a" in FEATURES
 
 _I32, _I64, _F32 = ir.IntType(32), ir.IntType(64), ir.FloatType()
-_VECTOR = ir.VectorType(_F32, LANES)
+_LARGEST_FLOAT16 = 65504.0
 
 
 def call(b: Any, name: str, *args: Any) -> None:
@@ -51,23 +52,25 @@ def prefetch(b: Any, weights: Any, dtype: Any) -> None:
     call(b, "llvm.prefetch", ahead, _I32(0), _I32(locality), _I32(1))
 
 
-def load_weights(b: Any, pointer: Any, dtype: Any) -> Any:
+def load_weights(b: Any, pointer: Any, dtype: Any, lanes: int = LANES) -> Any:
     """numba has no 16-bit floats, so uint16 stands for float16 and int16 for bfloat16."""
     stored = ir.HalfType() if dtype == types.uint16 else pointer.type.pointee
-    raw = b.load(b.bitcast(pointer, ir.VectorType(stored, LANES).as_pointer()), align=1)
+    raw = b.load(b.bitcast(pointer, ir.VectorType(stored, lanes).as_pointer()), align=1)
+    floats = ir.VectorType(_F32, lanes)
     if dtype == types.uint16:
-        return b.fpext(raw, _VECTOR)
+        return b.fpext(raw, floats)
     if dtype == types.int16:
-        words = ir.VectorType(_I32, LANES)
-        return b.bitcast(b.shl(b.zext(raw, words), ir.Constant(words, [16] * LANES)), _VECTOR)
-    return b.sitofp(raw, _VECTOR) if dtype == types.int8 else raw
+        words = ir.VectorType(_I32, lanes)
+        return b.bitcast(b.shl(b.zext(raw, words), ir.Constant(words, [16] * lanes)), floats)
+    return b.sitofp(raw, floats) if dtype == types.int8 else raw
 
 
-def _emit(b: Any, rows: int, dtype: Any, args: list[Any]) -> None:
+def _emit(b: Any, rows: int, dtype: Any, args: list[Any], lanes: int = LANES) -> None:
+    vector = ir.VectorType(_F32, lanes)
     x, x_stride, w, w_stride, depth, scale, out, out_stride = args
-    zero, halves = ir.Constant(_VECTOR, None), (_I64(0), _I64(LANES))
+    zero, halves = ir.Constant(vector, None), (_I64(0), _I64(lanes))
     fma = cgutils.get_or_insert_function(
-        b.module, ir.FunctionType(_VECTOR, [_VECTOR] * 3), f"llvm.fma.v{LANES}f32"
+        b.module, ir.FunctionType(vector, [vector] * 3), f"llvm.fma.v{lanes}f32"
     )
 
     def at(pointer: Any, row: Any, stride: Any, column: Any) -> Any:
@@ -79,7 +82,7 @@ def _emit(b: Any, rows: int, dtype: Any, args: list[Any]) -> None:
     )
     for target, total in zip(chain(*targets), chain(*sums), strict=True):
         if scale is None:
-            b.store(load_weights(b, target, types.float32), total)
+            b.store(load_weights(b, target, types.float32, lanes), total)
         else:
             call(b, "llvm.prefetch", target, _I32(1), _I32(3), _I32(1))
     # With few rows, a multiply-add waits for the one before. A draft may alternate between two chains.
@@ -87,10 +90,10 @@ def _emit(b: Any, rows: int, dtype: Any, args: list[Any]) -> None:
     with cgutils.for_range(b, depth) as loop:
         lines = [at(w, loop.index, w_stride, half) for half in halves]
         prefetch(b, lines[0], dtype)
-        weights = [load_weights(b, line, dtype) for line in lines]
+        weights = [load_weights(b, line, dtype, lanes) for line in lines]
         for row in range(rows):
             first = b.insert_element(zero, b.load(at(x, _I64(row), x_stride, loop.index)), _I32(0))
-            spread = b.shuffle_vector(first, zero, ir.Constant(ir.VectorType(_I32, LANES), None))
+            spread = b.shuffle_vector(first, zero, ir.Constant(ir.VectorType(_I32, lanes), None))
             for weight, total, other in zip(weights, sums[row], resting[row], strict=True):
                 result = b.call(fma, [spread, weight, b.load(total)])
                 b.store(b.load(other) if alternate else result, total)
@@ -98,9 +101,9 @@ def _emit(b: Any, rows: int, dtype: Any, args: list[Any]) -> None:
                     b.store(result, other)
     for row in range(rows):
         for half, chained, other, place in zip(halves, sums[row], resting[row], targets[row], strict=True):
-            total, target = b.load(chained), b.bitcast(place, _VECTOR.as_pointer())
+            total, target = b.load(chained), b.bitcast(place, vector.as_pointer())
             if dtype == types.int8:
-                factor = load_weights(b, b.gep(scale, [half]), types.float32)
+                factor = load_weights(b, b.gep(scale, [half]), types.float32, lanes)
                 total = b.fmul(b.fadd(total, b.load(other)), factor)
             b.store(total if scale is None else b.fadd(b.load(target, align=4), total), target, align=4)
 
@@ -138,3 +141,18 @@ def tile(
         b.position_at_end(done)
 
     return types.void(i, x, i, w, i, i, scale, out, i), generate
+
+
+@intrinsic
+def _as_stored(_: Any, value: Any, array: Any) -> Any:
+    """A float32 as `array` holds it. In float16 it saturates, since one infinite key would spoil a sequence."""
+
+    def generate(context: Any, b: Any, signature: Any, values: Any) -> Any:
+        value = values[0]
+        if array.dtype == types.float32:
+            return value
+        for beyond, limit in ((">", _F32(_LARGEST_FLOAT16)), ("<", _F32(-_LARGEST_FLOAT16))):
+            value = b.select(b.fcmp_ordered(beyond, value, limit), limit, value)
+        return b.bitcast(b.fptrunc(value, ir.HalfType()), ir.IntType(16))
+
+    return array.dtype(types.float32, array), generate

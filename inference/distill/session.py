@@ -16,10 +16,10 @@ from inference.distill.teacher import Example, Teacher, load_shard, save_shard
 from inference.distill.trainer import Trainer
 from inference.loading import load_engine, resolve_device
 from inference.models import ModelError
+from inference.models._sources import open_weights, weights_path
 from inference.models.distilled import CONFIG, VERSION, DraftConfig, model_fingerprint
 from inference.models.locate import locate
 from inference.models.tokenizer import load_tokenizer, tokenizer_fingerprint
-from inference.models.weights import Weights
 from inference.pair import Pair
 from inference.runner import Runner
 
@@ -39,8 +39,8 @@ class Design:
 class Session:
     def __init__(self, pair: Pair, name: str, out: Path, seed: int) -> None:
         self.pair, self.name, self.out, self.seed = pair, name, out, seed
-        self.folder, self.checkpoint = locate(pair.verify.model), out / "checkpoint"
-        self.tokenizer = load_tokenizer(name, self.folder)
+        self.folder, self.checkpoint = weights_path(pair.verify.model), out / "checkpoint"
+        self.tokenizer = load_tokenizer(name, locate(pair.verify.model, weights=False))
         self.state = {"version": VERSION, "model": model_fingerprint(self.folder), "teaching_s": 0.0}
         if (file := self.checkpoint / "state.json").exists():
             saved = json.loads(file.read_text())
@@ -104,7 +104,7 @@ class Session:
         torch.manual_seed(self.seed)
         vocabulary = frequent_tokens(rest, spec.width, design.vocabulary)
         student = Student(
-            spec.shape, Weights(self.folder, spec.shape.tied), vocabulary, design.layers, design.ffn
+            spec.shape, open_weights(self.folder, spec.shape.tied), vocabulary, design.layers, design.ffn
         )
         trainer = Trainer(student.to(resolve_device(spec)), rest, np.random.default_rng(self.seed))
         file, identity = self.checkpoint / "student.pt", [asdict(design), len(self.examples)]

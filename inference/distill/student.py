@@ -48,12 +48,12 @@ class Student(nn.Module):
         self.model = MistralModel(MistralConfig(**fields))
         del self.model.embed_tokens
         self.vocabulary = vocabulary
-        columns = torch.full((len(teacher[HEAD]),), -1).index_put_(
+        columns = torch.full((teacher.height(HEAD),), -1).index_put_(
             (vocabulary,), torch.arange(len(vocabulary))
         )
         frozen = {
             "embedding": teacher[EMBEDDING],
-            "head": teacher[HEAD][vocabulary].float(),
+            "head": torch.from_numpy(teacher.row_reader(HEAD)(vocabulary.numpy())),
             "columns": columns,
         }
         for name, tensor in frozen.items():

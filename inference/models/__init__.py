@@ -3,3 +3,7 @@
 
 class ModelError(ValueError):
     """A model can't be found, or can't be run exactly. The message is for the user."""
+
+
+class _ForeignArchitectureError(ModelError):
+    """A GGUF file is of an architecture that only transformers can read for us."""

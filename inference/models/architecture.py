@@ -41,6 +41,8 @@ def read_config(name: str, folder: Path) -> Any:
     from transformers import AutoConfig
 
     if not (folder / "config.json").exists():
+        if gguf := min(folder.glob("*.gguf"), default=None):
+            raise ModelError(f"{name} has no config.json. For a GGUF model give the file, such as {gguf}.")
         raise ModelError(f"{name} has no config.json.")
     try:
         return AutoConfig.from_pretrained(folder, trust_remote_code=False)
@@ -66,7 +68,8 @@ def architecture_of(name: str, config: Any) -> Architecture:
     if not getattr(config, "is_causal", True):
         raise refuse("bidirectional attention")
     rope = config.rope_parameters
-    if rope["rope_type"] not in STATIC_ROPES:
+    same_at_any_length = rope["rope_type"] == "longrope" and rope["short_factor"] == rope["long_factor"]
+    if rope["rope_type"] not in STATIC_ROPES and not same_at_any_length:
         raise refuse(f"{rope['rope_type']} RoPE scaling")
     if rope.get("partial_rotary_factor", 1.0) != 1.0:
         raise refuse("partial_rotary_factor")

@@ -7,6 +7,10 @@ from pathlib import Path
 
 from filelock import FileLock
 
+# Whatever is made from a model's files goes under this name. Raise the number whenever the same files
+# would give a different result, so that no older conversion is used again.
+CONVERTED = "converted-2"
+
 
 def cache_root() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "tandem"
@@ -22,6 +26,9 @@ def cached(name: str, build: Callable[[Path], None]) -> Path:
                 partial = Path(f"{folder}.partial")
                 shutil.rmtree(partial, ignore_errors=True)
                 partial.mkdir()
-                build(partial)
-                partial.rename(folder)
+                try:
+                    build(partial)
+                    partial.rename(folder)
+                finally:
+                    shutil.rmtree(partial, ignore_errors=True)
     return folder

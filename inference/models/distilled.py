@@ -5,14 +5,17 @@ import json
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
+import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
 from inference.models import ModelError
+from inference.models._sources import open_weights
 from inference.models.architecture import Architecture
 
 CONFIG = "tandem-draft.json"
 VERSION = 1
 VOCABULARY = "vocabulary"  # the tensor that gives the token of each row of the cut head
+_SAMPLED_ROWS = 16  # of each tensor in a fingerprint
 
 
 @dataclass(frozen=True)
@@ -56,14 +59,19 @@ def read_draft_config(folder: Path) -> DraftConfig | None:
 
 
 def model_fingerprint(folder: Path) -> str:
-    """A few rows from both ends and the inside of a model: enough to tell fine-tunes apart."""
-    from inference.models.weights import EMBEDDING, NORM, Weights
+    """A few rows from both ends and the inside of a model: enough to tell fine-tunes apart.
 
-    weights, digest = Weights(folder), hashlib.sha256()
+    `folder` may also be a GGUF file, which has the fingerprint of its expansion.
+    """
+    from inference.models.weights import EMBEDDING, NORM
+
+    weights = open_weights(folder)
     inside = [f"model.layers.0.{part}.weight" for part in ("self_attn.v_proj", "mlp.down_proj")]
-    for name in (EMBEDDING, NORM, *inside):
-        digest.update(weights[name][:16].half().numpy().tobytes())
-    return digest.hexdigest()[:32]
+    samples = [
+        weights.row_reader(EMBEDDING)(np.arange(_SAMPLED_ROWS)),
+        *(weights[name][:_SAMPLED_ROWS].float().numpy() for name in (NORM, *inside)),
+    ]
+    return hashlib.sha256(b"".join(rows.astype(np.float16).tobytes() for rows in samples)).hexdigest()[:32]
 
 
 def check_made_for(draft: str, config: DraftConfig, verifier: str, folder: Path) -> None:

@@ -7,14 +7,20 @@ from typing import Any
 
 from inference.models import ModelError
 
+FROM_GGUF = "tokenizer.from-gguf"  # marks a folder whose tokenizer.json is to be taken as it stands
+_TOKENIZER_FILES = ("tokenizer.json", "tokenizer.model", "vocab.json", "tekken.json")
+
 
 def load_tokenizer(name: str, folder: Path) -> Any:
-    from transformers import AutoTokenizer
+    from transformers import AutoTokenizer, TokenizersBackend
 
-    if not any((folder / file).exists() for file in ("tokenizer.json", "tokenizer.model", "vocab.json")):
+    if not any((folder / file).exists() for file in _TOKENIZER_FILES):
         raise ModelError(f"{name} has no tokenizer files.")
     try:
-        return AutoTokenizer.from_pretrained(folder, trust_remote_code=False)
+        if (folder / FROM_GGUF).exists():  # AutoTokenizer would put its own rules for the model's type first
+            return TokenizersBackend.from_pretrained(folder)
+        # Mistral's own backend, which is picked wherever it is installed, can't stream.
+        return AutoTokenizer.from_pretrained(folder, trust_remote_code=False, mistral_format=False)
     except Exception as error:
         raise ModelError(f"The tokenizer of {name} can't be read: {error}") from error
 

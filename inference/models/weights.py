@@ -1,13 +1,15 @@
 """A checkpoint's tensors, read one at a time so that loading never holds two copies of a model."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
+import numpy as np
 import torch
 from safetensors import SafetensorError, safe_open
 
 from inference.models import ModelError
+from inference.models._damage import incomplete, refuse_lfs_pointer
 
 EMBEDDING, HEAD, NORM = "model.embed_tokens.weight", "lm_head.weight", "model.norm.weight"
 # The four matrix products of a layer, and the projections that are fused into each.
@@ -35,8 +37,16 @@ class Weights:
             try:
                 with safe_open(file, "pt") as tensors:
                     self.files |= dict.fromkeys(tensors.keys(), file)
-            except (SafetensorError, OSError) as error:
-                raise ModelError(f"{file} is missing or damaged: {error}") from error
+            except OSError as error:
+                raise ModelError(f"{file} is missing or can't be read: {error}") from error
+            except SafetensorError as error:
+                with file.open("rb") as stream:
+                    refuse_lfs_pointer(file, stream.read(64))
+                raise incomplete(file, f"it is cut short or damaged ({error})") from error
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self[EMBEDDING].dtype
 
     def __contains__(self, name: str) -> bool:
         return name in self.files
@@ -51,6 +61,18 @@ class Weights:
         with safe_open(self.files[name], "pt") as tensors:
             tensor: torch.Tensor = tensors.get_tensor(name)
         return tensor
+
+    def height(self, name: str) -> int:
+        return len(self[name])
+
+    def row_reader(self, name: str) -> Callable[[np.ndarray], np.ndarray]:
+        """Gives chosen rows of a matrix in float32. The others take no memory."""
+        matrix = self[name]  # mapped from its file
+        if matrix.dtype == torch.bfloat16:  # which numpy lacks: it is the top half of a float32
+            halves = matrix.view(torch.uint16).numpy()
+            return lambda rows: (halves[rows].astype(np.uint32) << 16).view(np.float32)
+        floats = matrix.numpy()
+        return lambda rows: floats[rows].astype(np.float32)
 
     def projection(self, layer: int, parts: Iterable[str]) -> tuple[torch.Tensor, torch.Tensor | None]:
         """The stacked weights of `parts`, and their biases if they have any."""

@@ -1,0 +1,97 @@
+"""An LLVM function under construction, with the vector operations that the kernels are written in."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils
+
+Value = Any
+I8, I16, I32, I64 = (ir.IntType(bits) for bits in (8, 16, 32, 64))
+F16, F32 = ir.HalfType(), ir.FloatType()
+ADDRESS = I8.as_pointer()
+
+
+class Emitter(ir.IRBuilder):  # type: ignore[misc]
+    """Addresses count bytes."""
+
+    def __init__(self, module: ir.Module, name: str, arguments: Sequence[ir.Type]) -> None:
+        function = ir.Function(module, ir.FunctionType(ir.VoidType(), arguments), name)
+        super().__init__(function.append_basic_block())
+
+    def at(self, address: Value, offset: int | Value, times: int | Value = 1) -> Value:
+        """`address + offset × times`."""
+        offset, times = (I64(n) if isinstance(n, int) else n for n in (offset, times))
+        return self.gep(address, [self.mul(offset, times)])
+
+    def read(self, address: Value, element: ir.Type, count: int) -> Value:
+        return self.load(self.bitcast(address, ir.VectorType(element, count).as_pointer()), align=1)
+
+    def write(self, address: Value, value: Value) -> None:
+        self.store(value, self.bitcast(address, value.type.as_pointer()), align=1)
+
+    def broadcast(self, address: Value, element: ir.Type, count: int) -> Value:
+        return self.spread(self.load(self.bitcast(address, element.as_pointer()), align=1), count)
+
+    def spread(self, scalar: Value, count: int) -> Value:
+        single = self.insert_element(ir.Constant(ir.VectorType(scalar.type, 1), None), scalar, I32(0))
+        return self.pick(single, [0] * count)
+
+    def pick(self, vector: Value, indices: Sequence[int]) -> Value:
+        return self.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(I32, len(indices)), indices))
+
+    def view(self, vector: Value, element: ir.IntType) -> Value:
+        """The same bits, as integers of another width."""
+        width = getattr(vector.type.element, "width", 32)
+        return self.bitcast(vector, ir.VectorType(element, vector.type.count * width // element.width))
+
+    def intrinsic(self, name: str, result: ir.Type, *arguments: Value) -> Value:
+        signature = ir.FunctionType(result, [argument.type for argument in arguments])
+        return self.call(cgutils.get_or_insert_function(self.module, signature, name), arguments)
+
+    def multiply_add(self, a: Value, b: Value, addend: Value) -> Value:
+        return self.intrinsic(f"llvm.fma.v{a.type.count}f32", a.type, a, b, addend)
+
+    def look_up(self, table: Sequence[int], indices: Value) -> Value:
+        """Replaces each byte by that entry of a table of 16."""
+        count = indices.type.count
+        name = {32: "llvm.x86.avx2.pshuf.b", 64: "llvm.x86.avx512.pshuf.b.512"}[count]
+        return self.intrinsic(
+            name, indices.type, ir.Constant(indices.type, [*table] * (count // 16)), indices
+        )
+
+    def in_order(self, vector: Value) -> Value:
+        """Has it computed here. LLVM would regroup a chain of integer sums, and run out of registers."""
+        return self.asm(ir.FunctionType(vector.type, [vector.type]), "", "=v,0", [vector], side_effect=True)
+
+    def forget_loads(self) -> None:
+        """What is read twice is loaded twice. Keeping it meanwhile would take a register from the sums."""
+        self.asm(ir.FunctionType(ir.VoidType(), []), "", "~{memory}", [], side_effect=True)
+
+    @contextmanager
+    def loop(self, count: int | Value) -> Iterator[Value]:
+        with cgutils.for_range(self, I64(count) if isinstance(count, int) else count) as loop:
+            yield loop.index
+
+    def cases(self, value: Value, choices: Sequence[int]) -> Iterator[int]:
+        """What is emitted during a turn of this iterator runs when `value` is that turn's choice."""
+        done = self.append_basic_block()
+        switch = self.switch(value, done)
+        for choice in choices:
+            case = self.append_basic_block()
+            switch.add_case(choice, case)
+            self.position_at_end(case)
+            yield choice
+            self.branch(done)
+        self.position_at_end(done)
+
+
+def like(vector: Value, number: float) -> Value:
+    """A constant of `vector`'s type."""
+    return ir.Constant(vector.type, [number] * vector.type.count)
+
+
+def of(element: ir.Type, vector: Value) -> ir.Type:
+    """The type with as many elements as `vector`."""
+    return ir.VectorType(element, vector.type.count)

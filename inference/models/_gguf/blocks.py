@@ -1,0 +1,134 @@
+"""GGUF's block types, taken apart into the integers and scales that they hold. Nothing is rounded.
+
+Ten types come down to one form. A row of weights is cut into groups, and within a group
+
+    weight = scale × multiplier × (level[code] − zero_point) + min_scale × min_multiplier
+
+`Encoding` says which of these a type has, and `Blocks` holds their values.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from gguf import GGMLQuantizationType as Type
+from gguf.quants import IQ4_NL
+
+BLOCK = 32  # weights under one minimum; also the group of the types that have no multipliers
+SUPER_BLOCK = 256  # the group of the others
+
+
+@dataclass(frozen=True)
+class Encoding:
+    bits: int  # of a code
+    zero_point: int = 0
+    has_min: bool = False
+    sub_block: int = 0  # weights under one multiplier; 0 if there are none
+    levels: tuple[int, ...] = ()  # what each code stands for, if not for itself
+
+    @property
+    def group(self) -> int:
+        """Weights under one float16 scale."""
+        return SUPER_BLOCK if self.sub_block else BLOCK
+
+    @property
+    def largest(self) -> int:
+        """A bound on |level − zero_point|."""
+        top = max(self.levels) if self.levels else 2**self.bits - 1
+        return max(self.zero_point, top - self.zero_point)
+
+
+class Blocks(NamedTuple):
+    """Each array has one row a group."""
+
+    codes: np.ndarray  # uint8
+    scale: np.ndarray  # float16
+    min_scale: np.ndarray | None = None  # float16
+    multipliers: np.ndarray | None = None  # int8
+    min_multipliers: np.ndarray | None = None  # int8
+
+
+def _float16(raw: np.ndarray, at: int) -> np.ndarray:
+    return raw[:, at : at + 2].view(np.float16)[:, 0]
+
+
+def _fields(raw: np.ndarray, bits: int, run: int) -> np.ndarray:
+    """Spreads `bits`-wide fields to a byte each. Of `run` bytes come all lowest fields, then the next."""
+    # Several bytes a word, since numpy is slow on short runs. The mask drops what crosses between bytes.
+    word = np.dtype(f"u{min(run, 8)}")
+    words = np.ascontiguousarray(raw).view(word)
+    mask = np.full(word.itemsize, 2**bits - 1, np.uint8).view(word)[0]
+    whole_run = np.dtype(f"V{run}")
+    runs = [((words >> shift) & mask).view(whole_run) for shift in range(0, 8, bits)]
+    return np.stack(runs, axis=-1).view(np.uint8).reshape(len(raw), -1)
+
+
+def _five_bit_codes(raw: np.ndarray) -> np.ndarray:
+    fifth_bits = np.unpackbits(raw[:, :4].ravel(), bitorder="little").reshape(len(raw), -1)
+    return np.asarray(_fields(raw[:, 4:], 4, 16) | fifth_bits * 16)
+
+
+def _k_blocks(raw: np.ndarray, codes: np.ndarray) -> Blocks:
+    """Q4_K and Q5_K open alike: two scales, then sixteen 6-bit multipliers in twelve bytes."""
+    first, first_mins, nibbles = raw[:, 4:8], raw[:, 8:12], raw[:, 12:16]
+    # The last four of each kind have their top two bits above the first four.
+    multipliers = np.hstack([first & 63, (nibbles & 15) | (first >> 6) * 16])
+    min_multipliers = np.hstack([first_mins & 63, (nibbles >> 4) | (first_mins >> 6) * 16])
+    subtracted = -min_multipliers.view(np.int8)
+    return Blocks(codes, _float16(raw, 0), _float16(raw, 2), multipliers.view(np.int8), subtracted)
+
+
+def _q4_0(raw: np.ndarray) -> Blocks:
+    return Blocks(_fields(raw[:, 2:], 4, 16), _float16(raw, 0))
+
+
+def _q4_1(raw: np.ndarray) -> Blocks:
+    return Blocks(_fields(raw[:, 4:], 4, 16), _float16(raw, 0), _float16(raw, 2))
+
+
+def _q5_0(raw: np.ndarray) -> Blocks:
+    return Blocks(_five_bit_codes(raw[:, 2:]), _float16(raw, 0))
+
+
+def _q5_1(raw: np.ndarray) -> Blocks:
+    return Blocks(_five_bit_codes(raw[:, 4:]), _float16(raw, 0), _float16(raw, 2))
+
+
+def _q8_0(raw: np.ndarray) -> Blocks:
+    return Blocks(raw[:, 2:] ^ 128, _float16(raw, 0))  # flipping the sign bit adds 128
+
+
+def _q4_k(raw: np.ndarray) -> Blocks:
+    return _k_blocks(raw, _fields(raw[:, 16:], 4, 32))
+
+
+def _q5_k(raw: np.ndarray) -> Blocks:
+    return _k_blocks(raw, _fields(raw[:, 48:], 4, 32) | _fields(raw[:, 16:48], 1, 32) * 16)
+
+
+def _q6_k(raw: np.ndarray) -> Blocks:
+    codes = _fields(raw[:, :128], 4, 64) | _fields(raw[:, 128:192], 2, 32) * 16
+    return Blocks(codes, _float16(raw, 208), multipliers=raw[:, 192:208].view(np.int8))
+
+
+def _iq4_xs(raw: np.ndarray) -> Blocks:
+    six_bits = _fields(raw[:, 4:8], 4, 1) | _fields(raw[:, 2:4], 2, 1) * 16
+    return Blocks(_fields(raw[:, 8:], 4, 16), _float16(raw, 0), multipliers=six_bits.view(np.int8) - 32)
+
+
+_IQ4_LEVELS = tuple(level + 128 for level in IQ4_NL.kvalues)
+
+# Each reader takes the file's bytes, one row a group.
+TYPES: dict[Type, tuple[Encoding, Callable[[np.ndarray], Blocks]]] = {
+    Type.Q4_0: (Encoding(4, zero_point=8), _q4_0),
+    Type.Q4_1: (Encoding(4, has_min=True), _q4_1),
+    Type.Q5_0: (Encoding(5, zero_point=16), _q5_0),
+    Type.Q5_1: (Encoding(5, has_min=True), _q5_1),
+    Type.Q8_0: (Encoding(8, zero_point=128), _q8_0),
+    Type.Q4_K: (Encoding(4, has_min=True, sub_block=32), _q4_k),
+    Type.Q5_K: (Encoding(5, has_min=True, sub_block=32), _q5_k),
+    Type.Q6_K: (Encoding(6, zero_point=32, sub_block=16), _q6_k),
+    Type.IQ4_NL: (Encoding(4, zero_point=128, levels=_IQ4_LEVELS), _q4_0),
+    Type.IQ4_XS: (Encoding(4, zero_point=128, sub_block=32, levels=_IQ4_LEVELS), _iq4_xs),
+}

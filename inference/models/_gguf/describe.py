@@ -1,0 +1,21 @@
+"""Writes the small files that transformers would have beside a model's weights."""
+
+import json
+from importlib.metadata import version
+from pathlib import Path
+
+from inference.models._gguf.config import model_config, model_tensors
+from inference.models._gguf.file import GgufFile, decode, read_rows
+from inference.models._gguf.tokenizer import save_tokenizer
+
+
+def write_description(file: GgufFile, folder: Path) -> None:
+    """Whatever would keep the file from loading is refused here."""
+    # Without a version, transformers suspects a large vocabulary of being an early Mistral's, and warns.
+    config = model_config(file) | {"transformers_version": version("transformers")}
+    one_of_each_type = {tensor.type: tensor for tensor in model_tensors(file, config).values()}
+    for tensor in one_of_each_type.values():
+        decode(tensor, read_rows(tensor, 0, 1))
+    end_tokens = save_tokenizer(file, folder)
+    (folder / "config.json").write_text(json.dumps(config, indent=2))
+    (folder / "generation_config.json").write_text(json.dumps({"eos_token_id": end_tokens}))
