@@ -1,54 +1,79 @@
-"""One forward pass of demo on one thread, beside transformers in fp32: python -m benchmarks.passes"""
+"""One pass of a GGUF model on one core, beside llama.cpp: python -m benchmarks.passes MODEL.gguf"""
 
+import argparse
+import os
 import statistics
 import time
 from collections.abc import Callable
 from functools import partial
 
-import torch
-from transformers import AutoModelForCausalLM
-
-from benchmarks.workload import print_table
-from inference.engine import Chunk
+from benchmarks import host
+from benchmarks.llama_library import LlamaCpp
+from benchmarks.workload import print_table, spread
+from inference._memory import parameters
+from inference.cpu._quantised import isa
+from inference.engine import BLOCK, Chunk
 from inference.loading import load_engine
-from inference.models.locate import locate
+from inference.models._gguf.weights import GgufWeights
+from inference.models._sources import weights_path
+from inference.models.weights import EMBEDDING, HEAD
 from inference.pair import StageSpec, check_pair
 
-SIZES, CONTEXT = (1, 2, 3, 5, 8, 16, 64), 64
+# Rows, and rows with logits: drafts want them all, and a prompt its last.
+SIZES = (*((rows, rows) for rows in (1, 2, 3, 4, 5, 8, 16, 64)), (64, 1), (512, 1))
+LONGEST = 1024
 
 
-@torch.inference_mode()
+def _seconds(run: Callable[[], object]) -> float:
+    began = time.perf_counter()
+    run()
+    return time.perf_counter() - began
+
+
 def main() -> None:
-    engine = load_engine(check_pair(StageSpec("lookup"), StageSpec("demo")).verify)
-    model = AutoModelForCausalLM.from_pretrained(locate("demo"), dtype=torch.float32)
-    cache = model(torch.arange(CONTEXT)[None]).past_key_values
+    arguments = argparse.ArgumentParser(description=__doc__)
+    arguments.add_argument("model", nargs="?", default="demo-q4")
+    arguments.add_argument("--context", type=int, default=64, help="tokens before the pass")
+    arguments.add_argument("--repeats", type=int, default=9)
+    given = arguments.parse_args()
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
 
-    def ours(size: int) -> None:
-        engine.forward([Chunk(list(range(size)), CONTEXT, [0, 1, 2, 3], size)])
+    spec, file = check_pair(StageSpec("lookup"), StageSpec(given.model)).verify, weights_path(given.model)
+    assert spec.shape
+    engine, peer, weights = load_engine(spec), LlamaCpp(file, given.context + LONGEST), GgufWeights(file)
+    blocks = list(range((given.context + LONGEST) // BLOCK))
+    weight_bytes = sum(weights.stored(name).nbytes for name in {HEAD, *weights.files} - {EMBEDDING})
+    stream, (multiply, probe_products) = host.stream(), host.multiply(isa.available()[0])
 
-    def theirs(size: int) -> None:
-        model(torch.arange(size)[None], past_key_values=cache)
-        cache.crop(-size)
+    def ours(tokens: range, start: int, outputs: int) -> None:
+        engine.forward([Chunk(list(tokens), start, blocks, outputs)])
 
-    def seconds(run: Callable[[], None]) -> float:
-        run()  # so that no size is timed on the caches that another left
-        began = time.perf_counter()
-        run()
-        return time.perf_counter() - began
+    for forward in (ours, peer.forward):
+        forward(range(given.context), 0, 1)
+    table, bandwidths, peaks = [], [], []
+    for rows, outputs in SIZES:
+        # The host's speed drifts, so every ratio is between neighbouring runs.
+        passes = [partial(forward, range(rows), given.context, outputs) for forward in (ours, peer.forward)]
+        products = rows * parameters(spec.shape, 0) + outputs * spec.shape.hidden * spec.width
+        turns = []
+        for _ in range(given.repeats if rows < 512 else -(-given.repeats // 3)):
+            bandwidths.append(host.STREAM_BYTES / _seconds(stream))
+            our_s, their_s = map(_seconds, passes)
+            peaks.append(probe_products / _seconds(multiply))
+            shares = weight_bytes / our_s / bandwidths[-1], products / our_s / peaks[-1]
+            turns.append((1000 * our_s, 1000 * their_s, their_s / our_s, *shares))
+        our_ms, their_ms, ratios, *shares = zip(*turns, strict=True)
+        times = (f"{statistics.median(ms):.1f}" for ms in (our_ms, their_ms))
+        table.append(
+            [rows, outputs, *times, spread(ratios, 2), *(f"{statistics.median(s):.0%}" for s in shares)]
+        )
 
-    runs = {
-        (name, size): partial(run, size)
-        for name, run in (("Tandem", ours), ("transformers", theirs))
-        for size in SIZES
-    }
-    sweeps = [{key: seconds(run) for key, run in runs.items()} for _ in range(9)]
-    ms = {key: 1000 * statistics.median(sweep[key] for sweep in sweeps) for key in runs}
+    print(f"{file.name}: {engine.description}")
+    print(f"One core reads {statistics.median(bandwidths) / 1e9:.1f} GB/s", end=", ")
+    print(f"or does {statistics.median(peaks) / 1e9:.0f} G multiply-adds of bytes a second.\n")
     print_table(
-        ["tokens in the pass", *SIZES],
-        [[f"{n}, ms", *(f"{ms[n, s]:.1f}" for s in SIZES)] for n in ("Tandem", "transformers")],
+        ["rows", "with logits", "Tandem, ms", "llama.cpp, ms", "ratio", "of bandwidth", "of peak"], table
     )
-    print(f"5 tokens cost {ms['Tandem', 5] / ms['Tandem', 1]:.2f} single-token passes.")
-    print(f"A single-token pass is {ms['transformers', 1] / ms['Tandem', 1]:.1f}× as fast as transformers.")
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ A run is the inputs that are summed before any scale applies. Each class here co
 
     Σ (code − zero_point) × activation   over a run,
 
-and `finish` applies the run's multiplier, if there is one. The result stays below 2²⁴ for a whole block
+and `finish` applies the run's multiplier. The result stays below 2²⁴ for a whole block
 (at most 32 × 32 × 128 × 127, in Q6_K), so it is a float without rounding, on every instruction set.
 """
 
@@ -22,9 +22,10 @@ _INT16_MAX = 2**15 - 1
 
 class Dot(ABC):
     start_bits: int  # the width of the sums that the activations' `starts` are for; 0 if they go unused
+    multiplier_type: ir.Type  # as `finish` takes them; int16 ones come twice in a lane
 
     def __init__(self, encoding: Encoding) -> None:
-        self.run = encoding.sub_block or BLOCK
+        self.run = encoding.sub_block or BLOCK // 2
 
     def weights(self, b: Emitter, codes: Value) -> Value:
         """Whatever can be done once for all rows."""
@@ -36,10 +37,10 @@ class Dot(ABC):
 
     @abstractmethod
     def multiplier(self, b: Emitter, stored: Value) -> Value:
-        """int8 multipliers, as `finish` takes them."""
+        """The weights' int8 multipliers, as `finish` takes them."""
 
     @abstractmethod
-    def finish(self, b: Emitter, total: Value, multiplier: Value | None, earlier: Value | None) -> Value:
+    def finish(self, b: Emitter, total: Value, multiplier: Value, earlier: Value | None) -> Value:
         """A run's sum times its multiplier, added to that of the block's earlier run."""
 
     def as_float(self, b: Emitter, finished: Value) -> Value:
@@ -51,10 +52,9 @@ def _pair_products(b: Emitter, unsigned: Value, signed: Value) -> Value:
     return b.intrinsic("llvm.x86.avx2.pmadd.ub.sw", ir.VectorType(I16, 16), unsigned, signed)
 
 
-def _widen(b: Emitter, pairs: Value, multiplier: Value | None = None) -> Value:
+def _widen(b: Emitter, pairs: Value, multiplier: Value) -> Value:
     """vpmaddwd: multiplies int16, and adds neighbours to int32."""
-    factor = like(pairs, 1) if multiplier is None else multiplier
-    return b.intrinsic("llvm.x86.avx2.pmadd.wd", ir.VectorType(I32, 8), pairs, factor)
+    return b.intrinsic("llvm.x86.avx2.pmadd.wd", ir.VectorType(I32, 8), pairs, multiplier)
 
 
 class NarrowDot(Dot):
@@ -63,6 +63,8 @@ class NarrowDot(Dot):
     Each half of a lane takes half of the run's products. It may wrap on the way, as long as it ends in
     range: run / 2 × largest weight × largest activation must fit.
     """
+
+    multiplier_type = I16
 
     def __init__(self, encoding: Encoding) -> None:
         super().__init__(encoding)
@@ -79,8 +81,8 @@ class NarrowDot(Dot):
         twice = b.pick(stored, [lane // 2 for lane in range(2 * stored.type.count)])
         return b.sext(twice, of(I16, twice))
 
-    def finish(self, b: Emitter, total: Value, multiplier: Value | None, earlier: Value | None) -> Value:
-        widened = _widen(b, total, multiplier)
+    def finish(self, b: Emitter, total: Value, multiplier: Value, earlier: Value | None) -> Value:
+        widened = _widen(b, total, b.view(multiplier, I16))
         return widened if earlier is None else b.add(earlier, widened)
 
     def as_float(self, b: Emitter, finished: Value) -> Value:
@@ -90,14 +92,15 @@ class NarrowDot(Dot):
 class _Int32Dot(Dot):
     """Multipliers are applied in floats, which is quicker than in int32, and as exact."""
 
+    multiplier_type = F32
+
     def multiplier(self, b: Emitter, stored: Value) -> Value:
         return b.sitofp(stored, of(F32, stored))
 
-    def finish(self, b: Emitter, total: Value, multiplier: Value | None, earlier: Value | None) -> Value:
+    def finish(self, b: Emitter, total: Value, multiplier: Value, earlier: Value | None) -> Value:
         floats = b.sitofp(total, of(F32, total))
-        if earlier is not None:
-            return b.multiply_add(floats, multiplier, earlier)
-        return floats if multiplier is None else b.fmul(floats, multiplier)
+        factor = b.bitcast(multiplier, floats.type)
+        return b.fmul(floats, factor) if earlier is None else b.multiply_add(floats, factor, earlier)
 
 
 class WideDot(_Int32Dot):
@@ -115,7 +118,8 @@ class WideDot(_Int32Dot):
     def add(self, b: Emitter, total: Value | None, weights: Value, activations: Value) -> Value:
         signed, magnitudes = weights
         flipped = b.intrinsic("llvm.x86.avx2.psign.b", signed.type, b.view(activations, I8), signed)
-        products = _widen(b, _pair_products(b, magnitudes, flipped))
+        pairs = _pair_products(b, magnitudes, flipped)
+        products = _widen(b, pairs, like(pairs, 1))
         return products if total is None else b.add(total, products)
 
 

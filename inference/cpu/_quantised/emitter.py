@@ -31,6 +31,10 @@ class Emitter(ir.IRBuilder):  # type: ignore[misc]
     def write(self, address: Value, value: Value) -> None:
         self.store(value, self.bitcast(address, value.type.as_pointer()), align=1)
 
+    def prefetch(self, address: Value) -> None:
+        for_reading, into_all_caches, data = I32(0), I32(3), I32(1)
+        self.intrinsic("llvm.prefetch", ir.VoidType(), address, for_reading, into_all_caches, data)
+
     def broadcast(self, address: Value, element: ir.Type, count: int) -> Value:
         return self.spread(self.load(self.bitcast(address, element.as_pointer()), align=1), count)
 

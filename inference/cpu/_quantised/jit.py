@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import llvmlite.binding as llvm
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from inference.cpu._quantised import dense
@@ -19,8 +20,8 @@ from inference.models._gguf.blocks import Encoding
 
 # prepare(rows, x, x_stride, inputs, tile) puts rows of x into a tile, in the form that multiply reads.
 _PREPARE = (I64, ADDRESS, I64, I64, ADDRESS)
-# multiply(rows, tile, panel, inputs, out, out_stride) adds the tile times a panel of weights to out.
-_MULTIPLY = (I64, ADDRESS, ADDRESS, I64, ADDRESS, I64)
+# multiply(rows, tile, matrix, plane_bytes, panel, inputs, out, out_stride) adds the tile times a panel to out.
+_MULTIPLY = (I64, ADDRESS, ADDRESS, I64, I64, I64, ADDRESS, I64)
 
 Kind = Encoding | types.Type  # the second for floats, as `inference.cpu.tile` names them
 
@@ -35,7 +36,7 @@ def generate(kind: Kind, isa: InstructionSet) -> ir.Module:
     module = ir.Module()
     prepare, multiply = Emitter(module, "prepare", _PREPARE), Emitter(module, "multiply", _MULTIPLY)
     if isinstance(kind, Encoding):
-        emit_quantise(prepare, kind.zero_point, dot_for(kind, isa))
+        emit_quantise(prepare, kind, dot_for(kind, isa))
         emit_multiply(multiply, kind, isa)
     else:
         dense.emit_copy(prepare)
@@ -65,34 +66,29 @@ def lower(module: ir.Module, machine: Any) -> Any:
     return parsed
 
 
+def compile_for_host(module: ir.Module) -> Any:
+    """The machine code lives as long as the result."""
+    machine = target_machine(CPU_NAME, FEATURES)
+    compiled = llvm.create_mcjit_compiler(lower(module, machine), machine)
+    compiled.finalize_object()
+    return compiled
+
+
 @cache
 def kernels_for(kind: Kind, isa: InstructionSet) -> Kernels:
-    machine = target_machine(CPU_NAME, FEATURES)
-    engine = llvm.create_mcjit_compiler(lower(generate(kind, isa), machine), machine)
-    engine.finalize_object()
-    return Kernels(engine.get_function_address("prepare"), engine.get_function_address("multiply"), engine)
+    code = compile_for_host(generate(kind, isa))
+    return Kernels(code.get_function_address("prepare"), code.get_function_address("multiply"), code)
 
 
-def _calling(parameters: tuple[ir.Type, ...]) -> Any:
-    """Code that calls the address in its first argument. Arrays are passed as their start addresses."""
+@intrinsic
+def call(_: Any, address: Any, arguments: Any) -> Any:
+    """Calls a kernel from numba, with a tuple of integers and arrays. An array gives its start address."""
 
     def generate_call(context: Any, b: Any, signature: Any, values: Any) -> None:
-        address, *arguments = addresses(context, b, signature, values)
-        function = b.inttoptr(address, ir.FunctionType(ir.VoidType(), parameters).as_pointer())
-        b.call(function, [b.bitcast(value, kind) for value, kind in zip(arguments, parameters, strict=True)])
+        given = addresses(context, b, types.void(*arguments), cgutils.unpack_tuple(b, values[1]))
+        given = [b.bitcast(value, ADDRESS) if value.type.is_pointer else value for value in given]
+        parameters = tuple(value.type for value in given)
+        assert parameters in (_PREPARE, _MULTIPLY)
+        b.call(b.inttoptr(values[0], ir.FunctionType(ir.VoidType(), parameters).as_pointer()), given)
 
-    return generate_call
-
-
-@intrinsic
-def call_prepare(_: Any, address: Any, rows: Any, x: Any, x_stride: Any, inputs: Any, tile: Any) -> Any:
-    i = types.int64
-    return types.void(i, i, x, i, i, tile), _calling(_PREPARE)
-
-
-@intrinsic
-def call_multiply(
-    _: Any, address: Any, rows: Any, tile: Any, panel: Any, inputs: Any, out: Any, out_stride: Any
-) -> Any:
-    i = types.int64
-    return types.void(i, i, tile, panel, i, out, i), _calling(_MULTIPLY)
+    return types.void(types.int64, arguments), generate_call

@@ -3,6 +3,9 @@
 A dot-product instruction multiplies four bytes in each 32-bit lane. Here a lane is a column of the
 weights, so one *step* takes four inputs to a whole vector of columns, and no sum ever crosses lanes.
 A *panel* is two vectors of columns, which share each load of the activations.
+
+A matrix is one *plane* for each bit of its codes, [panel, block, column] of four bytes, and then its scales,
+[panel, group]. So a pass reads several streams at once, which one core does about a third faster than one.
 """
 
 from typing import NamedTuple
@@ -14,9 +17,8 @@ from inference.models._gguf.blocks import BLOCK, Blocks, Encoding
 STEP = 4  # inputs
 STEPS = BLOCK // STEP  # in a block; as there are eight, codes of b bits fill b planes of bytes
 LARGEST_ACTIVATION = 127
-
-# One row's share of a block. `starts` is where each integer sum begins: −zero_point × Σ codes.
-ACTIVATIONS = np.dtype([("codes", "i1", BLOCK), ("scale", "f4"), ("sum", "f4"), ("starts", "i4", 2)])
+LARGEST_ACTIVATION_MULTIPLIER = 32  # keeps a block of Q8_0 below 2²⁴: 32 × 128 × 127 × 32
+_PAGE, _PLANE_STAGGER = 4096, 7 * 64  # bytes
 
 
 class Piece(NamedTuple):
@@ -48,17 +50,29 @@ def pieces(bits: int) -> list[list[Piece]]:
     return steps
 
 
-def group_dtype(encoding: Encoding, columns: int) -> np.dtype:
-    """One group of inputs for a panel of `columns`. A panel is its groups in a row."""
-    blocks = encoding.group // BLOCK
+def scales_dtype(encoding: Encoding, columns: int) -> np.dtype:
+    """All but the codes of one group of inputs, for a panel of `columns`."""
     fields: list[tuple[str, str, tuple[int, ...]]] = [("scale", "f2", (columns,))]
     if encoding.has_min:
         fields.append(("min_scale", "f2", (columns,)))
     if encoding.sub_block:
         fields.append(("multipliers", "i1", (encoding.group // encoding.sub_block, columns)))
     if encoding.sub_block and encoding.has_min:
-        fields.append(("min_multipliers", "i1", (blocks, columns)))
-    fields.append(("codes", "u4", (blocks, encoding.bits, columns)))
+        fields.append(("min_multipliers", "i1", (encoding.group // BLOCK, columns)))
+    return np.dtype(fields)
+
+
+def activation_dtype(encoding: Encoding) -> np.dtype:
+    """One row's block of activations, for weights of this encoding. A block has at most two runs (dot.py)."""
+    fields: list[tuple[str, str, tuple[int, ...]]] = [("codes", "i1", (BLOCK,)), ("scale", "f4", ())]
+    if encoding.has_min:
+        fields.append(("sum", "f4", ()))  # of the rounded activations
+    if encoding.zero_point:
+        fields.append(("starts", "i4", (2,)))  # where each run's integer sum begins
+    if not encoding.sub_block:
+        # The weights have no multipliers, so the activations use their place in the sum. One large
+        # activation then coarsens only its own half of the block.
+        fields.append(("multipliers", "i4", (2,)))
     return np.dtype(fields)
 
 
@@ -67,23 +81,51 @@ def offset(record: np.dtype, field: str) -> int:
     return int(record.fields[field][1])
 
 
-def fill_panels(panels: np.ndarray, blocks: Blocks, encoding: Encoding) -> None:
-    """`panels` is [panel, group] of `group_dtype`, and `blocks` has just enough columns for it."""
-    count, groups, columns = panels["scale"].shape
+class QuantisedMatrix(NamedTuple):
+    """The sizes of one in memory, and how it is filled."""
 
-    def columns_last(values: np.ndarray) -> np.ndarray:
-        return np.moveaxis(values.reshape(count, columns, groups, *values.shape[1:]), 1, -1)
+    encoding: Encoding
+    inputs: int
+    panels: int
+    columns: int  # of a panel
 
-    for name, values in blocks._asdict().items():
-        if name != "codes" and values is not None:
-            panels[name] = columns_last(values)
+    @property
+    def row_bytes(self) -> int:
+        """Of the activations that it is multiplied by."""
+        return self.inputs // BLOCK * activation_dtype(self.encoding).itemsize
 
-    # A 32-bit word holds one lane's four codes. With steps first, each operation has one long run.
-    words = columns_last(blocks.codes.view(np.uint32).reshape(len(blocks.codes), -1, STEPS))
-    steps = np.ascontiguousarray(np.moveaxis(words, -2, 0))
-    planes = steps[: encoding.bits]
-    for codes, parts in zip(steps[encoding.bits :], pieces(encoding.bits)[encoding.bits :], strict=True):
-        for piece in parts:
-            in_each_byte = (2**piece.width - 1) * 0x01010101
-            planes[piece.plane] |= ((codes >> piece.in_code) & in_each_byte) << piece.in_plane
-    panels["codes"] = np.moveaxis(planes, 0, -2)
+    @property
+    def plane_bytes(self) -> int:
+        """Staggered, or the streams would all fall in the same sets of the cache."""
+        used = self.panels * self.inputs // BLOCK * self.columns * STEP
+        return used + (_PLANE_STAGGER - used) % _PAGE
+
+    @property
+    def nbytes(self) -> int:
+        scales = self.panels * self.inputs // self.encoding.group
+        return self.encoding.bits * self.plane_bytes + scales * scales_dtype(self.encoding, self.columns).itemsize
+
+    def fill(self, memory: np.ndarray, first_panel: int, blocks: Blocks) -> None:
+        """`blocks` has the columns of some whole panels."""
+        bits, groups = self.encoding.bits, self.inputs // self.encoding.group
+        count = len(blocks.scale) // groups // self.columns
+        code_bytes = bits * self.plane_bytes
+
+        def columns_last(values: np.ndarray) -> np.ndarray:
+            return np.moveaxis(values.reshape(count, self.columns, groups, *values.shape[1:]), 1, -1)
+
+        scales = memory[code_bytes : self.nbytes].view(scales_dtype(self.encoding, self.columns))
+        for name, values in blocks._asdict().items():
+            if name != "codes" and values is not None:
+                scales.reshape(self.panels, groups)[first_panel : first_panel + count][name] = columns_last(values)
+
+        # A 32-bit word holds one lane's four codes.
+        words = columns_last(blocks.codes.view(np.uint32).reshape(len(blocks.codes), -1, STEPS))
+        steps = np.moveaxis(words, -2, 0).reshape(STEPS, -1)
+        start = first_panel * steps.shape[1] // count
+        planes = memory[:code_bytes].view(np.uint32).reshape(bits, -1)[:, start : start + steps.shape[1]]
+        planes[:] = steps[:bits]
+        for codes, parts in zip(steps[bits:], pieces(bits)[bits:], strict=True):
+            for piece in parts:
+                in_each_byte = (2**piece.width - 1) * 0x01010101
+                planes[piece.plane] |= ((codes >> piece.in_code) & in_each_byte) << piece.in_plane

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numba import prange
 
-from inference.cpu._quantised.jit import call_multiply, call_prepare
+from inference.cpu._quantised.jit import call
 from inference.cpu._quantised.packing import Quantised
 from inference.cpu.compiling import Array, kernel, parallel_kernel
 
@@ -29,20 +29,15 @@ def _multiply(
     part: Any, weight: Array, prepared: Array, tiles: Array, inputs: int, panel: int, out: Array, share: Any
 ) -> None:
     thread, threads = share
-    count = len(tiles) - 1
+    count, matrix = len(tiles) - 1, weight[part.offset :]
     bands = min(-(-len(prepared) // _BAND_BYTES), count)
     for band in range(bands):
         for index in range(part.panels * thread // threads, part.panels * (thread + 1) // threads):
-            weights, column = (
-                weight[part.offset + index * part.panel_bytes :],
-                part.first_column + index * panel,
-            )
+            column = part.first_column + index * panel
             for tile in range(count * band // bands, count * (band + 1) // bands):
                 row, rows = tiles[tile], tiles[tile + 1] - tiles[tile]
-                activations = prepared[row * part.row_bytes :]
-                call_multiply(
-                    part.multiply, rows, activations, weights, inputs, out[row, column:], out.strides[0]
-                )
+                activations, target = prepared[row * part.row_bytes :], out[row, column:]
+                call(part.multiply, (rows, activations, matrix, part.plane_bytes, index, inputs, target, out.strides[0]))
 
 
 @parallel_kernel
@@ -69,7 +64,7 @@ def add_product(x: Array, w: Quantised, layer: int, out: Array, threads: int) ->
         prepared = np.empty(len(x) * part.row_bytes, np.uint8)
         for tile in range(len(tiles) - 1):
             row, rows = tiles[tile], tiles[tile + 1] - tiles[tile]
-            call_prepare(part.prepare, rows, x[row], x.strides[0], w.inputs, prepared[row * part.row_bytes :])
+            call(part.prepare, (rows, x[row], x.strides[0], w.inputs, prepared[row * part.row_bytes :]))
         if threads > 1:
             _multiply_in_parallel(
                 w.parts[layer, index:], w.weight, prepared, tiles, w.inputs, w.panel, out, threads
