@@ -7,11 +7,16 @@ from inference.engine import Chunk, Engine
 from protocol import Pass
 
 ROWS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16, 24, 48)
+_IN_BETWEEN = (10, 12, 24)  # sizes that a slow model leaves to interpolation
+_SLOW_S = 0.1  # a model is slow if 8 rows take longer
 _AGREEING = 1.08  # a size is settled once its two best times are this close
 
 
 def calibrate(engine: Engine, seconds: float = 2.0) -> list[tuple[Pass, float]]:
-    """Scribbles on KV blocks, so it must run before any is in use."""
+    """Scribbles on KV blocks, so it must run before any is in use.
+
+    Sizes are timed again for `seconds`, and unsettled ones for twice that. A slow model's are timed once.
+    """
     capacity = engine.capacity
     far = max(min(capacity.context, 1024) - 8, 0)
     shapes = [(rows, min(rows, 8), 0) for rows in ROWS] + [(48, 48, 0), (1, 1, far), (8, 8, far)]
@@ -24,11 +29,14 @@ def calibrate(engine: Engine, seconds: float = 2.0) -> list[tuple[Pass, float]]:
         return time.perf_counter() - began
 
     run(1, 1, 0)  # compiles, and maps the weights in
-    deadline = time.perf_counter() + seconds
+    began = time.perf_counter()
     for sweep in range(5):  # in sweeps, so that a burst of other work can't spoil one size throughout
-        for shape, (best, second) in times.items():
+        for shape, (best, second) in list(times.items()):
+            if not sweep and shape[0] in _IN_BETWEEN and times[8, 8, 0][0] > _SLOW_S:
+                del times[shape]
+                continue
             unsettled = sweep < 2 or (sweep < 4 and second > _AGREEING * best)
-            if unsettled or time.perf_counter() < deadline:
+            if not sweep or time.perf_counter() < began + seconds * (2 if unsettled else 1):
                 times[shape] = sorted([best, second, run(*shape)])[:2]
     return [
         (Pass(rows, outputs, start + rows, rows * (start + rows)), best)

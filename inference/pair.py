@@ -1,5 +1,6 @@
 """Checks a draft and a verify model against each other, from their small files alone."""
 
+import filecmp
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -60,6 +61,12 @@ def _small_files(spec: StageSpec) -> Path:
     return folder
 
 
+def _same_tokenizer_files(first: Path, second: Path) -> bool:
+    names = ["tokenizer.json", "tokenizer_config.json"]
+    same, _, _ = filecmp.cmpfiles(first, second, names, shallow=False)
+    return same == names
+
+
 def _check_distilled(draft: str, config: DraftConfig, verifier: str, tokenizer: Any) -> None:
     """Weights that are not here yet are checked by the draft stage, once it has them."""
     source = find(verifier, weights=False)
@@ -67,7 +74,8 @@ def _check_distilled(draft: str, config: DraftConfig, verifier: str, tokenizer: 
     # A GGUF file's weights vouch for its tokens, however an earlier release spelled those.
     if is_folder and config.tokenizer_fingerprint != tokenizer_fingerprint(tokenizer):
         raise ModelError(
-            f"The draft {draft} was made for the tokenizer of {config.model}, which is not that of {verifier}."
+            f"The draft {draft} was made for the tokenizer of {config.model}, "
+            f"which is not that of {verifier}."
         )
     if isinstance(source, Path) and (source.is_file() or any(source.glob("*.safetensors"))):
         check_made_for(draft, config, verifier, source)
@@ -93,6 +101,7 @@ def check_pair(draft: StageSpec, verify: StageSpec) -> Pair:
         return Pair(replace(draft, shape=shape, width=verify.width, context=verify.context), verify, ends)
 
     draft = _described(draft, read_config(draft.model, draft_folder))
-    if difference := first_difference(load_tokenizer(draft.model, draft_folder), tokenizer):
+    alike = _same_tokenizer_files(draft_folder, folder)  # which spares a second or two of loading
+    if not alike and (difference := first_difference(load_tokenizer(draft.model, draft_folder), tokenizer)):
         raise ModelError(f"{draft.model} and {verify.model} have different tokenizers: {difference}.")
     return Pair(replace(draft, width=min(draft.width, verify.width)), verify, ends)

@@ -145,7 +145,7 @@ def tile(
 
 @intrinsic
 def _as_stored(_: Any, value: Any, array: Any) -> Any:
-    """A float32 as `array` holds it. In float16 it saturates, since one infinite key would spoil a sequence."""
+    """A float32 as `array` holds it. float16 saturates: one infinite key would spoil a sequence."""
 
     def generate(context: Any, b: Any, signature: Any, values: Any) -> Any:
         value = values[0]

@@ -3,7 +3,7 @@
 from llvmlite import ir
 
 from inference.cpu._quantised.dot import Dot
-from inference.cpu._quantised.emitter import F32, I8, I16, I32, I64, Emitter, Value, like, of
+from inference.cpu._quantised.emitter import F32, FLOAT_BYTES, I8, I16, I32, I64, Emitter, Value, like, of
 from inference.cpu._quantised.layout import (
     LARGEST_ACTIVATION,
     LARGEST_ACTIVATION_MULTIPLIER,
@@ -63,7 +63,7 @@ def _quantise_block(b: Emitter, source: Value, record: Value, encoding: Encoding
     b.write(field("scale"), scale)
     total = F32(0)  # of whole numbers below 2²⁴, so exact
     for run, first in enumerate(range(0, BLOCK, dot.run)):
-        floats = b.read(b.at(source, first, 4), F32, dot.run)
+        floats = b.read(b.at(source, first, FLOAT_BYTES), F32, dot.run)
         multiplier = _multiplier(b, floats, peak) if has_multipliers else F32(1)
         codes = _rounded_product(b, floats, b.fdiv(F32(1), b.fmul(scale, multiplier)))
         b.write(field("codes", first), b.trunc(codes, of(I8, codes)))
@@ -81,6 +81,6 @@ def emit_quantise(b: Emitter, encoding: Encoding, dot: Dot) -> None:
     """Fills a tile, which is [block, row] of `activation_dtype`."""
     rows, x, x_stride, inputs, tile = b.function.args
     with b.loop(rows) as row, b.loop(b.sdiv(inputs, I64(BLOCK))) as block:
-        source = b.at(b.at(x, row, x_stride), block, 4 * BLOCK)
+        source = b.at(b.at(x, row, x_stride), block, FLOAT_BYTES * BLOCK)
         record = b.at(tile, b.add(b.mul(block, rows), row), activation_dtype(encoding).itemsize)
         _quantise_block(b, source, record, encoding, dot)

@@ -6,10 +6,8 @@ import numpy as np
 from llvmlite import ir
 
 from inference.cpu import tile
-from inference.cpu._quantised.emitter import F32, I16, I64, Emitter
+from inference.cpu._quantised.emitter import F32, FLOAT_BYTES, I16, I64, Emitter
 from inference.cpu._quantised.isa import InstructionSet
-
-FLOAT_BYTES = 4
 
 
 class DenseMatrix(NamedTuple):

@@ -11,6 +11,7 @@ Value = Any
 I8, I16, I32, I64 = (ir.IntType(bits) for bits in (8, 16, 32, 64))
 F16, F32 = ir.HalfType(), ir.FloatType()
 ADDRESS = I8.as_pointer()
+FLOAT_BYTES, CACHE_LINE = 4, 64
 
 
 class Emitter(ir.IRBuilder):  # type: ignore[misc]
@@ -24,6 +25,13 @@ class Emitter(ir.IRBuilder):  # type: ignore[misc]
         """`address + offset × times`."""
         offset, times = (I64(n) if isinstance(n, int) else n for n in (offset, times))
         return self.gep(address, [self.mul(offset, times)])
+
+    def buffer(self, size: int) -> Value:
+        """On the stack. Its address is shown to an empty instruction, or LLVM would make registers of it."""
+        address = cgutils.alloca_once(self, I8, size)
+        address.align = CACHE_LINE
+        self.asm(ir.FunctionType(ir.VoidType(), [ADDRESS]), "", "r", [address], side_effect=True)
+        return address
 
     def read(self, address: Value, element: ir.Type, count: int) -> Value:
         return self.load(self.bitcast(address, ir.VectorType(element, count).as_pointer()), align=1)

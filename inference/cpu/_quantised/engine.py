@@ -44,9 +44,9 @@ def _describe_types(weights: GgufWeights) -> str:
         kinds = sorted({tensor.type.name for tensor in slow})
         stored, expanded = sum(tensor.nbytes for tensor in slow), 2 * sum(counts[kind] for kind in kinds)
         usual = sum(tensor.nbytes for tensor in matrices)
+        growth = (usual - stored + expanded) / usual
         description += (
             f"; no kernel for {', '.join(kinds)}, so {stored / _MB:,.0f} MB is expanded to "
-            f"{expanded / _MB:,.0f} MB of float16, and a pass reads {(usual - stored + expanded) / usual:.1f}× "
-            "the bytes"
+            f"{expanded / _MB:,.0f} MB of float16, and a pass reads {growth:.1f}× the bytes"
         )
     return description

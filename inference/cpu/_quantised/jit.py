@@ -20,7 +20,7 @@ from inference.models._gguf.blocks import Encoding
 
 # prepare(rows, x, x_stride, inputs, tile) puts rows of x into a tile, in the form that multiply reads.
 _PREPARE = (I64, ADDRESS, I64, I64, ADDRESS)
-# multiply(rows, tile, matrix, plane_bytes, panel, inputs, out, out_stride) adds the tile times a panel to out.
+# multiply(rows, tile, matrix, plane_bytes, panel, inputs, out, out_stride) adds tile × panel to out.
 _MULTIPLY = (I64, ADDRESS, ADDRESS, I64, I64, I64, ADDRESS, I64)
 
 Kind = Encoding | types.Type  # the second for floats, as `inference.cpu.tile` names them

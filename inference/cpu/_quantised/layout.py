@@ -103,7 +103,10 @@ class QuantisedMatrix(NamedTuple):
     @property
     def nbytes(self) -> int:
         scales = self.panels * self.inputs // self.encoding.group
-        return self.encoding.bits * self.plane_bytes + scales * scales_dtype(self.encoding, self.columns).itemsize
+        return (
+            self.encoding.bits * self.plane_bytes
+            + scales * scales_dtype(self.encoding, self.columns).itemsize
+        )
 
     def fill(self, memory: np.ndarray, first_panel: int, blocks: Blocks) -> None:
         """`blocks` has the columns of some whole panels."""
@@ -117,7 +120,9 @@ class QuantisedMatrix(NamedTuple):
         scales = memory[code_bytes : self.nbytes].view(scales_dtype(self.encoding, self.columns))
         for name, values in blocks._asdict().items():
             if name != "codes" and values is not None:
-                scales.reshape(self.panels, groups)[first_panel : first_panel + count][name] = columns_last(values)
+                scales.reshape(self.panels, groups)[first_panel : first_panel + count][name] = columns_last(
+                    values
+                )
 
         # A 32-bit word holds one lane's four codes.
         words = columns_last(blocks.codes.view(np.uint32).reshape(len(blocks.codes), -1, STEPS))

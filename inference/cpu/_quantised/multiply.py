@@ -14,12 +14,24 @@ from collections.abc import Sequence
 from llvmlite import ir
 
 from inference.cpu._quantised.dot import Dot, dot_for
-from inference.cpu._quantised.emitter import F16, F32, I8, I16, I32, I64, Emitter, Value, like, of
+from inference.cpu._quantised.emitter import (
+    CACHE_LINE,
+    F16,
+    F32,
+    FLOAT_BYTES,
+    I8,
+    I16,
+    I32,
+    I64,
+    Emitter,
+    Value,
+    like,
+    of,
+)
 from inference.cpu._quantised.isa import InstructionSet
 from inference.cpu._quantised.layout import STEP, activation_dtype, offset, pieces, scales_dtype
 from inference.models._gguf.blocks import BLOCK, Encoding
 
-_CACHE_LINE = 64
 _PREFETCH_BYTES = 1024  # ahead, in each stream
 _HALVES = (0, 1)  # the two vectors of a panel
 Sums = list[list[Value]]  # [row][half]
@@ -29,9 +41,15 @@ class _WeightBlock:
     """Emits the loads of one block of a panel."""
 
     def __init__(
-        self, b: Emitter, encoding: Encoding, isa: InstructionSet, planes: list[Value], scales: Value, index: Value
+        self,
+        b: Emitter,
+        encoding: Encoding,
+        isa: InstructionSet,
+        planes: list[Value],
+        scales: Value,
+        index: Value,
     ) -> None:
-        """`planes` are the addresses of its codes. It is block `index` of the group whose scales are given."""
+        """`planes` are its codes' addresses. It is block `index` of the group whose scales are given."""
         self.b, self.encoding, self.isa = b, encoding, isa
         self.planes, self.scales, self.index = planes, scales, index
         self.record = scales_dtype(encoding, isa.panel)
@@ -41,7 +59,9 @@ class _WeightBlock:
         """A field is [line, column]. Each block has an equal run of its lines, unless the group has one."""
         array = self.record[field]
         line_bytes = array.base.itemsize * self.isa.panel
-        start = self.b.at(self.scales, offset(self.record, field) + line * line_bytes + half * line_bytes // 2)
+        start = self.b.at(
+            self.scales, offset(self.record, field) + line * line_bytes + half * line_bytes // 2
+        )
         return start if array.ndim == 1 else self.b.at(start, self.index, array.itemsize // self.blocks)
 
     def _float16(self, field: str, half: int) -> Value:
@@ -67,7 +87,9 @@ class _WeightBlock:
         b, codes = self.b, None
         for piece in pieces(self.encoding.bits)[step]:
             # x86 can't shift bytes. The mask drops what a 16-bit shift brings from the neighbour.
-            bits = b.read(b.at(self.planes[piece.plane], half * self.isa.lanes, STEP), I16, 2 * self.isa.lanes)
+            bits = b.read(
+                b.at(self.planes[piece.plane], half * self.isa.lanes, STEP), I16, 2 * self.isa.lanes
+            )
             down = piece.in_plane - piece.in_code
             bits = b.lshr(bits, like(bits, down)) if down >= 0 else b.shl(bits, like(bits, -down))
             mask = (2**piece.width - 1) << piece.in_code
@@ -80,7 +102,7 @@ class _WeightBlock:
         scale_bytes = self.record.itemsize // self.blocks
         streams = [(plane, STEP * self.isa.panel) for plane in self.planes]
         for address, size in (*streams, (self.b.at(self.scales, self.index, scale_bytes), scale_bytes)):
-            for line in range(0, size, _CACHE_LINE):
+            for line in range(0, size, CACHE_LINE):
                 self.b.prefetch(self.b.at(address, _PREFETCH_BYTES + line))
 
 
@@ -137,7 +159,7 @@ def _add_block(
         x_scale = row.read("scale", F32)
         x_sum = row.read("sum", F32) if has_min else None
         for half in _HALVES:
-            address, both_scales = b.at(output, half * lanes, 4), b.fmul(scales[half], x_scale)
+            address, both_scales = b.at(output, half * lanes, FLOAT_BYTES), b.fmul(scales[half], x_scale)
             result = b.multiply_add(dot.as_float(b, totals[half]), both_scales, b.read(address, F32, lanes))
             b.write(address, b.multiply_add(minimums[half], x_sum, result) if has_min else result)
 
@@ -150,12 +172,23 @@ def emit_multiply(b: Emitter, encoding: Encoding, isa: InstructionSet) -> None:
     line_bytes, earlier_groups = STEP * isa.panel, b.mul(panel, groups)
     codes = b.at(matrix, earlier_groups, blocks * line_bytes)
     scales = b.at(b.at(matrix, plane_bytes, encoding.bits), earlier_groups, scale_bytes)
+    # The outputs are worked on in a copy, where one register reaches all the rows.
+    copy = b.buffer(isa.rows * isa.panel * FLOAT_BYTES)
     for count in b.cases(row_count, range(1, isa.rows + 1)):
-        outputs = [b.at(out, row, out_stride) for row in range(count)]
+        targets = [b.at(out, row, out_stride) for row in range(count)]
+        outputs = [b.at(copy, row * isa.panel, FLOAT_BYTES) for row in range(count)]
+        for target, output in zip(targets, outputs, strict=True):
+            b.write(output, b.read(target, F32, isa.panel))
         with b.loop(groups) as group, b.loop(blocks) as index:
             block = b.add(b.mul(group, I64(blocks)), index)
-            planes = [b.at(b.at(codes, block, line_bytes), plane, plane_bytes) for plane in range(encoding.bits)]
+            planes = [
+                b.at(b.at(codes, block, line_bytes), plane, plane_bytes) for plane in range(encoding.bits)
+            ]
             weights = _WeightBlock(b, encoding, isa, planes, b.at(scales, group, scale_bytes), index)
             first_row = b.at(tile, block, count * row_bytes)
-            rows = [_ActivationBlock(b, encoding, isa, b.at(first_row, row, row_bytes)) for row in range(count)]
+            rows = [
+                _ActivationBlock(b, encoding, isa, b.at(first_row, row, row_bytes)) for row in range(count)
+            ]
             _add_block(b, weights, rows, outputs)
+        for target, output in zip(targets, outputs, strict=True):
+            b.write(target, b.read(output, F32, isa.panel))

@@ -10,6 +10,7 @@ from gguf import GGMLQuantizationType as Type
 from numba import types
 
 from inference.cpu._quantised.dense import DenseMatrix
+from inference.cpu._quantised.emitter import CACHE_LINE
 from inference.cpu._quantised.isa import InstructionSet
 from inference.cpu._quantised.jit import kernels_for
 from inference.cpu._quantised.layout import QuantisedMatrix
@@ -19,7 +20,6 @@ from inference.models._gguf.file import decode
 from inference.models._gguf.weights import FLOAT_TYPES, GgufWeights
 
 _FLOAT_KINDS = {Type.F32: types.float32, Type.F16: types.uint16, Type.BF16: types.int16}
-_CACHE_LINE = 64
 
 # Neighbouring columns of one type. A fused projection has several parts where its tensors' types differ.
 PART = np.dtype([
@@ -49,7 +49,9 @@ def packed_type(stored: Type) -> Type:
 class _Part:
     """Tensors that are packed as one matrix."""
 
-    def __init__(self, weights: GgufWeights, names: Sequence[str], packed_as: Type, isa: InstructionSet) -> None:
+    def __init__(
+        self, weights: GgufWeights, names: Sequence[str], packed_as: Type, isa: InstructionSet
+    ) -> None:
         self.weights, self.names, self.packed_as = weights, names, packed_as
         self.columns = sum(map(weights.height, names))
         sizes = (weights.stored(names[0]).shape[1], -(-self.columns // isa.panel), isa.panel)
@@ -119,10 +121,18 @@ def pack(weights: GgufWeights, layers: Sequence[Sequence[str]], isa: Instruction
         first_column = 0
         for index, part in enumerate(parts):
             matrix, (prepare, multiply, _) = part.matrix, part.kernels
-            entries[index] = (prepare, multiply, matrix.row_bytes, size, matrix.plane_bytes, first_column, matrix.panels)
+            entries[index] = (
+                prepare,
+                multiply,
+                matrix.row_bytes,
+                size,
+                matrix.plane_bytes,
+                first_column,
+                matrix.panels,
+            )
             placed.append((part, size))
             first_column += part.columns
-            size += -(-matrix.nbytes // _CACHE_LINE) * _CACHE_LINE
+            size += -(-matrix.nbytes // CACHE_LINE) * CACHE_LINE
 
     memory = aligned_zeros((size,), np.uint8)
     for part, start in placed:

@@ -37,7 +37,10 @@ def _multiply(
             for tile in range(count * band // bands, count * (band + 1) // bands):
                 row, rows = tiles[tile], tiles[tile + 1] - tiles[tile]
                 activations, target = prepared[row * part.row_bytes :], out[row, column:]
-                call(part.multiply, (rows, activations, matrix, part.plane_bytes, index, inputs, target, out.strides[0]))
+                call(
+                    part.multiply,
+                    (rows, activations, matrix, part.plane_bytes, index, inputs, target, out.strides[0]),
+                )
 
 
 @parallel_kernel
