@@ -52,7 +52,8 @@ def main() -> None:
     later = [pair.ready_s - demo.ready_s for demo, pair in zip(*starts.values(), strict=True)][1:]
     allowance = FILE_FACTOR * weights_path(given.verify).stat().st_size / MB + PROCESS_MB
     print(
-        f"The pair is ready {spread(later)} s later. Its verifier's allowance is {allowance:.0f} MB, and its KV."
+        f"The pair is ready {spread(later)} s later. "
+        f"Its verifier's allowance is {allowance:.0f} MB, and its KV."
     )
 
 

@@ -8,17 +8,21 @@ import os
 from collections.abc import Sequence
 from importlib import metadata
 from itertools import accumulate, count
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from inference._memory import LEAST_KV_BYTES
 from inference.engine import Chunk
-from inference.models import ModelError
+from inference.models import ModelError, _ForeignArchitectureError
+from inference.models._sources import weights_path
 from inference.models.locate import locate
 from inference.pair import StageSpec
 from protocol import MAX_ROWS, MAX_SEQUENCES, Capacity
 
 VERSION = "0.32.0"
+_GGUF_FORMAT = "tandem_gguf"
 _ENVIRONMENT = {
     "VLLM_ENABLE_V1_MULTIPROCESSING": "0",  # the model runner must be in this process
     "VLLM_USE_V2_MODEL_RUNNER": "0",  # with Triton, as on CUDA, V2 would start; we drive V1
@@ -55,6 +59,31 @@ def check_model(name: str, config: Any) -> None:
         )
 
 
+def _source(model: str) -> tuple[Path, str, str]:
+    """The folder, load format and dtype for vLLM. It is handed a GGUF file's tensors, expanded one by one."""
+    from vllm.model_executor.model_loader import BaseModelLoader, register_model_loader
+
+    from inference.models._gguf.weights import GgufWeights
+
+    if (path := weights_path(model)).is_dir():
+        return path, "safetensors", "auto"
+    try:
+        weights = GgufWeights(path)
+    except _ForeignArchitectureError:
+        return locate(model), "safetensors", "auto"
+
+    class GgufLoader(BaseModelLoader):  # type: ignore[misc]
+        def download_model(self, model_config: Any) -> None:
+            """It is here already."""
+
+        def load_weights(self, model: Any, model_config: Any) -> None:
+            exact = weights.unrounded()
+            model.load_weights((name, exact[name]) for name in exact.files)
+
+    register_model_loader(_GGUF_FORMAT)(GgufLoader)
+    return locate(model, weights=False), _GGUF_FORMAT, str(weights.dtype).removeprefix("torch.")
+
+
 class VllmEngine:
     # The KV's layout is the attention backend's own: only whole blocks are reused, and nothing forks.
     copy = move = None
@@ -75,13 +104,16 @@ class VllmEngine:
         if current_platform.device_type != device:
             built = current_platform.device_type or "no device here"
             raise ModelError(f"{spec.model} is to run on {device}, but this vLLM is for {built}.")
+        folder, load_format, stored = _source(spec.model)
+        automatic = "float32" if device == "cpu" else stored
+        kv_bytes = LEAST_KV_BYTES if spec.kv_memory_mb is None else int(spec.kv_memory_mb * 2**20)
         self._llm = LLM(
-            str(locate(spec.model)),
-            dtype="float32" if (device, spec.dtype) == ("cpu", "auto") else spec.dtype,
-            load_format="safetensors",
+            str(folder),
+            dtype=automatic if spec.dtype == "auto" else spec.dtype,
+            load_format=load_format,
             skip_tokenizer_init=True,
             max_model_len=spec.context,
-            kv_cache_memory_bytes=int(spec.kv_memory_mb * 2**20),
+            kv_cache_memory_bytes=kv_bytes,
             block_size=32,
             # Only vLLM's start-up check of free memory reads this; the KV budget is set above.
             gpu_memory_utilization=0.1,

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import huggingface_hub as hub
 from huggingface_hub.errors import RevisionNotFoundError
-from huggingface_hub.utils import build_hf_headers, get_session, hf_raise_for_status
+from huggingface_hub.utils import build_hf_headers  # type: ignore[attr-defined]
 
 from inference.models import ModelError
 from inference.models._gguf.file import GgufFile, shard_names, stem
@@ -111,9 +111,11 @@ class HubModel:
     def read(self, commit: str, file: str, offset: int, size: int) -> bytes:
         headers = build_hf_headers() | {"Range": f"bytes={offset}-{offset + size - 1}"}
         url = hub.hf_hub_url(self.repository, file, revision=commit)
-        request = get_session().stream("GET", url, headers=headers, follow_redirects=True, timeout=_TIMEOUT_S)
+        request = hub.get_session().stream(
+            "GET", url, headers=headers, follow_redirects=True, timeout=_TIMEOUT_S
+        )
         with self._asking(), request as response:
-            hf_raise_for_status(response)
+            hub.hf_raise_for_status(response)
             skipped = 0 if response.status_code == _PARTIAL_CONTENT else offset  # a mirror may ignore ranges
             data = bytearray()
             for chunk in response.iter_bytes():

@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from typing import Any
 
 from inference.models import ModelError, _ForeignArchitectureError
 
@@ -45,9 +46,10 @@ def _convert_foreign(file: Path, folder: Path, weights: bool) -> None:
         raise ModelError(f"{file} can't be read: {error}") from error
     if weights:
         dtype = expanded_dtype(gguf.tensors.values())
-        model, report = AutoModelForCausalLM.from_pretrained(
+        loaded: Any = AutoModelForCausalLM.from_pretrained(
             file.parent, gguf_file=file.name, dtype=dtype, output_loading_info=True
         )
+        model, report = loaded
         if report["missing_keys"]:
             raise ModelError(f"{file} lacks the tensor {min(report['missing_keys'])}.")
         tensors = {name: tensor.detach().contiguous() for name, tensor in model.named_parameters()}

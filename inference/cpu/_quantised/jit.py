@@ -1,7 +1,7 @@
 """Compiles the two kernels of a kind of weights. That is quick, so nothing is kept on disk."""
 
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import llvmlite.binding as llvm
 from llvmlite import ir
@@ -23,7 +23,7 @@ _PREPARE = (I64, ADDRESS, I64, I64, ADDRESS)
 # multiply(rows, tile, matrix, plane_bytes, panel, inputs, out, out_stride) adds tile × panel to out.
 _MULTIPLY = (I64, ADDRESS, ADDRESS, I64, I64, I64, ADDRESS, I64)
 
-Kind = Encoding | types.Type  # the second for floats, as `inference.cpu.tile` names them
+Kind: TypeAlias = Encoding | types.Type  # the second for floats, as `inference.cpu.tile` names them
 
 
 class Kernels(NamedTuple):
