@@ -10,7 +10,7 @@ from numba.core import cgutils
 from inference.cpu._quantised.dot import dot_for
 from inference.cpu._quantised.emitter import ADDRESS, I8, I32, I64, Emitter
 from inference.cpu._quantised.isa import InstructionSet
-from inference.cpu._quantised.jit import compile_for_host
+from inference.cpu._quantised.jit import link, machine_code
 from inference.cpu._quantised.layout import STEP
 from inference.cpu.packing import aligned_zeros
 from inference.models._gguf.blocks import Encoding
@@ -23,7 +23,7 @@ _CHAINS, _TURNS = 12, 10_000_000  # enough sums side by side to hide the instruc
 
 def _runner(b: Emitter, memory: np.ndarray, turns: int) -> Callable[[], None]:
     b.ret_void()
-    code = compile_for_host(b.module)
+    code = link(machine_code(b.module))
     signature = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64)
     return lambda: signature(code.get_function_address("probe"))(memory.ctypes.data, turns)
 

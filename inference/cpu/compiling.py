@@ -22,11 +22,12 @@ Array = np.ndarray
 f32 = np.float32
 _FILES = (*sorted(Path(__file__).parent.rglob("*.py")), Path(engine.__file__))  # the last has the block size
 _DIGEST = hashlib.sha256(b"".join(map(Path.read_bytes, _FILES))).hexdigest()[:16]
+KERNEL_CACHE = f"kernels/{_DIGEST}"  # under the cache's root
 
 
 class _Locator(caching.InTreeCacheLocator):  # type: ignore[misc]
     def get_cache_path(self) -> str:
-        return str(cache_root() / "kernels" / _DIGEST)
+        return str(cache_root() / KERNEL_CACHE)
 
     def get_source_stamp(self) -> str:
         return _DIGEST

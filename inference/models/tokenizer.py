@@ -11,14 +11,28 @@ FROM_GGUF = "tokenizer.from-gguf"  # marks a folder whose tokenizer.json is to b
 _TOKENIZER_FILES = ("tokenizer.json", "tokenizer.model", "vocab.json", "tekken.json")
 
 
-def load_tokenizer(name: str, folder: Path) -> Any:
-    from transformers import AutoTokenizer, TokenizersBackend
+def _as_written(folder: Path) -> Any:
+    """AutoTokenizer would put its own rules for the model's type first, and takes seconds longer."""
+    from transformers import TokenizersBackend
 
+    named = json.loads((folder / "tokenizer_config.json").read_bytes())
+    template = folder / "chat_template.jinja"
+    return TokenizersBackend(
+        tokenizer_file=str(folder / "tokenizer.json"),
+        bos_token=named.get("bos_token"),
+        eos_token=named.get("eos_token"),
+        chat_template=template.read_bytes().decode() if template.exists() else None,
+    )
+
+
+def load_tokenizer(name: str, folder: Path) -> Any:
     if not any((folder / file).exists() for file in _TOKENIZER_FILES):
         raise ModelError(f"{name} has no tokenizer files.")
     try:
-        if (folder / FROM_GGUF).exists():  # AutoTokenizer would put its own rules for the model's type first
-            return TokenizersBackend.from_pretrained(folder)
+        if (folder / FROM_GGUF).exists():
+            return _as_written(folder)
+        from transformers import AutoTokenizer
+
         # Mistral's own backend, which is picked wherever it is installed, can't stream.
         return AutoTokenizer.from_pretrained(folder, trust_remote_code=False, mistral_format=False)
     except Exception as error:

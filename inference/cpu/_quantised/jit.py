@@ -1,6 +1,8 @@
-"""Compiles the two kernels of a kind of weights. That is quick, so nothing is kept on disk."""
+"""Compiles the two kernels of a kind of weights, when a model first has that kind."""
 
+import hashlib
 from functools import cache
+from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 import llvmlite.binding as llvm
@@ -15,8 +17,10 @@ from inference.cpu._quantised.dot import dot_for
 from inference.cpu._quantised.emitter import ADDRESS, I64, Emitter
 from inference.cpu._quantised.isa import InstructionSet
 from inference.cpu._quantised.multiply import emit_multiply
+from inference.cpu.compiling import KERNEL_CACHE
 from inference.cpu.tile import CPU_NAME, FEATURES, addresses
 from inference.models._gguf.blocks import Encoding
+from inference.models.cache import cached
 
 # prepare(rows, x, x_stride, inputs, tile) puts rows of x into a tile, in the form that multiply reads.
 _PREPARE = (I64, ADDRESS, I64, I64, ADDRESS)
@@ -66,18 +70,32 @@ def lower(module: ir.Module, machine: Any) -> Any:
     return parsed
 
 
-def compile_for_host(module: ir.Module) -> Any:
-    """The machine code lives as long as the result."""
+def machine_code(module: ir.Module) -> bytes:
     machine = target_machine(CPU_NAME, FEATURES)
-    compiled = llvm.create_mcjit_compiler(lower(module, machine), machine)
-    compiled.finalize_object()
-    return compiled
+    return bytes(machine.emit_object(lower(module, machine)))
+
+
+def link(code: bytes) -> Any:
+    """Its functions can be called for as long as the result lives."""
+    linked = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine(CPU_NAME, FEATURES))
+    linked.add_object_file(llvm.ObjectFileRef.from_data(code))
+    linked.finalize_object()
+    return linked
 
 
 @cache
 def kernels_for(kind: Kind, isa: InstructionSet) -> Kernels:
-    code = compile_for_host(generate(kind, isa))
-    return Kernels(code.get_function_address("prepare"), code.get_function_address("multiply"), code)
+    def build(folder: Path) -> None:
+        (folder / "kernels.o").write_bytes(machine_code(generate(kind, isa)))
+
+    identity = repr((kind, isa.name, CPU_NAME, sorted(FEATURES), llvm.llvm_version_info))
+    name = f"{KERNEL_CACHE}/{hashlib.sha256(identity.encode()).hexdigest()[:16]}"
+    try:
+        code = (cached(name, build) / "kernels.o").read_bytes()
+    except OSError:  # the folder can't be written, so each start compiles
+        code = machine_code(generate(kind, isa))
+    linked = link(code)
+    return Kernels(linked.get_function_address("prepare"), linked.get_function_address("multiply"), linked)
 
 
 @intrinsic
