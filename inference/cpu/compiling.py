@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 from filelock import FileLock
-from numba import njit
+from numba import get_num_threads, njit
 from numba.core import caching
 
 from inference import engine
@@ -57,3 +57,5 @@ def compiler(**options: Any) -> Callable[[Any], Any]:
 
 
 kernel, parallel_kernel = compiler(), compiler(parallel=True)
+# This loads numba's threading layer. A cached kernel that calls a parallel one does not, and would crash.
+get_num_threads()

@@ -15,7 +15,7 @@ def _as_written(folder: Path) -> Any:
     """AutoTokenizer would put its own rules for the model's type first, and takes seconds longer."""
     from transformers import TokenizersBackend
 
-    named = json.loads((folder / "tokenizer_config.json").read_bytes())
+    named = _settings(folder / "tokenizer_config.json")
     template = folder / "chat_template.jinja"
     return TokenizersBackend(
         tokenizer_file=str(folder / "tokenizer.json"),
@@ -25,16 +25,41 @@ def _as_written(folder: Path) -> Any:
     )
 
 
+def _from_tekken(file: Path) -> Any:
+    """AutoTokenizer would leave out BOS and the chat template."""
+    from transformers.integrations.mistral.tokenizer import convert_tekken_tokenizer
+
+    tokenizer = convert_tekken_tokenizer(str(file))
+    tokenizer.add_bos_token = True
+    return tokenizer
+
+
+def _settings(file: Path) -> dict[str, Any]:
+    return dict(json.loads(file.read_bytes())) if file.exists() else {}
+
+
+def _load(folder: Path) -> Any:
+    if (folder / FROM_GGUF).exists():
+        return _as_written(folder)
+    from transformers import AutoTokenizer, LlamaTokenizer
+
+    if not (folder / "tokenizer.json").exists():
+        if (folder / "tekken.json").exists():
+            return _from_tekken(folder / "tekken.json")
+        is_llama = _settings(folder / "config.json").get("model_type") in ("llama", "mistral")
+        if is_llama and (folder / "tokenizer.model").exists():
+            # AutoTokenizer would leave out the space that SentencePiece puts before a text.
+            adds_bos = _settings(folder / "tokenizer_config.json").get("add_bos_token", True)
+            return LlamaTokenizer.from_pretrained(folder, add_bos_token=adds_bos)
+    # Mistral's own backend, which is picked wherever it is installed, can't stream.
+    return AutoTokenizer.from_pretrained(folder, trust_remote_code=False, mistral_format=False)
+
+
 def load_tokenizer(name: str, folder: Path) -> Any:
     if not any((folder / file).exists() for file in _TOKENIZER_FILES):
         raise ModelError(f"{name} has no tokenizer files.")
     try:
-        if (folder / FROM_GGUF).exists():
-            return _as_written(folder)
-        from transformers import AutoTokenizer
-
-        # Mistral's own backend, which is picked wherever it is installed, can't stream.
-        return AutoTokenizer.from_pretrained(folder, trust_remote_code=False, mistral_format=False)
+        return _load(folder)
     except Exception as error:
         raise ModelError(f"The tokenizer of {name} can't be read: {error}") from error
 

@@ -29,7 +29,8 @@ def test_arguments_beat_variables_beat_the_file(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("verify", "draft"), [("demo", "demo-draft"), ("demo-wide", "demo"), ("any/other", "lookup")]
+    ("verify", "draft"),
+    [("demo", "demo-draft"), ("demo-q4", "demo-draft"), ("demo-wide", "demo"), ("any/other", "lookup")],
 )
 def test_the_default_draft(verify, draft):
     assert load_settings({"verify.model": verify}, {}).draft.model == draft

@@ -12,11 +12,13 @@ from pathlib import Path
 import psutil
 import pytest
 
+from benchmarks.servers import free_port
 from inference.models.cache import cache_root
 from inference.models.locate import locate
 from tests.support.client import eventually
+from tests.support.gguf_files import random_gguf
 from tests.support.models import assert_greedy, reference
-from tests.support.ray_nodes import serve
+from tests.support.ray_nodes import SERVE, serve
 from tests.support.shared import ROOT
 
 
@@ -54,6 +56,37 @@ def test_the_default_streams_a_chat_and_ctrl_c_drains_and_leaves_nothing(tmp_pat
         assert api.process.wait(60) == 0
         eventually(lambda: not any(p.is_running() and p.status() != "zombie" for p in family), 10)
     assert [file.name for file in tmp_path.iterdir() if "ray" in file.name] == []
+
+
+def test_a_gguf_file_answers_to_its_stem_and_start_up_says_what_runs(tmp_path):
+    random_gguf(tmp_path / "Tiny-Q4_K_M.gguf", types=["Q4_K", "Q4_K", "Q3_K"], shard=12)
+    with serve({"verify.model": tmp_path / "Tiny-Q4_K_M-00001-of-00002.gguf", "api_key": "secret"}) as api:
+        api.model = "Tiny-Q4_K_M"
+        assert api.chat("hi", {"ignore_eos": True}, max_tokens=3).usage.completion_tokens == 3
+        line = eventually(lambda: re.search("^  verify: .*", api.log(), re.MULTILINE))[0]
+        assert "A context of 256 tokens" in line
+        assert ("no kernel for Q3_K" in line) == ("tuned" in line)
+
+
+def failed_start(*settings):
+    command = [SERVE, "run", "cluster.app", f"port={free_port()}", *settings]
+    environment = os.environ | {"RAY_SERVE_MAX_DEPLOYMENT_CONSTRUCTOR_RETRY_COUNT": "1"}
+    result = subprocess.run(command, capture_output=True, text=True, env=environment, timeout=300)
+    assert result.returncode == 1
+    return result.stderr
+
+
+def test_an_incomplete_download_is_one_line(tmp_path):
+    random_gguf(file := tmp_path / "model.gguf")
+    os.truncate(file, 50_000)
+    (line,) = failed_start(f"verify.model={file}").splitlines()
+    assert line.startswith(f"Tandem can't start. The download of {file} is incomplete: it has 50,000 of ")
+
+
+def test_a_stage_that_cannot_start_fails_the_command(tiny):
+    assert "kv_memory_mb is too small" in failed_start(
+        f"verify.model={tiny.verify}", "verify.kv_memory_mb=0.001"
+    )
 
 
 TRACED = """

@@ -1,18 +1,24 @@
 """The real model, against transformers reading the original GGUF file in fp32."""
 
 import zipfile
+from typing import get_args
 
+import numpy as np
 import pytest
 import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from inference.drafter import Drafter
-from inference.loading import load_drafter, load_verifier
+from inference.engine import Chunk
+from inference.loading import load_drafter, load_engine, load_verifier
 from inference.models import ModelError, demo
 from inference.models.locate import locate
 from inference.pair import StageSpec, check_pair
 from inference.runner import Runner
+from policies import PolicyName
+from tests.inference.test_engines import needs_avx2
 from tests.support.models import assert_greedy
+from tests.support.shared import ROOT
 from tests.support.toys import Rig, ToyEngine, chaotic
 
 TOKENS = 20
@@ -65,11 +71,35 @@ def test_adaptive_too(drafter, verifier, prompts, expected):
     assert Rig(drafter[1], verifier).generate(prompts, TOKENS) == expected
 
 
-def test_a_gguf_file_is_a_model(tmp_path, monkeypatch, prompts, expected):
-    file = demo.demo_gguf()
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    verifier = load_verifier(check_pair(StageSpec("lookup"), StageSpec(str(file))).verify)
-    assert Rig(None, verifier).generate(prompts[:1], TOKENS) == expected[:1]
+@needs_avx2
+def test_in_float16_its_gguf_file_gives_the_same_bits(prompts):
+    specs = StageSpec(str(demo.demo_gguf()), dtype="float16"), StageSpec("demo")
+    engines = (load_engine(check_pair(StageSpec("lookup"), spec).verify) for spec in specs)
+    assert np.array_equal(*(engine.forward([Chunk(prompts[0], 0, [0, 1], 5)]) for engine in engines))
+
+
+@needs_avx2
+@pytest.mark.parametrize("sampling", [{}, {"temperature": 0.8, "seed": 3}], ids=["greedy", "seeded"])
+def test_kept_quantised_it_has_one_text_under_every_policy(sampling, prompts):
+    pair = check_pair(StageSpec("demo-draft"), StageSpec("demo-q4"))
+    drafter, verifier = load_drafter(pair.draft), load_verifier(pair.verify)
+    assert "Q4_1 + Q8_0" in verifier.runner.engine.description
+    alone = [Rig(None, verifier, "autoregressive").generate([p], TOKENS, **sampling)[0] for p in prompts]
+    for policy in set(get_args(PolicyName)) - {"autoregressive"}:
+        rig = Rig(drafter, verifier, policy, **{"length": 4} if policy == "fixed-length" else {})
+        assert rig.generate(prompts, TOKENS, **sampling) == alone
+        assert rig.total("accepted") > 0
+
+
+@pytest.mark.parametrize("dtype", ["auto", "float16"])
+def test_a_draft_that_the_last_release_distilled_from_the_file_still_matches_it(dtype, prompts):
+    draft, file = ROOT / "tests/released/draft", demo.demo_gguf()
+    pair = check_pair(StageSpec(str(draft)), StageSpec(str(file), dtype=dtype))
+    drafter = load_drafter(pair.draft)
+    drafter.copy = False
+    rig = Rig(drafter, load_verifier(pair.verify), "fixed-length", length=1)
+    rig.generate(prompts, TOKENS)
+    assert rig.total("accepted") > 0
 
 
 def test_a_download_with_the_wrong_checksum_is_not_kept(tmp_path):

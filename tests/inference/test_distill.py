@@ -11,6 +11,7 @@ from inference.models import ModelError
 from inference.models.distilled import CONFIG
 from inference.models.locate import locate
 from inference.pair import StageSpec, check_pair
+from tests.support.gguf_files import random_gguf
 from tests.support.models import assert_greedy, byte_tokenizer, random_model, reference, save
 from tests.support.toys import Rig
 
@@ -76,6 +77,24 @@ def test_given_prompts_are_the_ones_answered(tiny, tmp_path, monkeypatch):
         for example in session.examples
     }
     assert asked == {"<s>[user]one", "<s>[user]two"}
+
+
+def test_a_gguf_file_teaches_a_draft_that_only_its_own_weights_take(tmp_path, monkeypatch):
+    monkeypatch.setattr(teacher, "PROMPT_TOKENS", 4)
+    monkeypatch.setattr(teacher, "ANSWER_TOKENS", 4)
+    file, other, out = str(tmp_path / "a.gguf"), str(tmp_path / "b.gguf"), tmp_path / "draft"
+    random_gguf(file, types=["Q4_K", "Q6_K"])
+    random_gguf(other)
+    session = session_for(file, out)
+    session.teach(0, [], quiet)
+    session.train(0, DESIGN, quiet, steps=2)
+    pair = check_pair(StageSpec(str(out)), StageSpec(file))
+    verifier = load_verifier(pair.verify)
+    drafted = Rig(load_drafter(pair.draft), verifier, "fixed-length", length=2).generate([[1, 2]], 20)
+    assert drafted == Rig(None, verifier, "autoregressive").generate([[1, 2]], 20)
+    check_pair(StageSpec(str(out)), StageSpec(str(locate(file))))
+    with pytest.raises(ModelError, match="whose weights differ"):
+        check_pair(StageSpec(str(out)), StageSpec(other))
 
 
 def test_mismatches_are_refused(distilled, tiny, tmp_path):

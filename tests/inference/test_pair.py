@@ -1,12 +1,20 @@
 import json
+import shutil
+from pathlib import Path
 
 import pytest
+import sentencepiece
 
+from deployments.api.limits import Limits
+from deployments.api.prompts import Prompts, Served
+from deployments.api.schemas import ChatCompletion, Completion
 from inference.loading import load_drafter, load_verifier
 from inference.models import ModelError
+from inference.models.tokenizer import load_tokenizer
 from inference.pair import StageSpec, check_pair
 from inference.vllm_engine import check_version
 from tests.support.models import assert_greedy, byte_tokenizer, random_model, save
+from tests.support.shared import ROOT
 from tests.support.toys import Rig
 
 
@@ -76,6 +84,49 @@ def test_every_declared_end_token_counts(tmp_path):
     save(random_model(), tmp_path)
     (tmp_path / "generation_config.json").write_text('{"eos_token_id": [2, 9]}')
     assert check(str(tmp_path)).end_tokens == (2, 9, 257)
+
+
+def test_a_folder_with_tokenizer_model_alone(tmp_path):
+    random_model("mistral", vocab_size=400, bos_token_id=1, eos_token_id=2).save_pretrained(tmp_path)
+    with (tmp_path / "tokenizer.model").open("wb") as file:
+        sentencepiece.SentencePieceTrainer.train(
+            sentence_iterator=iter((ROOT / "LICENSE").read_text().splitlines()), model_writer=file,
+            vocab_size=400, model_type="bpe", byte_fallback=True, normalization_rule_name="identity",
+            minloglevel=2,
+        )  # fmt: skip
+    (tmp_path / "tokenizer_config.json").write_text(
+        '{"tokenizer_class": "LlamaTokenizer", "add_bos_token": true}'
+    )
+    text, theirs = "the Work of 12 contributors, é", sentencepiece.SentencePieceProcessor(str(file.name))
+    assert check(str(tmp_path)).end_tokens == (2,)
+    assert load_tokenizer("model", tmp_path).backend_tokenizer.encode(text).ids == theirs.encode(
+        text, add_bos=True
+    )
+
+
+@pytest.mark.vllm  # whose environment has mistral_common, and with it a real tekken.json
+@pytest.mark.parametrize("converted_too", [False, True])
+def test_a_folder_with_tekken_json_beside_mistral_common(converted_too, tmp_path):
+    import mistral_common
+    from mistral_common.tokens.tokenizers.tekken import Tekkenizer
+
+    random_model("mistral").config.save_pretrained(tmp_path)
+    file = shutil.copy(
+        Path(mistral_common.__file__).parent / "data/tekken_240718.json", tmp_path / "tekken.json"
+    )
+    if converted_too:
+        load_tokenizer("model", tmp_path).save_pretrained(tmp_path)
+    prompts = Prompts(load_tokenizer("model", tmp_path), Served(("model",), 131_072, 99, (2,)), Limits())
+    text, theirs = "Bonjour, 123 élèves!\n\n", Tekkenizer.from_file(file)
+    assert prompts.requests(Completion(prompt=text), 99)[0].tokens == theirs.encode(text, bos=True, eos=False)
+    chat = ChatCompletion(messages=[{"role": "user", "content": "Hi"}])
+    opening, closing = map(theirs.get_special_token, ("[INST]", "[/INST]"))
+    assert prompts.requests(chat, 99)[0].tokens == [
+        theirs.bos_id,
+        opening,
+        *theirs.encode("Hi", False, False),
+        closing,
+    ]
 
 
 def test_another_version_of_vllm_is_refused(monkeypatch):

@@ -34,6 +34,13 @@ def _refusal(file: GgufFile, what: str) -> ModelError:
     return ModelError(f"Tandem can't run {file.name} exactly: it uses {what}.")
 
 
+def _check_shape(file: GgufFile, tensor: Tensor, shape: tuple[int, ...]) -> None:
+    if tensor.shape != shape:
+        raise ModelError(
+            f"In {file.name}, {tensor.name} has the shape {tensor.shape}, and should have {shape}."
+        )
+
+
 class _Section:
     """The keys under the architecture's name."""
 
@@ -50,7 +57,7 @@ class _Section:
         return value
 
 
-def _rope_parameters(section: _Section, context: int) -> dict[str, Any]:
+def _rope_parameters(section: _Section, context: int, head_dim: int) -> dict[str, Any]:
     file = section.file
     base = {"rope_theta": section.get("rope.freq_base", _DEFAULT_ROPE_BASE)}
     kind = section.get("rope.scaling.type", "linear")
@@ -63,6 +70,7 @@ def _rope_parameters(section: _Section, context: int) -> dict[str, Any]:
     if tensor := file.tensors.get(_ROPE_FACTORS):
         # Llama 3's files hold a divisor for each frequency. transformers has such lists only in longrope,
         # which is static when its two lists are one.
+        _check_shape(file, tensor, (head_dim // 2,))
         divisors = (decode(tensor, read_rows(tensor, 0, 1))[0] * np.float32(factor)).tolist()
         lists = {"short_factor": divisors, "long_factor": divisors}
         return (
@@ -110,7 +118,7 @@ def model_config(file: GgufFile) -> dict[str, Any]:
         "head_dim": head_dim,
         "max_position_embeddings": context,
         "rms_norm_eps": file[f"{section.prefix}attention.layer_norm_rms_epsilon"],
-        "rope_parameters": _rope_parameters(section, context),
+        "rope_parameters": _rope_parameters(section, context, head_dim),
         "tie_word_embeddings": "output.weight" not in file.tensors,
         "attention_bias": "blk.0.attn_output.bias" in file.tensors,
         "mlp_bias": "blk.0.ffn_down.bias" in file.tensors,
@@ -154,12 +162,13 @@ def _expected_tensors(config: dict[str, Any]) -> dict[str, tuple[str, tuple[int,
 
 def model_tensors(file: GgufFile, config: dict[str, Any]) -> dict[str, Tensor]:
     """By transformers' names. The file must have just those that `config` calls for."""
+    if (layers := config["num_hidden_layers"]) > len(file.tensors):
+        raise ModelError(f"{file.name} has {len(file.tensors)} tensors, which can't make {layers} layers.")
     expected = _expected_tensors(config)
     for stored, (_, shape) in expected.items():
         if stored not in file.tensors:
             raise ModelError(f"{file.name} lacks the tensor {stored}.")
-        if (found := file.tensors[stored].shape) != shape:
-            raise ModelError(f"In {file.name}, {stored} has the shape {found}; its header calls for {shape}.")
+        _check_shape(file, file.tensors[stored], shape)
     if unknown := file.tensors.keys() - expected.keys() - {_ROPE_FACTORS}:
         raise _refusal(file, f"the tensor {min(unknown)}")
     return {name: file.tensors[stored] for stored, (name, _) in expected.items()}

@@ -4,6 +4,7 @@ import json
 from importlib.metadata import version
 from pathlib import Path
 
+from inference.models import ModelError
 from inference.models._gguf.config import model_config, model_tensors
 from inference.models._gguf.file import GgufFile, decode, read_rows
 from inference.models._gguf.tokenizer import save_tokenizer
@@ -16,6 +17,11 @@ def write_description(file: GgufFile, folder: Path) -> None:
     one_of_each_type = {tensor.type: tensor for tensor in model_tensors(file, config).values()}
     for tensor in one_of_each_type.values():
         decode(tensor, read_rows(tensor, 0, 1))
-    end_tokens = save_tokenizer(file, folder)
+    try:
+        end_tokens = save_tokenizer(file, folder)
+    except (ModelError, OSError):
+        raise
+    except Exception as error:  # the tokenizers package raises nothing narrower
+        raise ModelError(f"The tokenizer of {file.name} can't be built: {error}") from error
     (folder / "config.json").write_text(json.dumps(config, indent=2))
     (folder / "generation_config.json").write_text(json.dumps({"eos_token_id": end_tokens}))

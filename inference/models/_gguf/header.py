@@ -17,6 +17,7 @@ from inference.models._damage import incomplete, refuse_lfs_pointer
 _MAGIC = b"GGUF"
 _VERSIONS = (2, 3)
 _READ_BYTES = 4 * 2**20  # a header is a few of these
+_MOST_BYTES = 2**28  # so that a damaged length does not pull in the whole file
 _MOST_DIMENSIONS = 4
 _NUMBER_FORMATS = {
     GGUFValueType.UINT8: "B", GGUFValueType.INT8: "b", GGUFValueType.BOOL: "?",
@@ -61,6 +62,8 @@ class _Cursor:
         start, end = self.position, self.position + size
         if end > self.source.size:
             raise incomplete(self.source.name, "it ends inside its header")
+        if end > _MOST_BYTES:
+            raise ValueError("its header is damaged")
         if end > (have := len(self._buffer)):
             self._buffer += self.source.read(have, min(end + _READ_BYTES, self.source.size) - have)
         self.position = end

@@ -15,7 +15,7 @@ _GPT2_WORDS = r"'s|'t|'re|'ve|'m|'ll|'d| ?\p{L}+| ?\p{N}+| ?[^\s\p{L}\p{N}]+|\s+
 _DIGIT, _DIGITS = r"\p{N}", r"\p{N}+"
 _DEEPSEEK_IDEOGRAPHS = r"[\x{800}-\x{9fa5}\x{ac00}-\x{d7ff}]+"
 _DEEPSEEK_LETTERS = r"\s?[\p{Lu}\p{Ll}\p{Lt}&&[^\x{10d0}-\x{10ff}]]+"  # those with a case, but for Georgian
-_DEEPSEEK_MARKS = r"\s?[!-/:-~\x{ff01}-\x{ff0f}\x{ff1a}-\x{ff5e}\x{2018}-\x{201f}\x{3000}-\x{3002}]+"
+_DEEPSEEK_MARKS = r"\s?[!-/:-~\x{ff01}-\x{ff0f}\x{ff1a}-\x{ff5e}\x{2018}-\x{201f}\x{3001}-\x{3002}]+"
 
 # Those that transformers' table lacks, by all their names.
 _PATTERNS = {

@@ -1,0 +1,165 @@
+"""Hub names, with the real huggingface_hub client and a hub of our own on loopback."""
+
+import hashlib
+import json
+import re
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+from urllib.parse import unquote, urlsplit
+
+import huggingface_hub
+import pytest
+
+from inference.loading import load_engine
+from inference.models import ModelError
+from inference.pair import StageSpec, check_pair
+from tests.inference.test_engines import assert_matches
+from tests.support.gguf_files import random_gguf
+from tests.support.models import random_model, save
+
+
+def commit_of(folder):
+    return hashlib.sha1(str(folder).encode()).hexdigest()
+
+
+class Hub(BaseHTTPRequestHandler):
+    """Serves ROOT/OWNER/REPO/REVISION/FILES."""
+
+    def log_message(self, *_):
+        pass
+
+    def answer(self, status, body=b"", **headers):
+        self.send_response(status)
+        for name, value in ({"Content-Length": len(body)} | headers).items():
+            self.send_header(name.replace("_", "-"), str(value))
+        self.end_headers()
+        if self.command == "GET":
+            self.wfile.write(body)
+
+    def do_GET(self):
+        path = unquote(urlsplit(self.path).path)
+        asked = re.fullmatch(
+            r"(?:/api/models)?/([^/]+/[^/]+)(?:/(revision|tree|resolve)/([^/]+)/?(.*))?", path
+        )
+        if not asked or not (repository := self.server.root / asked[1]).exists():
+            return self.answer(404, X_Error_Code="RepoNotFound")
+        _, action, revision, name = asked.groups()
+        named = [f for f in repository.iterdir() if (revision or "main") in (f.name, commit_of(f))]
+        if not named:
+            return self.answer(404, X_Error_Code="RevisionNotFound")
+        files = {str(f.relative_to(named[0])): f for f in named[0].rglob("*") if f.is_file()}
+        if action == "resolve":
+            return self.send_file(files[name], commit_of(named[0]))
+        listing = [
+            {"type": "file", "path": name, "rfilename": name, "size": f.stat().st_size, "oid": commit_of(f)}
+            for name, f in files.items()
+        ]
+        info = {"id": asked[1], "sha": commit_of(named[0]), "siblings": listing}
+        return self.answer(200, json.dumps(listing if action == "tree" else info).encode())
+
+    do_HEAD = do_GET
+
+    def send_file(self, file, commit):
+        body, part = file.read_bytes(), re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers.get("Range", ""))
+        if part and self.server.ranges:
+            return self.answer(206, body[int(part[1]) : int(part[2]) + 1])
+        if self.command == "GET":
+            self.server.fetched.append(file.name)
+        return self.answer(200, body, X_Repo_Commit=commit, ETag=f'"{commit_of(file)}"')
+
+
+@pytest.fixture(scope="module")
+def published(tmp_path_factory):
+    """The hub's folder, and each model in transformers by its path there."""
+    root, models = tmp_path_factory.mktemp("hub"), {}
+    for path, options in {
+        "main/tiny-q4_k_m.gguf": {},
+        "main/Tiny-Q8_0.gguf": {"types": ["Q8_0"]},
+        "main/Q6_K/Tiny-Q6_K.gguf": {"types": ["Q6_K"], "shard": 8},
+        "main/Tiny-UD-Q5_K_XL.gguf": {"types": ["Q5_K"]},
+        "main/Other-Q5_K_XL.gguf": {"keys": {"general.architecture": "gemma3"}},
+        "main/mmproj-Q8_0.gguf": {},
+        "v1/tiny-q4_k_m.gguf": {"types": ["Q4_0"]},
+    }.items():
+        (file := root / "someone/tiny-GGUF" / path).parent.mkdir(parents=True, exist_ok=True)
+        models[path] = random_gguf(file, **options)
+    for revision, layers in (("main", 2), ("v1", 1)):
+        models[revision] = random_model(num_hidden_layers=layers)
+        save(models[revision], root / "someone/tiny" / revision)
+    return root, models
+
+
+@pytest.fixture
+def hub(published, tmp_path, monkeypatch):
+    server = ThreadingHTTPServer(("127.0.0.1", 0), Hub)
+    server.root, server.fetched, server.ranges = published[0], [], True
+    threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+    url, constants = f"http://127.0.0.1:{server.server_port}", huggingface_hub.constants
+    monkeypatch.setenv("NO_PROXY", "127.0.0.1")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", False)
+    monkeypatch.setattr(constants, "HF_HUB_DISABLE_TELEMETRY", True)
+    monkeypatch.setattr(constants, "HF_HUB_DISABLE_IMPLICIT_TOKEN", True)
+    monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path / "hub"))
+    monkeypatch.setattr(constants, "ENDPOINT", url)
+    monkeypatch.setattr(
+        constants, "HUGGINGFACE_CO_URL_TEMPLATE", url + "/{repo_id}/resolve/{revision}/{filename}"
+    )
+    monkeypatch.setattr(huggingface_hub.hf_api.api, "endpoint", url)
+    monkeypatch.setattr("inference.loading.SUPPORTED", False)
+    huggingface_hub.close_session()
+    yield server
+    server.shutdown()
+    server.server_close()
+
+
+def check(name):
+    return check_pair(StageSpec("lookup"), StageSpec(name, dtype="float32", kv_memory_mb=8)).verify
+
+
+@pytest.mark.parametrize(("name", "path", "files"), [
+    ("someone/tiny-GGUF:Q4_K_M", "main/tiny-q4_k_m.gguf", 1),
+    ("someone/tiny-GGUF:q8_0", "main/Tiny-Q8_0.gguf", 1),
+    ("someone/tiny-GGUF:Q6_K", "main/Q6_K/Tiny-Q6_K.gguf", 3),
+    ("someone/tiny-GGUF:Tiny-UD-Q5_K_XL.gguf", "main/Tiny-UD-Q5_K_XL.gguf", 1),
+    ("someone/tiny-GGUF:Q4_K_M@v1", "v1/tiny-q4_k_m.gguf", 1),
+    ("someone/tiny-GGUF@v1:Q4_K_M", "v1/tiny-q4_k_m.gguf", 1),
+    ("someone/tiny", "main", 1),
+    ("someone/tiny@v1", "v1", 1),
+])  # fmt: skip
+def test_only_the_stage_fetches_weights_and_then_no_hub_is_needed(
+    name, path, files, hub, published, monkeypatch
+):
+    def weights_fetched():
+        return sum(Path(file).suffix in (".gguf", ".safetensors") for file in hub.fetched)
+
+    spec = check(name)
+    assert weights_fetched() == 0
+    assert_matches(load_engine(spec), published[1][path])
+    assert weights_fetched() == files
+    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_OFFLINE", True)
+    assert_matches(load_engine(check(name)), published[1][path])
+
+
+def test_a_commit_is_a_revision_and_a_mirror_may_ignore_ranges(hub, published):
+    hub.ranges, commit = False, commit_of(published[0] / "someone/tiny-GGUF/v1")
+    engine = load_engine(check(f"someone/tiny-GGUF:Q4_K_M@{commit}"))
+    assert_matches(engine, published[1]["v1/tiny-q4_k_m.gguf"])
+
+
+@pytest.mark.parametrize(("name", "message"), [
+    ("someone/tiny-GGUF", "holds GGUF files. Write someone/tiny-GGUF:QUANTISATION.*Tiny-Q8_0"),
+    ("someone/tiny-GGUF:Q2_K", "no GGUF files that end with Q2_K.*tiny-q4_k_m"),
+    ("someone/tiny-GGUF:K_M", "no GGUF files that end with K_M"),
+    ("someone/tiny-GGUF:Q5_K_XL", "several GGUF files.*: Other-Q5_K_XL, Tiny-UD-Q5_K_XL"),
+    ("someone/tiny-GGUF:Other-Q5_K_XL", "the architecture gemma3"),
+    ("someone/tiny-GGUF:Q4_K_M@v2", "no revision 'v2'"),
+    ("someone/tiny@v2", "no revision 'v2'"),
+    ("someone/absent:Q4_K_M", "hub did not provide it"),
+    ("someone/tiny@", "not of the form"),
+])  # fmt: skip
+def test_a_name_that_gives_no_model_says_why_and_fetches_no_weights(name, message, hub):
+    with pytest.raises(ModelError, match=message):
+        check(name)
+    assert hub.fetched == []

@@ -1,0 +1,122 @@
+"""Published models, against llama.cpp and transformers: make test-real"""
+
+import random
+from typing import get_args
+
+import pytest
+
+from inference.engine import Chunk
+from inference.loading import load_drafter, load_verifier
+from inference.models._gguf.file import GgufFile
+from inference.models._gguf.tokenizer import save_tokenizer
+from inference.models.demo import demo_gguf
+from inference.models.locate import locate
+from inference.models.tokenizer import load_tokenizer
+from inference.pair import StageSpec, check_pair
+from policies import PolicyName
+from protocol.prompts import read_prompts
+from tests.inference.test_engines import TOKENS, load
+from tests.support.gguf_files import VARIANTS, random_gguf
+from tests.support.ray_nodes import serve
+from tests.support.shared import outside_file, real_model
+from tests.support.toys import Rig
+
+pytestmark = [pytest.mark.real, pytest.mark.timeout(1200)]
+LARGE, SMALL = (f"qwen2.5-coder-{size}-instruct-q4_k_m.gguf" for size in ("1.5b", "0.5b"))
+GEMMA = "gemma-3-270m-q4_k_m.gguf"  # for its tokenizer, which is SentencePiece
+PIECES = [
+    " ", "  ", "\t", "\n", "\n\n", "\r\n", "\u00a0", "\u3000", "\u2028", "\x0b", "\x85", "\x04", "\x1c",
+    "\x00", "1", "23", "4567", "3.14", "٣", "²", "Ⅷ", "a", "The", "don't", "I'M", "'ll", "!", "?!", "...",
+    "_", "//", "{", "é", "e\u0301", "ß", "İ", "Привет", "你好", "こんにちは", "안녕", "مرحبا", "नमस्ते",
+    "สวัสดี", "🙂", "👩‍💻", "\ufffd", "<|im_start|>", "<|endoftext|>", "</s>", "<|fim_prefix|>", "<think>",
+    "<tool_call>", "<|", "<bos>",
+]  # fmt: skip
+QUESTIONS = ["Write a Python function that merges two sorted lists.", "Why is the sky blue?"]
+
+
+def file_of(name):
+    return demo_gguf() if name == "demo" else real_model(name)
+
+
+def llama_cpp(file, **options):
+    from benchmarks.llama_library import LlamaCpp
+
+    return LlamaCpp(file, **options)
+
+
+def awkward_texts():
+    rng = random.Random(0)
+    return ["", "a\n\n1", *PIECES, *("".join(rng.choices(PIECES, k=rng.randint(2, 12))) for _ in range(5000))]
+
+
+@pytest.fixture(scope="module", params=["demo", LARGE, GEMMA])
+def tokenizers(request, tmp_path_factory):
+    file, folder = file_of(request.param), tmp_path_factory.mktemp("tokenizer")
+    ends = save_tokenizer(GgufFile(file), folder)
+    return load_tokenizer(file.name, folder), tuple(ends), llama_cpp(file, vocabulary_only=True)
+
+
+@pytest.mark.parametrize("source", ["spec-bench.jsonl", "humaneval.jsonl", "awkward"])
+def test_tokens_are_llama_cpps(tokenizers, source):
+    ours, _, theirs = tokenizers
+    texts = awkward_texts() if source == "awkward" else read_prompts(outside_file(source))
+    assert len(texts) > 80
+    assert [text for text in texts if ours.encode(text) != theirs.tokenize(text)] == []
+
+
+def test_end_tokens_are_llama_cpps(tokenizers):
+    _, ends, theirs = tokenizers
+    assert ends == theirs.end_tokens()
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_each_variant_means_what_it_does_in_llama_cpp(variant, tmp_path):
+    random_gguf(file := tmp_path / "model.gguf", types=["F32"], **VARIANTS[variant]())
+    ours = load(str(file), "portable").forward([Chunk(TOKENS[0], 0, [0, 1, 2, 3, 4], 150)])
+    peer = llama_cpp(file, context=256)
+    assert (ours - peer.forward(TOKENS[0], 0, 150)).std() < 0.005 * ours.std()  # its KV is in 16 bits
+
+
+@pytest.mark.parametrize("name", ["demo", SMALL, LARGE])
+def test_no_further_from_fp32_than_llama_cpp(name):
+    from benchmarks.accuracy import distances
+
+    found = distances(str(file_of(name)), read_prompts(outside_file("code-prompts.txt"))[:4])
+    ours, theirs = found["Tandem"], found["llama.cpp"]
+    assert ours.error.mean() <= theirs.error.mean()
+    assert ours.divergence.mean() <= theirs.divergence.mean()
+
+
+@pytest.fixture(scope="module")
+def plain():
+    """The pair's stages, some prompts, and the answer of each when decoded plainly and alone."""
+    pair = check_pair(StageSpec(str(real_model(SMALL))), StageSpec(str(real_model(LARGE)), threads=2))
+    tokenizer = load_tokenizer(LARGE, locate(pair.verify.model, weights=False))
+    chats = ([{"role": "user", "content": question}] for question in QUESTIONS)
+    prompts = [tokenizer.apply_chat_template(chat, add_generation_prompt=True)["input_ids"] for chat in chats]
+    drafter, verifier = load_drafter(pair.draft), load_verifier(pair.verify)
+    answers = [Rig(None, verifier, "autoregressive").generate([prompt], 32)[0] for prompt in prompts]
+    return drafter, verifier, prompts, answers, tokenizer
+
+
+@pytest.mark.parametrize("policy", [name for name in get_args(PolicyName) if name != "autoregressive"])
+def test_speculation_changes_no_answer(policy, plain):
+    drafter, verifier, prompts, answers, _ = plain
+    rig = Rig(drafter, verifier, policy, **{"length": 5} if policy == "fixed-length" else {})
+    assert rig.generate(prompts, 32) == answers
+    assert rig.total("accepted") > 20
+
+
+def test_the_cluster_streams_that_text_and_ends_a_filled_in_middle(plain):
+    *_, answers, tokenizer = plain
+    with serve({"verify.model": real_model(LARGE), "draft.model": real_model(SMALL)}) as api:
+        api.model = LARGE.removesuffix(".gguf")
+        assert "Q4_K + Q6_K" in api.stage("verify")["engine"] and "Q5_0" in api.stage("draft")["engine"]
+        for question, answer in zip(QUESTIONS, answers, strict=True):
+            chunks = api.chat(question, max_tokens=32, stream=True)
+            assert "".join(chunk.choices[0].delta.content or "" for chunk in chunks) == tokenizer.decode(
+                answer
+            )
+        prompt = "<|fim_prefix|>def add(a, b):\n    return <|fim_suffix|>\n\nprint(add(1, 2))\n<|fim_middle|>"
+        (choice,) = api.complete(prompt, max_tokens=40).choices
+        assert (choice.text.strip(), choice.finish_reason) == ("a + b", "stop")

@@ -1,0 +1,149 @@
+"""Small random GGUF files, written by the `gguf` package in the form of llama.cpp's converter."""
+
+import gguf
+import numpy as np
+import torch
+from gguf import GGMLQuantizationType as Type
+
+from inference.text import _BYTES
+from tests.support.models import BOS, EOS, TEMPLATE, WIDTH, random_model
+
+# Where each type keeps its float16 scales. Random bytes are a valid block once those are sane.
+SCALES = {
+    "Q4_0": [0], "Q4_1": [0, 2], "Q5_0": [0], "Q5_1": [0, 2], "Q8_0": [0], "Q4_K": [0, 2], "Q5_K": [0, 2],
+    "Q6_K": [208], "IQ4_NL": [0], "IQ4_XS": [0], "Q2_K": [80, 82], "Q3_K": [108], "IQ3_S": [0],
+}  # fmt: skip
+FAST = list(SCALES)[:10]
+SIZES = {"hidden_size": 256, "intermediate_size": 512, "head_dim": 64, "max_position_embeddings": 256}
+TOKENS = [
+    *sorted(_BYTES, key=_BYTES.get),
+    "<s>",
+    "</s>",
+    "<|im_end|>",
+    "ab",
+    "12",
+    "ĊĊ",
+    "<think>",
+    "[PAD263]",
+]
+TOKEN_TYPES = [1] * 256 + [3, 3, 3, 1, 1, 1, 4, 5]
+assert len(TOKENS) == WIDTH
+
+
+def random_rows(name, shape, rng, deviation=0.05):
+    """The bytes of a matrix of this type, with weights of about that size and a mean near zero."""
+    if name not in SCALES:
+        return gguf.quantize(rng.normal(0, deviation, shape).astype(np.float32), Type[name]).view(np.uint8)
+    weights, size = gguf.GGML_QUANT_SIZES[Type[name]]
+    blocks = rng.integers(0, 256, (shape[0] * shape[1] // weights, size), np.uint8)
+    scales = [blocks[:, at : at + 2].view(np.float16) for at in SCALES[name]]
+    signed = rng.uniform(0.5, 1, (len(blocks), 1)) * rng.choice([-1, 1], (len(blocks), 1))
+    for scale in scales:
+        scale[:] = signed
+    unit = gguf.dequantize(blocks, Type[name]).std()
+    for scale in scales:
+        scale[:] = signed * deviation / unit
+    return blocks.reshape(shape[0], -1)
+
+
+def _neighbours_turn_together(rows, head_dim):
+    return rows.reshape(-1, 2, head_dim // 2, *rows.shape[1:]).swapaxes(1, 2).reshape(rows.shape)
+
+
+def _write_metadata(writer, config, changes):
+    kind = config.model_type
+    values = {
+        f"{kind}.context_length": config.max_position_embeddings,
+        f"{kind}.embedding_length": config.hidden_size,
+        f"{kind}.feed_forward_length": config.intermediate_size,
+        f"{kind}.block_count": config.num_hidden_layers,
+        f"{kind}.attention.head_count": config.num_attention_heads,
+        f"{kind}.attention.head_count_kv": config.num_key_value_heads,
+        f"{kind}.attention.key_length": config.head_dim,
+        f"{kind}.attention.value_length": config.head_dim,
+        f"{kind}.attention.layer_norm_rms_epsilon": config.rms_norm_eps,
+        f"{kind}.rope.freq_base": float(config.rope_parameters["rope_theta"]),
+        "tokenizer.ggml.model": "gpt2",
+        "tokenizer.ggml.pre": "smollm",
+        "tokenizer.ggml.tokens": TOKENS,
+        "tokenizer.ggml.token_type": TOKEN_TYPES,
+        "tokenizer.ggml.merges": ["a b", "1 2", "Ċ Ċ"],
+        "tokenizer.ggml.bos_token_id": BOS,
+        "tokenizer.ggml.eos_token_id": EOS,
+        "tokenizer.chat_template": TEMPLATE,
+    } | changes
+    adders = {
+        bool: writer.add_bool, int: writer.add_uint32, float: writer.add_float32,
+        str: writer.add_string, list: writer.add_array,
+    }  # fmt: skip
+    for key, value in values.items():
+        if value is not None:
+            adders[type(value)](key, value)
+
+
+def random_gguf(path, kind="llama", types=("Q4_K",), *, keys=None, tensors=None, shard=0, **fields):
+    """Writes a model whose matrices take `types` in turn, and returns it in transformers, in float32.
+
+    `keys` and `tensors` add to the file or replace, and remove with None. `shard` is tensors a file.
+    """
+    model, rng = random_model(kind, **SIZES | fields), np.random.default_rng(0)
+    config, architecture = model.config, {v: k for k, v in gguf.MODEL_ARCH_NAMES.items()}[kind]
+    names, stored = gguf.get_tensor_name_map(architecture, config.num_hidden_layers), {}
+    for name, parameter in model.named_parameters():
+        data, data_type = parameter.detach().numpy(), None
+        if data.ndim == 2:
+            data_type = Type[types[sum(t is not None for _, t in stored.values()) % len(types)]]
+            data = random_rows(data_type.name, data.shape, rng, 0.3 if "embed" in name else 0.05)
+            parameter.data = torch.tensor(gguf.dequantize(data, data_type))
+        if kind == "llama" and ("q_proj" in name or "k_proj" in name):
+            data = _neighbours_turn_together(data, config.head_dim)
+        stored[names.get_name(name, (".weight", ".bias"))] = (data, data_type)
+    stored |= {name: (data, None) for name, data in (tensors or {}).items()}
+
+    writer = gguf.GGUFWriter(path, kind, split_max_tensors=shard)
+    _write_metadata(writer, config, keys or {})
+    for name, (data, data_type) in stored.items():
+        if data is not None:
+            writer.add_tensor(name, data, raw_dtype=data_type)
+    writer.write_header_to_file()
+    writer.write_kv_data_to_file()
+    writer.write_tensors_to_file()
+    writer.close()
+    return model
+
+
+def _llama3_divisors():
+    """Each frequency of the plain model over that of the scaled one, which is what the converter stores."""
+    plain = random_model(**SIZES, rope_parameters={"rope_type": "default", "rope_theta": 5e5})
+    scaled = random_model(**SIZES, rope_parameters=dict(_LLAMA3))
+    return (plain.model.rotary_emb.inv_freq / scaled.model.rotary_emb.inv_freq).numpy()
+
+
+_LLAMA3 = {
+    "rope_type": "llama3", "factor": 8.0, "low_freq_factor": 1.0, "high_freq_factor": 4.0,
+    "original_max_position_embeddings": 32, "rope_theta": 5e5,
+}  # fmt: skip
+_YARN = {"rope_type": "yarn", "factor": 4.0, "original_max_position_embeddings": 64, "rope_theta": 1e6}
+# Arguments of `random_gguf`: what transformers is told, and what the file says.
+VARIANTS = {
+    "llama, biases": lambda: {"attention_bias": True, "mlp_bias": True},
+    "llama, tied": lambda: {"tie_word_embeddings": True},
+    "llama 3": lambda: {
+        "rope_parameters": dict(_LLAMA3),
+        "tensors": {"rope_freqs.weight": _llama3_divisors()},
+    },
+    "linear": lambda: {
+        "rope_parameters": {"rope_type": "linear", "factor": 4.0, "rope_theta": 1e4},
+        "keys": {"llama.rope.scaling.type": "linear", "llama.rope.scaling.factor": 4.0},
+    },
+    "qwen2, yarn": lambda: {
+        "kind": "qwen2",
+        "rope_parameters": dict(_YARN),
+        "keys": {
+            "qwen2.rope.scaling.type": "yarn",
+            "qwen2.rope.scaling.factor": 4.0,
+            "qwen2.rope.scaling.original_context_length": 64,
+        },
+    },
+    "qwen3": lambda: {"kind": "qwen3", "head_dim": 128},
+}
