@@ -11,7 +11,7 @@ from protocol import Pass
 # Kernels work in tiles, so costs rise in steps, and small passes each get their own entry.
 KNOTS = np.array([1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16, 24, 48, 128, 512, 2**20], float)
 FREE_OUTPUTS = 8  # the table includes the logits of this many rows
-_OWN_RATE, _COMMON_RATE = 0.03, 0.08  # most errors are the machine's mood, which moves all sizes
+_OWN_RATE, _COMMON_RATE = 0.03, 0.08  # most errors come from the host's speed, which moves all sizes
 
 
 def passes_of(work: Iterable[tuple[int, int, int]], drafting: bool) -> list[Pass]:

@@ -1,71 +1,88 @@
-"""Fills a verifier's pass with the guesses and forks that bring more tokens than their rows cost."""
+"""Fills a verifier's pass with the draft tokens and forks that bring more tokens than their rows cost."""
 
-import math
 from collections.abc import Iterable
 from itertools import accumulate
 from operator import mul
+from typing import NamedTuple
 
 import numpy as np
 
-from policies.policy import Picks
+from policies.policy import Picks, _ForkedPick
 from policies.state import Sequence, State
-from protocol import Fork
+from protocol import CONFIDENCE_SCALE, Fork
 
-_MUST = 1e3  # the worth of a probe
+_PROBE_GAIN = 1e3  # tokens: more than any row costs, so that a probe is always taken
+_PROMPT_ROWS = 16  # a prompt in the pass uses up the rows that come cheap
+
+
+class _OfferedFork(NamedTuple):
+    gain: float
+    owner: int  # the index of its sequence
+    depth: int
+    token: int
+
+
+def _offered_forks(owner: int, sequence: Sequence, survivals: list[float]) -> Iterable[_OfferedFork]:
+    """A fork is reached if the draft holds up to the token that it is an alternative to."""
+    reach_probabilities = [1.0, *survivals[:-1]]
+    for depth, (reached, forks) in enumerate(zip(reach_probabilities, sequence.draft.forks, strict=False)):
+        for fork in forks:
+            yield _OfferedFork(reached * fork.chance / CONFIDENCE_SCALE, owner, depth, fork.token)
 
 
 class Filling:
-    """A row yields a token if it is reached and right, so rows are taken in order of that chance.
-    It falls with depth, which keeps what is taken connected."""
+    """A row yields a token if it is reached and right. That probability is its gain, and rows are taken in
+    order of gain. It falls with depth, so a draft token is never taken without those before it."""
 
     def __init__(self, sequences: list[Sequence], state: State, rate: float, context: float) -> None:
         """`rate` is the price of the verifier's time, in tokens a second."""
         self._sequences, self._cost, self._rate, self._context = sequences, state.verify.cost, rate, context
-        # A prompt uses up the rows that come cheap.
-        self._rows = len(sequences) + 16 * any(sequence.prefilling for sequence in sequences)
-        gains: list[float] = []
-        self._owners: list[int] = []  # of each guess, by index
-        forks: list[tuple[float, Sequence, int, int]] = []
-        for index, sequence in enumerate(sequences):
-            if chances := sequence.chances[: state.options.max_length]:
-                gains += (held := list(accumulate(chances, mul)))
-                self._owners += [index] * len(held)
-                if sequence.probe:
-                    gains[-len(held)] = _MUST
-                if any(sequence.forks):
-                    for depth, (holds, others) in enumerate(
-                        zip([1.0, *held[:-1]], sequence.forks, strict=False)
-                    ):
-                        forks += [(holds * f.chance / 255, sequence, depth, f.token) for f in others]
-        self._gains, self._forks = gains + [fork[0] for fork in forks], forks
+        self._plain_rows = len(sequences) + _PROMPT_ROWS * any(sequence.prefilling for sequence in sequences)
+        self._owners: list[int] = []  # of each draft token, the index of its sequence
+        self._forks: list[_OfferedFork] = []
+        token_gains: list[float] = []
+        for owner, sequence in enumerate(sequences):
+            if confidences := sequence.draft.confidences[: state.options.max_length]:
+                survivals = list(accumulate(confidences, mul))
+                token_gains += [_PROBE_GAIN, *survivals[1:]] if sequence.plan.probing else survivals
+                self._owners += [owner] * len(survivals)
+                if any(sequence.draft.forks):
+                    self._forks += _offered_forks(owner, sequence, survivals)
+        self._gains = token_gains + [fork.gain for fork in self._forks]
 
     def __bool__(self) -> bool:
         return bool(self._gains)
 
     def _surpluses(self, gains: list[float]) -> tuple[np.ndarray, np.ndarray]:
-        """The offers from best to worst, and tokens less costs for taking none, one, two and so on."""
-        losses = -np.array([math.inf, *gains])
-        order, losses[0] = losses.argsort(kind="stable"), 0
-        rows = np.arange(self._rows, self._rows + len(order))
+        """The offers from best to worst; and for taking none, one, two and so on, tokens less their price."""
+        offers = np.array(gains)
+        ranked = np.argsort(-offers, kind="stable")
+        tokens = np.concatenate([[0.0], offers[ranked].cumsum()])
+        rows = np.arange(self._plain_rows, self._plain_rows + len(tokens))
         seconds = self._cost.of(rows, rows, 0, rows * self._context)
-        return order[1:] - 1, -losses[order].cumsum() - self._rate * seconds
+        return ranked, tokens - self._rate * seconds
 
     def worth_of(self, more: Iterable[float]) -> float:
-        """How many seconds it is worth to wait for further guesses with these chances."""
-        then, now = (self._surpluses(gains)[1].max() for gains in ([*self._gains, *more], self._gains))
-        return float(then - now) / self._rate
+        """How many seconds it is worth to wait for further draft tokens with these gains."""
+        _, with_them = self._surpluses([*self._gains, *more])
+        _, without = self._surpluses(self._gains)
+        return float(with_them.max() - without.max()) / self._rate
 
     def take(self) -> Picks:
-        """Also sets each sequence's `chosen_forks`."""
+        """Every sequence, with the draft tokens and forks to verify. Nothing is changed."""
         if not self._gains:
             return [(sequence, 0) for sequence in self._sequences]
-        order, surpluses = self._surpluses(self._gains)
-        taken, guesses = order[: surpluses.argmax()], len(self._owners)
-        for at in taken[taken >= guesses].tolist():
-            _, sequence, depth, token = self._forks[at - guesses]
-            sequence.chosen_forks.append(Fork(depth, token))
-        for sequence in self._sequences:
-            if sequence.probe and sequence.guess:
-                sequence.probe, sequence.length = False, 0
-        counts = np.bincount(np.array(self._owners)[taken[taken < guesses]], minlength=len(self._sequences))
-        return list(zip(self._sequences, counts.tolist(), strict=True))
+        ranked, surpluses = self._surpluses(self._gains)
+        taken = ranked[: surpluses.argmax()]
+        first_fork = len(self._owners)
+        owners = np.array(self._owners)[taken[taken < first_fork]]
+        lengths = np.bincount(owners, minlength=len(self._sequences)).tolist()
+        picks: Picks = list(zip(self._sequences, lengths, strict=True))
+
+        forks: dict[int, list[Fork]] = {}
+        for index in taken[taken >= first_fork].tolist():
+            offer = self._forks[index - first_fork]
+            forks.setdefault(offer.owner, []).append(Fork(offer.depth, offer.token))
+        for owner, chosen in forks.items():
+            picks[owner] = _ForkedPick(*picks[owner], chosen)
+        return picks

@@ -3,12 +3,28 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Self
 
 from policies.state import Sequence, State
-from protocol import Floors
+from protocol import Floors, Fork
 
 Picks = list[tuple[Sequence, int]]
 Job = Callable[[], Callable[[], None]]  # slow and pure; what it returns puts its result in place
+
+
+class _ForkedPick(tuple[Sequence, int]):
+    """A pick for the verifier that brings forks. It unpacks like any other, to a sequence and a length."""
+
+    forks: list[Fork]
+
+    def __new__(cls, sequence: Sequence, length: int, forks: list[Fork]) -> Self:
+        pick = super().__new__(cls, (sequence, length))
+        pick.forks = forks
+        return pick
+
+
+def _forks_of(pick: tuple[Sequence, int]) -> list[Fork]:
+    return pick.forks if isinstance(pick, _ForkedPick) else pick[0]._take_chosen_forks()
 
 
 @dataclass(frozen=True)
@@ -33,7 +49,7 @@ class Policy:
         self.state = state
 
     def to_verify(self, now: float) -> Picks:
-        """Asked when the verifier is free. Each pick comes with how many guesses to check."""
+        """Asked when the verifier is free. Each pick comes with how many draft tokens to verify."""
         return [(sequence, 0) for sequence in self.state.running.values()]
 
     def to_draft(self, now: float) -> DraftOrder | None:

@@ -10,14 +10,17 @@ from policies.adaptive import Adaptive
 from policies.calls import draft_call, verify_call
 from policies.costs import PassCost, passes_of
 from policies.paper.models import Shape
-from policies.policy import DraftOrder, Job, Picks, Policy
+from policies.policy import DraftOrder, Job, Policy, _ForkedPick, _forks_of
 from policies.state import DRAFT_DEADLINE_S, Options, Sequence, Stage, StageName, State
 from policies.stepwise import Stepwise
 from policies.verdicts import take_draft, take_verdict
 from protocol import Capacity, DraftCall, Output, Release, Reply, Request, VerifyCall
 
 BENCH_S = 1.0  # how long a sequence goes without drafts after the drafter could not take it
+_FAILED_PAUSE_S = 10 * BENCH_S  # or after it raised on it, which is likelier to happen again
 MAX_CRASHES = 3
+_LINK_SMOOTHING, _ROUND_SMOOTHING = 0.1, 0.2  # the weight of the newest measurement
+_LINK_SPIKE, _LINK_SPIKE_S = 4, 0.005  # a round trip counts as at most 4 times the usual one, plus this
 AT_ONCE = 0.0  # as a time to wake at
 
 
@@ -78,8 +81,9 @@ class Scheduler:
                 stage.forget(sequence.at_draft)
             return
         for sequence in reversed(running):
-            sequence.crashes += sequence.verifying is not None
-            if sequence.crashes >= MAX_CRASHES:
+            if sequence.progress.verifying is not None:
+                sequence.progress.crashes += 1
+            if sequence.progress.crashes >= MAX_CRASHES:
                 self._fail(sequence, f"The verifier died {MAX_CRASHES} times on this request.")
             else:
                 self._requeue(sequence)
@@ -94,7 +98,8 @@ class Scheduler:
             state.verify.shared_s += min(both_s, reply.seconds)
         stage.call = None
         link_s = max(now - stage.sent_at - reply.seconds, 0.0)
-        stage.link_s += 0.1 * (min(link_s, 4 * stage.link_s + 0.005) - stage.link_s)
+        link_s = min(link_s, _LINK_SPIKE * stage.link_s + _LINK_SPIKE_S)
+        stage.link_s += _LINK_SMOOTHING * (link_s - stage.link_s)
         if isinstance(call, DraftCall):
             work = self._drafted(call, reply, now)
         else:
@@ -121,9 +126,10 @@ class Scheduler:
                 continue
             if outcome := outcomes.get(feed.sequence):
                 take_draft(sequence, feed, outcome, state.acceptance)
-                state.changes += not feed.length  # it may now be worth waiting for
+                if not feed.length:  # the drafter has caught up, and may now be worth waiting for
+                    state.changes += 1
             elif feed.sequence in reply.failed:
-                self._bench(sequence, now + 10 * BENCH_S)
+                self._pause_drafts(sequence, now + _FAILED_PAUSE_S)
             else:
                 sequence.at_draft.cut(0)
         return [(outcome.fresh, outcome.computed, len(outcome.tokens)) for outcome in reply.outcomes]
@@ -136,7 +142,7 @@ class Scheduler:
                 work.append((outcome.fresh, outcome.computed, len(feed.draft) + len(feed.forks)))
             if (sequence := state.running.get(feed.sequence)) is None:
                 continue
-            sequence.verifying, sequence.crashes = None, 0
+            sequence.progress.verifying, sequence.progress.crashes = None, 0
             if outcome:
                 output = take_verdict(sequence, feed, outcome, state.acceptance)
                 if output.tokens or output.scores or output.cached:
@@ -144,14 +150,15 @@ class Scheduler:
                 if output.finish:
                     self._remove(sequence)
                 if outcome.fresh == 1:
-                    rounds.append(now - sequence.served_at)
-                sequence.served_at = now
+                    rounds.append(now - sequence.progress.served_at)
+                sequence.progress.served_at = now
             elif feed.sequence in reply.failed:
                 self._fail(sequence, reply.failed[feed.sequence])
             else:
                 sequence.at_verify.cut(0)
         if rounds:
-            self.round_s = 0.8 * (self.round_s or max(rounds)) + 0.2 * max(rounds)
+            earlier_s = self.round_s or max(rounds)
+            self.round_s = earlier_s + _ROUND_SMOOTHING * (max(rounds) - earlier_s)
         return work
 
     def step(self, now: float) -> Work:
@@ -205,27 +212,32 @@ class Scheduler:
             if not verify.reserve(sequence.at_verify, len(sequence.tokens), spare=len(state.running)):
                 break
             sequence.limit = min(sequence.limit, max(verify.capacity.context, len(sequence.tokens)))
-            state.running[sequence.request.sequence], sequence.served_at = (self.waiting.popleft(), now)
+            sequence.progress.served_at = now
+            state.running[sequence.request.sequence] = self.waiting.popleft()
             state.changes += 1
 
     def _feed_verifier(self, now: float) -> None:
         state, verify = self.state, self.state.verify
         while state.running and not verify.call and (chosen := self.policy.to_verify(now)):
-            picks: Picks = []
-            for sequence, count in chosen:
-                length, mirror = len(sequence.tokens), sequence.at_verify
-                room, forks = sequence.limit - length - 1, sequence.chosen_forks
-                if count + len(forks) > room:
-                    count, forks[:] = max(min(count, room), 0), []
-                while mirror.blocks and not verify.reserve(mirror, length + count + len(forks)):
-                    if count or forks:
-                        count, forks[:] = 0, []
-                    else:
-                        self._work.preempted += 1
-                        self._requeue(next(reversed(state.running.values())))
-                picks.append((sequence, count))
-            if picks := [pick for pick in picks if pick[0].at_verify.blocks]:
+            fitted = [self._fit(pick) for pick in chosen]
+            # Making room for one may have preempted another.
+            if picks := [pick for pick in fitted if pick[0].at_verify.blocks]:
                 self._send("verify", verify_call(verify, picks, now))
+
+    def _fit(self, pick: tuple[Sequence, int]) -> tuple[Sequence, int]:
+        """Reserves KV for a pick. Its draft goes first if room is short, and then the youngest sequences."""
+        (sequence, length), forks = pick, _forks_of(pick)
+        settled, mirror = len(sequence.tokens), sequence.at_verify
+        room = sequence.limit - settled - 1
+        if length + len(forks) > room:
+            length, forks = max(min(length, room), 0), []
+        while mirror.blocks and not self.state.verify.reserve(mirror, settled + length + len(forks)):
+            if length or forks:
+                length, forks = 0, []
+            else:
+                self._work.preempted += 1
+                self._requeue(next(reversed(self.state.running.values())))
+        return _ForkedPick(sequence, length, forks) if forks else (sequence, length)
 
     def _feed_drafter(self, order: DraftOrder, now: float) -> bool:
         draft, picks = self.state.draft, []
@@ -235,7 +247,7 @@ class Scheduler:
             if reach + length <= draft.capacity.context and draft.reserve(sequence.at_draft, reach + length):
                 picks.append((sequence, length))
             else:
-                self._bench(sequence, now + BENCH_S)
+                self._pause_drafts(sequence, now + BENCH_S)
         if picks:
             self._send("draft", draft_call(draft, replace(order, picks=picks), now))
         return bool(picks)
@@ -256,9 +268,9 @@ class Scheduler:
             self._released[name].append(sequence.request.sequence)
         self.stages[name].forget(mirror)
 
-    def _bench(self, sequence: Sequence, until: float) -> None:
+    def _pause_drafts(self, sequence: Sequence, until: float) -> None:
         self._release("draft", sequence)
-        sequence.benched_until = until
+        sequence.progress.drafts_resume_at = until
 
     def _remove(self, sequence: Sequence) -> None:
         for name in self.stages:
@@ -269,7 +281,7 @@ class Scheduler:
     def _requeue(self, sequence: Sequence) -> None:
         """Frees its KV. It keeps its history and its place, and is recomputed when admitted."""
         self._remove(sequence)
-        sequence.verifying, sequence.chosen_forks = None, []
+        sequence.progress.verifying = None
         self.waiting.appendleft(sequence)
 
     def _fail(self, sequence: Sequence, reason: str) -> None:

@@ -5,7 +5,17 @@ from dataclasses import dataclass, field
 
 from policies.costs import passes_of
 from policies.profile import Profile
-from protocol import DraftCall, DraftFeed, Floors, Fork, Outcome, Reply, VerifyCall, VerifyFeed
+from protocol import (
+    CONFIDENCE_SCALE,
+    DraftCall,
+    DraftFeed,
+    Floors,
+    Fork,
+    Outcome,
+    Reply,
+    VerifyCall,
+    VerifyFeed,
+)
 
 END, RIGHT, _WRONG = 0, 1, 2  # every true token is RIGHT, until the task's last
 
@@ -16,7 +26,7 @@ class _Draft:
     tokens: list[int] = field(default_factory=list)
     chances: list[int] = field(default_factory=list)
     forks: list[Fork] = field(default_factory=list)
-    holds: float = 1.0
+    survival: float = 1.0
 
 
 class StandIns:
@@ -27,28 +37,28 @@ class StandIns:
         # Each task reads the profile's chances in order from some point: easy tokens come in runs.
         self.offsets = [self.random.randrange(len(profile.chances)) for _ in lengths if profile.chances]
 
-    def _guess(self, draft: _Draft, fork_floor: float) -> None:
+    def _draft_token(self, draft: _Draft, fork_floor: float) -> None:
         profile, feed, depth = self.profile, draft.feed, len(draft.tokens)
         chance, roll = profile.acceptance, self.random.random()
         if profile.chances:
             at = (self.offsets[feed.sequence] + feed.base + len(feed.tokens) + depth) % len(profile.chances)
             covered = chance = profile.chances[at]
             for other in profile.forks[at] if at < len(profile.forks) else ():
-                if draft.holds * other > fork_floor:
+                if draft.survival * other > fork_floor:
                     token = RIGHT if covered <= roll < covered + other else _WRONG
-                    draft.forks.append(Fork(depth, token, round(255 * other)))
+                    draft.forks.append(Fork(depth, token, round(CONFIDENCE_SCALE * other)))
                 covered += other
-            draft.chances.append(round(255 * chance))
-            draft.holds *= chance
+            draft.chances.append(round(CONFIDENCE_SCALE * chance))
+            draft.survival *= chance
         draft.tokens.append(RIGHT if roll < chance else _WRONG)
 
     def _draft(self, going: list[_Draft], floors: Floors) -> None:
-        floor = floors.token / 255
-        while going := [d for d in going if len(d.tokens) < d.feed.length and d.holds >= floor]:
-            if going[0].chances and sum(d.holds - floor for d in going) < floors.model / 255:
+        floor = floors.token / CONFIDENCE_SCALE
+        while going := [d for d in going if len(d.tokens) < d.feed.length and d.survival >= floor]:
+            if going[0].chances and sum(d.survival - floor for d in going) < floors.model / CONFIDENCE_SCALE:
                 break
             for draft in going:
-                self._guess(draft, floors.fork / 255)
+                self._draft_token(draft, floors.fork / CONFIDENCE_SCALE)
 
     def _verify(self, feed: VerifyFeed) -> list[int]:
         accepted = [*feed.draft, _WRONG].index(_WRONG)

@@ -4,14 +4,24 @@ from collections import deque
 from dataclasses import dataclass, field
 from typing import Literal
 
+from policies._flat_sequence import FlatSequence
+from policies._sequence_parts import AcceptanceRecord, PendingDraft, Progress, SpeculationPlan
+from policies._sequence_parts import Mirror as Mirror
 from policies.costs import Contention, PassCost
 from policies.paper.models import Shape
 from policies.profile import UNLIMITED
-from protocol import Capacity, DraftCall, Fork, Request, VerifyCall
+from protocol import Capacity, DraftCall, Request, VerifyCall
 
 StageName = Literal["draft", "verify"]
 DRAFT_DEADLINE_S = 1.5  # under any policy, streams go on without a draft that takes longer
-_OWN_MEMORY, _POOL_WEIGHT = 0.98, 24.0
+
+_OWN_DECAY = 0.98  # a round: a sequence's record spans about 50, since text changes kind within an answer
+_POOL_DECAY = 0.997  # a draft token: the record of all spans about 330
+_POOL_WEIGHT = 24.0  # a sequence needs this many tokens of its own before they count as much as the pool
+_POOL_HALF_LIFE_S = 5.0  # with few drafts tested, time must fade the pool, or old verdicts would rule
+_POOL_LEAST = 20.0  # tokens that time leaves in the pool, so that no single verdict rules either
+_LONGEST_AGEING_S = 1.0  # an idle spell is no evidence
+_CONFIDENCE_SAMPLE = 512  # draft tokens kept for a profile
 
 
 @dataclass(frozen=True)
@@ -23,92 +33,71 @@ class Options:
     recovery_s: float = 120.0  # how long requests wait for a lost verifier
 
 
-@dataclass(slots=True)
-class Mirror:
-    """What a stage holds of a sequence: `known` tokens, KV for `computed`, `blocks` reserved."""
-
-    known: int = 0
-    computed: int = 0
-    blocks: int = 0
-
-    def cut(self, position: int) -> None:
-        self.known, self.computed = min(self.known, position), min(self.computed, position)
-
-
-@dataclass(slots=True, eq=False)
-class Sequence:
-    """`tokens` is final and only grows. `guess` continues it, and may be withdrawn."""
+@dataclass(slots=True, eq=False, init=False)
+class Sequence(FlatSequence):
+    """Made as `Sequence(request, tokens, limit)`. Each of its parts has one owner."""
 
     request: Request
-    tokens: list[int]
+    tokens: list[int]  # the prompt and the output so far. Verdicts add to it, and nothing takes from it
     limit: int  # the length at which it ends
-    guess: list[int] = field(default_factory=list)
-    chances: list[float] = field(default_factory=list)  # one a guess
-    supports: list[bytes] = field(default_factory=list)  # one a guess, or none
-    forks: list[tuple[Fork, ...]] = field(default_factory=list)  # the alternatives to each guess
-    chosen_forks: list[Fork] = field(default_factory=list)  # for its next pass on the verifier
-    at_draft: Mirror = field(default_factory=Mirror)
-    at_verify: Mirror = field(default_factory=Mirror)
-    verifying: int | None = None  # how many guesses are with the verifier now
-    asked: int = 0  # the drafter has had its say on the history up to here
-    benched_until: float = 0.0  # the drafter had no room for it, or failed on it
-    length: int = 0  # the planned speculation length
-    confident: bool = False  # its drafts come with chances
-    probe: bool = False  # its next guess is verified whether that pays or not
-    hits: float = 0.0
-    trials: float = 0.0
-    crashes: int = 0
-    served_at: float = 0.0
+    draft: PendingDraft
+    at_draft: Mirror
+    at_verify: Mirror
+    progress: Progress
+    plan: SpeculationPlan
+    record: AcceptanceRecord
 
     @property
     def reach(self) -> int:
-        return len(self.tokens) + len(self.guess)
+        """Its length, were all of its draft accepted."""
+        return len(self.tokens) + len(self.draft.tokens)
 
     @property
     def draft_lag(self) -> int:
-        lag = len(self.tokens) + len(self.guess) - self.at_draft.computed
+        """The tokens that the drafter must compute before it can draft on."""
+        lag = len(self.tokens) + len(self.draft.tokens) - self.at_draft.computed
         return lag if lag > 1 else 1
 
     @property
     def prefilling(self) -> bool:
         return len(self.tokens) - self.at_verify.computed > 1
 
-    def drop_guesses(self, count: int) -> None:
-        del self.guess[:count], self.chances[:count], self.supports[:count], self.forks[:count]
-
     def withdraw(self, position: int) -> None:
-        """The guesses from `position` on were wrong."""
-        self.drop_guesses(len(self.guess))
+        """The draft was wrong at `position`, so all that is left of it goes."""
+        self.draft.drop(len(self.draft.tokens))
+        self.draft.requested_at = min(self.draft.requested_at, position)
         self.at_draft.cut(position)
-        self.asked = min(self.asked, position)
 
 
 class Acceptance:
-    """α of each sequence: its own recent record, drawn towards the record of all."""
+    """The acceptance rate (α) of each sequence: its own recent record, drawn towards the record of all."""
 
     def __init__(self) -> None:
-        self._hits, self._trials = 2.0, 4.0
-        self.rate = 0.5
-        # Recent guesses in order, for the simulator: each one's chance, then those of its forks.
-        self.chances: deque[list[float]] = deque(maxlen=512)
+        self._pool = AcceptanceRecord(accepted=2.0, tested=4.0)  # a weak prior
+        self.rate = self._pool.accepted / self._pool.tested
+        # Recent draft tokens in order, for the simulator: each one's confidence, then those of its forks.
+        self.chances: deque[list[float]] = deque(maxlen=_CONFIDENCE_SAMPLE)
 
     def of(self, sequence: Sequence) -> float:
-        return (sequence.hits + _POOL_WEIGHT * self.rate) / (sequence.trials + _POOL_WEIGHT)
+        own = sequence.record
+        return (own.accepted + _POOL_WEIGHT * self.rate) / (own.tested + _POOL_WEIGHT)
 
     def record(self, sequence: Sequence, hits: int, trials: int) -> None:
-        """Also without trials, so that an old verdict on a sequence fades."""
-        sequence.hits = sequence.hits * _OWN_MEMORY + hits
-        sequence.trials = sequence.trials * _OWN_MEMORY + trials
+        """Call for every round, also with no trials, so that an old verdict on a sequence fades."""
+        own, pool = sequence.record, self._pool
+        own.accepted = own.accepted * _OWN_DECAY + hits
+        own.tested = own.tested * _OWN_DECAY + trials
         if trials:
-            memory = 0.997**trials
-            self._hits, self._trials = self._hits * memory + hits, self._trials * memory + trials
-            self.rate = self._hits / self._trials
+            decay = _POOL_DECAY**trials
+            pool.accepted = pool.accepted * decay + hits
+            pool.tested = pool.tested * decay + trials
+            self.rate = pool.accepted / pool.tested
 
     def age(self, seconds: float) -> None:
-        """Where evidence is scarce, a few new trials must be able to outweigh it."""
-        if self._trials > 20:
-            fade = 0.5 ** (min(seconds, 1.0) / 5)
-            self._hits, self._trials = self._hits * fade, self._trials * fade
+        if self._pool.tested > _POOL_LEAST:
+            decay = 0.5 ** (min(seconds, _LONGEST_AGEING_S) / _POOL_HALF_LIFE_S)
+            self._pool.accepted *= decay
+            self._pool.tested *= decay
 
 
 @dataclass

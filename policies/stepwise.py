@@ -75,7 +75,7 @@ class Stepwise(Policy):
 
     def _needs_draft(self, sequence: Sequence, length: int, now: float) -> bool:
         room = sequence.limit - sequence.reach > 1
-        return room and len(sequence.guess) < length and sequence.benched_until <= now
+        return room and len(sequence.draft.tokens) < length and sequence.progress.drafts_resume_at <= now
 
     def to_verify(self, now: float) -> Picks:
         if self._step_over():
@@ -89,7 +89,7 @@ class Stepwise(Policy):
             self._verified += 1
             self._drafted = max(self._drafted, self._verified)
             if batch:
-                return [(sequence, min(length, len(sequence.guess))) for sequence, length in batch]
+                return [(sequence, min(length, len(sequence.draft.tokens))) for sequence, length in batch]
             if self._step_over():
                 self._begin_step()
         return []
@@ -100,7 +100,7 @@ class Stepwise(Policy):
                 break
             batch = self._still_running(self._batches[self._drafted])
             self._drafted += 1
-            if picks := [(s, n - len(s.guess)) for s, n in batch if self._needs_draft(s, n, now)]:
+            if picks := [(s, n - len(s.draft.tokens)) for s, n in batch if self._needs_draft(s, n, now)]:
                 return DraftOrder(picks)
         return None
 

@@ -1,77 +1,77 @@
-"""How a stage's answer changes a sequence: guesses are added, confirmed or withdrawn."""
+"""How a stage's answer changes a sequence: draft tokens are added, accepted or withdrawn."""
 
 from policies.state import Acceptance, Sequence
-from protocol import DraftFeed, Fork, Outcome, Output, VerifyFeed, agreement
+from protocol import CONFIDENCE_SCALE, DraftFeed, Outcome, Output, VerifyFeed, agreement
 
 
-def _agreed(first: list[int], second: list[int]) -> tuple[int, bool]:
-    """The length of the common prefix, and whether a difference ended it."""
-    common = agreement(first, second)
-    return common, common < min(len(first), len(second))
+def _compare(draft: list[int], truth: list[int]) -> tuple[int, bool]:
+    """How many draft tokens are right, and whether a wrong one follows them."""
+    right = agreement(draft, truth)
+    return right, right < min(len(draft), len(truth))
 
 
 def take_draft(sequence: Sequence, feed: DraftFeed, outcome: Outcome, acceptance: Acceptance) -> None:
-    mirror, origin, tokens = sequence.at_draft, feed.base + len(feed.tokens), outcome.tokens
-    mirror.computed = min(outcome.computed, mirror.known)
-    if mirror.known < origin or not feed.length or outcome.computed < origin:
-        return  # built on a guess that has since failed, or not a draft at all
-    sequence.asked = origin
-    if not tokens:
+    mirror, draft = sequence.at_draft, sequence.draft
+    start = feed.base + len(feed.tokens)  # the position of the first new token
+    mirror.replied(outcome.computed)
+    built_on_a_rejected_draft = mirror.known < start
+    only_catching_up = not feed.length or outcome.computed < start
+    if built_on_a_rejected_draft or only_catching_up:
+        return
+    draft.requested_at = start
+    if not outcome.tokens:
         acceptance.record(sequence, 0, 1)
         return
-    mirror.known, mirror.computed = origin + len(tokens), origin + len(tokens) - 1
-    sequence.confident = bool(outcome.chances)
+    mirror.generated(start + len(outcome.tokens))
+    draft.self_assessed = outcome.may_be_trimmed_by_value
 
     # The verifier may have moved on meanwhile. What it has said since is the first test.
-    agreed, wrong = _agreed(tokens, sequence.tokens[origin:])
-    if (agreed or wrong) and not outcome.supports:
-        acceptance.record(sequence, agreed, agreed + wrong)
+    right, wrong = _compare(outcome.tokens, sequence.tokens[start:])
+    if (right or wrong) and not outcome.supports:  # a drawn token that was not verified matches by luck
+        acceptance.record(sequence, right, right + wrong)
     if wrong:
-        sequence.withdraw(origin + agreed)
-        return
-    sequence.guess += tokens[agreed:]
-    sequence.supports += outcome.supports[agreed:]
-    forks: list[tuple[Fork, ...]] = [()] * len(tokens)
-    for fork in outcome.forks:
-        forks[fork.depth] += (fork,)
-    sequence.forks += forks[agreed:]
-    if outcome.chances:
-        sequence.chances += [chance / 255 for chance in outcome.chances[agreed:]]
+        sequence.withdraw(start + right)
     else:
-        sequence.chances += [acceptance.of(sequence)] * (len(tokens) - agreed)
+        draft.extend(outcome, right, acceptance.of(sequence))
+
+
+def _settle_draft(sequence: Sequence, tokens: list[int], verified: int, acceptance: Acceptance) -> None:
+    """Holds the pending draft against the verifier's tokens. `verified` of it were in the pass."""
+    draft = sequence.draft
+    right, wrong = _compare(draft.tokens, tokens) if draft.tokens else (0, False)
+    accepted, tested = right, right + wrong
+    if draft.distributions:  # a drawn token that was not verified matches by luck
+        accepted, tested = min(accepted, verified), min(tested, verified)
+    acceptance.record(sequence, accepted, tested)
+    if draft.self_assessed:
+        for confidence, forks in zip(draft.confidences[:tested], draft.forks, strict=False):
+            acceptance.chances.append([confidence, *(fork.chance / CONFIDENCE_SCALE for fork in forks)])
+    if wrong:
+        sequence.withdraw(len(sequence.tokens) + right)
+    elif right:
+        draft.drop(right)
+
+
+def _until_the_end(sequence: Sequence, tokens: list[int]) -> tuple[list[int], str | None]:
+    """The tokens up to an end token or the length limit, and the finish reason if there is one."""
+    room = sequence.limit - len(sequence.tokens)
+    for count, token in enumerate(tokens[:room], 1):
+        if token in sequence.request.end_tokens:
+            return tokens[:count], "stop"
+    return (tokens[:room], "length") if len(tokens) >= room else (tokens, None)
 
 
 def take_verdict(sequence: Sequence, feed: VerifyFeed, outcome: Outcome, acceptance: Acceptance) -> Output:
     """Commits the verifier's tokens, up to an end token or the length limit."""
-    request, tokens, start = sequence.request, outcome.tokens, len(sequence.tokens)
-    mirror, finish, checked = sequence.at_verify, None, len(feed.draft) + len(feed.forks)
-    mirror.computed = outcome.computed
-    if not tokens:
-        return Output(request.sequence, [], scores=outcome.scores, cached=outcome.cached)
-    mirror.known, mirror.computed = start + len(tokens), start + len(tokens) - 1
+    sequence_id = sequence.request.sequence
+    if not outcome.tokens:  # its prompt is not yet read
+        sequence.at_verify.replied(outcome.computed)
+        return Output(sequence_id, [], scores=outcome.scores, cached=outcome.cached)
+    sequence.at_verify.generated(len(sequence.tokens) + len(outcome.tokens))
+    verified = len(feed.draft) + len(feed.forks)
+    _settle_draft(sequence, outcome.tokens, verified, acceptance)
 
-    agreed, wrong = _agreed(sequence.guess, tokens) if sequence.guess else (0, False)
-    hits, trials = agreed, agreed + wrong
-    if sequence.supports:  # a sampled guess that was not checked only matched by luck
-        hits, trials = min(hits, checked), min(trials, checked)
-    acceptance.record(sequence, hits, trials)
-    if sequence.confident:
-        for chance, forks in zip(sequence.chances[:trials], sequence.forks, strict=False):
-            acceptance.chances.append([chance, *(fork.chance / 255 for fork in forks)])
-    if wrong:
-        sequence.withdraw(start + agreed)
-    elif agreed:
-        sequence.drop_guesses(agreed)
-
-    accepted = len(tokens) - 1
-    if start + len(tokens) >= sequence.limit:
-        tokens, finish = tokens[: sequence.limit - start], "length"
-    for at, token in enumerate(tokens):
-        if token in request.end_tokens:
-            tokens, finish = tokens[: at + 1], "stop"
-            break
+    tokens, finish = _until_the_end(sequence, outcome.tokens)
     sequence.tokens += tokens
-    accepted = min(accepted, len(tokens))
-    return Output(
-        request.sequence, tokens, accepted, checked - accepted, finish, outcome.scores, outcome.cached
-    )
+    accepted = min(len(outcome.tokens) - 1, len(tokens))  # the last token is the verifier's own
+    return Output(sequence_id, tokens, accepted, verified - accepted, finish, outcome.scores, outcome.cached)

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from msgspec import Struct
 
 MAX_SEQUENCES, MAX_ROWS = 1024, 8192  # no pass is larger; engines may size their buffers by these
+CONFIDENCE_SCALE = 255  # on the wire a probability is one byte, in 255ths
 
 
 def agreement(first: Sequence[int], second: Sequence[int]) -> int:
@@ -84,7 +85,7 @@ class Fork(Message, frozen=True):
 
 class DraftFeed(Feed, frozen=True):
     length: int  # the most tokens to propose
-    unsettled: int = 0  # how many tokens at the end are themselves guesses
+    unsettled: int = 0  # how many tokens at the end are themselves drafts
     sampling: Sampling | None = None  # sent with base 0
 
 
@@ -96,9 +97,9 @@ class VerifyFeed(Feed, frozen=True):
 
 
 class Floors(Message, frozen=True):
-    """When a drafter that knows its chances should stop. All are in 255ths."""
+    """When a drafter that knows its confidence should stop. All are in 255ths."""
 
-    token: int = 0  # a draft ends once its chance of holding is below this
+    token: int = 0  # a draft ends once its probability of being accepted whole is below this
     model: int = 0  # another pass needs the drafts to exceed `token` by this much between them
     fork: int = 255  # a fork must be likelier than this to be reached and right
 
@@ -123,11 +124,22 @@ class Outcome(Message, frozen=True):
     computed: int  # tokens of the fed history that now have KV
     fresh: int  # how many of those this call computed
     tokens: list[int] = []  # proposed; or accepted, and then one of the verifier's own
-    chances: bytes = b""  # the drafter's belief in each token, in 255ths
+    chances: bytes = b""  # the drafter's confidence in each token, in 255ths
     forks: list[Fork] = []
-    supports: list[bytes] = []
+    supports: list[bytes] = []  # if the tokens were drawn at random, the draft distribution (q) of each
     scores: list[Score] = []
     cached: int = 0  # tokens that this call found in the prefix cache
+
+    @property
+    def may_be_trimmed_by_value(self) -> bool:
+        """The rule that keeps rejection sampling exact.
+
+        Accepting a token x with min(1, p(x) / q(x)) yields p only if x is verified however it turned out.
+        Were unlikely draws dropped, the verified ones would no longer follow q. So nothing that depends on a
+        drawn token, such as the drafter's confidence, may decide where its draft ends, or fork it. A greedy,
+        seeded or copied token follows from the history alone, so any such choice is harmless.
+        """
+        return bool(self.chances) and not self.supports
 
 
 class Reply(Message, frozen=True, tag=3):

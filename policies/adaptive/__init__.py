@@ -1,0 +1,160 @@
+"""The default policy. It plans from measured costs, and has no barrier between steps.
+
+The verifier waits only for drafts that the plan counts on. All else that the drafter does
+(drafting ahead, catching up on prompts, probing) is fitted into the verifier's passes.
+"""
+
+import math
+from operator import attrgetter
+
+from policies.adaptive._plan import FORK_CHANCE as FORK_CHANCE
+from policies.adaptive._plan import PASS_PRICE as PASS_PRICE
+from policies.adaptive._plan import idle_plan, longest_draft, make_plan
+from policies.adaptive._probing import PROBE_LOSS as PROBE_LOSS
+from policies.adaptive._probing import PROBE_SHARE as PROBE_SHARE
+from policies.adaptive._probing import SHORTEST_CATCH_UP_S, Prober, end_probes
+from policies.adaptive._spare_time import AHEAD_CHANCE as AHEAD_CHANCE
+from policies.adaptive._spare_time import LONGEST_CATCH_UP_S, catch_up, draft_ahead
+from policies.filling import Filling
+from policies.lengths import Choice
+from policies.policy import DraftOrder, Picks, PlanView, Policy
+from policies.state import Sequence, State
+from protocol import CONFIDENCE_SCALE
+
+REPLAN_S, REPLAN_ROUNDS = 0.1, 3  # a plan stands for whichever is longer
+_LEAST_PATIENCE_S = 0.02  # an operating system's hiccup is no reason to go on without a draft
+
+_served_at = attrgetter("progress.served_at")
+
+
+class Adaptive(Policy):
+    def __init__(self, state: State) -> None:
+        super().__init__(state)
+        self._plan, self._prober = idle_plan(state), Prober(state)
+        self._planned_changes, self._planned_at = -1, -math.inf
+        self._draft_is_awaited = False  # the call in flight is one that the verifier waits for
+
+    @property
+    def choice(self) -> Choice:
+        return self._plan.choice
+
+    def reflect(self, now: float) -> None:
+        self._replan(now, max(REPLAN_S, REPLAN_ROUNDS * self.choice.round_s))
+
+    def _replan(self, now: float, max_age_s: float = math.inf) -> None:
+        state, age_s = self.state, now - self._planned_at
+        if self._planned_changes != state.changes or age_s >= max_age_s:
+            state.acceptance.age(age_s)
+            self._planned_changes, self._planned_at = state.changes, now
+            self._plan = make_plan(state, now)
+
+    def patience(self) -> float:
+        """A draft may take twice its predicted time, and a round more."""
+        draft = self.state.draft
+        return draft.due_at + (draft.due_at - draft.sent_at) + max(self.choice.round_s, _LEAST_PATIENCE_S)
+
+    def _awaiting_drafts(self, now: float) -> list[Sequence]:
+        """The sequences that lack the draft planned for them, and could have it."""
+        plan = self._plan
+        # Below this the drafter would stop at once. A pass's price is shared by all that are in it.
+        floor = (plan.floors.token + plan.floors.model / max(len(plan.speculating), 1)) / CONFIDENCE_SCALE
+        return [
+            sequence
+            for sequence in plan.speculating
+            if sequence.progress.verifying is None
+            and len(sequence.draft.tokens) < sequence.plan.length
+            and sequence.draft.requested_at < len(sequence.tokens)
+            and sequence.reach + 1 < sequence.limit
+            and sequence.progress.drafts_resume_at <= now
+            and sequence.draft_lag <= plan.max_lag
+            and not sequence.prefilling
+            and (not sequence.draft.tokens or sequence.draft.survival >= floor)
+        ]
+
+    def _half(self) -> int:
+        return (len(self._plan.speculating) + 1) // 2
+
+    def _drafter_is_near(self, now: float) -> bool:
+        """Whether it is free, or due within a round and not overdue."""
+        draft = self.state.draft
+        due_soon = not draft.call or draft.due_at - self.choice.round_s < now < self.patience()
+        return due_soon and self.state.drafter_answers(now)
+
+    def _ready_half(self, awaiting: list[Sequence]) -> list[Sequence]:
+        """The next pass in overlapped mode: the longest-waiting half with drafts, and all that want none."""
+        left_out = set(awaiting)
+        ready = sorted((s for s in self._plan.speculating if s not in left_out), key=_served_at)
+        left_out.update(ready[self._half() :])
+        return [sequence for sequence in self.state.running.values() if sequence not in left_out]
+
+    def to_verify(self, now: float) -> Picks:
+        self._replan(now)
+        batch, awaiting = list(self.state.running.values()), []
+        if self._drafter_is_near(now):
+            awaiting = self._awaiting_drafts(now)
+            if self.choice.overlap:
+                batch, awaiting = self._ready_half(awaiting), []
+        if (fixed := self.state.options.length) is not None:
+            return (
+                [] if awaiting else [(sequence, min(len(sequence.draft.tokens), fixed)) for sequence in batch]
+            )
+        filling = Filling(batch, self.state, self.choice.rate, self._plan.context)
+        if awaiting and self._worth_waiting(awaiting, filling, now):
+            return []
+        end_probes(batch)
+        return filling.take()
+
+    def _worth_waiting(self, awaiting: list[Sequence], filling: Filling, now: float) -> bool:
+        """If not, these sequences take a plain step, during which the drafter works ahead for them."""
+        draft = self.state.draft
+        if (draft.call and self._draft_is_awaited) or any(sequence.plan.probing for sequence in awaiting):
+            return True
+        if self.choice.mode == "ahead":
+            return False
+        if not filling:  # the pass would have no draft at all, which the plan found to be worse
+            return True
+        gains, passes = [], 0
+        for sequence in awaiting:
+            survival, rate = sequence.draft.survival, self.state.acceptance.of(sequence)
+            missing = sequence.plan.length - len(sequence.draft.tokens)
+            gains += [survival * rate**depth for depth in range(1, missing + 1)]
+            passes = max(passes, missing)
+        rows, context = len(awaiting), len(awaiting) * self._plan.context
+        drafting_s = passes * draft.cost.of(rows, rows, context, context) + draft.link_s
+        busy_s = draft.due_at - now if draft.call else 0
+        return bool(filling.worth_of(gains) > drafting_s + busy_s)
+
+    def to_draft(self, now: float) -> DraftOrder | None:
+        self._replan(now)
+        state, plan = self.state, self._plan
+        awaiting = self._awaiting_drafts(now)
+        self._draft_is_awaited = bool(awaiting)
+        if awaiting:
+            if self.choice.overlap:
+                awaiting = sorted(awaiting, key=_served_at)[: self._half()]
+            picks = [(s, longest_draft(s, plan, state) - len(s.draft.tokens)) for s in awaiting]
+            return DraftOrder(picks, math.inf, plan.floors)
+        if not state.verify.call or state.options.length == 0:
+            return None
+        spare_s = state.verify.due_at - now - state.draft.link_s
+        if not plan.speculating:  # nobody will be waiting for the drafter when the pass ends
+            spare_s = min(max(spare_s, SHORTEST_CATCH_UP_S), LONGEST_CATCH_UP_S)
+        return (
+            catch_up(state, plan, now, spare_s)
+            or draft_ahead(state, plan, now, spare_s)
+            or self._prober.probe(plan, now)
+        )
+
+    def view(self) -> PlanView:
+        running = self.state.running
+        if not running:
+            return PlanView()
+        batches = [list(running)]
+        if self.choice.overlap:
+            in_the_pass = [
+                id_ for id_, sequence in running.items() if sequence.progress.verifying is not None
+            ]
+            the_others = [id_ for id_, sequence in running.items() if sequence.progress.verifying is None]
+            batches = [half for half in (in_the_pass, the_others) if half]
+        lengths = {id_: sequence.plan.length for id_, sequence in running.items()}
+        return PlanView(batches, lengths, self.choice.overlap, self.choice.round_s)

@@ -1,0 +1,57 @@
+"""Keeps the acceptance rate up to date while nothing is speculated, so that speculation can return."""
+
+from policies.adaptive._plan import Plan
+from policies.policy import DraftOrder
+from policies.state import Sequence, State
+
+PROBE_SHARE = 0.05  # of the drafter's time, while speculation does not pay
+PROBE_LOSS = 0.005  # of the verifier's, through contention
+SHORTEST_CATCH_UP_S = 0.05  # less would be mostly the call's own cost
+
+_PROBE_LENGTH = 3  # draft tokens: enough to outlast the verifier's next step or two
+_SHORTEST_INTERVAL_S = 0.02  # a drafter without a model costs nothing, but each call costs the controller
+_LEAST_CONTENTION = 1e-3  # only keeps a ratio finite
+_NEAR_LAGS = 4  # sequences within this many times the plan's `max_lag` take turns
+_STALLED_ROUND_TRIPS = 3  # the link time that a probe is charged when the verifier waits for it
+
+
+class Prober:
+    def __init__(self, state: State) -> None:
+        self._state, self._next_at = state, 0.0
+
+    def probe(self, plan: Plan, now: float) -> DraftOrder | None:
+        """Drafts beside a plain step. The verifier's own tokens then give the verdict for free."""
+        if now < self._next_at:
+            return None
+        state = self._state
+        undrafted = [
+            sequence
+            for sequence in state.running.values()
+            if not (sequence.plan.length or sequence.draft.tokens or sequence.progress.drafts_resume_at > now)
+        ]
+        if not undrafted:
+            return None
+
+        def turn(sequence: Sequence) -> tuple[int, int]:
+            """Of the near ones, the longest unasked. Failing those, the drafter works towards the nearest."""
+            tokens_since_asked = len(sequence.tokens) - sequence.draft.requested_at
+            return max(sequence.draft_lag, _NEAR_LAGS * plan.max_lag), -tokens_since_asked
+
+        sequence, cost = min(undrafted, key=turn), state.draft.cost
+        catch_up_s = min(sequence.draft_lag * cost.row_seconds(plan.context), SHORTEST_CATCH_UP_S)
+        probe_s = catch_up_s + _PROBE_LENGTH * cost.table[0]
+        share = min(PROBE_SHARE, PROBE_LOSS / max(state.contention.rate, _LEAST_CONTENTION))
+        self._next_at = now + max(probe_s / share, _SHORTEST_INTERVAL_S)
+        if not sequence.request.sampling.deterministic:
+            # A drawn token shows its worth only when it is verified, so one is waited for.
+            sequence.plan.length, sequence.plan.probing = 1, True
+            plan.speculating.append(sequence)
+            self._next_at += _STALLED_ROUND_TRIPS * state.draft.link_s / PROBE_SHARE
+        return DraftOrder([(sequence, _PROBE_LENGTH)], SHORTEST_CATCH_UP_S)
+
+
+def end_probes(verified: list[Sequence]) -> None:
+    """A probe is over once its draft token is in a pass."""
+    for sequence in verified:
+        if sequence.plan.probing and sequence.draft.tokens:
+            sequence.plan.length, sequence.plan.probing = 0, False
