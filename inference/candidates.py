@@ -1,4 +1,4 @@
-"""From a draft model's logits to the few tokens worth proposing, and its belief in each."""
+"""From a draft model's logits to the few tokens worth proposing, and its probability for each."""
 
 from typing import NamedTuple
 
@@ -12,9 +12,9 @@ SUPPORT_SIZE = 32  # tokens in the cut distribution that a sampled draft is draw
 
 class Candidates(NamedTuple):
     tokens: list[int]  # the model's choice, then its runners-up
-    beliefs: list[float]
+    beliefs: list[float]  # the model's probability that each is right
     peak: float  # the probability of its likeliest token
-    backing: float  # the probability that it gives to the token that lookup suggests
+    backing: float  # the probability that it gives to the suggested token
     support: bytes = b""  # what an unseeded choice was drawn from
 
 

@@ -1,15 +1,19 @@
-"""How far to trust a guess, learned from what the verifier went on to say."""
+"""Calibrates the drafter's confidence in a proposed token, by what the verifier went on to say."""
 
 from collections import defaultdict
 from collections.abc import Hashable
 from typing import NamedTuple
 
-_PRIOR_WEIGHT, _MEMORY = 6.0, 0.997
+_PRIOR_WEIGHT = 6.0  # a kind needs this many verdicts before they count as much as the broader kind's
+_DECAY = 0.997  # a verdict: a kind's record spans about 330
+_LEAST, _MOST = 0.01, 0.99  # nothing is so sure that it is never put to the test
 
 
 class Guess(NamedTuple):
+    """A proposed token."""
+
     token: int
-    prior: float  # its chance before any experience
+    prior: float  # the probability that it is right, before any experience
     kinds: tuple[Hashable, ...]  # broad to narrow; guesses of one kind are taken to err alike
 
 
@@ -20,16 +24,14 @@ class Odds:
         self._records: dict[Hashable, tuple[float, float]] = defaultdict(lambda: (0.0, 0.0))
 
     def chance(self, guess: Guess) -> float:
+        """The confidence: the calibrated probability that it is right."""
         correction = 0.0
         for kind in guess.kinds:
             error, trials = self._records[kind]
             correction = (error + _PRIOR_WEIGHT * correction) / (trials + _PRIOR_WEIGHT)
-        return min(max(guess.prior + correction, 0.01), 0.99)
+        return min(max(guess.prior + correction, _LEAST), _MOST)
 
     def learn(self, guess: Guess, truth: int) -> None:
         for kind in guess.kinds:
             error, trials = self._records[kind]
-            self._records[kind] = (
-                error * _MEMORY + (guess.token == truth) - guess.prior,
-                trials * _MEMORY + 1,
-            )
+            self._records[kind] = (error * _DECAY + (guess.token == truth) - guess.prior, trials * _DECAY + 1)

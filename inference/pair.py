@@ -5,30 +5,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from inference._spec import StageSpec as StageSpec
 from inference.models import ModelError
 from inference.models._sources import find, open_weights, small_files
-from inference.models.architecture import Architecture, architecture_of, read_config
+from inference.models.architecture import architecture_of, read_config
 from inference.models.distilled import DraftConfig, check_made_for, read_draft_config
 from inference.models.locate import LOOKUP, locate
 from inference.models.tokenizer import end_tokens, first_difference, load_tokenizer, tokenizer_fingerprint
-
-
-@dataclass(frozen=True)
-class StageSpec:
-    """All that a stage needs to load its model."""
-
-    model: str
-    engine: str = "torch"
-    device: str = "auto"
-    dtype: str = "auto"
-    threads: int = 1
-    kv_memory_mb: float | None = None  # None lets the model and the node decide
-    prefix_cache: bool = True
-    context: int | None = None  # this and the rest are settled by `check_pair`
-    width: int = 0  # ids that the stage may emit
-    shape: Architecture | None = None
-    verifier: str = ""
-    node_share: float = 0.5  # of its node's memory, which it may share with other stages
+from inference.vllm_engine import check_model
 
 
 @dataclass(frozen=True)
@@ -42,8 +26,6 @@ def _described(spec: StageSpec, config: Any) -> StageSpec:
     text = config.get_text_config()
     shape = None
     if spec.engine == "vllm":
-        from inference.vllm_engine import check_model
-
         check_model(spec.model, config)
     else:
         shape = architecture_of(spec.model, config)

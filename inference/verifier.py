@@ -1,11 +1,41 @@
-"""The verify stage: one pass over prompts, plain steps and drafts alike."""
+"""The verify stage: one pass over prompts, plain steps and drafts alike.
+
+A sequence's rows in a pass are its tokens without KV, then its draft, then its forks. Each row's logits
+predict the token after it, so those of the last settled token judge the first draft token.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from inference.runner import History, Runner, Step
 from inference.sampling import accept, score
 from inference.stage import Stage
-from protocol import Outcome, VerifyCall, VerifyFeed
+from protocol import Outcome, Score, VerifyCall, VerifyFeed
+
+
+class _Job(NamedTuple):
+    feed: VerifyFeed
+    step: Step
+    settled: int  # the length of the history, without the draft
+    start: int  # tokens that had KV before the pass
+    cached: int  # those of them that came from the prefix cache just now
+
+
+class _Logits(NamedTuple):
+    """A job's rows of logits, by what they predict."""
+
+    prompt: np.ndarray  # settled tokens; only when the prompt is scored
+    draft: np.ndarray  # each draft token, and the token after the last. Empty while the prompt is being read
+    forks: np.ndarray  # the token after each fork
+
+    @classmethod
+    def split(cls, rows: np.ndarray, job: _Job) -> "_Logits":
+        if job.start + job.step.rows < job.settled:
+            return cls(rows, rows[:0], rows[:0])
+        first_fork = len(rows) - len(job.feed.forks)
+        first_draft = first_fork - len(job.feed.draft) - 1
+        return cls(rows[:first_draft], rows[first_draft:first_fork], rows[first_fork:])
 
 
 class Verifier(Stage[VerifyCall]):
@@ -16,55 +46,74 @@ class Verifier(Stage[VerifyCall]):
         self.rng = rng or np.random.default_rng()
 
     def _answer(self, call: VerifyCall) -> list[Outcome]:
-        steps, cached = [], []
-        for feed in call.feeds:
-            history = self.histories[feed.sequence]
-            self.runner.rewrite(history, feed.base, feed.tokens)
-            sampling, length = history.sampling, len(history.tokens)
-            scoring = sampling.score_prompt and history.computed < sampling.prompt_length - 1
-            cached.append(0 if scoring else self.runner.reuse(history, length))
-            count, outputs, forks = min(length - history.computed, feed.quota), 0, []
-            if history.computed + count == length:
-                history.tokens += (guesses := feed.draft + [fork.token for fork in feed.forks])
-                count, outputs = count + len(guesses), len(guesses) + 1
-                forks = [length + fork.depth for fork in feed.forks]
-            steps.append(Step(history, count, count if scoring else outputs, forks))
-
-        starts = [step.history.computed for step in steps]
+        jobs = [self._prepare(feed) for feed in call.feeds]
         try:
-            logits = self.runner.run(steps)
-            return list(map(self._judge, call.feeds, starts, cached, logits))
+            logits = self.runner.run([job.step for job in jobs])
+            return [
+                self._judge(job, _Logits.split(rows, job)) for job, rows in zip(jobs, logits, strict=True)
+            ]
         except Exception:
             # Undo the pass, so that the retry of each feed alone also yields its prompt's scores.
-            for step, start in zip(steps, starts, strict=True):
-                self.runner.truncate(step.history, min(start, step.history.computed))
+            for job in jobs:
+                self.runner.truncate(job.step.history, min(job.start, job.step.history.computed))
             raise
 
-    def _accept(self, feed: VerifyFeed, history: History, rows: np.ndarray) -> list[int]:
-        """Leaves the logits of the tokens that it returns at the top of `rows`."""
-        known, drafted, sampling = history.tokens, len(feed.draft), history.sampling
-        tokens = accept(rows[: drafted + 1], known, feed.draft, feed.supports, sampling, self.rng)
-        for at, fork in enumerate(feed.forks, drafted):
-            if (fork.depth, fork.token) == (len(tokens) - 1, tokens[-1]):
-                self.runner.move(history, len(known) + at, len(known) + fork.depth)
-                rows[len(tokens)] = rows[at + 1]
-                return tokens + accept(rows[at + 1 : at + 2], known + tokens, [], [], sampling, self.rng)
-        return tokens
+    def _prepare(self, feed: VerifyFeed) -> _Job:
+        history = self.histories[feed.sequence]
+        self.runner.rewrite(history, feed.base, feed.tokens)
+        sampling, settled = history.sampling, len(history.tokens)
+        scores_prompt = sampling.score_prompt and history.computed < sampling.prompt_length - 1
+        cached = 0 if scores_prompt else self.runner.reuse(history, settled)
 
-    def _judge(self, feed: VerifyFeed, start: int, cached: int, logits: np.ndarray) -> Outcome:
-        history: History = self.histories[feed.sequence]
-        sampling, length = history.sampling, feed.base + len(feed.tokens)
-        tokens, first = [], history.computed - len(logits) + 1  # what the first row predicts
-        if history.computed >= length:
-            del history.tokens[length:]
-            tokens = self._accept(feed, history, logits[length - first :])
+        rows, outputs, fork_positions = min(settled - history.computed, feed.quota), 0, []
+        if history.computed + rows == settled:  # this pass reads the prompt to its end
+            speculated = feed.draft + [fork.token for fork in feed.forks]
+            history.tokens += speculated
+            rows, outputs = rows + len(speculated), len(speculated) + 1
+            fork_positions = [settled + fork.depth for fork in feed.forks]
+        step = Step(history, rows, rows if scores_prompt else outputs, fork_positions)
+        return _Job(feed, step, settled, history.computed, cached)
+
+    def _accept(
+        self, feed: VerifyFeed, history: History, logits: _Logits
+    ) -> tuple[list[int], list[np.ndarray]]:
+        """The new tokens, and the logits that each was taken from."""
+        settled, sampling = history.tokens, history.sampling
+        tokens = accept(logits.draft, settled, feed.draft, feed.supports, sampling, self.rng)
+        rows = list(logits.draft[: len(tokens)])
+        own_depth, own_token = len(tokens) - 1, tokens[-1]
+        for index, fork in enumerate(feed.forks):
+            if (fork.depth, fork.token) == (own_depth, own_token):
+                # The verifier's own token has been computed already, as this fork. So there is one more.
+                computed_at = len(settled) + len(feed.draft) + index
+                self.runner.move(history, computed_at, len(settled) + own_depth)
+                after = logits.forks[index]
+                tokens += accept(after[None], settled + tokens, [], [], sampling, self.rng)
+                rows.append(after)
+                break
+        return tokens, rows
+
+    def _judge(self, job: _Job, logits: _Logits) -> Outcome:
+        history = job.step.history
+        tokens: list[int] = []
+        rows = list(logits.prompt)
+        if len(logits.draft):
+            del history.tokens[job.settled :]
+            tokens, token_rows = self._accept(job.feed, history, logits)
+            rows += token_rows
             history.tokens += tokens
             self.runner.truncate(history, len(history.tokens) - 1)
         self.runner.publish(history, history.computed)
+        computed = min(history.computed, job.settled)
+        scores = _scores(history, rows)
+        return Outcome(
+            job.feed.sequence, computed, computed - job.start, tokens, scores=scores, cached=job.cached
+        )
 
-        scores = []
-        if sampling.logprobs is not None:
-            scored = enumerate(zip(logits, history.tokens[first:], strict=False), first)
-            scores = [score(row, token, at, sampling.logprobs) for at, (row, token) in scored]
-        computed = min(history.computed, length)
-        return Outcome(feed.sequence, computed, computed - start, tokens, scores=scores, cached=cached)
+
+def _scores(history: History, rows: list[np.ndarray]) -> list[Score]:
+    """`rows` are the logits of the last tokens that have KV. Each scores the token after it."""
+    if (alternatives := history.sampling.logprobs) is None:
+        return []
+    first_scored = history.computed - len(rows) + 1
+    return [score(row, history.tokens[at], at, alternatives) for at, row in enumerate(rows, first_scored)]

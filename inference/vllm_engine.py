@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 
 from inference._memory import LEAST_KV_BYTES
+from inference._spec import StageSpec
 from inference.engine import Chunk
 from inference.models import ModelError, _ForeignArchitectureError
 from inference.models._sources import weights_path
 from inference.models.locate import locate
-from inference.pair import StageSpec
 from protocol import MAX_ROWS, MAX_SEQUENCES, Capacity
 
 VERSION = "0.32.0"

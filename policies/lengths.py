@@ -158,14 +158,14 @@ def _estimate_overlapped(candidates: _Candidates, costs: _Costs) -> _Plan:
 def _estimate_ahead(candidates: _Candidates, costs: _Costs) -> _Plan:
     """Nobody waits. A sequence has a draft whenever the one made during its last pass has held.
 
-    After a plain step that happens with probability α, and after a drafted one with fully_accepted × α. So the
-    share s of passes with a draft obeys s = (1 − s) α + s × fully_accepted × α. With a draft, a round yields
-    the harmonic mean of E, which is 1 + rounds_saved / (drafted − rounds_saved):
+    After a plain step that happens with probability α, and after a drafted one with fully_accepted × α. So
+    the share s of passes with a draft obeys s = (1 − s) α + s × fully_accepted × α. With a draft, a round
+    yields the harmonic mean of E, which is 1 + rounds_saved / (drafted − rounds_saved):
 
         latency = pass × (undrafted + drafted / (1 + s × (that mean − 1)))
 
-    The number of drafts in a pass is binomial. Costs rise in steps, so a pass is priced one standard deviation
-    to either side.
+    The number of drafts in a pass is binomial. Costs rise in steps, so a pass is priced one standard
+    deviation to either side.
     """
     c, rate = candidates, candidates.acceptance_rate
     share = rate / (1 + rate - c.fully_accepted * rate)

@@ -63,52 +63,70 @@ class Choice:
             self._note(token, text, position, False)
             self._text += text
 
+    def _add_token(self, token: int, drafted: bool) -> None:
+        text = "" if token in self._request.end_tokens else self._detokenizer.add(token)
+        self._note(token, text, len(self._request.tokens) + self.tokens, drafted)
+        self._text += self._filter.add(text)
+        self.tokens += 1
+
+    def _before_the_first_token(self, output: Output) -> None:
+        # The last token of a prompt is always computed, for its logits.
+        self.cached = min(self.cached + output.cached, len(self._request.tokens) - 1)
+        if self._echo and output.tokens:
+            self._echo_prompt()
+
+    def _end(self, reason: str) -> None:
+        """Lets out the text that was held back, which may yet complete a stop string."""
+        self._text += self._filter.add(self._detokenizer.flush()) + self._filter.flush()
+        self.finish = reason if self._generate else "length"
+
     def add(self, output: Output) -> None:
-        prompt_length = len(self._request.tokens)
         self._scores.update((score.position, score) for score in output.scores)
         if not self.tokens:
-            self.cached = min(self.cached + output.cached, prompt_length - 1)
-            if self._echo and output.tokens:
-                self._echo_prompt()
+            self._before_the_first_token(output)
         used = 0
         for token in output.tokens if self._generate else ():
-            text = "" if token in self._request.end_tokens else self._detokenizer.add(token)
-            self._note(token, text, prompt_length + self.tokens + used, used < output.accepted)
-            self._text += self._filter.add(text)
+            self._add_token(token, drafted=used < output.accepted)
             used += 1
             if self._filter.stopped:
                 break
-        self.tokens += used
-        self.accepted += min(used, output.accepted)
-        self.rejected += output.rejected + max(output.accepted - used, 0)
+        accepted = min(output.accepted, used)  # those after a stop string count as rejected
+        self.accepted += accepted
+        self.rejected += output.rejected + output.accepted - accepted
         if output.finish and not self._filter.stopped:
-            self._text += self._filter.add(self._detokenizer.flush()) + self._filter.flush()
-            self.finish = output.finish if self._generate else "length"
+            self._end(output.finish)
         if self._filter.stopped:
             self.finish = "stop"
 
+    def _is_final(self, piece: Piece) -> bool:
+        """Whether a token belongs with the text taken so far."""
+        begun = piece.start < self._taken
+        if not self._ended:
+            return begun and piece.end <= self._taken
+        return begun or not self._filter.stopped  # a token inside a stop string never does
+
     def take(self) -> Delta | None:
-        """What has become final since the last call. Tokens inside a stop string never are."""
+        """What has become final since the last call."""
         if self._ended or not (self._text or self.finish):
             return None
-        text, start, self._text = self._text, self._taken, ""
-        self._taken, self._ended = start + len(text), self.finish is not None
+        text, start = self._text, self._taken
+        self._text = ""
+        self._taken += len(text)
+        self._ended = self.finish is not None
         pieces = []
-        while self._pieces:
-            piece = self._pieces[0]
-            begun = piece.start < self._taken
-            if not (
-                (begun or not self._filter.stopped) if self._ended else (begun and piece.end <= self._taken)
-            ):
-                break
+        while self._pieces and self._is_final(self._pieces[0]):
             pieces.append(self._pieces.popleft())
         return Delta(text, start, pieces, self.finish)
 
     def marked(self, delta: Delta) -> list[tuple[str, bool]]:
         """A delta's text in runs, each with whether its token was drafted."""
-        runs, at = [], 0
-        for piece in (*delta.pieces, *self._pieces):
-            if part := delta.text[at : max(piece.end - delta.start, at)]:
-                runs.append((part, piece.drafted))
-                at += len(part)
-        return runs + [(delta.text[at:], False)] * (at < len(delta.text))
+        runs, unmarked, position = [], delta.text, delta.start
+        for piece in (*delta.pieces, *self._pieces):  # the text may end inside a token that is not yet final
+            length = max(piece.end - position, 0)
+            run, unmarked = unmarked[:length], unmarked[length:]
+            if run:
+                runs.append((run, piece.drafted))
+                position += len(run)
+        if unmarked:  # let out at the end, by no token in particular
+            runs.append((unmarked, False))
+        return runs

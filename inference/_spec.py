@@ -1,0 +1,23 @@
+"""What a stage is told about its model."""
+
+from dataclasses import dataclass
+
+from inference.models.architecture import Architecture
+
+
+@dataclass(frozen=True)
+class StageSpec:
+    """All that a stage needs to load its model."""
+
+    model: str
+    engine: str = "torch"
+    device: str = "auto"
+    dtype: str = "auto"
+    threads: int = 1
+    kv_memory_mb: float | None = None  # None lets the model and the node decide
+    prefix_cache: bool = True
+    context: int | None = None  # this and the rest are settled by `check_pair`
+    width: int = 0  # ids that the stage may emit
+    shape: Architecture | None = None
+    verifier: str = ""
+    node_share: float = 0.5  # of its node's memory, which it may share with other stages

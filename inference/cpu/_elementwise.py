@@ -1,0 +1,50 @@
+"""The steps of a pass that work along one row."""
+
+from typing import Any
+
+import numpy as np
+
+from inference.cpu.compiling import Array, compiler, f32, kernel
+
+
+@compiler(fastmath={"contract"})
+def _exp(x: Any) -> Any:
+    """exp(x) for x <= 0, to an ulp or two, in a form that vectorises."""
+    x = f32(-87) if x < f32(-87) else x
+    power = np.floor(x * f32(1.442695041) + f32(0.5))
+    r = x - power * f32(0.693359375) + power * f32(2.12194440e-4)
+    series = f32(1 / 120) + r * (f32(1 / 720) + r * f32(1 / 5040))
+    series = f32(1) + r * (f32(1) + r * (f32(0.5) + r * (f32(1 / 6) + r * (f32(1 / 24) + r * series))))
+    return series * np.int32((np.int32(power) + 127) << 23).view(f32)
+
+
+@kernel
+def normalise(x: Array, weight: Array, eps: float, out: Array) -> None:
+    squares = f32(0)
+    for i in range(len(weight)):
+        squares += x[i] * x[i]
+    scale = f32(1 / np.sqrt(squares / len(weight) + eps))
+    for i in range(len(weight)):
+        out[i] = x[i] * scale * weight[i]
+
+
+@kernel
+def softmax(scores: Array, scale: Any) -> None:
+    # Floats order as their bits do, once negative ones are flipped; integer maxima vectorise.
+    bits, best = scores.view(np.int32), np.int32(-(2**31))
+    for i in range(len(scores)):
+        best = max(best, np.int32(bits[i] ^ ((bits[i] >> 31) & 0x7FFFFFFF)))
+    peak, total = np.int32(best ^ ((best >> 31) & 0x7FFFFFFF)).view(f32), f32(0)
+    for i in range(len(scores)):
+        scores[i] = _exp((scores[i] - peak) * scale)
+        total += scores[i]
+    inverse = f32(1) / total
+    for i in range(len(scores)):
+        scores[i] *= inverse
+
+
+@kernel
+def swiglu(gate: Array, up: Array, out: Array, width: int) -> None:
+    for i in range(width):
+        small = _exp(-abs(gate[i]))
+        out[i] = gate[i] * up[i] * (f32(1) if gate[i] > 0 else small) / (f32(1) + small)

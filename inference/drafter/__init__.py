@@ -1,0 +1,150 @@
+"""The draft stage.
+
+For each token it takes a cheap source's suggestion or the model's choice, whichever it has learned to trust
+more. It stops when the draft is no longer likely to hold.
+"""
+
+import numpy as np
+
+from inference.drafter._confidence import first_choices, runners_up, with_model, without_model
+from inference.drafter._draft import Draft, Trail
+from inference.drafter._forks import RUNNERS_UP as RUNNERS_UP
+from inference.drafter._forks import choose_forks, runners_up_wanted
+from inference.drafter._model import MAX_MODEL_LAG, DraftModel
+from inference.drafter._sources import SOURCES, Suggestion
+from inference.lookup import as_text
+from inference.odds import Odds
+from inference.runner import Runner
+from inference.stage import Stage
+from protocol import CONFIDENCE_SCALE, DraftCall, DraftFeed, Floors, Outcome, agreement
+
+DEBT = MAX_MODEL_LAG  # its name in 0.1
+_MODEL_EDGE = 0.05  # what the model must add to a suggestion's confidence to be worth its pass
+
+
+class Drafter(Stage[DraftCall]):
+    def __init__(
+        self,
+        runner: Runner | None,
+        width: int = 0,
+        vocabulary: np.ndarray | None = None,
+        copy: bool = True,
+        rng: np.random.Generator | None = None,
+    ) -> None:
+        """Without a runner, drafts from the cheap sources alone. Without `copy`, from the model alone.
+
+        `width` is the number of ids that both models know. `vocabulary` gives the token of each
+        logit, for a model whose head is cut.
+        """
+        super().__init__(runner)
+        self.width, self.copy = width, copy
+        self.vocabulary = np.arange(width) if vocabulary is None else vocabulary
+        self.rng = rng or np.random.default_rng()
+        self.odds = Odds()
+        self.trails: dict[int, Trail] = {}
+        self._model = DraftModel(runner, self.vocabulary, self.rng) if runner else None
+        self._sources = [source() for source in SOURCES]
+
+    def release(self, sequences: list[int]) -> None:
+        super().release(sequences)
+        for sequence in sequences:
+            self.trails.pop(sequence, None)
+
+    def _answer(self, call: DraftCall) -> list[Outcome]:
+        growing = drafts = [self._begin(feed, call.floors) for feed in call.feeds]
+        while growing := [draft for draft in growing if self._follow_suggestions(draft)]:
+            if not self._model or not _worth_a_pass(growing, call.floors):
+                break
+            stepped = zip(growing, self._model.step(growing), strict=True)
+            growing = []
+            for draft, logits in stepped:
+                if logits is not None:
+                    self._add_with_model(self._model, draft, logits)
+                    if draft.goes_on:
+                        growing.append(draft)
+        return [self._end(draft) for draft in drafts]
+
+    def _begin(self, feed: DraftFeed, floors: Floors) -> Draft:
+        """Brings the history up to date, and learns from the verdicts that this reveals."""
+        history, trail = self.histories[feed.sequence], self.trails.setdefault(feed.sequence, Trail())
+        # The verifier may have ids that this model can't embed. Any stand-in only costs acceptance.
+        tokens = [token if token < self.width else 0 for token in feed.tokens] if self.runner else feed.tokens
+        unchanged = feed.base + agreement(history.tokens[feed.base :], tokens)
+        settled = feed.base + len(tokens) - feed.unsettled
+        trail.text = trail.text[: feed.base] + as_text(tokens)
+        if self.runner:
+            self.runner.rewrite(history, feed.base, tokens)
+            self.runner.reuse(history, settled)
+        else:
+            history.tokens[feed.base :] = tokens
+        trail.learn(self.odds, history.tokens, unchanged, settled)
+        return Draft(feed, floors, history, trail, history.computed)
+
+    def _best_suggestion(self, draft: Draft) -> Suggestion | None:
+        offered = [found for source in self._sources if (found := source.suggest(draft.trail.text))]
+        if len(offered) > 1:
+            return max(
+                offered, key=lambda each: self.odds.chance(without_model(each, draft.history.sampling))
+            )
+        return offered[0] if offered else None
+
+    def _model_would_help(self, draft: Draft, suggestion: Suggestion) -> bool:
+        sampling = draft.history.sampling
+        if not self._model:
+            return False
+        if not sampling.deterministic or self._model.lag(draft) > MAX_MODEL_LAG:
+            return True
+        helped = self.odds.chance(with_model(-1, suggestion, sampling))
+        return helped > self.odds.chance(without_model(suggestion, sampling)) + _MODEL_EDGE
+
+    def _follow_suggestions(self, draft: Draft) -> bool:
+        """Adds suggested tokens while the model would add nothing. Says whether the draft goes on."""
+        while self.copy and draft.feed.length:
+            draft.suggestion = self._best_suggestion(draft)
+            if not draft.suggestion or self._model_would_help(draft, draft.suggestion):
+                break
+            guess = without_model(draft.suggestion, draft.history.sampling)
+            draft.append_chosen(guess.token, self.odds.chance(guess), [guess])
+            if not draft.goes_on:
+                return False
+        return True
+
+    def _add_with_model(self, model: DraftModel, draft: Draft, logits: np.ndarray) -> None:
+        """Adds the model's token or the suggested one."""
+        sampling, suggestion = draft.history.sampling, draft.suggestion
+        found = model.candidates(draft, logits, 1 + runners_up_wanted(draft.survival, draft.fork_floor))
+        guesses = first_choices(found, suggestion, sampling)
+        best = max(guesses, key=self.odds.chance)
+        if not sampling.deterministic:
+            from_the_model = best is guesses[0]
+            draft.append_drawn(best, found.support if from_the_model else b"")
+            return
+
+        guesses += runners_up(found, suggestion, sampling)
+        others = [guess for guess in guesses if guess.token != best.token]
+        draft.forks += choose_forks(others, self.odds, len(draft.tokens), draft.survival, draft.fork_floor)
+        if suggestion:  # so as to learn whether the pass was needed
+            guesses += [without_model(suggestion, sampling), with_model(best.token, suggestion, sampling)]
+        draft.append_chosen(best.token, self.odds.chance(best), guesses)
+
+    def _end(self, draft: Draft) -> Outcome:
+        feed, history = draft.feed, draft.history
+        computed = length = feed.base + len(feed.tokens)
+        fresh = 1
+        if self.runner:
+            self.runner.publish(history, length - feed.unsettled)
+            computed = min(history.computed, length)
+            fresh = max(computed - draft.computed_before, 1)
+        # The model's lag is the drafter's own affair: with a draft, it is as good as up to date.
+        reached = length if draft.tokens else computed
+        confidences = bytes(draft.confidences)
+        return Outcome(
+            feed.sequence, reached, fresh, draft.tokens, confidences, draft.forks, draft.distributions
+        )
+
+
+def _worth_a_pass(drafts: list[Draft], floors: Floors) -> bool:
+    """All the drafts share one pass, so together they must exceed their floors by its price."""
+    if not all(draft.confidences for draft in drafts):  # a first token, or a drawn draft, is always made
+        return True
+    return sum(draft.survival - draft.floor for draft in drafts) >= floors.model / CONFIDENCE_SCALE
