@@ -1,6 +1,7 @@
 """Settings: defaults, then a YAML file, then TANDEM_* variables, then arguments."""
 
 import difflib
+import logging
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -24,14 +25,23 @@ from inference.models.locate import DEMO_DRAFT, LOOKUP
 from policies import PolicyName
 from protocol.files import read_text
 
+logger = logging.getLogger(__name__)
 PREFIX = "TANDEM_"
+_LIKELIEST = {"model": "verify.model"}  # where the nearest spelling is not the likeliest meaning
 _DRAFTS = {"demo": DEMO_DRAFT, "demo-q4": DEMO_DRAFT, "demo-wide": "demo"}
 # Kubernetes sets these for every Service whose name starts with "tandem".
 _SERVICE_LINK = re.compile(r"_SERVICE_(HOST|PORT)|_PORT_\d+_(TCP|UDP)|_PORT=(tcp|udp)://")
+_QUOTED_OR_NO_BREAK = re.compile(r"""("[^"\n]*"|'[^'\n]*')|[\u00a0\u2007\u202f]""")
 
 
 class SettingsError(ValueError):
     pass
+
+
+def _names(given: Any) -> Any:
+    if not isinstance(given, str):
+        return given
+    return [name.strip() for name in given.split(",") if name.strip()]
 
 
 class _Section(BaseModel):
@@ -62,7 +72,7 @@ class Settings(_Section):
     window_ms: Annotated[float, Field(ge=0, le=10_000)] = 5
     lanes: Annotated[int, Field(ge=1, le=32)] = 1
     api_key: Annotated[SecretStr, Field(min_length=1)] | None = None
-    aliases: Annotated[list[str], BeforeValidator(lambda v: v.split(",") if isinstance(v, str) else v)] = []
+    aliases: Annotated[list[str], BeforeValidator(_names)] = []
     host: str | None = None
     port: Annotated[int, Field(ge=1, le=65_535)] | None = None
     limits: Limits = Limits()
@@ -106,17 +116,32 @@ def _keys(model: type[BaseModel], prefix: str = "") -> Iterator[str]:
 KEYS = tuple(_keys(Settings))
 
 
-def _flatten(given: Mapping[Any, Any], source: str, prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
+def _entries(
+    given: Mapping[Any, Any], source: str, parents: tuple[str, ...] = ()
+) -> Iterator[tuple[Any, ...]]:
+    """Each setting's path as it is written, and then its value."""
     for name, value in given.items():
-        key = f"{prefix}{name}"
+        path = (*parents, str(name))
+        key = ".".join(path)
         if key in KEYS:
-            flat[key] = value
+            yield path, value
         elif isinstance(value, Mapping):
-            flat |= _flatten(value, source, f"{key}.")
+            yield from _entries(value, source, path)
         elif value is not None or not any(known.startswith(f"{key}.") for known in KEYS):
-            nearest = difflib.get_close_matches(key, KEYS, 1, 0)[0]
+            nearest = _LIKELIEST.get(key) or difflib.get_close_matches(key, KEYS, 1, 0)[0]
             raise SettingsError(f"Unknown setting {key!r} in {source}. Did you mean {nearest!r}?")
+
+
+def _flatten(given: Mapping[Any, Any], source: str) -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    spellings: dict[str, str] = {}
+    for path, value in _entries(given, source):
+        key = ".".join(path)
+        shown = "..." if key == "api_key" else value
+        spelling = ": {".join(path) + f": {shown}" + "}" * (len(path) - 1)
+        if key in flat:
+            logger.warning("%s has both `%s` and `%s`. The second holds.", source, spellings[key], spelling)
+        flat[key], spellings[key] = value, spelling
     return flat
 
 
@@ -128,9 +153,14 @@ class _StrictLoader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
+def _plain_spaces(text: str) -> str:
+    """Web pages and word processors leave no-break spaces, which YAML takes for letters. Quoted ones stay."""
+    return _QUOTED_OR_NO_BREAK.sub(lambda found: found[1] or " ", text)
+
+
 def _from_file(file: Path) -> dict[str, Any]:
     try:
-        content = yaml.load(read_text(file), _StrictLoader) or {}
+        content = yaml.load(_plain_spaces(read_text(file)), _StrictLoader) or {}
     except yaml.YAMLError as error:
         raise SettingsError(f"{file} is not valid YAML: {error}") from None
     except ValueError as error:
@@ -151,6 +181,8 @@ def load_settings(args: Mapping[str, Any], environment: Mapping[str, str]) -> Se
     file = args.pop("config", default_file)
     flat = _from_file(Path(file).expanduser()) if file else {}
     flat |= _flatten(variables, f"the {PREFIX}* variables") | _flatten(args, "the arguments")
+    if flat.get("api_key", "") is None:
+        logger.warning("api_key is there but has no value, so Tandem serves with no key.")
 
     nested: dict[str, Any] = {}
     for key, value in flat.items():

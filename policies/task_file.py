@@ -3,17 +3,20 @@
 import csv
 import difflib
 import io
+import logging
 import re
-from datetime import UTC, datetime
 from pathlib import Path
 
 from pydantic import ValidationError
 
+from policies._timestamps import TimestampError, seconds_from_first
 from policies.tasks import Task
 from protocol.files import read_text
 
+logger = logging.getLogger(__name__)
 _COLUMNS = {name.replace("_", ""): name for name in Task.model_fields} | {
     "contexttokens": "input_tokens", "generatedtokens": "output_tokens", "timestamp": "timestamp",
+    "prompttokens": "input_tokens", "completiontokens": "output_tokens",
 }  # fmt: skip
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
 
@@ -47,13 +50,12 @@ def _names(header: list[str]) -> dict[int, str]:
             raise ValueError(f"the column {heading!r} is unknown; did you mean {_COLUMNS[near[0]]}?")
     if {"timestamp", "arrival_s"} <= set(names.values()):
         raise ValueError("both timestamp and arrival_s give the arrival time")
+    if skipped := [heading for index, heading in enumerate(header) if heading and index not in names]:
+        logger.warning("Skipping the columns %s.", ", ".join(map(repr, skipped)))
     return names
 
 
 def _number(cell: str, name: str, delimiter: str) -> float:
-    if name == "timestamp":
-        moment = datetime.fromisoformat(cell)
-        return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
     cell = re.sub(r"(?<=\d)[\s'’](?=\d{3})", "", cell).replace("−", "-")
     if _GROUPED.fullmatch(cell):
         if name.endswith("tokens") and not re.fullmatch(r"\d+[.,]000", cell):
@@ -73,33 +75,37 @@ def _number(cell: str, name: str, delimiter: str) -> float:
 def _parse(text: str) -> list[Task]:
     header, rows, delimiter = _table(text)
     names, tasks, stamps = _names(header), [], []
+    headings = {name: header[index] for index, name in names.items()}
     for line, row in rows:
         if row == header or row[0].startswith("#"):
             continue
         if any(row[len(header) :]):
             raise ValueError(f"row {line} has {len(row)} cells, but the header has {len(header)}")
         cells = {name: row[index] if index < len(row) else "" for index, name in names.items()}
+        if "timestamp" in cells:
+            stamps.append((line, cells.pop("timestamp")))
         values, name = {}, ""
         try:
             for name, cell in cells.items():
-                if cell or name in ("input_tokens", "timestamp"):
+                if cell or name == "input_tokens":
                     values[name] = _number(cell, name, delimiter)
-            if "timestamp" in values:
-                stamps.append(values.pop("timestamp"))
             tasks.append(Task.model_validate(values))
         except ValueError as error:
             reason = str(error)
             if isinstance(error, ValidationError):
                 first = error.errors()[0]
                 name, reason = str(first["loc"][0]), first["msg"].removeprefix("Input ")
-            heading = next(header[index] for index in names if names[index] == name)
-            raise ValueError(f"row {line}, column {heading}: {cells[name]!r} {reason}") from None
+            raise ValueError(f"row {line}, column {headings[name]}: {cells[name]!r} {reason}") from None
     if not tasks:
         raise ValueError("there are no tasks under the header")
-    if stamps:
-        start = min(stamps)
-        return [t.model_copy(update={"arrival_s": at - start}) for t, at in zip(tasks, stamps, strict=True)]
-    return tasks
+    if not stamps:
+        return tasks
+    try:
+        arrivals = seconds_from_first([cell for _, cell in stamps])
+    except TimestampError as error:
+        line, cell = stamps[error.index]
+        raise ValueError(f"row {line}, column {headings['timestamp']}: {cell!r} {error}") from None
+    return [task.model_copy(update={"arrival_s": at}) for task, at in zip(tasks, arrivals, strict=True)]
 
 
 def read_tasks(file: Path) -> list[Task]:

@@ -20,6 +20,7 @@ from policies.tasks import Task
 from protocol.prompts import read_prompts
 
 LINK_S = 5e-4  # a call between two processes on one machine
+_LEAST_PROMPTS = 8  # one in eight is held out
 
 
 def forecast(verify: StageSpec, draft: str, prompts: Sequence[list[int]]) -> dict[str, Any]:
@@ -69,8 +70,13 @@ def distill(
     seed: Annotated[int, Option(min=0)] = 0,
     as_json: Json = False,
 ) -> None:
-    """Train a small draft on a model's own answers. Serve it with draft.model=OUT."""
+    """Train a small draft on a model's own answers. Serve it with --draft OUT."""
     texts = read_prompts(prompts) if prompts else []
+    if prompts and (different := len(set(texts))) < _LEAST_PROMPTS:
+        raise ValueError(
+            f"{prompts} has {different} different prompts. Give at least {_LEAST_PROMPTS}, so that some "
+            "can be held out, or leave --prompts out and the model writes its own."
+        )
     from inference.distill.session import TEACHING_SHARE, Design, Session
 
     spec = StageSpec(model, device=device, threads=threads or os.cpu_count() or 1, kv_memory_mb=kv_memory_mb)
@@ -100,4 +106,4 @@ def distill(
         ("predicted speed-up", f"{result['predicted_speedup']:.2f}× for one client, simulated"),
     ])  # fmt: skip
     # Outside the table, which would wrap a command that is meant to be copied.
-    return print("\nserve run cluster.app", shlex.join([f"verify.model={model}", f"draft.model={out}"]))
+    return print("\ntandem serve", shlex.join([model, "--draft", str(out)]))

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from safetensors.torch import save_file
+from safetensors.torch import save
 
 from inference.distill.student import ROPE_THETA, WINDOW, Student, frequent_tokens
 from inference.distill.teacher import Example, Teacher, load_shard, save_shard
@@ -25,6 +25,7 @@ from inference.runner import Runner
 
 TEACHING_SHARE = 0.6  # of the time
 SHARD, HELD_OUT = 32, 64  # examples
+_HELD_OUT_EVERY = 8
 CHECKPOINT_S = 60.0
 Report = Callable[[float, str], None]  # seconds spent in all, and what is going on
 
@@ -65,7 +66,10 @@ class Session:
 
     def split(self) -> tuple[list[Example], list[Example]]:
         """Held-out examples and the rest. An example with the same opening is never in both."""
-        held = self.examples[: min(8 * HELD_OUT, len(self.examples)) : 8]
+        openings = {self.prompt_of(example).tobytes() for example in self.examples}
+        # With few prompts each is answered many times, and every eighth example could cover them all.
+        most = min(-(-len(openings) // _HELD_OUT_EVERY), HELD_OUT)
+        held = self.examples[::_HELD_OUT_EVERY][:most]
         openings = {self.prompt_of(example).tobytes() for example in held}
         rest = [example for example in self.examples if self.prompt_of(example).tobytes() not in openings]
         if not rest:
@@ -131,7 +135,9 @@ class Session:
             report(self.teaching_s + spent, f"step {trainer.steps}, held-out acceptance {record[-1]:.3f}")
 
         (self.out / CONFIG).unlink(missing_ok=True)  # so that no config ever describes other weights
-        save_file(student.tensors(), self.out / "model.safetensors", {"format": "pt"})
+        # Not by save_file, which would keep everyone else from reading it, such as the user that serves it.
+        (self.out / "model.safetensors").unlink(missing_ok=True)
+        (self.out / "model.safetensors").write_bytes(save(student.tensors(), {"format": "pt"}))
         DraftConfig(
             VERSION,
             self.name,

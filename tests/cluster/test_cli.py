@@ -4,6 +4,7 @@ import sys
 import pytest
 
 from cluster.cli import main
+from cluster.cli.distill import distill
 from protocol.prompts import read_prompts
 from tests.support.models import WIDTH
 from tests.support.stack import stack
@@ -86,7 +87,7 @@ def test_bench_counts_what_the_server_counts_and_its_profile_simulates(tandem, t
 
 def test_distill(tandem, tiny):
     command = f"distill {tiny.verify} --out draft --minutes 0.02 --threads 1"
-    assert f"serve run cluster.app verify.model={tiny.verify} draft.model=draft" in tandem(command)
+    assert f"tandem serve {tiny.verify} --draft draft" in tandem(command)
     result = tandem(f"{command} --json")  # resumes a finished run
     assert len(result["held_out_acceptance"]) == 2
     assert result["predicted_speedup"] > 0
@@ -102,3 +103,22 @@ def test_prompt_files(tmp_path):
     ]
     (file := tmp_path / "prompts.jsonl").write_text("\r\n".join(lines), "utf-16")
     assert read_prompts(file) == list("abcd")
+
+
+@pytest.mark.parametrize(("text", "prompts"), [
+    ('[{"prompt":"a"},{"prompt":"b"}]', ["a", "b"]),
+    ('[\n  {"prompt": "a"},\n  {\n"prompt": "b"}\n]\n', ["a", "b"]),
+    ('["a", "b"]', ["a", "b"]),
+    ('[{"role": "system", "content": "s"}, {"role": "user", "content": "a"}]', ["a"]),
+    ('{"instruction":"Translate","input":"Bonjour"}', ["Translate\n\nBonjour"]),
+    ('{"instruction":"a","input":""}', ["a"]),
+])  # fmt: skip
+def test_prompts_as_a_json_list_and_in_two_parts(text, prompts, tmp_path):
+    (file := tmp_path / "prompts.json").write_text(text)
+    assert read_prompts(file) == prompts
+
+
+def test_too_few_prompts_are_refused_before_any_model_loads(tmp_path):
+    (file := tmp_path / "prompts.txt").write_text("\n".join("abcdef" * 9))
+    with pytest.raises(ValueError, match="has 6 different prompts"):
+        distill("./no-such-model", tmp_path / "draft", file)

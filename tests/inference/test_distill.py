@@ -79,6 +79,20 @@ def test_given_prompts_are_the_ones_answered(tiny, tmp_path, monkeypatch):
     assert asked == {"<s>[user]one", "<s>[user]two"}
 
 
+def test_few_prompts_answered_many_times_leave_most_to_train_on(tiny, tmp_path, monkeypatch):
+    monkeypatch.setattr(teacher, "ANSWER_TOKENS", 2)
+    monkeypatch.setattr("inference.distill.session.SHARD", 400)
+    session = session_for(tiny.verify, tmp_path)
+    session.teach(0, list("abcdefghi"), quiet)
+    held, rest = session.split()
+    assert held and len(rest) > 250
+
+
+def test_the_draft_is_as_readable_as_its_config(distilled):
+    out = distilled[0].out
+    assert (out / "model.safetensors").stat().st_mode == (out / CONFIG).stat().st_mode
+
+
 def test_a_gguf_file_teaches_a_draft_that_only_its_own_weights_take(tmp_path, monkeypatch):
     monkeypatch.setattr(teacher, "PROMPT_TOKENS", 4)
     monkeypatch.setattr(teacher, "ANSWER_TOKENS", 4)

@@ -30,6 +30,8 @@ def test_files_as_people_save_them(content, tmp_path):
     ("input_tokens,arrival_s\n4,nan\n", "finite"),
     ("input_tokens,power_w\n4,0,5\n", "row 2 has 3 cells"),
     ("input_tokens,output_token\n4,5\n", "did you mean output_tokens"),
+    ("input_tokens,timestamp\n4,1/2/2023 9:00\n4,1/3/2023 9:00\n", "row 3.*or the month.*like 2023-11"),
+    ("input_tokens,timestamp\n4,1/2/2023 9:00\n4,noon\n", "row 3, column timestamp: 'noon' is not a date"),
     ("input_tokens\n", "no tasks"),
     ("tokens\n4\n", "input_tokens"),
 ])  # fmt: skip
@@ -37,6 +39,18 @@ def test_a_bad_file_is_explained(text, message, tmp_path):
     (file := tmp_path / "tasks.csv").write_text(text)
     with pytest.raises(ValueError, match=message):
         read_tasks(file)
+
+
+@pytest.mark.parametrize("times", [
+    ("11/16/2023 18:17", "11/16/2023 18:18:30"),
+    ("12/11/2023 11:59:30 PM", "13/11/2023 12:01 AM"),
+    ("1.2.2023 9:00", "1.2.2023 9:01:30.0"),
+])  # fmt: skip
+def test_a_usage_log_with_a_spreadsheets_dates(times, tmp_path, caplog):
+    rows = "".join(f"{time},x,5,7\n" for time in times)
+    (file := tmp_path / "tasks.csv").write_text("timestamp,user,prompt_tokens,completion_tokens\n" + rows)
+    assert read_tasks(file) == [Task(input_tokens=5, output_tokens=7, arrival_s=at) for at in (0, 90)]
+    assert "Skipping the columns 'user'." in caplog.text
 
 
 def test_the_azure_trace_as_it_is():
