@@ -1,10 +1,10 @@
-"""2,000 requests from 128 clients on tiny models, amid kills and hang-ups: python -m benchmarks.soak"""
+"""Many requests from 128 clients on tiny models, amid kills and hang-ups: python -m benchmarks.soak"""
 
+import argparse
 import asyncio
 import os
 import random
 import signal
-import statistics
 import tempfile
 import time
 from collections import Counter, defaultdict
@@ -20,8 +20,8 @@ from benchmarks.workload import print_table
 from cluster.load import client_for, stream
 from tests.support.models import tiny_pair
 
-REQUESTS, CLIENTS, HANG_UPS, DEADLINE_S = 2000, 128, 0.1, 900
-KILL_EVERY = 200  # finished requests, on average
+CLIENTS, HANG_UPS, DEADLINE_S, SAMPLES = 128, 0.1, 1800, 10
+VICTIMS = ("draft", "verify", "controller")
 
 
 def pids(server: Server) -> dict[str, int]:
@@ -37,7 +37,9 @@ def pids(server: Server) -> dict[str, int]:
     )
 
 
-async def soak(server: Server, bodies: list[dict[str, Any]], expected: list[str]) -> None:
+async def soak(
+    server: Server, bodies: list[dict[str, Any]], expected: list[str], requests: int, victims: list[str]
+) -> None:
     rng, counts, memory = random.Random(0), Counter[str](), defaultdict(list)
     slots, finished = asyncio.Semaphore(CLIENTS), 0
 
@@ -54,30 +56,32 @@ async def soak(server: Server, bodies: list[dict[str, Any]], expected: list[str]
             finished += 1
 
     async def disturb() -> None:
-        for victim in cycle(rng.sample(["draft", "verify", "controller"], 3)):
-            due = finished + rng.uniform(0.5, 1.5) * KILL_EVERY
+        """Samples the memory, and kills the next victim, after each tenth of the requests."""
+        turns = cycle(rng.sample(victims, len(victims)))
+        for sample in range(SAMPLES):
+            due = (sample + rng.uniform(0.25, 0.75)) * requests / SAMPLES
             while finished < due or not await asyncio.to_thread(server.ready):
                 await asyncio.sleep(0.2)
             found = await asyncio.to_thread(pids, server)
             for name, pid in found.items():
                 memory[name].append(psutil.Process(pid).memory_info().rss / 2**20)
-            os.kill(found[victim], signal.SIGKILL)
-            counts[f"{victim} killed"] += 1
+            if victim := next(turns, None):
+                os.kill(found[victim], signal.SIGKILL)
+                counts[f"{victim} killed"] += 1
 
     began = time.monotonic()
     async with client_for(server.url) as client, asyncio.timeout(DEADLINE_S):
         killer = asyncio.create_task(disturb())
-        patiences = [rng.uniform(0.05, 2) if rng.random() < HANG_UPS else None for _ in range(REQUESTS)]
+        patiences = [rng.uniform(0.05, 2) if rng.random() < HANG_UPS else None for _ in range(requests)]
         await asyncio.gather(
             *(request(client, rng.randrange(len(bodies)), patience) for patience in patiences)
         )
         if not killer.cancel():
             killer.result()
     print(f"{time.monotonic() - began:.0f} s:", dict(counts), "\n")
-    halves = {name: (sizes[: len(sizes) // 2], sizes[len(sizes) // 2 :]) for name, sizes in memory.items()}
+    tenths = range(1, len(memory["controller"]) + 1)
     print_table(
-        ["resident MB", "first half", "second half"],
-        [[n, *(f"{statistics.median(h):.0f}" for h in both)] for n, both in halves.items()],
+        ["resident MB, by tenth", *tenths], [[name, *map(round, sizes)] for name, sizes in memory.items()]
     )
     await asyncio.sleep(2)
     held = sum(s[0]["sequences"] for s in server.get("/status").json()["stages"].values())
@@ -87,7 +91,14 @@ async def soak(server: Server, bodies: list[dict[str, Any]], expected: list[str]
 
 
 def main() -> None:
-    common = {"max_tokens": 200, "ignore_eos": True}
+    arguments = argparse.ArgumentParser(description=__doc__)
+    arguments.add_argument("--requests", type=int, default=2000)
+    arguments.add_argument("--tokens", type=int, default=200, help="of each answer")
+    arguments.add_argument(
+        "--kill", nargs="*", choices=VICTIMS, default=list(VICTIMS), help="none, to see leaks"
+    )
+    given = arguments.parse_args()
+    common = {"max_tokens": given.tokens, "ignore_eos": True}
     bodies = [common | {"prompt": f"{i} " * (1 + i), "temperature": i % 2, "seed": i} for i in range(40)]
     with tempfile.TemporaryDirectory() as folder:
         tiny = tiny_pair(Path(folder))
@@ -98,7 +109,8 @@ def main() -> None:
             "speculation.length=2",
             "verify.kv_memory_mb=12",
         ) as server:
-            asyncio.run(soak(server, bodies, [sample.text for sample in server.samples(bodies)]))
+            expected = [sample.text for sample in server.samples(bodies)]
+            asyncio.run(soak(server, bodies, expected, given.requests, given.kill))
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import msgspec
+import psutil
 
 from deployments.link import HEADER_BYTES, PULSE_S, SECRET_BYTES, SILENCE_S, decode, frame, listen, settle
 from inference.calibration import calibrate
@@ -32,6 +33,7 @@ class StageFacts:
     engine: str
     capacity: Capacity
     calibration: list[tuple[Pass, float]]
+    memory_bytes: int = 0  # resident once loaded, before any KV is in use
 
 
 class StageServer:
@@ -49,17 +51,25 @@ class StageServer:
             )
         self._on_gpu = "cuda" in facts.engine
         self._listener, address = listen(host)
-        self.address = replace(address, about=facts)
+        self.address = replace(address, about=replace(facts, memory_bytes=psutil.Process().memory_info().rss))
         self._connection: socket.socket | None = None
-        self._serving = False
+        self._serving = self._closed = False
         self._sending = threading.Lock()
         self._busy_since: float | None = None
         threading.Thread(target=self._accept, daemon=True).start()
 
     def _accept(self) -> None:
-        with contextlib.suppress(OSError):
-            while True:
-                threading.Thread(target=self._greet, args=self._listener.accept()[:1], daemon=True).start()
+        while True:
+            try:
+                connection, _ = self._listener.accept()
+            except OSError as error:
+                if self._closed:
+                    return
+                # Such as a peer that gave up in the queue, or a moment with no file descriptors left.
+                logger.warning("Could not accept a connection: %s", error)
+                time.sleep(PULSE_S)
+            else:
+                threading.Thread(target=self._greet, args=[connection], daemon=True).start()
 
     def _greet(self, connection: socket.socket) -> None:
         with connection, contextlib.suppress(OSError):
@@ -123,6 +133,7 @@ class StageServer:
         await settle(lambda: self._serving, lambda: self.stage.histories, quiet_s=3)
 
     def close(self) -> None:
+        self._closed = True
         with contextlib.suppress(OSError):
             self._listener.shutdown(socket.SHUT_RDWR)
         self._listener.close()

@@ -2,7 +2,7 @@
 
 from collections import deque
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from prometheus_client import Metric
 
@@ -14,6 +14,20 @@ from policies.state import DRAFT_DEADLINE_S, StageName
 from protocol import Pulse, Reply, VerifyCall
 
 TIMELINE_S = 4.0
+_MOST_SPANS = 1000
+_PREFILL_TOKENS = 8  # a call that computes more of a history is shown as reading a prompt
+_PLAIN_BATCHES = range(1, 9)  # the sizes for which /status gives the time of a pass with no drafts
+
+
+class _Span(NamedTuple):
+    """A call, as the timeline shows it. Keeping the messages themselves would take tens of megabytes."""
+
+    stage: StageName
+    start: float
+    end: float
+    sequences: list[int]
+    tokens: int
+    prefill: bool
 
 
 @dataclass
@@ -28,7 +42,7 @@ class Telemetry:
     def __init__(self, lane: int, scheduler: Scheduler, models: dict[StageName, str], now: float) -> None:
         self.lane, self.scheduler, self.metrics = lane, scheduler, LaneMetrics(lane)
         self.stages = {name: _Watched(model, now) for name, model in models.items()}
-        self._spans: deque[tuple[StageName, float, float, Any, Reply]] = deque(maxlen=1000)
+        self._spans: deque[_Span] = deque(maxlen=_MOST_SPANS)
 
     def _count_idle(self, name: StageName, until: float) -> None:
         watched = self.stages[name]
@@ -55,7 +69,13 @@ class Telemetry:
         else:
             metrics.proposed.inc(sum(len(outcome.tokens) + len(outcome.forks) for outcome in reply.outcomes))
             metrics.fallbacks["draft_late"].inc(now - sent_at > DRAFT_DEADLINE_S)
-        self._spans.append((name, now - link_s / 2 - reply.seconds, now - link_s / 2, call, reply))
+        if reply.retried_singly:
+            metrics.fallbacks["batch_failed"].inc()
+        end = now - link_s / 2
+        tokens = sum(len(outcome.tokens) for outcome in reply.outcomes)
+        prefill = any(outcome.fresh > _PREFILL_TOKENS for outcome in reply.outcomes)
+        sequences = [feed.sequence for feed in call.feeds]
+        self._spans.append(_Span(name, end - reply.seconds, end, sequences, tokens, prefill))
 
     def stepped(self, work: Work, seconds: float, sizes: list[tuple[StageName, int]]) -> None:
         metrics = self.metrics
@@ -86,12 +106,17 @@ class Telemetry:
 
     def status(self, now: float) -> dict[str, Any]:
         scheduler, state = self.scheduler, self.scheduler.state
+        cost = state.verify.cost
         plan = asdict(scheduler.policy.view()) | {
             "lane": self.lane,
             "measured_round_s": scheduler.round_s,
             "acceptance_rate": state.acceptance.rate,
             "running": len(state.running),
             "waiting": len(scheduler.waiting),
+            "plain_round_s": [
+                float(cost.of(rows, rows, 0, 0)) + state.verify.link_s for rows in _PLAIN_BATCHES
+            ],
+            "context_token_s": float(cost.of(1, 1, 1, 1) - cost.of(1, 1, 0, 0)),
         }
         stages = {}
         for name, watched in self.stages.items():
@@ -105,6 +130,7 @@ class Telemetry:
                 "engine": facts and facts.engine,
                 "context": facts and facts.capacity.context,
                 "kv_tokens": facts and facts.capacity.blocks * facts.capacity.block_size,
+                "memory_bytes": facts and facts.memory_bytes,
                 "sequences": watched.pulse.sequences,
                 "kv_used": watched.pulse.kv_used,
                 "link_s": stage.link_s,
@@ -114,17 +140,9 @@ class Telemetry:
     def timeline(self, now: float) -> list[dict[str, Any]]:
         """Recent calls, with times in seconds from now."""
         return [
-            {
-                "lane": self.lane,
-                "stage": name,
-                "start": start - now,
-                "end": end - now,
-                "sequences": [feed.sequence for feed in call.feeds],
-                "tokens": sum(len(outcome.tokens) for outcome in reply.outcomes),
-                "prefill": any(outcome.fresh > 8 for outcome in reply.outcomes),
-            }
-            for name, start, end, call, reply in self._spans
-            if end > now - TIMELINE_S
+            span._asdict() | {"lane": self.lane, "start": span.start - now, "end": span.end - now}
+            for span in self._spans
+            if span.end > now - TIMELINE_S
         ]
 
     def profile(self) -> dict[str, Any]:

@@ -18,6 +18,7 @@ class Stage(ABC, Generic[Call]):
     def __init__(self, runner: Runner | None) -> None:
         self.runner = runner
         self.histories: dict[int, History] = {}
+        self._batch_failures = 0
 
     @abstractmethod
     def _answer(self, call: Call) -> list[Outcome]:
@@ -33,18 +34,33 @@ class Stage(ABC, Generic[Call]):
         began = time.perf_counter()
         missing = [feed.sequence for feed in call.feeds if not self._knows(feed)]
         feeds: list[Any] = [feed for feed in call.feeds if feed.sequence not in missing]
-        outcomes, failed = [], {}
+        batch = replace(call, feeds=feeds)
         try:
-            outcomes = self._answer(replace(call, feeds=feeds)) if feeds else []
-        except Exception:
-            for feed in feeds:
-                try:
-                    outcomes += self._answer(replace(call, feeds=[feed]))
-                except Exception as error:
-                    logger.exception("Sequence %d failed", feed.sequence)
-                    failed[feed.sequence] = f"{type(error).__name__}: {error}"
-            self.release(list(failed))
-        return Reply(time.perf_counter() - began, outcomes, missing, failed)
+            outcomes = self._answer(batch) if feeds else []
+        except Exception as error:
+            outcomes, failed = self._answer_singly(batch)
+            if not failed:
+                self._report_batch_failure(len(feeds), error)
+            return Reply(time.perf_counter() - began, outcomes, missing, failed, retried_singly=not failed)
+        return Reply(time.perf_counter() - began, outcomes, missing)
+
+    def _answer_singly(self, call: Call) -> tuple[list[Outcome], dict[int, str]]:
+        outcomes, failed = [], {}
+        for feed in call.feeds:
+            try:
+                outcomes += self._answer(replace(call, feeds=[feed]))
+            except Exception as error:
+                logger.exception("Sequence %d failed", feed.sequence)
+                failed[feed.sequence] = f"{type(error).__name__}: {error}"
+        self.release(list(failed))
+        return outcomes, failed
+
+    def _report_batch_failure(self, sequences: int, error: Exception) -> None:
+        """It may happen in every round, so only the first, second, fourth and so on are logged."""
+        self._batch_failures += 1
+        if self._batch_failures.bit_count() == 1:
+            message = "A batch of %d sequences failed, and each passed alone. That makes %d such batches."
+            logger.error(message, sequences, self._batch_failures, exc_info=error)
 
     def release(self, sequences: list[int]) -> None:
         for sequence in sequences:

@@ -9,7 +9,7 @@ from typing import Any
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Metric, generate_latest
 
 STAGES = ("draft", "verify")
-FALLBACKS = ("draft_lost", "draft_late", "verify_lost", "preempted")
+FALLBACKS = ("draft_lost", "draft_late", "verify_lost", "preempted", "batch_failed")
 ERRORS = ("invalid", "unauthorized", "overloaded", "failed")
 _SECONDS = tuple(round(10 ** (step / 6), 5) for step in range(-21, 14))  # 0.3 ms to 2.5 min
 _SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 32, 64, 128, 256)

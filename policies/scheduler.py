@@ -142,9 +142,11 @@ class Scheduler:
                 work.append((outcome.fresh, outcome.computed, len(feed.draft) + len(feed.forks)))
             if (sequence := state.running.get(feed.sequence)) is None:
                 continue
-            sequence.progress.verifying, sequence.progress.crashes = None, 0
+            sequence.progress.verifying = None
             if outcome:
                 output = take_verdict(sequence, feed, outcome, state.acceptance)
+                if output.tokens:  # not for a mere chunk of its prompt, as the next may be the fatal one
+                    sequence.progress.crashes = 0
                 if output.tokens or output.scores or output.cached:
                     self._work.outputs.append(output)
                 if output.finish:

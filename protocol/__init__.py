@@ -147,6 +147,7 @@ class Reply(Message, frozen=True, tag=3):
     outcomes: list[Outcome]
     missing: list[int] = []  # sequences whose base the stage lacks
     failed: dict[int, str] = {}
+    retried_singly: bool = False  # the batch raised, though each of its sequences passed alone
 
 
 class Pulse(Message, frozen=True, tag=4):

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import signal
 import subprocess
 import threading
@@ -173,10 +174,13 @@ def test_kv_runs_out(api):
 def test_a_request_that_makes_the_verifier_raise_fails_alone(api):
     def poison():
         with pytest.raises(openai.InternalServerError, match="not finite"):
-            api.complete([*b"a whispered prompt", POISON])
+            api.complete("a whispered prompt<poison>")
 
     assert text_of(api, poison) == api.expected
-    assert "whispered" not in api.log() + api.http.get("/metrics").text
+    eventually(lambda: "not finite" in api.log())  # the failure has been logged, with its traceback
+    shown = api.log() + api.http.get("/metrics").text + api.http.get("/status?timeline=true").text
+    assert "whispered" not in shown
+    assert not re.search(r"\D+".join(map(str, b"whispered")), shown)  # as token ids
 
 
 @pytest.mark.parametrize("stream", [True, False])

@@ -1,5 +1,7 @@
 """Access, limits, overload and clients that leave."""
 
+import errno
+import http.client
 import json
 import socket
 import subprocess
@@ -15,9 +17,11 @@ from hypothesis import strategies as st
 
 from deployments.api.guard import json_depth
 from deployments.api.limits import Limits
+from deployments.stage import StageServer
+from inference.drafter import Drafter
 from tests.support.client import eventually
 from tests.support.models import WIDTH
-from tests.support.stack import stack
+from tests.support.stack import SOCKET_BUFFER, stack
 from tests.support.toys import chaotic, toy_stages
 
 LIMITS = Limits(
@@ -54,7 +58,9 @@ def api():
 def send(api, **fields):
     """A request from a client that reads nothing."""
     body = json.dumps({"prompt": "hi", **fields})
-    connection = socket.create_connection(("127.0.0.1", api.http.base_url.port))
+    connection = socket.socket()
+    connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, SOCKET_BUFFER)
+    connection.connect(("127.0.0.1", api.http.base_url.port))
     headers = "Host: x\r\nAuthorization: Bearer s3cret\r\nContent-Type: application/json\r\n"
     headers += f"Content-Length: {len(body)}"
     connection.sendall(f"POST /v1/completions HTTP/1.1\r\n{headers}\r\n\r\n{body}".encode())
@@ -136,10 +142,42 @@ def test_overload_gets_429_and_hanging_up_frees_everything(api, stream):
     assert api.complete("hi").usage.completion_tokens == 16
 
 
-def test_a_reader_that_never_reads_holds_no_kv(api):
+def test_a_reader_that_stalls_holds_no_kv_and_loses_nothing(api):
     before = api.metric("output_tokens_total")
-    with send(api, stream=True, logprobs=20, **ENDLESS | {"max_tokens": 300}):
-        eventually(lambda: api.metric("output_tokens_total") == before + 300 and api.holds_nothing(), 30)
+    with send(api, stream=True, logprobs=20, **ENDLESS | {"max_tokens": 600}) as connection:
+        eventually(lambda: api.metric("output_tokens_total") == before + 600 and api.holds_nothing(), 30)
+        response = http.client.HTTPResponse(connection)
+        response.begin()
+        body = response.read()
+    # The server must have been kept from writing: both sockets and its own 64 KiB hold much less than this.
+    assert len(body) > 2 * (4 * SOCKET_BUFFER + 2**16)
+    events = [json.loads(line[6:]) for line in body.split(b"\n\n")[:-2]]
+    assert sum(len(event["choices"][0]["logprobs"]["tokens"]) for event in events) == 600
+
+
+def test_a_batch_that_fails_only_as_a_batch_is_counted():
+    drafter, verifier = toy_stages(slow, slow, WIDTH)
+    forward = verifier.runner.engine.forward
+    with stack(drafter, verifier, policy="autoregressive") as api:
+        verifier.runner.engine.forward = lambda chunks: forward(chunks) if len(chunks) == 1 else 1 / 0
+        assert api.complete(["a", "b"], max_tokens=9).usage.completion_tokens == 18
+        assert api.metric("fallbacks_total", cause="batch_failed") > 4
+
+
+def test_a_stage_goes_on_listening_after_a_failed_accept(monkeypatch):
+    accept, failures = socket.socket.accept, [ConnectionAbortedError(), OSError(errno.EMFILE, "Too many")]
+
+    def failing_at_first(listener):
+        if failures:
+            raise failures.pop()
+        return accept(listener)
+
+    monkeypatch.setattr(socket.socket, "accept", failing_at_first)
+    server = StageServer(lambda: Drafter(None), "127.0.0.1", "node")
+    with socket.create_connection((server.address.host, server.address.port), timeout=10) as controller:
+        controller.sendall(server.address.secret)
+        assert controller.recv(100) and not failures  # a pulse
+    server.close()
 
 
 def test_schemathesis_finds_no_server_error(tmp_path):

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from inference.drafter import Drafter
+from inference.drafter._sources import Lookup, Suggestion
 from inference.lookup import LONGEST_MATCH, as_text, lookup
 from protocol import DraftCall, DraftFeed, Floors, Sampling, VerifyCall, VerifyFeed
 from tests.support.toys import Rig, chaotic, toy_stages
@@ -62,6 +63,31 @@ def test_a_request_that_makes_a_stage_raise_fails_alone(broken):
         expected[1] = []
     assert rig.generate(prompts, 12) == expected
     assert rig.outputs[1][-1].error == ("RuntimeError: boom" if broken == "verify" else None)
+
+
+def test_a_batch_that_fails_though_each_sequence_passes_is_reported(caplog):
+    _, verifier = toy_stages()
+    forward = verifier.runner.engine.forward
+    verifier.runner.engine.forward = lambda chunks: forward(chunks) if len(chunks) == 1 else 1 / 0
+    call = VerifyCall([VerifyFeed(i, 0, [i], 1, sampling=Sampling()) for i in range(3)])
+    replies = [verifier.handle(call) for _ in range(5)]
+    assert all(reply.retried_singly and len(reply.outcomes) == 3 for reply in replies)
+    assert caplog.text.count("A batch of 3 sequences failed") == caplog.text.count("ZeroDivisionError") == 3
+    assert not verifier.handle(VerifyCall(call.feeds[:1])).retried_singly
+
+
+def test_a_new_source_is_one_class_and_the_drafter_learns_to_prefer_it(monkeypatch):
+    class Counting:
+        def suggest(self, history):
+            return Suggestion((ord(history[-1]) + 1 + len(history) % 2) % 12, 0.3, "counting")
+
+    def verify(history):
+        return np.eye(12)[(history[-1] + 1 + len(history) % 2) % 12]
+
+    monkeypatch.setattr("inference.drafter.SOURCES", [Lookup, Counting])
+    rig = Rig(Drafter(None), toy_stages(verify)[1], "fixed-length", length=3)
+    rig.generate([[0]], 41)
+    assert (rig.total("accepted"), rig.total("rejected")) == (30, 0)
 
 
 def test_the_drafter_stops_where_it_is_unsure():

@@ -149,6 +149,19 @@ def test_requests_fail_clearly_once_the_verifier_has_been_gone_too_long():
     assert rig.now >= 30
 
 
+def test_a_prompt_that_kills_the_verifier_in_a_later_chunk_fails_after_three_deaths():
+    rig, deaths = Rig(*toy_stages(blocks=2048, context=8000), "autoregressive"), 0
+    rig.stages["verify"].runner.prefix_cache = False  # a new process would have none
+    rig.submit([1] * 3000, 5)
+    while not rig.outputs[0] and deaths < 9:
+        rig.run(until=lambda: rig.outputs[0] or rig.flying["verify"][1].outcomes[0].computed > 1000)
+        if rig.flying.pop("verify", None):
+            deaths += 1
+            rig.scheduler.lost("verify")
+            rig.connect("verify")
+    assert (deaths, rig.outputs[0][-1].error) == (3, "The verifier died 3 times on this request.")
+
+
 def test_only_a_busy_cluster_waits_out_the_window():
     rig = Rig(*toy_stages(), "autoregressive", window_s=0.5)
     rig.submit([1], 100)

@@ -19,6 +19,8 @@ from policies.state import Options
 from tests.support.client import Client, eventually
 from tests.support.models import EOS, WIDTH, byte_tokenizer
 
+SOCKET_BUFFER = 4096  # Linux doubles it. Left alone it grows to megabytes, and no reader would seem slow
+
 
 async def _ready(function, *args):
     return function(*args)
@@ -33,6 +35,7 @@ def stack(
         for name, s in (("draft", drafter), ("verify", verifier))
     }
     listener, options, running = socket.create_server(("127.0.0.1", 0)), Options(**options), []
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, SOCKET_BUFFER)
     served = Served(("toy",), WIDTH, verifier.runner.engine.capacity.context, tuple(ends))
 
     async def main():
