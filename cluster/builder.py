@@ -40,7 +40,7 @@ def _names(settings: Settings, verify: StageSpec) -> tuple[str, ...]:
     return tuple(dict.fromkeys([settings.verify.model, *settings.aliases, *short]))
 
 
-def _application(settings: Settings, pair: Pair) -> Application:
+def _application(settings: Settings, pair: Pair, log_level: str = "INFO") -> Application:
     def deploy(shell: type, name: str, actor: dict[str, Any], **options: Any) -> Any:
         return serve.deployment(
             shell,
@@ -50,7 +50,7 @@ def _application(settings: Settings, pair: Pair) -> Application:
             health_check_timeout_s=10,
             graceful_shutdown_wait_loop_s=0.2,
             graceful_shutdown_timeout_s=settings.drain_s,
-            logging_config={"enable_access_log": False},
+            logging_config={"enable_access_log": False, "log_level": log_level},
             **options,
         )
 
@@ -87,18 +87,22 @@ def _application(settings: Settings, pair: Pair) -> Application:
     return application
 
 
+def _checked(args: dict[str, Any]) -> tuple[Settings, Pair]:
+    """All that can be refused before Ray is needed."""
+    settings = load_settings(args, os.environ)
+    if ray.is_initialized() and (settings.host or settings.port):
+        raise SettingsError("Ray is already running here, so set host and port in Serve's http_options.")
+    if "vllm" in (settings.draft.engine, settings.verify.engine):
+        check_version()
+    draft, verify = (_spec(stage, settings.limits.context) for stage in (settings.draft, settings.verify))
+    return settings, check_pair(draft, verify)
+
+
 def build(args: dict[str, Any]) -> Application:
     # Under a Serve config this runs inside a Ray task, and the config sets up HTTP.
     in_terminal = not ray.is_initialized()
     try:
-        settings = load_settings(args, os.environ)
-        if not in_terminal and (settings.host or settings.port):
-            raise SettingsError("Ray is already running here, so set host and port in Serve's http_options.")
-        if "vllm" in (settings.draft.engine, settings.verify.engine):
-            check_version()
-        pair = check_pair(
-            *(_spec(stage, settings.limits.context) for stage in (settings.draft, settings.verify))
-        )
+        settings, pair = _checked(args)
         if in_terminal:
             console.connect(settings)
         await_nodes(settings.lanes, settings.placement_s)

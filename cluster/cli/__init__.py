@@ -4,6 +4,7 @@ import sys
 
 import typer
 
+from cluster.cli._serve import serve
 from cluster.cli.bench import bench
 from cluster.cli.distill import distill
 from cluster.cli.output import errors, explain
@@ -11,12 +12,12 @@ from cluster.cli.planning import plan, simulate
 from cluster.cli.reproduce import reproduce
 
 cli = typer.Typer(
-    help="Plan, simulate, measure and distil for Tandem. To serve: serve run cluster.app",
+    help="Serve an LLM with exact speculative decoding; and plan, simulate, measure and distil for that.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for command in (plan, simulate, reproduce, bench, distill):
+for command in (serve, plan, simulate, reproduce, bench, distill):
     cli.command()(command)
 
 

@@ -29,7 +29,7 @@ def _from_tekken(file: Path) -> Any:
     """AutoTokenizer would leave out BOS and the chat template."""
     from transformers.integrations.mistral.tokenizer import convert_tekken_tokenizer
 
-    tokenizer = convert_tekken_tokenizer(str(file))
+    tokenizer: Any = convert_tekken_tokenizer(str(file))
     tokenizer.add_bos_token = True
     return tokenizer
 

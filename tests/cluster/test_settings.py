@@ -3,6 +3,7 @@ import subprocess
 import pytest
 
 from cluster import placement
+from cluster.cli._serve import _settings
 from cluster.settings import KEYS, SettingsError, StageSettings, load_settings
 from inference.pair import StageSpec
 from tests.support.ray_nodes import SERVE
@@ -38,6 +39,7 @@ def test_the_default_draft(verify, draft):
 
 @pytest.mark.parametrize(("args", "environment", "message"), [
     ({"verfy.model": "x"}, {}, "'verfy.model'.*Did you mean 'verify.model'"),
+    ({"model": "x"}, {}, "Did you mean 'verify.model'"),
     ({"speculation": {"lenght": 3}}, {}, "Did you mean 'speculation.length'"),
     ({}, {"TANDEM_APIKEY": "x"}, "Did you mean 'api_key'"),
     ({"policy": "fast"}, {}, "policy: Input should be 'adaptive'"),
@@ -66,6 +68,43 @@ def test_a_bad_file_is_named(text, message, tmp_path):
     (file := tmp_path / "tandem.yaml").write_text(text)
     with pytest.raises(SettingsError, match=message):
         load_settings({"config": str(file)}, {})
+
+
+def from_file(tmp_path, text):
+    (file := tmp_path / "tandem.yaml").write_text(text)
+    return load_settings({"config": str(file)}, {})
+
+
+def test_spaces_as_people_type_and_paste_them(tmp_path, caplog):
+    text = "aliases: gpt-4o, gpt-4,\npolicy:\u00a0paper\nverify:\n\u00a0\u00a0model: 'a\u00a0b'\n"
+    settings = from_file(tmp_path, text)
+    assert (settings.aliases, settings.policy) == (["gpt-4o", "gpt-4"], "paper")
+    assert (settings.verify.model, caplog.text) == ("a\u00a0b", "")
+
+
+@pytest.mark.parametrize(("text", "warning"), [
+    ("api_key:\n", "serves with no key"),
+    ("verify: {model: a}\nverify.model: b\n", "both `verify: {model: a}` and `verify.model: b`. The second"),
+])  # fmt: skip
+def test_a_doubtful_file_gets_a_warning(text, warning, tmp_path, caplog):
+    from_file(tmp_path, text)
+    assert warning in caplog.text
+
+
+@pytest.mark.parametrize(("words", "draft", "expected"), [
+    ([], None, {}),
+    (["a:Q4_0@v1", "port=1"], "b", {"verify.model": "a:Q4_0@v1", "draft.model": "b", "port": "1"}),
+    (["runs/lr=1/model", "api_key=a=b/c"], None, {"verify.model": "runs/lr=1/model", "api_key": "a=b/c"}),
+    (["verify.model=a"], None, {"verify.model": "a"}),
+    (["a", "b"], None, "a draft after --draft"),
+    (["a", "verify.model=b"], None, "verify.model is given twice"),
+])  # fmt: skip
+def test_the_words_of_tandem_serve(words, draft, expected):
+    if isinstance(expected, dict):
+        assert _settings(words, draft) == expected
+    else:
+        with pytest.raises(ValueError, match=expected):
+            _settings(words, draft)
 
 
 def test_serve_run_fails_before_ray_starts():

@@ -4,10 +4,8 @@ import os
 import re
 import shutil
 import signal
-import site
 import subprocess
 import sys
-from pathlib import Path
 
 import psutil
 import pytest
@@ -56,16 +54,6 @@ def test_the_default_streams_a_chat_and_ctrl_c_drains_and_leaves_nothing(tmp_pat
         assert api.process.wait(60) == 0
         eventually(lambda: not any(p.is_running() and p.status() != "zombie" for p in family), 10)
     assert [file.name for file in tmp_path.iterdir() if "ray" in file.name] == []
-
-
-def test_a_gguf_file_answers_to_its_stem_and_start_up_says_what_runs(tmp_path):
-    random_gguf(tmp_path / "Tiny-Q4_K_M.gguf", types=["Q4_K", "Q4_K", "Q3_K"], shard=12)
-    with serve({"verify.model": tmp_path / "Tiny-Q4_K_M-00001-of-00002.gguf", "api_key": "secret"}) as api:
-        api.model = "Tiny-Q4_K_M"
-        assert api.chat("hi", {"ignore_eos": True}, max_tokens=3).usage.completion_tokens == 3
-        line = eventually(lambda: re.search("^  verify: .*", api.log(), re.MULTILINE))[0]
-        assert "A context of 256 tokens" in line
-        assert ("no kernel for Q3_K" in line) == ("tuned" in line)
 
 
 def failed_start(*settings):
@@ -127,50 +115,6 @@ def test_neither_start_up_nor_the_fixtures_call_anyone(engine, tiny, tmp_path):
         for port, host in called
         if port == "53" or host not in ("127.0.0.1", "::ffff:127.0.0.1", "::1")
     } == set()
-
-
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_installed_outside_the_checkout(source, tmp_path):
-    if not (ROOT / ".git").exists():
-        pytest.skip("needs a git checkout")
-    pip, venv, target = [sys.executable, "-m", "pip", "-q"], tmp_path / "venv", f"git+{ROOT.as_uri()}"
-    if source == "wheel":
-        subprocess.run(["git", "clone", "-q", ROOT, tmp_path / "clone"], check=True)
-        subprocess.run(
-            [*pip, "wheel", "--no-deps", "--no-build-isolation", "-w", tmp_path, tmp_path / "clone"],
-            check=True,
-        )
-        target = next(tmp_path.glob("*.whl"))
-    subprocess.run([sys.executable, "-m", "venv", "--without-pip", venv], check=True)
-    # Borrows the dependencies. A plain path does not run the hook that points at the checkout.
-    packages = next(venv.glob("lib/*/site-packages"))
-    (packages / "dependencies.pth").write_text(site.getsitepackages()[0])
-    python = venv / "bin" / "python"
-    subprocess.run(
-        [
-            python,
-            "-m",
-            "pip",
-            "-q",
-            "install",
-            "--no-deps",
-            "--no-build-isolation",
-            "--ignore-installed",
-            target,
-        ],
-        check=True,
-        cwd=venv,
-    )
-    (script := venv / "bin" / "serve").write_text(f"#!{python}\nfrom ray.serve.scripts import cli\ncli()\n")
-    script.chmod(0o755)
-    found = subprocess.check_output(
-        [python, "-c", "import cluster; print(cluster.__file__)"], cwd=venv, text=True
-    )
-    assert Path(found.strip()).is_relative_to(packages)
-    assert "simulate" in subprocess.check_output([venv / "bin" / "tandem", "--help"], cwd=venv, text=True)
-    with serve({}, executable=script, cwd=venv) as api:
-        assert "Paris" in api.chat("What is the capital of France?", max_tokens=20).choices[0].message.content
-        assert "<canvas" in api.http.get("/").text
 
 
 @pytest.mark.vllm
