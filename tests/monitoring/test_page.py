@@ -1,7 +1,11 @@
+import json
+import re
 import shutil
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
+
+from tests.support.client import eventually
 
 MARKUP = "<img src=x onerror=\"document.title='owned'\"><b>bold</b>"
 COLOURS = """() => {
@@ -41,21 +45,70 @@ def page(api):
 
 
 def ask(page, prompt):
+    """The finished exchange."""
     page.get_by_label("Prompt").fill(prompt)
-    page.get_by_role("button").click()
-    expect(page.locator("#usage")).to_contain_text("came from drafts")
+    page.get_by_role("button", name="Ask").click()
+    expect(page.locator(".figures").last).to_contain_text("came from drafts")
+    return page.locator("article").last
+
+
+def without_an_end(route):
+    route.continue_(post_data=route.request.post_data_json | {"ignore_eos": True})
 
 
 def test_an_answer_is_coloured_and_both_stages_are_drawn(page, api):
-    ask(page, "hello there")
-    assert (
-        page.locator("#answer").text_content()
-        == api.chat("hello there", max_tokens=256).choices[0].message.content
-    )
-    assert min(page.locator(f"#answer .{kind}").count() for kind in ("drafted", "own")) > 0
+    answer = ask(page, "hello there").locator(".answer")
+    assert answer.text_content() == api.chat("hello there", max_tokens=256).choices[0].message.content
+    assert min(answer.locator(f".{kind}").count() for kind in ("drafted", "own")) > 0
     expect(page.locator("#measured")).to_contain_text("ms")
     page.wait_for_timeout(1000)
     assert {"224,138,30", "43,108,176"} <= set(page.evaluate(COLOURS))
+
+
+def test_a_cut_answer_says_so_and_its_gain_is_its_speed_over_the_plain_pass(page):
+    def with_a_known_pass(route):
+        status = route.fetch().json()
+        status["lanes"][0]["plan"] |= {"plain_round_s": [0.5] * 8, "context_token_s": 0}
+        route.fulfill(json=status)
+
+    page.route("**/status*", with_a_known_pass)
+    page.route("**/v1/chat/completions", without_an_end)
+    page.wait_for_function("() => latestPlan.context_token_s === 0")
+    page.get_by_label("Length").fill("900")
+    exchange = ask(page, "hello")
+    expect(exchange.locator(".notice")).to_contain_text("Cut at 900 tokens")
+    shown = r"first token in [\d.]+ ms · ([\d.]+) tokens/s · ([\d.]+)× plain decoding, estimated · \d+ of 900"
+    speed, gain = map(float, re.match(shown, exchange.locator(".figures").text_content()).groups())
+    assert gain == pytest.approx(0.5 * speed, abs=0.1)
+    page.unroute_all(behavior="ignoreErrors")
+
+
+def test_a_follow_up_carries_the_conversation_and_the_settings_until_a_new_chat(page):
+    sent = []
+    page.on("request", lambda request: request.post_data and sent.append(request.post_data_json))
+    page.get_by_label("Length").fill("7")
+    first = ask(page, "one").locator(".answer").text_content()
+    page.get_by_label("Temperature").fill("0.7")
+    ask(page, "two")
+    page.get_by_role("button", name="New chat").click()
+    ask(page, "three")
+    contents = [[message["content"] for message in body["messages"]] for body in sent]
+    assert contents == [["one"], ["one", first, "two"], ["three"]]
+    assert [(body["temperature"], body["max_tokens"]) for body in sent] == [(0, 7), (0.7, 7), (0.7, 7)]
+    expect(page.locator("article")).to_have_count(1)
+
+
+def test_four_run_at_once_and_stop_ends_them(page, api):
+    page.route("**/v1/chat/completions", without_an_end)
+    page.get_by_label("Length").fill("8000")
+    before = api.metric("output_tokens_total")
+    page.get_by_role("button", name="Send four").click()
+    expect(page.locator("#plan")).to_contain_text("4 requests")
+    page.get_by_role("button", name="Stop").click()
+    expect(page.locator(".notice")).to_have_text(["Stopped."] * 4)
+    expect(page.get_by_role("button", name="Ask")).to_be_enabled()
+    eventually(api.holds_nothing)
+    assert api.metric("output_tokens_total") - before < 4 * 8000
 
 
 def test_markup_stays_text(page):
@@ -65,8 +118,14 @@ def test_markup_stays_text(page):
         body |= {"prompt": body.pop("messages")[0]["content"], "echo": True, "max_tokens": 1}
         route.continue_(url=route.request.url.replace("chat/", ""), post_data=body)
 
+    def in_one_piece(route):
+        route.fulfill(body=f"data: {json.dumps({'choices': [{'drafted': [[MARKUP, True]]}]})}\n\n")
+
     page.route("**/v1/chat/completions", echo)
-    ask(page, MARKUP)
-    assert page.locator("#answer").text_content().startswith(MARKUP)
-    page.evaluate("markup => append({choices: [{drafted: [[markup, true]]}]})", MARKUP)
-    assert (page.locator("#answer img, #answer b").count(), page.title()) == (0, "Tandem")
+    exchange = ask(page, MARKUP)
+    assert exchange.locator(".question").text_content() == MARKUP
+    assert exchange.locator(".answer").text_content().startswith(MARKUP)
+    page.route("**/v1/chat/completions", in_one_piece)
+    page.get_by_role("button", name="Send four").click()
+    expect(page.locator(".answer").last).to_have_text(MARKUP)
+    assert (page.locator("#turns img, #turns b").count(), page.title()) == (0, "Tandem")
