@@ -1,4 +1,5 @@
 import os
+import re
 
 os.environ.setdefault("HF_HUB_OFFLINE", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -18,3 +19,25 @@ def tiny(tmp_path_factory):
     from tests.support.models import tiny_pair
 
     return tiny_pair(tmp_path_factory.mktemp("tiny"))
+
+
+def pytest_addoption(parser):
+    parser.addoption("--no-skips", action="store_true", help="fail on any skip that the CPU does not explain")
+
+
+def _fail_unexplained_skip(report, config):
+    if report.skipped and config.getoption("--no-skips"):
+        reason = report.longrepr[-1]
+        if not re.search(r"\b(AVX2|AMX)\b", reason):
+            report.outcome, report.longrepr = "failed", f"{reason}, and --no-skips was given"
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    return _fail_unexplained_skip((yield), item.config)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    return _fail_unexplained_skip((yield), collector.config)

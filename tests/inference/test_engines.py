@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from inference import loading
-from inference.cpu.tile import SUPPORTED
+from inference.cpu.tile import LANES, SUPPORTED
 from inference.engine import Chunk
 from inference.pair import StageSpec, check_pair
 from inference.runner import Runner
@@ -122,7 +122,7 @@ def test_int8_drafts_stay_close_to_their_weights(tiny):
     assert 0.9 < (exact.argmax(-1) == rough.argmax(-1)).mean() < 1
 
 
-@needs_avx2
+@pytest.mark.skipif(LANES == 8, reason="on this CPU the other tests already run the AVX2 kernel")
 def test_the_avx2_kernel_too():
     """numba compiles for the CPU that it is told of, so this runs on AVX-512 machines as well."""
     env = os.environ | {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma,+f16c"}

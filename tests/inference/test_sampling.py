@@ -1,4 +1,5 @@
 from collections import Counter
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -7,13 +8,14 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import softmax
-from scipy.stats import chisquare
+from scipy.stats import chi2, chisquare
 from transformers.generation import logits_process as hf
 
 from inference import sampling
+from inference.drafter._draft import Draft
 from inference.sampling import adjust, distribution
 from policies import PolicyName
-from protocol import Sampling
+from protocol import Outcome, Sampling
 from tests.support.toys import Rig, chaotic, toy_stages
 
 WIDTH, DEPTH, DRAWS, PROMPT = 3, 4, 3000, [0, 1, 0]
@@ -61,6 +63,56 @@ def test_sampled_output_follows_the_verifier(seeded, variant):
 def test_that_test_fails_if_the_residual_step_is_broken(monkeypatch):
     monkeypatch.setattr(sampling, "residual", lambda p, q: p)
     assert fit(seeded=False) < 1e-9
+
+
+def fit_under_the_default_policy():
+    """The p-value that each token follows the verifier, given the two before it; and what the planner did."""
+
+    def markov(history, error=0.0):
+        return 0.4 * chaotic(history[-2:], WIDTH, error)
+
+    drafter, verifier = toy_stages(markov, partial(markov, error=1.2), WIDTH, blocks=4096)
+    rig, done = Rig(drafter, verifier, max_sequences=12), Counter()
+    answer = rig._answer
+
+    def watched(name, call):
+        for feed in call.feeds:
+            sequence = rig.scheduler.state.running[feed.sequence]
+            if name == "verify":
+                done["trimmed"] += len(feed.draft) < len(sequence.draft.tokens)
+            else:
+                done["ahead"] += feed.length > 0 and sequence.progress.verifying is not None
+        return answer(name, call)
+
+    rig._answer = watched
+    counts = np.zeros((WIDTH,) * 3)
+    for output in rig.generate([PROMPT] * 48, 150, temperature=1.0):
+        tokens = PROMPT[-2:] + output
+        np.add.at(counts, (tokens[:-2], tokens[1:-1], tokens[2:]), 1)
+    pairs = list(product(range(WIDTH), repeat=2))
+    statistic = sum(chisquare(counts[pair], counts[pair].sum() * softmax(markov(pair)))[0] for pair in pairs)
+    return chi2.sf(statistic, len(pairs) * (WIDTH - 1)), done | {"accepted": rig.total("accepted")}
+
+
+def test_unseeded_output_follows_the_verifier_as_the_planner_trims_and_drafts_ahead():
+    p_value, done = fit_under_the_default_policy()
+    assert min(done["trimmed"], done["ahead"]) > 100 and done["accepted"] > 2000
+    assert p_value > 0.001
+
+
+def test_that_test_fails_if_drafts_are_trimmed_by_their_own_value(monkeypatch):
+    """The tempting mistake: the drafter reports how likely each token that it drew was."""
+    append_drawn = Draft.append_drawn
+
+    def with_its_probability(draft, guess, distribution):
+        append_drawn(draft, guess, distribution)
+        q = np.frombuffer(distribution, sampling.SUPPORT)
+        draft.confidences.append(255 if q["probability"][q["token"] == guess.token].sum() > 0.4 else 1)
+
+    monkeypatch.setattr(Draft, "append_drawn", with_its_probability)
+    assert fit_under_the_default_policy()[0] > 0.001  # the rule holds even so
+    monkeypatch.setattr(Outcome, "may_be_trimmed_by_value", True)
+    assert fit_under_the_default_policy()[0] < 1e-6
 
 
 def test_a_draft_from_a_cut_distribution(monkeypatch):

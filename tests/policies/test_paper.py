@@ -1,6 +1,7 @@
 import json
 import statistics
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,7 +15,6 @@ from policies.paper.models import PAIRS, PRESETS, Runtime, System, expected_toke
 from policies.paper.plan import BATCHERS, plan
 from policies.paper.problem import Problem
 from policies.paper.uplink import allocate
-from tests.support.shared import outside_file
 
 INPUTS = st.lists(st.integers(1, 2000), min_size=1, max_size=12).map(np.array)
 SYSTEMS = st.builds(
@@ -24,7 +24,7 @@ SYSTEMS = st.builds(
 
 @pytest.mark.parametrize("index", range(5))
 def test_plans_match_an_independent_implementation(index):
-    case = json.loads(outside_file("paper-cases.json").read_text())[index]
+    case = json.loads(Path(__file__).with_name("paper-cases.json").read_text())[index]
     tasks = [
         {"input_tokens": i, "channel_gain": g}
         for i, g in zip(case["input_tokens"], case["channel_gain"], strict=True)

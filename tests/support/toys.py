@@ -1,6 +1,7 @@
 """An engine whose logits are any function of the history, and a driver without sockets."""
 
 import zlib
+from functools import lru_cache
 from itertools import count
 
 import numpy as np
@@ -50,10 +51,15 @@ class ToyEngine:
         return np.array(rows, np.float32)
 
 
+@lru_cache(maxsize=4096)
+def _noise(seed, width):
+    return np.random.default_rng(seed).normal(size=(2, width))
+
+
 def chaotic(history, width=12, error=0.0):
     """Depends on every token of the history. With an `error`, it is a draft of itself."""
-    rng = np.random.default_rng(zlib.crc32(bytes(token % 256 for token in history)))
-    return 2 * rng.normal(size=width) + error * rng.normal(size=width)
+    own, off = _noise(zlib.crc32(bytes(token % 256 for token in history)), width)
+    return 2 * own + error * off
 
 
 def toy_stages(verify=chaotic, draft=lambda history: chaotic(history, error=0.7), width=12, **sizes):

@@ -1,0 +1,99 @@
+"""What programs and files made for the last release rely on. tests/released holds its record and samples."""
+
+import inspect
+import json
+import pkgutil
+
+import pytest
+import typer
+
+from cluster.cli import cli
+from cluster.settings import load_settings
+from monitoring.metrics import GatewayMetrics, LaneMetrics, exposition
+from policies.policy import Policy
+from policies.profile import Profile
+from policies.simulator import simulate
+from policies.state import Sequence
+from policies.tasks import Task
+from protocol import Fork, Request, Sampling
+from tests.support.shared import ROOT
+from tests.support.toys import Rig, chaotic, toy_stages
+
+RELEASED = ROOT / "tests" / "released"
+RECORD = json.loads((RELEASED / "names.json").read_text())
+
+
+def still_takes(name, old):
+    """In the record, an optional parameter ends with '=', and one that is keyword-only starts with '*'."""
+    thing = pkgutil.resolve_name(name)
+    try:
+        signature = inspect.signature(getattr(thing, "py_func", thing))
+    except (TypeError, ValueError):  # a property, or a built-in base's constructor
+        return old == []
+    positional = [parameter.strip("=") for parameter in old if parameter[0] != "*"]
+    required = [parameter for parameter in old if parameter[-1] != "="]
+    try:
+        for given in (old, required):
+            signature.bind(**{parameter.strip("*="): None for parameter in given})
+        bound = signature.bind_partial(*positional).arguments
+    except TypeError:
+        return False
+    return all(bound.get(parameter) == parameter for parameter in positional)
+
+
+def test_every_released_name_takes_the_calls_that_it_did():
+    assert [name for name, old in RECORD["names"].items() if not still_takes(name, old)] == []
+
+
+@pytest.mark.parametrize("old", [["history", "size"], ["text"], [], ["history="]])
+def test_that_check_sees_a_changed_signature(old):
+    assert still_takes("inference.lookup:lookup", ["history"])
+    assert not still_takes("inference.lookup:lookup", old)
+
+
+def test_every_released_flag_and_metric_is_there():
+    commands = typer.main.get_command(cli).commands.items()
+    flags = {f"{name} {flag}" for name, command in commands for p in command.params for flag in p.opts}
+    assert set(RECORD["flags"]) <= flags
+    exposed = exposition([*LaneMetrics(0).collect(), *GatewayMetrics().collect()]).decode()
+    assert [name for name in (RELEASED / "metrics.txt").read_text().split() if name not in exposed] == []
+
+
+def test_its_settings_file_opens_whole():
+    settings = load_settings({"config": str(RELEASED / "settings.yaml")}, {})
+    assert (settings.aliases, settings.speculation.max_length) == (["first", "second"], 6)
+    assert (settings.verify.kv_memory_mb, settings.draft.dtype, settings.limits.context) == (
+        256,
+        "int8",
+        2048,
+    )
+
+
+def test_its_profile_opens_whole_and_simulates():
+    profile = Profile.load(RELEASED / "profile.json")
+    assert profile.model_dump(mode="json") == json.loads((RELEASED / "profile.json").read_text())
+    assert simulate([Task(input_tokens=9)], profile, "adaptive", 50).output_tokens == 50
+
+
+def test_a_sequence_keeps_its_flat_fields():
+    names = [name.strip("=") for name in RECORD["names"]["policies.state:Sequence"]]
+    sequence = Sequence(*names)
+    assert [getattr(sequence, name) for name in names] == names
+    sequence = Sequence(Request(0, [1], 9, Sampling()), [1], 10)
+    sequence.guess += [4, 5]
+    sequence.drop_guesses(1)
+    assert (sequence.draft.tokens, sequence.reach) == ([5], 2)
+
+
+def test_a_policy_may_still_leave_forks_on_the_sequence():
+    class Forking(Policy):
+        def to_verify(self, now):
+            for sequence in self.state.running.values():
+                if not sequence.prefilling:
+                    sequence.chosen_forks.append(Fork(0, int(chaotic(sequence.tokens).argmax())))
+            return super().to_verify(now)
+
+    rig = Rig(*toy_stages())
+    rig.scheduler.policy = Forking(rig.scheduler.state)
+    assert rig.generate([[1]], 20) == Rig(*toy_stages()).generate([[1]], 20)
+    assert len(rig.outputs[0]) == 10
