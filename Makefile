@@ -10,7 +10,7 @@ serve: install
 	@exec .venv/bin/$(if $(filter-out --draft --verbose -v,$(filter -%,$(ARGS))),serve run cluster.app,tandem serve) $(ARGS)
 
 test: install .venv/.test
-	.venv/bin/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(ARGS)
+	.venv/bin/pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder $(ARGS)
 
 install: .venv/.installed
 	@.venv/bin/python -c "from inference.models.demo import demo; demo()"

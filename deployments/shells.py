@@ -3,6 +3,7 @@
 import asyncio
 import gc
 import os
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -18,9 +19,11 @@ from deployments.gateway import Gateway
 from deployments.lanes import Lane, Lanes
 from deployments.link import Address
 from deployments.stage import StageServer
-from inference.models.locate import locate
+from inference.drafter import Drafter
+from inference.models.locate import LOOKUP, locate
 from inference.models.tokenizer import load_tokenizer
 from inference.pair import Pair, StageSpec
+from inference.stage import Stage
 from monitoring.metrics import GatewayMetrics
 from policies import PolicyName
 from policies.paper.models import Shape
@@ -44,14 +47,19 @@ def _same_model(ours: str, theirs: str) -> None:
         raise LookupError(f"This replica serves {ours}, not {theirs}.")
 
 
+def _loader(name: StageName, spec: StageSpec) -> Callable[[], Stage[Any]]:
+    if spec.model == LOOKUP:  # which is spared torch: some seconds, and 300 MB
+        return partial(Drafter, None)
+    from inference.loading import load_drafter, load_verifier
+
+    return partial(load_drafter if name == "draft" else load_verifier, spec)
+
+
 class StageShell:
     def __init__(self, name: StageName, spec: StageSpec) -> None:
         os.environ["NUMBA_NUM_THREADS"] = str(spec.threads)  # read when numba is imported
-        from inference.loading import load_drafter, load_verifier
-
         self.name, self.model, node = name, spec.model, ray.get_runtime_context().get_node_id()
-        load = partial(load_drafter if name == "draft" else load_verifier, spec)
-        self.server = StageServer(load, ray.util.get_node_ip_address(), node)
+        self.server = StageServer(_loader(name, spec), ray.util.get_node_ip_address(), node)
         gc.freeze()  # or a full collection would walk all of torch in the middle of a round
 
     async def address(self, model: str) -> Address:

@@ -15,6 +15,7 @@ def _field_of(part: str, name: str) -> Any:
 
 class FlatSequence:
     __slots__ = ("chosen_forks",)
+    chosen_forks: list[Fork]
 
     def __init__(
         self: Any,

@@ -24,7 +24,9 @@ class _ForkedPick(tuple[Sequence, int]):
 
 
 def _forks_of(pick: tuple[Sequence, int]) -> list[Fork]:
-    return pick.forks if isinstance(pick, _ForkedPick) else pick[0]._take_chosen_forks()
+    if isinstance(pick, _ForkedPick):
+        return pick.forks
+    return pick[0]._take_chosen_forks() if pick[0].chosen_forks else []
 
 
 @dataclass(frozen=True)

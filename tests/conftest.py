@@ -25,6 +25,14 @@ def pytest_addoption(parser):
     parser.addoption("--no-skips", action="store_true", help="fail on any skip that the CPU does not explain")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A file's tests share its fixtures, so they go to one worker. The monitoring tests share one cluster."""
+    for item in items:
+        shared_by = item.path.parent if item.path.parent.name == "monitoring" else item.path
+        item.add_marker(pytest.mark.xdist_group(shared_by.stem))
+
+
 def _fail_unexplained_skip(report, config):
     if report.skipped and config.getoption("--no-skips"):
         reason = report.longrepr[-1]

@@ -132,11 +132,11 @@ def _gguf_models(files: dict[str, int]) -> list[str]:
 
 class _RemoteSource:
     def __init__(self, remote: "RemoteGguf", file: str) -> None:
+        self._remote, self._file = remote, file
         self.name, self.size = f"{remote.model.repository}/{file}", remote.sizes[file]
-        self._read = partial(remote.model.read, remote.commit, file)
 
     def read(self, offset: int, size: int) -> bytes:
-        return self._read(offset, size)
+        return self._remote.model.read(self._remote.commit, self._file, offset, size)
 
 
 @dataclass(frozen=True)

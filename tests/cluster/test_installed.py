@@ -76,7 +76,7 @@ def test_it_serves_a_gguf_file_quietly_beside_files_named_like_its_packages(tand
 
 def test_a_stage_that_cannot_start_is_one_line(tandem, tiny):
     command = [tandem, "serve", tiny.verify, f"port={free_port()}", "verify.kv_memory_mb=0.001"]
-    environment = os.environ | {"RAY_SERVE_MAX_DEPLOYMENT_CONSTRUCTOR_RETRY_COUNT": "1"}
+    environment = os.environ | {"RAY_SERVE_MAX_PER_REPLICA_RETRY_COUNT": "1"}
     result = subprocess.run(command, capture_output=True, text=True, env=environment, timeout=300)
     *steps, last = (result.stdout + result.stderr).splitlines()
     assert (result.returncode, len(steps)) == (1, 3)

@@ -58,7 +58,7 @@ def test_the_default_streams_a_chat_and_ctrl_c_drains_and_leaves_nothing(tmp_pat
 
 def failed_start(*settings):
     command = [SERVE, "run", "cluster.app", f"port={free_port()}", *settings]
-    environment = os.environ | {"RAY_SERVE_MAX_DEPLOYMENT_CONSTRUCTOR_RETRY_COUNT": "1"}
+    environment = os.environ | {"RAY_SERVE_MAX_PER_REPLICA_RETRY_COUNT": "1"}
     result = subprocess.run(command, capture_output=True, text=True, env=environment, timeout=300)
     assert result.returncode == 1
     return result.stderr
