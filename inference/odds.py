@@ -1,37 +1,13 @@
-"""Calibrates the drafter's confidence in a proposed token, by what the verifier went on to say."""
+"""The drafter's calibrator, under the names that it had in 0.1."""
 
-from collections import defaultdict
-from collections.abc import Hashable
-from typing import NamedTuple
+from inference._calibrator import Calibrator, Proposal
 
-_PRIOR_WEIGHT = 6.0  # a kind needs this many verdicts before they count as much as the broader kind's
-_DECAY = 0.997  # a verdict: a kind's record spans about 330
-_LEAST, _MOST = 0.01, 0.99  # nothing is so sure that it is never put to the test
+Guess = Proposal
 
 
-class Guess(NamedTuple):
-    """A proposed token."""
-
-    token: int
-    prior: float  # the probability that it is right, before any experience
-    kinds: tuple[Hashable, ...]  # broad to narrow; guesses of one kind are taken to err alike
-
-
-class Odds:
-    """Each kind corrects the estimate of the broader one by its mean error so far."""
-
-    def __init__(self) -> None:
-        self._records: dict[Hashable, tuple[float, float]] = defaultdict(lambda: (0.0, 0.0))
-
+class Odds(Calibrator):
     def chance(self, guess: Guess) -> float:
-        """The confidence: the calibrated probability that it is right."""
-        correction = 0.0
-        for kind in guess.kinds:
-            error, trials = self._records[kind]
-            correction = (error + _PRIOR_WEIGHT * correction) / (trials + _PRIOR_WEIGHT)
-        return min(max(guess.prior + correction, _LEAST), _MOST)
+        return self.confidence(guess)
 
     def learn(self, guess: Guess, truth: int) -> None:
-        for kind in guess.kinds:
-            error, trials = self._records[kind]
-            self._records[kind] = (error * _DECAY + (guess.token == truth) - guess.prior, trials * _DECAY + 1)
+        super().learn(guess, truth)

@@ -18,7 +18,7 @@ class TimestampError(ValueError):
 
 def _as_iso(cell: str, day_first: bool) -> str:
     if not (found := _SPREADSHEET.fullmatch(cell)):
-        return cell
+        return cell.replace("/", "-")  # the year first, perhaps with slashes
     first, second, year, hour, rest, half_of_day = found.groups()
     day, month = (first, second) if day_first else (second, first)
     hours = int(hour or 0)

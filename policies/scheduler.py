@@ -16,8 +16,9 @@ from policies.stepwise import Stepwise
 from policies.verdicts import take_draft, take_verdict
 from protocol import Capacity, DraftCall, Output, Release, Reply, Request, VerifyCall
 
-BENCH_S = 1.0  # how long a sequence goes without drafts after the drafter could not take it
-_FAILED_PAUSE_S = 10 * BENCH_S  # or after it raised on it, which is likelier to happen again
+_DRAFT_PAUSE_S = 1.0  # how long a sequence goes without drafts after the drafter could not take it
+_FAILED_PAUSE_S = 10 * _DRAFT_PAUSE_S  # or after it raised on it, which is likelier to happen again
+BENCH_S = _DRAFT_PAUSE_S  # its name in 0.1
 MAX_CRASHES = 3
 _LINK_SMOOTHING, _ROUND_SMOOTHING = 0.1, 0.2  # the weight of the newest measurement
 _LINK_SPIKE, _LINK_SPIKE_S = 4, 0.005  # a round trip counts as at most 4 times the usual one, plus this
@@ -249,7 +250,7 @@ class Scheduler:
             if reach + length <= draft.capacity.context and draft.reserve(sequence.at_draft, reach + length):
                 picks.append((sequence, length))
             else:
-                self._pause_drafts(sequence, now + BENCH_S)
+                self._pause_drafts(sequence, now + _DRAFT_PAUSE_S)
         if picks:
             self._send("draft", draft_call(draft, replace(order, picks=picks), now))
         return bool(picks)

@@ -4,17 +4,17 @@ from collections.abc import Sequence
 
 from inference.drafter import Drafter
 from inference.verifier import Verifier
-from protocol import DraftCall, DraftFeed, Floors, Sampling, VerifyCall, VerifyFeed
+from protocol import CONFIDENCE_SCALE, DraftCall, DraftFeed, Floors, Sampling, VerifyCall, VerifyFeed
 
 
 def rehearse(
     drafter: Drafter, verifier: Verifier, prompts: Sequence[list[int]], end_tokens: Sequence[int], tokens: int
 ) -> list[tuple[list[float], bool]]:
-    """For each token of the answers: the chances of the guess and its forks, and whether it was right."""
+    """For each token of the answers: the confidence of its draft and its forks, and whether it was right."""
     results, sampling = [], Sampling()
     news = {index: (0, prompt) for index, prompt in enumerate(prompts)}  # base, and tokens after it
     for _ in range(tokens):
-        guesses = drafter.handle(
+        drafts = drafter.handle(
             DraftCall(
                 [DraftFeed(i, at, new, len(new), 1, 0, sampling) for i, (at, new) in news.items()],
                 Floors(fork=10),
@@ -24,9 +24,9 @@ def rehearse(
             VerifyCall([VerifyFeed(i, at, new, len(new), [], [], sampling) for i, (at, new) in news.items()])
         )
         news = {}
-        for guess, truth in zip(guesses.outcomes, truths.outcomes, strict=True):
-            chances = (*guess.chances, *(fork.chance for fork in guess.forks))
-            results.append(([chance / 255 for chance in chances], guess.tokens == truth.tokens))
+        for draft, truth in zip(drafts.outcomes, truths.outcomes, strict=True):
+            confidences = (*draft.chances, *(fork.chance for fork in draft.forks))
+            results.append(([each / CONFIDENCE_SCALE for each in confidences], draft.tokens == truth.tokens))
             if (
                 truth.tokens[0] not in end_tokens
                 and truth.computed + 2 < verifier.runner.engine.capacity.context

@@ -6,14 +6,14 @@ more. It stops when the draft is no longer likely to hold.
 
 import numpy as np
 
-from inference.drafter._confidence import first_choices, runners_up, with_model, without_model
+from inference._calibrator import Calibrator
 from inference.drafter._draft import Draft, Trail
 from inference.drafter._forks import RUNNERS_UP as RUNNERS_UP
 from inference.drafter._forks import choose_forks, runners_up_wanted
 from inference.drafter._model import MAX_MODEL_LAG, DraftModel
+from inference.drafter._proposals import first_choices, runners_up, with_model, without_model
 from inference.drafter._sources import SOURCES, Suggestion
 from inference.lookup import as_text
-from inference.odds import Odds
 from inference.runner import Runner
 from inference.stage import Stage
 from protocol import CONFIDENCE_SCALE, DraftCall, DraftFeed, Floors, Outcome, agreement
@@ -40,7 +40,7 @@ class Drafter(Stage[DraftCall]):
         self.width, self.copy = width, copy
         self.vocabulary = np.arange(width) if vocabulary is None else vocabulary
         self.rng = rng or np.random.default_rng()
-        self.odds = Odds()
+        self.calibrator = Calibrator()
         self.trails: dict[int, Trail] = {}
         self._model = DraftModel(runner, self.vocabulary, self.rng) if runner else None
         self._sources = [source() for source in SOURCES]
@@ -77,14 +77,15 @@ class Drafter(Stage[DraftCall]):
             self.runner.reuse(history, settled)
         else:
             history.tokens[feed.base :] = tokens
-        trail.learn(self.odds, history.tokens, unchanged, settled)
+        trail.learn(self.calibrator, history.tokens, unchanged, settled)
         return Draft(feed, floors, history, trail, history.computed)
 
     def _best_suggestion(self, draft: Draft) -> Suggestion | None:
         offered = [found for source in self._sources if (found := source.suggest(draft.trail.text))]
         if len(offered) > 1:
             return max(
-                offered, key=lambda each: self.odds.chance(without_model(each, draft.history.sampling))
+                offered,
+                key=lambda each: self.calibrator.confidence(without_model(each, draft.history.sampling)),
             )
         return offered[0] if offered else None
 
@@ -94,8 +95,8 @@ class Drafter(Stage[DraftCall]):
             return False
         if not sampling.deterministic or self._model.lag(draft) > MAX_MODEL_LAG:
             return True
-        helped = self.odds.chance(with_model(-1, suggestion, sampling))
-        return helped > self.odds.chance(without_model(suggestion, sampling)) + _MODEL_EDGE
+        helped = self.calibrator.confidence(with_model(-1, suggestion, sampling))
+        return helped > self.calibrator.confidence(without_model(suggestion, sampling)) + _MODEL_EDGE
 
     def _follow_suggestions(self, draft: Draft) -> bool:
         """Adds suggested tokens while the model would add nothing. Says whether the draft goes on."""
@@ -103,8 +104,8 @@ class Drafter(Stage[DraftCall]):
             draft.suggestion = self._best_suggestion(draft)
             if not draft.suggestion or self._model_would_help(draft, draft.suggestion):
                 break
-            guess = without_model(draft.suggestion, draft.history.sampling)
-            draft.append_chosen(guess.token, self.odds.chance(guess), [guess])
+            proposal = without_model(draft.suggestion, draft.history.sampling)
+            draft.append_chosen(proposal.token, self.calibrator.confidence(proposal), [proposal])
             if not draft.goes_on:
                 return False
         return True
@@ -113,19 +114,21 @@ class Drafter(Stage[DraftCall]):
         """Adds the model's token or the suggested one."""
         sampling, suggestion = draft.history.sampling, draft.suggestion
         found = model.candidates(draft, logits, 1 + runners_up_wanted(draft.survival, draft.fork_floor))
-        guesses = first_choices(found, suggestion, sampling)
-        best = max(guesses, key=self.odds.chance)
+        proposals = first_choices(found, suggestion, sampling)
+        best = max(proposals, key=self.calibrator.confidence)
         if not sampling.deterministic:
-            from_the_model = best is guesses[0]
+            from_the_model = best is proposals[0]
             draft.append_drawn(best, found.support if from_the_model else b"")
             return
 
-        guesses += runners_up(found, suggestion, sampling)
-        others = [guess for guess in guesses if guess.token != best.token]
-        draft.forks += choose_forks(others, self.odds, len(draft.tokens), draft.survival, draft.fork_floor)
+        proposals += runners_up(found, suggestion, sampling)
+        others = [proposal for proposal in proposals if proposal.token != best.token]
+        draft.forks += choose_forks(
+            others, self.calibrator, len(draft.tokens), draft.survival, draft.fork_floor
+        )
         if suggestion:  # so as to learn whether the pass was needed
-            guesses += [without_model(suggestion, sampling), with_model(best.token, suggestion, sampling)]
-        draft.append_chosen(best.token, self.odds.chance(best), guesses)
+            proposals += [without_model(suggestion, sampling), with_model(best.token, suggestion, sampling)]
+        draft.append_chosen(best.token, self.calibrator.confidence(best), proposals)
 
     def _end(self, draft: Draft) -> Outcome:
         feed, history = draft.feed, draft.history

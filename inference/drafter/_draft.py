@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from inference._calibrator import Calibrator, Proposal
 from inference.drafter._sources import Suggestion
-from inference.odds import Guess, Odds
 from inference.runner import History
 from protocol import CONFIDENCE_SCALE, DraftFeed, Floors, Fork
 
@@ -13,17 +13,17 @@ class Trail:
     """A history as the sources read it, and the proposals in it that no verdict has reached yet."""
 
     text: str = ""
-    untested: dict[int, list[Guess]] = field(default_factory=dict)  # by position
+    untested: dict[int, list[Proposal]] = field(default_factory=dict)  # by position
 
-    def learn(self, odds: Odds, tokens: list[int], unchanged: int, settled: int) -> None:
+    def learn(self, calibrator: Calibrator, tokens: list[int], unchanged: int, settled: int) -> None:
         """The first `unchanged` tokens are as they were, and the first `settled` are the verifier's.
 
         A proposal beyond the first change was made for another history, and shows nothing.
         """
         for position in [at for at in self.untested if at < settled or at > unchanged]:
-            for guess in self.untested.pop(position):
+            for proposal in self.untested.pop(position):
                 if position <= unchanged:
-                    odds.learn(guess, tokens[position])
+                    calibrator.learn(proposal, tokens[position])
 
 
 @dataclass(slots=True)
@@ -53,19 +53,19 @@ class Draft:
     def goes_on(self) -> bool:
         return len(self.tokens) < self.feed.length and self.survival >= self.floor
 
-    def _append(self, token: int, to_test: list[Guess]) -> None:
+    def _append(self, token: int, to_test: list[Proposal]) -> None:
         self.trail.untested[len(self.history.tokens)] = to_test
         self.trail.text += chr(token)
         self.history.tokens.append(token)
         self.tokens.append(token)
 
-    def append_chosen(self, token: int, confidence: float, to_test: list[Guess]) -> None:
+    def append_chosen(self, token: int, confidence: float, to_test: list[Proposal]) -> None:
         """A token that follows from the history alone."""
         self._append(token, to_test)
         self.confidences.append(round(CONFIDENCE_SCALE * confidence))
         self.survival *= confidence
 
-    def append_drawn(self, guess: Guess, distribution: bytes) -> None:
+    def append_drawn(self, proposal: Proposal, distribution: bytes) -> None:
         """A token of a draft under rejection sampling. An empty distribution stands for a certain token."""
-        self._append(guess.token, [guess])  # the verifier's draw tests only the token that it is sent
+        self._append(proposal.token, [proposal])  # the verifier's draw tests only the token that it is sent
         self.distributions.append(distribution)

@@ -44,6 +44,7 @@ def test_a_bad_file_is_explained(text, message, tmp_path):
 @pytest.mark.parametrize("times", [
     ("11/16/2023 18:17", "11/16/2023 18:18:30"),
     ("12/11/2023 11:59:30 PM", "13/11/2023 12:01 AM"),
+    ("2023/11/16 18:17", "2023/11/16 18:18:30"),
     ("1.2.2023 9:00", "1.2.2023 9:01:30.0"),
 ])  # fmt: skip
 def test_a_usage_log_with_a_spreadsheets_dates(times, tmp_path, caplog):
