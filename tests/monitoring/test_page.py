@@ -65,22 +65,25 @@ def test_an_answer_is_coloured_and_both_stages_are_drawn(page, api):
     assert {"224,138,30", "43,108,176"} <= set(page.evaluate(COLOURS))
 
 
-def test_a_cut_answer_says_so_and_its_gain_is_its_speed_over_the_plain_pass(page):
-    def with_a_known_pass(route):
-        status = route.fetch().json()
-        status["lanes"][0]["plan"] |= {"plain_round_s": [0.5] * 8, "context_token_s": 0}
-        route.fulfill(json=status)
-
-    page.route("**/status*", with_a_known_pass)
+def test_a_cut_answer_says_so_and_shows_its_speed(page):
     page.route("**/v1/chat/completions", without_an_end)
-    page.wait_for_function("() => latestPlan.context_token_s === 0")
     page.get_by_label("Length").fill("900")
     exchange = ask(page, "hello")
     expect(exchange.locator(".notice")).to_contain_text("Cut at 900 tokens")
-    shown = r"first token in [\d.]+ ms · ([\d.]+) tokens/s · ([\d.]+)× plain decoding, estimated · \d+ of 900"
-    speed, gain = map(float, re.match(shown, exchange.locator(".figures").text_content()).groups())
-    assert gain == pytest.approx(0.5 * speed, abs=0.1)
-    page.unroute_all(behavior="ignoreErrors")
+    shown = r"first token in [\d.]+ ms · [\d.]+ tokens/s · [\d.]+× plain decoding, estimated · \d+ of 900"
+    assert re.match(shown, exchange.locator(".figures").text_content())
+
+
+def test_the_gain_is_the_speed_over_a_plain_pass_and_no_more_than_drafts_brought(page):
+    """Two requests at a mean context of 150 take 50 + 2 × 150 × 0.1 = 80 ms a pass."""
+    script = """accepted => {
+      latestPlan = {plain_round_s: [0.04, 0.05], context_token_s: 0.0001};
+      const details = {accepted_prediction_tokens: accepted};
+      const usage = {prompt_tokens: 99.5, completion_tokens: 101, completion_tokens_details: details};
+      return figures(usage, 0.2, 4, 2);
+    }"""
+    assert "first token in 200 ms · 25.0 tokens/s · 2.0× plain" in page.evaluate(script, 70)
+    assert "1.0× plain" in page.evaluate(script, 0)
 
 
 def test_a_follow_up_carries_the_conversation_and_the_settings_until_a_new_chat(page):
