@@ -16,7 +16,7 @@ test-slow: install .venv/.test
 	.venv/bin/pytest -m slow --numprocesses 2 --dist loadgroup --no-loadscope-reorder $(ARGS)
 
 install: .venv/.installed
-	@.venv/bin/python -c "from inference.models.demo import demo; demo()"
+	@.venv/bin/python -c "from inference.models.sources.demo import demo; demo()"
 
 install-vllm: .venv-vllm/.installed
 

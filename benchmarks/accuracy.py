@@ -13,10 +13,10 @@ from transformers import AutoModelForCausalLM
 
 from benchmarks.llama_library import LlamaCpp
 from benchmarks.workload import parser, print_table, prompts_of
-from inference.engine import BLOCK, Chunk
+from inference.engines.interface import BLOCK, Chunk
 from inference.loading import load_engine
-from inference.models._sources import weights_path
-from inference.models.locate import locate
+from inference.models.sources import weights_path
+from inference.models.sources.locate import locate
 from inference.models.tokenizer import load_tokenizer
 from inference.pair import StageSpec, check_pair
 

@@ -26,18 +26,18 @@ from benchmarks.contest import Run, contest, speed
 from benchmarks.loads import ORDER, SAMPLED, code_prompts, order_prompts
 from benchmarks.servers import CORES
 from benchmarks.workload import endless, print_table
-from deployments.api._rules import alone, json_rule
+from deployments.api.tools.rules import alone, json_rule
 from inference import drafter
-from inference._grammar import Constraint
-from inference._stage_grammars import with_grammars
-from inference.calibration import calibrate
-from inference.drafter import _model
-from inference.engine import Chunk
+from inference.drafter import model
+from inference.engines.interface import Chunk
+from inference.engines.timing import calibrate
 from inference.loading import load_drafter, load_verifier
-from inference.models._sources import small_files
+from inference.models.sources import small_files
 from inference.models.tokenizer import load_tokenizer
 from inference.pair import StageSpec, check_pair
-from inference.sampling import next_token
+from inference.sampler.grammar import Constraint
+from inference.sampler.host import next_token
+from inference.sampler.stage_grammars import with_grammars
 from policies.costs import PassCost
 from policies.scheduler import AT_ONCE, Scheduler
 from policies.state import Options
@@ -114,7 +114,7 @@ def grammar_share(lane: Lane, scheduler: Scheduler) -> float:
             (Constraint, "masked"),
             (drafter, "allows"),
             (drafter, "forced_token"),
-            (_model, "narrowed"),
+            (model, "narrowed"),
         ):
             patches.enter_context(mock.patch.object(owner, name, timed(getattr(owner, name))))
         lane.run(scheduler, [next(order_prompts())], 64, grammar=alone(json_rule(ORDER)))

@@ -18,10 +18,10 @@ from transformers import AutoConfig, AutoModelForCausalLM
 
 from benchmarks.llama_library import LlamaCpp
 from benchmarks.workload import print_table, spread
-from inference._recurrence import Recurrence
-from inference.engine import BLOCK, Chunk, Engine
+from inference.engines.interface import BLOCK, Chunk, Engine
+from inference.engines.recurrence import Recurrence
 from inference.loading import load_engine
-from inference.models._families import network_of
+from inference.models.families import network_of
 from inference.pair import StageSpec, check_pair
 from tests.support.families import family_gguf
 from tests.support.models import WIDTH

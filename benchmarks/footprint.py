@@ -11,7 +11,7 @@ import psutil
 
 from benchmarks.servers import tandem
 from benchmarks.workload import print_table, spread, warm_up
-from inference.models._sources import weights_path
+from inference.models.sources import weights_path
 
 MB = 2**20
 FILE_FACTOR, PROCESS_MB = 1.25, 500  # the allowance, to which the KV in use may be added

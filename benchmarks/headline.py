@@ -25,7 +25,7 @@ from benchmarks.loads import CODE_TOKENS, PROSE_TOKENS, SAMPLED, Load, answers
 from benchmarks.servers import CORES, Server, hushed_except, tandem
 from benchmarks.workload import completions, endless, print_table, save, warm_up
 from inference.models import ModelError
-from inference.models._sources import small_files, weights_path
+from inference.models.sources import small_files, weights_path
 from inference.models.tokenizer import load_tokenizer
 
 _PAIR = [f"Qwen/Qwen2.5-Coder-{size}-Instruct-GGUF:Q4_K_M" for size in ("1.5B", "0.5B")]

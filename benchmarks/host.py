@@ -7,13 +7,13 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 
-from inference.cpu._quantised.dot import dot_for
-from inference.cpu._quantised.emitter import ADDRESS, I8, I32, I64, Emitter
-from inference.cpu._quantised.isa import InstructionSet
-from inference.cpu._quantised.jit import link, machine_code
-from inference.cpu._quantised.layout import STEP
-from inference.cpu.packing import aligned_zeros
-from inference.models._gguf.blocks import Encoding
+from inference.engines.cpu.packing import aligned_zeros
+from inference.engines.cpu.quantised.dot import dot_for
+from inference.engines.cpu.quantised.emitter import ADDRESS, I8, I32, I64, Emitter
+from inference.engines.cpu.quantised.isa import InstructionSet
+from inference.engines.cpu.quantised.jit import link, machine_code
+from inference.engines.cpu.quantised.layout import STEP
+from inference.models.gguf.blocks import Encoding
 
 STREAM_BYTES = 2**30
 _STREAMS = 4

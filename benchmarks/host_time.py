@@ -24,15 +24,14 @@ from unittest import mock
 import numpy as np
 
 from benchmarks.workload import print_table
-from deployments._trial import run_trial
 from deployments.stage import StageServer
-from inference import _torch_sampler
-from inference.drafter import _model
+from deployments.trial import run_trial
 from inference.loading import load_drafter, load_verifier
 from inference.pair import StageSpec, check_pair
+from inference.sampler import device
 from policies.costs import KNOTS, PassCost
+from policies.costs.profile import UNLIMITED, Profile, StageProfile
 from policies.paper.models import Shape
-from policies.profile import UNLIMITED, Profile, StageProfile
 from policies.simulator import simulate
 from policies.state import Options
 from policies.tasks import Task
@@ -139,7 +138,7 @@ def _servers(folder: Path, clock: Clock, patches: ExitStack) -> dict[Any, StageS
         runner = servers[name].stage.runner.engine._executor.driver_worker.worker.model_runner
         patches.enter_context(clock.patch(runner, "execute_model"))
         patches.enter_context(clock.patch(runner, "_update_states", sign=-1))
-    for owner, name in ((_torch_sampler, "decide"), (_torch_sampler, "shortlist"), (_model, "_among")):
+    for owner, name in ((device, "decide"), (device, "shortlist"), (model, "among")):
         patches.enter_context(clock.patch(owner, name))
     return servers
 

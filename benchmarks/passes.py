@@ -14,12 +14,12 @@ from benchmarks import host
 from benchmarks.ik_llama import ik_llama
 from benchmarks.llama_library import LlamaCpp
 from benchmarks.workload import print_table, spread
-from inference._memory import parameters
-from inference.cpu._quantised import isa
-from inference.engine import BLOCK, Chunk
+from inference.engines.cpu.quantised import isa
+from inference.engines.interface import BLOCK, Chunk
+from inference.engines.memory import parameters
 from inference.loading import load_engine
-from inference.models._gguf.weights import GgufWeights
-from inference.models._sources import weights_path
+from inference.models.gguf.weights import GgufWeights
+from inference.models.sources import weights_path
 from inference.models.weights import EMBEDDING, HEAD
 from inference.pair import StageSpec, check_pair
 

@@ -11,13 +11,13 @@ import numpy as np
 
 from benchmarks.workload import print_table
 from policies import PolicyName
+from policies.costs.profile import Profile
 from policies.paper.models import PAIRS, System
 from policies.paper.plan import plan
-from policies.profile import Profile
 from policies.scheduler import AT_ONCE, Scheduler, Work
 from policies.simulator import simulate
-from policies.task_file import read_tasks
 from policies.tasks import Task, column, generate
+from policies.tasks.file import read_tasks
 
 
 def decisions() -> None:

@@ -16,7 +16,7 @@ import msgspec
 
 from inference.drafter import Drafter
 from policies import PolicyName
-from policies.profile import Profile
+from policies.costs.profile import Profile
 from policies.scheduler import Scheduler
 from policies.simulator import simulate
 from policies.tasks import Task

@@ -18,7 +18,7 @@ from pathlib import Path
 from unittest import mock
 
 from benchmarks.servers import BIN, CORES, Server, pinned, tandem
-from cluster.local import _QUIET
+from cluster.local import QUIET
 
 PROGRAMS = ("ip", "nsenter", "vde_switch", "wirefilter")
 EDGE_CORES, MAIN_CORES = CORES[:1], CORES[1:]  # the second has the head, gateway and controller, too
@@ -78,7 +78,7 @@ def two_nodes(*settings: str) -> Iterator[tuple[Server, Callable[[float], None]]
             "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/",
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "1",
         }
-        stack.enter_context(mock.patch.dict(os.environ, _QUIET | environment))
+        stack.enter_context(mock.patch.dict(os.environ, QUIET | environment))
         _start_nodes(stack, folder)
         server = tandem(*settings, "placement_s=60", address=f"{_MAIN}:6379", cores=MAIN_CORES)
         yield stack.enter_context(server), partial(_set_round_trip, folder)

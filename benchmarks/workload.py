@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from cluster.cli.bench import BUILT_IN
-from inference.models.locate import locate
+from inference.models.sources.locate import locate
 from inference.models.tokenizer import load_tokenizer
 from protocol.prompts import read_prompts
 

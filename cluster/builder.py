@@ -10,18 +10,18 @@ from ray import serve
 from ray.serve import Application
 
 from cluster import console
-from cluster.placement import CONTROLLER_SHARE, _place_pair, await_nodes
+from cluster.placement import CONTROLLER_SHARE, await_nodes, place_pair
 from cluster.settings import Settings, SettingsError, StageSettings, load_settings
 from deployments.api.limits import Limits
 from deployments.api.prompts import Served
-from deployments.api.schemas import Generate
+from deployments.api.schemas.completions import Generate
 from deployments.shells import ControllerShell, GatewayShell, StageShell
+from inference.engines.vllm.engine import check_version
 from inference.models import ModelError
-from inference.models._defaults import sampling_defaults
-from inference.models._gguf.file import stem
-from inference.models._sources import BUILT_IN
+from inference.models.defaults import sampling_defaults
+from inference.models.gguf.file import stem
+from inference.models.sources import BUILT_IN
 from inference.pair import Pair, StageSpec, check_pair
-from inference.vllm_engine import check_version
 from policies.state import Options
 from protocol import LONGEST_DRAFT
 
@@ -74,7 +74,7 @@ def _served(settings: Settings, pair: Pair) -> Served:
     )
 
 
-def _options(settings: Settings) -> Options:
+def scheduler_options(settings: Settings) -> Options:
     speculation = settings.speculation
     unlimited = speculation.length is None and "max_length" not in speculation.model_fields_set
     return Options(
@@ -88,7 +88,7 @@ def _options(settings: Settings) -> Options:
     )
 
 
-def _application(settings: Settings, pair: Pair, log_level: str = "INFO") -> Application:
+def application_for(settings: Settings, pair: Pair, log_level: str = "INFO") -> Application:
     def deploy(shell: type, name: str, actor: dict[str, Any], **options: Any) -> Any:
         return serve.deployment(
             shell,
@@ -102,8 +102,8 @@ def _application(settings: Settings, pair: Pair, log_level: str = "INFO") -> App
             **options,
         )
 
-    pair, actors = _place_pair(settings, pair)
-    draft, verify, options, limits = pair.draft, pair.verify, _options(settings), settings.limits
+    pair, actors = place_pair(settings, pair)
+    draft, verify, options, limits = pair.draft, pair.verify, scheduler_options(settings), settings.limits
     controllers = []
     for lane in range(settings.lanes):
         suffix = f"-{lane}" if lane else ""
@@ -135,7 +135,7 @@ def _application(settings: Settings, pair: Pair, log_level: str = "INFO") -> App
     return application
 
 
-def _checked(args: dict[str, Any]) -> tuple[Settings, Pair]:
+def check(args: dict[str, Any]) -> tuple[Settings, Pair]:
     """All that can be refused before Ray is needed."""
     settings = load_settings(args, os.environ)
     if ray.is_initialized() and (settings.host or settings.port):
@@ -150,11 +150,11 @@ def build(args: dict[str, Any]) -> Application:
     # Under a Serve config this runs inside a Ray task, and the config sets up HTTP.
     in_terminal = not ray.is_initialized()
     try:
-        settings, pair = _checked(args)
+        settings, pair = check(args)
         if in_terminal:
             console.connect(settings)
         await_nodes(settings.lanes, settings.placement_s)
-        application = _application(settings, pair)
+        application = application_for(settings, pair)
     except (SettingsError, ModelError) as error:
         if in_terminal:
             raise SystemExit(f"Tandem can't start. {error}") from None

@@ -14,7 +14,7 @@ import ray
 from ray._private import node, ray_constants, utils
 
 # Here Ray's own processes share the stages' cores, so they do less and get no priority over them.
-_QUIET = {
+QUIET = {
     "RAY_SERVE_CONTROL_LOOP_INTERVAL_S": "0.5",
     "RAY_SERVE_METRICS_EXPORT_INTERVAL_MS": "10000",
     "RAY_enable_metrics_collection": "0",
@@ -41,8 +41,16 @@ def private_ray() -> Iterator[str]:
         yield folder
 
 
+def empty_folder() -> str:
+    """To start Ray from: it puts the current folder on its workers' path, where a user's inference.py would
+    hide ours."""
+    folder = tempfile.mkdtemp(prefix="tandem-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder
+
+
 def start_local(lanes: int, **options: Any) -> None:
-    for name, value in _QUIET.items():
+    for name, value in QUIET.items():
         os.environ.setdefault(name, value)
     # Ray heeds a container's CPU limit, but not the cores that this process is confined to.
     options.setdefault(

@@ -8,11 +8,11 @@ from typing import Any
 import ray
 
 from cluster.settings import Settings, SettingsError, StageSettings
-from inference._gpu_memory import weight_bytes
-from inference._memory import parameters
+from inference.engines.gpu_memory import weight_bytes
+from inference.engines.memory import parameters
 from inference.models.architecture import read_config
 from inference.models.distilled import read_draft_config
-from inference.models.locate import LOOKUP, locate
+from inference.models.sources.locate import LOOKUP, locate
 from inference.pair import Pair, StageSpec
 
 TAGS = {"draft": "SBS", "verify": "MBS"}
@@ -126,7 +126,7 @@ def _with_weights(draft: StageSpec, verify: StageSpec) -> tuple[StageSpec, Stage
     return sized(draft, *sizes), sized(verify, *sizes[::-1])
 
 
-def _place_pair(settings: Settings, pair: Pair) -> tuple[Pair, dict[str, dict[str, Any]]]:
+def place_pair(settings: Settings, pair: Pair) -> tuple[Pair, dict[str, dict[str, Any]]]:
     """And each stage's Ray options."""
     draft, draft_options = place("draft", settings.draft, pair.draft, pair.verify.tensor_parallel)
     verify, verify_options = place("verify", settings.verify, pair.verify, pair.verify.tensor_parallel)

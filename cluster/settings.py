@@ -21,7 +21,7 @@ from pydantic import (
 )
 
 from deployments.api.limits import Limits
-from inference.models.locate import DEMO_DRAFT, LOOKUP
+from inference.models.sources.locate import DEMO_DRAFT, LOOKUP
 from policies import PolicyName
 from protocol import LONGEST_DRAFT
 from protocol.files import read_text

@@ -15,10 +15,10 @@ from typing import Any
 
 from msgspec import structs
 
-from deployments._tls import tls_context
 from deployments.link import PULSE_S, Link, Locate, follow, listen, settle
 from deployments.stage import StageFacts
 from deployments.telemetry import Telemetry
+from deployments.tls import tls_context
 from policies import PolicyName
 from policies.costs import PassCost
 from policies.paper.models import Shape

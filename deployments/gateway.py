@@ -15,15 +15,17 @@ from pydantic import ValidationError
 from starlette.exceptions import HTTPException
 from starlette.middleware.cors import CORSMiddleware
 
-from deployments.api._messages import CountRequest, MessageRequest, MessageWriter
-from deployments.api._responses import ResponseRequest, ResponseWriter
-from deployments.api._tokens import DetokenizeRequest, TokenizeRequest
-from deployments.api._writers import Writer
 from deployments.api.answer import Answer
+from deployments.api.answer.messages import MessageWriter
+from deployments.api.answer.responses import ResponseWriter
+from deployments.api.answer.writers import Writer
 from deployments.api.errors import ApiError, ErrorBody, json_response
-from deployments.api.guard import Guard, _path_of
+from deployments.api.guard import Guard, path_of
 from deployments.api.prompts import Prompts
-from deployments.api.schemas import ChatCompletion, Completion
+from deployments.api.schemas.completions import ChatCompletion, Completion
+from deployments.api.schemas.messages import CountRequest, MessageRequest
+from deployments.api.schemas.responses import ResponseRequest
+from deployments.api.schemas.tokens import DetokenizeRequest, TokenizeRequest
 from deployments.lanes import Lanes
 from monitoring.metrics import STAGES, exposition
 from policies.paper import problem
@@ -96,7 +98,7 @@ class Gateway:
         return error.response()
 
     async def _on_error(self, request: Request, error: Exception) -> Response:
-        response = self._refuse(_as_api_error(error)._for_path(_path_of(request)))
+        response = self._refuse(_as_api_error(error).for_path(path_of(request)))
         response.headers.update(getattr(error, "headers", None) or {})
         return response
 

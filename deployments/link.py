@@ -19,7 +19,7 @@ from typing import Any, cast
 
 import msgspec
 
-from deployments._tls import tls_context
+from deployments.tls import tls_context
 from protocol import DraftCall, Outputs, Pulse, Release, Reply, Request, VerifyCall
 
 logger = logging.getLogger(__name__)

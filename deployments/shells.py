@@ -19,11 +19,11 @@ from deployments.gateway import Gateway
 from deployments.lanes import Lane, Lanes
 from deployments.link import Address
 from deployments.stage import StageServer
-from inference._stage_grammars import with_grammars
 from inference.drafter import Drafter
-from inference.models.locate import LOOKUP, locate
+from inference.models.sources.locate import LOOKUP, locate
 from inference.models.tokenizer import load_tokenizer
 from inference.pair import Pair, StageSpec
+from inference.sampler.stage_grammars import with_grammars
 from inference.stage import Stage
 from monitoring.metrics import GatewayMetrics
 from policies import PolicyName

@@ -15,14 +15,14 @@ from typing import Any
 
 import psutil
 
-from deployments._tls import Channel, tls_context
 from deployments.link import HEADER_BYTES, PULSE_S, SECRET_BYTES, SILENCE_S, decode, frame, listen, settle
-from inference._on_device import DeviceEngine
-from inference.calibration import calibrate
-from inference.engine import _EngineLost
-from inference.gpu import gpu_reading
+from deployments.tls import Channel, tls_context
+from inference.engines.device import DeviceEngine
+from inference.engines.gpu import gpu_reading
+from inference.engines.interface import EngineLost
+from inference.engines.timing import calibrate
 from inference.stage import Stage
-from policies.profile import UNLIMITED
+from policies.costs.profile import UNLIMITED
 from protocol import Capacity, Pass, Pulse, Release
 
 logger = logging.getLogger(__name__)
@@ -64,6 +64,10 @@ class StageServer:
         self._serving = self._closed = False
         self._busy_since: float | None = None
         threading.Thread(target=self._accept, daemon=True).start()
+
+    def on_its_thread(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Only while no controller is linked."""
+        return self._worker.submit(function, *arguments).result()
 
     def _accept(self) -> None:
         while True:
@@ -117,7 +121,7 @@ class StageServer:
                     self._busy_since = time.monotonic()
                     reply, self._busy_since = self.stage.handle(message), None
                     channel.write(frame(reply))
-        except _EngineLost as error:
+        except EngineLost as error:
             logger.error("%s The stage will be replaced.", error)
             self._stop_listening()  # to the controller it is now as good as dead, and its requests wait
         except OSError:
@@ -134,7 +138,7 @@ class StageServer:
         if self._engine:
             try:
                 self._engine.check_health()
-            except _EngineLost as error:
+            except EngineLost as error:
                 self._stop_listening()
                 raise RuntimeError(str(error)) from None
         if self._on_gpu:

@@ -8,7 +8,7 @@ from prometheus_client import Metric
 
 from deployments.stage import StageFacts
 from monitoring.metrics import LaneMetrics
-from policies.profile import Profile, StageProfile
+from policies.costs.profile import Profile, StageProfile
 from policies.scheduler import Scheduler, Work
 from policies.state import DRAFT_DEADLINE_S, StageName
 from protocol import Pulse, Reply, VerifyCall

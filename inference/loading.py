@@ -7,22 +7,22 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from inference._gpu_memory import budget_on_gpu
-from inference._memory import default_kv_bytes, parameters
-from inference._recurrent_runner import runner_for
-from inference.cpu.tile import SUPPORTED
+from inference.cache.recurrent import runner_for
 from inference.drafter import Drafter
-from inference.engine import Engine
+from inference.engines.cpu.tile import SUPPORTED
+from inference.engines.gpu_memory import budget_on_gpu
+from inference.engines.interface import Engine
+from inference.engines.memory import default_kv_bytes, parameters
+from inference.engines.portable.engine import PortableEngine
 from inference.models import ModelError
-from inference.models._families import network_of
-from inference.models._gguf.weights import GgufWeights
-from inference.models._sources import open_weights, weights_path
-from inference.models.architecture import Architecture
 from inference.models.distilled import VOCABULARY, check_made_for, read_draft_config
-from inference.models.locate import LOOKUP
+from inference.models.families import network_of
+from inference.models.gguf.weights import GgufWeights
+from inference.models.network.architecture import Architecture
+from inference.models.sources import open_weights, weights_path
+from inference.models.sources.locate import LOOKUP
 from inference.models.weights import EMBEDDING, HEAD, Weights
 from inference.pair import StageSpec
-from inference.portable import PortableEngine
 from inference.verifier import Verifier
 
 
@@ -41,9 +41,9 @@ def _kv_bytes(spec: StageSpec, shape: Architecture, kv_dtype: torch.dtype, weigh
 
 
 def _tuned(spec: StageSpec, shape: Architecture, weights: Weights, drafting: bool) -> Engine:
-    from inference.cpu._quantised import isa
-    from inference.cpu._quantised.engine import QuantisedEngine
-    from inference.cpu.engine import CpuEngine
+    from inference.engines.cpu.engine import CpuEngine
+    from inference.engines.cpu.quantised import isa
+    from inference.engines.cpu.quantised.engine import QuantisedEngine
 
     if spec.dtype == "auto" and isinstance(weights, GgufWeights) and weights.quantised:
         kv_bytes = _kv_bytes(spec, shape, torch.float16, sum(t.nbytes for t in weights.tensors.values()))
@@ -70,7 +70,7 @@ def load_engine(spec: StageSpec, weights: Weights | None = None, *, drafting: bo
     torch.set_num_threads(spec.threads)
     device = resolve_device(spec)
     if spec.engine == "vllm":
-        from inference.vllm_engine import VllmEngine
+        from inference.engines.vllm.engine import VllmEngine
 
         return VllmEngine(spec, device)
     assert spec.shape and spec.context, "the spec has not been through check_pair"

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from inference._spec import StageSpec as StageSpec
+from inference.engines.vllm.engine import check_model
 from inference.models import ModelError
-from inference.models._sources import find, open_weights, small_files
 from inference.models.architecture import architecture_of, read_config
 from inference.models.distilled import DraftConfig, check_made_for, read_draft_config
-from inference.models.locate import LOOKUP, locate
+from inference.models.sources import find, open_weights, small_files
+from inference.models.sources.locate import LOOKUP, locate
 from inference.models.tokenizer import end_tokens, first_difference, load_tokenizer, tokenizer_fingerprint
-from inference.vllm_engine import check_model
+from inference.spec import StageSpec as StageSpec
 
 
 @dataclass(frozen=True)

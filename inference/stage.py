@@ -7,8 +7,8 @@ from typing import Any, Generic, TypeVar
 
 from msgspec.structs import replace
 
-from inference._grammar import Grammars
-from inference.runner import History, Runner
+from inference.cache.runner import History, Runner
+from inference.sampler.grammar import Grammars
 from protocol import DraftCall, DraftFeed, Outcome, Reply, VerifyCall, VerifyFeed
 
 logger = logging.getLogger(__name__)

@@ -10,7 +10,7 @@ _HELD, _MOST_HELD = 8, 64  # tokens: a character has at most 4, so more that end
 
 
 @lru_cache(maxsize=8)
-def _special_tokens(tokenizer: Any) -> dict[int, str]:
+def special_tokens(tokenizer: Any) -> dict[int, str]:
     added = tokenizer.backend_tokenizer.get_added_tokens_decoder()
     return {token: entry.content for token, entry in added.items() if entry.special}
 
@@ -19,7 +19,7 @@ class Detokenizer:
     """Leaves out special tokens. Each token takes a bounded time."""
 
     def __init__(self, tokenizer: Any, before: Sequence[int] = ()) -> None:
-        self._backend, self._special = tokenizer.backend_tokenizer, _special_tokens(tokenizer)
+        self._backend, self._special = tokenizer.backend_tokenizer, special_tokens(tokenizer)
         self._decode = self._backend.decode
         # `_tokens[:_shown]` is context, which decodes to `_prefix`. The rest is held back.
         self._tokens = list(before[-_CONTEXT:])

@@ -2,6 +2,8 @@
 
 from typing import Literal
 
+__path__.append(f"{__path__[0]}/_released")  # import paths of earlier releases
+
 PolicyName = Literal[
     "adaptive",
     "paper",

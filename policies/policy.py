@@ -12,7 +12,7 @@ Picks = list[tuple[Sequence, int]]
 Job = Callable[[], Callable[[], None]]  # slow and pure; what it returns puts its result in place
 
 
-class _ForkedPick(tuple[Sequence, int]):
+class ForkedPick(tuple[Sequence, int]):
     """A pick for the verifier that brings forks. It unpacks like any other, to a sequence and a length."""
 
     forks: list[Fork]
@@ -23,10 +23,10 @@ class _ForkedPick(tuple[Sequence, int]):
         return pick
 
 
-def _forks_of(pick: tuple[Sequence, int]) -> list[Fork]:
-    if isinstance(pick, _ForkedPick):
+def forks_of(pick: tuple[Sequence, int]) -> list[Fork]:
+    if isinstance(pick, ForkedPick):
         return pick.forks
-    return pick[0]._take_chosen_forks() if pick[0].chosen_forks else []
+    return pick[0].take_chosen_forks() if pick[0].chosen_forks else []
 
 
 @dataclass(frozen=True)

@@ -9,17 +9,17 @@ import numpy as np
 import pytest
 import torch
 import typer
-
-from cluster.cli import cli
-from cluster.settings import load_settings
 from inference.cpu import kernels
 from inference.cpu.packing import pack
 from inference.engine import Chunk, flatten
+from policies.profile import Profile
+
+from cluster.cli import cli
+from cluster.settings import load_settings
 from inference.models.architecture import architecture_of
 from inference.models.weights import EMBEDDING, FUSED, HEAD, HEAD_NORMS, LAYER_NORMS, NORM, Weights
 from monitoring.metrics import GatewayMetrics, LaneMetrics, exposition
 from policies.policy import Policy
-from policies.profile import Profile
 from policies.simulator import simulate
 from policies.state import Sequence
 from policies.tasks import Task

@@ -4,13 +4,13 @@ import sys
 
 import typer
 
-from cluster.cli._doctor import doctor
-from cluster.cli._serve import serve
 from cluster.cli.bench import bench
 from cluster.cli.distill import distill
+from cluster.cli.doctor import doctor
 from cluster.cli.output import errors, explain
 from cluster.cli.planning import plan, simulate
 from cluster.cli.reproduce import reproduce
+from cluster.cli.serve import serve
 
 cli = typer.Typer(
     help="Serve an LLM with exact speculative decoding; and plan, simulate, measure and distil for that.",

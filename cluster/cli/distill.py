@@ -13,8 +13,8 @@ from typer import Argument, Option
 from cluster.cli.output import Json, errors, print_json, print_table, progress
 from inference.pair import StageSpec, check_pair
 from policies.costs import PassCost
+from policies.costs.profile import Profile, StageProfile
 from policies.paper.models import Shape
-from policies.profile import Profile, StageProfile
 from policies.simulator import simulate
 from policies.tasks import Task
 from protocol.prompts import read_prompts
@@ -25,8 +25,8 @@ _LEAST_PROMPTS = 8  # one in eight is held out
 
 def forecast(verify: StageSpec, draft: str, prompts: Sequence[list[int]]) -> dict[str, Any]:
     """Times both models here, tries the draft on held-out prompts, and simulates one client."""
-    from inference.calibration import calibrate
     from inference.distill.rehearsal import rehearse
+    from inference.engines.timing import calibrate
     from inference.loading import load_drafter, load_verifier
 
     pair = check_pair(replace(verify, model=draft), verify)

@@ -7,11 +7,11 @@ from typer import Argument, Option
 
 from cluster.cli.output import Json, print_json, print_table, progress, results, spread
 from policies import PolicyName, simulator
+from policies.costs.profile import Profile
 from policies.paper.models import MAX_INPUT, MAX_LENGTH, MAX_OUTPUT, PRESETS
 from policies.paper.problem import Problem
-from policies.profile import Profile
-from policies.task_file import read_tasks
 from policies.tasks import generate
+from policies.tasks.file import read_tasks
 
 _PRESET = f"One of {', '.join(PRESETS)}."
 _FILE = "CSV with input_tokens and, optionally, output_tokens, channel_gain, power_w, arrival_s."

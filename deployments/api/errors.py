@@ -37,7 +37,7 @@ class ApiError(Exception):
             "error": {"message": message, "type": kind, "param": param, "code": code}
         }
 
-    def _for_path(self, path: str) -> "ApiError":
+    def for_path(self, path: str) -> "ApiError":
         """In the shape that the route's clients read."""
         if not path.startswith("/v1/messages"):
             return self

@@ -23,7 +23,7 @@ def json_depth(body: bytes) -> int:
     return int(((codes == ord("{")).astype(np.int32) - (codes == ord("}"))).cumsum().max(initial=0))
 
 
-def _path_of(request: Request) -> str:
+def path_of(request: Request) -> str:
     return str(request.scope["path"].removeprefix(request.scope.get("root_path", "")) or "/")
 
 
@@ -35,7 +35,7 @@ class Guard:
         self._digest = api_key and hashlib.sha256(api_key.encode()).digest()
 
     def _check_key(self, request: Request) -> None:
-        if not self._digest or _path_of(request) in OPEN_PATHS:
+        if not self._digest or path_of(request) in OPEN_PATHS:
             return
         scheme, _, bearer = request.headers.get("authorization", "").partition(" ")
         keys = [request.headers.get("x-api-key", ""), bearer if scheme.lower() == "bearer" else ""]
@@ -67,7 +67,7 @@ class Guard:
             self._check_key(request)
             unread = [await self._body(request)]
         except ApiError as error:
-            return await self.refuse(error._for_path(_path_of(request)))(scope, receive, send)
+            return await self.refuse(error.for_path(path_of(request)))(scope, receive, send)
         except ClientDisconnect:
             return None
 

@@ -11,15 +11,15 @@ import numpy as np
 import torch
 from safetensors.torch import save
 
-from inference._recurrent_runner import runner_for
+from inference.cache.recurrent import runner_for
 from inference.distill.student import ROPE_THETA, WINDOW, Student, frequent_tokens
 from inference.distill.teacher import Example, Teacher, load_shard, save_shard
 from inference.distill.trainer import Trainer
 from inference.loading import load_engine, resolve_device
 from inference.models import ModelError
-from inference.models._sources import open_weights, weights_path
 from inference.models.distilled import CONFIG, VERSION, DraftConfig, model_fingerprint
-from inference.models.locate import locate
+from inference.models.sources import open_weights, weights_path
+from inference.models.sources.locate import locate
 from inference.models.tokenizer import load_tokenizer, tokenizer_fingerprint
 from inference.pair import Pair
 

@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
 from inference.distill.teacher import Example
-from inference.models._families import network_of
-from inference.models.architecture import Architecture
 from inference.models.distilled import VOCABULARY
+from inference.models.families import network_of
+from inference.models.network.architecture import Architecture
 from inference.models.weights import EMBEDDING, HEAD, NORM, Weights
 
 ROPE_THETA, WINDOW = 10_000.0, 256

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from inference.runner import History, Runner, Step
-from inference.sampling import draw, top_tokens
+from inference.cache.runner import History, Runner, Step
+from inference.sampler.host import draw, top_tokens
 from protocol import Sampling
 
 TARGETS = 32  # the most likely tokens that stand for each distribution

@@ -7,18 +7,18 @@ more. It stops when the draft is no longer likely to hold.
 import numpy as np
 from msgspec.structs import replace
 
-from inference._calibrator import Calibrator, Proposal
-from inference.drafter._draft import Draft, Trail
-from inference.drafter._forks import RUNNERS_UP as RUNNERS_UP
-from inference.drafter._forks import choose_forks, runners_up_wanted
-from inference.drafter._guide import allows, forced_token
-from inference.drafter._head import rare
-from inference.drafter._model import MAX_MODEL_LAG, DraftModel, Logits
-from inference.drafter._proposals import first_choices, runners_up, with_model, without_model
-from inference.drafter._recall import Recall
-from inference.drafter._sources import SOURCES, Suggestion
-from inference.lookup import as_text
-from inference.runner import Runner
+from inference.cache.runner import Runner
+from inference.drafter.confidence import Calibrator, Proposal
+from inference.drafter.draft import Draft, Trail
+from inference.drafter.forks import RUNNERS_UP as RUNNERS_UP
+from inference.drafter.forks import choose_forks, runners_up_wanted
+from inference.drafter.guide import allows, forced_token
+from inference.drafter.head import rare
+from inference.drafter.lookup import as_text
+from inference.drafter.model import MAX_MODEL_LAG, DraftModel, Logits
+from inference.drafter.proposals import first_choices, runners_up, with_model, without_model
+from inference.drafter.recall import Recall
+from inference.drafter.sources import SOURCES, Suggestion
 from inference.stage import Stage
 from protocol import CONFIDENCE_SCALE, DraftCall, DraftFeed, Floors, Outcome, Reply, agreement
 

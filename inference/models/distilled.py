@@ -9,8 +9,8 @@ import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
 from inference.models import ModelError
-from inference.models._sources import open_weights
-from inference.models.architecture import Architecture
+from inference.models.network.architecture import Architecture
+from inference.models.sources import open_weights
 
 CONFIG = "tandem-draft.json"
 VERSION = 1

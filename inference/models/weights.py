@@ -11,8 +11,8 @@ import torch
 from safetensors import SafetensorError, safe_open
 
 from inference.models import ModelError
-from inference.models._damage import incomplete, refuse_lfs_pointer
-from inference.models._network.steps import Matrix, Vector
+from inference.models.damage import incomplete, refuse_lfs_pointer
+from inference.models.network.steps import Matrix, Vector
 
 EMBEDDING, HEAD, NORM = "model.embed_tokens.weight", "lm_head.weight", "model.norm.weight"
 # The four matrix products of a Llama layer, and the projections that are fused into each.
@@ -118,12 +118,12 @@ class Weights:
             return weight, None
         return weight, torch.cat([self[f"{name}.bias"] for name in names])
 
-    def _matrix(self, matrix: Matrix) -> tuple[torch.Tensor, torch.Tensor | None]:
+    def matrix(self, matrix: Matrix) -> tuple[torch.Tensor, torch.Tensor | None]:
         weight, bias = self._fused(matrix.names)
         self._check_size(" + ".join(matrix.names), tuple(weight.shape), (matrix.outputs, matrix.inputs))
         return weight, bias
 
-    def _vector(self, vector: Vector) -> torch.Tensor:
+    def vector(self, vector: Vector) -> torch.Tensor:
         """In float32."""
         values = self[vector.name].float().flatten()
         self._check_size(vector.name, tuple(values.shape), (vector.size,))

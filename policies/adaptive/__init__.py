@@ -8,22 +8,22 @@ a machine may take turns instead: the drafter then has one call between two of t
 import math
 from operator import attrgetter
 
-from policies.adaptive._plan import FORK_CHANCE as FORK_CHANCE
-from policies.adaptive._plan import PASS_PRICE as PASS_PRICE
-from policies.adaptive._plan import idle_plan, longest_draft, make_plan
-from policies.adaptive._probing import PROBE_LENGTH, SHORTEST_CATCH_UP_S, Prober, end_probes
-from policies.adaptive._probing import PROBE_LOSS as PROBE_LOSS
-from policies.adaptive._probing import PROBE_SHARE as PROBE_SHARE
-from policies.adaptive._spare_time import AHEAD_CHANCE as AHEAD_CHANCE
-from policies.adaptive._spare_time import (
+from policies.adaptive.filling import Filling
+from policies.adaptive.lengths import Choice
+from policies.adaptive.plan import FORK_CHANCE as FORK_CHANCE
+from policies.adaptive.plan import PASS_PRICE as PASS_PRICE
+from policies.adaptive.plan import idle_plan, longest_draft, make_plan
+from policies.adaptive.probing import PROBE_LENGTH, SHORTEST_CATCH_UP_S, Prober, end_probes
+from policies.adaptive.probing import PROBE_LOSS as PROBE_LOSS
+from policies.adaptive.probing import PROBE_SHARE as PROBE_SHARE
+from policies.adaptive.spare_time import AHEAD_CHANCE as AHEAD_CHANCE
+from policies.adaptive.spare_time import (
     LONGEST_CATCH_UP_S,
     catch_up,
     draft_ahead,
     gains_in_flight,
     look_up_prefixes,
 )
-from policies.filling import Filling
-from policies.lengths import Choice
 from policies.policy import DraftOrder, Picks, PlanView, Policy
 from policies.state import Sequence, State
 from protocol import CONFIDENCE_SCALE

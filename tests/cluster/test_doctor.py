@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from cluster._doctor import scrubbed
+from cluster.doctor import scrubbed
 from tests.inference.test_vllm import SIZES
 from tests.support.certificates import ray_tls
 from tests.support.models import random_model, save

@@ -3,7 +3,7 @@ import subprocess
 import pytest
 
 from cluster import placement
-from cluster.cli._serve import _settings
+from cluster.cli.serve import parse_settings
 from cluster.settings import KEYS, SettingsError, StageSettings, load_settings
 from inference.pair import StageSpec
 from tests.support.ray_nodes import SERVE
@@ -101,10 +101,10 @@ def test_a_doubtful_file_gets_a_warning(text, warning, tmp_path, caplog):
 ])  # fmt: skip
 def test_the_words_of_tandem_serve(words, draft, expected):
     if isinstance(expected, dict):
-        assert _settings(words, draft) == expected
+        assert parse_settings(words, draft) == expected
     else:
         with pytest.raises(ValueError, match=expected):
-            _settings(words, draft)
+            parse_settings(words, draft)
 
 
 def test_serve_run_fails_before_ray_starts():

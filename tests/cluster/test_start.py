@@ -11,8 +11,8 @@ import psutil
 import pytest
 
 from benchmarks.servers import free_port
-from inference.models.cache import cache_root
-from inference.models.locate import locate
+from inference.models.sources.cache import cache_root
+from inference.models.sources.locate import locate
 from tests.support.client import eventually
 from tests.support.gguf_files import random_gguf
 from tests.support.models import assert_greedy, reference

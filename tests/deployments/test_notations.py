@@ -9,13 +9,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from deployments.api._argument_rules import Arguments
-from deployments.api._encoder import Encoder
-from deployments.api._families import call_format_of
-from deployments.api._lark import Wanted, write_grammar
-from deployments.api._outline import outline_of
-from deployments.api._reply import Reply, Syntax
-from inference._grammar import Grammars
+from deployments.api.prompts.encoder import Encoder
+from deployments.api.tools.argument_rules import Arguments
+from deployments.api.tools.dialects import call_format_of
+from deployments.api.tools.lark import Wanted, write_grammar
+from deployments.api.tools.outline import outline_of
+from deployments.api.tools.reply import Reply, Syntax
+from inference.sampler.grammar import Grammars
 from tests.deployments.test_tools import ask, calls_of, read
 from tests.inference.test_grammar import SCHEMAS
 from tests.support.models import EOS

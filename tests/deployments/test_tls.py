@@ -6,9 +6,9 @@ import ssl
 
 import pytest
 
-from deployments._tls import tls_context
 from deployments.link import follow
 from deployments.stage import StageServer
+from deployments.tls import tls_context
 from inference.drafter import Drafter
 from tests.support.certificates import ray_tls
 from tests.support.models import WIDTH

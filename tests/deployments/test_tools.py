@@ -8,11 +8,11 @@ import openai
 import pydantic
 import pytest
 
-from deployments.api._encoder import Encoder
-from deployments.api._families import HERMES, call_format_of, reasoning_format_of
-from deployments.api._outline import outline_of
-from deployments.api._reply import Reply, Syntax
 from deployments.api.limits import Limits
+from deployments.api.prompts.encoder import Encoder
+from deployments.api.tools.dialects import HERMES, call_format_of, reasoning_format_of
+from deployments.api.tools.outline import outline_of
+from deployments.api.tools.reply import Reply, Syntax
 from tests.support.scripts import TEMPLATES, family_tokenizer, scripted_server
 
 PLACE = {"type": "object", "properties": {"city": {"type": "string"}}, "required": ["city"]}

@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from inference import calibration
+from inference.engines import timing
 from protocol import Capacity
 
 
@@ -14,8 +14,8 @@ def calibrated(monkeypatch, seconds_of):
     def forward(chunks):
         now[0] += seconds_of(len(chunks[0].tokens))
 
-    monkeypatch.setattr(calibration, "time", SimpleNamespace(perf_counter=lambda: now[0]))
-    samples = calibration.calibrate(SimpleNamespace(capacity=Capacity(64, 32, 2048), forward=forward))
+    monkeypatch.setattr(timing, "time", SimpleNamespace(perf_counter=lambda: now[0]))
+    samples = timing.calibrate(SimpleNamespace(capacity=Capacity(64, 32, 2048), forward=forward))
     return {size.rows: seconds for size, seconds in samples if size.context == size.rows}
 
 
@@ -29,4 +29,4 @@ def test_a_step_that_shows_in_every_sweep_is_kept(monkeypatch):
         return 0.001 * -(-rows // 6)
 
     found = calibrated(monkeypatch, by_tiles)
-    assert found == pytest.approx({rows: by_tiles(rows) for rows in calibration.ROWS})
+    assert found == pytest.approx({rows: by_tiles(rows) for rows in timing.ROWS})

@@ -7,16 +7,20 @@ import sys
 
 from tests.support.shared import ROOT
 
-KERNEL = "from inference.cpu.compiling import kernel\n{}\n@kernel\ndef answer():\n    return {}\n"
-RUN = "from inference.cpu.outer import answer; print(answer(), answer.stats.cache_hits.total())"
+KERNEL = "from inference.engines.cpu.compiling import kernel\n{}\n@kernel\ndef answer():\n    return {}\n"
+RUN = "from inference.engines.cpu.outer import answer; print(answer(), answer.stats.cache_hits.total())"
 
 
 def run(folder, cache, value):
     """A kernel's result, which comes from another file, and how often it was found in the cache."""
-    package = folder / "inference" / "cpu"
+    package = folder / "inference" / "engines" / "cpu"
     if not package.exists():
-        shutil.copytree(ROOT / "inference", package.parent, ignore=shutil.ignore_patterns("__*__", "demo-*"))
-        (package / "outer.py").write_text(KERNEL.format("from inference.cpu import inner", "inner.answer()"))
+        shutil.copytree(
+            ROOT / "inference", folder / "inference", ignore=shutil.ignore_patterns("__*__", "demo-*")
+        )
+        (package / "outer.py").write_text(
+            KERNEL.format("from inference.engines.cpu import inner", "inner.answer()")
+        )
     (package / "inner.py").write_text(KERNEL.format("", value))
     env = os.environ | {"XDG_CACHE_HOME": str(cache)}
     return [*map(int, subprocess.check_output([sys.executable, "-Bc", RUN], cwd=folder, env=env).split())]

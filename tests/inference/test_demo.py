@@ -8,13 +8,14 @@ import pytest
 import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
+from inference.cache.runner import Runner
 from inference.drafter import Drafter
-from inference.engine import Chunk
+from inference.engines.interface import Chunk
 from inference.loading import load_drafter, load_engine, load_verifier
-from inference.models import ModelError, demo
-from inference.models.locate import locate
+from inference.models import ModelError
+from inference.models.sources import demo
+from inference.models.sources.locate import locate
 from inference.pair import StageSpec, check_pair
-from inference.runner import Runner
 from policies import PolicyName
 from tests.inference.test_engines import needs_avx2
 from tests.support.models import assert_greedy

@@ -11,7 +11,7 @@ from inference.distill.session import Design, Session
 from inference.loading import load_drafter, load_verifier
 from inference.models import ModelError
 from inference.models.distilled import CONFIG
-from inference.models.locate import locate
+from inference.models.sources.locate import locate
 from inference.pair import StageSpec, check_pair
 from tests.support.families import FAMILIES, family_model
 from tests.support.gguf_files import random_gguf

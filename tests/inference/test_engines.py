@@ -11,11 +11,11 @@ import torch
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from inference import loading
-from inference._contract import LARGEST_ERROR, check_engine
-from inference.cpu.tile import LANES, SUPPORTED
-from inference.engine import Chunk
+from inference.cache.runner import Runner
+from inference.engines.contract import LARGEST_ERROR, check_engine
+from inference.engines.cpu.tile import LANES, SUPPORTED
+from inference.engines.interface import Chunk
 from inference.pair import StageSpec, check_pair
-from inference.runner import Runner
 from inference.verifier import Verifier
 from protocol import Sampling, VerifyCall, VerifyFeed
 from tests.support.models import assert_greedy, logits_of, random_model, reference, save
@@ -149,7 +149,9 @@ def test_int8_drafts_stay_close_to_their_weights(tiny):
 def test_the_avx2_kernel_too():
     """numba compiles for the CPU that it is told of, so this runs on AVX-512 machines as well."""
     env = os.environ | {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma,+f16c"}
-    check = "from inference.cpu.tile import LANES; assert LANES == 8; import pytest; exit(pytest.main())"
+    check = (
+        "from inference.engines.cpu.tile import LANES; assert LANES == 8; import pytest; exit(pytest.main())"
+    )
     chosen = "(transformers and tuned) or (same_bits and float32) or (fork and tuned)"
     files = [__file__, __file__.replace("test_engines", "test_families")]
     subprocess.run([sys.executable, "-c", check, "-q", *files, "-k", chosen], env=env, check=True)

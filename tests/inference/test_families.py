@@ -11,17 +11,17 @@ from scipy.special import log_softmax
 from transformers import AutoConfig
 
 from inference import loading
-from inference._contract import check_engine
-from inference._portable_pass import Pass
-from inference._recurrence import Recurrence
-from inference._recurrent_runner import runner_for
-from inference.calibration import calibrate
+from inference.cache.recurrent import runner_for
 from inference.drafter import Drafter
-from inference.engine import Chunk
+from inference.engines.contract import check_engine
+from inference.engines.interface import Chunk
+from inference.engines.portable.engine import PortableEngine
+from inference.engines.portable.steps import Pass
+from inference.engines.recurrence import Recurrence
+from inference.engines.timing import calibrate
 from inference.models import ModelError
-from inference.models.locate import locate
+from inference.models.sources.locate import locate
 from inference.pair import StageSpec, check_pair
-from inference.portable import PortableEngine
 from inference.verifier import Verifier
 from tests.inference.test_engines import PATHS, TOKENS, assert_matches, load, needs_avx2, ragged_logits
 from tests.support.families import FAMILIES, FULL, RECURRENT, family_gguf, family_model
@@ -112,7 +112,7 @@ def test_a_quantised_file_matches_transformers(name, tmp_path):
 
 @each_family
 def test_an_expanded_file_is_the_same_model_to_transformers(name, tmp_path, monkeypatch):
-    monkeypatch.setattr("inference.models._sources.CONVERTED", tmp_path / "converted")
+    monkeypatch.setattr("inference.models.sources.CONVERTED", tmp_path / "converted")
     file = family_gguf(tmp_path / "model.gguf", model := family_model(name))
     np.testing.assert_allclose(
         logits_of(reference(locate(file)), TOKENS[0]), logits_of(model, TOKENS[0]), atol=1e-3

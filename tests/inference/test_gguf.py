@@ -9,10 +9,12 @@ import pytest
 import torch
 from transformers import AutoModelForCausalLM
 
-from inference import _memory, loading
-from inference.engine import Chunk
-from inference.models import ModelError, demo
-from inference.models.locate import locate
+from inference import loading
+from inference.engines import memory
+from inference.engines.interface import Chunk
+from inference.models import ModelError
+from inference.models.sources import demo
+from inference.models.sources.locate import locate
 from inference.models.tokenizer import load_tokenizer
 from inference.pair import StageSpec, check_pair
 from tests.inference.test_engines import TOKENS, assert_matches, load, needs_avx2, ragged_logits
@@ -26,7 +28,7 @@ LFS_POINTER = b"version https://git-lfs.github.com/spec/v1\noid sha256:" + b"0" 
 @pytest.fixture(autouse=True)
 def converted(tmp_path, monkeypatch):
     """Where conversions go. Kernels stay in the user's cache."""
-    monkeypatch.setattr("inference.models._sources.CONVERTED", tmp_path / "converted")
+    monkeypatch.setattr("inference.models.sources.CONVERTED", tmp_path / "converted")
     return tmp_path / "converted"
 
 
@@ -239,10 +241,10 @@ def test_the_default_kv_budget_follows_the_model_and_the_node(node_gb, share, to
     save(random_model(), tmp_path)
     (tmp_path / "config.json").write_text(json.dumps(sizes))
     (limit := tmp_path / "memory.max").write_text(f"{node_gb * 2**30}\n")
-    monkeypatch.setattr(_memory, "_CONTAINER_LIMITS", [limit])
+    monkeypatch.setattr(memory, "_CONTAINER_LIMITS", [limit])
     monkeypatch.setattr("os.sysconf", lambda _: 2**30)
     spec = check(tmp_path, node_share=share).verify
-    weight_bytes = 2 * _memory.parameters(spec.shape, spec.width)
+    weight_bytes = 2 * memory.parameters(spec.shape, spec.width)
     assert weight_bytes == pytest.approx(8.04e9, rel=0.01)
     assert loading._kv_bytes(spec, spec.shape, torch.float32, weight_bytes) // (288 * 1024) == pytest.approx(
         tokens, rel=0.01

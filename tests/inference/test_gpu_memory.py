@@ -3,7 +3,7 @@
 import pytest
 from transformers import AutoConfig
 
-from inference._gpu_memory import kv_bytes, weight_bytes
+from inference.engines.gpu_memory import kv_bytes, weight_bytes
 from inference.models import ModelError
 from inference.pair import StageSpec
 from tests.support.models import random_model

@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 from scipy.special import softmax
 from scipy.stats import chisquare
 
-from deployments.api._rules import alone, json_rule, regex_rule
-from inference._grammar import Constraint, Grammars
+from deployments.api.tools.rules import alone, json_rule, regex_rule
 from inference.drafter import Drafter
+from inference.sampler.grammar import Constraint, Grammars
 from protocol import Request, Sampling
 from tests.support.models import EOS, WIDTH, byte_tokenizer
 from tests.support.toys import Rig, chaotic, toy_stages
@@ -153,7 +153,7 @@ def test_masked_sampling_keeps_its_distribution(seeded):
 
 
 def test_that_test_fails_if_the_residual_step_is_broken(monkeypatch):
-    monkeypatch.setattr("inference.sampling.residual", lambda p, q: p)
+    monkeypatch.setattr("inference.sampler.host.residual", lambda p, q: p)
     assert fit(seeded=False) < 1e-6
 
 

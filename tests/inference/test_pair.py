@@ -7,12 +7,12 @@ import sentencepiece
 
 from deployments.api.limits import Limits
 from deployments.api.prompts import Prompts, Served
-from deployments.api.schemas import ChatCompletion, Completion
+from deployments.api.schemas.completions import ChatCompletion, Completion
+from inference.engines.vllm.engine import check_version
 from inference.loading import load_drafter, load_verifier
 from inference.models import ModelError
 from inference.models.tokenizer import load_tokenizer
 from inference.pair import StageSpec, check_pair
-from inference.vllm_engine import check_version
 from tests.support.models import assert_greedy, byte_tokenizer, random_model, save
 from tests.support.shared import ROOT
 from tests.support.toys import Rig
@@ -133,6 +133,6 @@ def test_a_folder_with_tekken_json_beside_mistral_common(converted_too, tmp_path
 
 
 def test_another_version_of_vllm_is_refused(monkeypatch):
-    monkeypatch.setattr("inference.vllm_engine.VERSION", "0.0.1")
+    monkeypatch.setattr("inference.engines.vllm.engine.VERSION", "0.0.1")
     with pytest.raises(ModelError, match="make install-vllm"):
         check_version()

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import torch
 
-from inference.cpu import amx
-from inference.cpu.packing import pack
-from inference.cpu.projections import linear
-from inference.cpu.tile import SUPPORTED
+from inference.engines.cpu import amx
+from inference.engines.cpu.packing import pack
+from inference.engines.cpu.projections import linear
+from inference.engines.cpu.tile import SUPPORTED
 
 pytestmark = [
     pytest.mark.skipif(not SUPPORTED, reason="the tuned path needs an x86 CPU with AVX2"),

@@ -9,15 +9,15 @@ import pytest
 from gguf import GGMLQuantizationType as Type
 from llvmlite import ir
 
-from inference.cpu._quantised import isa, jit
-from inference.cpu._quantised.coarse import COARSE_TYPES
-from inference.cpu._quantised.emitter import I8, I32, Emitter, of
-from inference.cpu._quantised.packing import pack
-from inference.cpu.projections import linear
-from inference.cpu.tile import SUPPORTED
-from inference.models._gguf.blocks import TYPES
-from inference.models._gguf.header import Tensor
-from inference.models._gguf.weights import GgufWeights
+from inference.engines.cpu.projections import linear
+from inference.engines.cpu.quantised import isa, jit
+from inference.engines.cpu.quantised.coarse import COARSE_TYPES
+from inference.engines.cpu.quantised.emitter import I8, I32, Emitter, of
+from inference.engines.cpu.quantised.packing import pack
+from inference.engines.cpu.tile import SUPPORTED
+from inference.models.gguf.blocks import TYPES
+from inference.models.gguf.header import Tensor
+from inference.models.gguf.weights import GgufWeights
 from tests.support.gguf_files import FAST, SCALES, random_rows
 
 pytestmark = pytest.mark.skipif(not SUPPORTED, reason="the tuned path needs an x86 CPU with AVX2")

@@ -9,12 +9,12 @@ from typing import get_args
 import numpy as np
 import pytest
 
-from inference.engine import Chunk
+from inference.engines.interface import Chunk
 from inference.loading import load_drafter, load_verifier
-from inference.models._gguf.file import GgufFile
-from inference.models._gguf.tokenizer import save_tokenizer
-from inference.models.demo import demo_gguf
-from inference.models.locate import locate
+from inference.models.gguf.file import GgufFile
+from inference.models.gguf.tokenizer import save_tokenizer
+from inference.models.sources.demo import demo_gguf
+from inference.models.sources.locate import locate
 from inference.models.tokenizer import load_tokenizer
 from inference.pair import StageSpec, check_pair
 from policies import PolicyName

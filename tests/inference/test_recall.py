@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from inference.drafter import Drafter
-from inference.drafter._recall import Recall
+from inference.drafter.recall import Recall
 from tests.support.toys import Rig, chaotic, toy_stages
 
 

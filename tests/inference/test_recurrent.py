@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from inference._recurrence import UNSETTLED
-from inference._recurrent_runner import runner_for
-from inference.runner import History, Step
+from inference.cache.recurrent import runner_for
+from inference.cache.runner import History, Step
+from inference.engines.recurrence import UNSETTLED
 from protocol import Sampling, VerifyCall, VerifyFeed
 from tests.policies.test_scheduler import plain
 from tests.support.toys import Rig, chaotic, toy_engine, toy_stages

@@ -11,9 +11,9 @@ from scipy.special import softmax
 from scipy.stats import chi2, chisquare
 from transformers.generation import logits_process as hf
 
-from inference import sampling
-from inference.drafter._draft import Draft
-from inference.sampling import adjust, distribution
+from inference.drafter.draft import Draft
+from inference.sampler import host
+from inference.sampler.host import adjust, distribution
 from policies import PolicyName
 from protocol import Outcome, Sampling
 from tests.support.toys import Rig, chaotic, toy_stages
@@ -61,7 +61,7 @@ def test_sampled_output_follows_the_verifier(seeded, variant):
 
 
 def test_that_test_fails_if_the_residual_step_is_broken(monkeypatch):
-    monkeypatch.setattr(sampling, "residual", lambda p, q: p)
+    monkeypatch.setattr(host, "residual", lambda p, q: p)
     assert fit(seeded=False) < 1e-9
 
 
@@ -106,7 +106,7 @@ def test_that_test_fails_if_drafts_are_trimmed_by_their_own_value(monkeypatch):
 
     def with_its_probability(draft, guess, distribution):
         append_drawn(draft, guess, distribution)
-        q = np.frombuffer(distribution, sampling.SUPPORT)
+        q = np.frombuffer(distribution, host.SUPPORT)
         draft.confidences.append(255 if q["probability"][q["token"] == guess.token].sum() > 0.4 else 1)
 
     monkeypatch.setattr(Draft, "append_drawn", with_its_probability)
@@ -116,7 +116,7 @@ def test_that_test_fails_if_drafts_are_trimmed_by_their_own_value(monkeypatch):
 
 
 def test_a_draft_from_a_cut_distribution(monkeypatch):
-    monkeypatch.setattr("inference.candidates.SUPPORT_SIZE", 1)
+    monkeypatch.setattr("inference.drafter.candidates.SUPPORT_SIZE", 1)
     drafter, verifier = toy_stages(lambda _: np.log([0.3, 0.7]), lambda _: np.log([0.6, 0.4]), 2)
     drafter.copy = False
     rig = Rig(drafter, verifier, length=3)
@@ -206,13 +206,13 @@ def test_the_shortcuts_of_a_large_vocabulary_keep_the_released_draw(
         key = _splitmix(_splitmix(np.array([seed], np.uint64)) + position)
         bits = _splitmix(key + (tokens.astype(np.uint64) + 1) * 0x9E3779B97F4A7C15)
         released = tokens[(expected[tokens] / -np.log(((bits >> 12) + 0.5) / 2**52)).argmax()]
-        assert sampling.next_token(logits, settings, position, -1, b"", None) == released
+        assert host.next_token(logits, settings, position, -1, b"", None) == released
 
 
 def test_a_draw_from_a_large_vocabulary():
     weights, places, rng = np.zeros(1500, np.float32), [0, 511, 512, 1030, 1499], np.random.default_rng(0)
     weights[places] = [1, 2, 3, 4, 10]
-    seen = Counter(sampling.draw(weights, rng) for _ in range(4000))
+    seen = Counter(host.draw(weights, rng) for _ in range(4000))
     assert chisquare([seen[place] for place in places], weights[places] * 200).pvalue > 0.001
 
 

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from inference.cpu import _team
+from inference.cache.runner import Runner
 from inference.drafter import Drafter
-from inference.drafter._head import FREQUENT
-from inference.engine import Chunk
-from inference.runner import Runner
+from inference.drafter.head import FREQUENT
+from inference.engines.cpu import team
+from inference.engines.interface import Chunk
 from protocol import DraftCall, DraftFeed, Sampling
 from tests.inference.test_engines import load, needs_avx2, ragged_logits
 from tests.support.models import random_model, save
@@ -42,17 +42,17 @@ def test_a_pass_does_not_wait_for_a_helper_that_never_comes_and_a_late_one_chang
     chunks, free, done = [Chunk([1, 2, 3], 0, [0], 3)], threading.Event(), threading.Event()
     expected, engine.threads = engine.forward(chunks), 2
     engine.forward(chunks)
-    _team._helpers[0].jobs.put((free.wait, ()))
+    team._helpers[0].jobs.put((free.wait, ()))
     logits = engine.forward(chunks)
     free.set()
-    _team._helpers[0].jobs.put((done.set, ()))
+    team._helpers[0].jobs.put((done.set, ()))
     assert done.wait(60) and np.array_equal(logits, expected)
 
 
 def test_helpers_sleep_between_passes(engine):
     engine.threads, done = 2, threading.Event()
     engine.forward([Chunk([1], 0, [0], 1)])
-    _team._helpers[0].jobs.put((done.set, ()))
+    team._helpers[0].jobs.put((done.set, ()))
     done.wait()
     helper = next(thread for thread in threading.enumerate() if thread.name == "pass helper")
     time.sleep(0.2)

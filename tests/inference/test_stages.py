@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from inference.drafter import Drafter
-from inference.drafter._sources import Lookup, Suggestion
-from inference.lookup import LONGEST_MATCH, as_text, lookup
+from inference.drafter.lookup import LONGEST_MATCH, as_text, lookup
+from inference.drafter.sources import Lookup, Suggestion
 from protocol import DraftCall, DraftFeed, Floors, Sampling, VerifyCall, VerifyFeed
 from tests.support.toys import Rig, chaotic, toy_stages
 

@@ -6,12 +6,12 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from deployments.api._rules import alone, regex_rule
-from inference import _torch_sampler
-from inference._grammar import Constraint
-from inference._on_device import DeviceEngine
+from deployments.api.tools.rules import alone, regex_rule
+from inference.cache.runner import Runner
 from inference.drafter import Drafter
-from inference.runner import Runner
+from inference.engines.device import DeviceEngine
+from inference.sampler import device
+from inference.sampler.grammar import Constraint
 from inference.verifier import Verifier
 from tests.inference import test_sampling
 from tests.inference.test_grammar import GRAMMARS
@@ -86,13 +86,13 @@ def test_unseeded_output_follows_the_verifier_unless_the_residual_step_is_broken
     monkeypatch.setattr(test_sampling, "toy_stages", device_stages)
     monkeypatch.setattr(test_sampling, "DRAWS", 1000)
     assert test_sampling.fit(seeded=False) > 0.001
-    drawn = _torch_sampler._drawn
+    drawn = device._drawn
 
     def without_the_residual(logits, draws):
         tokens, plain = drawn(logits, draws), drawn(logits, [draw._replace(support=b"") for draw in draws])
         return torch.where(tokens == torch.tensor([draw.drafted for draw in draws]), tokens, plain)
 
-    monkeypatch.setattr(_torch_sampler, "_drawn", without_the_residual)
+    monkeypatch.setattr(device, "_drawn", without_the_residual)
     assert test_sampling.fit(seeded=False) < 1e-4
 
 

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from transformers import AutoConfig, AutoModelForImageTextToText
 
-from inference._vllm_plan import Planner
-from inference.engine import Chunk
+from inference.engines.interface import Chunk
+from inference.engines.vllm.plan import Planner
 from inference.models import ModelError
 from tests.inference.test_engines import TOKENS, assert_matches, load, ragged_logits
 from tests.support.families import family_gguf, family_model

@@ -4,9 +4,9 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
-from inference._recurrent_runner import runner_for
+from inference.cache.recurrent import runner_for
 from inference.drafter import Drafter
-from inference.sampling import accept
+from inference.sampler.host import accept
 from policies import PolicyName
 from protocol import Sampling
 from tests.support.toys import Rig, chaotic, toy_engine, toy_stages

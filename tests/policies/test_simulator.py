@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 from policies import PolicyName
+from policies.adaptive.lengths import choose
 from policies.costs import KNOTS, Contention, PassCost, passes_of
-from policies.lengths import choose
+from policies.costs.profile import Profile
 from policies.paper.models import PAIRS, System
 from policies.paper.plan import plan
-from policies.profile import Profile
 from policies.simulator import simulate
-from policies.state import Stage
+from policies.state import StageState
 from policies.tasks import Task, column, generate
 from protocol import Pass
 
@@ -142,9 +142,9 @@ def test_costs_follow_the_passes_that_are_run():
 
 
 def test_lengths_follow_each_sequences_acceptance_and_the_kernels_steps():
-    draft = Stage(PassCost(1e-4 + 1e-6 * KNOTS, [0, 0, 0]))
-    sloped = Stage(PassCost(0.02 + 0.001 * KNOTS, [0, 0, 0]))
+    draft = StageState(PassCost(1e-4 + 1e-6 * KNOTS, [0, 0, 0]))
+    sloped = StageState(PassCost(0.02 + 0.001 * KNOTS, [0, 0, 0]))
     poor, fair, good = choose(np.array([0.02, 0.6, 0.95]), 0, 100, draft, sloped, 8).lengths
     assert 0 == poor < fair < good
-    stepped = Stage(PassCost(np.where(KNOTS <= 5, 0.02, 0.01 * KNOTS), [0, 0, 0]))
+    stepped = StageState(PassCost(np.where(KNOTS <= 5, 0.02, 0.01 * KNOTS), [0, 0, 0]))
     assert choose(np.array([0.9]), 0, 100, draft, stepped, 8).lengths.tolist() == [4]

@@ -14,7 +14,7 @@ from deployments.controller import Controller, StageHandle
 from deployments.gateway import Gateway
 from deployments.lanes import Lane, Lanes
 from deployments.stage import StageServer
-from inference._grammar import Grammars
+from inference.sampler.grammar import Grammars
 from monitoring.metrics import GatewayMetrics
 from policies.state import Options
 from tests.support.client import Client, eventually

@@ -7,9 +7,9 @@ from itertools import count
 import numpy as np
 from msgspec.structs import replace
 
-from inference._recurrence import UNSETTLED
-from inference._recurrent_runner import runner_for
+from inference.cache.recurrent import runner_for
 from inference.drafter import Drafter
+from inference.engines.recurrence import UNSETTLED
 from inference.verifier import Verifier
 from policies.costs import KNOTS, PassCost, passes_of
 from policies.scheduler import AT_ONCE, Scheduler

@@ -1,0 +1,45 @@
+"""`tandem serve`."""
+
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+
+def parse_settings(words: list[str], draft: str | None) -> dict[str, str]:
+    given = [("draft.model", draft)] if draft else []
+    for index, word in enumerate(words):
+        key, equals, value = word.partition("=")
+        if equals and "/" not in key:  # a path may have "=" in it
+            given.append((key, value))
+        elif index == 0:
+            given.append(("verify.model", word))
+        else:
+            raise ValueError(f"{word!r} is not KEY=VALUE. The model goes first, and a draft after --draft.")
+    settings: dict[str, str] = {}
+    for key, value in given:
+        if settings.setdefault(key, value) != value:
+            raise ValueError(f"{key} is given twice: as {settings[key]!r} and as {value!r}.")
+    return settings
+
+
+def serve(
+    words: Annotated[
+        list[str] | None,
+        Argument(
+            metavar="[MODEL] [KEY=VALUE]...",
+            help="The verify model (a hub name, a folder, a GGUF file or demo), and then any settings.",
+        ),
+    ] = None,
+    draft: Annotated[
+        str | None, Option(help="The draft model.", show_default="lookup, or a demo's own")
+    ] = None,
+    address: Annotated[
+        str | None, Option(help="Join this Ray cluster.", show_default="start one here")
+    ] = None,
+    verbose: Annotated[bool, Option("--verbose", "-v", help="Show Ray's logs too.")] = False,
+) -> None:
+    """Serve a model over the OpenAI API, until Ctrl-C."""
+    settings = parse_settings(words or [], draft)
+    from cluster.console.foreground import run
+
+    raise Exit(run(settings, address, verbose))

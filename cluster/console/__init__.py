@@ -1,0 +1,101 @@
+"""What `serve run` needs when a person runs it: Ray, the HTTP port, a drain and an exit status."""
+
+import contextlib
+import os
+import socket
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import click
+import ray
+from ray import serve
+from ray.dashboard.modules.dashboard_sdk import parse_runtime_env_args
+
+from cluster.console.announcement import DEFAULT_HOST as DEFAULT_HOST
+from cluster.console.announcement import DEFAULT_PORT as DEFAULT_PORT
+from cluster.console.announcement import await_health, listening_on, summary
+from cluster.console.signals import on_stop
+from cluster.local import start_local
+from cluster.settings import Settings, SettingsError
+
+
+def _check_port(host: str, port: int) -> None:
+    try:
+        socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET).close()
+    except OSError as error:
+        raise SettingsError(
+            f"Can't listen on {host}:{port}: {error.strerror}. Set `host` or `port`."
+        ) from error
+
+
+def _flags() -> dict[str, Any]:
+    """The options that `serve run` was given."""
+    context = click.get_current_context(silent=True)
+    return context.params if context else {}
+
+
+@contextlib.contextmanager
+def _honest_exit_status() -> Iterator[None]:
+    """When a replica can't start, `serve run` prints why and then exits with 0."""
+    try:
+        yield
+    except SystemExit as end:
+        if not end.code and isinstance(end.__context__, Exception):
+            raise SystemExit("Tandem stopped on the error above.") from None
+        raise
+
+
+def _drain_on_signals(ready: threading.Event) -> None:
+    """Serve's own shutdown kills its proxy at once, and every stream with it. Deleting the
+    application first lets them finish."""
+    name = _flags().get("name")
+
+    def stop(*_: object) -> None:
+        on_stop()
+        if ready.is_set() and name:
+            print("Letting open streams finish. Ctrl-C again ends them.", flush=True)
+            with contextlib.suppress(TimeoutError):
+                serve.delete(name)
+        raise KeyboardInterrupt
+
+    if threading.current_thread() is threading.main_thread():
+        on_stop(stop)
+
+
+def start_ray(settings: Settings, address: str | None, **options: Any) -> None:
+    if address:
+        ray.init(address=address, namespace="serve", **options)
+    else:
+        _check_port(*listening_on(settings))
+        start_local(settings.lanes, namespace="serve", **options)
+
+
+def connect(settings: Settings) -> None:
+    """`serve run` would call ray.init only after the builder, which needs to see the nodes."""
+    if context := click.get_current_context(silent=True):
+        context.with_resource(_honest_exit_status())
+    flags = _flags()
+    runtime_env = parse_runtime_env_args(*map(flags.get, ("runtime_env", "runtime_env_json", "working_dir")))
+    address = flags.get("address") or os.environ.get("RAY_ADDRESS")
+    start_ray(
+        settings, address, runtime_env=runtime_env, _metrics_export_port=flags.get("metrics_export_port")
+    )
+
+
+def start_http(settings: Settings, **options: Any) -> None:
+    host, port = listening_on(settings)
+    # On the head only: a stream through a proxy on the edge node would end with that node.
+    serve.start(http_options={"host": host, "port": port}, proxy_location="HeadOnly", **options)
+
+
+def open_http(settings: Settings) -> None:
+    start_http(settings)
+    _drain_on_signals(ready := threading.Event())
+
+    def announce() -> None:
+        await_health(settings)
+        ready.set()
+        print(summary(settings), flush=True)
+
+    threading.Thread(target=announce, daemon=True).start()

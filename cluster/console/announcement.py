@@ -1,0 +1,82 @@
+"""What a person is told once the cluster answers: what runs, how much it holds, and a request to try."""
+
+import http.client
+import json
+import shlex
+import time
+from typing import Any
+
+from cluster.settings import Settings
+from inference.models.sources.locate import LOOKUP
+
+DEFAULT_HOST, DEFAULT_PORT = "127.0.0.1", 8000
+_POLL_S, _TIMEOUT_S = 0.2, 2
+_DRAFTER_WAIT_S = 120  # it may be compiling too. One that takes longer is reported as not up
+
+
+def listening_on(settings: Settings) -> tuple[str, int]:
+    return settings.host or DEFAULT_HOST, settings.port or DEFAULT_PORT
+
+
+def _reachable_at(settings: Settings) -> tuple[str, int]:
+    host, port = listening_on(settings)
+    return DEFAULT_HOST if host in ("0.0.0.0", "::") else host, port
+
+
+def _get(settings: Settings, path: str) -> bytes:
+    """Empty, unless the answer is 200."""
+    connection = http.client.HTTPConnection(*_reachable_at(settings), timeout=_TIMEOUT_S)
+    key = settings.api_key.get_secret_value() if settings.api_key else ""
+    try:
+        connection.request("GET", path, headers={"Authorization": f"Bearer {key}".encode()})
+        response = connection.getresponse()
+        return response.read() if response.status == 200 else b""
+    except (OSError, ValueError, http.client.HTTPException):
+        return b""
+    finally:
+        connection.close()
+
+
+def await_health(settings: Settings) -> None:
+    # Until Serve has a route, a request would hang.
+    while not (b'"/"' in _get(settings, "/-/routes") and _get(settings, "/health")):
+        time.sleep(_POLL_S)
+
+
+def _replicas(settings: Settings) -> dict[str, Any]:
+    """Lane 0's stages, once the drafter is up as well."""
+    deadline = time.monotonic() + _DRAFTER_WAIT_S
+    while True:
+        stages = json.loads(_get(settings, "/status") or "{}").get("stages", {})
+        replicas = {name: lanes[0] for name, lanes in stages.items()}
+        if all(replica["up"] for replica in replicas.values()) or time.monotonic() > deadline:
+            return replicas
+        time.sleep(_POLL_S)
+
+
+def _stage_lines(name: str, model: str | None, replica: dict[str, Any]) -> list[str]:
+    lines = [f"  {name + ':':8}{model}"]
+    if not replica.get("up"):
+        return [*lines, "not up yet"]
+    if replica["engine"] == LOOKUP:
+        return lines
+    memory = f"{replica['memory_bytes'] / 2**20:,.0f} MB in memory"
+    context = f"a context of {replica['context']:,} tokens; KV for {replica['kv_tokens']:,} in all"
+    if states := replica["recurrent_states"]:
+        context += f"; recurrent states for {states:,} sequences"
+    return [*lines, replica["engine"], f"{memory}; {context}"]
+
+
+def summary(settings: Settings) -> str:
+    (host, port), replicas = _reachable_at(settings), _replicas(settings)
+    url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+    stages = [
+        f"\n{'':10}".join(_stage_lines(name, stage.model, replicas.get(name, {})))
+        for name, stage in (("verify", settings.verify), ("draft", settings.draft))
+    ]
+    messages = [{"role": "user", "content": "Why is the sky blue?"}]
+    body = {"model": settings.verify.model, "messages": messages, "temperature": 0, "max_tokens": 100}
+    key = ' -H "Authorization: Bearer $KEY"' if settings.api_key else ""
+    headers = f"{key} -H 'Content-Type: application/json'"
+    request = f"curl {url}/v1/chat/completions{headers} -d {shlex.quote(json.dumps(body))}"
+    return "\n".join(["", f"Tandem is ready at {url}/", *stages, "", request, ""])

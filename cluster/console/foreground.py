@@ -1,0 +1,130 @@
+"""Runs the cluster in a terminal, for `tandem serve`: progress, one summary, and a quiet end."""
+
+import io
+import logging
+import os
+import re
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import chdir, contextmanager, suppress
+from typing import Any
+
+from rich.console import Console
+from rich.progress import Progress, SpinnerColumn, TimeElapsedColumn
+
+from cluster.console.signals import on_stop
+from cluster.settings import SettingsError
+from inference.models import ModelError
+
+_APPLICATION = "default"  # as `serve run` names it, so that either command replaces the other's
+
+
+class _Terminal:
+    """Shows our own lines always. Unless asked for, Ray's are hidden while it starts and stops."""
+
+    def __init__(self, verbose: bool) -> None:
+        self.verbose, self.log_level = verbose, "INFO" if verbose else "ERROR"
+        self._console = Console(file=sys.stderr, markup=False, highlight=False, emoji=False, soft_wrap=True)
+        self._streams = sys.stdout, sys.stderr
+
+    def say(self, text: str) -> None:
+        self._console.print(text)
+
+    @contextmanager
+    def step(self, text: str) -> Iterator[None]:
+        if self._console.is_terminal and not self.verbose:
+            columns = (SpinnerColumn(), text, TimeElapsedColumn())
+            with Progress(
+                *columns, console=self._console, redirect_stdout=False, redirect_stderr=False
+            ) as bar:
+                bar.add_task(text, total=None)
+                yield
+        else:
+            self.say(text)
+            yield
+
+    def hide_rays_output(self) -> None:
+        if not self.verbose:
+            sys.stdout = sys.stderr = io.StringIO()
+            logging.disable(logging.CRITICAL)
+
+    def show_rays_output(self) -> None:
+        sys.stdout, sys.stderr = self._streams
+        logging.disable(logging.NOTSET)
+
+
+def _cause(failure: RuntimeError) -> str:
+    """Serve only says which deployments failed. The last error in a replica's traceback says why."""
+    from ray import serve
+
+    application = serve.status().applications.get(_APPLICATION)
+    messages = "\n".join(each.message for each in application.deployments.values()) if application else ""
+    errors = re.findall(r"^[\w.]*(?:Error|Exception): (?!Traceback)(.*)", messages, re.MULTILINE)
+    return f"{errors[-1] if errors else failure} (--verbose shows Ray's logs.)"
+
+
+def _deploy(args: dict[str, Any], address: str | None, terminal: _Terminal) -> str:
+    """Returns the summary, once the cluster answers."""
+    with terminal.step("Checking the models"):
+        from ray import serve
+
+        from cluster import builder, console
+        from cluster.console.announcement import await_health, summary
+        from cluster.local import empty_folder
+        from cluster.placement import await_nodes
+
+        settings, pair = builder.check(args)
+    terminal.hide_rays_output()
+    logs = {"log_level": terminal.log_level}
+    with terminal.step("Joining Ray" if address else "Starting Ray"):
+        with chdir(empty_folder()):
+            console.start_ray(settings, address)
+        await_nodes(settings.lanes, settings.placement_s)
+        application = builder.application_for(settings, pair, terminal.log_level)
+        console.start_http(settings, logging_config=logs)
+    with terminal.step("Loading the models (a first start also compiles kernels)"):
+        try:
+            serve.run(application, name=_APPLICATION, logging_config=logs)
+        except BaseException as failure:
+            cause = _cause(failure) if isinstance(failure, RuntimeError) else None
+            serve.delete(_APPLICATION, _blocking=False)  # or a cluster that we joined would go on trying
+            if cause:
+                raise ModelError(cause) from None
+            raise
+        await_health(settings)
+        return summary(settings)
+
+
+def _drain(terminal: _Terminal) -> None:
+    """Serve's own shutdown would kill its proxy at once, and every stream with it."""
+    from ray import serve
+
+    terminal.hide_rays_output()
+    with terminal.step("Letting open streams finish; Ctrl-C again ends them"), suppress(TimeoutError):
+        serve.delete(_APPLICATION)
+
+
+def run(args: dict[str, Any], address: str | None, verbose: bool) -> int:
+    """Returns the exit status."""
+    terminal = _Terminal(verbose)
+    on_stop()
+    try:
+        text = _deploy(args, address or os.environ.get("RAY_ADDRESS"), terminal)
+        on_stop()  # Ray has taken SIGTERM for itself, and would abort
+        with suppress(KeyboardInterrupt):
+            terminal.show_rays_output()
+            print(text, flush=True)
+            while True:
+                signal.pause()
+        _drain(terminal)
+    except KeyboardInterrupt:
+        pass
+    except (SettingsError, ModelError, ConnectionError) as error:
+        terminal.say(f"Tandem can't start. {error}")
+        return 1
+    except BaseException:
+        terminal.show_rays_output()
+        raise
+    terminal.say("Tandem has stopped.")
+    return 0

@@ -1,0 +1,1 @@
+from deployments.api.answer.choice import Choice, Delta, Piece

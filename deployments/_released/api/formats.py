@@ -1,0 +1,1 @@
+from deployments.api.answer.formats import ChatFormat, Json, TextFormat, usage

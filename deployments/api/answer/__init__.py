@@ -1,0 +1,128 @@
+"""The response to one completion request, whole or as server-sent events."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator, Sequence
+from functools import partial
+from itertools import zip_longest
+from typing import Any
+
+from fastapi import Response
+from fastapi.responses import StreamingResponse
+from starlette.types import Receive, Scope, Send
+
+from deployments.api.answer.choice import Choice
+from deployments.api.answer.reading import Reading
+from deployments.api.answer.writers import CompletionWriter, Writer
+from deployments.api.errors import ApiError, json_response
+from deployments.api.schemas.completions import ChatCompletion, Completion
+from deployments.lanes import Generation, Lanes
+from protocol import Output, Request
+
+# Each write costs Serve's proxy about a millisecond of CPU, which the stages could use. So the
+# gateway writes at most this often, over all streams, and a chunk carries what came meanwhile.
+WRITES_PER_S = 100
+FASTEST_WRITE_S, SLOWEST_WRITE_S = 0.04, 0.1  # for one stream
+_KEEP_ALIVE_S = 5.0  # proxies hang up on a stream that is silent for long, as while a long prompt is read
+
+
+class Answer(Response):
+    """Generates from the moment that it is made, and stops however its connection ends."""
+
+    def __init__(
+        self,
+        lanes: Lanes,
+        tokenizer: Any,
+        body: Completion | ChatCompletion,
+        requests: list[Request],
+        model: str,
+        readings: Sequence[Reading] = (),
+        writer: Writer | None = None,
+    ) -> None:
+        super().__init__()
+        self._lanes, self._streams = lanes, body.stream
+        self._writer = writer or CompletionWriter(tokenizer, body, model)
+        self._prompt_tokens = sum(len(request.tokens) for request in requests[:: body.n])
+        text, echo = isinstance(body, Completion), isinstance(body, Completion) and body.echo
+        choice = partial(Choice, tokenizer, continues=text, echo=echo, generate=body.max_tokens != 0)
+        self._choices = [
+            choice(request, body.stops, reading=reading)
+            for request, reading in zip_longest(requests, readings)
+        ]
+        self._news, self._done = asyncio.Event(), asyncio.Event()
+        self._error: ApiError | None = None
+        self._generations = [Generation(r, partial(self._add, index)) for index, r in enumerate(requests)]
+        for generation in self._generations:
+            lanes.submit(generation)
+
+    def _add(self, index: int, output: Output) -> None:
+        choice = self._choices[index]
+        if output.error:
+            self._error = ApiError(503 if self._lanes.ready == 0 else 500, output.error)
+            self._lanes.metrics.errors["failed"].inc()
+            self._cancel()
+        else:
+            choice.add(output)
+            if choice.finish:
+                self._lanes.finish(self._generations[index])
+        if self._error or (choice.finish and all(other.finish for other in self._choices)):
+            self._done.set()
+        self._news.set()
+
+    def _cancel(self) -> None:
+        for generation in self._generations:
+            self._lanes.cancel(generation)
+
+    async def _events(self) -> AsyncIterator[str]:
+        writer, opened, done = self._writer, False, False
+        while not done:
+            try:
+                await asyncio.wait_for(self._news.wait(), _KEEP_ALIVE_S)
+            except TimeoutError:
+                yield ": keep-alive\n\n"
+                continue
+            self._news.clear()
+            done, events = self._done.is_set(), ""
+            deltas = [
+                (index, delta) for index, choice in enumerate(self._choices) if (delta := choice.take())
+            ]
+            if (deltas or done) and not opened:
+                events, opened = writer.opening(self._choices, self._prompt_tokens), True
+            events += "".join(writer.more(index, self._choices[index], delta) for index, delta in deltas)
+            if done:
+                events += (
+                    writer.failure(self._error)
+                    if self._error
+                    else writer.closing(self._choices, self._prompt_tokens)
+                )
+            if events:
+                yield events
+                if not done:
+                    pause = min(max(self._lanes.load / WRITES_PER_S, FASTEST_WRITE_S), SLOWEST_WRITE_S)
+                    with contextlib.suppress(TimeoutError):
+                        await asyncio.wait_for(self._done.wait(), pause)
+
+    async def _whole(self, receive: Receive) -> Response:
+        hang_up = asyncio.ensure_future(receive())  # the body is read, so only that can come
+        hang_up.add_done_callback(lambda _: self._done.set())
+        try:
+            await self._done.wait()
+        finally:
+            hang_up.cancel()
+        if self._error:
+            return self._writer.refusal(self._error)
+        if not all(choice.finish for choice in self._choices):
+            return Response(status_code=499)
+        deltas = [delta for choice in self._choices if (delta := choice.take())]
+        return json_response(self._writer.whole(self._choices, deltas, self._prompt_tokens))
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        try:
+            if self._streams:
+                headers = {"Cache-Control": "no-cache", "X-Accel-Buffering": "no"}
+                response: Response = StreamingResponse(self._events(), 200, headers, "text/event-stream")
+            else:
+                response = await self._whole(receive)
+            await response(scope, receive, send)
+        finally:
+            self._cancel()

@@ -1,0 +1,96 @@
+"""An answer in the form of Anthropic's Messages API."""
+
+import json
+import uuid
+from collections.abc import Sequence
+
+from fastapi import Response
+
+from deployments.api.answer.choice import Choice, Delta
+from deployments.api.answer.writers import BlockWriter, named_event
+from deployments.api.errors import ApiError
+from deployments.api.schemas.body import Json
+from deployments.api.tools.reply import Block
+
+_PATH = "/v1/messages"
+_DELTAS = {
+    "reasoning": ("thinking_delta", "thinking"),
+    "text": ("text_delta", "text"),
+    "call": ("input_json_delta", "partial_json"),
+}
+_STOP_REASONS = {"stop": "end_turn", "length": "max_tokens", "tool_calls": "tool_use"}
+
+
+def _content(block: Block, text: str) -> Json:
+    if block.kind == "reasoning":
+        return {"type": "thinking", "thinking": text, "signature": ""}
+    if block.kind == "text":
+        return {"type": "text", "text": text}
+    try:
+        return {
+            "type": "tool_use",
+            "id": block.call_id,
+            "name": block.name,
+            "input": json.loads(text or "{}"),
+        }
+    except (ValueError, RecursionError):  # it was cut short, and `input` can only be an object
+        return {"type": "text", "text": f"{block.name}({text}"}
+
+
+def _usage(choice: Choice, prompt_tokens: int) -> Json:
+    """Here `input_tokens` leaves out the cached ones."""
+    cache = {"cache_read_input_tokens": choice.cached, "cache_creation_input_tokens": 0}
+    return {"input_tokens": prompt_tokens - choice.cached, "output_tokens": choice.tokens} | cache
+
+
+class MessageWriter(BlockWriter):
+    def __init__(self, model: str) -> None:
+        super().__init__()
+        self._head = {"id": f"msg_{uuid.uuid4().hex}", "type": "message", "role": "assistant", "model": model}
+
+    def _opened(self, block: Block) -> str:
+        return named_event(
+            {"type": "content_block_start", "index": self._index, "content_block": _content(block, "")}
+        )
+
+    def _grew(self, block: Block, text: str) -> str:
+        kind, field = _DELTAS[block.kind]
+        return named_event(
+            {"type": "content_block_delta", "index": self._index, "delta": {"type": kind, field: text}}
+        )
+
+    def _closed(self, block: Block) -> str:
+        return named_event({"type": "content_block_stop", "index": self._index})
+
+    def _stop(self, choice: Choice) -> Json:
+        reason = "stop_sequence" if choice.stop_string else _STOP_REASONS[self.finish or "stop"]
+        return {"stop_reason": reason, "stop_sequence": choice.stop_string}
+
+    def opening(self, choices: Sequence[Choice], prompt_tokens: int) -> str:
+        empty: Json = {"content": [], "stop_reason": None, "stop_sequence": None}
+        message = self._head | empty | {"usage": _usage(choices[0], prompt_tokens)}
+        return named_event({"type": "message_start", "message": message})
+
+    def closing(self, choices: Sequence[Choice], prompt_tokens: int) -> str:
+        last = {
+            "type": "message_delta",
+            "delta": self._stop(choices[0]),
+            "usage": _usage(choices[0], prompt_tokens),
+        }
+        return named_event(last) + named_event({"type": "message_stop"})
+
+    def failure(self, error: ApiError) -> str:
+        return named_event(error.for_path(_PATH).body)
+
+    def refusal(self, error: ApiError) -> Response:
+        return error.for_path(_PATH).response()
+
+    def whole(self, choices: Sequence[Choice], deltas: Sequence[Delta], prompt_tokens: int) -> Json:
+        self.more(0, choices[0], deltas[0])
+        content = [_content(block, text) for block, text in self.blocks.items()]
+        return (
+            self._head
+            | {"content": content}
+            | self._stop(choices[0])
+            | {"usage": _usage(choices[0], prompt_tokens)}
+        )

@@ -1,0 +1,251 @@
+"""From a request body to the sequences that it asks for, within the limits."""
+
+import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from msgspec import structs
+
+from deployments.api.answer.reading import Echo, Reading
+from deployments.api.errors import ApiError
+from deployments.api.limits import Limits
+from deployments.api.prompts.chat import Chat
+from deployments.api.prompts.constraints import Constraints
+from deployments.api.prompts.encoder import Encoder
+from deployments.api.schemas.completions import ChatCompletion, Completion, Generate
+from deployments.api.tools.dialects import MIDDLE_ENDS, MIDDLE_FORMATS
+from deployments.api.tools.reply import Syntax
+from inference.sampler.grammar import Grammars
+from protocol import Request, Sampling
+
+_SHARED = (
+    "temperature", "top_p", "top_k", "min_p", "presence_penalty", "frequency_penalty",
+    "repetition_penalty", "logit_bias",
+)  # fmt: skip
+_SEED_STRIDE = 0x9E3779B97F4A7C15  # so that choice 1 of seed 7 is not choice 0 of seed 8
+
+
+@dataclass(frozen=True)
+class Served:
+    names: tuple[str, ...]  # the first is the one that /v1/models leads with
+    width: int
+    context: int
+    end_tokens: tuple[int, ...]
+    sampling_defaults: tuple[tuple[str, float], ...] = ()  # for the fields that a request leaves out
+    split_reasoning: bool = False  # even where a request does not ask for that
+    parse_control_tokens: bool = False  # in user and tool messages
+
+
+class _Prepared(NamedTuple):
+    requests: list[Request]  # one a choice, in the order of the choices' indices
+    readings: list[Reading]  # likewise
+
+
+@contextmanager
+def _valid_unicode(param: str) -> Iterator[None]:
+    try:
+        yield
+    except UnicodeError as error:
+        raise ApiError(400, "The request is not valid Unicode.", param) from error
+
+
+def _salt(text: str) -> bytes:
+    """A stage takes it for the key of a block before the first. No true block's key can equal it."""
+    return hashlib.blake2b(
+        text.encode(errors="surrogatepass"), digest_size=16, person=b"salt"
+    ).digest() * bool(text)
+
+
+class Prompts:
+    def __init__(self, tokenizer: Any, served: Served, limits: Limits) -> None:
+        self.tokenizer, self.served, self.limits = tokenizer, served, limits
+        self._encoder, self._longest_token = Encoder(tokenizer), max(map(len, tokenizer.get_vocab()))
+        self._chat = Chat(tokenizer, self._encoder, served.parse_control_tokens)
+        grammars = Grammars(tokenizer.backend_tokenizer.to_str, served.width, served.end_tokens)
+        self._constraints = Constraints(grammars, limits, served.end_tokens)
+
+    def _check_model(self, model: str | None) -> None:
+        if model and model not in self.served.names:
+            message = (
+                f"{model[:80]!r} is not served here. Ask for {self.served.names[0]!r}, or set `aliases`."
+            )
+            raise ApiError(404, message, "model", "model_not_found")
+
+    def check(self, body: Generate) -> int:
+        """Whatever can be refused without tokenising. Returns the number of sequences."""
+        limits = self.limits
+        self._check_model(body.model)
+        count = body.n * (len(self._listed(body)) if isinstance(body, Completion) else 1)
+        for param, what, value, limit in (
+            ("n", "n", body.n, limits.n),
+            ("prompt", "choices", count, min(limits.choices, limits.queue_depth)),
+            ("stop", "stop_strings", len(body.stops), limits.stop_strings),
+            ("stop_token_ids", "stop_strings", len(body.stop_token_ids), limits.stop_strings),
+            ("stop", "stop_length", max(map(len, body.stops), default=0), limits.stop_length),
+            ("logit_bias", "logit_bias", len(body.logit_bias) * count, limits.logit_bias),
+        ):
+            if value > limit:
+                raise ApiError(400, f"{param!r} is over limits.{what}: {value} against {limit}.", param)
+        if body.max_tokens == 0 and not (isinstance(body, Completion) and body.echo):
+            raise ApiError(400, "'max_tokens' must be at least 1, unless 'echo' is set.", "max_tokens")
+        if body.max_tokens is not None and body.min_tokens > body.max_tokens:
+            raise ApiError(400, "'min_tokens' is above 'max_tokens'.", "min_tokens")
+        self._check_ids(list(body.logit_bias), "logit_bias")
+        self._check_ids(body.stop_token_ids, "stop_token_ids")
+        return count
+
+    def _check_ids(self, ids: list[int], param: str) -> None:
+        if ids and max(ids) >= self.served.width:
+            raise ApiError(
+                400, f"{param!r} has a token id above {self.served.width - 1}, the model's last.", param
+            )
+
+    @staticmethod
+    def _listed(body: Completion) -> list[Any]:
+        prompt = body.prompt
+        return [prompt] if isinstance(prompt, str) or not prompt or isinstance(prompt[0], int) else prompt
+
+    @staticmethod
+    def _too_long(size: str, most: int, param: str) -> ApiError:
+        # Client libraries look for these words.
+        message = f"The prompt has {size} tokens, and the maximum context length allows {most}."
+        return ApiError(400, message, param, "context_length_exceeded")
+
+    def _check_text(self, text: str, most: int, param: str) -> str:
+        if len(text) > most * self._longest_token:
+            raise self._too_long(f"over {most}", most, param)
+        return text
+
+    def _check_tokens(self, tokens: list[int], most: int, param: str) -> list[int]:
+        if not tokens:
+            raise ApiError(400, "The prompt is empty.", param)
+        if len(tokens) > most:
+            raise self._too_long(str(len(tokens)), most, param)
+        self._check_ids(tokens, param)
+        return tokens
+
+    def _encode(self, text: str, add_special_tokens: bool) -> list[int]:
+        bos = self.tokenizer.bos_token
+        return self._encoder.encode(text, add_special_tokens and not (bos and text.startswith(bos)))
+
+    def _known(self, spellings: tuple[str, ...]) -> list[int]:
+        found = map(self.tokenizer.backend_tokenizer.token_to_id, spellings)
+        return [token for token in found if token is not None and token < self.served.width]
+
+    def _around_the_middle(self, prompt: str | list[int], body: Completion) -> list[int]:
+        markers = next(
+            (known for form in MIDDLE_FORMATS if len(known := self._known(form)) == len(form)), None
+        )
+        if not markers:
+            raise ApiError(400, "'suffix' needs a model with fill-in-the-middle tokens.", "suffix")
+        if body.echo:
+            raise ApiError(400, "'suffix' can't be used with 'echo'.", "suffix")
+        before, between, after = markers
+        prefix = self._encoder.encode(prompt) if isinstance(prompt, str) else prompt
+        start = [
+            token
+            for token in self._encode("", body.add_special_tokens)
+            if token == self.tokenizer.bos_token_id
+        ]
+        return [*start, before, *prefix, between, *self._encoder.encode(body.suffix), after]
+
+    def _text_prompt(self, prompt: str | list[int], body: Completion, most: int) -> list[int]:
+        if isinstance(prompt, str):
+            self._check_text(prompt + body.suffix, most, "prompt")
+        if body.suffix:
+            prompt = self._around_the_middle(prompt, body)
+        tokens = self._encode(prompt, body.add_special_tokens) if isinstance(prompt, str) else prompt
+        return self._check_tokens(tokens, most, "prompt")
+
+    def _sampling(self, body: Completion | ChatCompletion, ends: list[int]) -> Sampling:
+        """What all its choices share."""
+        defaults = {
+            name: value for name, value in self.served.sampling_defaults if name not in body.model_fields_set
+        }
+        logprobs = (
+            body.logprobs if isinstance(body, Completion) else body.top_logprobs if body.logprobs else None
+        )
+        settings: dict[str, Any] = {name: getattr(body, name) for name in _SHARED} | defaults
+        return Sampling(
+            **settings,
+            logprobs=logprobs,
+            score_prompt=isinstance(body, Completion) and body.echo and logprobs is not None,
+            cache_salt=_salt(body.cache_salt),
+            min_tokens=body.min_tokens,
+            end_tokens=ends if body.min_tokens else [],
+        )
+
+    def _splits_reasoning(self, body: ChatCompletion) -> bool:
+        """A client that reads only `content` must still find all of the text there."""
+        asked = body.include_reasoning is not None or body.reasoning_effort or body.thinking_token_budget
+        return bool(self.served.split_reasoning or asked or body.offered or body.outputs)
+
+    def _read_chat(self, body: ChatCompletion, most: int) -> tuple[list[int], Reading]:
+        text = self._check_text(self._chat.render(body), most, "messages")
+        syntax = self._chat.syntax(body, text) if self._splits_reasoning(body) else Syntax()
+        markers = self._encoder.markers(
+            bool(syntax.reasoning or syntax.calls), body.stops, not body.skip_special_tokens
+        )
+        tokens = self._check_tokens(self._encoder.encode_chat(text), most, "messages")
+        return tokens, Reading.of(body, markers, syntax)
+
+    def _read_text(self, prompt: str | list[int], body: Completion, most: int) -> tuple[list[int], Reading]:
+        tokens = self._text_prompt(prompt, body, most)
+        reading = Reading.of(
+            body, self._encoder.markers(False, body.stops, not body.skip_special_tokens), Syntax()
+        )
+        if body.echo:
+            sent = prompt if isinstance(prompt, str) else None
+            reading = replace(reading, echo=Echo.of(self.tokenizer, tokens, sent, reading.show_special))
+        return tokens, reading
+
+    def _prepare(self, body: Completion | ChatCompletion, context: int) -> _Prepared:
+        most = min(context - 1, self.limits.prompt_tokens or context)
+        if isinstance(body, ChatCompletion):
+            prompts, model_ends = [self._read_chat(body, most)], list(self.served.end_tokens)
+        else:
+            prompts = [self._read_text(prompt, body, most) for prompt in self._listed(body)]
+            model_ends = [*self.served.end_tokens, *self._known(MIDDLE_ENDS if body.suffix else ())]
+        _, first = prompts[0]
+        grammar = self._constraints.grammar(body, first.syntax, first.markers)
+        for name in ("ignore_eos", "min_tokens"):
+            if grammar and getattr(body, name):
+                raise ApiError(
+                    400, f"{name!r} can't be used with a schema or tools, which decide the end.", name
+                )
+
+        ends = [*(() if body.ignore_eos else model_ends), *body.stop_token_ids]
+        shared, prepared = self._sampling(body, ends), _Prepared([], [])
+        wanted = context if body.max_tokens is None else max(body.max_tokens, 1)
+        for tokens, reading in prompts:
+            for choice in range(body.n):
+                seed = None if body.seed is None else (body.seed + choice * _SEED_STRIDE) % 2**64
+                sampling = structs.replace(shared, seed=seed, prompt_length=len(tokens), grammar=grammar)
+                prepared.requests.append(
+                    Request(0, tokens, min(wanted, context - len(tokens)), sampling, ends)
+                )
+                prepared.readings.append(reading)
+        return prepared
+
+    def prepare(self, body: Completion | ChatCompletion, context: int) -> _Prepared:
+        with _valid_unicode("messages" if isinstance(body, ChatCompletion) else "prompt"):
+            return self._prepare(body, context)
+
+    def requests(self, body: Completion | ChatCompletion, context: int) -> list[Request]:
+        """One a choice, in the order of the choices' indices."""
+        return self.prepare(body, context).requests
+
+    def tokenize(self, body: Completion | ChatCompletion) -> list[int]:
+        """Its prompt, however long."""
+        self._check_model(body.model)
+        with _valid_unicode("messages" if isinstance(body, ChatCompletion) else "prompt"):
+            if isinstance(body, ChatCompletion):
+                return self._encoder.encode_chat(self._chat.render(body))
+            return self._encode(str(body.prompt), body.add_special_tokens)
+
+    def detokenize(self, tokens: list[int], model: str | None) -> str:
+        self._check_model(model)
+        self._check_ids(tokens, "tokens")
+        return str(self.tokenizer.backend_tokenizer.decode(tokens, skip_special_tokens=False))

@@ -1,0 +1,209 @@
+"""Request bodies. A field that would change the answer is either honoured or refused by name."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, Field, StrictInt, field_validator, model_validator
+
+from deployments.api.errors import ApiError
+from deployments.api.schemas.body import Body, Json, check_kind
+from deployments.api.schemas.structure import (
+    Function,
+    FunctionCall,
+    Named,
+    NamedTool,
+    ResponseFormat,
+    StructuredOutputs,
+    Tool,
+    ToolCall,
+)
+
+_NO_SEED = -1  # as in vLLM and llama.cpp
+Effort = Literal["none", "minimal", "low", "medium", "high", "xhigh", "max"]
+TokenId = Annotated[StrictInt, Field(ge=0)]
+Penalty = Annotated[float, Field(ge=-2, le=2)]
+Alternatives = Annotated[int, Field(ge=0, le=20)]
+
+
+class StreamOptions(Body):
+    include_usage: bool = False
+    mark_drafts: bool = Field(default=False, description="Split each chunk's text by whether it was drafted.")
+
+
+class Generate(Body):
+    model: str | None = None
+    max_tokens: Annotated[int, Field(ge=0)] | None = None
+    temperature: Annotated[float, Field(ge=0, le=100)] = 1.0
+    top_p: Annotated[float, Field(ge=0, le=1)] = 1.0
+    top_k: Annotated[int, Field(ge=-1, lt=2**31)] = 0
+    min_p: Annotated[float, Field(ge=0, le=1)] = 0.0
+    seed: Annotated[int, Field(ge=-(2**63), lt=2**64)] | None = None
+    presence_penalty: Penalty = 0.0
+    frequency_penalty: Penalty = 0.0
+    repetition_penalty: Annotated[float, Field(ge=0.01, le=100)] = 1.0
+    logit_bias: dict[Annotated[int, Field(ge=0)], Annotated[float, Field(ge=-100, le=100)]] = {}
+    stop: str | list[str] = []
+    stop_token_ids: list[TokenId] = []
+    ignore_eos: bool = False
+    n: Annotated[int, Field(ge=1)] = 1
+    best_of: int | None = None
+    min_tokens: Annotated[int, Field(ge=0, lt=2**31)] = 0
+    skip_special_tokens: bool = True
+    include_stop_str_in_output: bool = False
+    response_format: ResponseFormat | None = None
+    structured_outputs: StructuredOutputs | None = None
+    cache_salt: str = Field(default="", description="Requests share cached text only if theirs are equal.")
+    stream: bool = False
+    stream_options: StreamOptions = StreamOptions()
+
+    @model_validator(mode="after")
+    def _no_ranking(self) -> Self:
+        if self.best_of not in (None, self.n):
+            raise ApiError(400, "'best_of' is supported only where it equals n.", "best_of")
+        return self
+
+    @field_validator("seed")
+    @classmethod
+    def _no_seed(cls, seed: int | None) -> int | None:
+        return None if seed == _NO_SEED else seed
+
+    @model_validator(mode="after")
+    def _one_structure(self) -> Self:
+        if self.structured_outputs and self.response_format and self.response_format.outputs:
+            raise ApiError(
+                400, "Give 'response_format' or 'structured_outputs', not both.", "structured_outputs"
+            )
+        return self
+
+    @property
+    def outputs(self) -> StructuredOutputs | None:
+        """What the text must match."""
+        return self.structured_outputs or (self.response_format.outputs if self.response_format else None)
+
+    @property
+    def stops(self) -> list[str]:
+        return [stop for stop in ([self.stop] if isinstance(self.stop, str) else self.stop) if stop]
+
+
+class Completion(Generate):
+    prompt: str | list[str] | list[TokenId] | list[list[TokenId]]
+    max_tokens: Annotated[int, Field(ge=0)] | None = 16
+    logprobs: Alternatives | None = None
+    echo: bool = False
+    add_special_tokens: bool = True
+    suffix: str = ""
+
+
+class TextPart(BaseModel):
+    type: Literal["text"]
+    text: str
+
+    @field_validator("type", mode="before")
+    @classmethod
+    def _text_only(cls, kind: Any) -> Any:
+        check_kind(kind, ("text",), "Content", "messages")
+        return kind
+
+
+class ChatMessage(Body):
+    # Clients send an answer back with all that they have added to it.
+    _also_harmless = (
+        "id", "annotations", "refusal", "parsed", "provider_specific_fields", "thinking_blocks",
+        "reasoning_details", "status", "index",
+    )  # fmt: skip
+    role: Literal["system", "developer", "user", "assistant", "tool", "function"]
+    content: str | list[TextPart] = ""
+    name: str | None = None
+    tool_calls: list[ToolCall] = []
+    function_call: FunctionCall | None = None
+    tool_call_id: str = ""
+    reasoning_content: str | None = None
+    reasoning: str | None = None
+
+    @model_validator(mode="after")
+    def _fits_its_role(self) -> Self:
+        if self.role not in ("assistant", "function") and "content" not in self.model_fields_set:
+            raise ApiError(400, f"A {self.role} message in 'messages' needs its 'content'.", "messages")
+        if self.role == "tool" and not self.tool_call_id:
+            raise ApiError(400, "A tool message in 'messages' needs its 'tool_call_id'.", "messages")
+        if self.role != "assistant" and (self.tool_calls or self.function_call):
+            raise ApiError(400, "Only the assistant in 'messages' can call tools.", "messages")
+        return self
+
+    def for_template(self) -> Json:
+        text = self.content if isinstance(self.content, str) else "\n".join(p.text for p in self.content)
+        role = {"developer": "system", "function": "tool"}.get(self.role, self.role)
+        older = (
+            [ToolCall(id=self.function_call.name, function=self.function_call)] if self.function_call else []
+        )
+        calls = [
+            call.model_dump() | {"function": call.function.for_template()} for call in self.tool_calls + older
+        ]
+        given = {
+            "name": self.name,
+            "tool_calls": calls,
+            "reasoning_content": self.reasoning_content or self.reasoning,
+        }
+        turn: Json = {"role": role, "content": text} | {key: value for key, value in given.items() if value}
+        return turn | {"tool_call_id": self.tool_call_id or self.name or ""} if role == "tool" else turn
+
+
+class ChatCompletion(Generate):
+    messages: Annotated[list[ChatMessage], Field(min_length=1)]
+    max_completion_tokens: Annotated[int, Field(ge=1)] | None = None
+    logprobs: bool = False
+    top_logprobs: Alternatives = 0
+    add_generation_prompt: bool = True
+    continue_final_message: bool = False
+    chat_template_kwargs: dict[str, bool | int | str] = {}
+    tools: list[Tool] = []
+    tool_choice: Literal["none", "auto", "required"] | NamedTool = "auto"
+    parallel_tool_calls: bool = True
+    functions: list[Function] = []
+    function_call: Literal["none", "auto"] | Named = "auto"
+    reasoning_effort: Effort | None = None
+    include_reasoning: bool | None = Field(
+        default=None, description="Splits it from the answer; false drops it."
+    )
+    thinking_token_budget: Annotated[int, Field(ge=1, lt=2**31)] | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.top_logprobs and not self.logprobs:
+            raise ApiError(400, "'top_logprobs' needs 'logprobs': true.", "top_logprobs")
+        self.max_tokens = self.max_completion_tokens or self.max_tokens
+        return self
+
+    @model_validator(mode="after")
+    def _tools_fit(self) -> Self:
+        names = [tool.name for tool in self.offered]
+        if self.tools and self.functions:
+            raise ApiError(400, "Give 'tools' or 'functions', not both.", "functions")
+        if len(set(names)) < len(names):
+            raise ApiError(400, "Two of the 'tools' have the same name.", "tools")
+        if self.must_call and not self.callable:
+            raise ApiError(400, "'tool_choice' asks for a tool that is not in 'tools'.", "tool_choice")
+        return self
+
+    @property
+    def offered(self) -> list[Function]:
+        return [tool.function for tool in self.tools] or self.functions
+
+    @property
+    def _choice(self) -> str | Named:
+        choice = self.function_call if self.tool_choice == "auto" else self.tool_choice
+        return choice.function if isinstance(choice, NamedTool) else choice
+
+    @property
+    def callable(self) -> list[Function]:
+        """The offered tools that may be called now."""
+        if isinstance(choice := self._choice, Named):
+            return [tool for tool in self.offered if tool.name == choice.name]
+        return [] if choice == "none" else self.offered
+
+    @property
+    def must_call(self) -> bool:
+        return self._choice not in ("none", "auto")
+
+    @property
+    def may_call_several(self) -> bool:
+        return self.parallel_tool_calls and not self.functions and not isinstance(self._choice, Named)

@@ -1,0 +1,29 @@
+"""The bodies of /tokenize and /detokenize, as in vLLM."""
+
+from deployments.api.errors import ApiError
+from deployments.api.schemas.body import Body, Json
+from deployments.api.schemas.completions import ChatCompletion, ChatMessage, Completion, TokenId
+from deployments.api.schemas.structure import Tool
+
+
+class TokenizeRequest(Body):
+    model: str | None = None
+    prompt: str | None = None
+    add_special_tokens: bool = True  # to a prompt; a chat template adds its own
+    messages: list[ChatMessage] = []
+    tools: list[Tool] = []
+    add_generation_prompt: bool = True
+    continue_final_message: bool = False
+    chat_template_kwargs: Json = {}
+    return_token_strs: bool = False
+
+    def as_completion(self) -> Completion | ChatCompletion:
+        if (self.prompt is None) == (not self.messages):
+            raise ApiError(400, "Give either 'prompt' or 'messages'.", "prompt")
+        kind = ChatCompletion if self.messages else Completion
+        return kind.model_validate({name: value for name, value in self if name in kind.model_fields})
+
+
+class DetokenizeRequest(Body):
+    model: str | None = None
+    tokens: list[TokenId]

@@ -1,0 +1,183 @@
+"""Splits an answer into reasoning, text and tool calls as it arrives, however it is cut into chunks.
+
+Whatever looks like the start of a call and turns out not to be one comes out as text.
+"""
+
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+from deployments.api.tools.arguments import reader_for, undecided
+from deployments.api.tools.dialects import CallFormat, ReasoningFormat
+from deployments.api.tools.markers import Markers
+from deployments.api.tools.outline import Opaque, Record
+
+Kind = Literal["reasoning", "text", "call"]
+
+
+class Block(NamedTuple):
+    """One stretch of reasoning or text, or one call."""
+
+    kind: Kind
+    number: int  # among all the blocks of its answer
+    name: str = ""
+    call_id: str = ""
+
+
+class Part(NamedTuple):
+    """More of a block's text, or of its arguments. A call's first part has none."""
+
+    block: Block
+    text: str
+
+
+@dataclass(frozen=True)
+class Syntax:
+    """What to look for in an answer."""
+
+    reasoning: ReasoningFormat | None = None
+    in_reasoning: bool = False  # the prompt has opened it
+    calls: CallFormat | None = None
+    names: Sequence[str] = ()  # of the tools
+    calls_anywhere: bool = True  # if not, an answer is either calls or text
+    outlines: Mapping[str, Record | Opaque] = field(
+        default_factory=dict
+    )  # by tool, if the notation needs them
+
+
+class Reply:
+    """Each state is a method. It takes what it can of the held text, and says if the state has changed."""
+
+    def __init__(self, syntax: Syntax, markers: Markers) -> None:
+        self._syntax, self._markers, self._marked = syntax, markers, markers.marked
+        self._held, self._at_end = "", False
+        self._parts: list[Part] = []
+        self._block: Block | None = None
+        self._reader = reader_for("json", None, markers)
+        self._heads: dict[str, str] = {}  # each way that a call may open now, and its tool
+        self._state: Callable[[], bool] = self._start if syntax.reasoning else self._answer
+        self._skips_space = syntax.in_reasoning
+        if syntax.in_reasoning:
+            self._state = self._reasoning
+        self._received = self.reasoning_end = 0  # in characters
+        self.calls = 0  # that are complete
+        self.unfinished_call = False
+
+    def add(self, text: str, at_end: bool = False) -> list[Part]:
+        self._held, self._at_end = self._held + text, at_end
+        self._received += len(text)
+        while self._step():
+            pass
+        parts, self._parts = self._parts, []
+        return parts
+
+    def _step(self) -> bool:
+        if self._skips_space:
+            self._held = self._held.lstrip()
+            self._skips_space = not self._held
+        return bool(self._held) and self._state()
+
+    def _enter(self, state: Callable[[], bool], skipping: int = 0) -> bool:
+        self._state, self._held = state, self._held[skipping:]
+        return True
+
+    def _open(self, kind: Kind, name: str = "") -> Block:
+        call_id = f"call_{uuid.uuid4().hex[:24]}" if name else ""
+        self._block = Block(kind, self._block.number + 1 if self._block else 0, name, call_id)
+        return self._block
+
+    def _emit(self, kind: Kind, length: int) -> None:
+        text, self._held = self._markers.shown(self._held[:length]), self._held[length:]
+        if text:
+            block = self._block if self._block and self._block.kind == kind else self._open(kind)
+            self._parts.append(Part(block, text))
+
+    def _emit_up_to(self, kind: Kind, marker: str) -> bool:
+        """Says whether it has come. It is then at the start of the held text, after any white space."""
+        if (at := self._held.find(marker)) >= 0:
+            self._emit(kind, len(self._held[:at].rstrip()))
+        elif self._at_end:
+            self._emit(kind, len(self._held))
+        else:
+            self._emit(kind, len(self._held[: undecided(self._held, marker)].rstrip()))
+        return at >= 0
+
+    def _start(self) -> bool:
+        assert self._syntax.reasoning
+        opener, begun = self._marked(self._syntax.reasoning.opener), self._held.lstrip()
+        if begun.startswith(opener):
+            self._skips_space = True
+            return self._enter(self._reasoning, self._held.index(opener) + len(opener))
+        return (self._at_end or not opener.startswith(begun)) and self._enter(self._answer)
+
+    def _reasoning(self) -> bool:
+        assert self._syntax.reasoning
+        closer = self._marked(self._syntax.reasoning.closer)
+        self.reasoning_end = self._received
+        if not self._emit_up_to("reasoning", closer):
+            return False
+        self._enter(self._answer, self._held.index(closer) + len(closer))
+        self.reasoning_end, self._skips_space = self._received - len(self._held), True
+        return True
+
+    def _expect_call(self, *starts: str) -> bool:
+        calls, names = self._syntax.calls, self._syntax.names
+        assert calls
+        self._heads = {
+            self._marked(start + calls.head_for(name) + calls.after_head): name
+            for start in starts
+            for name in names
+        }
+        return self._enter(self._head)
+
+    def _answer(self) -> bool:
+        calls = self._syntax.calls
+        if calls and not (calls.opener and self._syntax.calls_anywhere):
+            return self._expect_call(
+                calls.opener + calls.first, calls.optional_start + calls.opener + calls.first
+            )
+        return self._enter(self._text)
+
+    def _text(self) -> bool:
+        calls = self._syntax.calls
+        if not (calls and calls.opener and self._syntax.calls_anywhere):
+            self._emit("text", len(self._held))
+            return False
+        return self._emit_up_to("text", self._marked(calls.opener)) and self._expect_call(
+            calls.opener + calls.first
+        )
+
+    def _head(self) -> bool:
+        begun, calls = self._held.lstrip(), self._syntax.calls
+        assert calls
+        for head, name in self._heads.items():
+            if begun.startswith(head := head.lstrip()):
+                self._parts.append(Part(self._open("call", name), ""))
+                self._held, self.unfinished_call = begun, True
+                self._reader = reader_for(calls.notation, self._syntax.outlines.get(name), self._markers)
+                return self._enter(self._arguments, len(head) - len(calls.after_head))
+        if not self._at_end and any(head.lstrip().startswith(begun) for head in self._heads):
+            return False
+        self._emit("text", len(self._held) - len(begun) + 1)  # so that it is not taken for an opener again
+        return self._enter(self._text)
+
+    def _arguments(self) -> bool:
+        used, written, done = self._reader.read(self._held, self._at_end)
+        self._held = written + self._held[used:]
+        self._emit("call", len(written))
+        if not done:
+            return False
+        self.calls, self.unfinished_call = self.calls + 1, False
+        return self._enter(self._tail)
+
+    def _tail(self) -> bool:
+        calls = self._syntax.calls
+        assert calls
+        tail, closing = self._marked(calls.tail), self._marked(calls.tail + calls.last)
+        if closing.startswith(self._held):  # the answer may end here
+            return False
+        if calls.between is None or not self._held.startswith(tail):
+            return self._enter(self._text, len(tail) * self._held.startswith(tail))
+        self._held = self._held.removeprefix(tail)
+        return self._expect_call(calls.between)

@@ -1,0 +1,1 @@
+from inference.cache.blocks import BlockPool, block_key

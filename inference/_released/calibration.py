@@ -1,0 +1,1 @@
+from inference.engines.timing import ROWS, calibrate

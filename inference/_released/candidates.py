@@ -1,0 +1,1 @@
+from inference.drafter.candidates import SUPPORT_SIZE, Candidates, candidates

@@ -1,0 +1,12 @@
+from inference.engines.cpu.amx import (
+    DEPTH,
+    HEIGHT,
+    PIECES,
+    STAGING,
+    TILE,
+    add,
+    available,
+    configure,
+    multiply,
+    split,
+)

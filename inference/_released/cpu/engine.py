@@ -1,0 +1,1 @@
+from inference.engines.cpu.engine import CpuEngine

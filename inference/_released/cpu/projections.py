@@ -1,0 +1,1 @@
+from inference.engines.cpu.projections import linear

@@ -1,0 +1,1 @@
+from inference.engines.interface import BLOCK, Chunk, Engine, Rows, capacity_for, flatten

@@ -1,0 +1,1 @@
+from inference.engines.gpu import gpu_reading

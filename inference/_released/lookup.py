@@ -1,0 +1,1 @@
+from inference.drafter.lookup import LONGEST_MATCH, as_text, lookup

@@ -1,0 +1,1 @@
+from inference.models.sources.cache import CONVERTED, cache_root, cached

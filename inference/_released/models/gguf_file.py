@@ -1,0 +1,1 @@
+from inference.models.gguf.expand import convert

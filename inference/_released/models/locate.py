@@ -1,0 +1,1 @@
+from inference.models.sources.locate import DEMO_DRAFT, LOOKUP, locate

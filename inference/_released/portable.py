@@ -1,0 +1,1 @@
+from inference.engines.portable.engine import PortableEngine

@@ -1,0 +1,1 @@
+from inference.cache.runner import History, Runner, Step

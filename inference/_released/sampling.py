@@ -1,0 +1,15 @@
+from inference.sampler.host import (
+    NOT_FINITE,
+    SUPPORT,
+    accept,
+    adjust,
+    coupled_scores,
+    distribution,
+    draw,
+    is_adjusted,
+    log_softmax,
+    next_token,
+    residual,
+    score,
+    top_tokens,
+)

@@ -1,0 +1,1 @@
+from inference.engines.vllm.engine import VERSION, VllmEngine, check_model, check_version

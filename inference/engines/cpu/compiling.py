@@ -1,0 +1,101 @@
+"""How the kernels are compiled, and kept between runs.
+
+numba's own cache watches only the file that a function is in, so it would serve stale code after a change
+to a file that the function calls into. Ours is keyed by the text of this whole package.
+"""
+
+import hashlib
+import os
+import pickle
+import pkgutil
+import subprocess
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from filelock import FileLock
+from numba import get_num_threads, njit
+from numba.core import caching
+
+from inference.engines import interface
+from inference.models.network import steps
+from inference.models.sources.cache import cache_root
+
+Array = np.ndarray
+f32 = np.float32
+_CONSTANTS = (Path(interface.__file__), Path(steps.__file__))  # the kernels take some from these
+_FILES = (*sorted(Path(__file__).parent.rglob("*.py")), *_CONSTANTS)
+_DIGEST = hashlib.sha256(b"".join(map(Path.read_bytes, _FILES))).hexdigest()[:16]
+KERNEL_CACHE = f"kernels/{_DIGEST}"  # under the cache's root
+
+
+class _Locator(caching.InTreeCacheLocator):  # type: ignore[misc]
+    def get_cache_path(self) -> str:
+        return str(cache_root() / KERNEL_CACHE)
+
+    def get_source_stamp(self) -> str:
+        return _DIGEST
+
+
+class _Cache(caching.FunctionCache):  # type: ignore[misc]
+    class _impl_class(caching.CompileResultCacheImpl):  # type: ignore[misc]
+        _locator_classes = (_Locator,)
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        # Both stages compile at once, and would otherwise give two variants the same file.
+        with FileLock(Path(self.cache_path) / "lock"):
+            super().save_overload(sig, data)
+
+
+class _CacheFilledApart(_Cache):
+    """Another process compiles, so that the first start runs the very code that later ones load.
+
+    A process that compiles a kernel also has its callees as they were compiled alone, and links to those.
+    The cache has them as optimised again within the kernel, where a sum may go in another order.
+    """
+
+    compiles_here = False
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        if (found := super().load_overload(sig, target_context)) or self.compiles_here:
+            return found
+        # Both stages may need this variant. Then one compiles it, and the other waits.
+        with FileLock(Path(self.cache_path) / f"{hashlib.sha256(str(sig).encode()).hexdigest()[:16]}.lock"):
+            if found := super().load_overload(sig, target_context):
+                return found
+            job = pickle.dumps((f"{self._py_func.__module__}:{self._py_func.__name__}", sig))
+            command = [sys.executable, "-P", "-c", f"from {__name__} import _compile_job; _compile_job()"]
+            path = {"PYTHONPATH": os.pathsep.join(sys.path)}
+            subprocess.run(command, input=job, env=os.environ | path, capture_output=True)
+        return super().load_overload(sig, target_context)  # if that failed, numba compiles here and says why
+
+
+def _compile_job() -> None:
+    _CacheFilledApart.compiles_here = True
+    name, signature = pickle.load(sys.stdin.buffer)
+    pkgutil.resolve_name(name).compile(signature)
+
+
+def compiler(_cache: type[_Cache] = _Cache, **options: Any) -> Callable[[Any], Any]:
+    # Sums may be vectorised, which fixes one order for each length. NaN and infinity keep their meaning.
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}} | options
+
+    def decorate(function: Any) -> Any:
+        compiled = njit(**options)(function)
+        with suppress(RuntimeError):  # the folder can't be written, so each start compiles
+            compiled._cache = _cache(function)
+        return compiled
+
+    return decorate
+
+
+kernel, parallel_kernel = compiler(), compiler(parallel=True)
+pass_kernel = compiler(_CacheFilledApart)
+inner_kernel = compiler(
+    no_cpython_wrapper=True, no_cfunc_wrapper=True
+)  # only for kernels to call: it compiles sooner
+# This loads numba's threading layer. A cached kernel that calls a parallel one does not, and would crash.
+get_num_threads()

@@ -1,0 +1,70 @@
+"""The torch engine on x86 CPUs: packed weights, fp32 arithmetic and fp32 KV."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from inference.engines.cpu.forward.executable import Executable, empty_caches
+from inference.engines.cpu.forward.lowering import Lowering
+from inference.engines.cpu.packing import pack
+from inference.engines.cpu.tile import PANEL
+from inference.engines.interface import BLOCK, Chunk, flatten
+from inference.engines.memory import split_budget
+from inference.models.families import network_of
+from inference.models.network.architecture import Architecture
+from inference.models.network.steps import Matrix
+from inference.models.weights import HEAD, Weights
+
+
+class CpuEngine:
+    _KV_DTYPE: type = np.float32
+
+    def __init__(
+        self, shape: Architecture, weights: Weights, dtype: torch.dtype, kv_bytes: int, threads: int
+    ) -> None:
+        self.shape, self.vocabulary, network = shape, weights.height(HEAD), network_of(shape, weights)
+        lowered = Lowering(network, lambda vector: weights.vector(vector).numpy(), self._input_order)
+        token_bytes = (lowered.key_rows + lowered.value_panels * PANEL) * np.dtype(self._KV_DTYPE).itemsize
+        self.capacity = split_budget(network, kv_bytes, token_bytes, shape.context)
+        self._caches = empty_caches(network, lowered, self.capacity, self._KV_DTYPE)
+        self._embeddings = [weights.row_reader(name) for name, _ in network.embeddings]
+
+        stacks, arithmetic = self._pack(weights, [*lowered.stacks, [network.head(self.vocabulary)]], dtype)
+        self.description = f"torch, tuned, {arithmetic}"
+        self._executable = Executable(network, lowered, stacks, self._caches)
+        self.threads, self.panel = threads, self._executable.panel
+        self.head_panels: np.ndarray | None = None
+
+    def _input_order(self, matrix: Matrix) -> np.ndarray | None:
+        return None
+
+    def _pack(
+        self, weights: Weights, stacks: list[list[Matrix]], dtype: torch.dtype
+    ) -> tuple[list[Any], str]:
+        """And what they run on."""
+        packed = [pack(map(weights.matrix, stack), len(stack), dtype) for stack in stacks]
+        unit = "cpu with AMX" if packed[0].amx else "cpu"
+        return packed, f"{unit}, {str(dtype).removeprefix('torch.')}"
+
+    def copy(self, source: int, target: int) -> None:
+        for cache in (self._caches.keys, self._caches.values):
+            cache[target] = cache[source]
+
+    def move(self, source: int, target: int) -> None:
+        for cache in (self._caches.keys, self._caches.values):
+            cache[target // BLOCK, :, target % BLOCK] = cache[source // BLOCK, :, source % BLOCK]
+
+    def copy_slot(self, source: int, target: int) -> None:
+        for cache in (self._caches.states, self._caches.tapes):
+            cache[target] = cache[source]
+
+    def forward(self, chunks: Sequence[Chunk]) -> np.ndarray:
+        rows = flatten(chunks)
+        batch = self._executable.batch(chunks, rows, self.threads)
+        embedded = [read(rows.tokens) for read in self._embeddings]
+        logits = self._executable(batch, embedded, self.threads, self.head_panels)
+        return logits[
+            :, : self.vocabulary if self.head_panels is None else len(self.head_panels) * self.panel
+        ]

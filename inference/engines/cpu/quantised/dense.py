@@ -1,0 +1,54 @@
+"""Kernels for the float matrices among quantised ones. They run the float tile, with fp32 activations."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+
+from inference.engines.cpu import tile
+from inference.engines.cpu.quantised.emitter import F32, FLOAT_BYTES, I16, I64, Emitter
+from inference.engines.cpu.quantised.isa import InstructionSet
+
+
+class DenseMatrix(NamedTuple):
+    """The sizes of one in memory, where it is [panel, input, column], and how it is filled."""
+
+    itemsize: int
+    inputs: int
+    panels: int
+    columns: int  # of a panel
+    plane_bytes: int = 0  # it has no planes
+
+    @property
+    def row_bytes(self) -> int:
+        return self.inputs * FLOAT_BYTES
+
+    @property
+    def nbytes(self) -> int:
+        return self.panels * self.inputs * self.columns * self.itemsize
+
+    def fill(self, memory: np.ndarray, first_panel: int, rows: np.ndarray) -> None:
+        """`rows` has the bytes of the columns of some whole panels."""
+        panels = memory[: self.nbytes].view(f"u{self.itemsize}").reshape(self.panels, self.inputs, -1)
+        given = rows.view(panels.dtype).reshape(-1, self.columns, self.inputs)
+        panels[first_panel : first_panel + len(given)] = given.swapaxes(1, 2)
+
+
+def emit_copy(b: Emitter) -> None:
+    """A tile is [row, input]."""
+    rows, x, x_stride, inputs, target = b.function.args
+    row_bytes = b.mul(inputs, I64(FLOAT_BYTES))
+    with b.loop(rows) as row, b.loop(inputs) as at:
+        value = b.read(b.at(b.at(x, row, x_stride), at, FLOAT_BYTES), F32, 1)
+        b.write(b.at(b.at(target, row, row_bytes), at, FLOAT_BYTES), value)
+
+
+def emit_multiply(b: Emitter, dtype: Any, isa: InstructionSet) -> None:
+    rows, x, matrix, _, panel, inputs, out, out_stride = b.function.args
+    start = b.at(matrix, b.mul(panel, inputs), isa.panel * dtype.bitwidth // 8)
+    x, out = (b.bitcast(address, F32.as_pointer()) for address in (x, out))
+    weights = b.bitcast(start, ir.PointerType(F32 if dtype.bitwidth == 32 else I16))
+    out_stride = b.sdiv(out_stride, I64(FLOAT_BYTES))
+    for count in b.cases(rows, range(1, isa.rows + 1)):
+        arguments = [x, inputs, weights, I64(isa.panel), inputs, None, out, out_stride]
+        tile.emit_tile(b, count, dtype, arguments, isa.lanes)

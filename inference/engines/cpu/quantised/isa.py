@@ -1,0 +1,32 @@
+"""The instruction sets that the kernels are generated for. All give the same bits."""
+
+from dataclasses import dataclass
+
+from inference.engines.cpu.tile import FEATURES
+
+_AVX2 = frozenset({"+avx2", "+fma", "+f16c"})
+
+
+@dataclass(frozen=True)
+class InstructionSet:
+    name: str
+    features: frozenset[str]  # as LLVM spells them
+    lanes: int  # 32-bit lanes in a vector
+    rows: int  # of activations in a tile: as many as have their sums in registers
+    vnni: bool  # whether one instruction multiplies four bytes and adds them to a lane
+
+    @property
+    def panel(self) -> int:
+        return 2 * self.lanes
+
+
+AVX2 = InstructionSet("AVX2", _AVX2, lanes=8, rows=6, vnni=False)
+AVX_VNNI = InstructionSet("AVX-VNNI", _AVX2 | {"+avxvnni"}, lanes=8, rows=6, vnni=True)
+AVX512_VNNI = InstructionSet(
+    "AVX-512 VNNI", _AVX2 | {"+avx512f", "+avx512bw", "+avx512vnni"}, lanes=16, rows=8, vnni=True
+)
+ALL = (AVX512_VNNI, AVX_VNNI, AVX2)  # the fastest first
+
+
+def available() -> list[InstructionSet]:
+    return [isa for isa in ALL if isa.features <= FEATURES]

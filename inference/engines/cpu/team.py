@@ -1,0 +1,173 @@
+"""Threads that share one pass.
+
+All run the same kernel, which is a series of *steps*. A step has items, such as rows or panels. Each thread
+claims some, and leaves the step once all are done, by whomever:
+
+    first, last = begin(worker, items)
+    while first < last:
+        ...
+        first, last = proceed(worker)
+
+Nobody waits for a thread that holds no items. So a helper that wakes late, or whose core the gateway has
+taken, costs only its own share. Helpers sleep between passes, and leave their cores to the other stage.
+Outside its claims, a thread must neither read nor write what the pass changes.
+"""
+
+import threading
+from collections.abc import Callable
+from queue import SimpleQueue
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from inference.engines.cpu.compiling import Array, kernel
+from inference.engines.cpu.tile import addresses, call
+
+LEAST_CLAIM = 2**16  # weights: they take some microseconds, against a tenth of one for the claim
+_CLAIMED, _DONE, _BOARD_SIZE = 8, 9, 18  # the counters share their cache line with nothing else
+_START, _END, _HELD, _GRAIN = range(4)
+_SPINS = 200  # a few microseconds, after which a waiting thread offers its core to others
+
+_sched_yield = types.ExternalFunction("sched_yield", types.int32())
+
+
+class Worker(NamedTuple):
+    """One thread's part in a pass. Items are numbered on from step to step, so the counters only rise."""
+
+    board: Array  # shared: how many items have been claimed, and how many are done
+    own: Array  # where its step starts and ends, how many items it holds, and the least that it claims
+    threads: int
+    leads: bool
+
+
+@intrinsic
+def _load(_: Any, counter: Any) -> Any:
+    def generate(context: Any, b: Any, signature: Any, values: Any) -> Any:
+        (address,) = addresses(context, b, signature, values)
+        return b.load_atomic(address, "acquire", 8)
+
+    return types.int64(counter), generate
+
+
+@intrinsic
+def _add(_: Any, counter: Any, amount: Any) -> Any:
+    def generate(context: Any, b: Any, signature: Any, values: Any) -> None:
+        b.atomic_rmw("add", *addresses(context, b, signature, values), "release")
+
+    return types.void(counter, types.int64), generate
+
+
+@intrinsic
+def _replace(_: Any, counter: Any, expected: Any, wanted: Any) -> Any:
+    """Compare and swap. Says whether it did."""
+
+    def generate(context: Any, b: Any, signature: Any, values: Any) -> Any:
+        return b.extract_value(b.cmpxchg(*addresses(context, b, signature, values), "acq_rel", "acquire"), 1)
+
+    return types.boolean(counter, types.int64, types.int64), generate
+
+
+@intrinsic
+def _pause(_: Any) -> Any:
+    def generate(context: Any, b: ir.IRBuilder, signature: Any, values: Any) -> None:
+        call(b, "llvm.x86.sse2.pause")
+
+    return types.void(), generate
+
+
+@intrinsic
+def borrowed(_: Any, value: Any) -> Any:
+    """The same arrays, or tuples of them, without reference counts. Only for what a kernel's arguments own.
+
+    numba counts each view of an array, with a locked instruction that costs as much as a small tile.
+    """
+
+    def strip(context: Any, b: Any, kind: Any, given: Any) -> Any:
+        if isinstance(kind, types.Array):
+            array = context.make_array(kind)(context, b, given)
+            array.meminfo = array.meminfo.type(None)
+            return array._getvalue()
+        for at, member in enumerate(kind if isinstance(kind, types.BaseTuple) else ()):
+            given = b.insert_value(given, strip(context, b, member, b.extract_value(given, at)), at)
+        return given
+
+    return value(value), lambda context, b, signature, values: strip(context, b, value, values[0])
+
+
+@kernel
+def _await_step(worker: Worker) -> None:
+    spins = 0
+    while _load(worker.board[_DONE:]) < worker.own[_END]:
+        spins += 1
+        if spins < _SPINS:
+            _pause()
+        else:
+            _sched_yield()
+
+
+@kernel
+def proceed(worker: Worker) -> tuple[int, int]:
+    """Hands in its items, and claims more. It gets none only when the whole step is done."""
+    board, own = worker.board, worker.own
+    if own[_HELD]:
+        _add(board[_DONE:], own[_HELD])
+    while True:
+        claimed = _load(board[_CLAIMED:])
+        left = own[_END] - claimed
+        if left <= 0:
+            break
+        # Claims shrink as the step ends (guided self-scheduling): few of them, and all finish together.
+        share = left if worker.threads == 1 else max(left // (worker.threads + 1), own[_GRAIN])
+        own[_HELD] = min(share, left)
+        if _replace(board[_CLAIMED:], claimed, claimed + own[_HELD]):
+            first = claimed - own[_START]
+            return first, first + own[_HELD]
+    own[_HELD] = 0
+    _await_step(worker)
+    return 0, 0
+
+
+@kernel
+def begin(worker: Worker, items: int, grain: int = 1) -> tuple[int, int]:
+    """Enters the next step, and claims its first items: at least `grain` at a time."""
+    own = worker.own
+    own[_START] = own[_END]
+    own[_END] += items
+    own[_GRAIN] = grain
+    if items <= grain and not worker.leads:  # it stays on one core, and so does its data
+        _await_step(worker)
+        return 0, 0
+    first, last = proceed(worker)
+    return first, last
+
+
+class _Helper:
+    def __init__(self) -> None:
+        self.jobs: SimpleQueue[tuple[Callable[..., None], tuple[Any, ...]]] = SimpleQueue()
+        threading.Thread(target=self._work, name="pass helper", daemon=True).start()
+
+    def _work(self) -> None:
+        while True:
+            steps, arguments = self.jobs.get()
+            steps(*arguments)
+            del arguments  # or it would keep a model alive
+
+
+_helpers: list[_Helper] = []
+
+
+def run(steps: Callable[..., None], threads: int, *arguments: Any) -> None:
+    """Calls the kernel `steps(worker, *arguments)` on this thread, and on `threads` − 1 more.
+
+    The kernel must not raise or allocate while it holds items: the others would wait for ever.
+    """
+    board = np.zeros(_BOARD_SIZE, np.int64)
+    own, *others = (Worker(board, np.zeros(_BOARD_SIZE, np.int64), threads, not at) for at in range(threads))
+    while len(_helpers) < len(others):
+        _helpers.append(_Helper())
+    for helper, worker in zip(_helpers, others, strict=False):
+        helper.jobs.put((steps, (worker, *arguments)))
+    steps(own, *arguments)

@@ -1,0 +1,205 @@
+"""The vector kernel: a register tile of `out += x @ w`, emitted as LLVM IR for this CPU.
+
+Attention runs on it, and so do the projections that amx.py does not take. Weights are widened to fp32
+in registers, and every output is one chain of multiply-adds in a fixed order. A token's logits are
+therefore the same bits whatever else shares its pass.
+"""
+
+from itertools import chain
+from typing import Any
+
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils, codegen, config
+from numba.extending import intrinsic
+
+CPU_NAME = config.CPU_NAME or binding.get_host_cpu_name()
+FEATURES = set((config.CPU_FEATURES or codegen.get_host_cpu_features()).split(","))
+SUPPORTED = {"+avx2", "+fma", "+f16c"} <= FEATURES
+_WIDE = "+avx512f" in FEATURES
+LANES = 16 if _WIDE else 8
+PANEL = 2 * LANES  # columns of w that lie together
+ROWS = 12 if _WIDE else 6  # rows of x whose sums fit in registers
+_PREFETCH_BYTES = 6144
+_CACHE_LINE_BITS = 512
+_AMD = "+sse4a" in FEATURES
+
+_I32, _I64, _F32 = ir.IntType(32), ir.IntType(64), ir.FloatType()
+_LARGEST_FLOAT16 = 65504.0
+
+
+def call(b: Any, name: str, *args: Any) -> None:
+    """An LLVM intrinsic that returns nothing."""
+    given = [b.bitcast(a, cgutils.voidptr_t) if a.type.is_pointer else a for a in args]
+    kind = ir.FunctionType(ir.VoidType(), [a.type for a in given])
+    b.call(cgutils.get_or_insert_function(b.module, kind, name), given)
+
+
+def addresses(context: Any, b: Any, signature: Any, values: Any) -> list[Any]:
+    """An intrinsic's arguments, with each array as its start address."""
+    return [
+        context.make_array(kind)(context, b, value).data
+        if isinstance(kind, types.Array)
+        else (None if kind == types.none else value)
+        for kind, value in zip(signature.args, values, strict=True)
+    ]
+
+
+def prefetch(b: Any, weights: Any, dtype: Any) -> None:
+    # A verifier's weights pass through once. On AMD, keeping them out of the caches spares everything
+    # else. On Intel that hint halves the bandwidth, so they go to L2.
+    locality = 3 if dtype.bitwidth != 16 else 0 if _AMD else 2
+    ahead = b.gep(b.bitcast(weights, cgutils.voidptr_t), [_I64(_PREFETCH_BYTES)])
+    call(b, "llvm.prefetch", ahead, _I32(0), _I32(locality), _I32(1))
+
+
+def load_weights(b: Any, pointer: Any, dtype: Any, lanes: int = LANES) -> Any:
+    """numba has no 16-bit floats, so uint16 stands for float16 and int16 for bfloat16."""
+    stored = ir.HalfType() if dtype == types.uint16 else pointer.type.pointee
+    raw = b.load(b.bitcast(pointer, ir.VectorType(stored, lanes).as_pointer()), align=1)
+    floats = ir.VectorType(_F32, lanes)
+    if dtype == types.uint16:
+        return b.fpext(raw, floats)
+    if dtype == types.int16:
+        words = ir.VectorType(_I32, lanes)
+        return b.bitcast(b.shl(b.zext(raw, words), ir.Constant(words, [16] * lanes)), floats)
+    return b.sitofp(raw, floats) if dtype == types.int8 else raw
+
+
+def spread(b: Any, value: Any, lanes: int = LANES) -> Any:
+    """A float in every lane."""
+    zero = ir.Constant(ir.VectorType(_F32, lanes), None)
+    return b.shuffle_vector(
+        b.insert_element(zero, value, _I32(0)), zero, ir.Constant(ir.VectorType(_I32, lanes), None)
+    )
+
+
+def multiply_add(b: Any, x: Any, y: Any, total: Any) -> Any:
+    kind = ir.FunctionType(x.type, [x.type] * 3)
+    return b.call(
+        cgutils.get_or_insert_function(b.module, kind, f"llvm.fma.v{x.type.count}f32"), [x, y, total]
+    )
+
+
+def _prefetch_next_block(b: Any, line: Any, ahead: Any) -> None:
+    call(b, "llvm.prefetch", b.gep(line, [ahead]), _I32(0), _I32(2), _I32(1))
+
+
+def emit_tile(b: Any, rows: int, dtype: Any, args: list[Any], lanes: int = LANES, ahead: Any = None) -> None:
+    vector = ir.VectorType(_F32, lanes)
+    x, x_stride, w, w_stride, depth, scale, out, out_stride = args
+    zero, halves = ir.Constant(vector, None), (_I64(0), _I64(lanes))
+
+    def at(pointer: Any, row: Any, stride: Any, column: Any) -> Any:
+        return b.gep(pointer, [b.add(b.mul(row, stride), column)])
+
+    targets = [[at(out, _I64(row), out_stride, half) for half in halves] for row in range(rows)]
+    sums, resting = (
+        [[cgutils.alloca_once_value(b, zero) for _ in halves] for _ in targets] for _ in range(2)
+    )
+    for target, total in zip(chain(*targets), chain(*sums), strict=True):
+        if scale is None:
+            b.store(load_weights(b, target, types.float32, lanes), total)
+        else:
+            call(b, "llvm.prefetch", target, _I32(1), _I32(3), _I32(1))
+    # With few rows, a multiply-add waits for the one before. A draft may alternate between two chains.
+    alternate = dtype == types.int8 and rows <= 2
+    with cgutils.for_range(b, depth) as loop:
+        lines = [at(w, loop.index, w_stride, half) for half in halves]
+        if ahead is None:
+            prefetch(b, lines[0], dtype)
+        else:
+            for line in lines[: -(-2 * lanes * dtype.bitwidth // _CACHE_LINE_BITS)]:
+                _prefetch_next_block(b, line, ahead)
+        weights = [load_weights(b, line, dtype, lanes) for line in lines]
+        for row in range(rows):
+            factor = spread(b, b.load(at(x, _I64(row), x_stride, loop.index)), lanes)
+            for weight, total, other in zip(weights, sums[row], resting[row], strict=True):
+                result = multiply_add(b, factor, weight, b.load(total))
+                b.store(b.load(other) if alternate else result, total)
+                if alternate:
+                    b.store(result, other)
+    for row in range(rows):
+        for half, chained, other, place in zip(halves, sums[row], resting[row], targets[row], strict=True):
+            total, target = b.load(chained), b.bitcast(place, vector.as_pointer())
+            if dtype == types.int8:
+                factor = load_weights(b, b.gep(scale, [half]), types.float32, lanes)
+                total = b.fmul(b.fadd(total, b.load(other)), factor)
+            b.store(total if scale is None else b.fadd(b.load(target, align=4), total), target, align=4)
+
+
+def _emit_each_height(b: Any, height: Any, dtype: Any, args: list[Any], ahead: Any = None) -> None:
+    done = b.append_basic_block()
+    switch = b.switch(height, done)
+    for count in range(1, ROWS + 1):
+        case = b.append_basic_block()
+        switch.add_case(count, case)
+        b.position_at_end(case)
+        emit_tile(b, count, dtype, args, ahead=ahead)
+        b.branch(done)
+    b.position_at_end(done)
+
+
+@intrinsic
+def tile(
+    _: Any,
+    rows: Any,
+    x: Any,
+    x_stride: Any,
+    w: Any,
+    w_stride: Any,
+    depth: Any,
+    scale: Any,
+    out: Any,
+    out_stride: Any,
+) -> Any:
+    """`out[:rows, :PANEL] += x[:rows, :depth] @ w[:depth, :PANEL]`, times `scale` if w is int8.
+
+    With None for `scale`, the chain starts from `out`, so zeros in x change no bit wherever they fall.
+    Arrays only give start addresses, and strides count elements. `rows` is at most ROWS.
+    """
+    i = types.int64
+
+    def generate(context: Any, b: Any, signature: Any, values: Any) -> None:
+        height, *args = addresses(context, b, signature, values)
+        _emit_each_height(b, height, w.dtype, args)
+
+    return types.void(i, x, i, w, i, i, scale, out, i), generate
+
+
+@intrinsic
+def paged_tile(
+    _: Any,
+    rows: Any,
+    x: Any,
+    x_stride: Any,
+    w: Any,
+    w_stride: Any,
+    depth: Any,
+    ahead: Any,
+    out: Any,
+    out_stride: Any,
+) -> Any:
+    """`tile` with no scale, for a block of KV. It prefetches the next block, which is `ahead` elements on."""
+    i = types.int64
+
+    def generate(context: Any, b: Any, signature: Any, values: Any) -> None:
+        height, *operands, distance, target, target_stride = addresses(context, b, signature, values)
+        _emit_each_height(b, height, w.dtype, [*operands, None, target, target_stride], distance)
+
+    return types.void(i, x, i, w, i, i, i, out, i), generate
+
+
+@intrinsic
+def as_stored(_: Any, value: Any, array: Any) -> Any:
+    """A float32 as `array` holds it. float16 saturates: one infinite key would spoil a sequence."""
+
+    def generate(context: Any, b: Any, signature: Any, values: Any) -> Any:
+        value = values[0]
+        if array.dtype == types.float32:
+            return value
+        for beyond, limit in ((">", _F32(_LARGEST_FLOAT16)), ("<", _F32(-_LARGEST_FLOAT16))):
+            value = b.select(b.fcmp_ordered(beyond, value, limit), limit, value)
+        return b.bitcast(b.fptrunc(value, ir.HalfType()), ir.IntType(16))
+
+    return array.dtype(types.float32, array), generate

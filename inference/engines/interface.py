@@ -1,0 +1,101 @@
+"""An engine is a paged forward pass: a ragged batch and block tables in, logits out."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+
+from inference.engines.recurrence import Recurrence
+from inference.models import ModelError
+from protocol import Capacity
+
+BLOCK = 32  # tokens in a KV block of the torch engine
+
+
+class EngineLost(BaseException):
+    """The engine can't go on, whatever the request. It is no Exception, so no request is blamed."""
+
+
+class Chunk(NamedTuple):
+    """Consecutive tokens of one sequence, whose first `start` tokens already have KV.
+
+    The last `len(forks)` are alternatives to earlier ones. Each is computed at the position given,
+    and sees only itself and what precedes that position. Its KV goes where it is listed.
+    """
+
+    tokens: list[int]
+    start: int
+    blocks: list[int]
+    outputs: int  # logits are wanted for this many last tokens
+    forks: Sequence[int] = ()
+    recurrence: Recurrence | None = None  # for a model with recurrent layers
+
+
+def recurrences_of(chunks: Sequence[Chunk]) -> list[Recurrence]:
+    """By default a chunk has the slot of its place in the batch, and all of its tokens are settled."""
+    return [
+        chunk.recurrence or Recurrence(at, held=chunk.start, settled=chunk.start + len(chunk.tokens))
+        for at, chunk in enumerate(chunks)
+    ]
+
+
+class Engine(Protocol):
+    capacity: Capacity
+    description: str
+
+    @property
+    def copy(self) -> Callable[[int, int], None] | None:
+        """Copies one block's KV over another's, if the engine can."""
+        ...
+
+    @property
+    def move(self) -> Callable[[int, int], None] | None:
+        """The same for one token, by slot. Engines have it if their capacity has `forks`."""
+        ...
+
+    def forward(self, chunks: Sequence[Chunk]) -> np.ndarray:
+        """Writes the chunks' KV and returns fp32 logits on the host, one row an output."""
+        ...
+
+
+@runtime_checkable
+class Tuned(Protocol):
+    """What the tuned engine can do besides."""
+
+    threads: int  # this and the next may change from pass to pass
+    head_panels: np.ndarray | None  # if given, a pass has only the logits of these, side by side
+    panel: int  # neighbouring ids in each of those
+
+
+class Rows(NamedTuple):
+    """A ragged batch, laid out flat."""
+
+    tokens: np.ndarray
+    places: np.ndarray  # [(position, place in its block table), row]: they differ for forks
+    slots: np.ndarray  # where each row's KV goes: block * BLOCK + offset
+    wanted: np.ndarray  # the rows whose logits are returned
+
+
+def flatten(chunks: Sequence[Chunk]) -> Rows:
+    tokens: list[int] = []
+    positions: list[int] = []
+    places: list[int] = []
+    slots: list[int] = []
+    wanted: list[int] = []
+    for chunk in chunks:
+        span = range(chunk.start, chunk.start + len(chunk.tokens))
+        tokens += chunk.tokens
+        positions += (*span[: len(span) - len(chunk.forks)], *chunk.forks)
+        places += span
+        slots += [chunk.blocks[at // BLOCK] * BLOCK + at % BLOCK for at in span]
+        wanted += range(len(tokens) - chunk.outputs, len(tokens))
+    columns = np.array([tokens, positions, places, slots])
+    return Rows(columns[0], columns[1:3], columns[3], np.array(wanted, np.int64))
+
+
+def capacity_for(kv_bytes: int, token_bytes: int, context: int) -> Capacity:
+    blocks = kv_bytes // (token_bytes * BLOCK)
+    if not blocks:
+        needed = token_bytes * BLOCK / 2**20
+        raise ModelError(f"kv_memory_mb is too small: one block of KV takes {needed:.2f} MB.")
+    return Capacity(blocks, BLOCK, min(context, blocks * BLOCK), forks=True)

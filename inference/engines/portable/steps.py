@@ -1,0 +1,151 @@
+"""One pass of the portable engine: each kind of step, in plain torch."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from inference.engines.interface import Chunk, flatten
+from inference.engines.portable.attention import PagedAttention
+from inference.engines.portable.delta_net import DeltaNets, DeltaWeights
+from inference.models.network import Network, steps
+from inference.models.network.steps import Activation, Matrix, Rope, Step, Value, Vector
+
+_ACTIVATIONS: dict[Activation, Callable[[Tensor], Tensor]] = {
+    Activation.SILU: F.silu,
+    Activation.GELU: partial(F.gelu, approximate="tanh"),
+    Activation.SIGMOID: torch.sigmoid,
+}
+
+
+@dataclass(frozen=True)
+class Placed:
+    """A network, with its weights and caches on their device."""
+
+    network: Network
+    embeddings: dict[str, Tensor]
+    head: Tensor
+    matrices: dict[Matrix, tuple[Tensor, ...]]  # weight and bias
+    vectors: dict[Vector, Tensor]
+    caches: list[Tensor]  # each [2, slot, kv head, dim]
+    delta_nets: DeltaNets | None
+
+    @cached_property
+    def spent_buffers(self) -> list[list[int]]:
+        return self.network.spent_buffers()
+
+    @cached_property
+    def selections(self) -> dict[Value, Tensor]:
+        return {
+            step.target: torch.tensor(step.columns, device=self.head.device)
+            for step in self.network.each(steps.Select)
+        }
+
+
+class Pass:
+    def __init__(self, placed: Placed, chunks: Sequence[Chunk]) -> None:
+        self._placed, self._chunks, network = placed, chunks, placed.network
+        rows, device = flatten(chunks), placed.head.device
+        tokens, places, self._slots, self._wanted = (torch.from_numpy(column).to(device) for column in rows)
+        self._buffers = {value.buffer: placed.embeddings[name][tokens] for name, value in network.embeddings}
+        self._rotations: dict[Rope, list[Tensor]] = {
+            rope: [torch.from_numpy(part).to(placed.head)[:, None] for part in rope.rotation(rows.places[0])]
+            for rope in {step.rope for step in network.each(steps.Rotate)}
+        }
+        attends = network.each(steps.Attend)
+        self._attention = {
+            group: PagedAttention(
+                chunks, places[0], {step.window for step in attends if step.group == group}, group
+            )
+            for group in {step.group for step in attends}
+        }
+
+    def __getitem__(self, value: Value) -> Tensor:
+        return self._buffers[value.buffer][:, value.start : value.start + value.width]
+
+    def __setitem__(self, value: Value, tensor: Tensor) -> None:
+        self._buffers[value.buffer] = tensor
+
+    def logits(self) -> Tensor:
+        network = self._placed.network
+        for step, spent in zip(network.steps, self._placed.spent_buffers, strict=True):
+            self._run(step)
+            for buffer in spent:
+                del self._buffers[buffer]
+        logits = F.linear(self[network.output], self._placed.head)
+        return torch.tanh(logits / network.softcap) * network.softcap if network.softcap else logits
+
+    def _run(self, step: Step) -> None:
+        placed = self._placed
+        match step:
+            case steps.Linear(source, target, matrix, add=True):
+                self[target].add_(self._linear(self[source], matrix))
+            case steps.Linear(source, target, matrix):
+                self[target] = self._linear(self[source], matrix)
+            case steps.Norm():
+                self[step.target] = self._norm(step)
+            case steps.Gate(gate, source, target, activation):
+                self[target] = _ACTIVATIONS[activation](self[gate]) * self[source]
+            case steps.Add(value, source):
+                self[value].add_(self[source])
+            case steps.Scale(value, factor):
+                self[value].mul_(placed.vectors[factor] if isinstance(factor, Vector) else factor)
+            case steps.Select(source, target):
+                self[target] = self[source][:, placed.selections[target]]
+            case steps.Rotate():
+                self._rotate(step)
+            case steps.Store(key, value, cache):
+                for stored, new in zip(placed.caches[cache.index], (key, value), strict=True):
+                    stored[self._slots] = self[new].unflatten(1, (-1, cache.head_dim))
+            case steps.Attend(query, target, cache, window, scale):
+                queries, kv = self[query].unflatten(1, (-1, cache.head_dim)), placed.caches[cache.index]
+                self[target] = self._attention[step.group](queries, kv, window, scale).flatten(1)
+            case steps.Experts():
+                self[step.target] = self._experts(step)
+            case steps.DeltaNet(source, target):
+                assert placed.delta_nets
+                weights = DeltaWeights(*(placed.vectors[vector] for vector in step.vectors()))
+                self[target] = placed.delta_nets(step, weights, self[source], self._chunks)
+            case steps.Keep(buffers):
+                self._buffers = {buffer: self._buffers[buffer][self._wanted] for buffer in buffers}
+            case _:
+                raise NotImplementedError(type(step).__name__)
+
+    def _linear(self, x: Tensor, matrix: Matrix) -> Tensor:
+        return F.linear(x, *self._placed.matrices[matrix])
+
+    def _norm(self, step: steps.Norm) -> Tensor:
+        x = self[step.source]
+        normed = F.rms_norm(
+            x.unflatten(1, (-1, step.size)).float(), (step.size,), eps=self._placed.network.eps
+        )
+        if step.weight:
+            weight = self._placed.vectors[step.weight]
+            normed = normed.to(weight.dtype) * weight
+        return normed.to(x.dtype).flatten(1)
+
+    def _rotate(self, step: steps.Rotate) -> None:
+        cos, sin = self._rotations[step.rope]
+        turned = self[step.value].unflatten(1, (-1, step.head_dim))[..., : 2 * cos.shape[-1]]
+        a, b = turned.chunk(2, -1)
+        turned.copy_(torch.cat([a * cos - b * sin, b * cos + a * sin], -1))
+
+    def _experts(self, step: steps.Experts) -> Tensor:
+        x = self[step.source]
+        weights, chosen = self[step.scores].float().softmax(-1).topk(step.active)
+        if step.renormalise:
+            weights = weights / weights.sum(-1, keepdim=True)
+        if step.scales:
+            weights = weights * self._placed.vectors[step.scales][chosen]
+        counts = torch.bincount(chosen.flatten()).tolist()
+        total, by_expert = torch.zeros_like(x), chosen.flatten().argsort().split(counts) if counts else ()
+        for expert, choices in enumerate(by_expert):
+            if len(choices):
+                rows = choices // step.active
+                gate, up = self._linear(x[rows], step.gate_up(expert)).chunk(2, -1)
+                found = self._linear(_ACTIVATIONS[step.activation](gate) * up, step.down(expert))
+                total.index_add_(0, rows, found * weights.flatten()[choices, None].to(x.dtype))
+        return total

@@ -1,0 +1,1 @@
+"""vLLM's model runner as an engine."""

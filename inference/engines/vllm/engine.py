@@ -1,0 +1,190 @@
+"""vLLM as a paged forward pass. Its private APIs are touched only here and in `worker.py`.
+
+vLLM's scheduler, block manager and sampler are bypassed.
+"""
+
+import os
+import platform
+import shutil
+from collections.abc import Callable, Sequence
+from importlib import metadata
+from multiprocessing.connection import wait
+from typing import Any
+
+from inference.engines.device import DeviceEngine, Result
+from inference.engines.gpu_memory import budget_on_gpu
+from inference.engines.interface import BLOCK, Chunk, EngineLost
+from inference.engines.memory import LEAST_KV_BYTES
+from inference.engines.vllm.plan import GGUF_FORMAT, Layout, Planner
+from inference.models import ForeignArchitectureError, ModelError
+from inference.models.sources import weights_path
+from inference.models.sources.locate import locate
+from inference.spec import StageSpec
+from protocol import MAX_ROWS, Capacity
+
+VERSION = "0.32.0"
+_ENVIRONMENT = {
+    "VLLM_USE_V2_MODEL_RUNNER": "0",  # with Triton, as on CUDA, V2 would start; we drive V1
+    "VLLM_USE_FLASHINFER_SAMPLER": "0",  # its warm-up would need nvcc, and Tandem has its own sampler
+    "VLLM_WORKER_MULTIPROC_METHOD": "spawn",  # a stage has threads, so it must not fork
+    "VLLM_NO_USAGE_STATS": "1",
+    "VLLM_HOST_IP": "127.0.0.1",
+    "VLLM_CPU_OMP_THREADS_BIND": "nobind",
+    "GLOO_SOCKET_IFNAME": "lo",
+    "NCCL_SOCKET_IFNAME": "lo",
+}
+_ATTENTION = {"full_attention", "sliding_attention", "attention"}
+_STATE_FIELDS = ("state_size", "mamba_d_state", "conv_kernel", "conv_L_cache", "lru_width")
+_QUANTISATIONS = ("awq", "gptq", "fp8", "compressed-tensors")
+_GENERATIVE = ("ForCausalLM", "ForConditionalGeneration", "LMHeadModel")
+_DYING_S = 0.5  # a worker's peers may fail a moment before it is seen to be dead
+
+
+def check_version() -> None:
+    found = [d.version for name in ("vllm", "vllm-cpu") for d in metadata.distributions(name=name)]
+    if VERSION not in (version.split("+")[0] for version in found):
+        have = f"{found[0]} is installed" if found else "it is not installed"
+        raise ModelError(f"engine=vllm needs vLLM {VERSION}, but {have}. Run `make install-vllm`.")
+
+
+def _quantisation(config: Any) -> str:
+    return str((getattr(config, "quantization_config", None) or {}).get("quant_method", ""))
+
+
+def check_model(name: str, config: Any) -> None:
+    """One block table a sequence, and rollback by forgetting blocks, suit attention layers only."""
+    text = config.get_text_config()
+    kinds = set(getattr(text, "layer_types", None) or []) - _ATTENTION
+    if config.is_encoder_decoder or getattr(text, "cross_attention_layers", None):
+        kinds.add("an encoder")
+    if any(hasattr(text, field) for field in _STATE_FIELDS):
+        kinds.add("state-space layers")
+    if (method := _quantisation(config)) and method not in _QUANTISATIONS:
+        kinds.add(f"{method} weights")
+    kinds |= {f"the head {head}" for head in config.architectures or () if not head.endswith(_GENERATIVE)}
+    if kinds:
+        raise ModelError(
+            f"The vllm engine can't run {name} ({config.model_type}): it uses {', '.join(sorted(kinds))}."
+        )
+
+
+def _source(model: str) -> tuple[dict[str, Any], str]:
+    """vLLM's arguments for finding the weights, and the type that they are stored in."""
+    from inference.models.gguf.weights import GgufWeights
+
+    if (path := weights_path(model)).is_dir():
+        return {"model": str(path), "load_format": "safetensors"}, "auto"
+    try:
+        stored = str(GgufWeights(path).dtype).removeprefix("torch.")
+    except ForeignArchitectureError:
+        return {"model": str(locate(model)), "load_format": "safetensors"}, "auto"
+    loader = {"load_format": GGUF_FORMAT, "model_loader_extra_config": {"file": str(path)}}
+    return {"model": str(locate(model, weights=False))} | loader, stored
+
+
+def _configuration(spec: StageSpec, device: str) -> Any:
+    import torch
+    from vllm import EngineArgs
+
+    from inference.models.architecture import read_config
+
+    config = read_config(spec.model, locate(spec.model, weights=False))
+    quantised = _quantisation(config)
+    if quantised and device == "cpu" and platform.machine() == "x86_64":
+        needed, present = "AVX-512", torch.cpu._is_avx512_supported()
+        if quantised == "fp8":
+            needed, present = "AMX", torch.cpu._is_amx_tile_supported()
+        if not present:
+            raise ModelError(
+                f"{spec.model} has {quantised} weights, which vLLM runs on a GPU or with {needed}."
+            )
+    source, stored = _source(spec.model)
+    automatic = "float32" if device == "cpu" and not quantised else stored
+    if spec.kv_memory_mb is not None:
+        kv_bytes = int(spec.kv_memory_mb * 2**20)
+    else:
+        kv_bytes = LEAST_KV_BYTES if device == "cpu" else budget_on_gpu(spec)
+    configuration = EngineArgs(
+        **source,
+        dtype=automatic if spec.dtype == "auto" else spec.dtype,
+        skip_tokenizer_init=True,
+        language_model_only=True,
+        max_model_len=spec.context,
+        kv_cache_memory_bytes=kv_bytes,
+        gpu_memory_utilization=0.01,  # with a budget given, only vLLM's check of free memory reads this
+        block_size=BLOCK,
+        disable_hybrid_kv_cache_manager=True,  # layers with a window keep all their KV, in one table
+        max_num_seqs=spec.running,
+        max_num_batched_tokens=MAX_ROWS,
+        tensor_parallel_size=spec.tensor_parallel,
+        distributed_executor_backend="mp" if spec.tensor_parallel > 1 else "uni",
+        worker_extension_cls="inference.engines.vllm.worker.Extension",
+        enable_prefix_caching=False,
+        async_scheduling=False,
+        disable_cascade_attn=True,
+        enforce_eager=device == "cpu",
+    ).create_engine_config()
+    configuration.model_config.original_max_model_len = -1  # so the context is cut to what the budget holds
+    return configuration
+
+
+def _start(spec: StageSpec, device: str) -> Any:
+    """vLLM's engine, less its front end. That sizes the KV, and starts and warms up the workers."""
+    from llvmlite.binding import ffi
+
+    os.environ.update(_ENVIRONMENT, OMP_NUM_THREADS=str(max(spec.threads // spec.tensor_parallel, 1)))
+    os.environ["VLLM_ENABLE_V1_MULTIPROCESSING"] = "0"  # or on a CPU even one worker would get a process
+    if not shutil.which("nvcc"):  # DeepGEMM compiles its FP8 kernels at run time. CUTLASS's are built in
+        os.environ.setdefault("VLLM_USE_DEEP_GEMM", "0")
+    os.environ.pop("VLLM_CPU_KVCACHE_SPACE", None)  # it would override kv_memory_mb
+    # vLLM's CPU start-up calls vars() on everything in every module, and llvmlite's library handle would
+    # answer with a C function.
+    ffi.lib._fntab["__dict__"] = {}
+    from vllm.platforms import current_platform
+    from vllm.v1.engine.core import EngineCore
+    from vllm.v1.executor import Executor
+
+    if current_platform.device_type != device:
+        built = current_platform.device_type or "no device here"
+        raise ModelError(f"{spec.model} is to run on {device}, but this vLLM is for {built}.")
+    configuration = _configuration(spec, device)
+    return EngineCore(configuration, Executor.get_class(configuration), log_stats=False).model_executor
+
+
+class VllmEngine(DeviceEngine):
+    # The KV's layout is the attention backend's own: only whole blocks are reused, and nothing forks.
+    copy = move = None
+
+    def __init__(self, spec: StageSpec, device: str) -> None:
+        check_version()
+        self._executor, self._planner = _start(spec, device), Planner(spec.running)
+        self._processes = [worker.proc for worker in getattr(self._executor, "workers", ())]
+        layout = self._executor.collective_rpc("tandem_start", args=(spec.running,))[0]
+        if not isinstance(layout, Layout):
+            self.close()
+            raise ModelError(f"The vllm engine can't run {spec.model}: its KV layout is {layout}.")
+        context = min(layout.context, layout.blocks * layout.block_size)
+        self.capacity = Capacity(layout.blocks, layout.block_size, context)
+        workers = f", {spec.tensor_parallel} workers" if self._processes else ""
+        self.description = f"vllm, {device}, {layout.dtype}{workers}"
+
+    def _reduced(self, chunks: Sequence[Chunk], reduce: Callable[[Any], Result]) -> Result:
+        try:
+            result: Result = self._executor.collective_rpc(
+                "tandem_pass", args=(self._planner.plan(chunks), reduce)
+            )[0]
+        except Exception:
+            self._planner.forget()
+            self.check_health(_DYING_S)
+            raise
+        return result
+
+    def check_health(self, wait_s: float = 0.0) -> None:
+        if self._processes and (
+            self._executor.is_failed or wait([p.sentinel for p in self._processes], wait_s)
+        ):
+            raise EngineLost("One of vLLM's workers has died.")
+
+    def close(self) -> None:
+        if self._processes:
+            self._executor.shutdown()

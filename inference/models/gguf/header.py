@@ -1,0 +1,130 @@
+"""Parses the header of one GGUF file.
+
+The `gguf` package's reader makes numpy arrays of every string, which takes many seconds for a large
+vocabulary, and it needs the whole file at hand. This one needs only the file's first bytes.
+"""
+
+import math
+import struct
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from gguf import GGML_QUANT_SIZES, GGUF_DEFAULT_ALIGNMENT, GGMLQuantizationType, GGUFValueType
+
+from inference.models import ModelError
+from inference.models.damage import incomplete, refuse_lfs_pointer
+
+_MAGIC = b"GGUF"
+_VERSIONS = (2, 3)
+_READ_BYTES = 4 * 2**20  # a header is a few of these
+_MOST_BYTES = 2**28  # so that a damaged length does not pull in the whole file
+_MOST_DIMENSIONS = 4
+_NUMBER_FORMATS = {
+    GGUFValueType.UINT8: "B", GGUFValueType.INT8: "b", GGUFValueType.BOOL: "?",
+    GGUFValueType.UINT16: "H", GGUFValueType.INT16: "h",
+    GGUFValueType.UINT32: "I", GGUFValueType.INT32: "i", GGUFValueType.FLOAT32: "f",
+    GGUFValueType.UINT64: "Q", GGUFValueType.INT64: "q", GGUFValueType.FLOAT64: "d",
+}  # fmt: skip
+
+
+class Source(Protocol):
+    """A file, on disk or on a hub."""
+
+    name: str
+    size: int
+
+    def read(self, offset: int, size: int) -> bytes: ...
+
+
+@dataclass(frozen=True)
+class Tensor:
+    name: str
+    shape: tuple[int, ...]  # as torch has it: rows first
+    type: GGMLQuantizationType
+    source: Source
+    offset: int
+
+    @property
+    def row_bytes(self) -> int:
+        weights, size = GGML_QUANT_SIZES[self.type]
+        return self.shape[-1] // weights * size
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape[:-1]) * self.row_bytes
+
+
+class _Cursor:
+    def __init__(self, source: Source) -> None:
+        self.source, self.position, self._buffer = source, 0, bytearray()
+
+    def take(self, size: int) -> bytearray:
+        start, end = self.position, self.position + size
+        if end > self.source.size:
+            raise incomplete(self.source.name, "it ends inside its header")
+        if end > _MOST_BYTES:
+            raise ValueError("its header is damaged")
+        if end > (have := len(self._buffer)):
+            self._buffer += self.source.read(have, min(end + _READ_BYTES, self.source.size) - have)
+        self.position = end
+        return self._buffer[start:end]
+
+    def numbers(self, code: str, count: int) -> tuple[Any, ...]:
+        raw = self.take(count * struct.calcsize(code))
+        return struct.unpack(f"<{count}{code}", raw)
+
+    def integer(self, size: int) -> int:
+        return int.from_bytes(self.take(size), "little")
+
+    def string(self) -> str:
+        return self.take(self.integer(8)).decode(errors="replace")
+
+    def values(self, kind: GGUFValueType, count: int) -> list[Any]:
+        if kind == GGUFValueType.STRING:
+            return [self.string() for _ in range(count)]
+        if kind == GGUFValueType.ARRAY:
+            return [self.values(GGUFValueType(self.integer(4)), self.integer(8)) for _ in range(count)]
+        return list(self.numbers(_NUMBER_FORMATS[kind], count))
+
+
+def _tensor_entry(cursor: _Cursor) -> tuple[str, tuple[int, ...], GGMLQuantizationType, int]:
+    name, dimensions = cursor.string(), cursor.integer(4)
+    if not 1 <= dimensions <= _MOST_DIMENSIONS:
+        raise ValueError(f"{name} has {dimensions} dimensions")
+    shape = cursor.numbers("Q", dimensions)[::-1]
+    kind = GGMLQuantizationType(cursor.integer(4))
+    if shape[-1] % GGML_QUANT_SIZES[kind][0]:
+        raise ValueError(f"the rows of {name} are not whole blocks of {kind.name}")
+    return name, shape, kind, cursor.integer(8)
+
+
+def _parse(source: Source) -> tuple[dict[str, Any], list[Tensor]]:
+    cursor = _Cursor(source)
+    if cursor.take(len(_MAGIC)) != _MAGIC:
+        refuse_lfs_pointer(source.name, source.read(0, min(source.size, 64)))
+        raise ValueError("it does not begin as one. For safetensors, give the model's folder")
+    if (version := cursor.integer(4)) not in _VERSIONS:
+        raise ValueError(f"its version is {version}, and only little-endian versions 2 and 3 are read")
+    tensor_count, key_count = cursor.numbers("Q", 2)
+    metadata = {}
+    for _ in range(key_count):
+        key = cursor.string()
+        (metadata[key],) = cursor.values(GGUFValueType(cursor.integer(4)), 1)
+    entries = [_tensor_entry(cursor) for _ in range(tensor_count)]
+    alignment = metadata.get("general.alignment") or GGUF_DEFAULT_ALIGNMENT
+    data_start = -(-cursor.position // alignment) * alignment
+    return metadata, [Tensor(name, shape, kind, source, data_start + at) for name, shape, kind, at in entries]
+
+
+def read_header(source: Source) -> tuple[dict[str, Any], list[Tensor]]:
+    """The metadata and the tensors, all of which are sure to lie within the file."""
+    try:
+        metadata, tensors = _parse(source)
+    except ModelError:
+        raise
+    except (ValueError, TypeError, RecursionError) as error:
+        raise ModelError(f"{source.name} is not a readable GGUF file: {error}.") from error
+    needed = max((tensor.offset + tensor.nbytes for tensor in tensors), default=0)
+    if needed > source.size:
+        raise incomplete(source.name, f"it has {source.size:,} of {needed:,} bytes")
+    return metadata, tensors

@@ -1,0 +1,157 @@
+"""The tokenizer that a GGUF file describes, built to give llama.cpp's tokens."""
+
+from pathlib import Path
+from typing import Any
+
+from gguf import TokenType
+from tokenizers import AddedToken, Regex, Tokenizer, decoders, models, normalizers, pre_tokenizers, processors
+
+from inference.models import ModelError
+from inference.models.gguf.file import GgufFile
+from inference.models.gguf.pre_tokenizers import pre_tokenizer_named
+from inference.models.tokenizer import FROM_GGUF
+
+_SPACE = "▁"  # as SentencePiece writes it
+# A file marks one or two end tokens. llama.cpp knows the rest by their spelling.
+_END_SPELLINGS = frozenset({
+    "<|eot_id|>", "<|eom_id|>", "<|im_end|>", "<|end|>", "<|endoftext|>", "<|end_of_text|>", "</s>",
+    "<|return|>", "<|call|>", "<|calls|>", "<|flush|>", "<end_of_turn>", "<end_of_utterance>", "<eos>",
+    "<turn|>", "<|tool_response>", "<EOT>", "_<EOT>", "[EOT]", "[EOS]", "[e~[", "<｜end▁of▁sentence｜>",
+})  # fmt: skip
+# These end a filled-in middle. The spellings count where the file does not name the token.
+_MIDDLE_ENDS = {
+    "fim_pad": ("<|fim_pad|>", "<fim-pad>", "<fim_pad>", "<PAD>", "[PAD]"),
+    "fim_rep": ("<|fim_repo|>", "<|repo_name|>", "<fim-repo>", "<REPO>", "<reponame>"),
+    "fim_sep": ("<|file_sep|>",),
+}
+# Older files mark these as ordinary tokens, though they must be matched whole.
+_MIDDLE_MARKERS = frozenset({
+    "<|fim_prefix|>", "<|fim_suffix|>", "<|fim_middle|>", "<fim_prefix>", "<fim_suffix>", "<fim_middle>",
+    "<fim-prefix>", "<fim-suffix>", "<fim-middle>", "<｜fim▁begin｜>", "<｜fim▁hole｜>", "<｜fim▁end｜>",
+    "<PRE>", "<SUF>", "<MID>", "▁<PRE>", "▁<SUF>", "▁<MID>",
+})  # fmt: skip
+_SENTENCEPIECE_IDS = {"unknown": 0, "bos": 1, "eos": 2}  # where the file gives none
+
+
+class Vocabulary:
+    def __init__(self, file: GgufFile) -> None:
+        self.file = file
+        self.kind: str = file["tokenizer.ggml.model"]
+        self.tokens: list[str] = file["tokenizer.ggml.tokens"]
+        self.ids = {token: index for index, token in enumerate(self.tokens)}
+
+    def get(self, key: str, default: Any = None) -> Any:
+        return self.file.metadata.get(f"tokenizer.ggml.{key}", default)
+
+    def named(self, role: str) -> str | None:
+        """The token that the file gives a role, such as `bos`."""
+        index = self.get(f"{role}_token_id", _SENTENCEPIECE_IDS.get(role) if self.kind == "llama" else None)
+        return self.tokens[index] if index is not None and 0 <= index < len(self.tokens) else None
+
+    def of_type(self, *types: TokenType) -> set[str]:
+        marked = zip(self.tokens, self.get("token_type", ()), strict=False)
+        return {token for token, kind in marked if kind in types}
+
+    def end_tokens(self) -> set[str]:
+        ends = {self.named(role) for role in ("eos", "eot", "eom")} | _END_SPELLINGS
+        for role, spellings in _MIDDLE_ENDS.items():
+            ends |= {named} if (named := self.named(role)) else set(spellings)
+        if "<|tool_response>" in self.ids:  # Gemma 4, whose </s> is HTML's
+            ends.discard("</s>")
+        return self.ids.keys() & ends
+
+
+def _byte_level(vocabulary: Vocabulary) -> tuple[Tokenizer, bool]:
+    """The tokenizer, and whether it adds BOS where the file doesn't say."""
+    rules = pre_tokenizer_named(vocabulary.get("pre") or "default", vocabulary.file.name)
+    merges = [tuple(merge.split(" ", 1)) for merge in vocabulary.file["tokenizer.ggml.merges"]]
+    tokenizer = Tokenizer(models.BPE(vocabulary.ids, merges, ignore_merges=rules.whole_words))
+    steps: list[Any] = [pre_tokenizers.Split(Regex(pattern), "isolated") for pattern in rules.patterns]
+    steps.append(pre_tokenizers.ByteLevel(add_prefix_space=False, use_regex=False))
+    # A byte that has no token is dropped, but its neighbours must not merge across it.
+    if absent := sorted(set(pre_tokenizers.ByteLevel.alphabet()) - vocabulary.ids.keys()):
+        any_absent = "".join(rf"\x{{{ord(byte):x}}}" for byte in absent)
+        steps.append(pre_tokenizers.Split(Regex(f"[{any_absent}]"), "removed"))
+    tokenizer.pre_tokenizer = pre_tokenizers.Sequence(steps)
+    tokenizer.decoder = decoders.ByteLevel()
+    return tokenizer, rules.adds_bos
+
+
+def _sentencepiece(vocabulary: Vocabulary) -> tuple[Tokenizer, bool]:
+    """SentencePiece joins the neighbours that make the best-scored token. That is BPE, ranked by score."""
+    from transformers.tokenization_utils_base import generate_merges
+
+    scores = dict(zip(vocabulary.tokens, vocabulary.file["tokenizer.ggml.scores"], strict=True))
+    merges, unknown = generate_merges(vocabulary.ids, scores), vocabulary.named("unknown")
+    tokenizer = Tokenizer(models.BPE(vocabulary.ids, merges, unk_token=unknown, byte_fallback=True))
+    normalise: list[Any] = [normalizers.Replace(" ", _SPACE)]
+    decode: list[Any] = [decoders.Replace(_SPACE, " "), decoders.ByteFallback(), decoders.Fuse()]
+    if vocabulary.get("add_space_prefix", True):
+        normalise.append(normalizers.Prepend(_SPACE))
+        decode.append(decoders.Strip(" ", left=1))
+    tokenizer.normalizer, tokenizer.decoder = normalizers.Sequence(normalise), decoders.Sequence(decode)
+    return tokenizer, True
+
+
+def _gemma4(vocabulary: Vocabulary) -> tuple[Tokenizer, bool]:
+    """SentencePiece's spelling, with merges listed. Only line breaks split a text."""
+    listed = vocabulary.file["tokenizer.ggml.merges"]
+    merges = [(merge[: (at := merge.index(" ", 1))], merge[at + 1 :]) for merge in listed]
+    tokenizer = Tokenizer(
+        models.BPE(vocabulary.ids, merges, unk_token=vocabulary.named("unknown"), byte_fallback=True)
+    )
+    tokenizer.normalizer = normalizers.Replace(" ", _SPACE)
+    tokenizer.pre_tokenizer = pre_tokenizers.Split(Regex(r"\n+"), "isolated")
+    tokenizer.decoder = decoders.Sequence(
+        [decoders.Replace(_SPACE, " "), decoders.ByteFallback(), decoders.Fuse()]
+    )
+    return tokenizer, True
+
+
+_BUILDERS = {"gpt2": _byte_level, "llama": _sentencepiece, "gemma4": _gemma4}
+
+
+def _add_whole_tokens(tokenizer: Tokenizer, vocabulary: Vocabulary) -> None:
+    """These are matched before the text is split. Control tokens are also left out of answers."""
+    control = vocabulary.of_type(TokenType.CONTROL, TokenType.UNKNOWN) | vocabulary.end_tokens()
+    control |= vocabulary.ids.keys() & _MIDDLE_MARKERS
+    whole = sorted(control | vocabulary.of_type(TokenType.USER_DEFINED), key=vocabulary.ids.__getitem__)
+    tokenizer.add_tokens([AddedToken(token, special=token in control, normalized=False) for token in whole])
+
+
+def _chat_template(file: GgufFile, added_bos: str | None) -> str | None:
+    """A rendered chat is tokenised as it stands, so the template must bring the BOS that the file wants."""
+    template: str | None = file.metadata.get("tokenizer.chat_template")
+    if template and added_bos and "bos_token" not in template and added_bos not in template:
+        return "{{ bos_token }}" + template
+    return template
+
+
+def save_tokenizer(file: GgufFile, folder: Path) -> list[int]:
+    """Writes it as transformers does, and returns the ids that end an answer."""
+    from transformers import TokenizersBackend
+
+    vocabulary = Vocabulary(file)
+    if vocabulary.kind not in _BUILDERS:
+        raise ModelError(f"{file.name} has a tokenizer of the kind {vocabulary.kind!r}, which is not read.")
+    tokenizer, adds_bos = _BUILDERS[vocabulary.kind](vocabulary)
+    _add_whole_tokens(tokenizer, vocabulary)
+    bos, eos = vocabulary.named("bos"), vocabulary.named("eos")
+    added_bos = bos if vocabulary.get("add_bos_token", adds_bos) or vocabulary.kind == "gemma4" else None
+    added_eos = eos if vocabulary.get("add_eos_token", False) else None
+    # Under labels of their own, since a template gives ":" and "$" in a token's spelling a meaning.
+    around = {label: token for label, token in (("bos", added_bos), ("eos", added_eos)) if token}
+    tokenizer.post_processor = processors.TemplateProcessing(
+        [piece for piece in ("bos", "$A", "eos") if piece == "$A" or piece in around],
+        special_tokens=[
+            {"id": label, "ids": [vocabulary.ids[token]], "tokens": [token]}
+            for label, token in around.items()
+        ],
+    )
+    template = _chat_template(file, added_bos)
+    wrapped = TokenizersBackend(
+        tokenizer_object=tokenizer, bos_token=bos, eos_token=eos, chat_template=template
+    )
+    wrapped.save_pretrained(folder)
+    (folder / FROM_GGUF).touch()
+    return sorted(vocabulary.ids[token] for token in vocabulary.end_tokens())

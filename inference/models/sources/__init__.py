@@ -1,0 +1,82 @@
+"""From a model's name to where it lies: a folder in transformers' layout, or a GGUF file."""
+
+import hashlib
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from inference.models import ModelError
+from inference.models.sources import demo
+from inference.models.sources.cache import CONVERTED, cached
+
+if TYPE_CHECKING:
+    from inference.models.sources.hub import RemoteGguf
+    from inference.models.weights import Weights
+
+LOOKUP = "lookup"
+DEMO_DRAFT = "demo-draft"
+BUILT_IN = ("demo", "demo-q4", "demo-wide", DEMO_DRAFT, LOOKUP)
+
+
+def find(name: str, *, weights: bool) -> "Path | RemoteGguf":
+    """Without `weights`, they may be absent: nothing large is fetched or built."""
+    if name == "demo":
+        return demo.demo()
+    if name == "demo-q4":
+        return demo.demo_gguf()
+    if name == "demo-wide":
+        return demo.demo_wide(weights)
+    if name == DEMO_DRAFT:
+        return Path(__file__).parents[1] / DEMO_DRAFT
+    path = Path(name).expanduser()
+    if path.is_dir():
+        return path.resolve()
+    if path.is_file():
+        return path.absolute()  # not resolved: shards in a hub's cache are links to files named by hash
+    if name.startswith(("/", ".", "~")) or (name.endswith(".gguf") and ":" not in name):
+        raise ModelError(f"The model {name} does not exist on this machine.")
+
+    from inference.models.sources.hub import HubModel
+
+    model = HubModel.named(name)
+    return model.gguf(weights) if model.quantisation else model.folder(weights)
+
+
+def weights_path(name: str) -> Path:
+    found = find(name, weights=True)
+    assert isinstance(found, Path)
+    return found
+
+
+def open_weights(path: Path, tied: bool = False) -> "Weights":
+    """`tied` is for a folder; a GGUF file shows it."""
+    from inference.models.gguf.weights import GgufWeights
+    from inference.models.weights import Weights
+
+    return GgufWeights(path) if path.is_file() else Weights(path, tied)
+
+
+def cache_name(gguf: "Path | RemoteGguf") -> str:
+    """It changes whenever any shard does."""
+    from inference.models.gguf.file import shard_names
+
+    if isinstance(gguf, Path):
+        shards = [path for path in map(Path, shard_names(str(gguf))) if path.exists()]
+        identity = str([(path.resolve(), path.stat().st_size, path.stat().st_mtime_ns) for path in shards])
+    else:
+        identity = gguf.identity
+    return f"{CONVERTED}/gguf-{hashlib.sha256(identity.encode()).hexdigest()[:16]}"
+
+
+def small_files(name: str) -> Path:
+    """A folder with the configuration and the tokenizer. A GGUF file's are written from its header."""
+    found = find(name, weights=False)
+    if isinstance(found, Path) and found.is_dir():
+        return found
+
+    def describe(folder: Path) -> None:
+        from inference.models.gguf.describe import write_description
+        from inference.models.gguf.file import GgufFile
+
+        write_description(GgufFile(found) if isinstance(found, Path) else found.open(), folder)
+
+    return cached(f"{cache_name(found)}-config", describe)

@@ -1,0 +1,26 @@
+"""Every kind of model name resolves to a local folder in transformers' layout."""
+
+from functools import partial
+from pathlib import Path
+
+from inference.models import ForeignArchitectureError
+from inference.models.gguf import expand
+from inference.models.sources import DEMO_DRAFT as DEMO_DRAFT
+from inference.models.sources import LOOKUP as LOOKUP
+from inference.models.sources import cache_name, small_files, weights_path
+from inference.models.sources.cache import cached
+
+
+def locate(name: str, *, weights: bool = True) -> Path:
+    """Without `weights`, only the configuration and the tokenizer are sure to be there.
+
+    With them, a GGUF file is expanded on disk. The engines need no such copy.
+    """
+    if weights:
+        path = weights_path(name)
+        return path if path.is_dir() else cached(cache_name(path), partial(expand.convert, path))
+    try:
+        return small_files(name)
+    except ForeignArchitectureError:
+        path = weights_path(name)
+        return cached(f"{cache_name(path)}-foreign", partial(expand.convert_foreign, path, weights=False))

@@ -1,0 +1,32 @@
+"""Gives a stage the grammars of its model's tokenizer."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+from inference.models.distilled import read_draft_config
+from inference.models.sources.locate import LOOKUP, locate
+from inference.models.tokenizer import load_tokenizer
+from inference.sampler.grammar import Grammars
+from inference.spec import StageSpec
+from inference.stage import Stage
+
+AnyStage = TypeVar("AnyStage", bound=Stage[Any])
+
+
+def _tokenizer_json(spec: StageSpec) -> str:
+    """A drafter's node need not have the verifier, unless the draft has no tokenizer of its own."""
+    borrows = spec.model == LOOKUP or read_draft_config(locate(spec.model, weights=False))
+    name = spec.verifier if borrows else spec.model
+    folder = locate(name, weights=False)
+    if (file := folder / "tokenizer.json").exists():  # which spares importing transformers
+        return file.read_text("utf-8")
+    return str(load_tokenizer(name, folder).backend_tokenizer.to_str())
+
+
+def with_grammars(spec: StageSpec, load: Callable[[], AnyStage]) -> AnyStage:
+    """The tokenizer is read while the model loads."""
+    grammars = Grammars(partial(_tokenizer_json, spec), spec.width, spec.end_tokens)
+    stage = load()
+    stage.grammars = grammars
+    return stage

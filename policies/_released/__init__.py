@@ -1,0 +1,1 @@
+"""Import paths of earlier releases. The product imports nothing from here."""

@@ -1,0 +1,1 @@
+from policies.adaptive.filling import Filling

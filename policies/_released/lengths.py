@@ -1,0 +1,1 @@
+from policies.adaptive.lengths import MARGIN, Choice, Mode, choose

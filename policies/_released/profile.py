@@ -1,0 +1,1 @@
+from policies.costs.profile import UNLIMITED, VERSION, Chance, Count, Profile, Seconds, StageProfile

@@ -1,0 +1,1 @@
+from policies.simulator.stand_ins import END, RIGHT, StandIns

@@ -1,0 +1,1 @@
+from policies.paper.stepwise import Stepwise

@@ -1,0 +1,1 @@
+from policies.tasks.file import read_tasks

@@ -1,0 +1,1 @@
+from policies.scheduler.replies import take_draft, take_verdict

@@ -1,0 +1,320 @@
+"""The scheduler: events in, work out. It has no I/O and no clock, so the controller and the
+simulator drive the very same code."""
+
+import math
+from collections import deque
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from policies import PolicyName
+from policies.adaptive import Adaptive
+from policies.costs import PassCost, passes_of
+from policies.costs.cores import CoreCosts
+from policies.paper.models import Shape
+from policies.paper.stepwise import Stepwise
+from policies.policy import DraftOrder, ForkedPick, Job, Policy, forks_of
+from policies.scheduler.calls import draft_call, verify_call
+from policies.scheduler.replies import take_draft, take_verdict
+from policies.state import DRAFT_DEADLINE_S, Options, Sequence, StageName, StageState, State
+from protocol import Capacity, DraftCall, Output, Pass, Release, Reply, Request, VerifyCall
+
+_DRAFT_PAUSE_S = 1.0  # how long a sequence goes without drafts after the drafter could not take it
+_FAILED_PAUSE_S = 10 * _DRAFT_PAUSE_S  # or after it raised on it, which is likelier to happen again
+BENCH_S = _DRAFT_PAUSE_S  # its name in 0.1
+MAX_CRASHES = 3
+_LINK_SMOOTHING, _ROUND_SMOOTHING = 0.1, 0.2  # the weight of the newest measurement
+_LINK_SPIKE, _LINK_SPIKE_S = 4, 0.005  # a round trip counts as at most 4 times the usual one, plus this
+AT_ONCE = 0.0  # as a time to wake at
+
+
+@dataclass
+class Work:
+    """Messages for the stages, to be sent in order; output for clients; and planning to run."""
+
+    messages: list[tuple[StageName, DraftCall | VerifyCall | Release]] = field(default_factory=list)
+    outputs: list[Output] = field(default_factory=list)
+    job: Job | None = None
+    preempted: int = 0
+    wake_at: float = math.inf  # step again by then, even if nothing happens
+
+
+class _Timing(NamedTuple):
+    """A call, as it is kept until there is time to learn from it."""
+
+    stage: StageState
+    alone: bool
+    work: list[tuple[int, int, int]]  # as `passes_of` takes it
+    passes: list[Pass] | None  # if the stage has listed them itself
+    seconds: float
+    shared_s: float
+
+
+class Scheduler:
+    """Every request is in `waiting` or `state.running` until its one final output, or `cancel`."""
+
+    def __init__(self, policy: PolicyName, options: Options) -> None:
+        self.state = state = State(options)
+        self.policy = {"adaptive": Adaptive, "autoregressive": Policy}.get(
+            policy, lambda state: Stepwise(state, policy)
+        )(state)
+        self.stages: dict[StageName, StageState] = {"draft": state.draft, "verify": state.verify}
+        self.waiting: deque[Sequence] = deque()
+        self.round_s: float | None = None  # measured, between two verdicts on one sequence
+        self._work = Work()
+        self._released: dict[StageName, list[int]] = {"draft": [], "verify": []}
+        self._timings: list[_Timing] = []
+        self._window_ends = 0.0
+        self._stalled_since: float | None = None
+
+    def arrive(self, request: Request, now: float) -> None:
+        if not self.waiting:
+            self._window_ends = now + self.state.options.window_s
+        limit = len(request.tokens) + request.max_tokens
+        self.waiting.append(Sequence(request, list(request.tokens), limit))
+
+    def cancel(self, sequence_id: int) -> None:
+        if sequence := self.state.running.get(sequence_id):
+            self._remove(sequence)
+        else:
+            self.waiting = deque(s for s in self.waiting if s.request.sequence != sequence_id)
+
+    def connected(
+        self, name: StageName, capacity: Capacity, cost: PassCost, shape: Shape | None = None
+    ) -> None:
+        """The stage is up, and holds nothing."""
+        stage = self.stages[name]
+        self.share_cores(None)
+        stage.up, stage.capacity, stage.cost, stage.shape = (True, capacity, cost, shape or stage.shape)
+        self.state.changes += 1
+
+    def share_cores(self, ratios: dict[StageName, float] | None) -> None:
+        """If the stages share a machine: how many times its own cores each has while the other is idle."""
+        self.state.take_turns(False)
+        for name, stage in self.stages.items():
+            stage.cores = CoreCosts.expected(stage.cost, ratios[name]) if ratios else None
+        self.state.changes += 1
+
+    def lost(self, name: StageName) -> None:
+        stage, running = self.stages[name], list(self.state.running.values())
+        stage.up, stage.call = False, None
+        self.state.changes += 1
+        if name == "draft":
+            for sequence in running:
+                stage.forget(sequence.at_draft)
+            return
+        for sequence in reversed(running):
+            if sequence.progress.verifying is not None:
+                sequence.progress.crashes += 1
+            if sequence.progress.crashes >= MAX_CRASHES:
+                self._fail(sequence, f"The verifier died {MAX_CRASHES} times on this request.")
+            else:
+                self._requeue(sequence)
+
+    def replied(self, call: DraftCall | VerifyCall, reply: Reply, now: float) -> None:
+        state, drafting = self.state, isinstance(call, DraftCall)
+        stage = self.stages["draft" if drafting else "verify"]
+        if call is not stage.call:
+            return  # the stage was given up for lost after this call
+        if state.draft.call and state.verify.call:
+            both_s = now - max(state.draft.sent_at, state.verify.sent_at)
+            state.verify.shared_s += min(both_s, reply.seconds)
+        stage.call = None
+        link_s = max(now - stage.sent_at - reply.seconds, 0.0)
+        link_s = min(link_s, _LINK_SPIKE * stage.link_s + _LINK_SPIKE_S)
+        stage.link_s += _LINK_SMOOTHING * (link_s - stage.link_s)
+        if isinstance(call, DraftCall):
+            work = self._drafted(call, reply, now)
+        else:
+            work = self._verified(call, reply, now)
+        if len(work) == len(call.feeds) and reply.passes != []:
+            self._timings.append(
+                _Timing(stage, call.alone, work, reply.passes, reply.seconds, stage.shared_s)
+            )
+
+    def reflect(self, now: float) -> None:
+        """Call after a step that leaves the verifier at work. Does what it should not be kept waiting for."""
+        state = self.state
+        for stage, alone, work, passes, seconds, shared_s in self._timings:
+            cost, passes = stage.cost_if(alone), passes or passes_of(work, stage is state.draft)
+            if stage is state.verify and not alone:
+                seconds = state.contention.learn(cost.seconds(passes), shared_s, seconds)
+            cost.learn(passes, seconds)
+            if stage.cores:
+                stage.cores.drift(alone)
+        self._timings.clear()
+        if state.running:
+            self.policy.reflect(now)
+
+    def _drafted(self, call: DraftCall, reply: Reply, now: float) -> list[tuple[int, int, int]]:
+        state, outcomes = self.state, {outcome.sequence: outcome for outcome in reply.outcomes}
+        for feed in call.feeds:
+            if (sequence := state.running.get(feed.sequence)) is None:
+                continue
+            if outcome := outcomes.get(feed.sequence):
+                take_draft(sequence, feed, outcome, state.acceptance)
+                if not feed.length:  # the drafter has caught up, and may now be worth waiting for
+                    state.changes += 1
+            elif feed.sequence in reply.failed:
+                self._pause_drafts(sequence, now + _FAILED_PAUSE_S)
+            else:
+                sequence.at_draft.cut(0)
+        return [(outcome.fresh, outcome.computed, len(outcome.tokens)) for outcome in reply.outcomes]
+
+    def _verified(self, call: VerifyCall, reply: Reply, now: float) -> list[tuple[int, int, int]]:
+        state, outcomes = self.state, {outcome.sequence: outcome for outcome in reply.outcomes}
+        work, rounds = [], []
+        for feed in call.feeds:
+            if (outcome := outcomes.get(feed.sequence)) and outcome.fresh:
+                work.append((outcome.fresh, outcome.computed, len(feed.draft) + len(feed.forks)))
+            if (sequence := state.running.get(feed.sequence)) is None:
+                continue
+            sequence.progress.verifying = None
+            if outcome:
+                output = take_verdict(sequence, feed, outcome, state.acceptance)
+                if output.tokens:  # not for a mere chunk of its prompt, as the next may be the fatal one
+                    sequence.progress.crashes = 0
+                if output.tokens and outcome.fresh > 1 and state.in_turns:  # its prompt had all the cores
+                    state.changes += 1
+                sequence.progress.cached |= output.cached > 0
+                if output.tokens or output.scores or output.cached:
+                    self._work.outputs.append(output)
+                if output.finish:
+                    self._remove(sequence)
+                if outcome.fresh == 1:
+                    rounds.append(now - sequence.progress.served_at)
+                sequence.progress.served_at = now
+            elif feed.sequence in reply.failed:
+                self._fail(sequence, reply.failed[feed.sequence])
+            else:
+                sequence.at_verify.cut(0)
+        if rounds:
+            earlier_s = self.round_s or max(rounds)
+            self.round_s = earlier_s + _ROUND_SMOOTHING * (max(rounds) - earlier_s)
+        return work
+
+    def step(self, now: float) -> Work:
+        """Call after any events. Gives a free stage its next call."""
+        state, verify = self.state, self.state.verify
+        self._admit(now)
+        if state.running:
+            self._work.job, idle = self.policy.job(), not verify.call
+            self._feed_verifier(now)
+            if idle and verify.call:
+                self._work.wake_at = AT_ONCE  # the verifier need not wait for the drafter's orders
+            else:
+                self._order_drafts(now)
+        self._flush_releases()
+        work, self._work = self._work, Work()
+        return work
+
+    def _order_drafts(self, now: float) -> None:
+        state, draft = self.state, self.state.draft
+        while state.running and draft.up and not draft.call and (order := self.policy.to_draft(now)):
+            if not self._feed_drafter(order, now):
+                self._feed_verifier(now)  # it may have been waiting for drafts that won't come
+        if not draft.call:
+            self._feed_verifier(now)
+        elif not state.verify.call:
+            self._wake(now, draft.sent_at + DRAFT_DEADLINE_S, self.policy.patience())
+
+    def _wake(self, now: float, *times: float) -> None:
+        self._work.wake_at = min([self._work.wake_at, *(time for time in times if time > now)])
+
+    def _admit(self, now: float) -> None:
+        state, verify = self.state, self.state.verify
+        if verify.up or not self.waiting:
+            self._stalled_since = None
+        else:
+            self._stalled_since = now if self._stalled_since is None else self._stalled_since
+            self._wake(now, deadline := self._stalled_since + state.options.recovery_s)
+            while self.waiting and now >= deadline:
+                reason = f"The verifier was unavailable for {state.options.recovery_s:g} s."
+                self._fail(self.waiting.popleft(), reason)
+            return
+        if self.waiting and state.running and now < self._window_ends:
+            self._wake(now, self._window_ends)
+            return
+        # First come, first served, leaving each running sequence a block to grow into.
+        while self.waiting and len(state.running) < state.options.max_sequences:
+            sequence = self.waiting[0]
+            if len(sequence.tokens) > verify.capacity.context:
+                self._fail(self.waiting.popleft(), "The prompt is longer than the verifier's context.")
+                continue
+            if not verify.reserve(sequence.at_verify, len(sequence.tokens), spare=len(state.running)):
+                break
+            sequence.limit = min(sequence.limit, max(verify.capacity.context, len(sequence.tokens)))
+            sequence.progress.served_at = now
+            state.running[sequence.request.sequence] = self.waiting.popleft()
+            state.changes += 1
+
+    def _feed_verifier(self, now: float) -> None:
+        state, verify = self.state, self.state.verify
+        while state.running and not verify.call and (chosen := self.policy.to_verify(now)):
+            fitted = [self._fit(pick) for pick in chosen]
+            # Making room for one may have preempted another.
+            if picks := [pick for pick in fitted if pick[0].at_verify.blocks]:
+                self._send("verify", verify_call(verify, picks, now))
+
+    def _fit(self, pick: tuple[Sequence, int]) -> tuple[Sequence, int]:
+        """Reserves KV for a pick. Its draft goes first if room is short, and then the youngest sequences."""
+        (sequence, length), forks = pick, forks_of(pick)
+        settled, mirror = len(sequence.tokens), sequence.at_verify
+        room = sequence.limit - settled - 1
+        if length + len(forks) > room:
+            length, forks = max(min(length, room), 0), []
+        while mirror.blocks and not self.state.verify.reserve(mirror, settled + length + len(forks)):
+            if length or forks:
+                length, forks = 0, []
+            else:
+                self._work.preempted += 1
+                self._requeue(next(reversed(self.state.running.values())))
+        return ForkedPick(sequence, length, forks) if forks else (sequence, length)
+
+    def _feed_drafter(self, order: DraftOrder, now: float) -> bool:
+        draft, picks = self.state.draft, []
+        for sequence, length in order.picks:
+            reach = sequence.reach
+            length = max(min(length, sequence.limit - reach - 1), 0)
+            if reach + length <= draft.capacity.context and draft.reserve(sequence.at_draft, reach + length):
+                picks.append((sequence, length))
+            else:
+                self._pause_drafts(sequence, now + _DRAFT_PAUSE_S)
+        if picks:
+            self._send("draft", draft_call(draft, replace(order, picks=picks), now))
+        return bool(picks)
+
+    def _send(self, name: StageName, call: DraftCall | VerifyCall) -> None:
+        self._flush_releases()
+        self._work.messages.append((name, call))
+
+    def _flush_releases(self) -> None:
+        for name, ids in self._released.items():
+            if ids and self.stages[name].up:
+                self._work.messages.append((name, Release(ids)))
+            self._released[name] = []
+
+    def _release(self, name: StageName, sequence: Sequence) -> None:
+        mirror = sequence.at_draft if name == "draft" else sequence.at_verify
+        if mirror.blocks:
+            self._released[name].append(sequence.request.sequence)
+        self.stages[name].forget(mirror)
+
+    def _pause_drafts(self, sequence: Sequence, until: float) -> None:
+        self._release("draft", sequence)
+        sequence.progress.drafts_resume_at = until
+
+    def _remove(self, sequence: Sequence) -> None:
+        for name in self.stages:
+            self._release(name, sequence)
+        self.state.running.pop(sequence.request.sequence, None)
+        self.state.changes += 1
+
+    def _requeue(self, sequence: Sequence) -> None:
+        """Frees its KV. It keeps its history and its place, and is recomputed when admitted."""
+        self._remove(sequence)
+        sequence.progress.verifying = None
+        self.waiting.appendleft(sequence)
+
+    def _fail(self, sequence: Sequence, reason: str) -> None:
+        self._remove(sequence)
+        self._work.outputs.append(Output(sequence.request.sequence, [], finish="error", error=reason))

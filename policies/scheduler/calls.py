@@ -1,0 +1,115 @@
+"""Turns a policy's picks into calls: only what a stage lacks, and prompts a chunk at a time."""
+
+import math
+
+from policies.costs import passes_of
+from policies.policy import DraftOrder, Picks, forks_of
+from policies.state import Sequence, StageState
+from protocol import MAX_ROWS, DraftCall, DraftFeed, VerifyCall, VerifyFeed
+
+CHUNK_ROWS = 512  # the most prompt tokens in a pass
+SHORT_LAG = 40  # a drafter this close is brought up to date whole
+PREFILL_S, IDLE_PREFILL_S = 0.1, 0.6  # a pass's time for prompts, with and without streams waiting
+_PREFILL_PASSES, _IDLE_PREFILL_PASSES = (
+    4,
+    12,
+)  # or this many one-token passes, so that a slow model's are not tiny
+_OLDEST_SHARE = 0.5  # of that time, so that short prompts can't starve a long one
+_STUB = 1.25  # a prompt is finished if that takes up to this much of its share
+
+
+def _share(stage: StageState, lags: dict[Sequence, int], seconds: float) -> dict[Sequence, int]:
+    """Splits a pass's time among long feeds: half for the oldest, then the shortest first."""
+    quotas, rows = dict.fromkeys(lags, 0), CHUNK_ROWS
+    turns = [(sequence, 1.0) for sequence in sorted(lags, key=lags.__getitem__)]
+    if len(turns) > 1:
+        turns.insert(0, (next(iter(lags)), _OLDEST_SHARE))
+    for sequence, share in turns:
+        row_s = stage.cost.row_seconds(len(sequence.tokens) - lags[sequence] / 2)
+        allowed = math.ceil(share * min(rows, seconds / row_s))
+        remaining = lags[sequence] - quotas[sequence]
+        granted = remaining if remaining <= min(rows, _STUB * allowed) else min(remaining, allowed)
+        quotas[sequence] += granted
+        rows -= granted
+        seconds -= granted * row_s
+        if rows <= 0 or seconds <= 0:
+            break
+    return quotas
+
+
+def _dispatch(
+    stage: StageState, call: DraftCall | VerifyCall, work: list[tuple[int, int, int]], now: float
+) -> None:
+    seconds = stage.cost.seconds(passes_of(work, isinstance(call, DraftCall)))
+    stage.call, stage.sent_at, stage.due_at, stage.shared_s = call, now, now + seconds + stage.link_s, 0.0
+
+
+def _prompt_quotas(stage: StageState, picks: Picks) -> dict[Sequence, int]:
+    lags = {s: lag for s, _ in picks if (lag := len(s.tokens) - s.at_verify.computed) > 1}
+    if not lags:
+        return {}
+    nobody_streams = len(lags) == len(picks)
+    seconds, passes = (
+        (IDLE_PREFILL_S, _IDLE_PREFILL_PASSES) if nobody_streams else (PREFILL_S, _PREFILL_PASSES)
+    )
+    return _share(stage, lags, max(seconds, passes * stage.cost.table[0]))
+
+
+def verify_call(stage: StageState, picks: Picks, now: float) -> VerifyCall:
+    quotas = _prompt_quotas(stage, picks)
+    feeds, work, spare_rows = [], [], MAX_ROWS - CHUNK_ROWS - len(picks)
+    for pick in picks:
+        (sequence, length), forks = pick, forks_of(pick)
+        mirror, quota = sequence.at_verify, quotas.get(sequence, 1)
+        if not quota:
+            continue
+        still_prefilling = mirror.computed + quota < len(sequence.tokens)
+        if still_prefilling or length + len(forks) > spare_rows:
+            length, forks = 0, []
+        spare_rows -= length + len(forks)
+        base, request, draft = mirror.known, sequence.request, sequence.draft
+        feeds.append(
+            VerifyFeed(
+                request.sequence,
+                base,
+                sequence.tokens[base:],
+                quota,
+                draft.tokens[:length],
+                draft.distributions[:length],
+                None if base else request.sampling,
+                forks,
+            )
+        )
+        work.append((quota, mirror.computed + quota, length + len(forks)))
+        mirror.sent(len(sequence.tokens))
+        sequence.progress.verifying = length
+    call = VerifyCall(feeds, stage.alone)
+    _dispatch(stage, call, work, now)
+    return call
+
+
+def _unsent(sequence: Sequence) -> list[int]:
+    """What the drafter lacks of the history and the pending draft."""
+    known, settled = sequence.at_draft.known, len(sequence.tokens)
+    return sequence.tokens[known:] + sequence.draft.tokens[max(known - settled, 0) :]
+
+
+def draft_call(stage: StageState, order: DraftOrder, now: float) -> DraftCall:
+    lags = {sequence: 0 if sequence in order.copy_only else sequence.draft_lag for sequence, _ in order.picks}
+    quotas = _share(stage, {s: lag for s, lag in lags.items() if lag > SHORT_LAG}, order.catch_up_s)
+    feeds, work, spare_rows = [], [], MAX_ROWS
+    for sequence, length in order.picks:
+        mirror, lag = sequence.at_draft, lags[sequence]
+        quota = quotas.get(sequence, lag)
+        if lag and not 0 < quota <= spare_rows:
+            continue
+        spare_rows -= quota
+        base, request, unsettled = mirror.known, sequence.request, len(sequence.draft.tokens)
+        sampling = None if base else request.sampling
+        feeds.append(DraftFeed(request.sequence, base, _unsent(sequence), quota, length, unsettled, sampling))
+        if quota:
+            work.append((quota, mirror.computed + quota, length if quota == lag else 0))
+        mirror.sent(sequence.reach)
+    call = DraftCall(feeds, order.floors, stage.alone, order.longest_copy)
+    _dispatch(stage, call, work, now)
+    return call
