@@ -4,10 +4,8 @@ Tandem and llama.cpp serve the same GGUF files over HTTP, and take turns on prom
 """
 
 import argparse
-import os
 import shutil
 import signal
-import socket
 import subprocess
 import sys
 import time
@@ -21,8 +19,8 @@ import psutil
 from benchmarks import loads, two_nodes
 from benchmarks.contest import Result, Run, contest, speed
 from benchmarks.llama_cpp import LONG_DRAFTS, PLAIN, PROGRAM, llama_servers
-from benchmarks.loads import CODE_TOKENS, PROSE_TOKENS, SAMPLED, Load, answers
-from benchmarks.servers import CORES, Server, hushed_except, tandem
+from benchmarks.loads import CODE_TOKENS, PROSE_TOKENS, SAMPLED, Load, alone, answers
+from benchmarks.servers import CORES, Server, hushed_except, isolate, tandem
 from benchmarks.workload import completions, endless, print_table, save, warm_up
 from inference.models import ModelError
 from inference.models.sources import small_files, weights_path
@@ -123,6 +121,16 @@ class Bench:
             self._row("demo-q4, one client", ours, rivals, answers(prose, _TURNS, PROSE_TOKENS, each=3))
             self._row("demo-q4, eight clients", ours, rivals, answers(prose, 3, PROSE_TOKENS, clients=8))
 
+    def speculation(self) -> None:
+        """What its own draft gains the default model."""
+        _, prose = self._prompts()
+        with tandem() as ours, tandem("policy=autoregressive") as plain:
+            for server in (ours, plain):
+                server.samples(warm_up(128))
+            turns = answers(prose, _TURNS + 1, PROSE_TOKENS, each=3)
+            rival = {"Tandem, autoregressive": partial(alone, plain)}
+            self._record("demo with its own draft", contest(partial(alone, ours), rival, turns))
+
     def gemma(self) -> None:
         """A model with no chat template continues the prompts. Neither server drafts: it would only loop."""
         if not (file := self.given.gemma):
@@ -172,7 +180,7 @@ class Bench:
         subprocess.run([sys.executable, "-m", "benchmarks.adaptive", self.verify, self.draft], check=True)
 
 
-_PARTS = ("shared", "lookup", "demo", "gemma", "nodes", "passes", "families", "policies")
+_PARTS = ("shared", "lookup", "demo", "speculation", "gemma", "nodes", "passes", "families", "policies")
 
 
 def _gguf(name: str) -> Path:
@@ -197,28 +205,6 @@ def _check(given: argparse.Namespace) -> None:
         raise SystemExit("The benchmark needs two cores.")
 
 
-def _isolate(given: argparse.Namespace) -> None:
-    """With the models at hand, it starts again in a network of its own, where it may add a second node."""
-    if [name for _, name in socket.if_nameindex()] != ["lo"]:
-        files = [
-            f"--{name.replace('_', '-')}={file}"
-            for name in ("spec_bench", "humaneval", "gemma")
-            if (file := getattr(given, name))
-        ]
-        again = [
-            sys.executable,
-            "-m",
-            __spec__.name,
-            given.verify,
-            given.draft,
-            *files,
-            "--only",
-            *given.only,
-        ]
-        os.execvp("unshare", ["unshare", "--net", *["--map-root-user"] * bool(os.geteuid()), *again])
-    subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
-
-
 def main() -> None:
     arguments = argparse.ArgumentParser(description=__doc__)
     for name, default in zip(("verify", "draft"), _PAIR, strict=True):
@@ -230,7 +216,9 @@ def main() -> None:
     given = arguments.parse_args()
     _check(given)
     _gguf("demo-q4")
-    _isolate(given)
+    files = {"spec-bench": given.spec_bench, "humaneval": given.humaneval, "gemma": given.gemma}
+    flags = [f"--{name}={file}" for name, file in files.items() if file]
+    isolate(given.verify, given.draft, *flags, "--only", *given.only)  # the models are at hand by now
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that its servers are stopped too
     bench, began = Bench(given), time.monotonic()

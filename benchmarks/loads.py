@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.contest import Run
-from benchmarks.servers import Server
+from benchmarks.servers import Server, hushed_except
 from benchmarks.workload import chats, completions
 from cluster.cli.bench import BUILT_IN
 from cluster.load import Sample, summarise
@@ -70,7 +70,12 @@ def long_prompts(tokenizer: Any, tokens: int) -> list[str]:
     return [f"{start}\n\nExplain what the code above does, at length." for start in starts]
 
 
-def _throughput(bodies: list[Body], clients: int, server: Server) -> Run:
+def alone(server: Server, load: Load) -> Run:
+    with hushed_except([server]):
+        return load(server)
+
+
+def throughput(bodies: list[Body], clients: int, server: Server) -> Run:
     summary = summarise(server.samples(bodies, clients))
     return Run(summary["output_tokens"], summary["seconds"])
 
@@ -82,12 +87,12 @@ def answers(
     batches = (
         chats(islice(prompts, clients * each), tokens, ignore_eos=False, **fields) for _ in range(turns)
     )
-    return [partial(_throughput, bodies, clients) for bodies in batches]
+    return [partial(throughput, bodies, clients) for bodies in batches]
 
 
 def continuations(prompts: Iterator[str], turns: int) -> list[Load]:
     """As `answers`, for a model with no chat template."""
-    return [partial(_throughput, [body], 1) for body in completions(islice(prompts, turns), CODE_TOKENS)]
+    return [partial(throughput, [body], 1) for body in completions(islice(prompts, turns), CODE_TOKENS)]
 
 
 def _waited(sample: Sample) -> Run:

@@ -103,10 +103,11 @@ def started(command: Sequence[object], port: int, cores: Sequence[int]) -> Itera
 def hushed_except(servers: Iterable[Server]) -> Iterator[None]:
     """Pauses all else that the benchmark has started, for all but a moment each second.
 
-    An idle Ray cluster takes a tenth of a core, which would count against its rival. Stopped for good, it
+    An idle Ray cluster takes some CPU, which would count against its rival. Stopped for good, it
     would take its own processes for dead.
     """
-    spared = {server.pid for server in servers}
+    roots = [psutil.Process(server.pid) for server in servers]
+    spared = {process.pid for root in roots for process in (root, *root.children(recursive=True))}
     others = [process for process in psutil.Process().children(recursive=True) if process.pid not in spared]
     over = threading.Event()
 
@@ -132,8 +133,22 @@ def hushed_except(servers: Iterable[Server]) -> Iterator[None]:
 
 
 def tandem(
-    *settings: str, address: str | None = None, cores: Sequence[int] = CORES
+    *settings: str, address: str | None = None, cores: Sequence[int] = CORES, checkout: Path | None = None
 ) -> contextlib.AbstractContextManager[Server]:
     port, flags = free_port(), ["--address", address] if address else []
     command = [BIN / "serve", "run", *flags, "cluster.app", f"port={port}", "aliases=model", *settings]
-    return started(command, port, cores)
+    elsewhere = ["env", "--chdir", checkout, f"PYTHONPATH={checkout.absolute()}"] if checkout else []
+    return started([*elsewhere, *command], port, cores)
+
+
+def isolate(*arguments: object) -> None:
+    """Starts this benchmark again in a network of its own, with these arguments or the same ones."""
+    if [name for _, name in socket.if_nameindex()] != ["lo"]:
+        again = [
+            sys.executable,
+            "-m",
+            sys.modules["__main__"].__spec__.name,
+            *map(str, arguments or sys.argv[1:]),
+        ]
+        os.execvp("unshare", ["unshare", "--net", *["--map-root-user"] * bool(os.geteuid()), *again])
+    subprocess.run(["ip", "link", "set", "lo", "up"], check=True)

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+__all__ = ["app"]
+
 
 def app(args: dict[str, Any]) -> Any:
     """What `serve run cluster.app` calls. Ray is imported here, so that `tandem` starts fast."""

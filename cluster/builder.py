@@ -89,6 +89,8 @@ def scheduler_options(settings: Settings) -> Options:
 
 
 def application_for(settings: Settings, pair: Pair, log_level: str = "INFO") -> Application:
+    """Every start comes through `check` and then here, whether by `tandem serve`, `serve run` or KubeRay."""
+
     def deploy(shell: type, name: str, actor: dict[str, Any], **options: Any) -> Any:
         return serve.deployment(
             shell,
@@ -102,6 +104,7 @@ def application_for(settings: Settings, pair: Pair, log_level: str = "INFO") -> 
             **options,
         )
 
+    await_nodes(settings.lanes, settings.placement_s)
     pair, actors = place_pair(settings, pair)
     draft, verify, options, limits = pair.draft, pair.verify, scheduler_options(settings), settings.limits
     controllers = []
@@ -153,7 +156,6 @@ def build(args: dict[str, Any]) -> Application:
         settings, pair = check(args)
         if in_terminal:
             console.connect(settings)
-        await_nodes(settings.lanes, settings.placement_s)
         application = application_for(settings, pair)
     except (SettingsError, ModelError) as error:
         if in_terminal:

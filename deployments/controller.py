@@ -6,16 +6,17 @@ import math
 import os
 import secrets
 import time
-from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import count
+from itertools import groupby
+from operator import itemgetter
 from typing import Any
 
 from msgspec import structs
 
 from deployments.link import PULSE_S, Link, Locate, follow, listen, settle
+from deployments.outbox import Outbox
 from deployments.stage import StageFacts
 from deployments.telemetry import Telemetry
 from deployments.tls import tls_context
@@ -24,10 +25,11 @@ from policies.costs import PassCost
 from policies.paper.models import Shape
 from policies.scheduler import AT_ONCE, Scheduler
 from policies.state import Options, StageName
-from protocol import Output, Outputs, Pulse, Release, Reply, Request, Sampling
+from protocol import Outputs, Pulse, Release, Reply, Request, Sampling
 
 logger = logging.getLogger(__name__)
 QUICK_DRAFT_S = 0.008
+_MOST_CHORES = 64  # they are done together, while the code for them is in the CPU's caches
 
 
 @dataclass(frozen=True)
@@ -43,19 +45,17 @@ class Controller:
     def __init__(
         self, lane: int, policy: PolicyName, options: Options, stages: dict[StageName, StageHandle], host: str
     ) -> None:
-        self.scheduler, self._handles = Scheduler(policy, options), stages
+        self.scheduler, self._handles = Scheduler(policy, options, leases=True), stages
         self._private_seeds = options.private_seeds and policy == "adaptive"
         models = {name: stage.model for name, stage in stages.items()}
         self.telemetry = Telemetry(lane, self.scheduler, models, time.monotonic())
         self._listener, address = listen(host)
         self._tls = tls_context(server_side=True)
         self.address = replace(address, about=os.getpid())
-        self._loop, self._ids = asyncio.get_running_loop(), count()
+        self._loop, self._outbox = asyncio.get_running_loop(), Outbox()
         self._links: dict[StageName, Link] = {}
-        self._gateways: dict[Link, dict[int, int]] = {}  # a gateway's ids for its sequences, to ours
-        self._owners: dict[int, tuple[Link, int]] = {}
         self._timer: asyncio.Handle | None = None
-        self._unsent: list[Output] = []
+        self._timer_at, self._has_news = math.inf, False
         self._chores: list[Callable[[], None]] = []
         self._draining = False
         self._fault: BaseException | None = None
@@ -63,9 +63,10 @@ class Controller:
             asyncio.create_task(
                 follow(
                     stage.locate,
-                    partial(self._opened, name),
-                    partial(self._from_stage, name),
-                    partial(self._closed, name),
+                    *(
+                        partial(self._guarded, event, name)
+                        for event in (self._opened, self._from_stage, self._closed)
+                    ),
                 )
             )
             for name, stage in stages.items()
@@ -73,24 +74,42 @@ class Controller:
         self._tasks.append(asyncio.create_task(self._serve_gateways()))
 
     async def _serve_gateways(self) -> None:
-        gateway = partial(Link, self._from_gateway, self._gateway_left, self.address.secret)
+        gateway = partial(
+            Link,
+            partial(self._guarded, self._from_gateway),
+            partial(self._guarded, self._gateway_left),
+            self.address.secret,
+        )
         server = await self._loop.create_server(gateway, sock=self._listener, ssl=self._tls)
         try:
             while True:
                 await asyncio.sleep(PULSE_S)
                 self._pulse()
+                self._do_chores()
         finally:
             server.close()
-            for link in self._gateways:
+            for link in self._outbox.gateways:
                 link.close()
 
-    def _outputs(self, outputs: list[Output]) -> Outputs:
+    def _guarded(self, event: Callable[..., None], *arguments: Any) -> None:
+        """Every event comes through here. After an error the state can't be trusted, so Serve replaces this
+        replica, and the gateway resubmits."""
+        try:
+            if not self._fault:
+                event(*arguments)
+        except Exception as error:
+            logger.error("The scheduler failed.", exc_info=error)
+            self._fault = error
+            self.close()
+
+    @property
+    def _context(self) -> int:
         verify = self.scheduler.state.verify
-        return Outputs(outputs, verify.capacity.context if verify.up else 0)
+        return verify.capacity.context if verify.up else 0
 
     def _pulse(self) -> None:
-        for link in self._gateways:
-            link.send(self._outputs([]))
+        for link in self._outbox.gateways:
+            link.send(Outputs([], self._context))
 
     def _seeded(self, sampling: Sampling) -> Sampling:
         """With a seed, drafts may stop early and fork. A random one leaves the distribution as it is."""
@@ -99,25 +118,23 @@ class Controller:
         return sampling
 
     def _from_gateway(self, link: Link, message: Request | Release, size: int) -> None:
-        if link not in self._gateways:
-            self._gateways[link] = {}
-            link.send(self._outputs([]))
-        ids = self._gateways[link]
+        if link not in self._outbox.gateways:
+            self._outbox.gateways[link] = {}
+            link.send(Outputs([], self._context))
         if isinstance(message, Request):
-            ids[message.sequence] = own = next(self._ids)
-            self._owners[own] = (link, message.sequence)
+            own = self._outbox.open(link, message.sequence)
             request = structs.replace(message, sequence=own, sampling=self._seeded(message.sampling))
             self.scheduler.arrive(request, time.monotonic())
         else:
-            for own in [ids.pop(theirs) for theirs in message.sequences if theirs in ids]:
-                del self._owners[own]
-                self.scheduler.cancel(own)
-        self._step_at(AT_ONCE)  # after whatever else came in the same read
+            for theirs in message.sequences:
+                if (ours := self._outbox.close(link, theirs)) is not None:
+                    self.scheduler.cancel(ours)
+        self._step_by(AT_ONCE)  # after whatever else came in the same read
 
     def _gateway_left(self, link: Link) -> None:
-        if link in self._gateways:
-            self._from_gateway(link, Release(list(self._gateways[link])), 0)
-            del self._gateways[link]
+        if link in self._outbox.gateways:
+            self._from_gateway(link, Release(list(self._outbox.gateways[link])), 0)
+            del self._outbox.gateways[link]
 
     def _core_ratios(self) -> dict[StageName, float] | None:
         """None unless the stages are on one node, and one of them can use the other's cores."""
@@ -146,82 +163,76 @@ class Controller:
         self._step()
 
     def _from_stage(self, name: StageName, link: Link, message: Reply | Pulse, size: int) -> None:
-        stage, now = self.scheduler.stages[name], time.monotonic()
+        stage = self.scheduler.stages[name]
         if isinstance(message, Pulse):
             self.telemetry.stages[name].pulse = message
         elif call := stage.call:
-            times = (stage.sent_at, stage.due_at, now)
-            self.scheduler.replied(call, message, now)
+            answered_at = max(time.monotonic() - message.held_s, stage.sent_at)
+            times = (stage.sent_at, stage.due_at, answered_at)
+            self.scheduler.replied(call, message, answered_at)
             self._chores.append(partial(self.telemetry.replied, name, call, message, size, times))
-            self._step(now)
+            self._has_news = True
+        if self._has_news and not link.next_size():
+            self._step()
 
-    def _step_at(self, moment: float) -> None:
+    def _step_by(self, moment: float) -> None:
+        """An earlier timer is left to run: a rare needless step costs less than a timer each round."""
+        if moment >= self._timer_at:
+            return
         if self._timer:
             self._timer.cancel()
-        self._timer = None
-        if moment < math.inf:
-            # A millisecond late, because the loop's timers may round down.
-            delay = moment - time.monotonic() + 1e-3
-            self._timer = (
-                self._loop.call_later(delay, self._step) if delay > 0 else self._loop.call_soon(self._step)
-            )
+        # A millisecond late, because the loop's timers may round down.
+        delay, wake = moment - time.monotonic() + 1e-3, partial(self._guarded, self._wake)
+        self._timer = self._loop.call_later(delay, wake) if delay > 0 else self._loop.call_soon(wake)
+        self._timer_at = moment
 
-    def _step(self, now: float | None = None) -> None:
+    def _wake(self) -> None:
+        self._timer, self._timer_at = None, math.inf
+        self._step()
+
+    def _call_stages(self) -> float:
+        """Steps the scheduler once, and sends what it says. Returns when it is to be stepped again."""
         began = time.monotonic()
-        try:
-            work = self.scheduler.step(now or began)
-        except Exception as error:
-            return self._break(error)
-        seconds = time.monotonic() - began
-        sizes = [(name, self._links[name].send(message)) for name, message in work.messages]
+        work = self.scheduler.step(began)
+        seconds, sizes = time.monotonic() - began, []
+        for name, group in groupby(work.messages, itemgetter(0)):
+            sizes.append((name, self._links[name].send(*map(itemgetter(1), group))))
         self._chores.append(partial(self.telemetry.stepped, work, seconds, sizes))
-        self._unsent += work.outputs
+        self._outbox.add(work.outputs)
         if work.job:
-            self._loop.run_in_executor(None, work.job).add_done_callback(self._planned)
-        if work.wake_at == AT_ONCE:
-            return self._step()
+            self._loop.run_in_executor(None, work.job).add_done_callback(
+                partial(self._guarded, self._planned)
+            )
+        return work.wake_at
+
+    def _step(self) -> None:
+        self._has_news, wake_at = False, AT_ONCE
+        while wake_at == AT_ONCE:
+            wake_at = self._call_stages()
+        draft, verify, now = self.scheduler.state.draft, self.scheduler.state.verify, time.monotonic()
         # While the verifier waits for a quick draft, the CPU is the drafter's: on one machine they
         # share it with the gateway. The rest can happen during the verifier's pass.
-        draft, verify = self.scheduler.state.draft, self.scheduler.state.verify
-        if draft.call and not verify.call and began < draft.due_at < draft.sent_at + QUICK_DRAFT_S:
-            self._step_at(min(work.wake_at, draft.due_at + QUICK_DRAFT_S))
-        else:
-            self._step_at(work.wake_at)
-            self._catch_up()
-            if verify.call:
-                try:
-                    self.scheduler.reflect(time.monotonic())
-                except Exception as error:
-                    self._break(error)
+        if draft.call and not verify.call and now < draft.due_at < draft.sent_at + QUICK_DRAFT_S:
+            return self._step_by(min(wake_at, draft.due_at + QUICK_DRAFT_S))
+        if self._outbox.due_at <= now:
+            self._outbox.send(self._context, now)
+        self._step_by(min(wake_at, self._outbox.due_at))
+        if len(self._chores) >= _MOST_CHORES:
+            self._do_chores()
+        if verify.call:
+            self.scheduler.reflect(now)
 
-    def _catch_up(self) -> None:
-        deliveries: dict[Link, list[Output]] = defaultdict(list)
-        for output in self._unsent:
-            if owner := self._owners.get(output.sequence):
-                link, theirs = owner
-                deliveries[link].append(structs.replace(output, sequence=theirs))
-                if output.finish:
-                    del self._owners[output.sequence], self._gateways[link][theirs]
-        for link, outputs in deliveries.items():
-            link.send(self._outputs(outputs))
-        for chore in self._chores:
+    def _do_chores(self) -> None:
+        chores, self._chores = self._chores, []
+        for chore in chores:
             chore()
-        self._unsent, self._chores = [], []
 
     def _planned(self, job: "asyncio.Future[Any]") -> None:
-        if error := job.exception():
-            return self._break(error)
         job.result()()
         self._step()
 
-    def _break(self, error: BaseException) -> None:
-        """The state can't be trusted. Serve replaces this replica, and the gateway resubmits."""
-        logger.error("The scheduler failed.", exc_info=error)
-        self._fault = error
-        self.close()
-
     def report(self, topic: str) -> Any:
-        self._catch_up()
+        self._do_chores()
         telemetry, now = self.telemetry, time.monotonic()
         if topic == "metrics":
             return telemetry.collect(now)
@@ -235,7 +246,7 @@ class Controller:
 
     async def drain(self) -> None:
         self._draining = True
-        await settle(lambda: self._gateways, lambda: self._owners, quiet_s=2)
+        await settle(lambda: self._outbox.gateways, lambda: self._outbox.owners, quiet_s=2)
         self.close()
 
     def close(self) -> None:

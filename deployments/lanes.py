@@ -6,7 +6,8 @@ import time
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import count
+from itertools import count, groupby
+from operator import attrgetter
 from typing import Any
 
 from msgspec import structs
@@ -26,6 +27,7 @@ class Lane:
     pid: int | None = None
     ready: bool = False
     generations: dict[int, "Generation"] = field(default_factory=dict)
+    context: int = 0  # the longest sequence that it took when it was last ready
 
 
 @dataclass(eq=False)
@@ -48,7 +50,6 @@ class Lanes:
         self.lanes, self.metrics, self.recovery_s = lanes, metrics, recovery_s
         self._unplaced: dict[Generation, float] = {}  # with the time at which each gives up
         self._ids = count()
-        self.context = 0  # the longest sequence that every lane takes, once one has said
         self._tasks = [asyncio.create_task(self._expire())]
         for lane in lanes:
             callbacks = (
@@ -61,6 +62,11 @@ class Lanes:
     @property
     def ready(self) -> int:
         return sum(lane.ready for lane in self.lanes)
+
+    @property
+    def context(self) -> int:
+        """The longest sequence that every lane takes, once one has said."""
+        return min((lane.context for lane in self.lanes if lane.context), default=0)
 
     @property
     def load(self) -> int:
@@ -117,26 +123,31 @@ class Lanes:
 
     def _received(self, lane: Lane, link: Link, message: Outputs, size: int) -> None:
         now = time.monotonic()
-        for output in message.outputs:
-            if generation := lane.generations.get(output.sequence):
-                self._deliver(generation, output, now)
+        for sequence, outputs in groupby(message.outputs, attrgetter("sequence")):
+            if generation := lane.generations.get(sequence):
+                self._deliver(generation, list(outputs), now)
         lane.ready = message.context > 0
         if lane.ready:
-            self.context = min(self.context or message.context, message.context)
+            lane.context = message.context
             for generation in list(self._unplaced):
                 self.submit(generation)
         elif self.ready:  # otherwise its controller keeps them until the verifier is back
             self._evacuate(lane)
 
-    def _deliver(self, generation: Generation, output: Output, now: float) -> None:
-        if output.tokens:
-            histogram = self.metrics.inter_token if generation.tokens else self.metrics.first_token
-            histogram.observe((now - generation.heard_at) / (len(output.tokens) if generation.tokens else 1))
+    def _deliver(self, generation: Generation, outputs: list[Output], now: float) -> None:
+        before = len(generation.tokens)
+        for output in outputs:
             generation.tokens += output.tokens
+        if new := len(generation.tokens) - before:
+            histogram = self.metrics.inter_token if before else self.metrics.first_token
+            histogram.observe((now - generation.heard_at) / (new if before else 1))
             generation.heard_at, generation.moves = now, 0
-        if output.finish:
-            self.cancel(generation)
-        generation.on_output(output)
+        for output in outputs:
+            if not generation.place:  # an earlier one has ended it, as by a stop string
+                break
+            if output.finish:
+                self.cancel(generation)
+            generation.on_output(output)
 
     async def _expire(self) -> None:
         while True:

@@ -20,12 +20,14 @@ from typing import Any, cast
 import msgspec
 
 from deployments.tls import tls_context
-from protocol import DraftCall, Outputs, Pulse, Release, Reply, Request, VerifyCall
+from protocol import DraftCall, Lease, Outputs, Pulse, Release, Reply, Request, VerifyCall
 
 logger = logging.getLogger(__name__)
 PULSE_S, SILENCE_S = 0.5, 5.0  # a peer that misses its pulses for this long is given up
 SECRET_BYTES, HEADER_BYTES = 32, 4
-decode = msgspec.msgpack.Decoder(DraftCall | VerifyCall | Release | Reply | Pulse | Request | Outputs).decode
+decode = msgspec.msgpack.Decoder(
+    DraftCall | VerifyCall | Lease | Release | Reply | Pulse | Request | Outputs
+).decode
 
 
 @dataclass(frozen=True)
@@ -79,19 +81,24 @@ class Link(asyncio.Protocol):
                 return self.close()
             del buffer[:SECRET_BYTES]
             self._secret = b""
-        while len(buffer) >= (end := HEADER_BYTES + int.from_bytes(buffer[:HEADER_BYTES], "big")):
+        while end := self.next_size():
             message = decode(buffer[HEADER_BYTES:end])
             del buffer[:end]
             self._on_message(self, message, end)
+
+    def next_size(self) -> int:
+        """Of the message after the one being handled, if that has come whole."""
+        end = HEADER_BYTES + int.from_bytes(self._buffer[:HEADER_BYTES], "big")
+        return end if len(self._buffer) >= end else 0
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.closed.set()
         self._on_close(self)
 
-    def send(self, message: msgspec.Struct) -> int:
+    def send(self, message: msgspec.Struct, *more: msgspec.Struct) -> int:
         if self.transport.is_closing():
             return 0
-        self.transport.write(data := frame(message))
+        self.transport.write(data := b"".join(map(frame, (message, *more))))
         return len(data)
 
     def close(self) -> None:
@@ -135,8 +142,13 @@ async def follow(
             on_open(link, address.about)
             while not link.closed.is_set() and time.monotonic() < link.heard_at + SILENCE_S:
                 with contextlib.suppress(TimeoutError):
-                    await asyncio.wait_for(link.closed.wait(), PULSE_S)
+                    await asyncio.wait_for(link.closed.wait(), link.heard_at + SILENCE_S - time.monotonic())
+        except Exception:
+            logger.exception("Dropping a link that could not be opened.")
         finally:
             link.close()
-        on_close()
+        try:
+            on_close()
+        except Exception:
+            logger.exception("Handling a closed link failed.")
         await asyncio.sleep(PULSE_S / 5)

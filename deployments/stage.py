@@ -3,6 +3,7 @@
 import contextlib
 import hmac
 import logging
+import math
 import os
 import socket
 import ssl
@@ -11,21 +12,23 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import psutil
+from msgspec import structs
 
 from deployments.link import HEADER_BYTES, PULSE_S, SECRET_BYTES, SILENCE_S, decode, frame, listen, settle
 from deployments.tls import Channel, tls_context
 from inference.engines.device import DeviceEngine
 from inference.engines.gpu import gpu_reading
 from inference.engines.interface import EngineLost
-from inference.engines.timing import calibrate
 from inference.stage import Stage
 from policies.costs.profile import UNLIMITED
-from protocol import Capacity, Pass, Pulse, Release
+from protocol import Capacity, DraftCall, Lease, Pass, Pulse, Release, Reply, VerifyCall
+from protocol.lease import NO_LEASE, next_call
 
 logger = logging.getLogger(__name__)
+_MOST_HELD = 16  # replies: a lease must be renewed before it runs out
 STUCK_S = 60.0  # passes are sized to take about a second
 
 
@@ -49,8 +52,8 @@ class StageServer:
         self._worker = ThreadPoolExecutor(1, "stage")
         self.stage = self._worker.submit(load).result()
         facts = StageFacts(node, os.getpid(), "lookup", UNLIMITED, [])
+        samples = self.on_its_thread(self.stage.time_calls, width)
         if runner := self.stage.runner:
-            samples = self._worker.submit(calibrate, runner.engine, width=width).result()
             facts = replace(
                 facts, engine=runner.engine.description, capacity=runner.engine.capacity, calibration=samples
             )
@@ -62,6 +65,7 @@ class StageServer:
         self.address = replace(address, about=replace(facts, memory_bytes=psutil.Process().memory_info().rss))
         self._connection: socket.socket | None = None
         self._serving = self._closed = False
+        self._lease = NO_LEASE
         self._busy_since: float | None = None
         threading.Thread(target=self._accept, daemon=True).start()
 
@@ -109,18 +113,44 @@ class StageServer:
     def _pulse(self) -> Pulse:
         return Pulse(len(self.stage.histories), self.stage.kv_used, gpu_reading() if self._on_gpu else None)
 
+    def _take_message(self, channel: Channel) -> DraftCall | VerifyCall | None:
+        """Returns it if it is a call, and otherwise sees to it."""
+        if not (body := channel.read(int.from_bytes(channel.read(HEADER_BYTES), "big"))):
+            raise ConnectionResetError
+        message = decode(body)
+        if isinstance(message, Lease):
+            self._lease = message
+        elif isinstance(message, Release):
+            self.stage.release(message.sequences)
+            channel.write(frame(self._pulse()))
+        else:
+            self._lease = NO_LEASE
+            return cast(DraftCall | VerifyCall, message)
+        return None
+
+    def _run(self, channel: Channel, first: DraftCall | VerifyCall) -> None:
+        """The call, and then whatever passes its lease allows."""
+        call: DraftCall | VerifyCall | None = first
+        held: list[tuple[float, Reply]] = []
+        written_at = -math.inf
+        while call:
+            self._busy_since = time.monotonic()
+            reply, fed, self._busy_since = self.stage.handle(call), len(call.feeds), None
+            while isinstance(call, VerifyCall) and channel.has_news():
+                self._take_message(channel)
+            call, now = next_call(self._lease, reply, self.stage.history_since), time.monotonic()
+            held.append((now, structs.replace(reply, next_call=call)))
+            none_has_ended = call and len(call.feeds) == fed
+            if not none_has_ended or now >= written_at + self._lease.hold_s or len(held) == _MOST_HELD:
+                channel.write(b"".join([frame(structs.replace(own, held_s=now - at)) for at, own in held]))
+                held, written_at = [], now
+
     def _serve(self, channel: Channel) -> None:
         self._serving = True
         try:
-            while header := channel.read(HEADER_BYTES):
-                message = decode(channel.read(int.from_bytes(header, "big")))
-                if isinstance(message, Release):
-                    self.stage.release(message.sequences)
-                    channel.write(frame(self._pulse()))
-                else:
-                    self._busy_since = time.monotonic()
-                    reply, self._busy_since = self.stage.handle(message), None
-                    channel.write(frame(reply))
+            while True:
+                if call := self._take_message(channel):
+                    self._run(channel, call)
         except EngineLost as error:
             logger.error("%s The stage will be replaced.", error)
             self._stop_listening()  # to the controller it is now as good as dead, and its requests wait

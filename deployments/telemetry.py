@@ -115,7 +115,7 @@ class Telemetry:
             "running": len(state.running),
             "waiting": len(scheduler.waiting),
             "plain_round_s": [
-                float(cost.of(rows, rows, 0, 0)) + state.verify.link_s for rows in _PLAIN_BATCHES
+                float(cost.of(rows, rows, 0, 0)) + state.verify.wait_s for rows in _PLAIN_BATCHES
             ],
             "context_token_s": float(cost.of(1, 1, 1, 1) - cost.of(1, 1, 0, 0)),
         }

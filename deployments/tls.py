@@ -1,6 +1,7 @@
 """TLS for the links, with Ray's own certificates, whenever Ray's is on."""
 
 import os
+import select
 import socket
 import ssl
 import threading
@@ -33,6 +34,8 @@ class Channel:
         self._connection, self._lock, self._unread = connection, threading.Lock(), bytearray()
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._tls = context.wrap_bio(self._incoming, self._outgoing, server_side=True) if context else None
+        self._poll = select.poll()
+        self._poll.register(connection, select.POLLIN)
         if self._tls:
             self._until_done(self._tls.do_handshake)
 
@@ -58,6 +61,10 @@ class Channel:
         if tls := self._tls:
             return self._until_done(lambda: tls.read(_RECEIVED_BYTES))
         return self._connection.recv(_RECEIVED_BYTES)
+
+    def has_news(self) -> bool:
+        """Whether the peer has begun to send something, or has closed the link."""
+        return bool(self._unread or self._incoming.pending or self._poll.poll(0))
 
     def read(self, size: int) -> bytes:
         """Empty if the link ends first."""

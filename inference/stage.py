@@ -1,43 +1,80 @@
 """What the draft and verify stages share: taking calls, and keeping one failure to itself."""
 
 import logging
+import math
 import time
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, Generic, TypeVar
 
+import numpy as np
 from msgspec.structs import replace
 
-from inference.cache.runner import History, Runner
+from inference.cache.runner import Runner
+from inference.cache.table import Table
+from inference.engines.timing import calibrate
 from inference.sampler.grammar import Grammars
-from protocol import DraftCall, DraftFeed, Outcome, Reply, VerifyCall, VerifyFeed
+from inference.sampler.shaping import Shaper
+from protocol import DraftCall, DraftFeed, Outcome, Pass, Reply, Sampling, VerifyCall, VerifyFeed
 
 logger = logging.getLogger(__name__)
 Call = TypeVar("Call", DraftCall, VerifyCall)
+_WARM_UP = -1  # a sequence that no controller has
+# Between them these call every kernel.
+_WARM_UP_SAMPLINGS = (Sampling(frequency_penalty=1.0, logprobs=1), Sampling(), Sampling())
 
 
 class Stage(ABC, Generic[Call]):
-    def __init__(self, runner: Runner | None) -> None:
-        self.runner = runner
+    def __init__(self, runner: Runner | None, rng: np.random.Generator | None = None) -> None:
+        self.runner, self.rng = runner, rng or np.random.default_rng()
+        self.table = runner.table if runner else Table()
+        self.shaper = Shaper(self.table)
         self.grammars: Grammars | None = None  # for its model's tokenizer
-        self.histories: dict[int, History] = {}
+        self.histories: dict[int, int] = {}  # each sequence's row in the table
         self._batch_failures = 0
 
     @abstractmethod
     def _answer(self, call: Call) -> list[Outcome]:
         """Every feed's base is known. May be repeated with the same feeds."""
 
-    def _knows(self, feed: DraftFeed | VerifyFeed) -> bool:
-        if feed.sampling is not None and feed.sequence not in self.histories:
-            grammars = self.grammars if feed.sampling.grammar else None
-            constraint = grammars.constraint(feed.sampling) if grammars else None
-            self.histories[feed.sequence] = History(feed.sampling, constraint=constraint)
-        history = self.histories.get(feed.sequence)
-        return history is not None and feed.base <= len(history.tokens)
+    def _trial(self, sequence: int, sampling: Sampling) -> Call | None:
+        """The smallest call that starts this sequence."""
+        return None
+
+    def time_calls(self, width: int) -> list[tuple[Pass, float]]:
+        """What calls of several sizes take, if it has a model. This also loads its kernels."""
+        samples = calibrate(self.runner.engine, width=width) if self.runner else []
+        least_s = math.inf
+        for sampling in _WARM_UP_SAMPLINGS:
+            if call := self._trial(_WARM_UP, sampling):
+                least_s = min(least_s, self.handle(call).seconds)
+                self.release([_WARM_UP])
+        # The first sample is the pass of that smallest call. The rest of its time goes with every call.
+        around_s = max(least_s - samples[0][1], 0) if samples and least_s < math.inf else 0
+        return [(size, seconds + around_s) for size, seconds in samples]
+
+    def _entropy(self) -> np.uint64:
+        """For the draws of one pass's sequences that have no seed."""
+        return np.uint64(self.rng.bit_generator.random_raw())
+
+    def _add(self, sequence: int, sampling: Sampling) -> int:
+        self.histories[sequence] = row = self.table.add(sampling)
+        constraint = self.grammars.constraint(sampling) if self.grammars and sampling.grammar else None
+        self.shaper.add(row, sampling, constraint)
+        return row
+
+    def _missing(self, feeds: Sequence[DraftFeed | VerifyFeed]) -> list[int]:
+        rows = self.histories
+        for feed in feeds:
+            if feed.sampling is not None and feed.sequence not in rows:
+                self._add(feed.sequence, feed.sampling)
+        lengths = self.table.rows["length"].tolist()
+        return [f.sequence for f in feeds if f.sequence not in rows or f.base > lengths[rows[f.sequence]]]
 
     def handle(self, call: Call) -> Reply:
         began = time.perf_counter()
-        missing = [feed.sequence for feed in call.feeds if not self._knows(feed)]
-        feeds: list[Any] = [feed for feed in call.feeds if feed.sequence not in missing]
+        missing = self._missing(call.feeds)
+        feeds: list[Any] = [f for f in call.feeds if f.sequence not in missing] if missing else call.feeds
         batch = replace(call, feeds=feeds)
         if self.runner:
             self.runner.take_cores(call.alone)
@@ -70,8 +107,14 @@ class Stage(ABC, Generic[Call]):
 
     def release(self, sequences: list[int]) -> None:
         for sequence in sequences:
-            if (history := self.histories.pop(sequence, None)) and self.runner:
-                self.runner.truncate(history, 0)
+            if (row := self.histories.pop(sequence, None)) is not None:
+                self.shaper.remove(row)
+                (self.runner or self.table).remove(row)
+
+    def history_since(self, sequence: int, position: int) -> list[int] | None:
+        """None if it does not have the sequence."""
+        row = self.histories.get(sequence)
+        return None if row is None else self.table.history(row, position)
 
     @property
     def kv_used(self) -> float:

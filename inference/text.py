@@ -38,6 +38,14 @@ class Detokenizer:
             return self._advance(text)
         return self._let_out_all_but_the_end(text) if held > _HELD else ""
 
+    def extend(self, tokens: list[int]) -> str:
+        """What `add` would give for them all. Whole characters take only one call of the tokenizer."""
+        text: str = self._decode(self._tokens + tokens)
+        if text.find("\ufffd", len(self._prefix)) >= 0 or len(text) == len(self._prefix):
+            return "".join(map(self.add, tokens))
+        self._tokens += tokens
+        return self._advance(text)
+
     def flush(self) -> str:
         return self._advance(self._decode(self._tokens))
 
@@ -92,15 +100,15 @@ def _byte_alphabet() -> dict[str, int]:
     return {chr(byte): byte for byte in printable} | {chr(256 + i): b for i, b in enumerate(others)}
 
 
-_BYTES = _byte_alphabet()
+BYTES = _byte_alphabet()
 
 
 def token_bytes(tokenizer: Any, token: int) -> bytes:
     """What a token stands for, which may be part of a character."""
     backend = tokenizer.backend_tokenizer
     piece: str = backend.id_to_token(token) or ""
-    if type(backend.decoder).__name__ == "ByteLevel" and all(char in _BYTES for char in piece):
-        return bytes(_BYTES[char] for char in piece)
+    if type(backend.decoder).__name__ == "ByteLevel" and all(char in BYTES for char in piece):
+        return bytes(BYTES[char] for char in piece)
     if re.fullmatch("<0x[0-9A-F]{2}>", piece):
         return bytes.fromhex(piece[3:5])
     return piece.replace("▁", " ").encode()

@@ -1,12 +1,14 @@
 """A policy chooses who goes to each stage next. The scheduler does all the rest."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass, field
 from typing import Self
 
 from policies.state import Sequence, State
 from protocol import Floors, Fork
+
+__all__ = ["DraftOrder", "Job", "LeaseOrder", "Picks", "PlanView", "Policy"]
 
 Picks = list[tuple[Sequence, int]]
 Job = Callable[[], Callable[[], None]]  # slow and pure; what it returns puts its result in place
@@ -39,6 +41,12 @@ class DraftOrder:
 
 
 @dataclass(frozen=True)
+class LeaseOrder:
+    picks: Picks  # each with how many draft tokens to verify, beyond those that the current pass can settle
+    awaited: Container[Sequence] = ()  # the verifier is to stop, if the draft of one of these fails
+
+
+@dataclass(frozen=True)
 class PlanView:
     batches: list[list[int]] = field(default_factory=list)
     speculation_lengths: dict[int, int] = field(default_factory=dict)
@@ -48,7 +56,7 @@ class PlanView:
 
 
 class Policy:
-    """On its own this is `autoregressive`: continuous batching, and no drafts."""
+    """On its own: continuous batching, no drafts, and a call for each pass."""
 
     def __init__(self, state: State) -> None:
         self.state = state
@@ -59,6 +67,14 @@ class Policy:
 
     def to_draft(self, now: float) -> DraftOrder | None:
         """Asked when the drafter is free."""
+        return None
+
+    def runs_plainly(self, now: float) -> bool:
+        """Whether the verifier may give every sequence plain steps, until further notice."""
+        return False
+
+    def to_lease(self, now: float) -> LeaseOrder | None:
+        """Failing that, asked while the verifier works: the pass that it may go on to."""
         return None
 
     def reflect(self, now: float) -> None:
@@ -77,5 +93,10 @@ class Policy:
         if not running:
             return PlanView()
         rows, context = len(running), sum(len(sequence.tokens) for sequence in running.values())
-        seconds = self.state.verify.cost.of(rows, rows, context, context) + self.state.verify.link_s
+        seconds = self.state.verify.cost.of(rows, rows, context, context) + self.state.verify.wait_s
         return PlanView([list(running)], dict.fromkeys(running, 0), False, float(seconds))
+
+
+class Autoregressive(Policy):
+    def runs_plainly(self, now: float) -> bool:
+        return True

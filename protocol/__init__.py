@@ -5,6 +5,7 @@ prefix that it builds on (`base`), and a stage that lacks that prefix says so.
 """
 
 from collections.abc import Sequence
+from operator import ne
 
 from msgspec import Struct
 
@@ -15,8 +16,7 @@ CONFIDENCE_SCALE = 255  # on the wire a probability is one byte, in 255ths
 
 def agreement(first: Sequence[int], second: Sequence[int]) -> int:
     """The length of the common prefix."""
-    pairs = enumerate(zip(first, second, strict=False))
-    return next((at for at, (a, b) in pairs if a != b), min(len(first), len(second)))
+    return [*map(ne, first, second), True].index(True)
 
 
 class Sampling(Struct, frozen=True, omit_defaults=True):
@@ -123,6 +123,32 @@ class VerifyCall(Message, frozen=True, tag=1):
     alone: bool = False  # as in DraftCall
 
 
+class Offer(Message, frozen=True):
+    """A sequence's part in a lease. Its draft is of use if it begins with what has been written since."""
+
+    sequence: int
+    position: int  # the length of its history, as far as the controller knows. The draft starts there
+    limit: int  # the length at which it stops
+    end_tokens: list[int] = []
+    draft: list[int] = []
+    supports: list[bytes] = []
+    forks: list[Fork] = []
+    awaited_at: int = (
+        0  # if given, the lease ends unless the history is of this length, and as the draft has it
+    )
+
+
+class Lease(Message, frozen=True, tag=7):
+    """Lets the verifier go on from its current pass to others, without a call. Each replaces the last.
+
+    It lapses when the verifier stops, which it does after the current pass if there are no offers.
+    """
+
+    offers: list[Offer]
+    alone: bool = False  # as in DraftCall
+    hold_s: float = 0.0  # replies may be held back for this long, and sent together
+
+
 class Release(Message, frozen=True, tag=2):
     sequences: list[int]
 
@@ -159,6 +185,8 @@ class Reply(Message, frozen=True, tag=3):
     failed: dict[int, str] = {}
     retried_singly: bool = False  # the batch raised, though each of its sequences passed alone
     passes: list[Pass] | None = None  # a draft model's; there is none for a copied token
+    next_call: VerifyCall | None = None  # the pass that the verifier has gone on to, under its lease
+    held_s: float = 0.0  # for how long this reply was held back
 
 
 class Pulse(Message, frozen=True, tag=4):
@@ -175,6 +203,9 @@ class Capacity(Message, frozen=True):
     context: int
     forks: bool = False  # whether a pass can also try alternatives to draft tokens
     sequences: int = 0  # if the model has recurrent layers: how many sequences' states there is room for
+    chained: bool = (
+        False  # a draft's passes all run before the host sees a token, so none is saved by stopping
+    )
 
 
 class Request(Message, frozen=True, tag=5):

@@ -9,15 +9,20 @@ import numpy as np
 import pytest
 import torch
 import typer
+from inference.candidates import candidates
 from inference.cpu import kernels
 from inference.cpu.packing import pack
 from inference.engine import Chunk, flatten
+from inference.lookup import as_text, lookup
+from inference.odds import Guess, Odds
+from inference.runner import History, Runner, Step
 from policies.profile import Profile
 
 from cluster.cli import cli
 from cluster.settings import load_settings
 from inference.models.architecture import architecture_of
 from inference.models.weights import EMBEDDING, FUSED, HEAD, HEAD_NORMS, LAYER_NORMS, NORM, Weights
+from inference.verifier import Verifier
 from monitoring.metrics import GatewayMetrics, LaneMetrics, exposition
 from policies.policy import Policy
 from policies.simulator import simulate
@@ -27,7 +32,7 @@ from protocol import Fork, Request, Sampling
 from tests.inference.test_engines import needs_avx2
 from tests.support.models import WIDTH, logits_of, random_model, save
 from tests.support.shared import ROOT
-from tests.support.toys import Rig, chaotic, toy_stages
+from tests.support.toys import Rig, ToyEngine, chaotic, toy_stages
 
 RELEASED = ROOT / "tests" / "released"
 RECORD = json.loads((RELEASED / "names.json").read_text())
@@ -127,3 +132,27 @@ def test_the_pass_from_arrays_still_gives_transformers_logits(tmp_path):
     )
     logits = kernels.forward(arrays, batch, weights[EMBEDDING][5:8].numpy())
     np.testing.assert_allclose(logits[:, :WIDTH], logits_of(model, [5, 6, 7]), atol=1e-3)
+
+
+def test_a_runner_still_takes_histories_and_still_serves_a_stage():
+    runner, text = Runner(ToyEngine(chaotic)), list(range(11))
+    first, second = History(Sampling(), list(text)), History(Sampling(), [*text, 5])
+    assert np.array_equal(runner.run([Step(first, 11, 1)])[0], np.float32([chaotic(text)]))
+    runner.publish(first, 11)
+    assert (runner.reuse(second, 12), second.blocks) == (8, first.blocks[:2])
+    runner.rewrite(second, 9, [0, 0])
+    assert np.array_equal(runner.run([Step(second, 3, 1)])[0], np.float32([chaotic([*text[:9], 0, 0])]))
+    for history in (first, second):
+        runner.truncate(history, 0)
+    assert len(runner.pool.free) == len(runner.pool.users)
+    assert Rig(None, Verifier(runner)).generate([[1]], 9) == Rig(*toy_stages()).generate([[1]], 9)
+
+
+def test_the_drafters_parts_still_work_on_one_history():
+    assert lookup(as_text([5, 6, 7, 5, 6])) == (7, 2)
+    found = candidates(np.log([0.2, 0.5, 0.3]), np.array([4, 6, 9]), History(Sampling(), [1]), 9, 2, None)
+    assert (found.tokens, found.backing) == ([6, 9], pytest.approx(0.3))
+    odds, guess = Odds(), Guess(3, 0.5, ("broad", ("narrow", 1)))
+    assert odds.chance(guess) == 0.5
+    odds.learn(guess, 3)
+    assert odds.chance(guess) == pytest.approx(0.5 + (0.5 + 6 * 0.5 / 7) / 7)

@@ -26,16 +26,15 @@ _LEAST_PROMPTS = 8  # one in eight is held out
 def forecast(verify: StageSpec, draft: str, prompts: Sequence[list[int]]) -> dict[str, Any]:
     """Times both models here, tries the draft on held-out prompts, and simulates one client."""
     from inference.distill.rehearsal import rehearse
-    from inference.engines.timing import calibrate
     from inference.loading import load_drafter, load_verifier
 
     pair = check_pair(replace(verify, model=draft), verify)
     drafter, verifier, stages = load_drafter(pair.draft), load_verifier(pair.verify), []
-    for spec, runner in ((pair.draft, drafter.runner), (pair.verify, verifier.runner)):
-        assert runner and spec.shape
-        cost, shape = PassCost.calibrated(calibrate(runner.engine, width=spec.width)), spec.shape
+    for spec, stage in ((pair.draft, drafter), (pair.verify, verifier)):
+        assert stage.runner and spec.shape
+        cost, shape = PassCost.calibrated(stage.time_calls(spec.width)), spec.shape
         sizes = Shape(shape.layers, shape.hidden, shape.ffn)
-        stages.append(StageProfile.of(spec.model, sizes, cost, LINK_S, runner.engine.capacity))
+        stages.append(StageProfile.of(spec.model, sizes, cost, LINK_S, stage.runner.engine.capacity))
     chances, hits = zip(*rehearse(drafter, verifier, prompts, pair.end_tokens, 96), strict=True)
     profile = Profile(
         draft=stages[0],

@@ -72,7 +72,6 @@ def _deploy(args: dict[str, Any], address: str | None, terminal: _Terminal) -> s
         from cluster import builder, console
         from cluster.console.announcement import await_health, summary
         from cluster.local import empty_folder
-        from cluster.placement import await_nodes
 
         settings, pair = builder.check(args)
     terminal.hide_rays_output()
@@ -80,7 +79,6 @@ def _deploy(args: dict[str, Any], address: str | None, terminal: _Terminal) -> s
     with terminal.step("Joining Ray" if address else "Starting Ray"):
         with chdir(empty_folder()):
             console.start_ray(settings, address)
-        await_nodes(settings.lanes, settings.placement_s)
         application = builder.application_for(settings, pair, terminal.log_level)
         console.start_http(settings, logging_config=logs)
     with terminal.step("Loading the models (a first start also compiles kernels)"):

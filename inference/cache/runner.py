@@ -1,42 +1,70 @@
-"""A stage's cache of the controller's token histories, and the KV that goes with them."""
+"""Gives the rows of a table their KV blocks, and runs passes over them.
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+Kernels find the few rows that need a block taken, shared or given back. Only those are seen to in Python.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Container
+from typing import TypeVar
+
+import numpy as np
 
 from inference.cache.blocks import BlockPool, block_key
-from inference.engines.interface import Chunk, Engine, Tuned
-from inference.sampler.grammar import Constraint
-from protocol import Sampling, agreement
+from inference.cache.table import Table
+from inference.engines.batch import NO_FORKS, Batch, Rows, lay_out
+from inference.engines.interface import Engine, Tuned
+from inference.kernels.compiling import Array, kernel
+
+Result = TypeVar("Result")
 
 
-@dataclass(eq=False, slots=True)
-class History:
-    """`blocks` hold the KV of `tokens[:computed]`. The first `len(keys)` blocks are read-only."""
+@kernel
+def _out_of_step(rows: Array, feeds: Array, block_size: int) -> list[int]:
+    """Those that were cut below their floor, are new, or lack so much KV that some may be cached."""
+    found = []
+    for feed in feeds:
+        row = rows[feed.row]
+        if row.computed < max(row.floor, 1) or row.settled - row.computed >= block_size:
+            found.append(feed.row)
+    return found
 
-    sampling: Sampling
-    tokens: list[int] = field(default_factory=list)
-    computed: int = 0
-    blocks: list[int] = field(default_factory=list)
-    keys: list[bytes] = field(default_factory=list)
-    constraint: Constraint | None = None
+
+@kernel
+def _short_of_blocks(rows: Array, steps: Array, block_size: int, now: int) -> list[tuple[int, int]]:
+    found = []
+    for step in steps:
+        rows[step.row].ran_at = now
+        needed = -(-(step.start + step.count) // block_size)
+        if needed > rows[step.row].blocks:
+            found.append((step.row, needed))
+    return found
 
 
-class Step(NamedTuple):
-    history: History
-    rows: int  # tokens to compute
-    outputs: int  # logits are wanted for this many last ones
-    forks: Sequence[int] = ()  # as in Chunk
-    drafted: int = 0  # how many of the history's last tokens may yet be taken back
+@kernel
+def _advance(rows: Array, steps: Array) -> None:
+    for step in steps:
+        rows[step.row].computed = step.start + step.count
+
+
+@kernel
+def _with_full_blocks(rows: Array, feeds: Array, block_size: int) -> list[tuple[int, int]]:
+    found = []
+    for feed in feeds:
+        row = rows[feed.row]
+        final = min(row.settled, row.computed)
+        if final >= (row.published + 1) * block_size:
+            found.append((feed.row, final))
+    return found
 
 
 class Runner:
     def __init__(self, engine: Engine, prefix_cache: bool = True, threads_alone: int = 0) -> None:
         """`threads_alone` are for calls during which the other stage is idle."""
         self.engine, self.prefix_cache = engine, prefix_cache
-        self.pool = BlockPool(engine.capacity.blocks)
-        self.block_size = engine.capacity.block_size
-        self._holders: dict[History, None] = {}  # least recently run first
+        self.pool, self.block_size = BlockPool(engine.capacity.blocks), engine.capacity.block_size
+        self.table = Table(self.block_size)
+        self.keys: dict[int, list[bytes]] = defaultdict(list)  # of each row's published blocks
+        self._passes = 0
         self._tuned = engine if isinstance(engine, Tuned) else None
         self.threads = self._tuned.threads if self._tuned else 1
         self.threads_alone = max(threads_alone, self.threads) if self._tuned else 1
@@ -45,95 +73,126 @@ class Runner:
         if self._tuned:
             self._tuned.threads = self.threads_alone if alone else self.threads
 
-    def rewrite(self, history: History, base: int, tokens: list[int]) -> None:
-        """Replaces all after `base`, keeping the KV of whatever stays the same."""
-        same = base + agreement(history.tokens[base:], tokens)
-        history.tokens[base:] = tokens
-        # The last token is always computed afresh: its logits are not kept.
-        self.truncate(history, min(history.computed, same, len(history.tokens) - 1))
+    def follow(self, feeds: Array, scoring: bool = False) -> dict[int, int]:
+        """Call after the table's `rewrite`. Returns, by row, the tokens gained from the prefix cache.
 
-    def truncate(self, history: History, computed: int) -> None:
-        if computed < len(history.keys) * self.block_size:
+        With `scoring`, a prompt that is to be scored is computed whole.
+        """
+        cached = {}
+        for row in _out_of_step(self.table.rows, feeds, self.block_size):
+            state = self.table.rows[row]
+            self.roll_back(row, state["computed"])
+            before = int(state["computed"])
+            if self.prefix_cache and not (scoring and before < state["scored_prompt"] - 1):
+                self.adopt_cached(row, int(min(state["settled"], state["length"] - 1)))
+                cached[row] = int(state["computed"]) - before
+        return cached
+
+    def roll_back(self, row: int, computed: int) -> None:
+        """Gives back all the blocks that it then does not need."""
+        state, keys = self.table.rows[row], self.keys[row]
+        if computed < len(keys) * self.block_size:
             computed -= computed % self.block_size
         kept = -(-computed // self.block_size)
-        self.pool.release(history.blocks[kept:])
-        del history.blocks[kept:], history.keys[kept:]
-        history.computed = computed
-        if not kept:
-            self._holders.pop(history, None)
+        self.pool.release(self.table.blocks[row, kept : state["blocks"]].tolist())
+        del keys[kept:]
+        state["computed"], state["blocks"] = computed, kept
+        self._mark_read_only(row)
 
-    def _next_block(self, history: History, limit: int) -> tuple[bytes, list[int]]:
-        """The parent's key and the tokens, before `limit`, of the first block that has no key."""
-        start = len(history.keys) * self.block_size
-        tokens = history.tokens[start : min(start + self.block_size, limit)]
-        return history.keys[-1] if history.keys else history.sampling.cache_salt, tokens
+    def remove(self, row: int) -> None:
+        self.roll_back(row, 0)
+        self.table.remove(row)
 
-    def reuse(self, history: History, settled: int) -> int:
-        """Takes over cached KV among the first `settled` tokens; returns the tokens gained."""
-        before, limit = history.computed, min(settled, len(history.tokens) - 1)
-        while self.prefix_cache and history.computed < limit and len(history.blocks) <= len(history.keys) + 1:
-            parent, tokens = self._next_block(history, limit)
-            if (key := block_key(parent, tokens)) not in self.pool:
-                self._copy_start(history, parent, tokens)
+    def _mark_read_only(self, row: int) -> None:
+        state, published = self.table.rows[row], len(self.keys[row])
+        state["published"], state["floor"] = published, published * self.block_size
+
+    def _append(self, row: int, block: int) -> None:
+        state = self.table.rows[row]
+        self.table.blocks[row, state["blocks"]] = block
+        state["blocks"] += 1
+
+    def _take_over(self, row: int, keys: list[bytes]) -> None:
+        """The blocks of these keys, which begin with its own. They replace any block that has none."""
+        own, state = self.keys[row], self.table.rows[row]
+        shared = np.array([self.pool.share(key) for key in keys[len(own) :]], np.int64)
+        self.pool.release(self.table.blocks[row, len(own) : state["blocks"]].tolist())
+        self.table.blocks[row, len(own) : len(keys)] = shared
+        own[:] = keys
+        state["blocks"], state["computed"] = len(keys), len(keys) * self.block_size
+        self._mark_read_only(row)
+
+    def _block_after(self, row: int, keys: list[bytes], limit: int) -> tuple[bytes, list[int]]:
+        """Its parent's key, and its tokens before `limit`."""
+        start = len(keys) * self.block_size
+        tokens = self.table.text[row, start : min(start + self.block_size, limit)].tolist()
+        return keys[-1] if keys else self.table.samplings[row].cache_salt, tokens
+
+    def _cached_keys(self, row: int, limit: int) -> list[bytes]:
+        """Its own keys, and then those of the cached blocks that follow them."""
+        keys = list(self.keys[row])
+        while (len(keys) + 1) * self.block_size <= limit:
+            if (key := block_key(*self._block_after(row, keys, limit))) not in self.pool:
                 break
-            self.truncate(history, len(history.keys) * self.block_size)
-            self._append_shared(history, key)
-        if history.blocks:
-            self._holders[history] = None
-        return history.computed - before
+            keys.append(key)
+        return keys
 
-    def _append_shared(self, history: History, key: bytes) -> None:
-        block = self.pool.share(key)
-        assert block is not None
-        history.blocks.append(block)
-        history.keys.append(key)
-        history.computed += self.block_size
+    def adopt_cached(self, row: int, limit: int) -> None:
+        """Takes over cached KV among its first `limit` tokens."""
+        keys = self._cached_keys(row, limit)
+        if len(keys) * self.block_size > self.table.rows[row]["computed"]:
+            self._take_over(row, keys)
+        self._copy_start(row, *self._block_after(row, self.keys[row], limit))
 
-    def _copy_start(self, history: History, parent: bytes, tokens: list[int]) -> None:
+    def _copy_start(self, row: int, parent: bytes, tokens: list[int]) -> None:
         """Prompts part ways in the middle of a block. A system prompt is often shorter than one."""
-        if len(history.blocks) == len(history.keys) and self.engine.copy and self.pool.free:
+        state = self.table.rows[row]
+        if state["blocks"] == state["published"] and self.engine.copy and self.pool.free:
             common, source = self.pool.closest(parent, tokens)
             if common > 1:
-                history.blocks.append(self.pool.take())
-                self.engine.copy(source, history.blocks[-1])
-                history.computed += common
+                self._append(row, block := self.pool.take())
+                self.engine.copy(source, block)
+                state["computed"] += common
 
-    def publish(self, history: History, settled: int) -> None:
+    def share(self, feeds: Array) -> None:
         """Offers to others the full blocks that no rollback can reach."""
-        limit = min(settled, history.computed)
-        while self.prefix_cache and (len(history.keys) + 1) * self.block_size <= limit:
-            block = history.blocks[len(history.keys)]
-            history.keys.append(self.pool.publish(block, *self._next_block(history, limit)))
+        for row, final in (
+            _with_full_blocks(self.table.rows, feeds, self.block_size) if self.prefix_cache else ()
+        ):
+            self._share(row, final)
 
-    def run(self, steps: Sequence[Step], forward: Callable[[list[Chunk]], Any] | None = None) -> list[Any]:
-        """One pass. Gives each step its rows of logits, or of what `forward` makes of them."""
-        chunks = []
-        for history, count, outputs, forks, _ in steps:
-            self._holders.pop(history, None)
-            self._holders[history] = None
-            end = history.computed + count
-            while len(history.blocks) * self.block_size < end:
+    def _share(self, row: int, limit: int) -> None:
+        keys = self.keys[row]
+        while (len(keys) + 1) * self.block_size <= limit:
+            block = int(self.table.blocks[row, len(keys)])
+            keys.append(self.pool.publish(block, *self._block_after(row, keys, limit)))
+        self._mark_read_only(row)
+
+    def compute(self, steps: Array, forward: Callable[[Batch], Result], forks: Array = NO_FORKS) -> Result:
+        """One pass, which `forward` runs on the engine. `forks` has the position of each."""
+        table = self.table
+        self._passes += 1
+        for row, needed in _short_of_blocks(table.rows, steps, self.block_size, self._passes):
+            for _ in range(needed - table.rows[row]["blocks"]):
                 if not self.pool.free:
-                    self._evict({step.history for step in steps}, lambda: len(self.pool.free))
-                history.blocks.append(self.pool.take())
-            tokens = history.tokens[history.computed : end]
-            chunks.append(Chunk(tokens, history.computed, history.blocks, outputs, forks))
-        logits, row, results = (forward or self.engine.forward)(chunks), 0, []
-        for history, count, outputs, *_ in steps:
-            history.computed += count
-            results.append(logits[row : row + outputs])
-            row += outputs
-        return results
+                    self._evict(set(steps["row"].tolist()), lambda: len(self.pool.free))
+                self._append(row, self.pool.take())
+        rows = Rows(*lay_out(steps, forks, table.text, table.blocks, self.block_size))
+        result = forward(Batch(steps, rows, table.blocks, self.block_size))
+        _advance(table.rows, steps)
+        return result
 
-    def move(self, history: History, source: int, target: int) -> None:
+    def promote_fork(self, row: int, source: int, target: int) -> None:
         """Puts a fork's KV in the place of the token that it was an alternative to."""
         assert self.engine.move
-        size = self.block_size
-        self.engine.move(*(history.blocks[at // size] * size + at % size for at in (source, target)))
+        blocks, size = self.table.blocks[row], self.block_size
+        self.engine.move(*(int(blocks[at // size]) * size + at % size for at in (source, target)))
 
-    def _evict(self, running: set[History], room: Callable[[], int]) -> None:
-        for history in [holder for holder in self._holders if holder not in running]:
-            self.truncate(history, 0)
-            if room():
-                return
+    def _evict(self, running: Container[int], room: Callable[[], int]) -> None:
+        """The least recently run go first."""
+        for row in np.argsort(self.table.rows["ran_at"], kind="stable").tolist():
+            if row in self.table.samplings and row not in running:
+                self.roll_back(row, 0)
+                if room():
+                    return
         raise MemoryError("The pass does not fit in the KV budget.")

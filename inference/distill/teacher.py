@@ -1,13 +1,16 @@
 """The verify model writes the training set: answers, and the prompts too if there are none."""
 
 from collections.abc import Generator, Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from inference.cache.runner import History, Runner, Step
-from inference.sampler.host import draw, top_tokens
+from inference.cache.runner import Runner
+from inference.cache.table import FEED
+from inference.engines.batch import STEP
+from inference.sampler import ranking
 from protocol import Sampling
 
 TARGETS = 32  # the most likely tokens that stand for each distribution
@@ -50,20 +53,20 @@ class Teacher:
     def _encode(self, text: str) -> list[int]:
         return list(self.tokenizer.encode(text, add_special_tokens=False))
 
-    def _converse(self, history: History) -> Generator[None, np.ndarray, Example]:
-        """Yields whenever it needs the logits that follow `history`."""
-        tokens = history.tokens
+    def _converse(self, tokens: list[int]) -> Generator[None, np.ndarray, Example]:
+        """Adds to `tokens`, and yields whenever it needs the logits that follow them."""
         targets = np.zeros((self.limit, TARGETS), np.int32)
         probabilities = np.zeros((self.limit, TARGETS), np.float16)
 
         def write(most: int, temperature: float) -> Generator[None, np.ndarray, None]:
             for _ in range(min(most, self.limit - len(tokens))):
                 logits = yield
-                best = top_tokens(logits, TARGETS)
+                best = ranking.best(np.ascontiguousarray(logits, np.float32), TARGETS)
                 weights = np.exp(logits[best] - logits[best[0]])
                 targets[len(tokens) - 1, : len(best)] = best
                 probabilities[len(tokens) - 1, : len(best)] = weights / weights.sum()
-                tokens.append(int(best[draw(weights ** (1 / temperature), self.rng)]))
+                tempered = np.float64(weights) ** (1 / temperature)
+                tokens.append(int(self.rng.choice(best, p=tempered / tempered.sum())))
                 if tokens[-1] in self.end_tokens:
                     return
 
@@ -77,7 +80,6 @@ class Teacher:
             if tokens[-1] in self.end_tokens and self.after:
                 tokens.pop()
         tokens += self._encode(self.after)[: self.limit // 8]
-        self.runner.rewrite(history, len(tokens), [])
         yield from write(ANSWER_TOKENS, self.rng.choice([0.3, 0.7, 1.0]))
         rows = len(tokens) - 1
         return Example(np.array(tokens[:-1], np.int32), targets[:rows], probabilities[:rows])
@@ -86,20 +88,29 @@ class Teacher:
         capacity = self.runner.engine.capacity
         parallel = min(PARALLEL, max(capacity.blocks // -(-self.limit // capacity.block_size), 1))
         parallel = min(parallel, capacity.sequences or parallel)
-        live: dict[History, Generator[None, np.ndarray, Example]] = {}
+        texts: dict[int, list[int]] = {}  # by row of the runner's table
+        talks: dict[int, Generator[None, np.ndarray, Example]] = {}
         while True:
-            while len(live) < parallel:
-                history = History(Sampling())
-                live[history] = self._converse(history)
-                next(live[history])
-            logits = self.runner.run([Step(h, len(h.tokens) - h.computed, 1) for h in live])
-            for history, rows in zip(list(live), logits, strict=True):
+            while len(texts) < parallel:
+                row = self.runner.table.add(Sampling())
+                talks[row] = self._converse(texts.setdefault(row, []))
+                next(talks[row])
+            for row, logits in zip(list(texts), self._next_logits(texts), strict=True):
                 try:
-                    live[history].send(rows[0])
+                    talks[row].send(logits)
                 except StopIteration as done:
-                    del live[history]
-                    self.runner.truncate(history, 0)
+                    del texts[row]
+                    self.runner.remove(row)
                     yield done.value
+
+    def _next_logits(self, texts: dict[int, list[int]]) -> np.ndarray:
+        runner = self.runner
+        feeds = np.array([(row, 0, len(text), 0, 0, 0, 0) for row, text in texts.items()], FEED)
+        runner.table.rewrite(feeds, list(chain.from_iterable(texts.values())), self.limit)
+        runner.follow(feeds)
+        computed = runner.table.rows["computed"]
+        steps = [(row, computed[row], len(text) - computed[row], 1, 0) for row, text in texts.items()]
+        return runner.compute(np.array(steps, STEP), runner.engine.forward)
 
 
 def save_shard(examples: Sequence[Example], file: Path) -> None:

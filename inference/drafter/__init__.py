@@ -1,29 +1,34 @@
 """The draft stage.
 
 For each token it takes a cheap source's suggestion or the model's choice, whichever it has learned to trust
-more. It stops when the draft is no longer likely to hold.
+more. It stops when the draft is no longer likely to hold. Each step below is one kernel for the whole batch.
 """
+
+from itertools import starmap
 
 import numpy as np
 from msgspec.structs import replace
 
 from inference.cache.runner import Runner
-from inference.drafter.confidence import Calibrator, Proposal
-from inference.drafter.draft import Draft, Trail
-from inference.drafter.forks import RUNNERS_UP as RUNNERS_UP
-from inference.drafter.forks import choose_forks, runners_up_wanted
-from inference.drafter.guide import allows, forced_token
-from inference.drafter.head import rare
-from inference.drafter.lookup import as_text
-from inference.drafter.model import MAX_MODEL_LAG, DraftModel, Logits
-from inference.drafter.proposals import first_choices, runners_up, with_model, without_model
-from inference.drafter.recall import Recall
-from inference.drafter.sources import SOURCES, Suggestion
+from inference.cache.table import FEED, grown
+from inference.drafter import draft
+from inference.drafter.chain import Chain
+from inference.drafter.choosing import MAX_MODEL_LAG, add_free_tokens, add_model_tokens
+from inference.drafter.confidence import MOST_UNTESTED, RECORD, UNTESTED, Calibrator
+from inference.drafter.draft import RUNNERS_UP as RUNNERS_UP
+from inference.drafter.draft import Drafts, Memory
+from inference.drafter.guide import Guide
+from inference.drafter.lookup import Index
+from inference.drafter.model import DraftModel, next_pass
+from inference.drafter.proposals import KINDS
+from inference.drafter.recall import CAPACITY, Recall, remember
+from inference.kernels.compiling import Array
+from inference.sampler.questions import Questions
 from inference.stage import Stage
-from protocol import CONFIDENCE_SCALE, DraftCall, DraftFeed, Floors, Outcome, Reply, agreement
+from protocol import CONFIDENCE_SCALE, DraftCall, DraftFeed, Fork, Outcome, Reply, Sampling
 
 DEBT = MAX_MODEL_LAG  # its name in 0.1
-_MODEL_EDGE = 0.05  # what the model must add to a suggestion's confidence to be worth its pass
+_ANY_TOKEN = 2**31  # as a width
 
 
 class Drafter(Stage[DraftCall]):
@@ -41,23 +46,43 @@ class Drafter(Stage[DraftCall]):
         `width` is the number of ids that both models know. `vocabulary` gives the token of each
         logit, for a model whose head is cut. With `recall`, it also copies from earlier answers.
         """
-        super().__init__(runner)
-        self.width, self.copy = width, copy
+        super().__init__(runner, rng)
+        self.width, self.copy = width if runner else _ANY_TOKEN, copy
         self.vocabulary = np.arange(width) if vocabulary is None else vocabulary
-        self.rng = rng or np.random.default_rng()
-        self.calibrator = Calibrator()
-        self.trails: dict[int, Trail] = {}
-        self._model = DraftModel(runner, self.vocabulary, self.rng) if runner else None
-        self._sources = [source() for source in SOURCES]
-        self._recall = Recall() if recall else None
+        self._model = DraftModel(runner, self.vocabulary) if runner else None
+        calibrator = Calibrator(
+            np.zeros(KINDS, RECORD), np.zeros((0, MOST_UNTESTED), UNTESTED), np.zeros(0, int)
+        )
+        self._memory = Memory(
+            np.empty(0), np.empty(0), Index.empty(), Recall.empty(CAPACITY * recall), calibrator
+        )
+
+    @property
+    def memory(self) -> Memory:
+        """It grows with the table."""
+        _, text, index, recall, (records, untested, waiting) = self._memory
+        if text is not self.table.text:
+            rows, positions = self.table.text.shape
+            calibrator = Calibrator(records, grown(untested, rows), grown(waiting, rows))
+            self._memory = Memory(
+                self.table.rows, self.table.text, index.grown(rows, positions), recall, calibrator
+            )
+        return self._memory
+
+    def _trial(self, sequence: int, sampling: Sampling) -> DraftCall:
+        return DraftCall([DraftFeed(sequence, 0, [0], 1, 1, sampling=sampling)])
 
     def release(self, sequences: list[int]) -> None:
         for sequence in sequences:
-            if (trail := self.trails.pop(sequence, None)) and self._recall:
-                sampling = self.histories[sequence].sampling
-                self._recall.remember(
-                    trail.text[: trail.settled], sampling.prompt_length, sampling.cache_salt
+            if (row := self.histories.get(sequence)) is not None:
+                state, prompt_length = self.table.rows[row], self.table.samplings[row].prompt_length
+                remember(
+                    self.memory.recall,
+                    self.table.text[row, : state["settled"]],
+                    prompt_length,
+                    state["scope"],
                 )
+                self.memory.calibrator.waiting[row] = 0
         super().release(sequences)
 
     def handle(self, call: DraftCall) -> Reply:
@@ -67,134 +92,81 @@ class Drafter(Stage[DraftCall]):
         return replace(super().handle(call), passes=passes)
 
     def _answer(self, call: DraftCall) -> list[Outcome]:
-        growing = drafts = [self._begin(feed, call) for feed in call.feeds]
-        while growing := [draft for draft in growing if self._add_free_tokens(draft)]:
-            if not self._model or not _worth_a_pass(growing, call.floors):
-                break
-            stepped = zip(growing, self._model.step(growing), strict=True)
-            growing = []
-            for draft, logits in stepped:
-                if logits is not None:
-                    self._add_with_model(self._model, draft, logits)
-                    if draft.goes_on:
-                        growing.append(draft)
-        return [self._end(draft) for draft in drafts]
-
-    def _begin(self, feed: DraftFeed, call: DraftCall) -> Draft:
-        """Brings the history up to date, and learns from the verdicts that this reveals."""
-        history, trail = self.histories[feed.sequence], self.trails.setdefault(feed.sequence, Trail())
-        # The verifier may have ids that this model can't embed. Any stand-in only costs acceptance.
-        tokens = [token if token < self.width else 0 for token in feed.tokens] if self.runner else feed.tokens
-        unchanged = feed.base + agreement(history.tokens[feed.base :], tokens)
-        settled = feed.base + len(tokens) - feed.unsettled
-        trail.text = trail.text[: feed.base] + as_text(tokens)
-        trail.settled = settled
-        trail.rare_tokens.update(rare(tokens))
-        if self.runner:
-            self.runner.rewrite(history, feed.base, tokens)
-            self.runner.reuse(history, settled)
-        else:
-            history.tokens[feed.base :] = tokens
-        trail.learn(self.calibrator, history.tokens, unchanged, settled)
-        # A drawn draft's length is fixed beforehand: see `Outcome.may_be_trimmed_by_value`.
-        may_run_on = feed.length and (history.sampling.deterministic or not self._model)
-        longest = max(feed.length, call.longest_copy) if may_run_on else feed.length
-        return Draft(feed, call.floors, history, trail, history.computed, longest)
-
-    def _best_suggestion(self, draft: Draft) -> Suggestion | None:
-        text, scope = draft.trail.text, draft.history.sampling.cache_salt
-        offered = [found for source in self._sources if (found := source.suggest(text))]
-        if self._recall and (recalled := self._recall.suggest(text, scope)):
-            offered.append(recalled)
-        offered = [suggestion for suggestion in offered if allows(draft.history, suggestion.token)]
-        if len(offered) > 1:
-            return max(
-                offered,
-                key=lambda each: self.calibrator.confidence(without_model(each, draft.history.sampling)),
+        feeds, drafts = self._begin(call)
+        guide = Guide(self.table, self.shaper.constraints, drafts.each, self.width)
+        pass_price = call.floors.model / CONFIDENCE_SCALE
+        while self._add_free_tokens(drafts, guide) >= pass_price:
+            assert self._model
+            steps, asked = next_pass(self.table.rows, drafts.each, self._entropy())
+            questions = Questions(
+                asked, adjustments=self.shaper.adjustments(feeds, asked), masks=guide.masks_for(asked)
             )
-        return offered[0] if offered else None
-
-    def _model_would_help(self, draft: Draft, suggestion: Suggestion) -> bool:
-        sampling = draft.history.sampling
-        if not self._model or not draft.feed.quota:
-            return False
-        if not sampling.deterministic:
-            return True
-        helped = self.calibrator.confidence(with_model(-1, suggestion, sampling))
-        return helped > self.calibrator.confidence(without_model(suggestion, sampling)) + _MODEL_EDGE
-
-    def _add_forced(self, draft: Draft) -> bool:
-        """A token that the grammar forces is as sure as can be. It is still a draft: the verifier decides."""
-        token = forced_token(draft.history)
-        if token is None or (self.runner and token >= self.width):
-            return False
-        if draft.history.sampling.deterministic or not (self._model and draft.feed.quota):
-            draft.append_chosen(token, 1.0, [])
-        else:
-            draft.append_drawn(Proposal(token, 1.0, ()), b"")
-        return True
-
-    def _add_suggested(self, draft: Draft) -> bool:
-        """Unless the model would do better.
-
-        That also holds once the model has had its passes. It can draft this position in the next call, and
-        a weaker token here would stand in its way.
-        """
-        if not draft.suggestion or self._model_would_help(draft, draft.suggestion):
-            return False
-        proposal = without_model(draft.suggestion, draft.history.sampling)
-        draft.append_chosen(proposal.token, self.calibrator.confidence(proposal), [proposal])
-        return True
-
-    def _add_free_tokens(self, draft: Draft) -> bool:
-        """Adds tokens that need no pass of the model. Says whether the model is to go on."""
-        while draft.feed.length:
-            draft.suggestion = self._best_suggestion(draft) if self.copy else None
-            far_behind = self._model and draft.may_use_the_model and self._model.lag(draft) > MAX_MODEL_LAG
-            if far_behind or not (self._add_forced(draft) or self._add_suggested(draft)):
+            if self._model.chained and len(steps) == len(asked) and _needs_no_host(drafts, questions):
+                self._replay(Chain(self._model, drafts.each, steps, asked), drafts, guide)
                 break
-            if not draft.goes_on:
-                return False
-        return draft.may_use_the_model
-
-    def _add_with_model(self, model: DraftModel, draft: Draft, logits: Logits) -> None:
-        """Adds the model's token or the suggested one."""
-        sampling, suggestion = draft.history.sampling, draft.suggestion
-        found = model.candidates(draft, logits, 1 + runners_up_wanted(draft.survival, draft.fork_floor))
-        proposals = first_choices(found, suggestion, sampling)
-        best = max(proposals, key=self.calibrator.confidence)
-        if not sampling.deterministic:
-            from_the_model = best is proposals[0]
-            draft.append_drawn(best, found.support if from_the_model else b"")
-            return
-
-        proposals += runners_up(found, suggestion, sampling)
-        others = [proposal for proposal in proposals if proposal.token != best.token]
-        draft.forks += choose_forks(
-            others, self.calibrator, len(draft.tokens), draft.survival, draft.fork_floor
-        )
-        if suggestion:  # so as to learn whether the pass was needed
-            proposals += [without_model(suggestion, sampling), with_model(best.token, suggestion, sampling)]
-        draft.append_chosen(best.token, self.calibrator.confidence(best), proposals)
-
-    def _end(self, draft: Draft) -> Outcome:
-        feed, history = draft.feed, draft.history
-        computed = length = feed.base + len(feed.tokens)
-        fresh = 1
+            logits, tokens = self._model.step(steps, questions)
+            if len(asked):
+                add_model_tokens(self.memory, drafts, asked, logits, tokens)
         if self.runner:
-            self.runner.publish(history, length - feed.unsettled)
-            computed = min(history.computed, length)
-            fresh = max(computed - draft.computed_before, 1)
-        # The model's lag is the drafter's own affair: with a draft, it is as good as up to date.
-        reached = length if draft.tokens and feed.quota else computed
-        confidences = bytes(draft.confidences)
-        return Outcome(
-            feed.sequence, reached, fresh, draft.tokens, confidences, draft.forks, draft.distributions
-        )
+            self.runner.share(feeds)
+        return self._outcomes(call.feeds, drafts)
+
+    def _begin(self, call: DraftCall) -> tuple[Array, Drafts]:
+        entries, tokens, longest = [], [], 0
+        for feed in call.feeds:
+            row, size = self.histories[feed.sequence], len(feed.tokens)
+            entries.append((row, feed.base, size, feed.unsettled, 0, feed.quota, feed.length))
+            longest = max(longest, feed.base + size + feed.length)
+            tokens += feed.tokens
+        if max(tokens, default=0) >= self.width:
+            # The verifier has ids that this model can't embed. Any stand-in only costs acceptance.
+            tokens = [token if token < self.width else 0 for token in tokens]
+        feeds = np.array(entries, FEED)
+        unchanged = self.table.rewrite(feeds, tokens, longest + call.longest_copy)
+        if self._model:
+            self._model.prepare(feeds)
+        self.shaper.follow(feeds)
+        arrays = draft.begin(self.memory, feeds, unchanged, call.longest_copy, bool(self._model))
+        floors = call.floors.token / CONFIDENCE_SCALE, call.floors.fork / CONFIDENCE_SCALE
+        return feeds, Drafts._make(arrays + floors)
+
+    def _add_free_tokens(self, drafts: Drafts, guide: Guide) -> float:
+        """Returns what a pass of the model is then worth. It is negative if no draft needs one."""
+        while True:
+            guide.update()
+            unguided, worth = add_free_tokens(self.memory, drafts, guide.masks, self.copy)
+            if not unguided:
+                return float(worth)
+
+    def _replay(self, chain: Chain, drafts: Drafts, guide: Guide) -> None:
+        """The passes have been paid for, so only the floor stops a draft."""
+        while True:
+            add_model_tokens(self.memory, drafts, *chain.step())
+            if self._add_free_tokens(drafts, guide) < 0:
+                return
+
+    def _outcomes(self, feeds: list[DraftFeed], drafts: Drafts) -> list[Outcome]:
+        room, confidences, outcomes = drafts.confidences.shape[1], drafts.confidences.tobytes(), []
+        tokens, counts = draft.results(self.table.rows, self.table.text, drafts.each, room)
+        for at, (feed, own, count) in enumerate(zip(feeds, tokens.tolist(), counts.tolist(), strict=True)):
+            size, forks, drawn, before, computed = count
+            fresh = max(computed - before, 1)
+            # The model's lag is the drafter's own affair: with a draft, it is as good as up to date.
+            if not self.runner or (size and feed.quota):
+                computed = feed.base + len(feed.tokens)
+            if drawn:
+                sizes = drafts.support_sizes[at, :size].tolist()
+                supports = [
+                    support[:size].tobytes()
+                    for support, size in zip(drafts.supports[at], sizes, strict=False)
+                ]
+                outcomes.append(Outcome(feed.sequence, computed, fresh, own[:size], supports=supports))
+            else:
+                forked = list(starmap(Fork, drafts.forks[at, :forks].tolist())) if forks else []
+                sure = confidences[at * room : at * room + size]
+                outcomes.append(Outcome(feed.sequence, computed, fresh, own[:size], sure, forked))
+        return outcomes
 
 
-def _worth_a_pass(drafts: list[Draft], floors: Floors) -> bool:
-    """All the drafts share one pass, so together they must exceed their floors by its price."""
-    if not all(draft.confidences for draft in drafts):  # a first token, or a drawn draft, is always made
-        return True
-    return sum(draft.survival - draft.floor for draft in drafts) >= floors.model / CONFIDENCE_SCALE
+def _needs_no_host(drafts: Drafts, questions: Questions) -> bool:
+    return not (questions.adjustments or questions.masks or drafts.each["drawn"].any())

@@ -4,45 +4,43 @@ from contextlib import suppress
 
 import numpy as np
 
-from inference.cache.runner import History
-from inference.engines.device import Question
-from inference.sampler.adjustment import adjustment
+from inference.cache.table import Table, grown
+from inference.drafter.draft import COPYING, NO_MASK
+from inference.kernels.compiling import Array
 from inference.sampler.grammar import Constraint, GrammarError
-from inference.sampler.host import is_adjusted
+from inference.sampler.questions import NO_TOKEN
+
+_NO_MASKS = np.empty((0, 0), np.uint8)
 
 
-def _constraint(history: History) -> Constraint | None:
-    return history.constraint if history.constraint and history.constraint.is_ready() else None
+class Guide:
+    """For one call. llguidance is asked once for each token of a draft that has a grammar."""
 
+    def __init__(self, table: Table, constraints: dict[int, Constraint], drafts: Array, width: int) -> None:
+        """No token from `width` on is forced."""
+        self._table, self._drafts, self._width = table, drafts, width
+        rows = enumerate(drafts["row"].tolist()) if constraints else ()
+        self._guided = {
+            at: constraints[row] for at, row in rows if row in constraints and constraints[row].is_ready()
+        }
+        self.masks = _NO_MASKS
 
-def forced_token(history: History) -> int | None:
-    with suppress(GrammarError):
-        if constraint := _constraint(history):
-            return constraint.forced(history.tokens)
-    return None
+    def update(self) -> None:
+        for line, (at, constraint) in enumerate(self._guided.items()):
+            draft = self._drafts[at]
+            if draft["state"] != COPYING:
+                continue
+            settled = int(self._table.rows[draft["row"]]["settled"])
+            constraint.rewrite(settled, self._table.history(draft["row"], settled))
+            draft["mask"], draft["forced"], draft["guided_at"] = NO_MASK, NO_TOKEN, draft["size"]
+            with suppress(GrammarError):
+                if (mask := constraint.bitmask()) is not None:
+                    if not len(self.masks):
+                        self.masks = grown(self.masks, len(self._guided), len(mask))
+                    self.masks[line], draft["mask"] = mask, line
+                    if (forced := constraint.forced()) is not None and forced < self._width:
+                        draft["forced"] = forced
 
-
-def allows(history: History, token: int) -> bool:
-    with suppress(GrammarError):
-        if constraint := _constraint(history):
-            return constraint.allows(history.tokens, token)
-    return True
-
-
-def question(history: History) -> Question:
-    """For a model whose logits stay on its device."""
-    adjusted = adjustment(history.tokens, history.sampling) if is_adjusted(history.sampling) else None
-    with suppress(GrammarError):
-        if constraint := _constraint(history):
-            return Question(adjustment=adjusted, allowed=constraint.bitmask(history.tokens))
-    return Question(adjustment=adjusted)
-
-
-def narrowed(history: History, logits: np.ndarray, tokens: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Those of the logits, and of their tokens, that the grammar allows. All, if a cut head has none such."""
-    with suppress(GrammarError):
-        if constraint := _constraint(history):
-            allowed = constraint.allowed(history.tokens, int(tokens[-1]) + 1)[tokens]
-            if allowed.any():
-                return logits[allowed], tokens[allowed]
-    return logits, tokens
+    def masks_for(self, questions: Array) -> dict[int, Array]:
+        lines = self._drafts["mask"][questions["feed"]].tolist() if self._guided else ()
+        return {at: self.masks[line] for at, line in enumerate(lines) if line != NO_MASK}

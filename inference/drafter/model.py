@@ -1,68 +1,87 @@
-"""The draft model: its passes, and its candidates for each next token."""
+"""The draft model's passes, one for each token of the drafts that need it."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from inference.cache.runner import Runner, Step
-from inference.drafter.candidates import SUPPORT_SIZE, Candidates, among, candidates
-from inference.drafter.draft import Draft
-from inference.drafter.guide import narrowed, question
+from inference.cache.runner import Result, Runner
+from inference.drafter.choosing import MAX_MODEL_LAG
+from inference.drafter.draft import DONE, NEEDS_MODEL
 from inference.drafter.head import FREQUENT, CutHead
+from inference.engines.batch import STEP, Batch
 from inference.engines.device import DeviceEngine
 from inference.engines.interface import Tuned
+from inference.kernels.compiling import Array, kernel
+from inference.sampler import host
+from inference.sampler.questions import QUESTION, Questions, ask
 from protocol import LONGEST_DRAFT, Pass
 
-# Suggested tokens are added with no pass, so the model falls behind. Beyond this lag it catches up, in one
-# pass that costs far less than a pass for each token.
-MAX_MODEL_LAG = 24
 _HIDDEN_LAG = MAX_MODEL_LAG + LONGEST_DRAFT  # the most that the controller does not know of
 
-Logits = (
-    np.ndarray | tuple[np.ndarray, np.ndarray]
-)  # a whole row; or from a device the best, with their tokens
+
+@kernel
+def next_pass(rows: Array, drafts: Array, entropy: np.uint64) -> tuple[Array, Array]:
+    """Its steps and questions. A draft that is only catching up has no question, and is then done."""
+    steps, questions, stepped, asked = np.zeros(len(drafts), STEP), np.empty(len(drafts), QUESTION), 0, 0
+    for at, draft in enumerate(drafts):
+        if draft.state == NEEDS_MODEL:
+            row, step = rows[draft.row], steps[stepped]
+            lag = row.length - row.computed
+            step.row, step.start = draft.row, row.computed
+            step.count = lag if lag <= draft.quota + _HIDDEN_LAG else draft.quota
+            if step.count == lag and draft.length:
+                ask(questions[asked], at, row, row.length, entropy + np.uint64(at))
+                step.outputs = 1
+            else:
+                draft.state = DONE
+            stepped, asked = stepped + 1, asked + step.outputs
+    return steps[:stepped], questions[:asked]
+
+
+@kernel
+def _size(steps: Array) -> tuple[int, int, int, int]:
+    rows = outputs = context = attention = 0
+    for step in steps:
+        end = step.start + step.count
+        rows, outputs = rows + step.count, outputs + step.outputs
+        context, attention = context + end, attention + step.count * end
+    return rows, outputs, context, attention
 
 
 class DraftModel:
-    def __init__(self, runner: Runner, vocabulary: np.ndarray, rng: np.random.Generator) -> None:
-        self.runner, self.rng = runner, rng
+    def __init__(self, runner: Runner, vocabulary: Array) -> None:
+        self.runner, engine = runner, runner.engine
         self.passes: list[Pass] = []  # those of the current call
-        self._tokens = vocabulary  # of each logit of the last pass
-        self._head = None
+        self._tokens = vocabulary.astype(np.int32)  # of each logit
         uncut = len(vocabulary) and vocabulary[-1] == len(vocabulary) - 1  # a distilled draft has its own cut
-        if isinstance(runner.engine, Tuned) and uncut and len(vocabulary) > FREQUENT:
-            self._head = CutHead(runner.engine, len(vocabulary))
-        self._device = runner.engine if isinstance(runner.engine, DeviceEngine) and uncut else None
+        may_cut = uncut and len(vocabulary) > FREQUENT
+        self._head = CutHead(engine, len(vocabulary)) if isinstance(engine, Tuned) and may_cut else None
+        self._device = engine if isinstance(engine, DeviceEngine) and uncut else None
+        self.chained = bool(self._device) and engine.capacity.chained
 
-    @staticmethod
-    def lag(draft: Draft) -> int:
-        return len(draft.history.tokens) - draft.history.computed
-
-    def step(self, drafts: list[Draft]) -> list[Logits | None]:
-        """One pass. Gives each draft's next logits, or None if it is only catching up."""
-        steps = []
-        for draft in drafts:
-            lag, quota = self.lag(draft), draft.feed.quota
-            rows = lag if lag <= quota + _HIDDEN_LAG else quota
-            wants_logits = rows == lag and draft.feed.length > 0
-            drafted = len(draft.history.tokens) - draft.trail.settled
-            steps.append(Step(draft.history, rows, int(wants_logits), drafted=drafted))
+    def prepare(self, feeds: Array) -> None:
+        """For a call."""
+        self.runner.follow(feeds)
         if self._head:
-            self._tokens = self._head.select(drafts)
-        shortlist = None
-        if self._device:
-            asked = [question(step.history) for step in steps if step.outputs]
-            shortlist = partial(
-                self._device.shortlist, questions=asked, width=len(self._tokens), count=SUPPORT_SIZE
-            )
-        results = self.runner.run(steps, shortlist)
-        sizes = [(s.rows, s.outputs, s.history.computed, s.rows * s.history.computed) for s in steps]
-        self.passes.append(Pass(*map(sum, zip(*sizes, strict=True))))
-        return [logits[0] if len(logits) else None for logits in results]
+            self._tokens = self._head.select(self.runner.table, feeds)
 
-    def candidates(self, draft: Draft, logits: Logits, count: int) -> Candidates:
-        suggested = draft.suggestion.token if draft.suggestion else -1
-        if isinstance(logits, tuple):
-            return among(*logits, draft.history, suggested, count, self.rng)
-        logits, tokens = narrowed(draft.history, logits[: len(self._tokens)], self._tokens)
-        return candidates(logits, tokens, draft.history, suggested, count, self.rng)
+    def compute(self, steps: Array, forward: Callable[[Batch], Result]) -> Result:
+        self.passes.append(Pass(*_size(steps)))
+        return self.runner.compute(steps, forward)
+
+    def shortlist(self, batch: Batch, questions: Questions) -> Any:
+        """A pass on the device, for which the host does not wait."""
+        assert self._device
+        return self._device.shortlist(batch, questions, len(self._tokens))
+
+    def step(self, steps: Array, questions: Questions) -> tuple[Array, Array]:
+        """One pass. Returns the shaped logits and their tokens, as `add_model_tokens` takes them."""
+        if self._device:
+            from inference.sampler.device import read
+
+            return read([self.compute(steps, partial(self.shortlist, questions=questions))])[:2]
+        logits = host.writable(self.compute(steps, self.runner.engine.forward))
+        host.shape(logits, self._tokens, questions)
+        return logits, self._tokens[None]

@@ -1,61 +1,67 @@
 """Sorts proposed tokens into kinds, so that the drafter can learn how often each kind is right.
 
-A `Proposal` is a proposed token with its prior and its kinds, from broad to narrow. `Calibrator` keeps the
-record of each kind, and turns a proposal into a confidence.
+Drafts fare differently when greedy, seeded or drawn, so that `decoding` is part of every kind.
 """
 
-from bisect import bisect
-
 from inference.drafter.candidates import Candidates
-from inference.drafter.confidence import Proposal
-from inference.drafter.sources import Suggestion
-from protocol import Sampling
+from inference.drafter.confidence import NO_KIND, Proposal
+from inference.drafter.sources import SUGGESTION_KINDS, Suggestion
+from inference.kernels.compiling import compiler, inner_kernel
 
-_CONFIDENCE_BUCKETS = 5  # of the model's top probability
+_FAMILIES, DECODINGS, _CONFIDENCE_BUCKETS, _AGREEMENT_BUCKETS = 8, 3, 6, 4
+_UNAIDED, _AIDED, _MODEL, _MODEL_BY_PEAK, _MODEL_IN_FULL, _COPY, _COPY_IN_FULL, _RUNNER_UP = range(_FAMILIES)
+KINDS = _FAMILIES * DECODINGS * SUGGESTION_KINDS * _CONFIDENCE_BUCKETS * _AGREEMENT_BUCKETS
 _UNLIKELY, _PLAUSIBLE = 0.003, 0.03  # the model's probability for a suggested token
-_RUNNER_UP_BUCKETS = (0.02, 0.05, 0.1, 0.2)
+_RUNNER_UP_BOUNDS = (0.02, 0.05, 0.1, 0.2)
 _MODEL_HEAD_START = 0.2  # the model starts out trusted, or it would never be run and so never be judged
 
 
-def _decoding(sampling: Sampling) -> tuple[bool, bool]:
-    """Drafts fare differently when greedy, seeded or sampled."""
-    return sampling.greedy, sampling.deterministic
+@compiler(inline="always")  # or each constant would get a variant of its own
+def _kind(family: int, decoding: int, suggestion: int, bucket: int, agreement: int) -> int:
+    source = (family * DECODINGS + decoding) * SUGGESTION_KINDS + suggestion
+    return (source * _CONFIDENCE_BUCKETS + bucket) * _AGREEMENT_BUCKETS + agreement
 
 
-def without_model(suggestion: Suggestion, sampling: Sampling) -> Proposal:
+@inner_kernel
+def without_model(suggestion: Suggestion, decoding: int) -> Proposal:
     """A suggestion, as judged with no pass of the model."""
-    return Proposal(
-        suggestion.token, suggestion.prior, (("without model", _decoding(sampling), suggestion.kind),)
-    )
+    kind = _kind(_UNAIDED, decoding, suggestion.kind, 0, 0)
+    return Proposal(suggestion.token, suggestion.prior, (kind, NO_KIND, NO_KIND))
 
 
-def with_model(token: int, suggestion: Suggestion, sampling: Sampling) -> Proposal:
+@inner_kernel
+def with_model(token: int, suggestion: Suggestion, decoding: int) -> Proposal:
     """Whatever is chosen with the model's help, where there is such a suggestion."""
-    kind = ("with model", _decoding(sampling), suggestion.kind)
-    return Proposal(token, suggestion.prior + _MODEL_HEAD_START, (kind,))
+    kind = _kind(_AIDED, decoding, suggestion.kind, 0, 0)
+    return Proposal(token, suggestion.prior + _MODEL_HEAD_START, (kind, NO_KIND, NO_KIND))
 
 
-def first_choices(model: Candidates, suggestion: Suggestion | None, sampling: Sampling) -> list[Proposal]:
-    """The model's token, and then the suggested one. Each is judged also by what the other says."""
-    decoding, top_probability, suggested_probability = _decoding(sampling), model.peak, model.backing
-    confidence_bucket = int(top_probability * _CONFIDENCE_BUCKETS)
-    agreement_bucket = bisect((_UNLIKELY, _PLAUSIBLE, top_probability), suggested_probability)
-    situation = (decoding, confidence_bucket, suggestion and suggestion.kind, agreement_bucket)
+@inner_kernel
+def first_choices(model: Candidates, suggestion: Suggestion, decoding: int) -> tuple[Proposal, Proposal]:
+    """The model's token and the suggested one. Each is judged also by what the other says."""
+    bucket = min(int(model.peak * (_CONFIDENCE_BUCKETS - 1)), _CONFIDENCE_BUCKETS - 1)
+    agreement = (
+        int(model.backing >= _UNLIKELY) + int(model.backing >= _PLAUSIBLE) + int(model.backing >= model.peak)
+    )
+    own_kinds = (
+        _kind(_MODEL, decoding, 0, 0, 0),
+        _kind(_MODEL_BY_PEAK, decoding, 0, bucket, 0),
+        _kind(_MODEL_IN_FULL, decoding, suggestion.kind, bucket, agreement),
+    )
+    copied_kinds = (
+        _kind(_COPY, decoding, 0, 0, agreement),
+        _kind(_COPY_IN_FULL, decoding, suggestion.kind, bucket, agreement),
+        NO_KIND,
+    )
+    own = Proposal(model.tokens[0], model.beliefs[0], own_kinds)
+    return own, Proposal(suggestion.token, suggestion.prior, copied_kinds)
 
-    kinds = (("model", decoding), ("model", decoding, confidence_bucket), ("model", *situation))
-    proposals = [Proposal(model.tokens[0], model.beliefs[0], kinds)]
-    if suggestion:
-        suggested_kinds = (("suggested", decoding, agreement_bucket), ("suggested", *situation))
-        proposals.append(Proposal(suggestion.token, suggestion.prior, suggested_kinds))
-    return proposals
 
-
-def runners_up(model: Candidates, suggestion: Suggestion | None, sampling: Sampling) -> list[Proposal]:
-    """The model's next best tokens. One can be right only if the suggestion is wrong."""
-    suggestion_wrong = 1 - suggestion.prior if suggestion else 1
-    proposals = []
-    for token, probability in zip(model.tokens[1:], model.beliefs[1:], strict=True):
-        if not suggestion or token != suggestion.token:
-            kind = ("runner-up", _decoding(sampling), bisect(_RUNNER_UP_BUCKETS, probability))
-            proposals.append(Proposal(token, probability * suggestion_wrong, (kind,)))
-    return proposals
+@inner_kernel
+def runner_up(model: Candidates, rank: int, suggestion: Suggestion, decoding: int) -> Proposal:
+    """One of the model's next best tokens. It can be right only if the suggestion is wrong."""
+    belief, bucket = model.beliefs[rank], 0
+    for bound in _RUNNER_UP_BOUNDS:
+        bucket += belief >= bound
+    kind = _kind(_RUNNER_UP, decoding, 0, bucket, 0)
+    return Proposal(model.tokens[rank], belief * (1 - suggestion.prior), (kind, NO_KIND, NO_KIND))

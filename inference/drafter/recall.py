@@ -1,73 +1,92 @@
 """Drafts from earlier answers, which agents and editors repeat (SuffixDecoding, arXiv 2411.04975).
 
-The paper keeps a suffix tree. Here each run of three tokens lists the latest places where it ended, and
-longer matches are checked there. That costs one dictionary entry a token, and forgetting is as simple.
+The paper keeps a suffix tree. Here answers are written round a ring, so that the oldest are forgotten by
+themselves. Each position is listed under a hash of the three tokens before it, and longer matches are
+checked there.
 """
 
-from collections import Counter, deque
 from typing import NamedTuple
 
-from inference.drafter.sources import Suggestion
+import numpy as np
 
-CAPACITY = 2**17  # tokens of answers, which take about 40 MB
-_KEY_TOKENS = 3
-_PRIORS = {
-    32: 0.95,
-    16: 0.9,
-    8: 0.75,
-    5: 0.55,
-    _KEY_TOKENS: 0.35,
-}  # by the length of the match, longest first
-_LEAD_IN = max(_PRIORS)  # tokens of the prompt that are kept, to tell how answers to it begin
-_PLACES = 8  # kept for each key
+from inference.drafter.lookup import hash_of
+from inference.kernels.compiling import Array, inner_kernel, kernel
+
+CAPACITY = 2**17  # tokens of answers, which take 4 MB
+MATCHES = (3, 5, 8, 16, 32)  # the lengths that are told apart
+_KEY_SIZE, _LEAD_IN = MATCHES[0], MATCHES[-1]  # a prompt's end is kept, to tell how answers to it begin
+_VOTERS, _MOST_VISITS = 8, 32
+_BREAK = -1  # between two answers, so that no match runs from one into another
 
 
-class _Answer(NamedTuple):
-    scope: bytes
-    text: str
-    start: int  # where it begins, after its lead-in
+class Recall(NamedTuple):
+    """A position counts all the tokens ever written. Only histories of the same scope find an answer."""
 
-    def entries(self) -> list[tuple[tuple[bytes, str], int]]:
-        """Each key, with the position of the token that followed each."""
-        positions = range(max(self.start, _KEY_TOKENS), len(self.text))
-        return [((self.scope, self.text[at - _KEY_TOKENS : at]), at) for at in positions]
+    tokens: Array  # this and the next two are by position, modulo the capacity
+    scopes: Array
+    earlier: Array  # the position before it in the same slot
+    latest: Array  # by slot
+    written: Array  # one number
+
+    @classmethod
+    def empty(cls, capacity: int = CAPACITY) -> "Recall":
+        scopes, earlier, latest = np.zeros((3, capacity), np.int64)
+        return cls(np.zeros(capacity, np.int32), scopes, earlier, latest, np.zeros(1, np.int64))
 
 
-class Recall:
-    """Texts have one character a token. Only histories of the same `scope` find an answer."""
+@kernel
+def remember(recall: Recall, history: Array, prompt_length: int, scope: int) -> None:
+    capacity = len(recall.tokens)
+    if not capacity or len(history) <= prompt_length:
+        return
+    recall.tokens[recall.written[0] % capacity] = _BREAK
+    recall.written[0] += 1
+    for at in range(max(prompt_length - _LEAD_IN, 0), len(history)):
+        place = recall.written[0] % capacity
+        recall.tokens[place], recall.scopes[place] = history[at], scope
+        if at >= max(prompt_length, _KEY_SIZE):
+            slot = hash_of(history[at - _KEY_SIZE : at], scope) % capacity
+            recall.earlier[place], recall.latest[slot] = recall.latest[slot], recall.written[0]
+        recall.written[0] += 1
 
-    def __init__(self, capacity: int = CAPACITY) -> None:
-        self._room = self._capacity = capacity
-        self._answers: deque[_Answer] = deque()
-        self._places: dict[tuple[bytes, str], tuple[tuple[str, int], ...]] = {}  # the latest first
 
-    def remember(self, history: str, prompt_length: int, scope: bytes = b"") -> None:
-        start = min(prompt_length, _LEAD_IN)
-        answer = _Answer(scope, history[prompt_length - start :][: self._capacity], start)
-        if len(answer.text) <= start:
-            return
-        self._room -= len(answer.text)
-        while self._room < 0:
-            self._forget(self._answers.popleft())
-        self._answers.append(answer)
-        for key, position in answer.entries():
-            self._places[key] = ((answer.text, position), *self._places.get(key, ())[: _PLACES - 1])
+@inner_kernel
+def _match_class(recall: Recall, history: Array, position: int, oldest: int) -> int:
+    """The last of MATCHES that the tokens before `position` reach, or -1."""
+    size, most = 0, min(len(history), position - oldest, _LEAD_IN)
+    while size < most and recall.tokens[(position - 1 - size) % len(recall.tokens)] == history[-1 - size]:
+        size += 1
+    reached = -1
+    for length in MATCHES:
+        reached += size >= length
+    return reached
 
-    def _forget(self, answer: _Answer) -> None:
-        self._room += len(answer.text)
-        for key, _ in answer.entries():
-            others = tuple(place for place in self._places.pop(key, ()) if place[0] is not answer.text)
-            if others:
-                self._places[key] = others
 
-    def suggest(self, history: str, scope: bytes = b"") -> Suggestion | None:
-        """What most often followed the longest matches."""
-        places = self._places.get((scope, history[-_KEY_TOKENS:]), ())
-        for size, prior in _PRIORS.items() if places else ():
-            ending = history[-size:]
-            following = [text[at] for text, at in places if text.endswith(ending, 0, at)]
-            if following and len(ending) == size:
-                ((token, votes),) = Counter(following).most_common(1)
-                kind = ("recall", size, votes > 1, votes == len(following))
-                return Suggestion(ord(token), prior * votes / len(following), kind)
-        return None
+@inner_kernel
+def recollect(recall: Recall, history: Array, scope: int) -> tuple[int, int, int, int]:
+    """What most often followed the longest matches; their class; its votes; and how many voted."""
+    capacity, longest, voters, found = len(recall.tokens), 0, 0, 0
+    if not recall.written[0] or len(history) < _KEY_SIZE:
+        return 0, 0, 0, 0
+    following, oldest = np.empty(_VOTERS, np.int64), max(recall.written[0] - capacity, 0)
+    position = recall.latest[hash_of(history[-_KEY_SIZE:], scope) % capacity]
+    for _ in range(_MOST_VISITS):
+        if position <= oldest or found == _VOTERS:
+            break
+        place = position % capacity
+        match = _match_class(recall, history, position, oldest) if recall.scopes[place] == scope else -1
+        if match > longest:
+            longest, voters = match, 0
+        if match == longest:
+            following[voters] = recall.tokens[place]
+            voters += 1
+        found, position = found + (match >= 0), recall.earlier[place]
+
+    token = most = 0
+    for candidate in following[:voters]:
+        votes = 0
+        for other in following[:voters]:
+            votes += other == candidate
+        if votes > most:
+            token, most = candidate, votes
+    return token, longest, most, voters

@@ -6,9 +6,11 @@ is set against the one that a wrong history makes, which is what a fault in pagi
 
 import numpy as np
 
-from inference.engines.device import DeviceEngine, Question
+from inference.engines.batch import Batch
+from inference.engines.device import DeviceEngine
 from inference.engines.interface import Chunk, Engine
 from inference.engines.recurrence import Recurrence
+from inference.sampler.questions import Questions
 
 LARGEST_ERROR = 0.2  # of a wrong history's
 _CHECKED = 8  # rows, at the end of a history
@@ -50,7 +52,7 @@ def check_engine(engine: Engine, width: int) -> dict[str, float]:
     scale = float(np.abs(wrong - expected).mean())
     errors = {name: float(np.abs(logits - expected).mean()) / scale for name, logits in found.items()}
     if isinstance(engine, DeviceEngine):
-        chosen = [answer.token for answer in engine.decide([the_end()], [Question()] * _CHECKED)]
+        chosen = engine.decide(Batch.of([the_end()], size), Questions.greedy(_CHECKED)).tokens
         errors["the device's choice of token"] = (
             float((expected.max(1) - expected[range(_CHECKED), chosen]).mean()) / scale
         )

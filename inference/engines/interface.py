@@ -9,6 +9,8 @@ from inference.engines.recurrence import Recurrence
 from inference.models import ModelError
 from protocol import Capacity
 
+__all__ = ["BLOCK", "Chunk", "Engine", "capacity_for"]
+
 BLOCK = 32  # tokens in a KV block of the torch engine
 
 
@@ -31,14 +33,6 @@ class Chunk(NamedTuple):
     recurrence: Recurrence | None = None  # for a model with recurrent layers
 
 
-def recurrences_of(chunks: Sequence[Chunk]) -> list[Recurrence]:
-    """By default a chunk has the slot of its place in the batch, and all of its tokens are settled."""
-    return [
-        chunk.recurrence or Recurrence(at, held=chunk.start, settled=chunk.start + len(chunk.tokens))
-        for at, chunk in enumerate(chunks)
-    ]
-
-
 class Engine(Protocol):
     capacity: Capacity
     description: str
@@ -54,7 +48,10 @@ class Engine(Protocol):
         ...
 
     def forward(self, chunks: Sequence[Chunk]) -> np.ndarray:
-        """Writes the chunks' KV and returns fp32 logits on the host, one row an output."""
+        """Writes the chunks' KV and returns fp32 logits on the host, one row an output.
+
+        A stage gives a `Batch`, which has the same as arrays, and may write in the logits.
+        """
         ...
 
 
@@ -65,32 +62,6 @@ class Tuned(Protocol):
     threads: int  # this and the next may change from pass to pass
     head_panels: np.ndarray | None  # if given, a pass has only the logits of these, side by side
     panel: int  # neighbouring ids in each of those
-
-
-class Rows(NamedTuple):
-    """A ragged batch, laid out flat."""
-
-    tokens: np.ndarray
-    places: np.ndarray  # [(position, place in its block table), row]: they differ for forks
-    slots: np.ndarray  # where each row's KV goes: block * BLOCK + offset
-    wanted: np.ndarray  # the rows whose logits are returned
-
-
-def flatten(chunks: Sequence[Chunk]) -> Rows:
-    tokens: list[int] = []
-    positions: list[int] = []
-    places: list[int] = []
-    slots: list[int] = []
-    wanted: list[int] = []
-    for chunk in chunks:
-        span = range(chunk.start, chunk.start + len(chunk.tokens))
-        tokens += chunk.tokens
-        positions += (*span[: len(span) - len(chunk.forks)], *chunk.forks)
-        places += span
-        slots += [chunk.blocks[at // BLOCK] * BLOCK + at % BLOCK for at in span]
-        wanted += range(len(tokens) - chunk.outputs, len(tokens))
-    columns = np.array([tokens, positions, places, slots])
-    return Rows(columns[0], columns[1:3], columns[3], np.array(wanted, np.int64))
 
 
 def capacity_for(kv_bytes: int, token_bytes: int, context: int) -> Capacity:

@@ -1,11 +1,14 @@
-"""Times a few passes at start-up, so that the planner's first decisions rest on this machine."""
+"""Times a few passes at start-up, with their sampling, for the planner's first decisions."""
 
 import math
 import random
 import time
 from itertools import combinations
 
+from inference.engines.batch import Batch
+from inference.engines.device import answer
 from inference.engines.interface import Chunk, Engine
+from inference.sampler.questions import Questions
 from protocol import Pass
 
 ROWS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16, 24, 48)
@@ -58,11 +61,13 @@ def calibrate(engine: Engine, seconds: float = 2.0, width: int = 1) -> list[tupl
     def run(rows: int, outputs: int, start: int) -> float:
         blocks = list(range(-(-(start + rows) // capacity.block_size)))
         tokens = [rng.randrange(width) for _ in range(rows)]
+        batch = Batch.of([Chunk(tokens, start, blocks, outputs)], capacity.block_size)
         began = time.perf_counter()
-        engine.forward([Chunk(tokens, start, blocks, outputs)])
+        answer(engine, batch, Questions.greedy(outputs))
         return time.perf_counter() - began
 
-    run(1, 1, 0)  # compiles, and maps the weights in
+    for rows in (1, min(2, capacity.context)):  # compiles, and maps the weights in
+        run(rows, rows, 0)
     began = time.perf_counter()
     for sweep in range(5):  # in sweeps, so that a burst of other work can't spoil one size throughout
         for shape, (best, second) in list(times.items()):

@@ -1,96 +1,78 @@
-"""The sampler of `sampling.py`, in batched torch operations on the logits' own device.
+"""The sampler of `host.py`, in batched torch operations on the logits' own device.
 
 Only tokens and scores go to the host. A contract test holds the two samplers to the same results.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from inference.engines.device import NO_TOKEN, Answer, Draw, Question
-from inference.sampler.adjustment import Adjustment, Sparse
-from inference.sampler.host import SUPPORT
-from inference.sampler.race import FIRST_MULTIPLIER, GOLDEN, SECOND_MULTIPLIER
+from inference.kernels.compiling import Array
+from inference.sampler.questions import NO_TOKEN, SUPPORT_SIZE, Adjustment, Answers, Questions
+from inference.sampler.race import COIN, FIRST_MULTIPLIER, GOLDEN, SECOND_MULTIPLIER
 
 _ROWS = 32  # at a time: a row's race takes several copies of it in 64 bits
 
 
-def to_host(logits: Tensor) -> np.ndarray:
-    return logits.float().cpu().numpy()
+def to_host(tensor: Tensor) -> Array:
+    if tensor.is_cuda:  # so that whoever times a call times its work, even with nothing to read
+        torch.cuda.synchronize()
+    return (tensor.float() if tensor.is_floating_point() else tensor).cpu().numpy()
 
 
-def _beside(other: Tensor, values: Any, dtype: torch.dtype | None = None) -> Tensor:
-    return torch.as_tensor(values, dtype=dtype, device=other.device)
+def beside(other: Tensor, values: Any, dtype: torch.dtype | None = None) -> Tensor:
+    """On the same device. The host does not wait for that device's earlier work."""
+    return torch.as_tensor(np.ascontiguousarray(values), dtype=dtype).to(other.device, non_blocking=True)
 
 
-def _in_batches(logits: Tensor, questions: Sequence[Question]) -> Iterator[tuple[Tensor, Sequence[Question]]]:
-    for start in range(0, len(questions), _ROWS):
-        yield logits[start : start + _ROWS].float(), questions[start : start + _ROWS]
+def _adjust(logits: Tensor, adjustment: Adjustment) -> None:
+    rows, (biased, bias), penalised, repetition, penalty = adjustment
+    known = biased < logits.shape[1]  # a draft model may lack some of the verifier's tokens
+    logits[rows, beside(logits, biased[known])] += beside(logits, bias[known], logits.dtype)
+    known = penalised < logits.shape[1]
+    columns, factor = beside(logits, penalised[known]), beside(logits, repetition[:, known])
+    own = logits[rows, columns]
+    logits[rows, columns] = torch.where(own > 0, own / factor, own * factor) - beside(own, penalty[:, known])
 
 
-def _joined(logits: Tensor, entries: dict[int, Sparse]) -> tuple[tuple[Tensor, Tensor], Tensor]:
-    """The places in `logits` that the rows' entries name, and their values."""
-    rows = np.repeat(list(entries), [len(entry.tokens) for entry in entries.values()])
-    tokens, values = map(np.concatenate, zip(*entries.values(), strict=True))
-    known = tokens < logits.shape[1]  # a draft model may lack some of the verifier's
-    places = _beside(logits, rows[known], torch.int64), _beside(logits, tokens[known], torch.int64)
-    return places, _beside(logits, values[known], logits.dtype)
-
-
-def _adjust(logits: Tensor, adjustments: dict[int, Adjustment]) -> None:
-    def each(part: Callable[[Adjustment], Sparse]) -> tuple[tuple[Tensor, Tensor], Tensor]:
-        return _joined(logits, {row: part(adjustment) for row, adjustment in adjustments.items()})
-
-    places, bias = each(lambda own: own.bias)
-    logits[places] += bias
-    places, factor = each(lambda own: own.repetition)
-    logits[places] *= torch.where(logits[places] > 0, 1 / factor, factor)
-    places, penalty = each(lambda own: own.penalty)
-    logits[places] -= penalty
-    places, _ = each(lambda own: Sparse(own.barred, own.barred))
-    logits[places] = -torch.inf
-
-
-def _mask(logits: Tensor, masks: dict[int, np.ndarray]) -> None:
-    rows, packed = _beside(logits, list(masks)), _beside(logits, np.stack(list(masks.values())))
+def _mask(logits: Tensor, masks: Mapping[int, Array]) -> None:
+    rows, packed = beside(logits, list(masks)), beside(logits, np.stack(list(masks.values())))
     bits = (packed[..., None] >> torch.arange(8, dtype=torch.uint8, device=logits.device)) & 1
     allowed = bits.flatten(1)[:, : logits.shape[1]]
     logits[rows] = logits[rows].masked_fill(allowed == 0, -torch.inf)
 
 
-def _shaped(logits: Tensor, questions: Sequence[Question]) -> Tensor:
-    """After the adjustments and the grammar."""
-    adjustments = {row: q.adjustment for row, q in enumerate(questions) if q.adjustment}
-    masks = {row: q.allowed for row, q in enumerate(questions) if q.allowed is not None}
-    shaped = logits.clone() if adjustments or masks else logits
-    if adjustments:
-        _adjust(shaped, adjustments)
-    if masks:
-        _mask(shaped, masks)
+def _shaped(logits: Tensor, questions: Questions) -> Tensor:
+    shaped = logits.to(torch.float32, copy=bool(questions.adjustments or questions.masks))
+    for adjustment in questions.adjustments:
+        _adjust(shaped, adjustment)
+    if questions.masks:
+        _mask(shaped, questions.masks)
     return shaped
 
 
-def _truncated(logits: Tensor, draws: Sequence[Draw]) -> Tensor:
+def _truncated(logits: Tensor, questions: Array) -> Tensor:
     """Weights after temperature, min_p, top_k and top_p. Ties at a cut are all kept."""
+
+    def column(values: Array, dtype: torch.dtype | None = None) -> Tensor:
+        return beside(logits, values[:, None], dtype)
+
     width = logits.shape[1]
-    temperature, min_p = _beside(logits, [(d.temperature, d.min_p) for d in draws], logits.dtype).T[..., None]
-    weights: Tensor = ((logits - logits.amax(1, keepdim=True)) / temperature).exp()
-    weights.masked_fill_(weights < min_p, 0)
-    top_k = [draw.top_k if 0 < draw.top_k < width else width for draw in draws]
-    needed = [k for k, draw in zip(top_k, draws, strict=True) if k < width or draw.top_p < 1]
-    if not needed:
+    weights = ((logits - logits.amax(1, keepdim=True)) / column(questions["temperature"], logits.dtype)).exp()
+    weights.masked_fill_(weights < column(questions["min_p"], logits.dtype), 0)
+    top_k = np.where(questions["top_k"] > 0, np.minimum(questions["top_k"], width), width)
+    if not (needed := int(top_k[(top_k < width) | (questions["top_p"] < 1)].max(initial=0))):
         return weights
 
-    ranked = weights.topk(max(needed)).values
-    last = _beside(logits, [min(k, max(needed)) - 1 for k in top_k])[:, None]
-    has_top_k = _beside(logits, [k < width for k in top_k])[:, None]
-    weights.masked_fill_(weights < ranked.gather(1, last) * has_top_k, 0)
-    top_p = _beside(logits, [draw.top_p for draw in draws], torch.float64)[:, None]
+    ranked = weights.topk(needed).values
+    last = column(np.minimum(top_k, needed) - 1)
+    weights.masked_fill_(weights < ranked.gather(1, last) * column(top_k < width), 0)
+    top_p = column(questions["top_p"])
     wanted_mass = top_p * weights.sum(1, keepdim=True, dtype=torch.float64)
-    last = torch.searchsorted(ranked.cumsum(1, dtype=torch.float64), wanted_mass).clamp_max(max(needed) - 1)
+    last = torch.searchsorted(ranked.cumsum(1, dtype=torch.float64), wanted_mass).clamp_max(needed - 1)
     return weights.masked_fill_(weights < ranked.gather(1, last) * (top_p < 1), 0)
 
 
@@ -103,75 +85,92 @@ def _shifted_down(words: Tensor, bits: int) -> Tensor:
     return (words >> bits).bitwise_and(2 ** (64 - bits) - 1)
 
 
-def _race(weights: Tensor, keys: Sequence[int]) -> Tensor:
-    """As in `_gumbel.py`."""
-    counters = torch.arange(1, weights.shape[1] + 1, device=weights.device) * _signed(GOLDEN)
-    state = counters + _beside(weights, list(map(_signed, keys)))[:, None]
+def _uniform(questions: Array, tokens: Tensor) -> Tensor:
+    """As in `race.py`."""
+    state = beside(tokens, questions["key"].astype(np.int64)[:, None]) + (tokens + 1) * _signed(GOLDEN)
     state = (state ^ _shifted_down(state, 30)) * _signed(FIRST_MULTIPLIER)
     state = (state ^ _shifted_down(state, 27)) * _signed(SECOND_MULTIPLIER)
-    uniform = (_shifted_down(state ^ _shifted_down(state, 31), 12).double() + 0.5) / 2**52
-    return (weights / -uniform.log()).argmax(1)
+    return (_shifted_down(state ^ _shifted_down(state, 31), 12).double() + 0.5) / 2**52
 
 
-def _drawn(logits: Tensor, draws: Sequence[Draw]) -> Tensor:
-    """A token drawn from q stands with probability min(1, p / q). If not, one is drawn from p − q."""
-    weights, keys = _truncated(logits, draws), [draw.key for draw in draws]
-    supports = {row: np.frombuffer(draw.support, SUPPORT) for row, draw in enumerate(draws) if draw.support}
-    if not supports:
-        return _race(weights, keys)
+def _race(weights: Tensor, tokens: Tensor, questions: Array) -> Tensor:
+    """The winners' columns."""
+    return (weights / -_uniform(questions, tokens).log()).argmax(1)
+
+
+def _drawn(logits: Tensor, questions: Array, supports: Array) -> Tensor:
+    """A token drawn from q stands with probability min(1, p / q). If not, one is drawn from max(0, p − q)."""
+    weights, tokens = _truncated(logits, questions), torch.arange(logits.shape[1], device=logits.device)
+    if not (sizes := questions["support_end"] - questions["support_start"]).any():
+        return _race(weights, tokens, questions)
     p, q = weights / weights.sum(1, keepdim=True), torch.zeros_like(weights)
-    places, values = _joined(
-        q, {row: Sparse(s["token"].astype(np.int64), s["probability"]) for row, s in supports.items()}
-    )
-    q[places] = values
-    drafted = _beside(p, [max(draw.drafted, 0) for draw in draws])[:, None]
-    uniform = _beside(p, [draw.uniform if draw.support else np.nan for draw in draws])[:, None]
-    stands = uniform * q.gather(1, drafted) < p.gather(1, drafted)  # never, with no draft to test
+    entries = supports[np.repeat(questions["support_end"] - sizes.cumsum(), sizes) + np.arange(sizes.sum())]
+    owners = beside(q, np.repeat(np.arange(len(sizes)), sizes))
+    q[owners, beside(q, entries["token"].astype(np.int64))] = beside(q, entries["probability"])
+    drafted = beside(p, np.maximum(questions["drafted"], 0)[:, None])
+    stands = _uniform(questions, beside(p, [COIN])) * q.gather(1, drafted) < p.gather(1, drafted)
     residual = (p - q).clamp_min(0)
     residual = torch.where(residual.any(1, keepdim=True), residual, p)  # if rounding left nothing, p is q
-    return torch.where(stands[:, 0], drafted[:, 0], _race(residual, keys))
+    return torch.where(stands[:, 0] & beside(p, sizes > 0), drafted[:, 0], _race(residual, tokens, questions))
 
 
-def _scores(logits: Tensor, tokens: Tensor, most: int) -> list[tuple[float, list[tuple[int, float]]]]:
-    logprobs = logits.log_softmax(1)
-    own, top = (
-        logprobs.gather(1, tokens.clamp_min(0)[:, None])[:, 0],
-        logprobs.topk(min(most, logits.shape[1])),
-    )
+def _scores(
+    logits: Tensor, tokens: Tensor, alternatives: Array
+) -> list[tuple[float, list[tuple[int, float]]]]:
+    logprobs = logits.float().log_softmax(1)
+    own = logprobs.gather(1, tokens.clamp_min(0)[:, None])[:, 0]
+    top = logprobs.topk(min(alternatives.max(), logits.shape[1]))
     listed = map(zip, top.indices.tolist(), top.values.tolist())
-    return list(zip(own.tolist(), map(list, listed), strict=True))
+    return [
+        (logprob, list(pairs)[:count])
+        for logprob, pairs, count in zip(own.tolist(), listed, alternatives, strict=True)
+    ]
 
 
-def _decide_batch(logits: Tensor, questions: Sequence[Question]) -> list[Answer]:
-    shaped = _shaped(logits, questions)
+def _in_batches(chosen: Array) -> list[Array]:
+    rows = np.flatnonzero(chosen)
+    return [rows[start : start + _ROWS] for start in range(0, len(rows), _ROWS)]
+
+
+def decide(logits: Tensor, questions: Questions) -> Answers:
+    shaped, asked = _shaped(logits, questions), questions.rows
+    scores: dict[int, tuple[float, list[tuple[int, float]]]] = {}
     tokens = shaped.argmax(1)
-    if draws := {row: question.draw for row, question in enumerate(questions) if question.draw}:
-        rows = _beside(logits, list(draws))
-        tokens[rows] = _drawn(shaped[rows], list(draws.values()))
-    tokens = torch.where(logits.amax(1).isfinite(), tokens, NO_TOKEN)
-    if not (scored := {row: q.alternatives for row, q in enumerate(questions) if q.alternatives is not None}):
-        return list(map(Answer, tokens.tolist()))
-
-    given, rows = _beside(logits, [question.given for question in questions]), _beside(logits, list(scored))
-    tokens = torch.where(given == NO_TOKEN, tokens, given)
-    answers = list(map(Answer, tokens.tolist()))
-    for row, (logprob, top) in zip(
-        scored, _scores(logits[rows], tokens[rows], max(scored.values())), strict=True
-    ):
-        answers[row] = Answer(answers[row].token, logprob, top[: scored[row]])
-    return answers
+    for rows in _in_batches(asked["temperature"] > 0):
+        own = beside(logits, rows)
+        tokens[own] = _drawn(shaped[own], asked[rows], questions.supports)
+    given = beside(logits, asked["given"])
+    tokens = torch.where(shaped.amax(1).isfinite() & (given == NO_TOKEN), tokens, given)
+    for rows in _in_batches(asked["alternatives"] >= 0):
+        own = beside(logits, rows)
+        found = _scores(logits[own], tokens[own], asked["alternatives"][rows])
+        scores.update(zip(rows.tolist(), found, strict=True))
+    return Answers(to_host(tokens), scores)
 
 
-def decide(logits: Tensor, questions: Sequence[Question]) -> list[Answer]:
-    return [answer for batch in _in_batches(logits, questions) for answer in _decide_batch(*batch)]
+def shortlist(logits: Tensor, questions: Questions, width: int) -> Tensor:
+    """Of each row's first `width` logits: the best, then their tokens, rising, then the token to go on with.
+
+    They are one float32 tensor, so that they are read at once. It holds any id below 2**24 exactly.
+    """
+    shaped, asked = _shaped(logits[:, :width], questions), questions.rows
+    tokens = shaped.topk(min(SUPPORT_SIZE, width)).indices.sort().values
+    best = shaped.gather(1, tokens)
+    columns = best.argmax(1)
+    for rows in _in_batches(asked["temperature"] > 0):
+        own = beside(logits, rows)
+        columns[own] = _race(_truncated(best[own], asked[rows]), tokens[own], asked[rows])
+    return torch.cat([best, tokens, tokens.gather(1, columns[:, None])], 1)
 
 
-def shortlist(
-    logits: Tensor, questions: Sequence[Question], width: int, count: int
-) -> list[tuple[np.ndarray, np.ndarray]]:
-    found: list[tuple[np.ndarray, np.ndarray]] = []
-    for rows, own_questions in _in_batches(logits[:, :width], questions):
-        shaped = _shaped(rows, own_questions)
-        tokens = shaped.topk(min(count, width)).indices.sort().values
-        found += zip(to_host(shaped.gather(1, tokens)), tokens.cpu().numpy(), strict=True)
-    return found
+def choices(shortlisted: Tensor, rows: Array) -> Tensor:
+    """The tokens that these rising rows go on with."""
+    tokens = shortlisted[:, -1].long()
+    return tokens if len(rows) == len(tokens) else tokens[beside(tokens, rows)]
+
+
+def read(shortlists: Sequence[Tensor]) -> tuple[Array, Array, Array]:
+    """The three parts of several passes' shortlists, one after another."""
+    lines = to_host(torch.cat(list(shortlists)))
+    size = lines.shape[1] // 2
+    return lines[:, :size].copy(), lines[:, size:-1].astype(np.int32), lines[:, -1].astype(np.int32)

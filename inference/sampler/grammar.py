@@ -59,65 +59,48 @@ class Grammars:
 
 
 class Constraint:
-    """One sequence's place in its grammar. Its methods take the whole history, and raise GrammarError."""
+    """One sequence's place in its grammar. Asking about the next token may raise GrammarError."""
 
     def __init__(self, compiled: Future[LLMatcher], prompt_length: int, end_tokens: frozenset[int]) -> None:
         self._compiled, self._prompt_length, self._end_tokens = compiled, prompt_length, end_tokens
         self._matcher: LLMatcher | None = None
-        self._consumed: list[int] = []
+        self._output: list[int] = []
+        self._consumed = self._intact = 0  # tokens in the matcher, and those of them that are still output
 
     def is_ready(self, wait_s: float = 0.0) -> bool:
         return self._compiled.done() or bool(wait([self._compiled], wait_s).done)
 
-    def _rolled_back_to(self, output: list[int]) -> LLMatcher:
-        """The matcher, having consumed no more than some start of `output`."""
-        if self._matcher and output[: len(self._consumed)] != self._consumed:
-            kept = agreement(output, self._consumed)
-            self._matcher.rollback(len(self._consumed) - kept)
-            del self._consumed[kept:]
-        if not self._matcher or self._matcher.is_error():  # some grammars can't be rolled back
-            self._matcher, self._consumed = self._compiled.result().deep_copy(), []
-        return self._matcher
+    def rewrite(self, base: int, tokens: list[int]) -> None:
+        """The history is now its first `base` tokens, and then these."""
+        kept, new = max(base - self._prompt_length, 0), tokens[max(self._prompt_length - base, 0) :]
+        self._intact = min(self._intact, kept + agreement(self._output[kept:], new))
+        self._output[kept:] = new
 
-    def _after(self, history: list[int]) -> LLMatcher | None:
+    def _up_to_date(self) -> LLMatcher | None:
         """None past an end token, where nothing is output any more."""
-        output = history[self._prompt_length :]
-        matcher = self._rolled_back_to(output)
-        new = output[len(self._consumed) :]
+        if self._matcher and self._intact < self._consumed:
+            self._matcher.rollback(self._consumed - self._intact)
+        if not self._matcher or self._matcher.is_error():  # some grammars can't be rolled back
+            self._matcher, self._intact = self._compiled.result().deep_copy(), 0
+        self._consumed, new = self._intact, self._output[self._intact :]
         if not self._end_tokens.isdisjoint(new):
             return None
-        taken = matcher.try_consume_tokens(new) if new else 0
-        self._consumed += new[:taken]
-        if taken < len(new):
-            raise GrammarError(f"The output has left its grammar. {matcher.get_error()}")
-        return matcher
+        self._consumed = self._intact = self._intact + (self._matcher.try_consume_tokens(new) if new else 0)
+        if self._consumed < len(self._output):
+            raise GrammarError(f"The output has left its grammar. {self._matcher.get_error()}")
+        return self._matcher
 
-    def bitmask(self, history: list[int]) -> np.ndarray | None:
+    def bitmask(self) -> np.ndarray | None:
         """The tokens that may come next, eight a byte from the lowest bit. None if any may."""
-        if not (matcher := self._after(history)):
+        if not (matcher := self._up_to_date()):
             return None
-        bits = np.frombuffer(matcher.compute_bitmask(), np.uint8)
+        bits = np.frombuffer(bytearray(matcher.compute_bitmask()), np.uint8)
         if matcher.is_error():
             raise GrammarError(f"The grammar can't go on: {matcher.get_error()}")
         return bits
 
-    def allowed(self, history: list[int], width: int) -> np.ndarray:
-        """The same, as a flag for each of the first `width` tokens."""
-        bits = self.bitmask(history)
-        return (
-            np.ones(width, bool)
-            if bits is None
-            else np.unpackbits(bits, count=width, bitorder="little").view(bool)
-        )
-
-    def masked(self, history: list[int], logits: np.ndarray) -> np.ndarray:
-        return np.where(self.allowed(history, len(logits)), logits, -np.inf)
-
-    def allows(self, history: list[int], token: int) -> bool:
-        return bool(self.allowed(history, token + 1)[token])
-
-    def forced(self, history: list[int]) -> int | None:
+    def forced(self) -> int | None:
         """The next token, if the grammar leaves no choice."""
-        matcher = self._after(history)
+        matcher = self._up_to_date()
         tokens = matcher.compute_ff_tokens() if matcher else []
         return tokens[0] if tokens else None

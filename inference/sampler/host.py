@@ -1,136 +1,126 @@
-"""From logits to tokens: the request's distribution, and the rules that accept a draft."""
+"""The sampler for logits on the host: one compiled call answers a whole pass."""
 
-from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
-from inference.sampler.adjustment import adjustment
-from inference.sampler.grammar import Constraint
-from inference.sampler.race import contenders, race_times, winner
-from inference.sampler.truncation import lower_bound, truncate
-from protocol import Sampling, Score
-
-SUPPORT = np.dtype([("token", "<u4"), ("probability", "<f4")])
-_RUN = 512  # tokens
-NOT_FINITE = "The model's logits are not finite."
+from inference.kernels.compiling import Array, f32, inner_kernel, kernel
+from inference.sampler.questions import NO_PARENT, NO_TOKEN, Answers, Questions, allows
+from inference.sampler.race import COIN, uniform, winner
+from inference.sampler.ranking import argmax, best, peak
+from inference.sampler.truncation import total, truncate
 
 
-def is_adjusted(sampling: Sampling) -> bool:
-    penalised = sampling.presence_penalty or sampling.frequency_penalty
-    return bool(penalised or sampling.logit_bias or sampling.min_tokens or sampling.repetition_penalty != 1)
+@lru_cache(maxsize=4)
+def all_tokens(width: int) -> Array:
+    return np.arange(width, dtype=np.int32)
 
 
-def adjust(logits: np.ndarray, history: Sequence[int], sampling: Sampling) -> np.ndarray:
-    """Applies the bias, then the penalties."""
-    bias, (repeated, factor), penalty, barred = adjustment(history, sampling)
-    logits = logits.astype(np.float64)
-    logits[bias.tokens] += bias.values
-    logits[repeated] *= np.where(logits[repeated] > 0, 1 / factor, factor)
-    logits[penalty.tokens] -= penalty.values
-    logits[barred] = -np.inf
-    return logits
+def writable(logits: Array) -> Array:
+    """As float32, which the engines of others may not give."""
+    return logits if logits.dtype == f32 and logits.flags.writeable else logits.astype(f32)
 
 
-def distribution(logits: np.ndarray, sampling: Sampling) -> np.ndarray:
-    """Temperature, min_p, top_k and top_p, in vLLM's order. Ties at a cut are all kept."""
-    tokens, weights = truncate(logits, sampling)
-    weights /= weights.sum()
-    if len(tokens) == len(logits):
-        return weights
-    probabilities = np.zeros(len(logits), weights.dtype)
-    probabilities[tokens] = weights
-    return probabilities
+@inner_kernel
+def column_of(tokens: Array, token: int) -> int:
+    """Its place among rising `tokens`, or -1. Mostly they count up from 0, but a head may be cut."""
+    if 0 <= token < len(tokens) and tokens[token] == token:
+        return token
+    low, high = 0, len(tokens)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if tokens[middle] < token else (low, middle)
+    return low if low < len(tokens) and tokens[low] == token else -1
 
 
-def draw(weights: np.ndarray, rng: np.random.Generator) -> int:
-    """A run of tokens first, and then one of it: a running sum over a whole vocabulary is slow."""
-    start = 0
-    if len(weights) > _RUN:
-        start = _RUN * draw(np.add.reduceat(weights, np.arange(0, len(weights), _RUN)), rng)
-    mass = weights[start : start + _RUN].cumsum(dtype=np.float64)
-    return start + int(np.searchsorted(mass, rng.random() * mass[-1], side="right"))
+@kernel
+def _add_bias(logits: Array, tokens: Array, biased: Array, bias: Array) -> None:
+    for at in range(len(biased)):
+        column = column_of(tokens, biased[at])
+        if column >= 0:
+            logits[column] += bias[at]
 
 
-def coupled_scores(probabilities: np.ndarray, tokens: np.ndarray, seed: int, position: int) -> np.ndarray:
-    """The highest is a seeded request's draw."""
-    return np.asarray(probabilities / race_times(tokens, seed, position))
+@kernel
+def _penalise(logits: Array, tokens: Array, penalised: Array, repetition: Array, penalty: Array) -> None:
+    for at in range(len(penalised)):
+        column = column_of(tokens, penalised[at])
+        if column >= 0:
+            logit = logits[column]
+            logits[column] = (logit / repetition[at] if logit > 0 else logit * repetition[at]) - penalty[at]
 
 
-def residual(p: np.ndarray, q: np.ndarray) -> np.ndarray:
-    """max(0, p - q), not normalised. Where rounding leaves nothing, p and q were equal."""
-    rest = p.copy()
-    rest[q["token"]] = np.maximum(p[q["token"]] - q["probability"], 0)
-    return rest if rest.any() else p
+@kernel
+def _mask(logits: Array, tokens: Array, mask: Array) -> None:
+    for column in range(len(tokens)):
+        if not allows(mask, tokens[column]):
+            logits[column] = -np.inf
 
 
-def _seeded_draw(logits: np.ndarray, sampling: Sampling, seed: int, position: int) -> int:
-    if sampling.top_p < 1 or sampling.top_k > 0 or sampling.min_p or len(logits) <= _RUN:
-        return winner(*truncate(logits, sampling), seed, position)
-    tokens = contenders(logits, sampling.temperature, seed, position)
-    return winner(tokens, truncate(logits[tokens], sampling)[1], seed, position)
+def shape(logits: Array, tokens: Array, questions: Questions) -> None:
+    """Applies the adjustments and the masks, in place. `tokens` has that of each column."""
+    for rows, bias, penalised, repetitions, penalties in questions.adjustments:
+        for row, repetition, penalty in zip(logits[rows], repetitions, penalties, strict=True):
+            _add_bias(row, tokens, *bias)
+            _penalise(row, tokens, penalised, repetition, penalty)
+    for at, mask in questions.masks.items():
+        _mask(logits[at], tokens, mask)
 
 
-def next_token(
-    logits: np.ndarray,
-    sampling: Sampling,
-    position: int,
-    drafted: int,
-    support: bytes,
-    rng: np.random.Generator,
-) -> int:
-    """A draw from the verifier's distribution p that equals `drafted` as often as it may."""
-    if sampling.greedy:
-        return int(logits.argmax())
-    if sampling.seed is not None:
-        return _seeded_draw(logits, sampling, sampling.seed, position)
-    p = distribution(logits, sampling)
-    if not support:  # against a certain draft, rejection sampling is a plain draw
-        return draw(p, rng)
-    q = np.frombuffer(support, SUPPORT)
-    if rng.random() * q["probability"][q["token"] == drafted][0] < p[drafted]:
-        return drafted
-    return draw(residual(p, q), rng)
+@inner_kernel
+def _against_the_draft(tokens: Array, weights: Array, question: Any, support: Array) -> int:
+    """A token drawn from q stands with probability min(1, p / q). If not, one is drawn from max(0, p − q)."""
+    mass, residual = total(weights), weights.copy()
+    for entry in support:
+        column = column_of(tokens, np.int64(entry.token))
+        if column >= 0:
+            p, q = weights[column] / mass, entry.probability
+            if entry.token == question.drafted and uniform(question.key, COIN) * q < p:
+                return int(question.drafted)
+            residual[column] = max(p - q, 0) * mass
+    # If rounding has left nothing, p is q.
+    return int(winner(tokens, residual if peak(residual) > 0 else weights, question.key))
 
 
-def accept(
-    logits: np.ndarray,
-    history: list[int],
-    draft: list[int],
-    supports: Sequence[bytes],
-    sampling: Sampling,
-    rng: np.random.Generator,
-    constraint: Constraint | None = None,
-) -> list[int]:
-    """The accepted start of `draft`, then one token more. `logits` has len(draft) + 1 rows."""
-    tokens: list[int] = []
-    for at, (row, drafted) in enumerate(zip(logits, [*draft, -1], strict=True)):
-        if not np.isfinite(row.max()):
-            raise FloatingPointError(NOT_FINITE)
-        if is_adjusted(sampling):
-            row = adjust(row, history + tokens, sampling)
-        if constraint:
-            row = constraint.masked(history + tokens, row)
-        support = supports[at] if at < len(supports) else b""
-        tokens.append(next_token(row, sampling, len(history) + at, drafted, support, rng))
-        if tokens[-1] != drafted:
-            break
-    return tokens
+@inner_kernel
+def _next_token(logits: Array, tokens: Array, question: Any, supports: Array) -> int:
+    likeliest = argmax(logits)
+    if likeliest < 0 or not question.temperature:
+        return int(likeliest)
+    tokens, weights = truncate(logits, tokens, question)
+    support = supports[question.support_start : question.support_end]
+    if len(support):
+        return int(_against_the_draft(tokens, weights, question, support))
+    return int(winner(tokens, weights, question.key))  # against a certain draft, that rule is a plain draw
 
 
-def top_tokens(values: np.ndarray, count: int) -> np.ndarray:
-    """Indices of the largest values, largest first."""
-    if not (count := min(count, len(values))):
-        return np.empty(0, np.int64)
-    best = np.flatnonzero(values >= lower_bound(values, count))
-    return best[np.argsort(-values[best], kind="stable")[:count]]
+@kernel
+def _choose(logits: Array, tokens: Array, questions: Array, supports: Array) -> Array:
+    answers = np.empty(len(questions), np.int64)
+    for at, question in enumerate(questions):
+        answers[at] = question.given
+        reached = question.parent == NO_PARENT or answers[question.parent] == question.after
+        if reached and question.given == NO_TOKEN:
+            answers[at] = _next_token(np.ascontiguousarray(logits[at]), tokens, question, supports)
+    return answers
 
 
-def log_softmax(logits: np.ndarray) -> np.ndarray:
+def _score(logits: Array, token: int, alternatives: int) -> tuple[float, list[tuple[int, float]]]:
     shifted = logits - logits.max()
-    return np.asarray(shifted - np.log(np.exp(shifted).sum()))
+    logprobs = shifted - np.log(np.exp(shifted).sum())
+    listed = best(logprobs, alternatives)
+    return float(logprobs[token]), list(zip(listed.tolist(), logprobs[listed].tolist(), strict=True))
 
 
-def score(logits: np.ndarray, token: int, position: int, alternatives: int) -> Score:
-    logprobs = log_softmax(logits)
-    top = [(int(other), float(logprobs[other])) for other in top_tokens(logprobs, alternatives)]
-    return Score(position, float(logprobs[token]), top)
+def decide(logits: Array, questions: Questions) -> Answers:
+    if not len(questions.rows):
+        return Answers(np.empty(0, np.int64))
+    logits, alternatives = writable(logits), questions.rows["alternatives"].tolist()
+    scored = [at for at, count in enumerate(alternatives) if count >= 0] if max(alternatives) >= 0 else []
+    unshaped = {at: logits[at].copy() for at in scored}
+    shape(logits, tokens := all_tokens(logits.shape[1]), questions)
+    chosen = _choose(logits, tokens, questions.rows, questions.supports)
+    return Answers(
+        chosen, {at: _score(unshaped[at], chosen[at], alternatives[at]) for at in scored if chosen[at] >= 0}
+    )

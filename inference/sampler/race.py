@@ -1,83 +1,65 @@
-"""The draw of a seeded request: a race in which each token has a time, fixed by (seed, position, token).
+"""A draw as a race, in which each token has a time that is fixed by (seed, position, token).
 
 With exponential times E, argmax(weight / E) is a draw in proportion to weight. That is the Gumbel-max trick,
 with one logarithm and not three. Both stages see the same times, so they tend to pick the same token
 (Daliri et al., arXiv 2408.07978).
 """
 
-from functools import lru_cache
-
 import numpy as np
 
+from inference.kernels.compiling import Array, f32, inner_kernel, kernel
+
+u64 = np.uint64
 GOLDEN = 0x9E3779B97F4A7C15
 FIRST_MULTIPLIER, SECOND_MULTIPLIER = 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
-_WORD = 2**64
-_EARLY = 2.0**-9  # a time that only this share of tokens beats
-_PIECE = 2**16  # tokens hashed at a time, which stay in cache
+COIN = -1  # no token has this id, so its uniform number is free for rejection sampling
+_RUN = 128  # tokens that are ruled out together
+_COARSE_UNIT = 0.999 * 2.0**-24  # a little low, so that rounding never rules out a winner
 
 
-def _scramble(state: np.ndarray) -> np.ndarray:
-    """SplitMix64's finaliser in place, but for its last step, which leaves the top 31 bits alone."""
-    state ^= state >> 30
-    state *= FIRST_MULTIPLIER
-    state ^= state >> 27
-    state *= SECOND_MULTIPLIER
-    return state
+@inner_kernel
+def _mix(state: np.uint64) -> np.uint64:
+    """SplitMix64's finaliser, which turns counters into independent bits."""
+    state = (state ^ (state >> u64(30))) * u64(FIRST_MULTIPLIER)
+    state = (state ^ (state >> u64(27))) * u64(SECOND_MULTIPLIER)
+    return state ^ (state >> u64(31))
 
 
-def _mix(state: np.ndarray) -> np.ndarray:
-    """Turns counters into independent bits."""
-    state = _scramble(state)
-    return np.asarray(state ^ (state >> 31))
+@kernel
+def race_key(seed: np.uint64, position: int) -> np.uint64:
+    return u64(_mix(_mix(seed) + u64(position)))
 
 
-def _mix_one(state: int) -> int:
-    """`_mix`, on a word that is not worth an array."""
-    state = (state ^ (state >> 30)) * FIRST_MULTIPLIER % _WORD
-    state = (state ^ (state >> 27)) * SECOND_MULTIPLIER % _WORD
-    return state ^ (state >> 31)
+@inner_kernel
+def _bits(key: np.uint64, token: int) -> np.uint64:
+    return u64(_mix(key + u64(token + 1) * u64(GOLDEN)))
 
 
-def race_key(seed: int, position: int) -> int:
-    return _mix_one((_mix_one(seed % _WORD) + position) % _WORD)
+@inner_kernel
+def uniform(key: np.uint64, token: int) -> float:
+    return float((np.float64(_bits(key, token) >> u64(12)) + 0.5) / 2.0**52)
 
 
-def _counters(tokens: np.ndarray, key: int) -> np.ndarray:
-    """key + (token + 1) × the golden ratio's bits."""
-    counters = tokens.astype(np.int64, copy=False).view(np.uint64) * GOLDEN
-    counters += (key + GOLDEN) % _WORD
-    return counters
+@kernel
+def race_time(key: np.uint64, token: int) -> float:
+    return float(-np.log(uniform(key, token)))
 
 
-def _times(tokens: np.ndarray, key: int) -> np.ndarray:
-    uniform = ((_mix(_counters(tokens, key)) >> 12) + 0.5) / 2**52
-    return np.asarray(-np.log(uniform))
+@inner_kernel
+def _may_beat(score: np.float32, weight: np.float32, key: np.uint64, token: int) -> bool:
+    """Its time is −log(u) ≥ 1 − u. The top 24 bits of u bound that from below, with no logarithm."""
+    return bool(weight > score * f32(_COARSE_UNIT) * f32(np.int32(~_bits(key, token) >> u64(40))))
 
 
-def race_times(tokens: np.ndarray, seed: int, position: int) -> np.ndarray:
-    return _times(tokens, race_key(seed, position))
-
-
-def winner(tokens: np.ndarray, weights: np.ndarray, seed: int, position: int) -> int:
-    return int(tokens[(weights / race_times(tokens, seed, position)).argmax()])
-
-
-@lru_cache(maxsize=4)
-def _all_counters(width: int) -> np.ndarray:
-    return _counters(np.arange(width), 0)
-
-
-def contenders(logits: np.ndarray, temperature: float, seed: int, position: int) -> np.ndarray:
-    """Some hundreds of a whole vocabulary's tokens, among which are the winner and the likeliest.
-
-    The winner's score is at least the likeliest token's, s = 1 / its time. A token with a weight below
-    _EARLY × s needs a time below _EARLY for that. As −log(u) ≥ 1 − u, its uniform u is then above 1 − _EARLY.
-    """
-    key, likeliest = race_key(seed, position), logits.argmax()
-    least_weight = min(_EARLY / float(_times(np.array([likeliest]), key)[0]), 1 / 2)
-    chosen = logits >= float(logits[likeliest] + temperature * np.log(least_weight))
-    counters = _all_counters(len(logits))
-    for start in range(0, len(logits), _PIECE):
-        piece = slice(start, start + _PIECE)
-        chosen[piece] |= _scramble(counters[piece] + key) >= _WORD - int(_EARLY * _WORD)
-    return np.flatnonzero(chosen)
+@kernel
+def winner(tokens: Array, weights: Array, key: np.uint64) -> int:
+    """Some weight must be positive."""
+    best, score = 0, 0.0
+    for start in range(0, len(tokens), _RUN):
+        run, own, contenders = tokens[start : start + _RUN], weights[start : start + _RUN], np.int32(0)
+        for at in range(len(run)):
+            contenders = np.int32(contenders + _may_beat(f32(score), own[at], key, run[at]))
+        for at in range(len(run) if contenders else 0):
+            if _may_beat(f32(score), own[at], key, run[at]) and own[at] / race_time(key, run[at]) > score:
+                best, score = run[at], own[at] / race_time(key, run[at])
+    return best

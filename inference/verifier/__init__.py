@@ -1,93 +1,132 @@
 """The verify stage: one pass over prompts, plain steps and drafts alike."""
 
+from collections import defaultdict
 from functools import partial
+from itertools import accumulate, chain, islice, repeat
 
 import numpy as np
 
-from inference.cache.runner import History, Runner, Step
-from inference.engines.device import DeviceEngine
+from inference.cache.runner import Runner
+from inference.cache.table import FEED
+from inference.engines.device import answer
+from inference.kernels.compiling import Array
+from inference.sampler.questions import (
+    NO_PARENT,
+    NO_SUPPORTS,
+    NO_TOKEN,
+    NOT_FINITE,
+    SUPPORT,
+    Answers,
+    Questions,
+)
 from inference.stage import Stage
-from inference.verifier.verdicts import Job, Verdict, from_answers, from_logits, questions
-from protocol import Outcome, VerifyCall, VerifyFeed
+from inference.verifier import tree
+from protocol import Outcome, Sampling, Score, VerifyCall, VerifyFeed
 
-_SCORED_ROWS = 64  # of prompts, in a pass: their logits take 64 MB at a vocabulary of 262,144
 _GRAMMAR_WAIT_S = 0.01  # for one that is being compiled, when no other sequence has work
-
-
-def _scores_prompt(history: History) -> bool:
-    return history.sampling.score_prompt and history.computed < history.sampling.prompt_length - 1
 
 
 class Verifier(Stage[VerifyCall]):
     runner: Runner
 
     def __init__(self, runner: Runner, rng: np.random.Generator | None = None) -> None:
-        super().__init__(runner)
-        self.rng = rng or np.random.default_rng()
+        super().__init__(runner, rng)
+
+    def _trial(self, sequence: int, sampling: Sampling) -> VerifyCall:
+        return VerifyCall([VerifyFeed(sequence, 0, [0], 1, sampling=sampling)])
 
     def _answer(self, call: VerifyCall) -> list[Outcome]:
-        histories = [self.histories[feed.sequence] for feed in call.feeds]
-        scored_rows = max(_SCORED_ROWS // max(sum(map(_scores_prompt, histories)), 1), 1)
-        jobs = [self._prepare(feed, scored_rows) for feed in call.feeds]
-        working = [job for job in jobs if job.step.rows]
-        if not working and histories[0].constraint:
-            histories[0].constraint.is_ready(_GRAMMAR_WAIT_S)
+        feeds, fork_depths = self._take_in(call.feeds)
+        cached = self.runner.follow(feeds, scoring=True)
+        self.shaper.follow(feeds)
+        steps, owners, forks = tree.plan(self.table.rows, feeds, fork_depths)
+        starts = self.table.rows["computed"].take(feeds["row"]).tolist()
+        questions = self._questions(call.feeds, feeds, steps, owners, forks)
         try:
-            verdicts = iter(self._verdicts(working) if working else ())
-            return [
-                self._commit(job, next(verdicts) if job.step.rows else Verdict([], None, [])) for job in jobs
-            ]
+            tokens, counts, scores = self._commit(
+                feeds, questions.rows, self._run(feeds, steps, forks, questions)
+            )
         except Exception:
             # Undo the pass, so that the retry of each feed alone also yields its prompt's scores.
-            for job in jobs:
-                self.runner.truncate(job.history, min(job.start, job.history.computed))
+            for row, start in zip(feeds["row"].tolist(), starts, strict=True):
+                self.runner.roll_back(row, min(start, self.table.rows[row]["computed"]))
             raise
 
-    def _prepare(self, feed: VerifyFeed, scored_rows: int) -> Job:
-        history = self.histories[feed.sequence]
-        if history.sampling.grammar and not history.constraint:
-            raise ValueError("This verifier has no tokenizer, so it can't follow a grammar.")
-        self.runner.rewrite(history, feed.base, feed.tokens)
-        settled, scores_prompt = len(history.tokens), _scores_prompt(history)
-        cached = 0 if scores_prompt else self.runner.reuse(history, settled)
-
-        # Until its grammar is compiled, a sequence stops short of its last token, and the others go on.
-        compiling = history.constraint is not None and not history.constraint.is_ready()
-        quota = min(feed.quota, scored_rows) if scores_prompt else feed.quota
-        rows = min(settled - compiling - history.computed, quota)
-        outputs, speculated, fork_positions = 0, 0, []
-        if history.computed + rows == settled:  # this pass reads the prompt to its end
-            speculated = len(feed.draft) + len(feed.forks)
-            rows, outputs = rows + speculated, speculated + 1
-            fork_positions = [settled + fork.depth for fork in feed.forks]
-        step = Step(history, rows, rows if scores_prompt else outputs, fork_positions, speculated)
-        return Job(feed, step, settled, history.computed, cached)
-
-    def _verdicts(self, jobs: list[Job]) -> list[Verdict]:
-        engine, decide = self.runner.engine, None
-        if isinstance(engine, DeviceEngine):
-            decide = partial(
-                engine.decide, questions=[each for job in jobs for each in questions(job, self.rng)]
+        outcomes, end, reached = [], 0, self.table.rows["computed"].tolist()
+        for at, (feed, start, count) in enumerate(zip(call.feeds, starts, counts, strict=True)):
+            row, end = self.histories[feed.sequence], end + count
+            computed = feed.base + len(feed.tokens) if count else reached[row]
+            own = tokens[end - count : end]
+            outcomes.append(
+                Outcome(
+                    feed.sequence,
+                    computed,
+                    computed - start,
+                    own,
+                    scores=scores.get(at, []),
+                    cached=cached.get(row, 0),
+                )
             )
-        for job in jobs:
-            if job.decodes:
-                job.history.tokens += job.feed.draft + [fork.token for fork in job.feed.forks]
-        rows = self.runner.run([job.step for job in jobs], decide)
-        for job in jobs:
-            del job.history.tokens[job.settled :]
-        return list(map(from_answers if decide else partial(from_logits, rng=self.rng), jobs, rows))
+        return outcomes
 
-    def _commit(self, job: Job, verdict: Verdict) -> Outcome:
-        feed, history = job.feed, job.history
-        if verdict.fork is not None:
-            computed_at = job.settled + len(feed.draft) + verdict.fork
-            self.runner.move(history, computed_at, job.settled + feed.forks[verdict.fork].depth)
-        if verdict.tokens:
-            history.tokens += verdict.tokens
-            self.runner.truncate(history, len(history.tokens) - 1)
-        self.runner.publish(history, history.computed)
-        computed = min(history.computed, job.settled)
-        fresh = computed - job.start
-        return Outcome(
-            feed.sequence, computed, fresh, verdict.tokens, scores=verdict.scores, cached=job.cached
+    def _take_in(self, sent: list[VerifyFeed]) -> tuple[Array, Array]:
+        """Writes the feeds into the table, each with its draft and its forks after it."""
+        entries, tokens, fork_depths, longest = [], [], [], 0
+        for feed in sent:
+            row, size, extra = (
+                self.histories[feed.sequence],
+                len(feed.tokens),
+                len(feed.draft) + len(feed.forks),
+            )
+            if feed.sampling and feed.sampling.grammar and not self.grammars:
+                raise ValueError("This verifier has no tokenizer, so it can't follow a grammar.")
+            entries.append((row, feed.base, size, 0, extra, feed.quota, len(feed.draft)))
+            longest = max(longest, feed.base + size + extra + 1)
+            tokens += feed.tokens + feed.draft
+            for fork in feed.forks:
+                tokens.append(fork.token)
+                fork_depths.append(fork.depth)
+        feeds = np.array(entries, FEED)
+        self.table.rewrite(feeds, tokens, longest)
+        return feeds, np.array(fork_depths, np.int64)
+
+    def _questions(
+        self, sent: list[VerifyFeed], feeds: Array, steps: Array, owners: Array, forks: Array
+    ) -> Questions:
+        rows, supports = self.table.rows, NO_SUPPORTS
+        asked = tree.questions_for(rows, self.table.text, steps, owners, forks, self._entropy())
+        if any([feed.supports for feed in sent]):  # noqa: C419
+            padded = (islice(chain(feed.supports, repeat(b"")), len(feed.draft)) for feed in sent)
+            each = list(chain.from_iterable(padded))
+            supports = np.frombuffer(bytearray().join(each), SUPPORT)
+            tree.attach_supports(
+                rows, feeds, asked, np.array([0, *accumulate(map(len, each))]) // SUPPORT.itemsize
+            )
+        return Questions(
+            asked, supports, self.shaper.adjustments(feeds, asked), self.shaper.masks(feeds, asked)
         )
+
+    def _run(self, feeds: Array, steps: Array, forks: Array, questions: Questions) -> Answers:
+        if len(steps):
+            return self.runner.compute(steps, partial(answer, self.runner.engine, questions=questions), forks)
+        if constraint := self.shaper.constraints.get(feeds[0]["row"]):
+            constraint.is_ready(_GRAMMAR_WAIT_S)
+        return Answers(np.empty(0, np.int64))
+
+    def _commit(
+        self, feeds: Array, asked: Array, answers: Answers
+    ) -> tuple[list[int], list[int], dict[int, list[Score]]]:
+        """All the new tokens, how many each feed has, and each one's scores."""
+        if NO_TOKEN in answers.tokens.tolist() and NO_TOKEN in answers.tokens[asked["parent"] == NO_PARENT]:
+            raise FloatingPointError(NOT_FINITE)
+        tokens, counts, used, moves = tree.accept(
+            self.table.rows, self.table.text, feeds, asked, answers.tokens
+        )
+        for move in moves:
+            self.runner.promote_fork(*move)
+        self.runner.share(feeds)
+        scores = defaultdict(list)
+        for at, score in answers.scores.items():
+            if used[at]:
+                scores[int(asked[at]["feed"])].append(Score(int(asked[at]["position"]), *score))
+        return tokens.tolist(), counts.tolist(), scores

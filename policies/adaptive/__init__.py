@@ -24,11 +24,12 @@ from policies.adaptive.spare_time import (
     gains_in_flight,
     look_up_prefixes,
 )
-from policies.policy import DraftOrder, Picks, PlanView, Policy
+from policies.policy import DraftOrder, LeaseOrder, Picks, PlanView, Policy
 from policies.state import Sequence, State
 from protocol import CONFIDENCE_SCALE
 
 REPLAN_S, REPLAN_ROUNDS = 0.1, 3  # a plan stands for whichever is longer
+_MOST_STEADINESS = 4  # and up to this many times as long, while plans keep coming out the same
 _LEAST_PATIENCE_S = 0.02  # an operating system's hiccup is no reason to go on without a draft
 _ASKING_SHARE = 0.04  # of a round, that may go on asking for copies alone
 
@@ -46,6 +47,7 @@ class Adaptive(Policy):
         super().__init__(state)
         self._plan, self._prober = idle_plan(state), Prober(state)
         self._planned_changes, self._planned_at = -1, -math.inf
+        self._steadiness = 1
         self._draft_is_awaited = False  # the call in flight is one that the verifier waits for
         self._turn: DraftOrder | None = None  # the drafter's, decided and not yet sent
         self._turn_is_taken = False  # since the verifier's last pass
@@ -55,14 +57,16 @@ class Adaptive(Policy):
         return self._plan.choice
 
     def reflect(self, now: float) -> None:
-        self._replan(now, max(REPLAN_S, REPLAN_ROUNDS * self.choice.round_s))
+        self._replan(now, self._steadiness * max(REPLAN_S, REPLAN_ROUNDS * self.choice.round_s))
 
     def _replan(self, now: float, max_age_s: float = math.inf) -> None:
         state, age_s = self.state, now - self._planned_at
         if self._planned_changes != state.changes or age_s >= max_age_s:
             state.acceptance.age(age_s)
             self._planned_changes, self._planned_at = state.changes, now
-            self._plan = make_plan(state, now)
+            earlier, self._plan = self.choice, make_plan(state, now)
+            same = (earlier.mode, earlier.pass_rows) == (self.choice.mode, self.choice.pass_rows)
+            self._steadiness = min(2 * self._steadiness, _MOST_STEADINESS) if same else 1
 
     def patience(self) -> float:
         """A draft may take twice its predicted time, and a round more."""
@@ -106,6 +110,10 @@ class Adaptive(Policy):
     def _lengths(self, awaiting: list[Sequence]) -> Picks:
         return [(s, longest_draft(s, self._plan, self.state) - len(s.draft.tokens)) for s in awaiting]
 
+    def _asking_is_cheap(self) -> bool:
+        draft, verify = self.state.draft, self.state.verify
+        return draft.link_s + verify.link_s - verify.wait_s < _ASKING_SHARE * self.choice.round_s
+
     def _next_turn(self, now: float) -> DraftOrder | None:
         """The planned drafts. Other sequences get what can be copied, if asking costs little."""
         state, plan = self.state, self._plan
@@ -113,7 +121,7 @@ class Adaptive(Policy):
         if state.options.length is None:
             if probed := self._prober.probe_in_turn(plan, now):
                 picks.append((probed, PROBE_LENGTH))
-            if picks or state.draft.link_s < _ASKING_SHARE * self.choice.round_s:
+            if picks or self._asking_is_cheap():
                 copy_only = [s for s in state.running.values() if s is not probed and _may_copy(s, now)]
         picks += [(sequence, state.options.max_length) for sequence in copy_only]
         order = DraftOrder(picks, LONGEST_CATCH_UP_S, plan.floors, plan.longest_copy, frozenset(copy_only))
@@ -145,6 +153,40 @@ class Adaptive(Policy):
             return []
         end_probes(batch)
         return filling.take()
+
+    def runs_plainly(self, now: float) -> bool:
+        self._replan(now)
+        state, plan = self.state, self._plan
+        if plan.speculating:
+            return False
+        has_turns = state.in_turns and state.draft.up and state.options.length is None
+        return not has_turns or not (self._asking_is_cheap() or self._prober.due_in_turn(plan, now))
+
+    def to_lease(self, now: float) -> LeaseOrder | None:
+        """The pass that `to_verify` would choose, where that does not hang on a draft that is yet to come."""
+        state, speculating = self.state, self._plan.speculating
+        if state.in_turns:
+            return None
+        batch, awaited = list(state.running.values()), []
+        if self._drafter_is_near(now):
+            if self.choice.overlap:
+                in_the_pass = [sequence for sequence in speculating if sequence.in_the_pass]
+                batch = self._ready_half(self._awaiting_drafts(now) + in_the_pass)
+                awaited = [sequence for sequence in batch if sequence.plan.length]
+            elif state.draft.call or self.choice.mode != "ahead":
+                awaited = speculating
+            ready = all(len(sequence.draft.tokens) > sequence.in_the_pass for sequence in awaited)
+            if not ready or (self.choice.overlap and not awaited):
+                return None
+        if any(sequence.plan.probing for sequence in speculating):
+            return None
+        if (fixed := state.options.length) is None:
+            return LeaseOrder(
+                Filling(batch, state, self.choice.rate, self._plan.context).take(), set(awaited)
+            )
+        return LeaseOrder(
+            [(s, min(max(len(s.draft.tokens) - s.in_the_pass, 0), fixed)) for s in batch], set(awaited)
+        )
 
     def _worth_waiting(self, awaiting: list[Sequence], filling: Filling, now: float) -> bool:
         """If not, these sequences take a plain step, during which the drafter works ahead for them."""

@@ -22,10 +22,12 @@ class _OfferedFork(NamedTuple):
     token: int
 
 
-def _offered_forks(owner: int, sequence: Sequence, survivals: list[float]) -> Iterable[_OfferedFork]:
+def _offered_forks(
+    owner: int, offered: list[tuple[Fork, ...]], survivals: list[float]
+) -> Iterable[_OfferedFork]:
     """A fork is reached if the draft holds up to the token that it is an alternative to."""
     reach_probabilities = [1.0, *survivals[:-1]]
-    for depth, (reached, forks) in enumerate(zip(reach_probabilities, sequence.draft.forks, strict=False)):
+    for depth, (reached, forks) in enumerate(zip(reach_probabilities, offered, strict=False)):
         for fork in forks:
             yield _OfferedFork(reached * fork.chance / CONFIDENCE_SCALE, owner, depth, fork.token)
 
@@ -35,7 +37,10 @@ class Filling:
     order of gain. It falls with depth, so a draft token is never taken without those before it."""
 
     def __init__(self, sequences: list[Sequence], state: State, rate: float, context: float) -> None:
-        """`rate` is the price of the verifier's time, in tokens a second."""
+        """`rate` is the price of the verifier's time, in tokens a second.
+
+        For a sequence that is in the current pass, this is the pass after it, should its draft hold.
+        """
         self._sequences, self._cost, self._rate, self._context = sequences, state.verify.cost, rate, context
         self._plain_rows = len(sequences) + _PROMPT_ROWS * any(sequence.prefilling for sequence in sequences)
         self._owners: list[int] = []  # of each draft token, the index of its sequence
@@ -43,12 +48,13 @@ class Filling:
         token_gains: list[float] = []
         longest = max(state.options.max_length, state.options.longest_copy)
         for owner, sequence in enumerate(sequences):
-            if confidences := sequence.draft.confidences[:longest]:
+            start = sequence.in_the_pass
+            if confidences := sequence.draft.confidences[start : start + longest]:
                 survivals = list(accumulate(confidences, mul))
                 token_gains += [_PROBE_GAIN, *survivals[1:]] if sequence.plan.probing else survivals
                 self._owners += [owner] * len(survivals)
                 if any(sequence.draft.forks):
-                    self._forks += _offered_forks(owner, sequence, survivals)
+                    self._forks += _offered_forks(owner, sequence.draft.forks[start:], survivals)
         self._gains = token_gains + [fork.gain for fork in self._forks]
 
     def __bool__(self) -> bool:

@@ -54,9 +54,15 @@ class _Costs(NamedTuple):
     context: float  # the mean length of a sequence
     contention: float
 
-    def verify_s(self, sequences: np.ndarray | int, rows: np.ndarray | int) -> np.ndarray:
-        pass_s = self.verify.cost.of(rows, rows, sequences * self.context, rows * self.context)
-        return np.asarray(pass_s + self.verify.link_s)
+    def pass_s(self, sequences: np.ndarray | int, rows: np.ndarray | int) -> np.ndarray:
+        """One of the verifier's, if it has not had to wait for the controller."""
+        own_s = self.verify.cost.of(rows, rows, sequences * self.context, rows * self.context)
+        return np.asarray(own_s + self.verify.wait_s)
+
+    @property
+    def trip_s(self) -> float:
+        """What waiting for it adds."""
+        return self.verify.link_s - self.verify.wait_s
 
     def draft_s(self, batch_sizes: np.ndarray, fully_accepted: np.ndarray) -> np.ndarray:
         rows = batch_sizes.astype(float)
@@ -66,7 +72,7 @@ class _Costs(NamedTuple):
 
     def side_by_side_s(self, draft_s: np.ndarray, verify_s: np.ndarray) -> np.ndarray:
         """Both stages work at once, and the drafter slows the verifier."""
-        return np.asarray(np.maximum(draft_s, verify_s + self.contention * draft_s))
+        return np.asarray(np.maximum(draft_s + self.trip_s, verify_s + self.contention * draft_s))
 
 
 class _Plan(NamedTuple):
@@ -120,7 +126,7 @@ def _in_one_pass(mode: Mode, candidates: _Candidates, round_s: np.ndarray) -> _P
 def _estimate_turns(candidates: _Candidates, costs: _Costs) -> _Plan:
     """The stages never work at once, so each has all the cores: round = draft + verify."""
     c = candidates
-    verify_s = costs.verify_s(c.sequences, c.sequences + c.draft_tokens)
+    verify_s = costs.pass_s(c.sequences, c.sequences + c.draft_tokens) + costs.trip_s
     return _in_one_pass("turns", c, costs.draft_s(c.batch_sizes, c.fully_accepted) + verify_s)
 
 
@@ -131,14 +137,14 @@ def _estimate_together(candidates: _Candidates, costs: _Costs) -> _Plan:
     draft is accepted whole and so is the drafter's stand-in for the verifier's own token:
 
         spared = (fully_accepted × α)^drafted − contention
-        round = verify + draft × (1 − spared)
+        round = verify + (draft + trip) × (1 − spared)
     """
     c = candidates
     rows = c.sequences + c.draft_tokens
-    draft_s, verify_s = costs.draft_s(c.batch_sizes, c.fully_accepted), costs.verify_s(c.sequences, rows)
+    draft_s, verify_s = costs.draft_s(c.batch_sizes, c.fully_accepted), costs.pass_s(c.sequences, rows)
     all_hold = (c.fully_accepted * c.acceptance_rate) ** c.drafted
     spared = (draft_s < verify_s) * np.maximum(all_hold - costs.contention, 0)
-    return _in_one_pass("together", c, verify_s + draft_s * (1 - spared))
+    return _in_one_pass("together", c, verify_s + (draft_s + costs.trip_s) * (1 - spared))
 
 
 def _estimate_overlapped(candidates: _Candidates, costs: _Costs) -> _Plan:
@@ -155,7 +161,7 @@ def _estimate_overlapped(candidates: _Candidates, costs: _Costs) -> _Plan:
     rows = in_a_pass + c.draft_tokens / 2
     larger_halves = -(-c.batch_sizes // 2)
     pass_s = costs.side_by_side_s(
-        costs.draft_s(larger_halves, c.fully_accepted), costs.verify_s(in_a_pass, rows)
+        costs.draft_s(larger_halves, c.fully_accepted), costs.pass_s(in_a_pass, rows)
     )
     latency_s = pass_s * (undrafted + 2 * (c.drafted - c.rounds_saved))
     latency_s[c.drafted < 2] = np.inf  # there are no halves
@@ -183,7 +189,7 @@ def _estimate_ahead(candidates: _Candidates, costs: _Costs) -> _Plan:
     share = rate / (1 + rate - c.fully_accepted * rate)
     rows = c.sequences + share * c.draft_tokens
     deviation = c.draft_tokens * np.sqrt(share * (1 - share) / c.drafted)
-    verify_s = costs.verify_s(c.sequences, np.array([rows - deviation, rows + deviation])).mean(0)
+    verify_s = costs.pass_s(c.sequences, np.array([rows - deviation, rows + deviation])).mean(0)
     with_stand_in = np.c_[c.drafted, c.batch_sizes]  # one more pass, for the verifier's own token
     pass_s = costs.side_by_side_s(costs.draft_s(with_stand_in, c.fully_accepted), verify_s)
     tokens_a_pass = 1 + share * c.rounds_saved / (c.drafted - c.rounds_saved)
@@ -210,7 +216,7 @@ def choose(
     If `fixed`, every draft has `max_length`, whether that pays or not.
     """
     sequences, costs = len(rates) + others, _Costs(draft, verify, context, contention)
-    plain_s = float(costs.verify_s(sequences, sequences))
+    plain_s = float(costs.pass_s(sequences, sequences))
     plain = Choice(
         np.zeros(len(rates), int), "ahead", plain_s, sequences / plain_s, sequences, plain_s * sequences
     )

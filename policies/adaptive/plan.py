@@ -98,7 +98,7 @@ def make_plan(state: State, now: float) -> Plan:
     drafting_pays = bool(speculating) or state.acceptance.rate > choice.rate * first_token_s
     if state.in_turns:
         drafting_pays = saved_s > 0
-    overrun = int(_OVERRUN_SHARE * choice.round_s / draft.cost.table[0])
+    overrun = 0 if draft.capacity.chained else int(_OVERRUN_SHARE * choice.round_s / draft.cost.table[0])
     longest_copy = options.longest_copy if len(sequences) <= _FEW_SEQUENCES else 0
     floors = _floors(state, choice, context)
     return Plan(choice, speculating, context, max_lag, drafting_pays, floors, overrun, longest_copy)

@@ -16,6 +16,7 @@ _TURN_LOSS = 0.015  # of all the time, when the stages take turns
 _SHORTEST_INTERVAL_S = 0.02  # a drafter without a model costs nothing, but each call costs the controller
 _LEAST_CONTENTION = 1e-3  # only keeps a ratio finite
 _NEAR_LAGS = 4  # sequences within this many times the plan's `max_lag` take turns
+_LONGEST_SILENCE_S = 0.03  # of a verifier that holds its replies back. More is an idle spell
 _STALLED_ROUND_TRIPS = 3  # the link time that a probe is charged when the verifier waits for it
 
 
@@ -54,20 +55,22 @@ class Prober:
             self._next_at += _STALLED_ROUND_TRIPS * state.draft.link_s / PROBE_SHARE
         return DraftOrder([(sequence, PROBE_LENGTH)], SHORTEST_CATCH_UP_S)
 
-    def probe_in_turn(self, plan: Plan, now: float) -> Sequence | None:
-        """The verifier waits for all of a probe's time, so that is saved up first."""
-        state, elapsed_s, self._saved_at = self._state, now - self._saved_at, now
+    def due_in_turn(self, plan: Plan, now: float) -> tuple[Sequence, float] | None:
+        """The verifier waits for all of a probe's time, so that is saved up first. Also gives that time."""
+        state, elapsed_s, self._saved_at = self._state, max(now - self._saved_at, 0), now
         if plan.drafting_pays:
             return None
-        self._saved_s = min(
-            self._saved_s + _TURN_LOSS * min(elapsed_s, 2 * plan.choice.round_s), LONGEST_CATCH_UP_S
-        )
+        counted_s = min(elapsed_s, max(2 * plan.choice.round_s, _LONGEST_SILENCE_S))
+        self._saved_s = min(self._saved_s + _TURN_LOSS * counted_s, LONGEST_CATCH_UP_S)
         sequence, cost = min(state.running.values(), key=attrgetter("draft_lag")), state.draft.cost
         probe_s = sequence.draft_lag * cost.row_seconds(plan.context) + PROBE_LENGTH * cost.table[0]
+        probe_s += state.draft.link_s + state.verify.link_s - state.verify.wait_s
         unavailable = sequence.prefilling or sequence.draft.tokens or sequence.progress.drafts_resume_at > now
-        if unavailable or probe_s + state.draft.link_s > self._saved_s:
-            return None
-        self._saved_s -= probe_s + state.draft.link_s
+        return None if unavailable or probe_s > self._saved_s else (sequence, probe_s)
+
+    def probe_in_turn(self, plan: Plan, now: float) -> Sequence | None:
+        sequence, probe_s = self.due_in_turn(plan, now) or (None, 0.0)
+        self._saved_s -= probe_s
         return sequence
 
 

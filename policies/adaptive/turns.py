@@ -38,7 +38,7 @@ def share_cores(state: State, context: float) -> float:
     if state.options.length:  # drafts were asked for, paying or not
         return math.inf
     rows = len(state.running)
-    plain_s = state.verify.cost.of(rows, rows, rows * context, rows * context) + state.verify.link_s
+    plain_s = state.verify.cost.of(rows, rows, rows * context, rows * context) + state.verify.wait_s
     return max(float(plain_s) / rows - 1 / turns.rate, 0.0)
 
 

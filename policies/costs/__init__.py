@@ -1,6 +1,10 @@
 """What a stage's forward pass costs, fitted to the passes that it really runs."""
 
+from bisect import bisect
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from itertools import accumulate
+from operator import mul, truediv
 from typing import Any
 
 import numpy as np
@@ -10,28 +14,37 @@ from protocol import Pass
 
 # Kernels work in tiles, so costs rise in steps, and small passes each get their own entry.
 KNOTS = np.array([1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16, 24, 48, 128, 512, 2**20], float)
+_KNOTS = KNOTS.tolist()  # what runs in every round uses lists: with cold caches, numpy is far slower
 FREE_OUTPUTS = 8  # the table includes the logits of this many rows
 _OWN_RATE, _COMMON_RATE = 0.03, 0.08  # most errors come from the host's speed, which moves all sizes
 
 
-def passes_of(work: Iterable[tuple[int, int, int]], drafting: bool) -> list[Pass]:
-    """The passes of one call. Each item is (history tokens computed, where they end, tokens drafted).
+Sizes = list[
+    tuple[int, int, int]
+]  # for each sequence: history tokens computed, where they end, tokens drafted
 
-    A verifier takes the drafted tokens in the same pass; a drafter needs a pass for each.
-    """
+
+def passes_of(work: Iterable[tuple[int, int, int]], drafting: bool) -> list[Pass]:
+    """The passes of one call. A verifier takes the drafted tokens in one; a drafter needs a pass for each."""
     rows = outputs = context = attention = 0
-    last: dict[int, list[int]] = {}  # the contexts of the drafts of each length
+    last: dict[int, list[int]] = defaultdict(list)  # the contexts of the drafts of each length
     for fresh, end, drafted in work:
-        checked = 0 if drafting else drafted
-        rows, outputs = rows + fresh + checked, outputs + 1 + checked
-        context, attention = context + end + checked, attention + (fresh + checked) * (end + checked)
         if drafting:
-            last.setdefault(drafted, []).append(end)
+            last[drafted].append(end)
+        else:
+            fresh, end, outputs = fresh + drafted, end + drafted, outputs + drafted
+        rows, outputs, context, attention = rows + fresh, outputs + 1, context + end, attention + fresh * end
     later, count, ends = [], 0, 0
     for length in range(max(last, default=0), 1, -1):
         count, ends = count + len(last.get(length, ())), ends + sum(last.get(length, ()))
         later.append(Pass(count, count, ends, ends))
     return [Pass(rows, outputs, context, attention), *later[::-1]]
+
+
+def _between(rows: int) -> tuple[int, float]:
+    """The knot at or below it, and how far it is towards the next."""
+    below = min(max(bisect(_KNOTS, rows) - 1, 0), len(_KNOTS) - 2)
+    return below, max(rows - _KNOTS[below], 0) / (_KNOTS[below + 1] - _KNOTS[below])
 
 
 class PassCost:
@@ -83,12 +96,18 @@ class PassCost:
 
     @staticmethod
     def _terms(passes: Sequence[Pass]) -> tuple[int, int, int]:
-        outputs = sum(max(p.outputs - FREE_OUTPUTS, 0) for p in passes)
-        return outputs, sum(p.context for p in passes), sum(p.attention for p in passes)
+        outputs = context = attention = 0
+        for each in passes:
+            outputs += max(each.outputs - FREE_OUTPUTS, 0)
+            context, attention = context + each.context, attention + each.attention
+        return outputs, context, attention
 
     def seconds(self, passes: Sequence[Pass]) -> float:
-        table = np.interp([p.rows for p in passes], KNOTS, self.table).sum()
-        return float(table) + sum(r * t for r, t in zip(self.rates, self._terms(passes), strict=True))
+        table, seconds = self.table.tolist(), float(sum(map(mul, self.rates, self._terms(passes))))
+        for each in passes:
+            below, share = _between(each.rows)
+            seconds += table[below] + share * (table[below + 1] - table[below])
+        return seconds
 
     def learn(self, passes: Sequence[Pass], seconds: float) -> None:
         """Scales each coefficient by the error, in proportion to its part in the prediction.
@@ -99,16 +118,20 @@ class PassCost:
         error = 1 + min(max(seconds / predicted - 1, -0.5), 1.0)
         if abs(error - 1) < 1e-3:
             return
-        steps = np.full(len(KNOTS), _COMMON_RATE)
-        for place in np.interp([p.rows for p in passes], KNOTS, range(len(KNOTS))).tolist():
-            below, above = min(int(place), len(KNOTS) - 2), place % 1
-            steps[below] += _OWN_RATE * (1 - above) / len(passes)
-            steps[below + 1] += _OWN_RATE * above / len(passes)
-        steps[-3:] = steps[-3:].max()  # large passes lie on one line
-        self.table *= 1 + (error - 1) * steps
+        steps = [_COMMON_RATE] * len(_KNOTS)
+        for each in passes:
+            below, share = _between(each.rows)
+            steps[below] += _OWN_RATE * (1 - share) / len(passes)
+            steps[below + 1] += _OWN_RATE * share / len(passes)
+        steps[-3:] = [max(steps[-3:])] * 3  # large passes lie on one line
+        table = [old * (1 + (error - 1) * step) for old, step in zip(self.table.tolist(), steps, strict=True)]
         # A larger pass never costs less, and never twice what its rows would in smaller passes.
-        ceiling = np.minimum(self.table, 2 * np.minimum.accumulate(self.table / KNOTS) * KNOTS)
-        self.table = (np.maximum.accumulate(ceiling) + np.minimum.accumulate(ceiling[::-1])[::-1]) / 2
+        cheapest_rows = accumulate(map(truediv, table, _KNOTS), min)
+        table = [
+            min(own, 2 * row * rows) for own, row, rows in zip(table, cheapest_rows, _KNOTS, strict=True)
+        ]
+        raised, lowered = accumulate(table, max), reversed([*accumulate(reversed(table), min)])
+        self.table[:] = [(high + low) / 2 for high, low in zip(raised, lowered, strict=True)]
         self.rates = [
             rate * (1 + (error - 1) * (_COMMON_RATE + _OWN_RATE * rate * term / predicted))
             for rate, term in zip(self.rates, self._terms(passes), strict=True)

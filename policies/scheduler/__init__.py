@@ -4,26 +4,38 @@ simulator drive the very same code."""
 import math
 from collections import deque
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 from policies import PolicyName
 from policies.adaptive import Adaptive
-from policies.costs import PassCost, passes_of
+from policies.costs import PassCost
 from policies.costs.cores import CoreCosts
 from policies.paper.models import Shape
 from policies.paper.stepwise import Stepwise
-from policies.policy import DraftOrder, ForkedPick, Job, Policy, forks_of
-from policies.scheduler.calls import draft_call, verify_call
+from policies.policy import Autoregressive, DraftOrder, ForkedPick, Job, forks_of
+from policies.scheduler.calls import adopt_call, draft_call, verify_call
+from policies.scheduler.leases import Leases
 from policies.scheduler.replies import take_draft, take_verdict
+from policies.scheduler.timing import Timekeeper
 from policies.state import DRAFT_DEADLINE_S, Options, Sequence, StageName, StageState, State
-from protocol import Capacity, DraftCall, Output, Pass, Release, Reply, Request, VerifyCall
+from protocol import (
+    Capacity,
+    DraftCall,
+    Lease,
+    Outcome,
+    Output,
+    Release,
+    Reply,
+    Request,
+    VerifyCall,
+    VerifyFeed,
+)
+
+__all__ = ["AT_ONCE", "MAX_CRASHES", "Scheduler", "Work"]
 
 _DRAFT_PAUSE_S = 1.0  # how long a sequence goes without drafts after the drafter could not take it
 _FAILED_PAUSE_S = 10 * _DRAFT_PAUSE_S  # or after it raised on it, which is likelier to happen again
 BENCH_S = _DRAFT_PAUSE_S  # its name in 0.1
 MAX_CRASHES = 3
-_LINK_SMOOTHING, _ROUND_SMOOTHING = 0.1, 0.2  # the weight of the newest measurement
-_LINK_SPIKE, _LINK_SPIKE_S = 4, 0.005  # a round trip counts as at most 4 times the usual one, plus this
 AT_ONCE = 0.0  # as a time to wake at
 
 
@@ -31,40 +43,35 @@ AT_ONCE = 0.0  # as a time to wake at
 class Work:
     """Messages for the stages, to be sent in order; output for clients; and planning to run."""
 
-    messages: list[tuple[StageName, DraftCall | VerifyCall | Release]] = field(default_factory=list)
+    messages: list[tuple[StageName, DraftCall | VerifyCall | Lease | Release]] = field(default_factory=list)
     outputs: list[Output] = field(default_factory=list)
     job: Job | None = None
     preempted: int = 0
     wake_at: float = math.inf  # step again by then, even if nothing happens
 
 
-class _Timing(NamedTuple):
-    """A call, as it is kept until there is time to learn from it."""
-
-    stage: StageState
-    alone: bool
-    work: list[tuple[int, int, int]]  # as `passes_of` takes it
-    passes: list[Pass] | None  # if the stage has listed them itself
-    seconds: float
-    shared_s: float
-
-
 class Scheduler:
     """Every request is in `waiting` or `state.running` until its one final output, or `cancel`."""
 
-    def __init__(self, policy: PolicyName, options: Options) -> None:
+    def __init__(self, policy: PolicyName, options: Options, leases: bool = False) -> None:
+        """With `leases`, its driver must pass them on, and give it each reply with its `next_call`."""
         self.state = state = State(options)
-        self.policy = {"adaptive": Adaptive, "autoregressive": Policy}.get(
+        state.verify.runs_on, self._leases = leases, Leases(state)
+        self.policy = {"adaptive": Adaptive, "autoregressive": Autoregressive}.get(
             policy, lambda state: Stepwise(state, policy)
         )(state)
         self.stages: dict[StageName, StageState] = {"draft": state.draft, "verify": state.verify}
         self.waiting: deque[Sequence] = deque()
-        self.round_s: float | None = None  # measured, between two verdicts on one sequence
         self._work = Work()
         self._released: dict[StageName, list[int]] = {"draft": [], "verify": []}
-        self._timings: list[_Timing] = []
+        self._timekeeper = Timekeeper(state)
         self._window_ends = 0.0
         self._stalled_since: float | None = None
+
+    @property
+    def round_s(self) -> float | None:
+        """Measured, between two verdicts on one sequence."""
+        return self._timekeeper.round_s
 
     def arrive(self, request: Request, now: float) -> None:
         if not self.waiting:
@@ -111,41 +118,25 @@ class Scheduler:
                 self._requeue(sequence)
 
     def replied(self, call: DraftCall | VerifyCall, reply: Reply, now: float) -> None:
-        state, drafting = self.state, isinstance(call, DraftCall)
-        stage = self.stages["draft" if drafting else "verify"]
+        stage = self.state.draft if isinstance(call, DraftCall) else self.state.verify
         if call is not stage.call:
             return  # the stage was given up for lost after this call
-        if state.draft.call and state.verify.call:
-            both_s = now - max(state.draft.sent_at, state.verify.sent_at)
-            state.verify.shared_s += min(both_s, reply.seconds)
+        self._timekeeper.replied(stage, call, reply, now)
         stage.call = None
-        link_s = max(now - stage.sent_at - reply.seconds, 0.0)
-        link_s = min(link_s, _LINK_SPIKE * stage.link_s + _LINK_SPIKE_S)
-        stage.link_s += _LINK_SMOOTHING * (link_s - stage.link_s)
         if isinstance(call, DraftCall):
-            work = self._drafted(call, reply, now)
-        else:
-            work = self._verified(call, reply, now)
-        if len(work) == len(call.feeds) and reply.passes != []:
-            self._timings.append(
-                _Timing(stage, call.alone, work, reply.passes, reply.seconds, stage.shared_s)
-            )
+            return self._drafted(call, reply, now)
+        self._verified(call, reply, now)
+        if reply.next_call:
+            adopt_call(stage, reply.next_call, self.state.running, now)
+            self._leases.used()
 
     def reflect(self, now: float) -> None:
         """Call after a step that leaves the verifier at work. Does what it should not be kept waiting for."""
-        state = self.state
-        for stage, alone, work, passes, seconds, shared_s in self._timings:
-            cost, passes = stage.cost_if(alone), passes or passes_of(work, stage is state.draft)
-            if stage is state.verify and not alone:
-                seconds = state.contention.learn(cost.seconds(passes), shared_s, seconds)
-            cost.learn(passes, seconds)
-            if stage.cores:
-                stage.cores.drift(alone)
-        self._timings.clear()
-        if state.running:
+        self._timekeeper.learn()
+        if self.state.running:
             self.policy.reflect(now)
 
-    def _drafted(self, call: DraftCall, reply: Reply, now: float) -> list[tuple[int, int, int]]:
+    def _drafted(self, call: DraftCall, reply: Reply, now: float) -> None:
         state, outcomes = self.state, {outcome.sequence: outcome for outcome in reply.outcomes}
         for feed in call.feeds:
             if (sequence := state.running.get(feed.sequence)) is None:
@@ -158,39 +149,39 @@ class Scheduler:
                 self._pause_drafts(sequence, now + _FAILED_PAUSE_S)
             else:
                 sequence.at_draft.cut(0)
-        return [(outcome.fresh, outcome.computed, len(outcome.tokens)) for outcome in reply.outcomes]
 
-    def _verified(self, call: VerifyCall, reply: Reply, now: float) -> list[tuple[int, int, int]]:
-        state, outcomes = self.state, {outcome.sequence: outcome for outcome in reply.outcomes}
-        work, rounds = [], []
+    def _verified(self, call: VerifyCall, reply: Reply, now: float) -> None:
+        running, outcomes = self.state.running, {outcome.sequence: outcome for outcome in reply.outcomes}
+        last_served = math.inf  # of those that were decoding
         for feed in call.feeds:
-            if (outcome := outcomes.get(feed.sequence)) and outcome.fresh:
-                work.append((outcome.fresh, outcome.computed, len(feed.draft) + len(feed.forks)))
-            if (sequence := state.running.get(feed.sequence)) is None:
+            if (sequence := running.get(feed.sequence)) is None:
                 continue
-            sequence.progress.verifying = None
-            if outcome:
-                output = take_verdict(sequence, feed, outcome, state.acceptance)
-                if output.tokens:  # not for a mere chunk of its prompt, as the next may be the fatal one
-                    sequence.progress.crashes = 0
-                if output.tokens and outcome.fresh > 1 and state.in_turns:  # its prompt had all the cores
-                    state.changes += 1
-                sequence.progress.cached |= output.cached > 0
-                if output.tokens or output.scores or output.cached:
-                    self._work.outputs.append(output)
-                if output.finish:
-                    self._remove(sequence)
-                if outcome.fresh == 1:
-                    rounds.append(now - sequence.progress.served_at)
-                sequence.progress.served_at = now
+            progress = sequence.progress
+            progress.verifying = None
+            if outcome := outcomes.get(feed.sequence):
+                if outcome.fresh == 1 and progress.served_at < last_served:
+                    last_served = progress.served_at
+                progress.served_at = now
+                self._commit(sequence, feed, outcome)
             elif feed.sequence in reply.failed:
                 self._fail(sequence, reply.failed[feed.sequence])
             else:
                 sequence.at_verify.cut(0)
-        if rounds:
-            earlier_s = self.round_s or max(rounds)
-            self.round_s = earlier_s + _ROUND_SMOOTHING * (max(rounds) - earlier_s)
-        return work
+        if last_served < math.inf:
+            self._timekeeper.round_took(now - last_served)
+
+    def _commit(self, sequence: Sequence, feed: VerifyFeed, outcome: Outcome) -> None:
+        output = take_verdict(sequence, feed, outcome, self.state.acceptance)
+        if output.tokens:  # not for a mere chunk of its prompt, as the next may be the fatal one
+            sequence.progress.crashes = 0
+            if outcome.fresh > 1 and self.state.in_turns:  # its prompt had all the cores
+                self.state.changes += 1
+        if output.cached:
+            sequence.progress.cached = True
+        if output.tokens or output.scores or output.cached:
+            self._work.outputs.append(output)
+        if output.finish:
+            self._remove(sequence)
 
     def step(self, now: float) -> Work:
         """Call after any events. Gives a free stage its next call."""
@@ -199,13 +190,25 @@ class Scheduler:
         if state.running:
             self._work.job, idle = self.policy.job(), not verify.call
             self._feed_verifier(now)
-            if idle and verify.call:
+            just_called = idle and verify.call is not None
+            if just_called:
                 self._work.wake_at = AT_ONCE  # the verifier need not wait for the drafter's orders
             else:
                 self._order_drafts(now)
+            if verify.runs_on and verify.call:
+                self._renew_lease(now, just_called)
         self._flush_releases()
         work, self._work = self._work, Work()
         return work
+
+    def _renew_lease(self, now: float, just_called: bool) -> None:
+        """A plain lease goes with its call, or a quick pass would be over before it came."""
+        if self.policy.runs_plainly(now):
+            lease = self._leases.grant_plain()
+        else:
+            lease = None if just_called else self._leases.grant(self.policy.to_lease(now))
+        if lease:
+            self._send("verify", lease)
 
     def _order_drafts(self, now: float) -> None:
         state, draft = self.state, self.state.draft
@@ -253,6 +256,7 @@ class Scheduler:
             fitted = [self._fit(pick) for pick in chosen]
             # Making room for one may have preempted another.
             if picks := [pick for pick in fitted if pick[0].at_verify.blocks]:
+                self._leases.lapse()
                 self._send("verify", verify_call(verify, picks, now))
 
     def _fit(self, pick: tuple[Sequence, int]) -> tuple[Sequence, int]:
@@ -283,7 +287,7 @@ class Scheduler:
             self._send("draft", draft_call(draft, replace(order, picks=picks), now))
         return bool(picks)
 
-    def _send(self, name: StageName, call: DraftCall | VerifyCall) -> None:
+    def _send(self, name: StageName, call: DraftCall | VerifyCall | Lease) -> None:
         self._flush_releases()
         self._work.messages.append((name, call))
 

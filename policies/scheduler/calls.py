@@ -2,7 +2,7 @@
 
 import math
 
-from policies.costs import passes_of
+from policies.costs import Sizes, passes_of
 from policies.policy import DraftOrder, Picks, forks_of
 from policies.state import Sequence, StageState
 from protocol import MAX_ROWS, DraftCall, DraftFeed, VerifyCall, VerifyFeed
@@ -38,10 +38,21 @@ def _share(stage: StageState, lags: dict[Sequence, int], seconds: float) -> dict
 
 
 def _dispatch(
-    stage: StageState, call: DraftCall | VerifyCall, work: list[tuple[int, int, int]], now: float
+    stage: StageState, call: DraftCall | VerifyCall, work: Sizes, now: float, leased: bool = False
 ) -> None:
     seconds = stage.cost.seconds(passes_of(work, isinstance(call, DraftCall)))
-    stage.call, stage.sent_at, stage.due_at, stage.shared_s = call, now, now + seconds + stage.link_s, 0.0
+    stage.call, stage.leased, stage.shared_s = call, leased, 0.0
+    stage.sent_at, stage.due_at = now, now + seconds + (0 if leased else stage.link_s)
+
+
+def adopt_call(stage: StageState, call: VerifyCall, running: dict[int, Sequence], now: float) -> None:
+    """The verifier has gone on to this under its lease."""
+    for feed in call.feeds:
+        if sequence := running.get(feed.sequence):
+            sequence.progress.verifying = len(feed.draft)
+    _dispatch(
+        stage, call, [(1, feed.base, len(feed.draft) + len(feed.forks)) for feed in call.feeds], now, True
+    )
 
 
 def _prompt_quotas(stage: StageState, picks: Picks) -> dict[Sequence, int]:

@@ -1,13 +1,15 @@
 """How a stage's answer changes a sequence: draft tokens are added, accepted or withdrawn."""
 
 from policies.state import Acceptance, Sequence
-from protocol import CONFIDENCE_SCALE, DraftFeed, Outcome, Output, VerifyFeed, agreement
+from protocol import DraftFeed, Outcome, Output, VerifyFeed, agreement
 
 
 def _compare(draft: list[int], truth: list[int]) -> tuple[int, bool]:
     """How many draft tokens are right, and whether a wrong one follows them."""
+    if not truth or draft == truth[: len(draft)]:  # the usual cases, at once
+        return len(draft) if truth else 0, False
     right = agreement(draft, truth)
-    return right, right < min(len(draft), len(truth))
+    return right, right < len(truth)
 
 
 def take_draft(sequence: Sequence, feed: DraftFeed, outcome: Outcome, acceptance: Acceptance) -> None:
@@ -38,14 +40,13 @@ def take_draft(sequence: Sequence, feed: DraftFeed, outcome: Outcome, acceptance
 def _settle_draft(sequence: Sequence, tokens: list[int], verified: int, acceptance: Acceptance) -> None:
     """Holds the pending draft against the verifier's tokens. `verified` of it were in the pass."""
     draft = sequence.draft
-    right, wrong = _compare(draft.tokens, tokens) if draft.tokens else (0, False)
+    right, wrong = _compare(draft.tokens, tokens)
     accepted, tested = (0, 0) if draft.copied else (right, right + wrong)
     if draft.distributions:  # a drawn token that was not verified matches by luck
         accepted, tested = min(accepted, verified), min(tested, verified)
     acceptance.record(sequence, accepted, tested)
-    if draft.self_assessed:
-        for confidence, forks in zip(draft.confidences[:tested], draft.forks, strict=False):
-            acceptance.chances.append([confidence, *(fork.chance / CONFIDENCE_SCALE for fork in forks)])
+    if draft.self_assessed and tested:
+        acceptance.tested.append((draft.confidences[:tested], draft.forks[:tested]))
     if wrong:
         sequence.withdraw(len(sequence.tokens) + right)
     elif right:
@@ -55,9 +56,10 @@ def _settle_draft(sequence: Sequence, tokens: list[int], verified: int, acceptan
 def _until_the_end(sequence: Sequence, tokens: list[int]) -> tuple[list[int], str | None]:
     """The tokens up to an end token or the length limit, and the finish reason if there is one."""
     room = sequence.limit - len(sequence.tokens)
-    for count, token in enumerate(tokens[:room], 1):
-        if token in sequence.request.end_tokens:
-            return tokens[:count], "stop"
+    for end in sequence.request.end_tokens:
+        if end in tokens[:room]:
+            ends = [tokens.index(each) for each in sequence.request.end_tokens if each in tokens]
+            return tokens[: min(ends) + 1], "stop"
     return (tokens[:room], "length") if len(tokens) >= room else (tokens, None)
 
 
@@ -69,7 +71,10 @@ def take_verdict(sequence: Sequence, feed: VerifyFeed, outcome: Outcome, accepta
         return Output(sequence_id, [], scores=outcome.scores, cached=outcome.cached)
     sequence.at_verify.generated(len(sequence.tokens) + len(outcome.tokens))
     verified = len(feed.draft) + len(feed.forks)
-    _settle_draft(sequence, outcome.tokens, verified, acceptance)
+    if sequence.draft.tokens:
+        _settle_draft(sequence, outcome.tokens, verified, acceptance)
+    else:
+        acceptance.record(sequence, 0, 0)
 
     tokens, finish = _until_the_end(sequence, outcome.tokens)
     sequence.tokens += tokens

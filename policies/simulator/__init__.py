@@ -6,25 +6,18 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from msgspec.structs import replace
 
 from policies import PolicyName
 from policies.costs import Contention
 from policies.costs.profile import Profile
-from policies.scheduler import AT_ONCE, Scheduler
+from policies.scheduler import AT_ONCE, Scheduler, Work
+from policies.simulator.stages import SimulatedStage, Span
 from policies.simulator.stand_ins import END, RIGHT, StandIns
 from policies.state import Options, StageName
 from policies.tasks import Task
-from protocol import DraftCall, Release, Reply, Request, Sampling, VerifyCall
+from protocol import Lease, Output, Release, Request, Sampling
 
-
-@dataclass
-class Span:
-    stage: StageName
-    start: float
-    end: float
-    sequences: int
-    prefill: bool
+__all__ = ["Result", "Span", "simulate"]
 
 
 @dataclass
@@ -60,9 +53,66 @@ class Result:
         }
 
 
-def _contend(draft: Span, verify: Span, rate: float) -> None:
-    start = max(draft.start, verify.start)
-    verify.end += rate * max(min(draft.end - start, (verify.end - start) / (1 - rate)), 0)
+class _Cluster:
+    """A scheduler with its two stages."""
+
+    def __init__(self, profile: Profile, policy: PolicyName, length: int | None, stand_ins: StandIns) -> None:
+        self.scheduler = Scheduler(
+            policy, Options(length, profile.max_length, max_sequences=1024), leases=True
+        )
+        self.scheduler.state.contention, self._contention = Contention(profile.contention), profile.contention
+        self.spans: list[Span] = []
+        self._stages: dict[StageName, SimulatedStage] = {}
+        for name, own in zip(self.scheduler.stages, (profile.draft, profile.verify), strict=True):
+            self.scheduler.connected(name, own.capacity(), own.cost(), own.shape)
+            self.scheduler.stages[name].link_s = own.link_s
+            self._stages[name] = SimulatedStage(name, stand_ins, own.link_s)
+
+    def _began(self, span: Span) -> None:
+        """While both stages work, the verifier loses `contention` seconds in each."""
+        self.spans.append(span)
+        draft, verify = self._stages["draft"].running, self._stages["verify"].running
+        if draft and verify:
+            start = max(draft.span.start, verify.span.start)
+            both_s = min(draft.span.end - start, (verify.span.end - start) / (1 - self._contention))
+            verify.span.end += self._contention * max(both_s, 0)
+
+    def take_replies(self, now: float) -> None:
+        for stage in self._stages.values():
+            if span := stage.run_on(now):
+                self._began(span)
+            while answered := stage.reply(now):
+                self.scheduler.replied(answered.call, answered.reply, now)
+
+    def step(self, now: float) -> Work:
+        work = self.scheduler.step(now)
+        for name, message in work.messages:
+            if isinstance(message, Lease):
+                self._stages[name].lease(message, now)
+            elif not isinstance(message, Release):
+                self._began(self._stages[name].call(message, now))
+        if self.scheduler.state.verify.call and work.wake_at != AT_ONCE:
+            self.scheduler.reflect(now)
+        if work.job:
+            work.job()()
+            work.wake_at = AT_ONCE
+        return work
+
+    @property
+    def next_event(self) -> float:
+        return min(stage.next_event for stage in self._stages.values())
+
+
+def _record(result: Result, output: Output, now: float) -> None:
+    if output.error:
+        raise ValueError(f"Task {output.sequence} can't run: {output.error}")
+    if math.isnan(result.first_tokens[output.sequence]):
+        result.first_tokens[output.sequence] = now
+    result.output_tokens += len(output.tokens)
+    result.drafted += output.accepted + output.rejected
+    result.accepted += output.accepted
+    if output.finish:
+        result.ends[output.sequence] = now
 
 
 def simulate(
@@ -77,61 +127,28 @@ def simulate(
     on_finish: Callable[[], None] = lambda: None,
 ) -> Result:
     """The policy sees `max_output` only. With `clients`, each task arrives when another ends."""
-    scheduler = Scheduler(policy, Options(length, profile.max_length, max_sequences=1024))
-    profiles = {"draft": profile.draft, "verify": profile.verify}
-    for name, stage in scheduler.stages.items():
-        scheduler.connected(name, profiles[name].capacity(), profiles[name].cost(), profiles[name].shape)
-        stage.link_s = profiles[name].link_s
-    scheduler.state.contention = Contention(profile.contention)
-    stages = StandIns(profile, [t.input_tokens + (t.output_tokens or max_output) for t in tasks], seed)
-    result = Result([task.arrival_s for task in tasks], [math.nan] * len(tasks), [math.nan] * len(tasks))
+    lengths = [task.input_tokens + (task.output_tokens or max_output) for task in tasks]
+    cluster = _Cluster(profile, policy, length, StandIns(profile, lengths, seed))
+    arrivals = [task.arrival_s for task in tasks]
+    result = Result(arrivals, [math.nan] * len(tasks), [math.nan] * len(tasks), spans=cluster.spans)
+    queue, now, live = deque(sorted(range(len(tasks)), key=arrivals.__getitem__)), 0.0, 0
 
-    queue = deque(sorted(range(len(tasks)), key=result.arrivals.__getitem__))
-    flying: dict[StageName, tuple[Span, DraftCall | VerifyCall, Reply]] = {}
-    now, live = 0.0, 0
-
-    def due(name: StageName) -> float:
-        return flying[name][0].end + profiles[name].link_s / 2
+    def next_arrival() -> float:
+        return arrivals[queue[0]] if queue and live < (clients or math.inf) else math.inf
 
     while queue or live:
-        for name in [name for name in flying if due(name) <= now]:
-            span, sent, reply = flying.pop(name)
-            scheduler.replied(sent, replace(reply, seconds=span.end - span.start), now)
-        while queue and live < (clients or math.inf) and result.arrivals[queue[0]] <= now:
+        cluster.take_replies(now)
+        while next_arrival() <= now:
             index, live = queue.popleft(), live + 1
-            result.arrivals[index] = now
-            prompt = [RIGHT] * tasks[index].input_tokens
-            scheduler.arrive(Request(index, prompt, max_output, Sampling(), [END]), now)
-
-        work = scheduler.step(now)
-        for name, call in work.messages:
-            if not isinstance(call, Release):
-                reply, start = stages.answer(call), now + profiles[name].link_s / 2
-                prefill = any(outcome.fresh > 2 for outcome in reply.outcomes)
-                result.spans.append(
-                    span := Span(name, start, start + reply.seconds, len(call.feeds), prefill)
-                )
-                flying[name] = (span, call, reply)
-                if len(flying) == 2:
-                    _contend(flying["draft"][0], flying["verify"][0], profile.contention)
-        if "verify" in flying and work.wake_at != AT_ONCE:
-            scheduler.reflect(now)
+            arrivals[index], prompt = now, [RIGHT] * tasks[index].input_tokens
+            cluster.scheduler.arrive(Request(index, prompt, max_output, Sampling(), [END]), now)
+        work = cluster.step(now)
         for output in work.outputs:
-            if output.error:
-                raise ValueError(f"Task {output.sequence} can't run: {output.error}")
-            if math.isnan(result.first_tokens[output.sequence]):
-                result.first_tokens[output.sequence] = now
-            result.output_tokens += len(output.tokens)
-            result.drafted += output.accepted + output.rejected
-            result.accepted += output.accepted
+            _record(result, output, now)
             if output.finish:
-                result.ends[output.sequence], live = now, live - 1
+                live -= 1
                 on_finish()
-        if work.job:
-            work.job()()
-            continue
-        arrival = result.arrivals[queue[0]] if queue and live < (clients or math.inf) else math.inf
-        now = max(now, min(work.wake_at, arrival, *map(due, flying)))
+        now = max(now, min(work.wake_at, next_arrival(), cluster.next_event))
         if now == math.inf and live:
             raise RuntimeError("The scheduler has requests, but nothing to do and nothing to wait for.")
     return result

@@ -34,6 +34,7 @@ class StandIns:
         self.profile, self.lengths, self.random = profile, lengths, random.Random(seed)
         self.costs = {True: profile.draft.cost(), False: profile.verify.cost()}
         self.computed: dict[tuple[bool, int], int] = {}
+        self.verified: dict[int, int] = {}  # the length of each history at the verifier
         # Each task reads the profile's chances in order from some point: easy tokens come in runs.
         self.offsets = [self.random.randrange(len(profile.chances)) for _ in lengths if profile.chances]
 
@@ -65,7 +66,12 @@ class StandIns:
         tokens = [RIGHT] * (accepted + 1 + (Fork(accepted, RIGHT) in feed.forks))
         if (left := self.lengths[feed.sequence] - feed.base - len(feed.tokens)) <= len(tokens):
             tokens[left - 1] = END
+        self.verified[feed.sequence] = feed.base + len(feed.tokens) + len(tokens)
         return tokens
+
+    def history_since(self, sequence: int, position: int) -> list[int]:
+        places = range(position, self.verified[sequence])
+        return [END if place + 1 == self.lengths[sequence] else RIGHT for place in places]
 
     def answer(self, call: DraftCall | VerifyCall) -> Reply:
         drafting, outcomes, work, spans = isinstance(call, DraftCall), [], [], []

@@ -12,7 +12,7 @@ from policies.paper.models import Shape
 from policies.state.flat_sequence import FlatSequence
 from policies.state.sequence import AcceptanceRecord, PendingDraft, Progress, SpeculationPlan
 from policies.state.sequence import Mirror as Mirror
-from protocol import Capacity, DraftCall, Request, VerifyCall
+from protocol import CONFIDENCE_SCALE, Capacity, DraftCall, Fork, Request, VerifyCall
 
 StageName = Literal["draft", "verify"]
 DRAFT_DEADLINE_S = 1.5  # under any policy, streams go on without a draft that takes longer
@@ -72,6 +72,11 @@ class Sequence(FlatSequence):
     def prefilling(self) -> bool:
         return len(self.tokens) - self.at_verify.computed > 1
 
+    @property
+    def in_the_pass(self) -> int:
+        """The draft tokens that the current pass can settle. The last stands in for the verifier's own."""
+        return 0 if self.progress.verifying is None else self.progress.verifying + 1
+
     def withdraw(self, position: int) -> None:
         """The draft was wrong at `position`, so all that is left of it goes."""
         self.draft.drop(len(self.draft.tokens))
@@ -85,8 +90,17 @@ class Acceptance:
     def __init__(self) -> None:
         self._pool = AcceptanceRecord(accepted=2.0, tested=4.0)  # a weak prior
         self.rate = self._pool.accepted / self._pool.tested
-        # Recent draft tokens in order, for the simulator: each one's confidence, then those of its forks.
-        self.chances: deque[list[float]] = deque(maxlen=_CONFIDENCE_SAMPLE)
+        # Recent drafts in order, for the simulator: the confidences of their tested tokens, and their forks.
+        self.tested: deque[tuple[list[float], list[tuple[Fork, ...]]]] = deque(maxlen=_CONFIDENCE_SAMPLE)
+
+    @property
+    def chances(self) -> list[list[float]]:
+        """For each recent draft token: its confidence, then those of its forks."""
+        return [
+            [confidence, *(fork.chance / CONFIDENCE_SCALE for fork in forks)]
+            for draft in self.tested
+            for confidence, forks in zip(*draft, strict=True)
+        ][-_CONFIDENCE_SAMPLE:]
 
     def of(self, sequence: Sequence, hopeful: bool = False) -> float:
         """`hopeful` is for when only speculating can show whether it pays: the next text may be easier."""
@@ -130,6 +144,13 @@ class StageState:
     cores: CoreCosts | None = None  # if the stages share a machine; `cost` is then one of these two
     alone: bool = False  # its next call has all the cores
     holders: int = 0  # mirrors that have blocks
+    runs_on: bool = False  # it takes leases
+    leased: bool = False  # its call in flight came of one, and so made no trip
+
+    @property
+    def wait_s(self) -> float:
+        """Between two passes that need nothing new from the controller."""
+        return 0.0 if self.runs_on else self.link_s
 
     def cost_if(self, alone: bool) -> PassCost:
         return self.cores.of(alone) if self.cores else self.cost

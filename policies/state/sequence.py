@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 from protocol import CONFIDENCE_SCALE, Fork, Outcome
 
+_FRACTIONS = [step / CONFIDENCE_SCALE for step in range(CONFIDENCE_SCALE + 1)]
+
 
 @dataclass(slots=True)
 class Mirror:
@@ -61,7 +63,7 @@ class PendingDraft:
         self.tokens += outcome.tokens[first:]
         self.forks += forks[first:]
         if outcome.may_be_trimmed_by_value:
-            self.confidences += [confidence / CONFIDENCE_SCALE for confidence in outcome.chances[first:]]
+            self.confidences += map(_FRACTIONS.__getitem__, outcome.chances[first:])
         else:
             self.confidences += [acceptance_rate] * (len(outcome.tokens) - first)
 

@@ -7,7 +7,7 @@ import sys
 
 from tests.support.shared import ROOT
 
-KERNEL = "from inference.engines.cpu.compiling import kernel\n{}\n@kernel\ndef answer():\n    return {}\n"
+KERNEL = "from inference.kernels.compiling import kernel\n{}\n@kernel\ndef answer():\n    return {}\n"
 RUN = "from inference.engines.cpu.outer import answer; print(answer(), answer.stats.cache_hits.total())"
 
 

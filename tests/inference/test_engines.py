@@ -220,9 +220,11 @@ def test_rejected_tokens_leave_no_trace(contract):
 def test_a_round_computes_the_draft_and_one_token(contract, monkeypatch):
     engine, sizes = contract[0], []
     verifier = Verifier(Runner(engine))
-    run = verifier.runner.run
+    compute = verifier.runner.compute
     monkeypatch.setattr(
-        verifier.runner, "run", lambda steps, *rest: sizes.append(steps[0].rows) or run(steps, *rest)
+        verifier.runner,
+        "compute",
+        lambda steps, *rest: sizes.append(steps[0]["count"]) or compute(steps, *rest),
     )
     known = 50 + len(
         verifier.handle(VerifyCall([VerifyFeed(0, 0, TOKENS[0][:50], 50, sampling=Sampling())]))

@@ -229,14 +229,14 @@ def test_states_count_against_the_budget(path, tmp_path):
 
 def test_calibration_wakes_more_experts_with_more_rows_as_real_drafts_do(tmp_path, monkeypatch):
     folder = save(family_model("qwen3_moe", num_experts=32, num_hidden_layers=1), tmp_path)
-    engine, forward, linear, woken = load(folder, "portable"), PortableEngine.forward, Pass._linear, {}
+    engine, decide, linear, woken = load(folder, "portable"), PortableEngine.decide, Pass._linear, {}
 
-    def noting(engine, chunks):
+    def noting(engine, chunks, questions):
         own = woken.setdefault((len(chunks[0].tokens), chunks[0].start), set())
         monkeypatch.setattr(Pass, "_linear", lambda *given: own.add(given[2].names) or linear(*given))
-        return forward(engine, chunks)
+        return decide(engine, chunks, questions)
 
-    monkeypatch.setattr(PortableEngine, "forward", noting)
+    monkeypatch.setattr(PortableEngine, "decide", noting)
     calibrate(engine, seconds=0, width=264)
     two, eight = (sum("down_proj" in names[0] for names in woken[rows, 0]) for rows in (2, 8))
     assert two <= 4 and eight >= 8

@@ -17,6 +17,7 @@ from deployments.api.tools.rules import alone, json_rule, regex_rule
 from inference.drafter import Drafter
 from inference.sampler.grammar import Constraint, Grammars
 from protocol import Request, Sampling
+from tests.inference.test_sampling import break_the_residual_step
 from tests.support.models import EOS, WIDTH, byte_tokenizer
 from tests.support.toys import Rig, chaotic, toy_stages
 
@@ -153,7 +154,7 @@ def test_masked_sampling_keeps_its_distribution(seeded):
 
 
 def test_that_test_fails_if_the_residual_step_is_broken(monkeypatch):
-    monkeypatch.setattr("inference.sampler.host.residual", lambda p, q: p)
+    break_the_residual_step(monkeypatch)
     assert fit(seeded=False) < 1e-6
 
 

@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from inference.drafter import Drafter
-from inference.drafter.recall import Recall
+from inference.drafter import recall as recalling
+from protocol import DraftCall, DraftFeed, Sampling
 from tests.support.toys import Rig, chaotic, toy_stages
 
 
@@ -37,26 +38,34 @@ def test_a_copy_runs_past_the_longest_draft_unless_that_was_set(longest_copy, lo
     assert max(output.accepted for output in rig.outputs[0]) in (longest - 1, longest)
 
 
+def remembering(*texts, prompt_length=0):
+    """Returns the next character of any history, as drafted from those texts."""
+    drafter = Drafter(None, recall=True)
+    drafter._memory = drafter.memory._replace(recall=recalling.Recall.empty(60))
+
+    def after(text, prompt_length=999):
+        feed = DraftFeed(0, 0, list(text.encode()), 1, 1, sampling=Sampling(prompt_length=prompt_length))
+        (outcome,) = drafter.handle(DraftCall([feed])).outcomes
+        drafter.release([0])
+        return bytes(outcome.tokens).decode()
+
+    for text in texts:
+        after(text, prompt_length)
+    return after
+
+
 def test_the_longest_match_wins_and_then_the_commonest():
-    recall = Recall()
-    for answer in ("12345abcX", "abcY", "abcZ", "abcY"):
-        recall.remember(f"?{answer}", 1)
-    assert [chr(recall.suggest(history).token) for history in ("__45abc", "______abc")] == ["X", "Y"]
-    assert recall.suggest("xbc") is None
+    after = remembering("?12345abcX", "?abcY", "?abcZ", "?abcY", "?abcW", prompt_length=1)
+    assert list(map(after, ("_45abc", "_abc", "xbc"))) == ["X", "Y", ""]
 
 
 def test_prompts_are_not_recalled():
-    recall = Recall()
-    recall.remember("a secret prompt, then its answer", 16)
-    assert recall.suggest("a sec") is None and chr(recall.suggest("a secret prompt,").token) == " "
+    after = remembering("a hidden prompt; then its answer", prompt_length=16)
+    assert (after("a hi"), after("mpt;")) == ("", " ")
 
 
-@given(st.lists(st.text("abc", max_size=80), max_size=30))
-def test_it_holds_no_more_than_its_capacity(answers):
-    recall = Recall(capacity=60)
-    for answer in answers:
-        recall.remember(answer, 0)
-        held = {id(text): len(text) for places in recall._places.values() for text, _ in places}
-        assert sum(held.values()) <= 60
-    recall.remember("x" * 60, 0)
-    assert list(recall._places) == [(b"", "xxx")]
+@given(st.lists(st.text("abc", min_size=1, max_size=80), max_size=30))
+def test_the_oldest_answers_are_forgotten(answers):
+    after = remembering("uvwx", *answers, "0123")
+    assert after("012") == "3"
+    assert after("uvw") == ("x" if sum(1 + len(text) for text in ("uvwx", *answers, "0123")) <= 61 else "")

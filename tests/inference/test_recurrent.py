@@ -3,12 +3,10 @@
 import numpy as np
 import pytest
 
-from inference.cache.recurrent import runner_for
-from inference.cache.runner import History, Step
 from inference.engines.recurrence import UNSETTLED
-from protocol import Sampling, VerifyCall, VerifyFeed
+from protocol import DraftCall, DraftFeed, Sampling, VerifyCall, VerifyFeed
 from tests.policies.test_scheduler import plain
-from tests.support.toys import Rig, chaotic, toy_engine, toy_stages
+from tests.support.toys import Rig, chaotic, toy_stages
 
 SIZES = {"blocks": 512, "block_size": 32, "context": 4096}
 TEXT = np.random.default_rng(0).integers(0, 12, 3000).tolist()
@@ -54,13 +52,12 @@ def test_requests_beyond_the_slots_wait_their_turn():
 
 
 def test_a_rollback_beyond_the_tape_starts_from_a_saved_state():
-    runner = runner_for(toy_engine(chaotic, slots=3, **SIZES))
-    history = History(Sampling(prompt_length=100), TEXT[: 100 + 2 * UNSETTLED])
-    runner.run([Step(history, len(history.tokens), 0, drafted=2 * UNSETTLED)])
-    runner.rewrite(history, 105, [11, 11])
-    assert (history.computed, runner.reuse(history, 107)) == (0, 96)
-    (logits,) = runner.run([Step(history, 11, 1)])
-    assert np.array_equal(logits, np.float32([chaotic([*TEXT[:105], 11, 11])]))
+    drafter = toy_stages(draft=chaotic, slots=3, **SIZES)[0]
+    drafter.copy, drafted = False, TEXT[: 100 + 2 * UNSETTLED]
+    drafter.handle(DraftCall([DraftFeed(0, 0, drafted, 999, 0, 2 * UNSETTLED, Sampling(prompt_length=100))]))
+    reply = drafter.handle(DraftCall([DraftFeed(0, 105, [11, 11], 999, 1)]))
+    assert [size.rows for size in reply.passes] == [107 - 96]
+    assert reply.outcomes[0].tokens == [chaotic([*TEXT[:105], 11, 11]).argmax()]
 
 
 def test_a_pass_that_fails_halfway_leaves_no_state_behind_it():
@@ -76,8 +73,6 @@ def test_a_pass_that_fails_halfway_leaves_no_state_behind_it():
     verifier.handle(VerifyCall(feeds))
     broken.append(RuntimeError("once"))
     assert verifier.handle(VerifyCall([VerifyFeed(at, 60, [3] * 9, 99) for at in range(2)])).retried_singly
-    assert [history.tokens[-1] for history in verifier.histories.values()] == plain(
-        TEXT[:60] + [3] * 9, 1
-    ) * 2
+    assert [verifier.history_since(at, 69) for at in range(2)] == [plain(TEXT[:60] + [3] * 9, 1)] * 2
     verifier.release([0, 1])
     assert verifier.runner.slots.available == 4

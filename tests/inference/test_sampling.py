@@ -7,15 +7,19 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from inference.sampling import accept, adjust, distribution
+from msgspec.structs import replace
 from scipy.special import softmax
 from scipy.stats import chi2, chisquare
 from transformers.generation import logits_process as hf
 
-from inference.drafter.draft import Draft
+from inference.drafter import Drafter
+from inference.engines import device
 from inference.sampler import host
-from inference.sampler.host import adjust, distribution
+from inference.sampler.questions import SUPPORT, Questions
+from inference.sampler.truncation import truncate
 from policies import PolicyName
-from protocol import Outcome, Sampling
+from protocol import Outcome, Sampling, VerifyCall, VerifyFeed
 from tests.support.toys import Rig, chaotic, toy_stages
 
 WIDTH, DEPTH, DRAWS, PROMPT = 3, 4, 3000, [0, 1, 0]
@@ -60,8 +64,23 @@ def test_sampled_output_follows_the_verifier(seeded, variant):
     assert fit(seeded, **variant) > 0.001
 
 
+def break_the_residual_step(monkeypatch):
+    """After a rejection, the token is drawn from p itself."""
+
+    def answer(engine, batch, questions):
+        undrafted = questions.rows.copy()
+        undrafted["support_end"], undrafted["parent"] = undrafted["support_start"], -1
+        ruled = device.answer(engine, batch, questions)
+        plain = device.answer(engine, batch, questions._replace(rows=undrafted))
+        return ruled._replace(
+            tokens=np.where(ruled.tokens == undrafted["drafted"], ruled.tokens, plain.tokens)
+        )
+
+    monkeypatch.setattr("inference.verifier.answer", answer)
+
+
 def test_that_test_fails_if_the_residual_step_is_broken(monkeypatch):
-    monkeypatch.setattr(host, "residual", lambda p, q: p)
+    break_the_residual_step(monkeypatch)
     assert fit(seeded=False) < 1e-9
 
 
@@ -102,29 +121,32 @@ def test_unseeded_output_follows_the_verifier_as_the_planner_trims_and_drafts_ah
 
 def test_that_test_fails_if_drafts_are_trimmed_by_their_own_value(monkeypatch):
     """The tempting mistake: the drafter reports how likely each token that it drew was."""
-    append_drawn = Draft.append_drawn
+    outcomes = Drafter._outcomes
 
-    def with_its_probability(draft, guess, distribution):
-        append_drawn(draft, guess, distribution)
-        q = np.frombuffer(distribution, host.SUPPORT)
-        draft.confidences.append(255 if q["probability"][q["token"] == guess.token].sum() > 0.4 else 1)
+    def sureness(token, support):
+        q = np.frombuffer(support, SUPPORT)
+        return 255 if q["probability"][q["token"] == token].sum() > 0.4 else 1
 
-    monkeypatch.setattr(Draft, "append_drawn", with_its_probability)
+    def with_their_probabilities(*given):
+        return [
+            replace(o, chances=bytes(map(sureness, o.tokens, o.supports)) or o.chances)
+            for o in outcomes(*given)
+        ]
+
+    monkeypatch.setattr(Drafter, "_outcomes", with_their_probabilities)
     assert fit_under_the_default_policy()[0] > 0.001  # the rule holds even so
     monkeypatch.setattr(Outcome, "may_be_trimmed_by_value", True)
     assert fit_under_the_default_policy()[0] < 1e-6
 
 
-def test_a_draft_from_a_cut_distribution(monkeypatch):
-    monkeypatch.setattr("inference.drafter.candidates.SUPPORT_SIZE", 1)
-    drafter, verifier = toy_stages(lambda _: np.log([0.3, 0.7]), lambda _: np.log([0.6, 0.4]), 2)
+def test_a_draft_from_a_cut_distribution():
+    """The drafter never proposes the last 8 tokens, to which the verifier gives 20%."""
+    drafter, verifier = toy_stages(lambda _: np.zeros(40), lambda _: -0.01 * np.arange(40), 40, blocks=1024)
     drafter.copy = False
     rig = Rig(drafter, verifier, length=3)
-    tokens = np.concatenate(
-        rig.generate([[0]] * 10, 90, temperature=1.0) + rig.generate([[1]] * 30, 90, temperature=1.0)
-    )
+    tokens = np.concatenate(rig.generate([[0]] * 40, 90, temperature=1.0))
     assert rig.total("accepted") > 500
-    assert tokens.mean() == pytest.approx(0.7, abs=0.025)
+    assert (tokens >= 32).mean() == pytest.approx(0.2, abs=0.025)
 
 
 def test_a_seed_fixes_the_text():
@@ -162,7 +184,34 @@ def test_the_distribution_is_that_of_transformers(seed, temperature, top_k, top_
     ])  # fmt: skip
     expected = warpers(torch.tensor([history]), torch.tensor(logits[None])).softmax(-1)[0]
     settings = Sampling(temperature, top_p, top_k, min_p, repetition_penalty=penalty, prompt_length=2)
-    np.testing.assert_allclose(distribution(adjust(logits, history, settings), settings), expected, atol=1e-9)
+    adjusted = adjust(logits, history, settings)
+    np.testing.assert_allclose(distribution(adjusted, settings), expected, atol=1e-9)
+    np.testing.assert_allclose(compiled_distribution(adjusted, settings), expected, atol=1e-5)
+
+
+def compiled_distribution(logits, settings):
+    (question,) = Questions.greedy(1).rows
+    for field in ("temperature", "top_p", "top_k", "min_p"):
+        question[field] = getattr(settings, field)
+    tokens, weights = truncate(np.float32(logits), host.all_tokens(len(logits)), question)
+    return np.bincount(tokens, weights, len(logits)) / weights.sum(dtype=float)
+
+
+@given(st.integers(0, 999), st.lists(st.integers(0, 11), max_size=6), st.integers(0, 5))
+def test_kept_counts_adjust_as_a_reading_of_the_whole_history_does(seed, draft, min_tokens):
+    prompt = np.random.default_rng(seed).integers(12, size=9).tolist()
+    settings = Sampling(
+        presence_penalty=0.7, frequency_penalty=0.4, repetition_penalty=1.6, logit_bias={3: 1.5},
+        prompt_length=5, min_tokens=4 + min_tokens, end_tokens=[2, 7],
+    )  # fmt: skip
+    verifier, history, feed = toy_stages()[1], prompt, VerifyFeed(0, 0, prompt, 9, draft, sampling=settings)
+    for _ in range(12):
+        logits = np.float32([chaotic(history + feed.draft[:depth]) for depth in range(len(feed.draft) + 1)])
+        expected = accept(logits, history, feed.draft, [], settings, None)
+        assert verifier.handle(VerifyCall([feed])).outcomes[0].tokens == expected
+        history = history + expected
+        right = accept(np.float32([chaotic(history)]), history, [], [], settings, None)
+        feed = VerifyFeed(0, len(history), [], 1, right + draft)
 
 
 def _in_full(logits, settings):
@@ -200,19 +249,22 @@ def test_the_shortcuts_of_a_large_vocabulary_keep_the_released_draw(
     )  # with many ties, or few
     settings = Sampling(temperature, top_p, top_k, min_p, seed)
     expected = _in_full(logits, settings)
-    np.testing.assert_allclose(distribution(logits, settings), expected, rtol=1e-5)
+    np.testing.assert_allclose(compiled_distribution(logits, settings), expected, rtol=1e-5, atol=1e-30)
+    verifier = toy_stages(lambda _: logits)[1]
     tokens = np.flatnonzero(expected)
-    for position in range(8):
+    for position in range(1, 9):
         key = _splitmix(_splitmix(np.array([seed], np.uint64)) + position)
         bits = _splitmix(key + (tokens.astype(np.uint64) + 1) * 0x9E3779B97F4A7C15)
         released = tokens[(expected[tokens] / -np.log(((bits >> 12) + 0.5) / 2**52)).argmax()]
-        assert host.next_token(logits, settings, position, -1, b"", None) == released
+        feed = VerifyFeed(position, 0, [0] * position, position, sampling=settings)
+        assert verifier.handle(VerifyCall([feed])).outcomes[0].tokens == [released]
 
 
 def test_a_draw_from_a_large_vocabulary():
-    weights, places, rng = np.zeros(1500, np.float32), [0, 511, 512, 1030, 1499], np.random.default_rng(0)
+    weights, places = np.full(1500, 1e-30), [0, 511, 512, 1030, 1499]
     weights[places] = [1, 2, 3, 4, 10]
-    seen = Counter(host.draw(weights, rng) for _ in range(4000))
+    rig = Rig(*toy_stages(lambda _: np.log(weights), blocks=2048), "autoregressive")
+    seen = Counter(np.concatenate(rig.generate([[0]] * 40, 100, temperature=1.0)).tolist())
     assert chisquare([seen[place] for place in places], weights[places] * 200).pvalue > 0.001
 
 

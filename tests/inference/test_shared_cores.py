@@ -84,3 +84,24 @@ def test_a_call_gets_the_other_stages_cores_only_when_it_says_so(engine):
     for alone, threads in ((True, 2), (False, 1)):
         drafter.handle(DraftCall([DraftFeed(0, 0, [1], 1, 1, sampling=Sampling())], alone=alone))
         assert engine.threads == threads
+
+
+def test_a_helper_that_raises_fails_its_pass_and_helps_with_the_next():
+    claimed, took_part = threading.Event(), []
+
+    def steps(worker, fails):
+        if worker.leads:
+            claimed.wait(60)
+        first, last = team.begin(worker, 4, 1)
+        took_part.append(worker.leads)
+        claimed.set()
+        if fails and not worker.leads:
+            raise ArithmeticError("in a step")
+        while first < last:
+            first, last = team.proceed(worker)
+
+    with pytest.raises(ArithmeticError, match="in a step"):
+        team.run(steps, 2, True)
+    claimed.clear()
+    team.run(steps, 2, False)
+    assert took_part == [False, True] * 2

@@ -1,3 +1,5 @@
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -5,22 +7,31 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from inference.drafter import Drafter
-from inference.drafter.lookup import LONGEST_MATCH, as_text, lookup
-from inference.drafter.sources import Lookup, Suggestion
+from inference.sampler import penalties
 from protocol import DraftCall, DraftFeed, Floors, Sampling, VerifyCall, VerifyFeed
 from tests.support.toys import Rig, chaotic, toy_stages
 
 
-@given(st.lists(st.sampled_from([0, 1, 0xD800, 200_000]), min_size=1, max_size=40))
-def test_lookup_finds_the_latest_longest_repeat(tokens):
+@given(st.lists(st.sampled_from([0, 1, 0xD800, 200_000]), min_size=1, max_size=45), st.integers(0, 9))
+def test_lookup_finds_the_latest_longest_repeat(tokens, unsettled):
     repeats = [
         (size, end)
-        for size in range(1, LONGEST_MATCH + 1)
+        for size in (*range(1, 9), 16, 32)
         for end in range(size, len(tokens))
         if tokens[end - size : end] == tokens[-size:]
     ]
-    size, end = max(repeats, default=(0, None))
-    assert lookup(as_text(tokens)) == (tokens[end] if size else -1, size)
+    feed = DraftFeed(0, 0, tokens, 1, 1, min(unsettled, len(tokens) - 1), Sampling())
+    (outcome,) = Drafter(None).handle(DraftCall([feed])).outcomes
+    assert outcome.tokens == ([tokens[max(repeats)[1]]] if repeats else [])
+
+
+def test_lookup_reaches_the_start_of_a_long_history_that_has_outgrown_the_table():
+    drafter, start = Drafter(None), [70_001, 70_002, 70_003, 70_004]
+    drafter.handle(DraftCall([DraftFeed(0, 0, start, 1, 0, sampling=Sampling())]))
+    filler = np.random.default_rng(0).integers(50_000, size=60_000).tolist()
+    assert (
+        drafter.handle(DraftCall([DraftFeed(0, 4, filler + start[:2], 1, 2)])).outcomes[0].tokens == start[2:]
+    )
 
 
 def test_a_stage_says_when_it_lacks_the_prefix():
@@ -74,20 +85,6 @@ def test_a_batch_that_fails_though_each_sequence_passes_is_reported(caplog):
     assert all(reply.retried_singly and len(reply.outcomes) == 3 for reply in replies)
     assert caplog.text.count("A batch of 3 sequences failed") == caplog.text.count("ZeroDivisionError") == 3
     assert not verifier.handle(VerifyCall(call.feeds[:1])).retried_singly
-
-
-def test_a_new_source_is_one_class_and_the_drafter_learns_to_prefer_it(monkeypatch):
-    class Counting:
-        def suggest(self, history):
-            return Suggestion((ord(history[-1]) + 1 + len(history) % 2) % 12, 0.3, "counting")
-
-    def verify(history):
-        return np.eye(12)[(history[-1] + 1 + len(history) % 2) % 12]
-
-    monkeypatch.setattr("inference.drafter.SOURCES", [Lookup, Counting])
-    rig = Rig(Drafter(None), toy_stages(verify)[1], "fixed-length", length=3)
-    rig.generate([[0]], 41)
-    assert (rig.total("accepted"), rig.total("rejected")) == (30, 0)
 
 
 def test_the_drafter_stops_where_it_is_unsure():
@@ -160,7 +157,7 @@ def test_lookup_alone_holds_no_kv_and_forgets_released_sequences():
     assert reply.outcomes[0].tokens == [6, 7, 5, 6]
     drafter.release([0])
     assert not drafter.histories
-    assert not drafter.trails
+    assert not drafter.table.samplings
 
 
 def test_a_pass_scores_only_so_many_rows_of_prompts():
@@ -171,3 +168,43 @@ def test_a_pass_scores_only_so_many_rows_of_prompts():
     rig.generate([[1] * 300, [2] * 300], 1, logprobs=0, score_prompt=True)
     assert max(asked) == 64
     assert [score.position for output in rig.outputs[1] for score in output.scores] == list(range(1, 301))
+
+
+def python_calls(run):
+    calls = []
+    sys.setprofile(lambda frame, event, _: event == "call" and calls.append(frame.f_code.co_filename))
+    try:
+        run()
+    finally:
+        sys.setprofile(None)
+    return sum("/inference/" in file and "/tests/" not in file for file in calls)
+
+
+def test_a_call_runs_as_many_python_functions_for_many_sequences_and_long_drafts_as_for_one():
+    def counts(sequences, length):
+        verifier, drafter = toy_stages(block_size=64)[1], Drafter(None)
+        verifier.runner.engine.forward = lambda batch: np.zeros((len(batch.rows.wanted), 12), np.float32)
+        ids = range(sequences)
+        verifier.handle(VerifyCall([VerifyFeed(i, 0, [0], 1, sampling=Sampling()) for i in ids]))
+        drafter.handle(DraftCall([DraftFeed(i, 0, [0, 0], 1, 1, sampling=Sampling()) for i in ids]))
+        verify = VerifyCall([VerifyFeed(i, 2, [], 1, [0] * length) for i in ids])
+        draft = DraftCall([DraftFeed(i, 2, [0], 1, length) for i in ids])
+        return python_calls(lambda: verifier.handle(verify)), python_calls(lambda: drafter.handle(draft))
+
+    counts(1, 1)  # compiles
+    assert counts(64, 8) == counts(1, 1)
+
+
+def test_penalties_count_each_token_once_and_prepare_a_bias_once(monkeypatch):
+    counted, prepared, settle, prepare = [], [], penalties.Penalties.settle, penalties.Penalties.__init__
+    monkeypatch.setattr(
+        penalties.Penalties,
+        "settle",
+        lambda self, text, start: counted.append(len(text) - start) or settle(self, text, start),
+    )
+    monkeypatch.setattr(penalties.Penalties, "__init__", lambda *given: prepared.append(1) or prepare(*given))
+    rig = Rig(*toy_stages(blocks=2048), "fixed-length", length=3)
+    for request in range(9):
+        rig.submit([request] * 100, 200, repetition_penalty=1.1, logit_bias={request: 1.0})
+    rig.run()
+    assert len(prepared) == 2 * 9 and 9 * 290 < sum(counted) / 2 <= 9 * 300

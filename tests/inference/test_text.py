@@ -36,6 +36,19 @@ def test_a_long_run_of_tokens_with_no_clean_text_streams_and_takes_linear_work(r
     assert max(decoded, default=0) < 20
 
 
+@given(st.lists(st.lists(st.integers(0, len(PIECES) - 1), max_size=12), max_size=6), st.booleans())
+def test_tokens_that_come_together_give_the_text_that_they_would_singly(batches, as_bytes):
+    tokenizer = BYTES if as_bytes else WORDS
+    batches = [
+        [(*b"a \xff\xc3\xe2\x82\xac", EOS)[token] if as_bytes else token for token in each]
+        for each in batches
+    ]
+    detokenizer = Detokenizer(tokenizer)
+    together = "".join([*map(detokenizer.extend, batches), detokenizer.flush()])
+    singly = "".join(streamed(tokenizer, [token for batch in batches for token in batch]))
+    assert together == singly
+
+
 def test_spaces_between_tokens():
     assert "".join(streamed(WORDS, [0, 1])) == "red fox"
     assert "".join(streamed(WORDS, [1], before=[0])) == " fox"

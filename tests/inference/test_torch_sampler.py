@@ -5,6 +5,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 from deployments.api.tools.rules import alone, regex_rule
 from inference.cache.runner import Runner
@@ -13,6 +14,7 @@ from inference.engines.device import DeviceEngine
 from inference.sampler import device
 from inference.sampler.grammar import Constraint
 from inference.verifier import Verifier
+from protocol import DraftCall, DraftFeed, Sampling
 from tests.inference import test_sampling
 from tests.inference.test_grammar import GRAMMARS
 from tests.support.models import EOS, WIDTH
@@ -20,14 +22,17 @@ from tests.support.toys import Rig, ToyEngine, chaotic, toy_stages
 
 
 class ToyOnDevice(DeviceEngine, ToyEngine):
-    def _reduced(self, chunks, reduce):
-        logits = ToyEngine.forward(self, chunks)
+    def _reduced(self, batch, reduce):
+        if batch.device_tokens is not None:
+            batch.rows.tokens[:] = batch.device_tokens
+        logits = ToyEngine.forward(self, batch)
         return reduce(torch.from_numpy(logits if len(logits) else np.empty((0, 1), np.float32)))
 
 
-def device_stages(verify, draft, width):
-    rng = np.random.default_rng(0)
-    return Drafter(Runner(ToyOnDevice(draft)), width, rng=rng), Verifier(Runner(ToyOnDevice(verify)), rng)
+def device_stages(verify, draft, width, chained=True):
+    rng, engine = np.random.default_rng(0), ToyOnDevice(draft)
+    engine.capacity = replace(engine.capacity, chained=chained)
+    return Drafter(Runner(engine), width, rng=rng), Verifier(Runner(ToyOnDevice(verify)), rng)
 
 
 SAMPLING = st.fixed_dictionaries(
@@ -86,13 +91,7 @@ def test_unseeded_output_follows_the_verifier_unless_the_residual_step_is_broken
     monkeypatch.setattr(test_sampling, "toy_stages", device_stages)
     monkeypatch.setattr(test_sampling, "DRAWS", 1000)
     assert test_sampling.fit(seeded=False) > 0.001
-    drawn = device._drawn
-
-    def without_the_residual(logits, draws):
-        tokens, plain = drawn(logits, draws), drawn(logits, [draw._replace(support=b"") for draw in draws])
-        return torch.where(tokens == torch.tensor([draw.drafted for draw in draws]), tokens, plain)
-
-    monkeypatch.setattr(device, "_drawn", without_the_residual)
+    test_sampling.break_the_residual_step(monkeypatch)
     assert test_sampling.fit(seeded=False) < 1e-4
 
 
@@ -103,3 +102,21 @@ def test_logits_that_are_not_finite_fail_only_a_request_that_reaches_them():
     rig = Rig(*device_stages(fragile, chaotic, 12), length=2)
     assert list(map(len, rig.generate([[1], [11]], 9, temperature=1.0, top_p=0.9))) == [9, 0]
     assert "not finite" in rig.outputs[1][-1].error
+
+
+@pytest.mark.parametrize("sampling", [Sampling(), Sampling(0.8, top_k=5, seed=3)], ids=["greedy", "seeded"])
+def test_a_chained_call_reads_the_device_once_and_drafts_what_a_stepwise_one_does(sampling, monkeypatch):
+    def drafted(chained):
+        drafter = device_stages(chaotic, chaotic, 12, chained)[0]
+        drafter.copy = False
+        reads.clear()
+        first = drafter.handle(
+            DraftCall([DraftFeed(i, 0, [i, 1], 2, 5 - i, sampling=sampling) for i in range(4)])
+        )
+        feeds = [DraftFeed(i, 4, [7], 1, 3) for i in range(4)]  # on from two accepted tokens, whose KV it has
+        return first.outcomes, drafter.handle(DraftCall(feeds)).outcomes, len(reads)
+
+    reads, to_host = [], device.to_host
+    monkeypatch.setattr(device, "to_host", lambda tensor: reads.append(1) or to_host(tensor))
+    (*chained, few), (*stepwise, many) = drafted(True), drafted(False)
+    assert chained == stepwise and (few, many) == (2, 5 + 3)

@@ -3,16 +3,18 @@
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 from transformers import AutoConfig, AutoModelForImageTextToText
 
+from inference.cache.recurrent import runner_for
+from inference.drafter import Drafter
+from inference.engines.batch import Batch
 from inference.engines.interface import Chunk
-from inference.engines.vllm.plan import Planner
+from inference.engines.vllm.seats import seat
 from inference.models import ModelError
+from protocol import DraftCall, DraftFeed, Sampling
 from tests.inference.test_engines import TOKENS, assert_matches, load, ragged_logits
 from tests.support.families import family_gguf, family_model
-from tests.support.models import logits_of, random_model, save
+from tests.support.models import WIDTH, assert_greedy, logits_of, random_model, save
 from tests.support.quantised_checkpoints import METHODS, save_quantised
 
 SIZES = {
@@ -37,32 +39,17 @@ def vllm():
     cleanup_dist_env_and_memory()
 
 
-@given(
-    st.lists(
-        st.tuples(st.integers(0, 3), st.integers(0, 9), st.lists(st.integers(0, 5), max_size=8)), max_size=30
+def test_short_chunks_are_seated_first_and_those_with_no_context_last():
+    chunks = [Chunk([1], 0, [4], 1), Chunk([2, 3, 4], 31, [7, 5], 2), Chunk([5], 3, [6], 0)]
+    batch, buffers = (
+        Batch.of(chunks).compact(),
+        tuple(np.zeros(size, np.int32) for size in ((3, 40), 3, (3, 2), 3)),
     )
-)
-def test_the_workers_tables_follow_any_changes(edits):
-    planner, tables, sequences = Planner(2), np.zeros((2, 300), int), [[] for _ in range(4)]
-    for which, kept, added in edits:
-        sequences[which][kept:] = [*added, 9]
-        chunks = [Chunk([1], 0, sequences[which], 1), Chunk([1, 2], 3, sequences[which - 1], 2)]
-        plan = planner.plan(chunks)
-        for table, start, blocks in plan.changes:
-            tables[table, start : start + len(blocks)] = blocks
-        assert plan.wanted == [2, 0, 1]
-        for seat, chunk in zip(plan.seats, chunks[::-1], strict=True):
-            assert (seat.start, seat.tokens) == (chunk.start, chunk.tokens)
-            assert tables[seat.table, : len(chunk.blocks)].tolist() == chunk.blocks
-
-
-def test_a_pass_sends_only_what_is_new():
-    planner, blocks = Planner(4), list(range(250))
-    planner.plan([Chunk([1], 7999, blocks, 1)])
-    blocks.append(999)
-    plan = planner.plan([Chunk([2, 3], 8000, blocks, 2)])
-    assert [change[1:] for change in plan.changes] == [(250, [999])]
-    assert [seat.tokens for seat in plan.seats] == [[2, 3]]
+    counts, places, wanted = seat(batch.steps, batch.rows.tokens, batch.tables, 32, buffers)
+    assert (counts.tolist(), places.tolist(), wanted.tolist()) == ([1, 3, 1], [4, 1, 2, 3, 0], [4, 2, 3])
+    tokens, *rest = buffers
+    assert [each.tolist() for each in rest] == [[3, 31, 0], [[7, 0], [8, 6], [5, 0]], [1, 2, 1]]
+    assert (tokens[0, 3], tokens[1, 31:34].tolist(), tokens[2, 0]) == (5, [2, 3, 4], 1)
 
 
 @pytest.mark.vllm
@@ -120,3 +107,23 @@ def test_a_quantised_checkpoint_is_refused_on_a_cpu_with_no_kernels(method, need
     folder = save(random_model(**SIZES, quantization_config={"quant_method": method, "bits": 4}), tmp_path)
     with pytest.raises(ModelError, match=f"{method} weights.*{needed}"):
         load(folder, "vllm")
+
+
+@pytest.mark.vllm
+def test_a_chained_draft_is_the_models_own_greedy_text(tmp_path, vllm):
+    model = random_model(**SIZES)
+    drafter = Drafter(runner_for(load(save(model, tmp_path), "vllm")), WIDTH, copy=False)
+    prompts = [TOKENS[0][:40], TOKENS[1][:3], TOKENS[1][:30]]
+    feeds = [DraftFeed(i, 0, each, len(each), 6 - 2 * i, 0, Sampling()) for i, each in enumerate(prompts)]
+    reply = drafter.handle(DraftCall(feeds))
+    assert drafter.runner.engine.capacity.chained and [size.outputs for size in reply.passes] == [
+        3,
+        3,
+        2,
+        2,
+        1,
+        1,
+    ]
+    for feed, outcome in zip(feeds, reply.outcomes, strict=True):
+        assert len(outcome.tokens) == feed.length
+        assert_greedy(model, feed.tokens, outcome.tokens)

@@ -3,10 +3,10 @@ import pytest
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
+from inference.sampling import accept
 
 from inference.cache.recurrent import runner_for
 from inference.drafter import Drafter
-from inference.sampler.host import accept
 from policies import PolicyName
 from protocol import Sampling
 from tests.support.toys import Rig, chaotic, toy_engine, toy_stages
@@ -34,9 +34,9 @@ class Anything(RuleBasedStateMachine):
         length=st.sampled_from([None, None, 1, 4]), blocks=st.sampled_from([10, 16, 64]),
         draft_blocks=st.sampled_from([0, 4, 12, 64]), error=st.sampled_from([0.0, 0.7, 9.0]),
         speedup=st.sampled_from([None, 1.05, 1.9]), longest_copy=st.sampled_from([0, 32]),
-        data=st.data(),
+        slow_link=st.booleans(), data=st.data(),
     )  # fmt: skip
-    def start(self, policy, length, blocks, draft_blocks, error, speedup, longest_copy, data):
+    def start(self, policy, length, blocks, draft_blocks, error, speedup, longest_copy, slow_link, data):
         engine = toy_engine(
             lambda history: chaotic(history, error=error), data.draw(self.slots), blocks=draft_blocks
         )
@@ -44,7 +44,7 @@ class Anything(RuleBasedStateMachine):
         length = None if policy == "autoregressive" else length
         verifier = toy_stages(blocks=blocks, context=CONTEXT, slots=data.draw(self.slots))[1]
         self.rig = Rig(
-            drafter, verifier, policy, speedup,
+            drafter, verifier, policy, speedup, slow_link,
             length=length, max_length=4, max_sequences=5, recovery_s=1e9, longest_copy=longest_copy,
         )  # fmt: skip
         self.expected, self.cancelled, self.stale = {}, set(), []
@@ -113,6 +113,9 @@ class Anything(RuleBasedStateMachine):
             if not stage.up:
                 rig.connect(name)
         rig.run()
+        while "verify" in rig.flying:  # what is on its way to it arrives
+            rig.deliver("verify")
+            rig.step()
         for sequence, expected in self.expected.items():
             tokens, outputs = rig.tokens(sequence), rig.outputs[sequence]
             assert tokens == expected[: len(tokens)]

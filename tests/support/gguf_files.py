@@ -5,7 +5,7 @@ import numpy as np
 import torch
 from gguf import GGMLQuantizationType as Type
 
-from inference.text import _BYTES
+from inference.text import BYTES
 from tests.support.models import BOS, EOS, TEMPLATE, WIDTH, random_model
 
 # Where each type keeps its float16 scales. Random bytes are a valid block once those are sane.
@@ -16,17 +16,7 @@ SCALES = {
 _SAMPLED_BLOCKS = 2**13
 FAST = list(SCALES)[:10]
 SIZES = {"hidden_size": 256, "intermediate_size": 512, "head_dim": 64, "max_position_embeddings": 256}
-TOKENS = [
-    *sorted(_BYTES, key=_BYTES.get),
-    "<s>",
-    "</s>",
-    "<|im_end|>",
-    "ab",
-    "12",
-    "ĊĊ",
-    "<think>",
-    "[PAD263]",
-]
+TOKENS = [*sorted(BYTES, key=BYTES.get), "<s>", "</s>", "<|im_end|>", "ab", "12", "ĊĊ", "<think>", "[PAD263]"]
 TOKEN_TYPES = [1] * 256 + [3, 3, 3, 1, 1, 1, 4, 5]
 assert len(TOKENS) == WIDTH
 

@@ -6,7 +6,7 @@ import torch
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors
 from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
 
-from inference.text import _BYTES
+from inference.text import BYTES
 
 BOS, EOS, POISON, WIDTH = 256, 257, 258, 264
 TEMPLATE = (
@@ -17,7 +17,7 @@ TEMPLATE = (
 
 def byte_tokenizer(extra=("<poison>", "ok<E", "ND>", "x;y")):
     """Each byte is the token of its own value."""
-    pieces = [*sorted(_BYTES, key=_BYTES.get), "<s>", "</s>", *extra]
+    pieces = [*sorted(BYTES, key=BYTES.get), "<s>", "</s>", *extra]
     tokenizer = Tokenizer(models.BPE({piece: index for index, piece in enumerate(pieces)}, []))
     tokenizer.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
     tokenizer.decoder = decoders.ByteLevel()

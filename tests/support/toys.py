@@ -14,7 +14,8 @@ from inference.verifier import Verifier
 from policies.costs import KNOTS, PassCost, passes_of
 from policies.scheduler import AT_ONCE, Scheduler
 from policies.state import Options
-from protocol import Capacity, Release, Request, Sampling
+from protocol import Capacity, Lease, Release, Request, Sampling
+from protocol.lease import NO_LEASE, next_call
 
 
 class ToyEngine:
@@ -109,11 +110,19 @@ COSTS = {"draft": 0.001 + 0.0002 * KNOTS, "verify": 0.02 + 0.0005 * KNOTS}
 class Rig:
     """A scheduler and two real stages, on a clock that the cost model moves."""
 
-    def __init__(self, drafter, verifier, policy="adaptive", speedup=None, **options):
-        """With a `speedup`, the stages share a machine, and are that much faster on all of its cores."""
+    def __init__(self, drafter, verifier, policy="adaptive", speedup=None, slow_link=False, **options):
+        """With a `speedup`, the stages share a machine, and are that much faster on all of its cores.
+
+        Over a `slow_link`, what is sent to the verifier during a pass reaches it only during the next.
+        """
+        self.slow_link, self.lease, self.on_the_way, self.leased = slow_link, NO_LEASE, [], 0
         self.speedup, self.calls = speedup, []
         self.stages = {"draft": drafter, "verify": verifier}
-        self.scheduler, self.now, self.wake_at = Scheduler(policy, Options(**options)), 0.0, np.inf
+        self.scheduler, self.now, self.wake_at = (
+            Scheduler(policy, Options(**options), leases=True),
+            0.0,
+            np.inf,
+        )
         self.flying, self.outputs, self.ids, self.hung = {}, {}, count(), set()
         for name, stage in self.stages.items():
             if stage:
@@ -122,6 +131,8 @@ class Rig:
     def connect(self, name):
         stage = self.stages[name]
         stage.release(list(stage.histories))
+        if name == "verify":
+            self.on_the_way.clear()
         capacity = stage.runner.engine.capacity if stage.runner else Capacity(2**20, 1, 2**20)
         self.scheduler.connected(name, capacity, PassCost(COSTS[name], [0, 0, 0]))
         if self.speedup:
@@ -137,14 +148,12 @@ class Rig:
 
     def step(self):
         work = self.scheduler.step(self.now)
-        self.wake_at = work.wake_at
+        self.wake_at, in_a_pass = work.wake_at, "verify" in self.flying
         for name, message in work.messages:
-            if isinstance(message, Release):
-                self.stages[name].release(message.sequences)
+            if name == "verify" and self.slow_link and in_a_pass:
+                self.on_the_way.append(message)
             else:
-                assert name not in self.flying
-                self.calls.append((name, message, bool(self.flying)))
-                self.flying[name] = (message, self._answer(name, message))
+                self._receive(name, message)
         if "verify" in self.flying:
             self.scheduler.reflect(self.now)
         for output in work.outputs:
@@ -153,6 +162,20 @@ class Rig:
             work.job()()
         if work.job or work.wake_at == AT_ONCE:
             self.step()
+
+    def _receive(self, name, message):
+        if isinstance(message, Release):
+            self.stages[name].release(message.sequences)
+        elif isinstance(message, Lease):
+            self.lease = message
+        else:
+            self.lease = NO_LEASE if name == "verify" else self.lease
+            self._start(name, message)
+
+    def _start(self, name, call):
+        assert name not in self.flying
+        self.calls.append((name, call, bool(self.flying)))
+        self.flying[name] = (call, self._answer(name, call))
 
     def _answer(self, name, call):
         reply, drafting = self.stages[name].handle(call), name == "draft"
@@ -167,7 +190,16 @@ class Rig:
 
     def deliver(self, name):
         self.now = max(self.now, self._due(name))
-        self.scheduler.replied(*self.flying.pop(name), self.now)
+        call, reply = self.flying.pop(name)
+        following = (
+            next_call(self.lease, reply, self.stages[name].history_since) if name == "verify" else None
+        )
+        self.scheduler.replied(call, replace(reply, next_call=following), self.now)
+        if following:
+            self.leased += 1
+            self._start(name, following)
+        while name == "verify" and self.on_the_way:
+            self._receive(name, self.on_the_way.pop(0))
 
     def run(self, until=lambda: False):
         for _ in range(200_000):

@@ -22,7 +22,7 @@ from protocol import Output, Request
 # Each write costs Serve's proxy about a millisecond of CPU, which the stages could use. So the
 # gateway writes at most this often, over all streams, and a chunk carries what came meanwhile.
 WRITES_PER_S = 100
-FASTEST_WRITE_S, SLOWEST_WRITE_S = 0.04, 0.1  # for one stream
+FASTEST_WRITE_S, SLOWEST_WRITE_S = 0.04, 0.25  # for one stream
 _KEEP_ALIVE_S = 5.0  # proxies hang up on a stream that is silent for long, as while a long prompt is read
 
 
@@ -77,7 +77,8 @@ class Answer(Response):
         writer, opened, done = self._writer, False, False
         while not done:
             try:
-                await asyncio.wait_for(self._news.wait(), _KEEP_ALIVE_S)
+                async with asyncio.timeout(_KEEP_ALIVE_S):
+                    await self._news.wait()
             except TimeoutError:
                 yield ": keep-alive\n\n"
                 continue
@@ -100,7 +101,8 @@ class Answer(Response):
                 if not done:
                     pause = min(max(self._lanes.load / WRITES_PER_S, FASTEST_WRITE_S), SLOWEST_WRITE_S)
                     with contextlib.suppress(TimeoutError):
-                        await asyncio.wait_for(self._done.wait(), pause)
+                        async with asyncio.timeout(pause):
+                            await self._done.wait()
 
     async def _whole(self, receive: Receive) -> Response:
         hang_up = asyncio.ensure_future(receive())  # the body is read, so only that can come

@@ -1,6 +1,6 @@
 """One choice of a response: its tokens become text, up to a stop string."""
 
-from collections import ChainMap, deque
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +9,8 @@ from deployments.api.answer.reading import Echo, Reading
 from deployments.api.tools.reply import Part, Reply
 from inference.text import Detokenizer, StopFilter, special_tokens
 from protocol import Output, Request, Score
+
+_DECODED_TOGETHER = 256  # tokens, at most, so that the event loop is never held for long
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,7 +54,8 @@ class Choice:
         self._request, self._generate = request, generate
         self._detokenizer = Detokenizer(tokenizer, request.tokens if continues else ())
         special = special_tokens(tokenizer) if reading.show_special else {}
-        self._not_decoded = ChainMap(reading.markers.stand_ins, special)
+        self._not_decoded = special | dict(reading.markers.stand_ins) | dict.fromkeys(request.end_tokens, "")
+        self._undecoded: list[int] = []  # unless it is read by token
         self._filter = StopFilter(list({*stops, *map(reading.markers.marked, stops)}), reading.include_stop)
         self._reply = Reply(reading.syntax, reading.markers)
         self._scores: dict[int, Score] = {}
@@ -84,6 +87,27 @@ class Choice:
             return self._detokenizer.flush() + self._not_decoded[token]
         return self._detokenizer.add(token)
 
+    def _decode(self) -> None:
+        tokens, self._undecoded = self._undecoded, []
+        if tokens and self._not_decoded.keys().isdisjoint(tokens):
+            self._text += self._detokenizer.extend(tokens)
+        else:
+            self._text += "".join(map(self._text_of, tokens))
+
+    def _add_tokens(self, output: Output) -> int:
+        """Returns how many were used: none after a stop string."""
+        if not self._reading.by_token:
+            self._undecoded += output.tokens
+            self.tokens += len(output.tokens)
+            if output.finish or len(self._undecoded) >= _DECODED_TOGETHER:
+                self._decode()
+            return len(output.tokens)
+        for used, token in enumerate(output.tokens, 1):
+            self._add_token(token, drafted=used <= output.accepted)
+            if self._filter.stopped:
+                return used
+        return len(output.tokens)
+
     def _add_token(self, token: int, drafted: bool) -> None:
         text = self._text_of(token)
         self._note(token, text, len(self._request.tokens) + self.tokens, drafted)
@@ -102,15 +126,11 @@ class Choice:
         self.finish = reason if self._generate else "length"
 
     def add(self, output: Output) -> None:
-        self._scores.update((score.position, score) for score in output.scores)
+        if output.scores:
+            self._scores.update((score.position, score) for score in output.scores)
         if not self.tokens:
             self._before_the_first_token(output)
-        used = 0
-        for token in output.tokens if self._generate else ():
-            self._add_token(token, drafted=used < output.accepted)
-            used += 1
-            if self._filter.stopped:
-                break
+        used = self._add_tokens(output) if self._generate else 0
         accepted = min(output.accepted, used)  # those after a stop string count as rejected
         self.accepted += accepted
         self.rejected += output.rejected + output.accepted - accepted
@@ -128,6 +148,7 @@ class Choice:
 
     def take(self) -> Delta | None:
         """What has become final since the last call."""
+        self._decode()
         if self._ended or not (self._text or self.finish):
             return None
         text, start = self._text, self._taken

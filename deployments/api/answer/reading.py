@@ -38,10 +38,13 @@ class Reading:
     show_special: bool = False
     include_stop: bool = False
     keep_reasoning: bool = True
+    by_token: bool = True  # whether anything needs to know where each token's text lies
 
     @classmethod
     def of(cls, body: Completion | ChatCompletion, markers: Markers, syntax: Syntax) -> "Reading":
         keep_reasoning = isinstance(body, Completion) or body.include_reasoning is not False
+        scored = body.logprobs is not None if isinstance(body, Completion) else body.logprobs
+        by_token = bool(scored or body.stops or body.stream_options.mark_drafts or syntax.reasoning)
         return cls(
             markers,
             syntax,
@@ -49,4 +52,5 @@ class Reading:
             not body.skip_special_tokens,
             body.include_stop_str_in_output,
             keep_reasoning,
+            by_token,
         )

@@ -1,1 +1,1 @@
-from inference.engines.cpu.compiling import KERNEL_CACHE, Array, compiler, f32, kernel, parallel_kernel
+from inference.kernels.compiling import KERNEL_CACHE, Array, compiler, f32, kernel, parallel_kernel

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from inference.engines.cpu.compiling import Array, f32
 from inference.engines.cpu.forward import program
 from inference.engines.cpu.forward.executable import Executable
 from inference.engines.cpu.forward.lowering import Lowering
@@ -12,6 +11,7 @@ from inference.engines.cpu.packing import Packed
 from inference.engines.cpu.quantised.packing import Quantised
 from inference.engines.cpu.tile import PANEL
 from inference.engines.interface import BLOCK
+from inference.kernels.compiling import Array, f32
 from inference.models.families import llama
 from inference.models.network.architecture import Architecture
 from inference.models.network.steps import Vector
@@ -71,5 +71,5 @@ def _executable(model: Model) -> Executable:
 
 def forward(model: Model, batch: Batch, embedded: Array) -> Array:
     no_runs = np.zeros(0, program.RUN), np.zeros((0, 2), np.int64)
-    whole = program.Batch(*batch, np.array([0, len(batch.tiles)]), *no_runs)
+    whole = program.Layout(*batch, np.array([0, len(batch.tiles)]), *no_runs)
     return _executable(model)(whole, [embedded], model.threads)

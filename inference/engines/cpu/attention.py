@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from inference.engines.cpu.compiling import Array, f32, inner_kernel
 from inference.engines.cpu.elementwise import softmax
-from inference.engines.cpu.team import Worker, begin, borrowed, proceed
+from inference.engines.cpu.team import Worker, begin, proceed
 from inference.engines.cpu.tile import PANEL, ROWS, paged_tile
 from inference.engines.interface import BLOCK
+from inference.kernels.compiling import Array, f32, inner_kernel
+from inference.kernels.primitives import borrowed
 
 
 class Attention(NamedTuple):

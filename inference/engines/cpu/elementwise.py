@@ -4,22 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from inference.engines.cpu.compiling import Array, compiler, f32, kernel
+from inference.kernels.compiling import Array, f32, kernel
+from inference.kernels.primitives import exp, ordinal
 from inference.models.network.steps import Activation
 
 _SILU, _GELU = int(Activation.SILU), int(Activation.GELU)
 _GELU_SLOPE, _GELU_CUBIC = 2 * (2 / np.pi) ** 0.5, 0.044715
-
-
-@compiler(fastmath={"contract"})
-def _exp(x: Any) -> Any:
-    """exp(x) for x <= 0, to an ulp or two, in a form that vectorises."""
-    x = f32(-87) if x < f32(-87) else x
-    power = np.floor(x * f32(1.442695041) + f32(0.5))
-    r = x - power * f32(0.693359375) + power * f32(2.12194440e-4)
-    series = f32(1 / 120) + r * (f32(1 / 720) + r * f32(1 / 5040))
-    series = f32(1) + r * (f32(1) + r * (f32(0.5) + r * (f32(1 / 6) + r * (f32(1 / 24) + r * series))))
-    return series * np.int32((np.int32(power) + 127) << 23).view(f32)
 
 
 @kernel
@@ -44,13 +34,12 @@ def start_sums(out: Array, bias: Array, first: int, last: int, add: bool) -> Non
 
 @kernel
 def softmax(scores: Array, scale: Any) -> None:
-    # Floats order as their bits do, once negative ones are flipped; integer maxima vectorise.
     bits, best = scores.view(np.int32), np.int32(-(2**31))
     for i in range(len(scores)):
-        best = max(best, np.int32(bits[i] ^ ((bits[i] >> 31) & 0x7FFFFFFF)))
-    peak, total = np.int32(best ^ ((best >> 31) & 0x7FFFFFFF)).view(f32), f32(0)
+        best = max(best, ordinal(bits[i]))
+    peak, total = np.int32(ordinal(best)).view(f32), f32(0)
     for i in range(len(scores)):
-        scores[i] = _exp((scores[i] - peak) * scale)
+        scores[i] = exp((scores[i] - peak) * scale)
         total += scores[i]
     inverse = f32(1) / total
     for i in range(len(scores)):
@@ -59,14 +48,14 @@ def softmax(scores: Array, scale: Any) -> None:
 
 @kernel
 def sigmoid(x: Any) -> Any:
-    small = _exp(-abs(x))
+    small = exp(-abs(x))
     return (f32(1) if x > 0 else small) / (f32(1) + small)
 
 
 @kernel
 def _swiglu(gate: Array, up: Array, out: Array) -> None:
     for i in range(len(out)):
-        small = _exp(-abs(gate[i]))
+        small = exp(-abs(gate[i]))
         out[i] = gate[i] * up[i] * (f32(1) if gate[i] > 0 else small) / (f32(1) + small)
 
 
@@ -88,5 +77,5 @@ def activate(activation: int, gate: Array, up: Array, out: Array) -> None:
 def soft_cap(logits: Array, cap: Any) -> None:
     """cap × tanh(x / cap), where tanh |y| = (1 − e) / (1 + e) for e = exp(−2 |y|)."""
     for i in range(len(logits)):
-        small = _exp(f32(-2) * abs(logits[i]) / cap)
+        small = exp(f32(-2) * abs(logits[i]) / cap)
         logits[i] = (cap if logits[i] > 0 else -cap) * (f32(1) - small) / (f32(1) + small)

@@ -6,16 +6,19 @@ from typing import Any
 import numpy as np
 import torch
 
+from inference.engines.batch import Batch
 from inference.engines.cpu.forward.executable import Executable, empty_caches
 from inference.engines.cpu.forward.lowering import Lowering
 from inference.engines.cpu.packing import pack
 from inference.engines.cpu.tile import PANEL
-from inference.engines.interface import BLOCK, Chunk, flatten
+from inference.engines.interface import BLOCK, Chunk
 from inference.engines.memory import split_budget
 from inference.models.families import network_of
 from inference.models.network.architecture import Architecture
 from inference.models.network.steps import Matrix
 from inference.models.weights import HEAD, Weights
+
+_LEAST_SHARED = 2**22  # multiply-adds: a smaller pass is over about as soon as a helper would wake
 
 
 class CpuEngine:
@@ -35,6 +38,7 @@ class CpuEngine:
         self.description = f"torch, tuned, {arithmetic}"
         self._executable = Executable(network, lowered, stacks, self._caches)
         self.threads, self.panel = threads, self._executable.panel
+        self._weights_read, self._kv_width = network.parameters(self.vocabulary), network.kv_width
         self.head_panels: np.ndarray | None = None
 
     def _input_order(self, matrix: Matrix) -> np.ndarray | None:
@@ -61,10 +65,14 @@ class CpuEngine:
             cache[target] = cache[source]
 
     def forward(self, chunks: Sequence[Chunk]) -> np.ndarray:
-        rows = flatten(chunks)
-        batch = self._executable.batch(chunks, rows, self.threads)
-        embedded = [read(rows.tokens) for read in self._embeddings]
-        logits = self._executable(batch, embedded, self.threads, self.head_panels)
+        batch = Batch.of(chunks)
+        embedded = [read(batch.rows.tokens) for read in self._embeddings]
+        positions = batch.rows.places[0].tolist()
+        work = len(positions) * self._weights_read + 2 * sum(positions) * self._kv_width
+        threads = self.threads if work >= _LEAST_SHARED else 1
+        logits = self._executable(
+            self._executable.layout(batch, threads), embedded, threads, self.head_panels
+        )
         return logits[
             :, : self.vocabulary if self.head_panels is None else len(self.head_panels) * self.panel
         ]

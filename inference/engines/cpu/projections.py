@@ -6,7 +6,6 @@ import numpy as np
 from numba.extending import overload
 
 from inference.engines.cpu import amx, team
-from inference.engines.cpu.compiling import Array, f32, kernel
 from inference.engines.cpu.elementwise import start_sums
 from inference.engines.cpu.packing import SLICE, Packed
 from inference.engines.cpu.quantised.packing import Quantised
@@ -14,6 +13,7 @@ from inference.engines.cpu.quantised.projections import prepared_row_bytes as qu
 from inference.engines.cpu.quantised.projections import project as project_quantised
 from inference.engines.cpu.team import LEAST_CLAIM, Worker, begin, proceed
 from inference.engines.cpu.tile import PANEL, ROWS, tile
+from inference.kernels.compiling import Array, f32, kernel
 
 
 @kernel

@@ -23,12 +23,13 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from inference.engines.cpu.compiling import Array, kernel
 from inference.engines.cpu.tile import addresses, call
+from inference.kernels.compiling import Array, kernel
 
 LEAST_CLAIM = 2**16  # weights: they take some microseconds, against a tenth of one for the claim
 _CLAIMED, _DONE, _BOARD_SIZE = 8, 9, 18  # the counters share their cache line with nothing else
 _START, _END, _HELD, _GRAIN = range(4)
+_ABANDONED = 2**62  # as both counters: every step, now or to come, has no items left
 _SPINS = 200  # a few microseconds, after which a waiting thread offers its core to others
 
 _sched_yield = types.ExternalFunction("sched_yield", types.int32())
@@ -76,25 +77,6 @@ def _pause(_: Any) -> Any:
         call(b, "llvm.x86.sse2.pause")
 
     return types.void(), generate
-
-
-@intrinsic
-def borrowed(_: Any, value: Any) -> Any:
-    """The same arrays, or tuples of them, without reference counts. Only for what a kernel's arguments own.
-
-    numba counts each view of an array, with a locked instruction that costs as much as a small tile.
-    """
-
-    def strip(context: Any, b: Any, kind: Any, given: Any) -> Any:
-        if isinstance(kind, types.Array):
-            array = context.make_array(kind)(context, b, given)
-            array.meminfo = array.meminfo.type(None)
-            return array._getvalue()
-        for at, member in enumerate(kind if isinstance(kind, types.BaseTuple) else ()):
-            given = b.insert_value(given, strip(context, b, member, b.extract_value(given, at)), at)
-        return given
-
-    return value(value), lambda context, b, signature, values: strip(context, b, value, values[0])
 
 
 @kernel
@@ -159,15 +141,25 @@ class _Helper:
 _helpers: list[_Helper] = []
 
 
-def run(steps: Callable[..., None], threads: int, *arguments: Any) -> None:
-    """Calls the kernel `steps(worker, *arguments)` on this thread, and on `threads` − 1 more.
+def _take_part(steps: Callable[..., None], errors: list[Exception], worker: Worker, *arguments: Any) -> None:
+    try:
+        steps(worker, *arguments)
+    except Exception as error:
+        errors.append(error)
+        worker.board[_CLAIMED] = worker.board[_DONE] = _ABANDONED  # or the others would wait for its items
 
-    The kernel must not raise or allocate while it holds items: the others would wait for ever.
-    """
-    board = np.zeros(_BOARD_SIZE, np.int64)
-    own, *others = (Worker(board, np.zeros(_BOARD_SIZE, np.int64), threads, not at) for at in range(threads))
-    while len(_helpers) < len(others):
+
+def run(steps: Callable[..., None], threads: int, *arguments: Any) -> None:
+    """Calls the kernel `steps(worker, *arguments)` on this thread, and on `threads` − 1 more."""
+    board, *counters = np.zeros((1 + threads, _BOARD_SIZE), np.int64)
+    errors: list[Exception] = []
+    while len(_helpers) < threads - 1:
         _helpers.append(_Helper())
-    for helper, worker in zip(_helpers, others, strict=False):
-        helper.jobs.put((steps, (worker, *arguments)))
-    steps(own, *arguments)
+    for helper, own in zip(_helpers, counters[1:], strict=False):
+        helper.jobs.put((_take_part, (steps, errors, Worker(board, own, threads, False), *arguments)))
+    _take_part(steps, errors, Worker(board, counters[0], threads, True), *arguments)
+    if errors:
+        for helper in _helpers[: threads - 1]:  # none may still be writing when the next pass begins
+            helper.jobs.put(((left := threading.Event()).set, ()))
+            left.wait()
+        raise errors[0]

@@ -5,7 +5,6 @@ in registers, and every output is one chain of multiply-adds in a fixed order. A
 therefore the same bits whatever else shares its pass.
 """
 
-from itertools import chain
 from typing import Any
 
 from llvmlite import binding, ir
@@ -81,51 +80,68 @@ def multiply_add(b: Any, x: Any, y: Any, total: Any) -> Any:
     )
 
 
-def _prefetch_next_block(b: Any, line: Any, ahead: Any) -> None:
-    call(b, "llvm.prefetch", b.gep(line, [ahead]), _I32(0), _I32(2), _I32(1))
+def _at(b: Any, pointer: Any, row: Any, stride: Any, column: Any) -> Any:
+    return b.gep(pointer, [b.add(b.mul(row, stride), column)])
+
+
+class _Sum:
+    """One vector of a tile's output, while it is summed in a register."""
+
+    def __init__(self, b: Any, place: Any, lanes: int, from_output: bool) -> None:
+        self._b, self._place, self._lanes, self._from_output = b, place, lanes, from_output
+        zero = ir.Constant(ir.VectorType(_F32, lanes), None)
+        self._chain, self._resting_chain = (cgutils.alloca_once_value(b, zero) for _ in range(2))
+        if from_output:
+            b.store(load_weights(b, place, types.float32, lanes), self._chain)
+        else:
+            call(b, "llvm.prefetch", place, _I32(1), _I32(3), _I32(1))
+
+    def add(self, factor: Any, weight: Any, alternate: bool) -> None:
+        b = self._b
+        result = multiply_add(b, factor, weight, b.load(self._chain))
+        b.store(b.load(self._resting_chain) if alternate else result, self._chain)
+        if alternate:
+            b.store(result, self._resting_chain)
+
+    def write(self, int8_scale: Any) -> None:
+        b, total = self._b, self._b.load(self._chain)
+        target = b.bitcast(self._place, total.type.as_pointer())
+        if int8_scale is not None:
+            factor = load_weights(b, int8_scale, types.float32, self._lanes)
+            total = b.fmul(b.fadd(total, b.load(self._resting_chain)), factor)
+        b.store(total if self._from_output else b.fadd(b.load(target, align=4), total), target, align=4)
+
+
+def _prefetch_weights(b: Any, lines: list[Any], dtype: Any, lanes: int, ahead: Any) -> None:
+    """Further along the same panel; or, given how far `ahead` it lies, in the next block of KV."""
+    if ahead is None:
+        return prefetch(b, lines[0], dtype)
+    for line in lines[: -(-2 * lanes * dtype.bitwidth // _CACHE_LINE_BITS)]:
+        call(b, "llvm.prefetch", b.gep(line, [ahead]), _I32(0), _I32(2), _I32(1))
+    return None
 
 
 def emit_tile(b: Any, rows: int, dtype: Any, args: list[Any], lanes: int = LANES, ahead: Any = None) -> None:
-    vector = ir.VectorType(_F32, lanes)
+    """The code of `tile`, for this many rows. A panel is two vectors wide."""
     x, x_stride, w, w_stride, depth, scale, out, out_stride = args
-    zero, halves = ir.Constant(vector, None), (_I64(0), _I64(lanes))
-
-    def at(pointer: Any, row: Any, stride: Any, column: Any) -> Any:
-        return b.gep(pointer, [b.add(b.mul(row, stride), column)])
-
-    targets = [[at(out, _I64(row), out_stride, half) for half in halves] for row in range(rows)]
-    sums, resting = (
-        [[cgutils.alloca_once_value(b, zero) for _ in halves] for _ in targets] for _ in range(2)
-    )
-    for target, total in zip(chain(*targets), chain(*sums), strict=True):
-        if scale is None:
-            b.store(load_weights(b, target, types.float32, lanes), total)
-        else:
-            call(b, "llvm.prefetch", target, _I32(1), _I32(3), _I32(1))
+    halves = _I64(0), _I64(lanes)
+    sums = [
+        [_Sum(b, _at(b, out, _I64(row), out_stride, half), lanes, scale is None) for half in halves]
+        for row in range(rows)
+    ]
     # With few rows, a multiply-add waits for the one before. A draft may alternate between two chains.
     alternate = dtype == types.int8 and rows <= 2
     with cgutils.for_range(b, depth) as loop:
-        lines = [at(w, loop.index, w_stride, half) for half in halves]
-        if ahead is None:
-            prefetch(b, lines[0], dtype)
-        else:
-            for line in lines[: -(-2 * lanes * dtype.bitwidth // _CACHE_LINE_BITS)]:
-                _prefetch_next_block(b, line, ahead)
+        lines = [_at(b, w, loop.index, w_stride, half) for half in halves]
+        _prefetch_weights(b, lines, dtype, lanes, ahead)
         weights = [load_weights(b, line, dtype, lanes) for line in lines]
-        for row in range(rows):
-            factor = spread(b, b.load(at(x, _I64(row), x_stride, loop.index)), lanes)
-            for weight, total, other in zip(weights, sums[row], resting[row], strict=True):
-                result = multiply_add(b, factor, weight, b.load(total))
-                b.store(b.load(other) if alternate else result, total)
-                if alternate:
-                    b.store(result, other)
-    for row in range(rows):
-        for half, chained, other, place in zip(halves, sums[row], resting[row], targets[row], strict=True):
-            total, target = b.load(chained), b.bitcast(place, vector.as_pointer())
-            if dtype == types.int8:
-                factor = load_weights(b, b.gep(scale, [half]), types.float32, lanes)
-                total = b.fmul(b.fadd(total, b.load(other)), factor)
-            b.store(total if scale is None else b.fadd(b.load(target, align=4), total), target, align=4)
+        for row, own in enumerate(sums):
+            factor = spread(b, b.load(_at(b, x, _I64(row), x_stride, loop.index)), lanes)
+            for total, weight in zip(own, weights, strict=True):
+                total.add(factor, weight, alternate)
+    for own in sums:
+        for total, half in zip(own, halves, strict=True):
+            total.write(b.gep(scale, [half]) if dtype == types.int8 else None)
 
 
 def _emit_each_height(b: Any, height: Any, dtype: Any, args: list[Any], ahead: Any = None) -> None:

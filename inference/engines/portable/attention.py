@@ -6,7 +6,7 @@ fused kernel.
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from inference.engines.interface import BLOCK, Chunk
+from inference.engines.batch import Batch
+from inference.engines.interface import BLOCK
+from inference.sampler.device import beside
 
 _FEW_ROWS = 16  # chunks up to this size count as alike
 
@@ -27,18 +29,12 @@ class _Bucket(NamedTuple):
     masks: dict[int, Tensor]  # by window: [sequence, 1, row × group, key]
 
 
-def _bucket(chunks: list[tuple[int, Chunk]], positions: Tensor, windows: set[int], group: int) -> _Bucket:
-    """Each chunk comes with its first row in the pass."""
-
-    def on_device(values: np.ndarray) -> Tensor:
-        return torch.from_numpy(values).to(positions.device)
-
-    firsts, starts, sizes = np.array([(first, chunk.start, len(chunk.tokens)) for first, chunk in chunks]).T[
-        ..., None
-    ]
-    tables = np.zeros((len(chunks), max(len(chunk.blocks) for _, chunk in chunks)), np.int64)
-    for table, (_, chunk) in zip(tables, chunks, strict=True):
-        table[: len(chunk.blocks)] = chunk.blocks
+def _bucket(batch: Batch, members: list[int], positions: Tensor, windows: set[int], group: int) -> _Bucket:
+    """`members` are among the batch's steps."""
+    on_device, steps = partial(beside, positions), batch.steps[members]
+    starts, sizes = steps["start"][:, None], steps["count"][:, None]
+    firsts = batch.steps["count"].cumsum()[members, None] - sizes
+    tables = batch.tables[steps["row"], : -(-(starts + sizes).max() // BLOCK)]
     offsets = np.minimum(np.arange(sizes.max()), sizes - 1)
     real = np.flatnonzero(np.arange(sizes.max()) < sizes)
 
@@ -58,18 +54,12 @@ def _bucket(chunks: list[tuple[int, Chunk]], positions: Tensor, windows: set[int
 class PagedAttention:
     """For one pass."""
 
-    def __init__(self, chunks: Sequence[Chunk], positions: Tensor, windows: set[int], group: int) -> None:
-        alike, first = defaultdict(list), 0
-        for chunk in chunks:  # within a factor of two, in both rows and keys
-            rows = len(chunk.tokens)
-            alike[
-                (max(rows, _FEW_ROWS) - 1).bit_length(), ((chunk.start + rows) // BLOCK).bit_length()
-            ].append((first, chunk))
-            first += rows
-        self._buckets, self._group = (
-            [_bucket(each, positions, windows, group) for each in alike.values()],
-            group,
-        )
+    def __init__(self, batch: Batch, positions: Tensor, windows: set[int], group: int) -> None:
+        alike = defaultdict(list)  # within a factor of two, in both rows and keys
+        for at, (start, rows) in enumerate(batch.steps[["start", "count"]].tolist()):
+            alike[(max(rows, _FEW_ROWS) - 1).bit_length(), ((start + rows) // BLOCK).bit_length()].append(at)
+        self._buckets = [_bucket(batch, members, positions, windows, group) for members in alike.values()]
+        self._group = group
 
     def __call__(self, queries: Tensor, kv: Tensor, window: int, scale: float) -> Tensor:
         """`queries` are [row, head, dim], and `kv` is [2, slot, kv head, dim]."""

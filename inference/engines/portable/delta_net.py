@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from inference.engines.interface import Chunk, recurrences_of
+from inference.engines.batch import Batch
 from inference.engines.recurrence import Recurrence, Save, tape_rows
 from inference.models.network.steps import UNIT_LENGTH_EPS, DeltaNet, DeltaShape
 
@@ -114,12 +114,12 @@ class DeltaNets:
             tapes[slot, self._lines(position - lead, until)] = inputs[position - lead - first : until - first]
         return torch.cat(outputs, 1)[:, start - use.held :].transpose(0, 1).flatten(1)
 
-    def __call__(
-        self, step: DeltaNet, weights: DeltaWeights, source: Tensor, chunks: Sequence[Chunk]
-    ) -> Tensor:
-        by_chunk = source.float().split([len(chunk.tokens) for chunk in chunks])
+    def __call__(self, step: DeltaNet, weights: DeltaWeights, source: Tensor, batch: Batch) -> Tensor:
+        by_chunk = source.float().split(batch.steps["count"].tolist())
         outputs = [
-            self._continue(step, weights, rows, chunk.start, use)
-            for rows, chunk, use in zip(by_chunk, chunks, recurrences_of(chunks), strict=True)
+            self._continue(step, weights, rows, start, use)
+            for rows, start, use in zip(
+                by_chunk, batch.steps["start"].tolist(), batch.recurrences, strict=True
+            )
         ]
         return torch.cat(outputs).to(source.dtype)

@@ -1,12 +1,14 @@
 """The torch engine on any device, in plain torch operations."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import torch
+from msgspec.structs import replace
 from torch import Tensor
 
+from inference.engines.batch import Batch
 from inference.engines.device import DeviceEngine, Result
-from inference.engines.interface import BLOCK, Chunk
+from inference.engines.interface import BLOCK
 from inference.engines.memory import split_budget
 from inference.engines.portable.delta_net import DeltaNets
 from inference.engines.portable.steps import Pass, Placed
@@ -25,6 +27,7 @@ class PortableEngine(DeviceEngine):
         self.description = f"torch, portable, {device}, {str(dtype).removeprefix('torch.')}"
         network = network_of(shape, weights)
         self.capacity = split_budget(network, kv_bytes, 2 * network.kv_width * dtype.itemsize, shape.context)
+        self.capacity = replace(self.capacity, chained=self.device.type == "cuda" and not network.recurrent)
         size = (2, self.capacity.blocks * BLOCK, network.kv_width)
         self.kv = torch.empty(size, device=self.device, dtype=dtype)
 
@@ -68,8 +71,5 @@ class PortableEngine(DeviceEngine):
         self._placed.delta_nets.copy_slot(source, target)
 
     @torch.inference_mode()
-    def _reduced(self, chunks: Sequence[Chunk], reduce: Callable[[Tensor], Result]) -> Result:
-        result = reduce(Pass(self._placed, chunks).logits())
-        if self.device.type == "cuda":  # so that whoever times this call times the work, even with no logits
-            torch.cuda.synchronize()
-        return result
+    def _reduced(self, batch: Batch, reduce: Callable[[Tensor], Result]) -> Result:
+        return reduce(Pass(self._placed, batch).logits())

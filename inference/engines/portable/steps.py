@@ -1,6 +1,6 @@
 """One pass of the portable engine: each kind of step, in plain torch."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from inference.engines.interface import Chunk, flatten
+from inference.engines.batch import Batch
 from inference.engines.portable.attention import PagedAttention
 from inference.engines.portable.delta_net import DeltaNets, DeltaWeights
 from inference.models.network import Network, steps
 from inference.models.network.steps import Activation, Matrix, Rope, Step, Value, Vector
+from inference.sampler.device import beside
 
 _ACTIVATIONS: dict[Activation, Callable[[Tensor], Tensor]] = {
     Activation.SILU: F.silu,
@@ -46,19 +47,23 @@ class Placed:
 
 
 class Pass:
-    def __init__(self, placed: Placed, chunks: Sequence[Chunk]) -> None:
-        self._placed, self._chunks, network = placed, chunks, placed.network
-        rows, device = flatten(chunks), placed.head.device
-        tokens, places, self._slots, self._wanted = (torch.from_numpy(column).to(device) for column in rows)
+    def __init__(self, placed: Placed, batch: Batch) -> None:
+        self._placed, self._batch, network, rows = placed, batch, placed.network, batch.rows
+        tokens, places, self._slots, self._wanted = (beside(placed.head, column) for column in rows)
+        if batch.device_tokens is not None:
+            tokens = batch.device_tokens
         self._buffers = {value.buffer: placed.embeddings[name][tokens] for name, value in network.embeddings}
         self._rotations: dict[Rope, list[Tensor]] = {
-            rope: [torch.from_numpy(part).to(placed.head)[:, None] for part in rope.rotation(rows.places[0])]
+            rope: [
+                beside(placed.head, part, placed.head.dtype)[:, None]
+                for part in rope.rotation(rows.places[0])
+            ]
             for rope in {step.rope for step in network.each(steps.Rotate)}
         }
         attends = network.each(steps.Attend)
         self._attention = {
             group: PagedAttention(
-                chunks, places[0], {step.window for step in attends if step.group == group}, group
+                batch, places[0], {step.window for step in attends if step.group == group}, group
             )
             for group in {step.group for step in attends}
         }
@@ -108,7 +113,7 @@ class Pass:
             case steps.DeltaNet(source, target):
                 assert placed.delta_nets
                 weights = DeltaWeights(*(placed.vectors[vector] for vector in step.vectors()))
-                self[target] = placed.delta_nets(step, weights, self[source], self._chunks)
+                self[target] = placed.delta_nets(step, weights, self[source], self._batch)
             case steps.Keep(buffers):
                 self._buffers = {buffer: self._buffers[buffer][self._wanted] for buffer in buffers}
             case _:

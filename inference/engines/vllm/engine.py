@@ -6,16 +6,16 @@ vLLM's scheduler, block manager and sampler are bypassed.
 import os
 import platform
 import shutil
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from importlib import metadata
 from multiprocessing.connection import wait
-from typing import Any
+from typing import Any, NamedTuple
 
+from inference.engines.batch import Batch
 from inference.engines.device import DeviceEngine, Result
 from inference.engines.gpu_memory import budget_on_gpu
-from inference.engines.interface import BLOCK, Chunk, EngineLost
+from inference.engines.interface import BLOCK, EngineLost
 from inference.engines.memory import LEAST_KV_BYTES
-from inference.engines.vllm.plan import GGUF_FORMAT, Layout, Planner
 from inference.models import ForeignArchitectureError, ModelError
 from inference.models.sources import weights_path
 from inference.models.sources.locate import locate
@@ -23,6 +23,7 @@ from inference.spec import StageSpec
 from protocol import MAX_ROWS, Capacity
 
 VERSION = "0.32.0"
+GGUF_FORMAT = "tandem_gguf"
 _ENVIRONMENT = {
     "VLLM_USE_V2_MODEL_RUNNER": "0",  # with Triton, as on CUDA, V2 would start; we drive V1
     "VLLM_USE_FLASHINFER_SAMPLER": "0",  # its warm-up would need nvcc, and Tandem has its own sampler
@@ -38,6 +39,13 @@ _STATE_FIELDS = ("state_size", "mamba_d_state", "conv_kernel", "conv_L_cache", "
 _QUANTISATIONS = ("awq", "gptq", "fp8", "compressed-tensors")
 _GENERATIVE = ("ForCausalLM", "ForConditionalGeneration", "LMHeadModel")
 _DYING_S = 0.5  # a worker's peers may fail a moment before it is seen to be dead
+
+
+class Layout(NamedTuple):
+    blocks: int
+    block_size: int
+    context: int
+    dtype: str
 
 
 def check_version() -> None:
@@ -157,24 +165,22 @@ class VllmEngine(DeviceEngine):
 
     def __init__(self, spec: StageSpec, device: str) -> None:
         check_version()
-        self._executor, self._planner = _start(spec, device), Planner(spec.running)
+        self._executor = _start(spec, device)
         self._processes = [worker.proc for worker in getattr(self._executor, "workers", ())]
-        layout = self._executor.collective_rpc("tandem_start", args=(spec.running,))[0]
+        layout = self._executor.collective_rpc("tandem_start")[0]
         if not isinstance(layout, Layout):
             self.close()
             raise ModelError(f"The vllm engine can't run {spec.model}: its KV layout is {layout}.")
         context = min(layout.context, layout.blocks * layout.block_size)
-        self.capacity = Capacity(layout.blocks, layout.block_size, context)
+        self.capacity = Capacity(layout.blocks, layout.block_size, context, chained=not self._processes)
         workers = f", {spec.tensor_parallel} workers" if self._processes else ""
         self.description = f"vllm, {device}, {layout.dtype}{workers}"
 
-    def _reduced(self, chunks: Sequence[Chunk], reduce: Callable[[Any], Result]) -> Result:
+    def _reduced(self, batch: Batch, reduce: Callable[[Any], Result]) -> Result:
+        sent = batch.compact() if self._processes else batch
         try:
-            result: Result = self._executor.collective_rpc(
-                "tandem_pass", args=(self._planner.plan(chunks), reduce)
-            )[0]
+            result: Result = self._executor.collective_rpc("tandem_pass", args=(sent, reduce))[0]
         except Exception:
-            self._planner.forget()
             self.check_health(_DYING_S)
             raise
         return result

@@ -5,6 +5,7 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,8 @@ from inference.models.weights import EMBEDDING, HEAD, Weights
 FLOAT_TYPES = {Type.F32: torch.float32, Type.F16: torch.float16, Type.BF16: torch.bfloat16}
 _GEMMA_EXPERT = re.compile(r"(model\.layers\.\d+\.experts)\.(\d+)\.(\w+)_proj\.weight")
 _PIECE_WEIGHTS = 2**20  # handled at a time: they stay in cache, and a large head needs no large buffer
+
+_KEPT_ROWS, _FEW_ROWS = 1024, 16
 
 
 def expanded_dtype(tensors: Iterable[Tensor]) -> torch.dtype:
@@ -113,4 +116,8 @@ class GgufWeights(Weights):
                 return floats
             return torch.from_numpy(floats).to(self.dtype).float().numpy()
 
-        return read
+        # Decoding a row with cold caches takes a few percent of a small model's pass, and tokens recur.
+        kept = lru_cache(_KEPT_ROWS)(lambda row: read(np.array([row])))
+        return lambda rows: (
+            np.concatenate([*map(kept, rows.tolist())]) if len(rows) <= _FEW_ROWS else read(rows)
+        )

@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from inference.engines.cpu.compiling import Array, f32, inner_kernel
 from inference.engines.cpu.elementwise import sigmoid
 from inference.engines.cpu.forward.sweep import sweep
 from inference.engines.cpu.projections import on_a_line
-from inference.engines.cpu.team import Worker, begin, borrowed, proceed
+from inference.engines.cpu.team import Worker, begin, proceed
 from inference.engines.cpu.tile import PANEL
+from inference.kernels.compiling import Array, f32, inner_kernel
+from inference.kernels.primitives import borrowed
 from inference.models.network.steps import UNIT_LENGTH_EPS
 
 _SOFTPLUS_IS_LINEAR = 20  # from here on, to float32's precision

@@ -6,20 +6,21 @@ from typing import Any
 import numpy as np
 from numba.typed import List
 
+from inference.engines.batch import Batch
 from inference.engines.cpu import team
-from inference.engines.cpu.compiling import Array, f32, kernel
 from inference.engines.cpu.forward import interpreter
 from inference.engines.cpu.forward.arena import stride_for
 from inference.engines.cpu.forward.lowering import Lowering
-from inference.engines.cpu.forward.program import RUN, Batch, Caches, Shared
+from inference.engines.cpu.forward.program import RUN, Caches, Layout, Shared
 from inference.engines.cpu.packing import Packed, aligned_zeros, padded
 from inference.engines.cpu.projections import panel_width, prepared_row_bytes
 from inference.engines.cpu.quantised.packing import Quantised
 from inference.engines.cpu.tile import PANEL, ROWS
-from inference.engines.interface import BLOCK, Chunk, Rows, recurrences_of
+from inference.engines.interface import BLOCK
 from inference.engines.recurrence import tape_rows
+from inference.kernels.compiling import Array, f32, kernel
 from inference.models.network import Network
-from inference.models.network.steps import Attend, DeltaShape, Experts
+from inference.models.network.steps import Attend, DeltaShape, Experts, Rope
 from protocol import Capacity
 
 _NO_RUNS, _NO_SAVES = np.zeros(0, RUN), np.zeros((0, 2), np.int64)
@@ -49,23 +50,62 @@ def empty_caches(network: Network, lowered: Lowering, capacity: Capacity, kv_dty
     )
 
 
-def _tiles(chunks: Sequence[Chunk], group: int, height: int) -> list[tuple[int, int, int]]:
-    tiles, end = [], 0
-    for index, chunk in enumerate(chunks):
-        begin, end = end, end + len(chunk.tokens) * group
-        tiles += [(index, first, min(height, end - first)) for first in range(begin, end, height)]
-    return tiles
+@kernel
+def _tiles(steps: Array, groups: Array, height: int) -> tuple[Array, Array]:
+    """Attention's tiles for each size of group, and where each size's begin."""
+    tiles = np.empty((steps["count"].sum() * groups.sum() // height + len(steps) * len(groups), 3), np.int64)
+    bounds, count = np.zeros(len(groups) + 1, np.int64), 0
+    for at, group in enumerate(groups):
+        end = 0
+        for step in steps:
+            begin, end = end, end + step.count * group
+            for first in range(begin, end, height):
+                tiles[count, 0], tiles[count, 1], tiles[count, 2] = step.row, first, min(height, end - first)
+                count += 1
+        bounds[at + 1] = count
+    return tiles, bounds
 
 
-def _runs(chunks: Sequence[Chunk]) -> tuple[Array, Array]:
+@kernel
+def _start_arena(width: int, rows: int) -> Array:
+    # A row more, since the view of a value that starts within its buffer ends beyond that.
+    memory = np.empty((rows + 1) * width + _LINE_BYTES, f32)
+    return memory[-np.int64(memory.ctypes.data) % _LINE_BYTES // memory.itemsize :]
+
+
+@kernel
+def _place(arena: Array, values: Array, index: int, given: Array) -> None:
+    value, (rows, width) = values[index], given.shape
+    for row in range(rows):
+        target = arena[rows * value.offset + row * value.stride :]
+        for column in range(value.stride):
+            target[column] = given[row, column] if column < width else 0
+
+
+def _runs(batch: Batch) -> tuple[Array, Array]:
     runs, row = [], 0
     saves: list[tuple[int, int]] = []
-    for chunk, use in zip(chunks, recurrences_of(chunks), strict=True):
-        first_save, end = len(saves), chunk.start + len(chunk.tokens)
+    for (start, count), use in zip(batch.steps[["start", "count"]].tolist(), batch.recurrences, strict=True):
+        first_save = len(saves)
         saves += (*use.saves, (use.settled, use.slot))
-        runs.append((row, chunk.start, end, use.slot, use.held, first_save, len(saves)))
-        row += len(chunk.tokens)
+        runs.append((row, start, start + count, use.slot, use.held, first_save, len(saves)))
+        row += count
     return np.array(runs, RUN), np.array(saves, np.int64)
+
+
+class _Rotations:
+    """The cosines and sines of all the network's RoPEs, kept for the positions reached so far."""
+
+    def __init__(self, ropes: Sequence[Rope]) -> None:
+        self._ropes, self._table = ropes, np.empty((2, 0, 0), f32)
+
+    def at(self, positions: Array) -> Array:
+        try:
+            return self._table.take(positions, axis=1)
+        except IndexError:
+            reached = np.arange(2 * (positions.max() + 1))
+            self._table = np.concatenate([rope.rotation(reached) for rope in self._ropes], axis=2)
+            return self.at(positions)
 
 
 class Executable:
@@ -81,45 +121,26 @@ class Executable:
         self._whole_head = self._panels[: stacks[-1].bias.shape[1] // self.panel]
         self._experts = max((step.count for step in network.each(Experts)), default=0)
         self._heads = min(step.query.width // step.cache.head_dim for step in network.each(Attend))
+        self._groups, self._rotations = np.array(lowered.groups), _Rotations(list(lowered.ropes))
 
-    def batch(self, chunks: Sequence[Chunk], rows: Rows, threads: int) -> Batch:
-        tables = np.zeros((len(chunks), max(len(chunk.blocks) for chunk in chunks)), np.int64)
-        for table, chunk in zip(tables, chunks, strict=True):
-            table[: len(chunk.blocks)] = chunk.blocks
+    def layout(self, batch: Batch, threads: int) -> Layout:
+        tokens, places, slots, wanted = batch.rows
         # Attention's tiles are as high as they can be, while each thread still gets one.
-        height = min(ROWS, -(-len(rows.tokens) * self._heads // threads))
-        tiles, bounds = [], [0]
-        for group in self._lowered.groups:
-            tiles += _tiles(chunks, group, height)
-            bounds.append(len(tiles))
-        rotations = [rope.rotation(rows.places[0]) for rope in self._lowered.ropes]
-        runs, saves = _runs(chunks) if len(self.caches.states) else (_NO_RUNS, _NO_SAVES)
-        return Batch(
-            places=rows.places,
-            slots=rows.slots,
-            wanted=rows.wanted,
-            cos=np.hstack([cos for cos, _ in rotations]),
-            sin=np.hstack([sin for _, sin in rotations]),
-            tables=tables,
-            tiles=np.array(tiles),
-            tile_bounds=np.array(bounds),
-            runs=runs,
-            saves=saves,
-        )
+        height = min(ROWS, -(-len(tokens) * self._heads // threads))
+        tiles, bounds = _tiles(batch.steps, self._groups, height)
+        cos, sin = self._rotations.at(places[0])
+        runs, saves = _runs(batch) if len(self.caches.states) else (_NO_RUNS, _NO_SAVES)
+        return Layout(places, slots, wanted, cos, sin, batch.tables, tiles, bounds, runs, saves)
 
     def __call__(
-        self, batch: Batch, embedded: Sequence[Array], threads: int, head_panels: Array | None = None
+        self, batch: Layout, embedded: Sequence[Array], threads: int, head_panels: Array | None = None
     ) -> Array:
         """`embedded` has the rows from each of the network's tables."""
         lowered, rows = self._lowered, len(batch.slots)
         head_panels = self._whole_head if head_panels is None else head_panels
-        # A row more, since the view of a value that starts within its buffer ends beyond that.
-        memory = np.empty((rows + 1) * lowered.arena.width + _LINE_BYTES, f32)
-        arena = memory[-memory.ctypes.data % _LINE_BYTES // memory.itemsize :]
+        arena = _start_arena(lowered.arena.width, rows)
         for index, given in zip(lowered.inputs, embedded, strict=True):
-            offset, stride, _, width = lowered.program.values[index].tolist()
-            buffer = arena[rows * offset : rows * (offset + stride)].reshape(rows, stride)
-            buffer[:, :width], buffer[:, width:] = given, 0
+            _place(arena, lowered.program.values, index, given)
         shared = Shared(
             arena=arena,
             rows=rows,

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from inference.engines.cpu.compiling import Array, f32, inner_kernel
 from inference.engines.cpu.elementwise import activate, softmax
 from inference.engines.cpu.forward.program import Program, Shared, row_of, view
 from inference.engines.cpu.projections import project
 from inference.engines.cpu.team import Worker, begin, proceed
+from inference.kernels.compiling import Array, f32, inner_kernel
 
 _FEW_ROWS = 8  # are not worth sharing among threads
 NOT_CHOSEN = f32(-np.inf)

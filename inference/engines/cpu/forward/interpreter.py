@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from inference.engines.cpu.attention import Attention, attend
-from inference.engines.cpu.compiling import Array, f32, inner_kernel, pass_kernel
 from inference.engines.cpu.forward.delta_net import DeltaNet, recur
 from inference.engines.cpu.forward.experts import mix
 from inference.engines.cpu.forward.program import (
@@ -15,19 +14,21 @@ from inference.engines.cpu.forward.program import (
     KEEP,
     LINEAR,
     STORE,
-    Batch,
     Caches,
+    Layout,
     Program,
     Shared,
     view,
 )
 from inference.engines.cpu.forward.rows import cap_logits, each_row, keep, store
 from inference.engines.cpu.projections import project
-from inference.engines.cpu.team import Worker, borrowed
+from inference.engines.cpu.team import Worker
+from inference.kernels.compiling import Array, f32, inner_kernel, pass_kernel
+from inference.kernels.primitives import borrowed
 
 
 @inner_kernel
-def _attention(caches: Caches, batch: Batch, step: Any, queries: Array, width: int, out: Array) -> Attention:
+def _attention(caches: Caches, batch: Layout, step: Any, queries: Array, width: int, out: Array) -> Attention:
     return Attention(
         queries=queries,
         out=out,
@@ -49,7 +50,7 @@ def _attention(caches: Caches, batch: Batch, step: Any, queries: Array, width: i
 
 @inner_kernel
 def _delta_net(
-    program: Program, caches: Caches, batch: Batch, step: Any, inputs: Array, out: Array
+    program: Program, caches: Caches, batch: Layout, step: Any, inputs: Array, out: Array
 ) -> DeltaNet:
     return DeltaNet(
         inputs=inputs,
@@ -67,7 +68,7 @@ def _delta_net(
 
 
 @pass_kernel
-def run(worker: Worker, program: Program, stacks: Any, caches: Caches, batch: Batch, shared: Shared) -> None:
+def run(worker: Worker, program: Program, stacks: Any, caches: Caches, batch: Layout, shared: Shared) -> None:
     """`stacks` is a list of Packed, or of Quantised."""
     worker, program, caches, batch, shared = borrowed((worker, program, caches, batch, shared))
     rows, panels, prepared = shared.rows, shared.panels, shared.prepared

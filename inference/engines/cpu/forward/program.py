@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from inference.engines.cpu.compiling import Array, inner_kernel
+from inference.kernels.compiling import Array, inner_kernel
 
 # The kinds of step. Those before STORE work on each row by itself.
 NORM, GATE, ADD, SCALE, SELECT, ROTATE, STORE, LINEAR, ATTEND, EXPERTS, DELTA_NET, KEEP = range(12)
@@ -56,7 +56,7 @@ class Caches(NamedTuple):
 RUN = np.dtype([(name, "i8") for name in ("row", "start", "end", "slot", "held", "first_save", "last_save")])
 
 
-class Batch(NamedTuple):
+class Layout(NamedTuple):
     places: Array  # [(position, place in its block table), row]
     slots: Array
     wanted: Array

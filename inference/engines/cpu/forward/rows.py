@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from inference.engines.cpu.compiling import Array, f32, inner_kernel
 from inference.engines.cpu.elementwise import activate, normalise, soft_cap
 from inference.engines.cpu.forward.program import (
     ADD,
@@ -11,8 +10,8 @@ from inference.engines.cpu.forward.program import (
     ROTATE,
     SCALE,
     SELECT,
-    Batch,
     Caches,
+    Layout,
     Program,
     Shared,
     row_of,
@@ -20,6 +19,7 @@ from inference.engines.cpu.forward.program import (
 from inference.engines.cpu.team import Worker, begin, proceed
 from inference.engines.cpu.tile import PANEL, as_stored
 from inference.engines.interface import BLOCK
+from inference.kernels.compiling import Array, f32, inner_kernel
 
 
 @inner_kernel
@@ -33,7 +33,7 @@ def _rotate(heads: Array, size: int, cos: Array, sin: Array) -> None:
 
 
 @inner_kernel
-def _on_a_row(program: Program, batch: Batch, shared: Shared, step: Any, row: int) -> None:
+def _on_a_row(program: Program, batch: Layout, shared: Shared, step: Any, row: int) -> None:
     source, target = row_of(program, shared, step.source, row), row_of(program, shared, step.target, row)
     if step.kind == NORM:
         weight = program.vectors[step.vector : step.vector + step.size]
@@ -58,7 +58,7 @@ def _on_a_row(program: Program, batch: Batch, shared: Shared, step: Any, row: in
 
 
 @inner_kernel
-def each_row(worker: Worker, program: Program, batch: Batch, shared: Shared, step: Any, rows: int) -> None:
+def each_row(worker: Worker, program: Program, batch: Layout, shared: Shared, step: Any, rows: int) -> None:
     first, last = begin(worker, rows)
     while first < last:
         for row in range(first, last):

@@ -11,7 +11,6 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from inference.engines.cpu.compiling import KERNEL_CACHE
 from inference.engines.cpu.quantised import dense
 from inference.engines.cpu.quantised.activations import emit_quantise
 from inference.engines.cpu.quantised.dot import dot_for
@@ -19,6 +18,7 @@ from inference.engines.cpu.quantised.emitter import ADDRESS, I64, Emitter
 from inference.engines.cpu.quantised.isa import InstructionSet
 from inference.engines.cpu.quantised.multiply import emit_multiply
 from inference.engines.cpu.tile import CPU_NAME, FEATURES, addresses
+from inference.kernels.compiling import KERNEL_CACHE
 from inference.models.gguf.blocks import Encoding
 from inference.models.sources.cache import cached
 

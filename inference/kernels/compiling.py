@@ -1,7 +1,7 @@
 """How the kernels are compiled, and kept between runs.
 
 numba's own cache watches only the file that a function is in, so it would serve stale code after a change
-to a file that the function calls into. Ours is keyed by the text of this whole package.
+to a file that the function calls into. Ours is keyed by the text of a whole subsystem.
 """
 
 import hashlib
@@ -20,24 +20,36 @@ from filelock import FileLock
 from numba import get_num_threads, njit
 from numba.core import caching
 
-from inference.engines import interface
-from inference.models.network import steps
 from inference.models.sources.cache import cache_root
 
 Array = np.ndarray
 f32 = np.float32
-_CONSTANTS = (Path(interface.__file__), Path(steps.__file__))  # the kernels take some from these
-_FILES = (*sorted(Path(__file__).parent.rglob("*.py")), *_CONSTANTS)
-_DIGEST = hashlib.sha256(b"".join(map(Path.read_bytes, _FILES))).hexdigest()[:16]
-KERNEL_CACHE = f"kernels/{_DIGEST}"  # under the cache's root
+_PACKAGE = Path(__file__).parents[1]
+
+
+def _files(*patterns: str) -> list[Path]:
+    return [file for pattern in ("kernels/*.py", *patterns) for file in sorted(_PACKAGE.glob(pattern))]
+
+
+def _folder(files: list[Path]) -> str:
+    """Under the cache's root."""
+    return f"kernels/{hashlib.sha256(b''.join(map(Path.read_bytes, files))).hexdigest()[:16]}"
+
+
+# Each lists its kernels, and the files that they take constants from.
+_ENGINE = _files("engines/cpu/**/*.py", "engines/interface.py", "models/network/steps.py")
+_ROUND = _files(
+    "cache/*.py", "sampler/*.py", "drafter/*.py", "verifier/*.py", "engines/batch.py", "*/vllm/seats.py"
+)
+KERNEL_CACHE, _ROUND_CACHE = _folder(_ENGINE), _folder(_ROUND)
 
 
 class _Locator(caching.InTreeCacheLocator):  # type: ignore[misc]
     def get_cache_path(self) -> str:
-        return str(cache_root() / KERNEL_CACHE)
+        return str(cache_root() / self.get_source_stamp())
 
     def get_source_stamp(self) -> str:
-        return _DIGEST
+        return _ROUND_CACHE if Path(self._py_file) in _ROUND else KERNEL_CACHE
 
 
 class _Cache(caching.FunctionCache):  # type: ignore[misc]
@@ -94,8 +106,7 @@ def compiler(_cache: type[_Cache] = _Cache, **options: Any) -> Callable[[Any], A
 
 kernel, parallel_kernel = compiler(), compiler(parallel=True)
 pass_kernel = compiler(_CacheFilledApart)
-inner_kernel = compiler(
-    no_cpython_wrapper=True, no_cfunc_wrapper=True
-)  # only for kernels to call: it compiles sooner
+# Only for kernels to call: it compiles sooner.
+inner_kernel = compiler(no_cpython_wrapper=True, no_cfunc_wrapper=True)
 # This loads numba's threading layer. A cached kernel that calls a parallel one does not, and would crash.
 get_num_threads()

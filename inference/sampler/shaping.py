@@ -1,0 +1,87 @@
+"""Adds to a pass's questions what depends on a sequence's whole history: penalties and grammar."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from inference.cache.table import Table
+from inference.kernels.compiling import Array
+from inference.sampler.grammar import Constraint, GrammarError
+from inference.sampler.penalties import Penalties, is_adjusted
+from inference.sampler.questions import NO_PARENT, NO_TOKEN, Adjustment
+from protocol import Sampling
+
+
+class Shaper:
+    """Most sequences have neither, and cost nothing here."""
+
+    def __init__(self, table: Table) -> None:
+        self._table = table
+        self.penalties: dict[int, Penalties] = {}  # by row
+        self.constraints: dict[int, Constraint] = {}
+
+    def add(self, row: int, sampling: Sampling, constraint: Constraint | None) -> None:
+        if is_adjusted(sampling):
+            self.penalties[row] = Penalties(sampling)
+        if constraint:
+            self.constraints[row] = constraint
+
+    def remove(self, row: int) -> None:
+        self.penalties.pop(row, None)
+        self.constraints.pop(row, None)
+
+    def follow(self, feeds: Array) -> None:
+        """Call after the table's `rewrite`. Takes in the tokens that have been settled since the last."""
+        if not (self.penalties or self.constraints):
+            return
+        for row in (self.penalties.keys() | self.constraints.keys()) & set(feeds["row"].tolist()):
+            state = self._table.rows[row]
+            start = int(state["shaped"]) if state["shaped"] <= state["settled"] else 0
+            history, state["shaped"] = self._table.text[row, : state["settled"]], state["settled"]
+            if penalties := self.penalties.get(row):
+                penalties.settle(history, start)
+            if constraint := self.constraints.get(row):
+                constraint.rewrite(start, history[start:].tolist())
+                state["compiling"] = not constraint.is_ready()
+
+    @staticmethod
+    def _spans(wanted: Mapping[int, object], feeds: Array, questions: Array) -> Iterator[tuple[int, slice]]:
+        """Each wanted row of the table, with its questions that choose a token."""
+        if wanted:
+            choosing = np.flatnonzero(questions["given"] == NO_TOKEN)
+            rows = feeds["row"][questions["feed"][choosing]].tolist()
+            firsts = dict(zip(reversed(rows), reversed(choosing.tolist()), strict=True))
+            for row, last in dict(zip(rows, choosing.tolist(), strict=True)).items():
+                if row in wanted:
+                    yield row, slice(firsts[row], last + 1)
+
+    def adjustments(self, feeds: Array, questions: Array) -> list[Adjustment]:
+        found = []
+        for row, span in self._spans(self.penalties, feeds, questions):
+            state = self._table.rows[row]
+            drafted = self._table.text[row, state["settled"] : state["length"]]
+            found.append(self.penalties[row].adjustment(drafted, questions, span))
+        return found
+
+    def masks(self, feeds: Array, questions: Array) -> dict[int, Array]:
+        """A row after a token that its grammar forbids is never reached, and gets none."""
+        masks: dict[int, Array] = {}
+        for row, span in self._spans(self.constraints, feeds, questions):
+            constraint, settled = self.constraints[row], int(self._table.rows[row]["settled"])
+            paths: dict[int, list[int]] = {}  # of each row that can be reached, the tokens since `settled`
+            for at, (parent, after) in enumerate(questions[span][["parent", "after"]].tolist(), span.start):
+                if parent == NO_PARENT:
+                    paths[at] = []
+                elif parent in paths and (parent not in masks or masks[parent][after // 8] >> after % 8 & 1):
+                    paths[at] = [*paths[parent], after]
+                else:
+                    continue
+                constraint.rewrite(settled, paths[at])
+                try:
+                    if (mask := constraint.bitmask()) is not None:
+                        masks[at] = mask
+                except GrammarError:
+                    if parent == NO_PARENT:
+                        raise
+                    masks[at] = np.zeros_like(masks[parent])  # the next pass raises, if the text gets here
+        return masks

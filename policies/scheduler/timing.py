@@ -1,0 +1,66 @@
+"""What the scheduler learns from the clock: the time of each link, of each pass, and of a round."""
+
+from typing import NamedTuple
+
+from policies.costs import Sizes, passes_of
+from policies.state import StageState, State
+from protocol import DraftCall, Reply, VerifyCall
+
+_LINK_SMOOTHING, _ROUND_SMOOTHING = 0.1, 0.2  # the weight of the newest measurement
+_LINK_SPIKE, _LINK_SPIKE_S = 4, 0.005  # a round trip counts as at most 4 times the usual one, plus this
+_LEARNED_TOGETHER = 6  # calls: the first takes longest by far, as it finds the CPU's caches cold
+
+
+class _Timing(NamedTuple):
+    """A call, as it is kept until there is time to learn from it."""
+
+    stage: StageState
+    call: DraftCall | VerifyCall
+    reply: Reply
+    shared_s: float
+
+
+def _sizes(call: DraftCall | VerifyCall, reply: Reply) -> Sizes:
+    if isinstance(call, DraftCall):
+        return [(outcome.fresh, outcome.computed, len(outcome.tokens)) for outcome in reply.outcomes]
+    pairs = zip(call.feeds, reply.outcomes, strict=True)
+    return [(outcome.fresh, outcome.computed, len(feed.draft) + len(feed.forks)) for feed, outcome in pairs]
+
+
+class Timekeeper:
+    def __init__(self, state: State) -> None:
+        self._state, self._timings = state, list[_Timing]()
+        self.round_s: float | None = None
+
+    def replied(self, stage: StageState, call: DraftCall | VerifyCall, reply: Reply, now: float) -> None:
+        draft, verify = self._state.draft, self._state.verify
+        if draft.call and verify.call:
+            verify.shared_s += max(min(now - max(draft.sent_at, verify.sent_at), reply.seconds), 0.0)
+        if not stage.leased:
+            link_s = min(
+                max(now - stage.sent_at - reply.seconds, 0.0), _LINK_SPIKE * stage.link_s + _LINK_SPIKE_S
+            )
+            stage.link_s += _LINK_SMOOTHING * (link_s - stage.link_s)
+        # Of replies that come together, the last will do.
+        if len(reply.outcomes) == len(call.feeds) and reply.passes != [] and not reply.held_s:
+            self._timings.append(_Timing(stage, call, reply, stage.shared_s))
+
+    def round_took(self, seconds: float) -> None:
+        earlier_s = self.round_s or seconds
+        self.round_s = earlier_s + _ROUND_SMOOTHING * (seconds - earlier_s)
+
+    def learn(self) -> None:
+        state = self._state
+        if len(self._timings) < _LEARNED_TOGETHER:
+            return
+        for stage, call, reply, shared_s in self._timings:
+            cost, seconds = stage.cost_if(call.alone), reply.seconds
+            if stage is state.verify and not all([outcome.fresh for outcome in reply.outcomes]):  # noqa: C419
+                continue  # some sequence only waited for its grammar
+            passes = reply.passes or passes_of(_sizes(call, reply), stage is state.draft)
+            if stage is state.verify and not call.alone:
+                seconds = state.contention.learn(cost.seconds(passes), shared_s, seconds)
+            cost.learn(passes, seconds)
+            if stage.cores:
+                stage.cores.drift(call.alone)
+        self._timings.clear()
