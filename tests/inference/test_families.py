@@ -232,7 +232,7 @@ def test_calibration_wakes_more_experts_with_more_rows_as_real_drafts_do(tmp_pat
     engine, decide, linear, woken = load(folder, "portable"), PortableEngine.decide, Pass._linear, {}
 
     def noting(engine, chunks, questions):
-        own = woken.setdefault((len(chunks[0].tokens), chunks[0].start), set())
+        own = woken[len(chunks[0].tokens), chunks[0].start] = set()
         monkeypatch.setattr(Pass, "_linear", lambda *given: own.add(given[2].names) or linear(*given))
         return decide(engine, chunks, questions)
 

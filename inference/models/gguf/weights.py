@@ -21,8 +21,7 @@ from inference.models.weights import EMBEDDING, HEAD, Weights
 FLOAT_TYPES = {Type.F32: torch.float32, Type.F16: torch.float16, Type.BF16: torch.bfloat16}
 _GEMMA_EXPERT = re.compile(r"(model\.layers\.\d+\.experts)\.(\d+)\.(\w+)_proj\.weight")
 _PIECE_WEIGHTS = 2**20  # handled at a time: they stay in cache, and a large head needs no large buffer
-
-_KEPT_ROWS, _FEW_ROWS = 1024, 16
+_KEPT_ROWS, _FEW_ROWS = 1024, 16  # of an embedding. A prompt has more, and is decoded at once
 
 
 def expanded_dtype(tensors: Iterable[Tensor]) -> torch.dtype:
