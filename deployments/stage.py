@@ -111,7 +111,7 @@ class StageServer:
                 self._connection.shutdown(socket.SHUT_RDWR)
 
     def _pulse(self) -> Pulse:
-        return Pulse(len(self.stage.histories), self.stage.kv_used, gpu_reading() if self._on_gpu else None)
+        return Pulse(len(self.stage.rows), self.stage.kv_used, gpu_reading() if self._on_gpu else None)
 
     def _take_message(self, channel: Channel) -> DraftCall | VerifyCall | None:
         """Returns it if it is a call, and otherwise sees to it."""
@@ -160,7 +160,7 @@ class StageServer:
             logger.exception("Dropping the link to the controller.")
         finally:
             self._busy_since, self._serving = None, False
-            self.stage.release(list(self.stage.histories))
+            self.stage.release(list(self.stage.rows))
 
     def check_health(self) -> None:
         if (since := self._busy_since) and time.monotonic() - since > STUCK_S:
@@ -178,7 +178,7 @@ class StageServer:
 
     async def drain(self) -> None:
         # Longer than the controller waits, so that it leaves first.
-        await settle(lambda: self._serving, lambda: self.stage.histories, quiet_s=3)
+        await settle(lambda: self._serving, lambda: self.stage.rows, quiet_s=3)
 
     def _stop_listening(self) -> None:
         self._closed = True

@@ -5,7 +5,7 @@ import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from msgspec.structs import replace
@@ -24,13 +24,19 @@ _WARM_UP = -1  # a sequence that no controller has
 _WARM_UP_SAMPLINGS = (Sampling(frequency_penalty=1.0, logprobs=1), Sampling(), Sampling())
 
 
+class History(NamedTuple):
+    sampling: Sampling
+    tokens: list[int]
+    computed: int
+
+
 class Stage(ABC, Generic[Call]):
     def __init__(self, runner: Runner | None, rng: np.random.Generator | None = None) -> None:
         self.runner, self.rng = runner, rng or np.random.default_rng()
         self.table = runner.table if runner else Table()
         self.shaper = Shaper(self.table)
         self.grammars: Grammars | None = None  # for its model's tokenizer
-        self.histories: dict[int, int] = {}  # each sequence's row in the table
+        self.rows: dict[int, int] = {}  # each sequence's row in the table
         self._batch_failures = 0
 
     @abstractmethod
@@ -58,13 +64,13 @@ class Stage(ABC, Generic[Call]):
         return np.uint64(self.rng.bit_generator.random_raw())
 
     def _add(self, sequence: int, sampling: Sampling) -> int:
-        self.histories[sequence] = row = self.table.add(sampling)
+        self.rows[sequence] = row = self.table.add(sampling)
         constraint = self.grammars.constraint(sampling) if self.grammars and sampling.grammar else None
         self.shaper.add(row, sampling, constraint)
         return row
 
     def _missing(self, feeds: Sequence[DraftFeed | VerifyFeed]) -> list[int]:
-        rows = self.histories
+        rows = self.rows
         for feed in feeds:
             if feed.sampling is not None and feed.sequence not in rows:
                 self._add(feed.sequence, feed.sampling)
@@ -107,13 +113,22 @@ class Stage(ABC, Generic[Call]):
 
     def release(self, sequences: list[int]) -> None:
         for sequence in sequences:
-            if (row := self.histories.pop(sequence, None)) is not None:
+            if (row := self.rows.pop(sequence, None)) is not None:
                 self.shaper.remove(row)
                 (self.runner or self.table).remove(row)
 
+    @property
+    def histories(self) -> dict[int, History]:
+        """A copy of what it holds, by sequence."""
+        table = self.table
+        return {
+            sequence: History(table.samplings[row], table.history(row), int(table.rows[row]["computed"]))
+            for sequence, row in self.rows.items()
+        }
+
     def history_since(self, sequence: int, position: int) -> list[int] | None:
         """None if it does not have the sequence."""
-        row = self.histories.get(sequence)
+        row = self.rows.get(sequence)
         return None if row is None else self.table.history(row, position)
 
     @property

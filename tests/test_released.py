@@ -32,7 +32,7 @@ from protocol import Fork, Request, Sampling
 from tests.inference.test_engines import needs_avx2
 from tests.support.models import WIDTH, logits_of, random_model, save
 from tests.support.shared import ROOT
-from tests.support.toys import Rig, ToyEngine, chaotic, toy_stages
+from tests.support.toys import Rig, chaotic, toy_stages
 
 RELEASED = ROOT / "tests" / "released"
 RECORD = json.loads((RELEASED / "names.json").read_text())
@@ -135,7 +135,8 @@ def test_the_pass_from_arrays_still_gives_transformers_logits(tmp_path):
 
 
 def test_a_runner_still_takes_histories_and_still_serves_a_stage():
-    runner, text = Runner(ToyEngine(chaotic)), list(range(11))
+    runner, text = toy_stages()[1].runner, list(range(11))
+    assert isinstance(runner, Runner)
     first, second = History(Sampling(), list(text)), History(Sampling(), [*text, 5])
     assert np.array_equal(runner.run([Step(first, 11, 1)])[0], np.float32([chaotic(text)]))
     runner.publish(first, 11)

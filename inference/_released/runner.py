@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from inference.cache import runner
+from inference.cache.runner import Runner
 from inference.cache.table import FEED
 from inference.engines.batch import STEP
-from inference.engines.interface import Chunk, Engine
+from inference.engines.interface import Chunk
 from protocol import Sampling, agreement
 
 
@@ -33,12 +33,13 @@ class Step(NamedTuple):
     drafted: int = 0
 
 
-class Runner(runner.Runner):
+class _ByHistory(Runner):
     """A history has a row of the table for as long as it has blocks."""
 
-    def __init__(self, engine: Engine, prefix_cache: bool = True, threads_alone: int = 0) -> None:
-        super().__init__(engine, prefix_cache, threads_alone)
-        self._rows: dict[History, int] = {}
+    @property
+    def _rows(self) -> dict[History, int]:
+        rows: dict[History, int] = vars(self).setdefault("_rows_by_history", {})
+        return rows
 
     @contextmanager
     def _in_the_table(self, *histories: History) -> Iterator[list[int]]:
@@ -81,6 +82,8 @@ class Runner(runner.Runner):
 
     def run(self, steps: Sequence[Step], forward: Callable[[list[Chunk]], Any] | None = None) -> list[Any]:
         with self._in_the_table(*(step.history for step in steps)) as rows:
+            for row, step in zip(rows, steps, strict=True):
+                self.table.rows[row]["settled"] -= step.drafted
             laid = [
                 (row, s.history.computed, s.rows, s.outputs, len(s.forks))
                 for row, s in zip(rows, steps, strict=True)
@@ -94,3 +97,9 @@ class Runner(runner.Runner):
 
     def move(self, history: History, source: int, target: int) -> None:
         self.promote_fork(self._rows[history], source, target)
+
+
+# Whoever has a History has imported this module. So every runner, such as a loaded stage's, then takes one.
+for _name, _member in vars(_ByHistory).items():
+    if not _name.startswith("__"):
+        setattr(Runner, _name, _member)

@@ -1,6 +1,8 @@
 """A stage's copy of the controller's token histories. Each sequence has a row, changed in place."""
 
 import hashlib
+import math
+import mmap
 
 import numpy as np
 
@@ -93,8 +95,20 @@ class Table:
 
     def _grow(self, rows: int, positions: int) -> None:
         self._vacant += reversed(range(len(self.rows), rows))
-        self.rows, self.text = grown(self.rows, rows), grown(self.text, rows, positions)
+        self.rows, self.text = grown(self.rows, rows), self.widened(self.text, rows, positions)
         self.blocks = grown(self.blocks, rows, -(-positions // self.block_size))
+
+    def widened(self, array: Array, rows: int, positions: int) -> Array:
+        """`grown`, for an array by row and position. Only what a history reaches takes memory, so one long
+        history does not cost as much as a table full of them."""
+        shape = (rows, positions, *array.shape[2:])
+        pages = mmap.mmap(-1, math.prod(shape) * array.itemsize, mmap.MAP_PRIVATE)
+        larger = np.frombuffer(pages, array.dtype).reshape(shape)
+        for row in self.samplings:
+            if row < len(array):
+                length = min(self.rows[row]["length"], array.shape[1])
+                larger[row, :length] = array[row, :length]
+        return larger
 
     def add(self, sampling: Sampling) -> int:
         if not self._vacant:

@@ -47,7 +47,7 @@ class Drafter(Stage[DraftCall]):
         logit, for a model whose head is cut. With `recall`, it also copies from earlier answers.
         """
         super().__init__(runner, rng)
-        self.width, self.copy = width if runner else _ANY_TOKEN, copy
+        self.width, self.copy, self._known = width, copy, width if runner else _ANY_TOKEN
         self.vocabulary = np.arange(width) if vocabulary is None else vocabulary
         self._model = DraftModel(runner, self.vocabulary) if runner else None
         calibrator = Calibrator(
@@ -62,10 +62,10 @@ class Drafter(Stage[DraftCall]):
         """It grows with the table."""
         _, text, index, recall, (records, untested, waiting) = self._memory
         if text is not self.table.text:
-            rows, positions = self.table.text.shape
+            rows = len(self.table.rows)
             calibrator = Calibrator(records, grown(untested, rows), grown(waiting, rows))
             self._memory = Memory(
-                self.table.rows, self.table.text, index.grown(rows, positions), recall, calibrator
+                self.table.rows, self.table.text, index.grown(self.table), recall, calibrator
             )
         return self._memory
 
@@ -74,7 +74,7 @@ class Drafter(Stage[DraftCall]):
 
     def release(self, sequences: list[int]) -> None:
         for sequence in sequences:
-            if (row := self.histories.get(sequence)) is not None:
+            if (row := self.rows.get(sequence)) is not None:
                 state, prompt_length = self.table.rows[row], self.table.samplings[row].prompt_length
                 remember(
                     self.memory.recall,
@@ -93,7 +93,7 @@ class Drafter(Stage[DraftCall]):
 
     def _answer(self, call: DraftCall) -> list[Outcome]:
         feeds, drafts = self._begin(call)
-        guide = Guide(self.table, self.shaper.constraints, drafts.each, self.width)
+        guide = Guide(self.table, self.shaper.constraints, drafts.each, self._known)
         pass_price = call.floors.model / CONFIDENCE_SCALE
         while self._add_free_tokens(drafts, guide) >= pass_price:
             assert self._model
@@ -114,13 +114,13 @@ class Drafter(Stage[DraftCall]):
     def _begin(self, call: DraftCall) -> tuple[Array, Drafts]:
         entries, tokens, longest = [], [], 0
         for feed in call.feeds:
-            row, size = self.histories[feed.sequence], len(feed.tokens)
+            row, size = self.rows[feed.sequence], len(feed.tokens)
             entries.append((row, feed.base, size, feed.unsettled, 0, feed.quota, feed.length))
             longest = max(longest, feed.base + size + feed.length)
             tokens += feed.tokens
-        if max(tokens, default=0) >= self.width:
+        if max(tokens, default=0) >= self._known:
             # The verifier has ids that this model can't embed. Any stand-in only costs acceptance.
-            tokens = [token if token < self.width else 0 for token in tokens]
+            tokens = [token if token < self._known else 0 for token in tokens]
         feeds = np.array(entries, FEED)
         unchanged = self.table.rewrite(feeds, tokens, longest + call.longest_copy)
         if self._model:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from inference.cache.table import grown
+from inference.cache.table import Table, grown
 from inference.kernels.compiling import Array, inner_kernel
 
 LONGEST_MATCH = 32
@@ -29,8 +29,8 @@ class Index(NamedTuple):
         sizes = len(_KEY_SIZES)
         return cls(np.zeros((0, sizes, 2**_SLOT_BITS), np.int32), np.zeros((0, 0, sizes), np.int32))
 
-    def grown(self, rows: int, positions: int) -> "Index":
-        return Index(grown(self.latest, rows), grown(self.earlier, rows, positions))
+    def grown(self, table: Table) -> "Index":
+        return Index(grown(self.latest, len(table.rows)), table.widened(self.earlier, *table.text.shape))
 
 
 @inner_kernel

@@ -54,7 +54,7 @@ class Verifier(Stage[VerifyCall]):
 
         outcomes, end, reached = [], 0, self.table.rows["computed"].tolist()
         for at, (feed, start, count) in enumerate(zip(call.feeds, starts, counts, strict=True)):
-            row, end = self.histories[feed.sequence], end + count
+            row, end = self.rows[feed.sequence], end + count
             computed = feed.base + len(feed.tokens) if count else reached[row]
             own = tokens[end - count : end]
             outcomes.append(
@@ -73,11 +73,7 @@ class Verifier(Stage[VerifyCall]):
         """Writes the feeds into the table, each with its draft and its forks after it."""
         entries, tokens, fork_depths, longest = [], [], [], 0
         for feed in sent:
-            row, size, extra = (
-                self.histories[feed.sequence],
-                len(feed.tokens),
-                len(feed.draft) + len(feed.forks),
-            )
+            row, size, extra = (self.rows[feed.sequence], len(feed.tokens), len(feed.draft) + len(feed.forks))
             if feed.sampling and feed.sampling.grammar and not self.grammars:
                 raise ValueError("This verifier has no tokenizer, so it can't follow a grammar.")
             entries.append((row, feed.base, size, 0, extra, feed.quota, len(feed.draft)))

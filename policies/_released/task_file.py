@@ -1,1 +1,1 @@
-from policies.tasks.file import read_tasks
+from policies.tasks.file import logger, read_tasks

@@ -3,7 +3,7 @@ simulator drive the very same code."""
 
 import math
 from collections import deque
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 from policies import PolicyName
 from policies.adaptive import Adaptive
@@ -11,24 +11,14 @@ from policies.costs import PassCost
 from policies.costs.cores import CoreCosts
 from policies.paper.models import Shape
 from policies.paper.stepwise import Stepwise
-from policies.policy import Autoregressive, DraftOrder, ForkedPick, Job, forks_of
+from policies.policy import Autoregressive, DraftOrder, ForkedPick, forks_of
 from policies.scheduler.calls import adopt_call, draft_call, verify_call
 from policies.scheduler.leases import Leases
 from policies.scheduler.replies import take_draft, take_verdict
 from policies.scheduler.timing import Timekeeper
+from policies.scheduler.work import Outgoing, Work
 from policies.state import DRAFT_DEADLINE_S, Options, Sequence, StageName, StageState, State
-from protocol import (
-    Capacity,
-    DraftCall,
-    Lease,
-    Outcome,
-    Output,
-    Release,
-    Reply,
-    Request,
-    VerifyCall,
-    VerifyFeed,
-)
+from protocol import Capacity, DraftCall, Outcome, Output, Reply, Request, VerifyCall, VerifyFeed
 
 __all__ = ["AT_ONCE", "MAX_CRASHES", "Scheduler", "Work"]
 
@@ -37,17 +27,6 @@ _FAILED_PAUSE_S = 10 * _DRAFT_PAUSE_S  # or after it raised on it, which is like
 BENCH_S = _DRAFT_PAUSE_S  # its name in 0.1
 MAX_CRASHES = 3
 AT_ONCE = 0.0  # as a time to wake at
-
-
-@dataclass
-class Work:
-    """Messages for the stages, to be sent in order; output for clients; and planning to run."""
-
-    messages: list[tuple[StageName, DraftCall | VerifyCall | Lease | Release]] = field(default_factory=list)
-    outputs: list[Output] = field(default_factory=list)
-    job: Job | None = None
-    preempted: int = 0
-    wake_at: float = math.inf  # step again by then, even if nothing happens
 
 
 class Scheduler:
@@ -62,8 +41,7 @@ class Scheduler:
         )(state)
         self.stages: dict[StageName, StageState] = {"draft": state.draft, "verify": state.verify}
         self.waiting: deque[Sequence] = deque()
-        self._work = Work()
-        self._released: dict[StageName, list[int]] = {"draft": [], "verify": []}
+        self._out = Outgoing(self.stages)
         self._timekeeper = Timekeeper(state)
         self._window_ends = 0.0
         self._stalled_since: float | None = None
@@ -179,7 +157,7 @@ class Scheduler:
         if output.cached:
             sequence.progress.cached = True
         if output.tokens or output.scores or output.cached:
-            self._work.outputs.append(output)
+            self._out.work.outputs.append(output)
         if output.finish:
             self._remove(sequence)
 
@@ -188,18 +166,16 @@ class Scheduler:
         state, verify = self.state, self.state.verify
         self._admit(now)
         if state.running:
-            self._work.job, idle = self.policy.job(), not verify.call
+            self._out.work.job, idle = self.policy.job(), not verify.call
             self._feed_verifier(now)
             just_called = idle and verify.call is not None
             if just_called:
-                self._work.wake_at = AT_ONCE  # the verifier need not wait for the drafter's orders
+                self._out.work.wake_at = AT_ONCE  # the verifier need not wait for the drafter's orders
             else:
                 self._order_drafts(now)
             if verify.runs_on and verify.call:
                 self._renew_lease(now, just_called)
-        self._flush_releases()
-        work, self._work = self._work, Work()
-        return work
+        return self._out.take()
 
     def _renew_lease(self, now: float, just_called: bool) -> None:
         """A plain lease goes with its call, or a quick pass would be over before it came."""
@@ -208,7 +184,7 @@ class Scheduler:
         else:
             lease = None if just_called else self._leases.grant(self.policy.to_lease(now))
         if lease:
-            self._send("verify", lease)
+            self._out.send("verify", lease)
 
     def _order_drafts(self, now: float) -> None:
         state, draft = self.state, self.state.draft
@@ -218,10 +194,7 @@ class Scheduler:
         if not draft.call:
             self._feed_verifier(now)
         elif not state.verify.call:
-            self._wake(now, draft.sent_at + DRAFT_DEADLINE_S, self.policy.patience())
-
-    def _wake(self, now: float, *times: float) -> None:
-        self._work.wake_at = min([self._work.wake_at, *(time for time in times if time > now)])
+            self._out.wake(now, draft.sent_at + DRAFT_DEADLINE_S, self.policy.patience())
 
     def _admit(self, now: float) -> None:
         state, verify = self.state, self.state.verify
@@ -229,13 +202,13 @@ class Scheduler:
             self._stalled_since = None
         else:
             self._stalled_since = now if self._stalled_since is None else self._stalled_since
-            self._wake(now, deadline := self._stalled_since + state.options.recovery_s)
+            self._out.wake(now, deadline := self._stalled_since + state.options.recovery_s)
             while self.waiting and now >= deadline:
                 reason = f"The verifier was unavailable for {state.options.recovery_s:g} s."
                 self._fail(self.waiting.popleft(), reason)
             return
         if self.waiting and state.running and now < self._window_ends:
-            self._wake(now, self._window_ends)
+            self._out.wake(now, self._window_ends)
             return
         # First come, first served, leaving each running sequence a block to grow into.
         while self.waiting and len(state.running) < state.options.max_sequences:
@@ -257,7 +230,7 @@ class Scheduler:
             # Making room for one may have preempted another.
             if picks := [pick for pick in fitted if pick[0].at_verify.blocks]:
                 self._leases.lapse()
-                self._send("verify", verify_call(verify, picks, now))
+                self._out.send("verify", verify_call(verify, picks, now))
 
     def _fit(self, pick: tuple[Sequence, int]) -> tuple[Sequence, int]:
         """Reserves KV for a pick. Its draft goes first if room is short, and then the youngest sequences."""
@@ -270,7 +243,7 @@ class Scheduler:
             if length or forks:
                 length, forks = 0, []
             else:
-                self._work.preempted += 1
+                self._out.work.preempted += 1
                 self._requeue(next(reversed(self.state.running.values())))
         return ForkedPick(sequence, length, forks) if forks else (sequence, length)
 
@@ -284,32 +257,16 @@ class Scheduler:
             else:
                 self._pause_drafts(sequence, now + _DRAFT_PAUSE_S)
         if picks:
-            self._send("draft", draft_call(draft, replace(order, picks=picks), now))
+            self._out.send("draft", draft_call(draft, replace(order, picks=picks), now))
         return bool(picks)
 
-    def _send(self, name: StageName, call: DraftCall | VerifyCall | Lease) -> None:
-        self._flush_releases()
-        self._work.messages.append((name, call))
-
-    def _flush_releases(self) -> None:
-        for name, ids in self._released.items():
-            if ids and self.stages[name].up:
-                self._work.messages.append((name, Release(ids)))
-            self._released[name] = []
-
-    def _release(self, name: StageName, sequence: Sequence) -> None:
-        mirror = sequence.at_draft if name == "draft" else sequence.at_verify
-        if mirror.blocks:
-            self._released[name].append(sequence.request.sequence)
-        self.stages[name].forget(mirror)
-
     def _pause_drafts(self, sequence: Sequence, until: float) -> None:
-        self._release("draft", sequence)
+        self._out.release("draft", sequence)
         sequence.progress.drafts_resume_at = until
 
     def _remove(self, sequence: Sequence) -> None:
         for name in self.stages:
-            self._release(name, sequence)
+            self._out.release(name, sequence)
         self.state.running.pop(sequence.request.sequence, None)
         self.state.changes += 1
 
@@ -321,4 +278,4 @@ class Scheduler:
 
     def _fail(self, sequence: Sequence, reason: str) -> None:
         self._remove(sequence)
-        self._work.outputs.append(Output(sequence.request.sequence, [], finish="error", error=reason))
+        self._out.work.outputs.append(Output(sequence.request.sequence, [], finish="error", error=reason))

@@ -208,3 +208,12 @@ def test_penalties_count_each_token_once_and_prepare_a_bias_once(monkeypatch):
         rig.submit([request] * 100, 200, repetition_penalty=1.1, logit_bias={request: 1.0})
     rig.run()
     assert len(prepared) == 2 * 9 and 9 * 290 < sum(counted) / 2 <= 9 * 300
+
+
+def test_the_table_keeps_every_history_as_it_grows_both_ways():
+    drafter, texts = Drafter(None), [list(range(at, 100 * at + 1)) for at in range(30)]
+    for sequence, text in enumerate(texts):
+        drafter.handle(DraftCall([DraftFeed(sequence, 0, text, 1, 0, sampling=Sampling())]))
+    assert [history.tokens for history in drafter.histories.values()] == texts
+    reply = drafter.handle(DraftCall([DraftFeed(at, len(texts[at]), [at], 1, 1) for at in range(1, 30)]))
+    assert [outcome.tokens for outcome in reply.outcomes] == [[at + 1] for at in range(1, 30)]

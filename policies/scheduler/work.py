@@ -1,0 +1,52 @@
+"""What one step of the scheduler gives its driver to do."""
+
+import math
+from dataclasses import dataclass, field
+
+from policies.policy import Job
+from policies.state import Sequence, StageName, StageState
+from protocol import DraftCall, Lease, Output, Release, VerifyCall
+
+
+@dataclass
+class Work:
+    """Messages for the stages, to be sent in order; output for clients; and planning to run."""
+
+    messages: list[tuple[StageName, DraftCall | VerifyCall | Lease | Release]] = field(default_factory=list)
+    outputs: list[Output] = field(default_factory=list)
+    job: Job | None = None
+    preempted: int = 0
+    wake_at: float = math.inf  # step again by then, even if nothing happens
+
+
+class Outgoing:
+    """Gathers the next Work. A stage hears of the sequences that it may let go before any later message."""
+
+    def __init__(self, stages: dict[StageName, StageState]) -> None:
+        self._stages, self.work = stages, Work()
+        self._released: dict[StageName, list[int]] = {}
+
+    def release(self, name: StageName, sequence: Sequence) -> None:
+        mirror = sequence.at_draft if name == "draft" else sequence.at_verify
+        if mirror.blocks:
+            self._released.setdefault(name, []).append(sequence.request.sequence)
+        self._stages[name].forget(mirror)
+
+    def _flush_releases(self) -> None:
+        for name, ids in self._released.items():
+            if self._stages[name].up:
+                self.work.messages.append((name, Release(ids)))
+        self._released.clear()
+
+    def send(self, name: StageName, message: DraftCall | VerifyCall | Lease) -> None:
+        self._flush_releases()
+        self.work.messages.append((name, message))
+
+    def wake(self, now: float, *times: float) -> None:
+        """At the first of these that is yet to come."""
+        self.work.wake_at = min([self.work.wake_at, *(time for time in times if time > now)])
+
+    def take(self) -> Work:
+        self._flush_releases()
+        work, self.work = self.work, Work()
+        return work
