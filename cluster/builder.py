@@ -16,7 +16,7 @@ from deployments.api.limits import Limits
 from deployments.api.prompts import Served
 from deployments.api.schemas.completions import Generate
 from deployments.shells import ControllerShell, GatewayShell, StageShell
-from inference.engines.vllm.engine import check_version
+from inference.engines.vllm.checks import check_version
 from inference.models import ModelError
 from inference.models.defaults import sampling_defaults
 from inference.models.gguf.file import stem

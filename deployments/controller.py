@@ -15,9 +15,9 @@ from typing import Any
 
 from msgspec import structs
 
+from deployments.facts import StageFacts
 from deployments.link import PULSE_S, Link, Locate, follow, listen, settle
 from deployments.outbox import Outbox
-from deployments.stage import StageFacts
 from deployments.telemetry import Telemetry
 from deployments.tls import tls_context
 from policies import PolicyName

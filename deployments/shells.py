@@ -18,13 +18,9 @@ from deployments.controller import Controller, StageHandle
 from deployments.gateway import Gateway
 from deployments.lanes import Lane, Lanes
 from deployments.link import Address
-from deployments.stage import StageServer
-from inference.drafter import Drafter
 from inference.models.sources.locate import LOOKUP, locate
 from inference.models.tokenizer import load_tokenizer
 from inference.pair import Pair, StageSpec
-from inference.sampler.stage_grammars import with_grammars
-from inference.stage import Stage
 from monitoring.metrics import GatewayMetrics
 from policies import PolicyName
 from policies.paper.models import Shape
@@ -48,8 +44,10 @@ def _same_model(ours: str, theirs: str) -> None:
         raise LookupError(f"This replica serves {ours}, not {theirs}.")
 
 
-def _loader(name: StageName, spec: StageSpec) -> Callable[[], Stage[Any]]:
+def _loader(name: StageName, spec: StageSpec) -> Callable[[], Any]:
     if spec.model == LOOKUP:  # which is spared torch: some seconds, and 300 MB
+        from inference.drafter import Drafter
+
         return partial(Drafter, None, recall=spec.recall)
     from inference.loading import load_drafter, load_verifier
 
@@ -58,6 +56,10 @@ def _loader(name: StageName, spec: StageSpec) -> Callable[[], Stage[Any]]:
 
 class StageShell:
     def __init__(self, name: StageName, spec: StageSpec) -> None:
+        # Here, so that the gateway and the controller are spared numba and its 85 MB.
+        from deployments.stage import StageServer
+        from inference.sampler.stage_grammars import with_grammars
+
         self.name, self.model, node = name, spec.model, ray.get_runtime_context().get_node_id()
         load = partial(with_grammars, spec, _loader(name, spec))
         self.server = StageServer(load, ray.util.get_node_ip_address(), node, spec.width)

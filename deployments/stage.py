@@ -11,12 +11,13 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, cast
 
 import psutil
 from msgspec import structs
 
+from deployments.facts import StageFacts as StageFacts
 from deployments.link import HEADER_BYTES, PULSE_S, SECRET_BYTES, SILENCE_S, decode, frame, listen, settle
 from deployments.tls import Channel, tls_context
 from inference.engines.device import DeviceEngine
@@ -24,23 +25,12 @@ from inference.engines.gpu import gpu_reading
 from inference.engines.interface import EngineLost
 from inference.stage import Stage
 from policies.costs.profile import UNLIMITED
-from protocol import Capacity, DraftCall, Lease, Pass, Pulse, Release, Reply, VerifyCall
+from protocol import DraftCall, Lease, Pulse, Release, Reply, VerifyCall
 from protocol.lease import NO_LEASE, next_call
 
 logger = logging.getLogger(__name__)
 _MOST_HELD = 16  # replies: a lease must be renewed before it runs out
 STUCK_S = 60.0  # passes are sized to take about a second
-
-
-@dataclass(frozen=True)
-class StageFacts:
-    node: str
-    pid: int
-    engine: str
-    capacity: Capacity
-    calibration: list[tuple[Pass, float]]
-    memory_bytes: int = 0  # resident once loaded, before any KV is in use
-    core_ratio: float = 1.0  # its threads while the other stage is idle, over its own
 
 
 class StageServer:

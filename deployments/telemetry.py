@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from prometheus_client import Metric
 
-from deployments.stage import StageFacts
+from deployments.facts import StageFacts
 from monitoring.metrics import LaneMetrics
 from policies.costs.profile import Profile, StageProfile
 from policies.scheduler import Scheduler, Work

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from inference.engines.vllm.engine import check_model
+from inference.engines.vllm.checks import check_model
 from inference.models import ModelError
 from inference.models.architecture import architecture_of, read_config
 from inference.models.distilled import DraftConfig, check_made_for, read_draft_config

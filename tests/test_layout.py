@@ -2,6 +2,8 @@
 
 import ast
 import graphlib
+import subprocess
+import sys
 
 import pytest
 
@@ -38,3 +40,8 @@ def test_there_is_no_import_circle():
     graphlib.TopologicalSorter(graph).prepare()
     with pytest.raises(graphlib.CycleError):
         graphlib.TopologicalSorter(graph | {"protocol": {"deployments.link"}}).prepare()
+
+
+def test_the_gateway_and_the_controller_load_no_compiler():
+    check = "import sys, cluster.builder; assert 'numba' not in sys.modules"
+    subprocess.run([sys.executable, "-c", check], cwd=ROOT, check=True)

@@ -1,0 +1,16 @@
+"""What a stage tells the controller that links to it."""
+
+from dataclasses import dataclass
+
+from protocol import Capacity, Pass
+
+
+@dataclass(frozen=True)
+class StageFacts:
+    node: str
+    pid: int
+    engine: str
+    capacity: Capacity
+    calibration: list[tuple[Pass, float]]
+    memory_bytes: int = 0  # resident once loaded, before any KV is in use
+    core_ratio: float = 1.0  # its threads while the other stage is idle, over its own
