@@ -8,7 +8,7 @@ import sentencepiece
 from deployments.api.limits import Limits
 from deployments.api.prompts import Prompts, Served
 from deployments.api.schemas.completions import ChatCompletion, Completion
-from inference.engines.vllm.engine import check_version
+from inference.engines.vllm.checks import check_version
 from inference.loading import load_drafter, load_verifier
 from inference.models import ModelError
 from inference.models.tokenizer import load_tokenizer
@@ -133,6 +133,6 @@ def test_a_folder_with_tekken_json_beside_mistral_common(converted_too, tmp_path
 
 
 def test_another_version_of_vllm_is_refused(monkeypatch):
-    monkeypatch.setattr("inference.engines.vllm.engine.VERSION", "0.0.1")
+    monkeypatch.setattr("inference.engines.vllm.checks.VERSION", "0.0.1")
     with pytest.raises(ModelError, match="make install-vllm"):
         check_version()
