@@ -10,9 +10,7 @@ from itertools import chain, count
 from msgspec import structs
 
 from deployments.link import Link
-from protocol import Output, Outputs
-
-_INTERVAL_S = 0.02  # a stream is written no more often than every 40 ms
+from protocol import HOLD_S, Output, Outputs
 
 
 class Outbox:
@@ -46,7 +44,7 @@ class Outbox:
 
     @property
     def due_at(self) -> float:
-        return self._sent_at + _INTERVAL_S if self._unsent else math.inf
+        return self._sent_at + HOLD_S if self._unsent else math.inf
 
     def send(self, context: int, now: float) -> None:
         deliveries: dict[Link, list[Output]] = defaultdict(list)

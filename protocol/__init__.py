@@ -11,6 +11,7 @@ from msgspec import Struct
 
 MAX_SEQUENCES, MAX_ROWS = 1024, 8192  # no pass is larger; engines may size their buffers by these
 LONGEST_DRAFT = 32  # tokens in one call, under any setting
+HOLD_S = 0.02  # tokens may wait this long at a hop, to be sent together. A stream is written every 40 ms
 CONFIDENCE_SCALE = 255  # on the wire a probability is one byte, in 255ths
 
 

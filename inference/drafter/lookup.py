@@ -10,12 +10,12 @@ import numpy as np
 
 from inference.cache.table import Table, grown
 from inference.kernels.compiling import Array, inner_kernel
+from inference.sampler.race import GOLDEN
 
 LONGEST_MATCH = 32
 _KEY_SIZES = (1, 2, 4, 12)
 _SLOT_BITS, _MOST_VISITS = 14, 48
 _EXACT = 8  # longer matches count as 8, 16 or 32 tokens
-_MULTIPLIER = 0x9E3779B97F4A7C15
 
 
 class Index(NamedTuple):
@@ -38,7 +38,7 @@ def hash_of(tokens: Array, salt: int) -> int:
     """32 bits."""
     state = np.uint64(salt)
     for token in tokens:
-        state = (state + np.uint64(token + 1)) * np.uint64(_MULTIPLIER)
+        state = (state + np.uint64(token + 1)) * np.uint64(GOLDEN)
         state ^= state >> np.uint64(29)
     return np.int64(state >> np.uint64(32))  # type: ignore[return-value]
 

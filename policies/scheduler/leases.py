@@ -8,12 +8,11 @@ from typing import cast
 
 from policies.policy import LeaseOrder, forks_of
 from policies.state import Sequence, State
-from protocol import Fork, Lease, Offer
+from protocol import HOLD_S, Fork, Lease, Offer
 from protocol.lease import NO_LEASE
 
 _AHEAD = 64  # tokens that a sequence may run on for, beyond its draft
 _PLAIN_PASSES = _AHEAD // 2  # after which a lease of plain steps is renewed
-_HOLD_S = 0.02  # a stream is written no more often than every 40 ms
 
 
 class Leases:
@@ -46,9 +45,8 @@ class Leases:
             return Offer(request.sequence, position, limit, request.end_tokens)
         forks = [Fork(start + fork.depth, fork.token) for fork in forks]
         drafted = draft.tokens[:end], draft.distributions[:end], forks
-        return Offer(
-            request.sequence, position, limit, request.end_tokens, *drafted, awaited * (position + start)
-        )
+        awaited_at = position + start if awaited else 0
+        return Offer(request.sequence, position, limit, request.end_tokens, *drafted, awaited_at)
 
     def grant(self, order: LeaseOrder | None, hold_s: float = 0.0) -> Lease | None:
         offers = [self._offer(pick, pick[0] in order.awaited) for pick in order.picks] if order else []
@@ -65,4 +63,4 @@ class Leases:
         state = self._state
         if self._held.hold_s and self._changes == state.changes and self._passes < _PLAIN_PASSES:
             return None
-        return self.grant(LeaseOrder([(sequence, 0) for sequence in state.running.values()]), _HOLD_S)
+        return self.grant(LeaseOrder([(sequence, 0) for sequence in state.running.values()]), HOLD_S)
