@@ -10,7 +10,8 @@ from ray import serve
 from ray.serve import Application
 
 from cluster import console
-from cluster.placement import CONTROLLER_SHARE, await_nodes, place_pair
+from cluster.invites import terms_for
+from cluster.placement import CONTROLLER_SHARE, await_fleet, check_paths, place_pair
 from cluster.settings import Settings, SettingsError, StageSettings, load_settings
 from deployments.api.limits import Limits
 from deployments.api.prompts import Served
@@ -26,7 +27,15 @@ from policies.state import Options
 from protocol import LONGEST_DRAFT
 
 logger = logging.getLogger(__name__)
-HEAD = "node:__internal_head__"
+HEAD, _NODE_ID = "node:__internal_head__", "ray.io/node-id"
+# Serve counts a deployment that is scaled to nothing as healthy. The controller's search for it scales it up.
+_ONCE_IT_CAN_BE_PLACED = {
+    "min_replicas": 0,
+    "initial_replicas": 0,
+    "max_replicas": 1,
+    "upscale_delay_s": 0,
+    "downscale_delay_s": 10**9,
+}
 
 
 def _spec(stage: StageSettings, limits: Limits) -> StageSpec:
@@ -85,6 +94,7 @@ def scheduler_options(settings: Settings) -> Options:
         settings.recovery_s,
         longest_copy=LONGEST_DRAFT if unlimited else 0,
         private_seeds=speculation.private_seeds,
+        branches=speculation.branches,
     )
 
 
@@ -104,19 +114,27 @@ def application_for(settings: Settings, pair: Pair, log_level: str = "INFO") -> 
             **options,
         )
 
-    await_nodes(settings.lanes, settings.placement_s)
+    await_fleet(settings)
+    check_paths(pair)
     pair, actors = place_pair(settings, pair)
     draft, verify, options, limits = pair.draft, pair.verify, scheduler_options(settings), settings.limits
+    scaling = {} if settings.await_drafters else {"autoscaling_config": _ONCE_IT_CAN_BE_PLACED}
     controllers = []
     for lane in range(settings.lanes):
         suffix = f"-{lane}" if lane else ""
-        stages = (
-            deploy(StageShell, f"draft{suffix}", actors["draft"]).bind("draft", draft),
-            deploy(StageShell, f"verify{suffix}", actors["verify"]).bind("verify", verify),
+        names = [f"draft{suffix}", *(f"draft{suffix}_{number}" for number in range(2, settings.drafters + 1))]
+        own, *others = (
+            deploy(StageShell, name, actors["draft"], **scaling).bind("draft", draft) for name in names
         )
-        actor = {"num_cpus": 0, "resources": {"MBS": CONTROLLER_SHARE}}
+        verifier = deploy(StageShell, f"verify{suffix}", actors["verify"]).bind("verify", verify)
+        actor: dict[str, Any] = {"num_cpus": 0, "resources": {"MBS": CONTROLLER_SHARE}}
+        guests = terms_for(settings, pair) if settings.guests.invite and not lane else None
+        if guests:  # on this node, which has the invite's keys and the draft's files
+            actor = {"num_cpus": 0, "label_selector": {_NODE_ID: ray.get_runtime_context().get_node_id()}}
         controller = deploy(ControllerShell, f"controller{suffix}", actor, max_ongoing_requests=64)
-        controllers.append(controller.bind(lane, settings.policy, options, pair, *stages))
+        controllers.append(
+            controller.bind(lane, settings.policy, options, pair, own, verifier, others, guests)
+        )
 
     served = _served(settings, pair)
     key = settings.api_key.get_secret_value() if settings.api_key else None

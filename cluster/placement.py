@@ -1,11 +1,15 @@
 """Which nodes the stages go to, and what they may use there."""
 
 import math
+import os
 import time
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import ray
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from cluster.settings import Settings, SettingsError, StageSettings
 from inference.engines.gpu_memory import weight_bytes
@@ -18,6 +22,7 @@ from inference.pair import Pair, StageSpec
 TAGS = {"draft": "SBS", "verify": "MBS"}
 # Over half, so that a node tagged 1 takes one stage; under one, so that a controller fits too.
 STAGE_SHARE, CONTROLLER_SHARE = 0.6, 0.01
+_PATH_CHECK_S = 30
 
 
 def tagged(tag: str) -> list[dict[str, float]]:
@@ -26,20 +31,59 @@ def tagged(tag: str) -> list[dict[str, float]]:
 
 
 def await_nodes(lanes: int, seconds: float) -> None:
+    _await(dict.fromkeys(TAGS.values(), lanes), seconds)
+
+
+def await_fleet(settings: Settings) -> None:
+    needs_a_node = settings.await_drafters and settings.draft.model != LOOKUP
+    _await(
+        {"SBS": settings.lanes * settings.drafters * needs_a_node, "MBS": settings.lanes},
+        settings.placement_s,
+    )
+
+
+def _await(needed: dict[str, int], seconds: float) -> None:
     deadline = time.monotonic() + seconds
     while True:
         found = {tag: sum(int(node[tag]) for node in tagged(tag)) for tag in TAGS.values()}
-        if not (short := [tag for tag in found if found[tag] < lanes]):
+        if not (short := [tag for tag in found if found[tag] < needed[tag]]):
             return
         if time.monotonic() >= deadline:
             raise SettingsError(
                 " ".join(
-                    f"The Ray cluster has {found[tag]} of the resource {tag}, and needs {lanes}. Add a node "
+                    f"The Ray cluster has {found[tag]} of the resource {tag}, and needs {needed[tag]}. Add a node "
                     f"with: ray start --address=HEAD:6379 --resources='{{\"{tag}\": 1}}'"
                     for tag in short
                 )
+                + " With await_drafters=false, Tandem does not wait for it." * (short == ["SBS"])
             )
         time.sleep(0.5)
+
+
+def check_paths(pair: Pair) -> None:
+    """A model that is given by its path must be there on each node that may load it."""
+    borrows = pair.draft.model != LOOKUP and read_draft_config(locate(pair.draft.model, weights=False))
+    read = {"SBS": [pair.draft.model, *[pair.verify.model] * bool(borrows)], "MBS": [pair.verify.model]}
+    here, exists, asked = ray.get_runtime_context().get_node_id(), ray.remote(num_cpus=0)(_exists()), []
+    for node in ray.nodes():
+        paths = {path for tag in read if node["Resources"].get(tag, 0) >= 1 for path in read[tag]}
+        if node["Alive"] and node["NodeID"] != here:
+            there = exists.options(
+                scheduling_strategy=NodeAffinitySchedulingStrategy(node["NodeID"], soft=False)
+            )
+            asked += [(node, path, there.remote(path)) for path in sorted(paths) if os.path.isabs(path)]
+    for node, path, answer in asked:
+        with suppress(ray.exceptions.RayError):  # a node that has just died takes no stage either
+            if not ray.get(answer, timeout=_PATH_CHECK_S):
+                raise SettingsError(
+                    f"The node {node['NodeManagerHostname']} ({node['NodeManagerAddress']}) has no {path}. "
+                    "Copy it there, give the model by its hub name, or use --invite, which sends it."
+                )
+
+
+def _exists() -> Callable[[str], bool]:
+    """It travels by value, so the worker that runs it need import nothing of ours."""
+    return lambda path: os.path.exists(path)
 
 
 def _stages_on(node: dict[str, float]) -> int:
@@ -78,6 +122,16 @@ def _gpus(name: str, settings: StageSettings, spec: StageSpec, tensor_parallel: 
     return gpus
 
 
+def _without_a_node(settings: StageSettings, spec: StageSpec) -> tuple[StageSpec, dict[str, Any]]:
+    """For a drafter. `lookup` fits beside a verifier. A model will have the whole of a node that is yet to
+    join."""
+    if spec.model == LOOKUP:
+        return replace(spec, device="cpu"), {"num_cpus": 0, "resources": {"MBS": CONTROLLER_SHARE}}
+    on_gpu = settings.device == "cuda"
+    settled = replace(spec, threads=settings.threads or 0, device="cuda" if on_gpu else "cpu", node_share=1)
+    return settled, {"num_cpus": 0, "num_gpus": int(on_gpu), "resources": {"SBS": STAGE_SHARE}}
+
+
 def place(
     name: str, settings: StageSettings, spec: StageSpec, tensor_parallel: int = 1
 ) -> tuple[StageSpec, dict[str, Any]]:
@@ -85,7 +139,9 @@ def place(
 
     `tensor_parallel` is the verifier's.
     """
-    nodes, gpus = tagged(tag := TAGS[name]), _gpus(name, settings, spec, tensor_parallel)
+    if not (nodes := tagged(tag := TAGS[name])):
+        return _without_a_node(settings, spec)
+    gpus = _gpus(name, settings, spec, tensor_parallel)
     cpus = min(node.get("CPU", 0) / _stages_on(node) for node in nodes)  # its part of the poorest node
     threads = threads_alone = settings.threads or max(int(cpus), 1)
     if not settings.threads and all(node.get("SBS", 0) == node.get("MBS", 0) for node in nodes):

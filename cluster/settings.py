@@ -23,7 +23,7 @@ from pydantic import (
 from deployments.api.limits import Limits
 from inference.models.sources.locate import DEMO_DRAFT, LOOKUP
 from policies import PolicyName
-from protocol import LONGEST_DRAFT
+from protocol import LONGEST_DRAFT, MOST_DRAFTERS
 from protocol.files import read_text
 
 logger = logging.getLogger(__name__)
@@ -72,6 +72,14 @@ class Speculation(_Section):
     length: Annotated[int, Field(ge=0, le=LONGEST_DRAFT)] | None = None
     max_length: Annotated[int, Field(ge=1, le=LONGEST_DRAFT)] = 8
     private_seeds: bool = True
+    branches: bool = True
+
+
+class Guests(_Section):
+    invite: bool = False
+    host: str | None = None  # to listen on; by default every interface
+    port: Annotated[int, Field(ge=1, le=65_535)] | None = None  # by default the one after `port`
+    addresses: Annotated[list[str], BeforeValidator(_names)] = []  # for the invite; by default this machine's
 
 
 class Settings(_Section):
@@ -82,6 +90,9 @@ class Settings(_Section):
     speculation: Speculation = Speculation()
     window_ms: Annotated[float, Field(ge=0, le=10_000)] = 5
     lanes: Annotated[int, Field(ge=1, le=32)] = 1
+    drafters: Annotated[int, Field(ge=1, le=MOST_DRAFTERS)] = 1
+    await_drafters: bool = True
+    guests: Guests = Guests()
     api_key: Annotated[SecretStr, Field(min_length=1)] | None = None
     aliases: Annotated[list[str], BeforeValidator(_names)] = []
     cors_origins: Annotated[list[str], BeforeValidator(_names)] = []
@@ -119,7 +130,26 @@ class Settings(_Section):
             raise ValueError("speculation.length is above speculation.max_length")
         if self.policy == "fixed-length" and length is None:
             self.speculation.length = min(7, self.speculation.max_length)
+        self._check_fleet()
         return self
+
+    def _check_fleet(self) -> None:
+        invite = self.guests.invite
+        if self.guests.model_fields_set and "invite" not in self.guests.model_fields_set:
+            raise ValueError("guests.* have no effect without --invite, or guests.invite=true")
+        if not invite and self.drafters == 1:
+            return
+        asked = "--invite" if invite else f"drafters={self.drafters}"
+        if self.draft.model == LOOKUP:
+            raise ValueError(
+                f"{asked} needs a draft model for the other machines to run: give one with --draft"
+            )
+        if self.policy != "adaptive" or self.speculation.length == 0:
+            raise ValueError(f"{asked} needs policy=adaptive with drafts, as no other uses a second drafter")
+        if invite and not self.speculation.private_seeds:
+            raise ValueError(
+                f"{asked} needs speculation.private_seeds, or a guest could bias the sampled text"
+            )
 
 
 def _keys(model: type[BaseModel], prefix: str = "") -> Iterator[str]:
@@ -195,6 +225,7 @@ def load_settings(args: Mapping[str, Any], environment: Mapping[str, str]) -> Se
         if name.startswith(PREFIX) and not _SERVICE_LINK.search(f"{name}={value}")
     }
     default_file = variables.pop("config", None)
+    variables.pop("invite", None)  # which is for `tandem join`
     file = args.pop("config", default_file)
     flat = _from_file(Path(file).expanduser()) if file else {}
     flat |= _flatten(variables, f"the {PREFIX}* variables") | _flatten(args, "the arguments")

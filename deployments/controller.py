@@ -6,7 +6,7 @@ import math
 import os
 import secrets
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby
@@ -16,19 +16,24 @@ from typing import Any
 from msgspec import structs
 
 from deployments.facts import StageFacts
+from deployments.guests.door import Door, Terms
+from deployments.guests.hosting import Hosting
+from deployments.guests.link import GuestLink
 from deployments.link import PULSE_S, Link, Locate, follow, listen, settle
 from deployments.outbox import Outbox
 from deployments.telemetry import Telemetry
 from deployments.tls import tls_context
 from policies import PolicyName
-from policies.costs import PassCost
+from policies.costs import Contention, PassCost
 from policies.paper.models import Shape
 from policies.scheduler import AT_ONCE, Scheduler
-from policies.state import Options, StageName
+from policies.state import OWN, Options
+from policies.state.drafter import Rest
 from protocol import Outputs, Pulse, Release, Reply, Request, Sampling
 
 logger = logging.getLogger(__name__)
 QUICK_DRAFT_S = 0.008
+_ONE_CORE_CONTENTION = 0.9  # the most that the planner reckons with
 _MOST_CHORES = 64  # they are done together, while the code for them is in the CPU's caches
 
 
@@ -43,9 +48,19 @@ class Controller:
     """Runs on one event loop, and never awaits between an event and the calls that follow it."""
 
     def __init__(
-        self, lane: int, policy: PolicyName, options: Options, stages: dict[StageName, StageHandle], host: str
+        self,
+        lane: int,
+        policy: PolicyName,
+        options: Options,
+        stages: Mapping[Any, StageHandle],
+        host: str,
+        guests: Terms | None = None,
     ) -> None:
+        """`stages` has "draft" and "verify". Any other name is a further drafter's."""
         self.scheduler, self._handles = Scheduler(policy, options, leases=True), stages
+        for name in stages:
+            if name not in self.scheduler.stages:
+                self.scheduler.add_drafter(name)
         self._private_seeds = options.private_seeds and policy == "adaptive"
         models = {name: stage.model for name, stage in stages.items()}
         self.telemetry = Telemetry(lane, self.scheduler, models, time.monotonic())
@@ -53,7 +68,7 @@ class Controller:
         self._tls = tls_context(server_side=True)
         self.address = replace(address, about=os.getpid())
         self._loop, self._outbox = asyncio.get_running_loop(), Outbox()
-        self._links: dict[StageName, Link] = {}
+        self._links: dict[str, Link | GuestLink] = {}
         self._timer: asyncio.Handle | None = None
         self._timer_at, self._has_news = math.inf, False
         self._chores: list[Callable[[], None]] = []
@@ -72,6 +87,14 @@ class Controller:
             for name, stage in stages.items()
         ]
         self._tasks.append(asyncio.create_task(self._serve_gateways()))
+        if guests:
+            if not self._private_seeds:  # without them, a sampled draft is judged by the drafter's own word
+                raise ValueError("Guests need policy=adaptive, with private seeds.")
+            events = (
+                partial(self._guarded, event) for event in (self._guest_came, self._from_stage, self._closed)
+            )
+            hosting = Hosting(guests.width, *events, self.telemetry.standing)  # type: ignore[call-arg, arg-type]
+            self._tasks.append(asyncio.create_task(Door(guests, hosting.host).serve()))
 
     async def _serve_gateways(self) -> None:
         gateway = partial(
@@ -136,38 +159,52 @@ class Controller:
             self._from_gateway(link, Release(list(self._outbox.gateways[link])), 0)
             del self._outbox.gateways[link]
 
-    def _core_ratios(self) -> dict[StageName, float] | None:
-        """None unless the stages are on one node, and one of them can use the other's cores."""
-        known = {name: watched.facts for name, watched in self.telemetry.stages.items() if watched.facts}
-        ratios = {name: facts.core_ratio for name, facts in known.items()}
-        together = len(known) == 2 and known["draft"].node == known["verify"].node
-        return ratios if together and max(ratios.values()) > 1 else None
+    def _share_cores(self) -> None:
+        """If the stages are on one node, and one of them can use the other's cores or they have only one."""
+        draft, verify = (self.telemetry.stages[name].facts for name in (OWN, "verify"))
+        if not (draft and verify and draft.node == verify.node):
+            return
+        is_crowded = verify.cores == 1 and "cuda" not in verify.engine
+        if is_crowded:
+            self.scheduler.state.contention = Contention(_ONE_CORE_CONTENTION)
+        if is_crowded or max(draft.core_ratio, verify.core_ratio) > 1:
+            self.scheduler.share_cores({"draft": draft.core_ratio, "verify": verify.core_ratio})
 
-    def _opened(self, name: StageName, link: Link, facts: StageFacts) -> None:
-        self._links[name], self.telemetry.stages[name].facts = link, facts
+    def _opened(self, name: str, link: Link, facts: StageFacts) -> None:
+        self._links[name] = link
+        self.telemetry.linked(name, facts, time.monotonic())
         cost = PassCost.calibrated(facts.calibration)
         self.scheduler.connected(name, facts.capacity, cost, self._handles[name].shape)
-        self.scheduler.share_cores(self._core_ratios())
+        if name in (OWN, "verify"):
+            self._share_cores()
         self._pulse()
         self._step()
 
-    def _closed(self, name: StageName) -> None:
+    def _guest_came(self, name: str, link: GuestLink, facts: StageFacts, cost: PassCost, rest: Rest) -> None:
+        self._do_chores()  # some may be of the last guest of this name
+        self._links[name] = link
+        self.scheduler.add_drafter(name, rest)
+        self.telemetry.linked(name, facts, time.monotonic())
+        self.scheduler.connected(name, facts.capacity, cost, self._handles[OWN].shape)
+        self._step()
+
+    def _closed(self, name: str) -> None:
         if self._draining and name == "verify":
             return self.close()  # the gateway moves the streams to our successor
-        if not self._draining:
+        if not self._draining and name in self._handles:
             logger.warning("Lost the %s stage of lane %d.", name, self.telemetry.lane)
-        self.telemetry.metrics.fallbacks[f"{name}_lost"].inc()
-        self.telemetry.stages[name].pulse = Pulse(0, 0.0)
-        self.scheduler.lost(name)
+        self.telemetry.lost(name)
+        self.scheduler.lost(name, time.monotonic())
         self._pulse()
         self._step()
 
-    def _from_stage(self, name: StageName, link: Link, message: Reply | Pulse, size: int) -> None:
-        stage = self.scheduler.stages[name]
+    def _from_stage(self, name: str, link: Link | GuestLink, message: Reply | Pulse, size: int) -> None:
+        stage, watched, now = self.scheduler.stages[name], self.telemetry.stages[name], time.monotonic()
+        watched.heard_at = now
         if isinstance(message, Pulse):
-            self.telemetry.stages[name].pulse = message
+            watched.pulse = message
         elif call := stage.call:
-            answered_at = max(time.monotonic() - message.held_s, stage.sent_at)
+            answered_at = max(now - message.held_s, stage.sent_at)
             times = (stage.sent_at, stage.due_at, answered_at)
             self.scheduler.replied(call, message, answered_at)
             self._chores.append(partial(self.telemetry.replied, name, call, message, size, times))

@@ -14,3 +14,5 @@ class StageFacts:
     calibration: list[tuple[Pass, float]]
     memory_bytes: int = 0  # resident once loaded, before any KV is in use
     core_ratio: float = 1.0  # its threads while the other stage is idle, over its own
+    host: str = ""
+    cores: int = 0  # that its process may run on

@@ -206,7 +206,7 @@ class Gateway:
             for lane, report in enumerate(await self.lanes.reports("timeline" if timeline else "status"))
         ]
         plans = [report["plan"] for report in reports]
-        content = {
+        content: dict[str, Any] = {
             "model": self.prompts.served.names[0],
             "policy": self.policy,
             "plan": plans[0],
@@ -221,6 +221,8 @@ class Gateway:
             ],
             "stages": {stage: [report["stages"][stage] for report in reports] for stage in STAGES},
         }
+        # After each lane's own, so that a lane's number is still the index of that.
+        content["stages"]["draft"] += [each for report in reports for each in report.get("more_drafters", ())]
         if timeline:
             content["timeline"] = [span for report in reports for span in report.get("timeline", ())]
         return json_response(content)

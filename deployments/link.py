@@ -21,12 +21,13 @@ import msgspec
 
 from deployments.tls import tls_context
 from protocol import DraftCall, Lease, Outputs, Pulse, Release, Reply, Request, VerifyCall
+from protocol.guests import Standing
 
 logger = logging.getLogger(__name__)
 PULSE_S, SILENCE_S = 0.5, 5.0  # a peer that misses its pulses for this long is given up
 SECRET_BYTES, HEADER_BYTES = 32, 4
 decode = msgspec.msgpack.Decoder(
-    DraftCall | VerifyCall | Lease | Release | Reply | Pulse | Request | Outputs
+    DraftCall | VerifyCall | Lease | Release | Reply | Pulse | Request | Outputs | Standing
 ).decode
 
 

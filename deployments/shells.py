@@ -4,6 +4,7 @@ import asyncio
 import gc
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,6 +17,7 @@ from deployments.api.limits import Limits
 from deployments.api.prompts import Prompts, Served
 from deployments.controller import Controller, StageHandle
 from deployments.gateway import Gateway
+from deployments.guests.door import Terms
 from deployments.lanes import Lane, Lanes
 from deployments.link import Address
 from inference.models.sources.locate import LOOKUP, locate
@@ -58,9 +60,11 @@ class StageShell:
     def __init__(self, name: StageName, spec: StageSpec) -> None:
         # Here, so that the gateway and the controller are spared numba and its 85 MB.
         from deployments.stage import StageServer
+        from inference.engines.memory import usable_cores
         from inference.sampler.stage_grammars import with_grammars
 
         self.name, self.model, node = name, spec.model, ray.get_runtime_context().get_node_id()
+        spec = replace(spec, threads=spec.threads or usable_cores())  # 0, if its node had yet to join
         load = partial(with_grammars, spec, _loader(name, spec))
         self.server = StageServer(load, ray.util.get_node_ip_address(), node, spec.width)
         gc.freeze()  # or a full collection would walk all of torch in the middle of a round
@@ -82,18 +86,24 @@ class StageShell:
 
 class ControllerShell:
     async def __init__(  # type: ignore[misc]
-        self, lane: int, policy: PolicyName, options: Options, pair: Pair, draft: Handle, verify: Handle
+        self,
+        lane: int,
+        policy: PolicyName,
+        options: Options,
+        pair: Pair,
+        draft: Handle,
+        verify: Handle,
+        more_drafters: Sequence[Handle] = (),
+        guests: Terms | None = None,
     ) -> None:
         def stage(spec: StageSpec, handle: Handle) -> StageHandle:
             shape = Shape(spec.shape.layers, spec.shape.hidden, spec.shape.ffn) if spec.shape else None
             return StageHandle(spec.model, shape, partial(_call, handle, "address", spec.model))
 
-        stages: dict[StageName, StageHandle] = {
-            "draft": stage(pair.draft, draft),
-            "verify": stage(pair.verify, verify),
-        }
+        stages = {"draft": stage(pair.draft, draft), "verify": stage(pair.verify, verify)}
+        stages |= {f"draft-{number}": stage(pair.draft, each) for number, each in enumerate(more_drafters, 2)}
         self.model = pair.verify.model
-        self.controller = Controller(lane, policy, options, stages, ray.util.get_node_ip_address())
+        self.controller = Controller(lane, policy, options, stages, ray.util.get_node_ip_address(), guests)
         gc.freeze()
 
     async def address(self, model: str) -> Address:

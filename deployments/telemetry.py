@@ -1,20 +1,27 @@
 """A lane's account of itself: metrics, `/status`, the timeline and the cost profile."""
 
+import time
 from collections import deque
 from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
+from msgspec import structs
 from prometheus_client import Metric
 
 from deployments.facts import StageFacts
-from monitoring.metrics import LaneMetrics
+from deployments.link import PULSE_S
+from monitoring.metrics import STAGES, LaneMetrics, drafter_metrics
 from policies.costs.profile import Profile, StageProfile
 from policies.scheduler import Scheduler, Work
-from policies.state import DRAFT_DEADLINE_S, StageName
-from protocol import Pulse, Reply, VerifyCall
+from policies.scheduler.calls import AUDITION
+from policies.scheduler.standing import standing_of
+from policies.state import DRAFT_DEADLINE_S, OWN, StageName
+from protocol import Pulse, Reply, Source, VerifyCall
+from protocol.guests import Standing
 
 TIMELINE_S = 4.0
 _IN_TURNS_CONTENTION = 0.99  # the costs are then those of all cores, so working at once would gain nothing
+_SILENT_S = 4 * PULSE_S  # a stage is shown as down well before its link is given up
 _MOST_SPANS = 1000
 _PREFILL_TOKENS = 8  # a call that computes more of a history is shown as reading a prompt
 _PLAIN_BATCHES = range(1, 9)  # the sizes for which /status gives the time of a pass with no drafts
@@ -29,6 +36,7 @@ class _Span(NamedTuple):
     sequences: list[int]
     tokens: int
     prefill: bool
+    name: str  # its stage's own, which tells drafters apart
 
 
 @dataclass
@@ -37,33 +45,51 @@ class _Watched:
     counted_to: float  # busy and idle time are accounted up to here
     facts: StageFacts | None = None
     pulse: Pulse = Pulse(0, 0.0)  # noqa: RUF009
+    heard_at: float = 0.0
+    is_guest: bool = False
+
+
+def _kind(name: str) -> StageName:
+    return "verify" if name == "verify" else "draft"
 
 
 class Telemetry:
-    def __init__(self, lane: int, scheduler: Scheduler, models: dict[StageName, str], now: float) -> None:
+    def __init__(self, lane: int, scheduler: Scheduler, models: dict[Any, str], now: float) -> None:
         self.lane, self.scheduler, self.metrics = lane, scheduler, LaneMetrics(lane)
         self.stages = {name: _Watched(model, now) for name, model in models.items()}
         self._spans: deque[_Span] = deque(maxlen=_MOST_SPANS)
 
-    def _count_idle(self, name: StageName, until: float) -> None:
+    def linked(self, name: str, facts: StageFacts, now: float) -> None:
+        if name not in self.stages or self.stages[name].is_guest:
+            self.stages[name] = _Watched(self.stages[OWN].model, now, is_guest=True)
+        self.stages[name].facts, self.stages[name].heard_at = facts, now
+
+    def lost(self, name: str) -> None:
+        self.metrics.fallbacks[f"{_kind(name)}_lost"].inc()
+        self.stages[name].pulse = Pulse(0, 0.0)
+
+    def _count_idle(self, name: str, until: float) -> None:
         watched = self.stages[name]
         if until > watched.counted_to:
             self.metrics.idle[name].inc(until - watched.counted_to)
             watched.counted_to = until
 
     def replied(
-        self, name: StageName, call: Any, reply: Reply, size: int, times: tuple[float, float, float]
+        self, name: str, call: Any, reply: Reply, size: int, times: tuple[float, float, float]
     ) -> None:
         """`times` are when the call was sent, was due, and was answered."""
-        metrics, (sent_at, due_at, now) = self.metrics, times
-        self._count_idle(name, now - reply.seconds)
-        self.stages[name].counted_to = now
-        metrics.link_bytes[name].inc(size)
-        metrics.busy[name].inc(reply.seconds)
-        metrics.latency[name].observe(reply.seconds)
-        metrics.link[name].observe(link_s := max(now - sent_at - reply.seconds, 0))
-        metrics.batch[name].observe(len(call.feeds))
-        metrics.prediction[name].observe(abs(now - due_at) / max(now - sent_at, 1e-6))
+        if call.feeds and call.feeds[0].sequence == AUDITION:
+            return
+        metrics, (sent_at, due_at, now), kind = self.metrics, times, _kind(name)
+        if name in STAGES:  # or busy and idle time would not add up to the clock
+            self._count_idle(name, now - reply.seconds)
+            self.stages[name].counted_to = now
+            metrics.busy[name].inc(reply.seconds)
+        metrics.link_bytes[kind].inc(size)
+        metrics.latency[kind].observe(reply.seconds)
+        metrics.link[kind].observe(link_s := max(now - sent_at - reply.seconds, 0))
+        metrics.batch[kind].observe(len(call.feeds))
+        metrics.prediction[kind].observe(abs(now - due_at) / max(now - sent_at, 1e-6))
         if isinstance(call, VerifyCall):
             for feed in call.feeds:
                 metrics.length.observe(len(feed.draft))
@@ -76,13 +102,13 @@ class Telemetry:
         tokens = sum(len(outcome.tokens) for outcome in reply.outcomes)
         prefill = any(outcome.fresh > _PREFILL_TOKENS for outcome in reply.outcomes)
         sequences = [feed.sequence for feed in call.feeds]
-        self._spans.append(_Span(name, end - reply.seconds, end, sequences, tokens, prefill))
+        self._spans.append(_Span(kind, end - reply.seconds, end, sequences, tokens, prefill, name))
 
-    def stepped(self, work: Work, seconds: float, sizes: list[tuple[StageName, int]]) -> None:
+    def stepped(self, work: Work, seconds: float, sizes: list[tuple[str, int]]) -> None:
         metrics = self.metrics
         metrics.planning.observe(seconds)
         for name, size in sizes:
-            metrics.link_bytes[name].inc(size)
+            metrics.link_bytes[_kind(name)].inc(size)
         if work.preempted:
             metrics.fallbacks["preempted"].inc(work.preempted)
         if outputs := work.outputs:
@@ -93,17 +119,64 @@ class Telemetry:
 
     def collect(self, now: float) -> list[Metric]:
         metrics, scheduler = self.metrics, self.scheduler
-        for name, stage in scheduler.stages.items():
+        for name in STAGES:
+            stage = scheduler.stages[name]
             self._count_idle(name, stage.sent_at if stage.call else now)
             pulse = self.stages[name].pulse
             metrics.up[name].set(stage.up)
             metrics.kv[name].set(pulse.kv_used)
             if pulse.gpu:
                 metrics.set_gpu(name, pulse.gpu)
-        metrics.acceptance.set(scheduler.state.acceptance.rate)
+        metrics.acceptance.set(scheduler.state.team[0].acceptance.rate)
         metrics.waiting.set(len(scheduler.waiting))
         metrics.running.set(len(scheduler.state.running))
-        return metrics.collect()
+        drafters = {name: self._stage_status(name, now) for name in self._shown() if name != "verify"}
+        return metrics.collect() + drafter_metrics(self.lane, drafters)
+
+    def _shown(self) -> list[str]:
+        """A guest that has left is not."""
+        return [
+            name for name, own in self.stages.items() if not own.is_guest or self.scheduler.stages[name].up
+        ]
+
+    def standing(self, name: str) -> Standing:
+        now = time.monotonic()
+        standing = standing_of(self.scheduler, self.scheduler.state.drafters[name], now)
+        if self.scheduler.stages[name].up and (silent_s := now - self.stages[name].heard_at) > _SILENT_S:
+            return structs.replace(standing, idle_because=f"it has been silent for {silent_s:.0f} s")
+        return standing
+
+    def _stage_status(self, name: str, now: float) -> dict[str, Any]:
+        watched, stage = self.stages[name], self.scheduler.stages[name]
+        facts = watched.facts
+        status = {
+            "lane": self.lane,
+            "up": stage.up,
+            "node": facts and facts.node,
+            "host": facts and facts.host,
+            "pid": (facts and facts.pid) or None,
+            "model": watched.model,
+            "engine": facts and facts.engine,
+            "context": facts and facts.capacity.context,
+            "kv_tokens": facts and facts.capacity.blocks * facts.capacity.block_size,
+            "recurrent_states": facts and facts.capacity.sequences,
+            "memory_bytes": facts and facts.memory_bytes,
+            "sequences": watched.pulse.sequences,
+            "kv_used": watched.pulse.kv_used,
+            "link_s": stage.link_s,
+        }
+        if not (drafter := self.scheduler.state.drafters.get(name)):
+            return status
+        is_up = stage.answers(now) and now - watched.heard_at <= _SILENT_S
+        figures = structs.asdict(self.standing(name))
+        if not is_up:  # they would be of the past
+            figures |= dict.fromkeys(("tokens_per_s", "acceptance_rate", "gain", "expected_gain"))
+        accepted = {source.name.lower(): drafter.tally.accepted[source] for source in Source}
+        return (
+            status
+            | figures
+            | {"up": is_up, "name": name, "guest": watched.is_guest, "accepted_tokens": accepted}
+        )
 
     def status(self, now: float) -> dict[str, Any]:
         scheduler, state = self.scheduler, self.scheduler.state
@@ -111,7 +184,7 @@ class Telemetry:
         plan = asdict(scheduler.policy.view()) | {
             "lane": self.lane,
             "measured_round_s": scheduler.round_s,
-            "acceptance_rate": state.acceptance.rate,
+            "acceptance_rate": state.team[0].acceptance.rate,
             "running": len(state.running),
             "waiting": len(scheduler.waiting),
             "plain_round_s": [
@@ -119,25 +192,9 @@ class Telemetry:
             ],
             "context_token_s": float(cost.of(1, 1, 1, 1) - cost.of(1, 1, 0, 0)),
         }
-        stages = {}
-        for name, watched in self.stages.items():
-            stage, facts = scheduler.stages[name], watched.facts
-            stages[name] = {
-                "lane": self.lane,
-                "up": state.drafter_answers(now) if name == "draft" else stage.up,
-                "node": facts and facts.node,
-                "pid": facts and facts.pid,
-                "model": watched.model,
-                "engine": facts and facts.engine,
-                "context": facts and facts.capacity.context,
-                "kv_tokens": facts and facts.capacity.blocks * facts.capacity.block_size,
-                "recurrent_states": facts and facts.capacity.sequences,
-                "memory_bytes": facts and facts.memory_bytes,
-                "sequences": watched.pulse.sequences,
-                "kv_used": watched.pulse.kv_used,
-                "link_s": stage.link_s,
-            }
-        return {"plan": plan, "stages": stages}
+        shown = {name: self._stage_status(name, now) for name in self._shown()}
+        stages = {name: shown.pop(name) for name in STAGES}
+        return {"plan": plan, "stages": stages, "more_drafters": list(shown.values())}
 
     def timeline(self, now: float) -> list[dict[str, Any]]:
         """Recent calls, with times in seconds from now."""
@@ -149,16 +206,20 @@ class Telemetry:
 
     def profile(self) -> dict[str, Any]:
         state = self.scheduler.state
-        draft, verify = (
+        draft, verify, *others = (
             StageProfile.of(self.stages[name].model, stage.shape, stage.cost, stage.link_s, stage.capacity)
             for name, stage in self.scheduler.stages.items()
+            if name in STAGES or stage.up
         )
+        acceptance = state.team[0].acceptance
         return Profile(
+            version=2 if others else 1,
             draft=draft,
             verify=verify,
-            acceptance=state.acceptance.rate,
-            chances=[round(chances[0], 3) for chances in state.acceptance.chances],
-            forks=[[round(chance, 3) for chance in chances[1:]] for chances in state.acceptance.chances],
-            contention=_IN_TURNS_CONTENTION if state.in_turns else state.contention.rate,
+            more_drafters=others,
+            acceptance=acceptance.rate,
+            chances=[round(chances[0], 3) for chances in acceptance.chances],
+            forks=[[round(chance, 3) for chance in chances[1:]] for chances in acceptance.chances],
+            contention=_IN_TURNS_CONTENTION if state.verify.alone else state.contention.rate,
             max_length=state.options.max_length,
         ).model_dump()

@@ -1,5 +1,6 @@
 """TLS for the links, with Ray's own certificates, whenever Ray's is on."""
 
+import contextlib
 import os
 import select
 import socket
@@ -33,11 +34,32 @@ class Channel:
     def __init__(self, connection: socket.socket, context: ssl.SSLContext | None) -> None:
         self._connection, self._lock, self._unread = connection, threading.Lock(), bytearray()
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
-        self._tls = context.wrap_bio(self._incoming, self._outgoing, server_side=True) if context else None
+        self._tls = None
+        if context:
+            self._tls = context.wrap_bio(
+                self._incoming, self._outgoing, context.protocol == ssl.PROTOCOL_TLS_SERVER
+            )
         self._poll = select.poll()
         self._poll.register(connection, select.POLLIN)
         if self._tls:
             self._until_done(self._tls.do_handshake)
+
+    @property
+    def peer(self) -> str:
+        return str(self._connection.getpeername()[0])
+
+    @property
+    def peer_certificate(self) -> bytes:
+        return (self._tls and self._tls.getpeercert(binary_form=True)) or b""
+
+    def hang_up(self) -> None:
+        """From any thread. Whoever is reading or writing then finds the link closed."""
+        with contextlib.suppress(OSError):
+            self._connection.shutdown(socket.SHUT_RDWR)
+
+    def close(self) -> None:
+        self.hang_up()
+        self._connection.close()
 
     def _flush(self) -> None:
         if self._outgoing.pending:

@@ -1,12 +1,14 @@
-"""Every metric. Labels take values from fixed sets only, and every series exists from the start.
+"""Every metric. Labels take values from fixed sets only, and every series but a drafter's exists from the
+start.
 
 Each controller keeps the metrics of its lane; the gateway merges them with its own.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Metric, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 STAGES = ("draft", "verify")
 FALLBACKS = ("draft_lost", "draft_late", "verify_lost", "preempted", "batch_failed")
@@ -89,6 +91,36 @@ class LaneMetrics(_Metrics):
     def set_gpu(self, stage: str, readings: tuple[float, float]) -> None:
         for family, reading in zip(self._gpu, readings, strict=True):
             family.labels(**self._labels, stage=stage).set(reading)
+
+
+_DRAFTER_GAUGES = {
+    "up": ("up", "Whether the drafter answers."),
+    "link_s": ("link_seconds", "A call's round trip, less the drafter's time."),
+    "tokens_per_s": ("tokens_per_second", "The recent speed of one sequence that it drafts for."),
+    "acceptance_rate": ("acceptance_rate", "The planner's estimate of its per-token rate."),
+    "gain": ("gain_ratio", "That speed, over the verifier's with no drafts."),
+}
+
+
+def drafter_metrics(lane: int, drafters: Mapping[str, Mapping[str, Any]]) -> list[Metric]:
+    """From each one's entry in /status. A figure that is not known yet has no series."""
+    families: list[Metric] = []
+    for field, (name, text) in _DRAFTER_GAUGES.items():
+        families.append(
+            gauge := GaugeMetricFamily(f"tandem_drafter_{name}", text, labels=["lane", "drafter"])
+        )
+        for drafter, status in drafters.items():
+            if status[field] is not None:
+                gauge.add_metric([str(lane), drafter], float(status[field]))
+    accepted = CounterMetricFamily(
+        "tandem_drafter_accepted_tokens",
+        "Its tokens that became output.",
+        labels=["lane", "drafter", "source"],
+    )
+    for drafter, status in drafters.items():
+        for source, tokens in status["accepted_tokens"].items():
+            accepted.add_metric([str(lane), drafter, source], tokens)
+    return [*families, accepted]
 
 
 class GatewayMetrics(_Metrics):

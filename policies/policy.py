@@ -1,12 +1,12 @@
 """A policy chooses who goes to each stage next. The scheduler does all the rest."""
 
 import math
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass, field
 from typing import Self
 
-from policies.state import Sequence, State
-from protocol import Floors, Fork
+from policies.state import DrafterState, Sequence, State
+from protocol import Branching, Floors, Fork
 
 __all__ = ["DraftOrder", "Job", "LeaseOrder", "Picks", "PlanView", "Policy"]
 
@@ -38,6 +38,7 @@ class DraftOrder:
     floors: Floors = field(default_factory=Floors)
     longest_copy: int = 0  # as in DraftCall
     copy_only: frozenset[Sequence] = frozenset()  # picks that the model is to leave alone
+    branching: Mapping[Sequence, Branching] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,10 @@ class Policy:
         """Asked when the drafter is free."""
         return None
 
+    def order_for(self, drafter: DrafterState, now: float) -> DraftOrder | None:
+        """The same for each of `state.team`. That is the lane's own drafter, unless the policy changes it."""
+        return self.to_draft(now)
+
     def runs_plainly(self, now: float) -> bool:
         """Whether the verifier may give every sequence plain steps, until further notice."""
         return False
@@ -87,6 +92,10 @@ class Policy:
     def patience(self) -> float:
         """When the policy gives up on the draft in flight, if that is before the deadline."""
         return math.inf
+
+    def patience_with(self, drafter: DrafterState) -> float:
+        """The same for each of `state.team`."""
+        return self.patience()
 
     def view(self) -> PlanView:
         running = self.state.running

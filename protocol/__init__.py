@@ -5,12 +5,14 @@ prefix that it builds on (`base`), and a stage that lacks that prefix says so.
 """
 
 from collections.abc import Sequence
+from enum import IntEnum
 from operator import ne
 
 from msgspec import Struct
 
 MAX_SEQUENCES, MAX_ROWS = 1024, 8192  # no pass is larger; engines may size their buffers by these
 LONGEST_DRAFT = 32  # tokens in one call, under any setting
+MOST_DRAFTERS = 32  # of one lane; and it takes as many guests
 HOLD_S = 0.02  # tokens may wait this long at a hop, to be sent together. A stream is written every 40 ms
 CONFIDENCE_SCALE = 255  # on the wire a probability is one byte, in 255ths
 
@@ -18,6 +20,16 @@ CONFIDENCE_SCALE = 255  # on the wire a probability is one byte, in 255ths
 def agreement(first: Sequence[int], second: Sequence[int]) -> int:
     """The length of the common prefix."""
     return [*map(ne, first, second), True].index(True)
+
+
+class Source(IntEnum):
+    """Where a draft token came from."""
+
+    MODEL = 0
+    LOOKUP = 1
+    RECALL = 2
+    GRAMMAR = 3
+    FORK = 4
 
 
 class Sampling(Struct, frozen=True, omit_defaults=True):
@@ -89,12 +101,33 @@ class Fork(Message, frozen=True):
     chance: int = 0  # in 255ths, if the draft holds up to `depth`. The verifier isn't told
 
 
+class Correction(Message, frozen=True):
+    """A token that the verifier may write where a draft has another."""
+
+    position: int
+    token: int
+    chance: int  # in 255ths: that the draft holds up to there, and that this token is then right
+
+
+class Branching(Message, frozen=True):
+    """Asks for drafts from the likeliest corrections too. `protocol/branches.py` says how they are made."""
+
+    most: int
+    length: int  # of each, after its correction
+    floor: int  # the least chance of a correction
+    corrections: list[Correction]
+    reached: int = (
+        0  # if the feed's first token stands in for the verifier's own: the chance of getting there
+    )
+
+
 class DraftFeed(Feed, frozen=True):
     """With a `quota` of 0 the model does nothing, and the draft has only copied tokens."""
 
     length: int  # the most tokens to propose
     unsettled: int = 0  # how many tokens at the end are themselves drafts
     sampling: Sampling | None = None  # sent with base 0
+    branching: Branching | None = None
 
 
 class VerifyFeed(Feed, frozen=True):
@@ -166,6 +199,7 @@ class Outcome(Message, frozen=True):
     supports: list[bytes] = []  # if the tokens were drawn at random, the draft distribution (q) of each
     scores: list[Score] = []
     cached: int = 0  # tokens that this call found in the prefix cache
+    sources: bytes = b""  # of each proposed token. Any at the end that are the model's are left out
 
     @property
     def may_be_trimmed_by_value(self) -> bool:
@@ -188,6 +222,7 @@ class Reply(Message, frozen=True, tag=3):
     passes: list[Pass] | None = None  # a draft model's; there is none for a copied token
     next_call: VerifyCall | None = None  # the pass that the verifier has gone on to, under its lease
     held_s: float = 0.0  # for how long this reply was held back
+    branches: list[Outcome] = []  # other drafts, each from its sequence's first unsettled position
 
 
 class Pulse(Message, frozen=True, tag=4):

@@ -7,6 +7,7 @@ import typer
 from cluster.cli.bench import bench
 from cluster.cli.distill import distill
 from cluster.cli.doctor import doctor
+from cluster.cli.guests import invite, join
 from cluster.cli.output import errors, explain
 from cluster.cli.planning import plan, simulate
 from cluster.cli.reproduce import reproduce
@@ -18,7 +19,7 @@ cli = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for command in (serve, doctor, plan, simulate, reproduce, bench, distill):
+for command in (serve, join, invite, doctor, plan, simulate, reproduce, bench, distill):
     cli.command()(command)
 
 

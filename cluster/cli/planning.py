@@ -1,5 +1,6 @@
 """`tandem plan` and `tandem simulate`."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -7,11 +8,12 @@ from typer import Argument, Option
 
 from cluster.cli.output import Json, print_json, print_table, progress, results, spread
 from policies import PolicyName, simulator
-from policies.costs.profile import Profile
+from policies.costs.profile import Profile, StageProfile
 from policies.paper.models import MAX_INPUT, MAX_LENGTH, MAX_OUTPUT, PRESETS
 from policies.paper.problem import Problem
 from policies.tasks import generate
 from policies.tasks.file import read_tasks
+from protocol import MOST_DRAFTERS
 
 _PRESET = f"One of {', '.join(PRESETS)}."
 _FILE = "CSV with input_tokens and, optionally, output_tokens, channel_gain, power_w, arrival_s."
@@ -72,6 +74,12 @@ def plan(
     return results.print("\nThe shares are for a radio scheduler to apply. Tandem drives no radio.")
 
 
+def _drafter_like(first: StageProfile, given: str) -> StageProfile:
+    if not (found := re.fullmatch(r"(\d*\.?\d+):(\d*\.?\d+)", given)) or not float(found[1]):
+        raise ValueError(f"--add-drafter takes SPEED:MS, such as 0.5:20, and not {given!r}.")
+    return first.elsewhere(float(found[1]), float(found[2]) / 1000)
+
+
 def simulate(
     tasks: Annotated[Path | None, Argument(help=f"{_FILE} Without it, a load is generated.")] = None,
     draft: Annotated[str | None, Option(help=_PRESET, show_default="llama-1.1b")] = None,
@@ -97,6 +105,13 @@ def simulate(
     seed: Annotated[int, Option(min=0)] = 0,
     timeline: Annotated[Path | None, Option(help="Draw the two stages into this image file.")] = None,
     as_json: Json = False,
+    drafters: Annotated[
+        int | None, Option(min=1, max=MOST_DRAFTERS, help="This many drafters, all like the first.")
+    ] = None,
+    add_drafter: Annotated[
+        list[str] | None,
+        Option(metavar="SPEED:MS", help="One more: its speed over the first's, and its round trip."),
+    ] = None,
 ) -> None:
     """Run the live scheduler on a simulated clock."""
     if profile and (draft or verify):
@@ -119,6 +134,11 @@ def simulate(
         )
     if link_ms is not None:
         costs.draft.link_s = link_ms / 1000
+    if drafters:
+        costs.more_drafters = [costs.draft] * (drafters - 1)
+    costs.more_drafters += [_drafter_like(costs.draft, each) for each in add_drafter or ()]
+    if costs.more_drafters and policy != "adaptive":
+        raise ValueError(f"Only adaptive uses several drafters, and {policy} would not. Give --drafters 1.")
     with progress() as bar:
         task = bar.add_task("simulating", total=len(load))
         result = simulator.simulate(

@@ -37,9 +37,12 @@ def serve(
         str | None, Option(help="Join this Ray cluster.", show_default="start one here")
     ] = None,
     verbose: Annotated[bool, Option("--verbose", "-v", help="Show Ray's logs too.")] = False,
+    invite: Annotated[
+        bool, Option("--invite", help="Let other machines draft, and print the line to run on them.")
+    ] = False,
 ) -> None:
     """Serve a model over the OpenAI API, until Ctrl-C."""
-    settings = parse_settings(words or [], draft)
+    settings = parse_settings([*(words or []), *["guests.invite=true"] * invite], draft)
     from cluster.console.foreground import run
 
     raise Exit(run(settings, address, verbose))

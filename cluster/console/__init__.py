@@ -14,18 +14,19 @@ from ray.dashboard.modules.dashboard_sdk import parse_runtime_env_args
 
 from cluster.console.announcement import DEFAULT_HOST as DEFAULT_HOST
 from cluster.console.announcement import DEFAULT_PORT as DEFAULT_PORT
-from cluster.console.announcement import await_health, listening_on, summary
+from cluster.console.announcement import await_health, guest_port, listening_on, summary
+from cluster.console.joining import reachable
 from cluster.console.signals import on_stop
 from cluster.local import start_local
 from cluster.settings import Settings, SettingsError
 
 
-def _check_port(host: str, port: int) -> None:
+def _check_port(host: str, port: int, section: str = "") -> None:
     try:
         socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET).close()
     except OSError as error:
         raise SettingsError(
-            f"Can't listen on {host}:{port}: {error.strerror}. Set `host` or `port`."
+            f"Can't listen on {host}:{port}: {error.strerror}. Set `{section}host` or `{section}port`."
         ) from error
 
 
@@ -65,9 +66,15 @@ def _drain_on_signals(ready: threading.Event) -> None:
 
 def start_ray(settings: Settings, address: str | None, **options: Any) -> None:
     if address:
-        ray.init(address=address, namespace="serve", **options)
+        ray.init(address=reachable(address), namespace="serve", **options)
     else:
         _check_port(*listening_on(settings))
+        if settings.guests.invite:
+            _check_port(settings.guests.host or "0.0.0.0", guest_port(settings), "guests.")
+        if settings.drafters > 1:
+            raise SettingsError(
+                "drafters counts SBS nodes, so it needs a Ray cluster (--address). Or use --invite."
+            )
         start_local(settings.lanes, namespace="serve", **options)
 
 

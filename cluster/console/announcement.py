@@ -7,6 +7,8 @@ import time
 from typing import Any
 
 from cluster.settings import Settings
+from deployments.guests.invite import invitation
+from deployments.guests.keyring import Keyring
 from inference.models.sources.locate import LOOKUP
 
 DEFAULT_HOST, DEFAULT_PORT = "127.0.0.1", 8000
@@ -16,6 +18,10 @@ _DRAFTER_WAIT_S = 120  # it may be compiling too. One that takes longer is repor
 
 def listening_on(settings: Settings) -> tuple[str, int]:
     return settings.host or DEFAULT_HOST, settings.port or DEFAULT_PORT
+
+
+def guest_port(settings: Settings) -> int:
+    return settings.guests.port or listening_on(settings)[1] + 1
 
 
 def _reachable_at(settings: Settings) -> tuple[str, int]:
@@ -45,7 +51,7 @@ def await_health(settings: Settings) -> None:
 
 def _replicas(settings: Settings) -> dict[str, Any]:
     """Lane 0's stages, once the drafter is up as well."""
-    deadline = time.monotonic() + _DRAFTER_WAIT_S
+    deadline = time.monotonic() + _DRAFTER_WAIT_S * settings.await_drafters
     while True:
         stages = json.loads(_get(settings, "/status") or "{}").get("stages", {})
         replicas = {name: lanes[0] for name, lanes in stages.items()}
@@ -67,6 +73,13 @@ def _stage_lines(name: str, model: str | None, replica: dict[str, Any]) -> list[
     return [*lines, replica["engine"], f"{memory}; {context}"]
 
 
+def _invitation(settings: Settings) -> list[str]:
+    if not settings.guests.invite:
+        return []
+    invite = Keyring.of(guest_port(settings)).issue()
+    return ["", f"To draft from another machine, which must reach {invite.places}:", *invitation(invite)]
+
+
 def summary(settings: Settings) -> str:
     (host, port), replicas = _reachable_at(settings), _replicas(settings)
     url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
@@ -79,4 +92,4 @@ def summary(settings: Settings) -> str:
     key = ' -H "Authorization: Bearer $KEY"' if settings.api_key else ""
     headers = f"{key} -H 'Content-Type: application/json'"
     request = f"curl {url}/v1/chat/completions{headers} -d {shlex.quote(json.dumps(body))}"
-    return "\n".join(["", f"Tandem is ready at {url}/", *stages, "", request, ""])
+    return "\n".join(["", f"Tandem is ready at {url}/", *stages, "", request, *_invitation(settings), ""])

@@ -11,7 +11,7 @@ from contextlib import chdir, contextmanager, suppress
 from typing import Any
 
 from rich.console import Console
-from rich.progress import Progress, SpinnerColumn, TimeElapsedColumn
+from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
 from cluster.console.signals import on_stop
 from cluster.settings import SettingsError
@@ -34,7 +34,7 @@ class _Terminal:
     @contextmanager
     def step(self, text: str) -> Iterator[None]:
         if self._console.is_terminal and not self.verbose:
-            columns = (SpinnerColumn(), text, TimeElapsedColumn())
+            columns = (SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn())
             with Progress(
                 *columns, console=self._console, redirect_stdout=False, redirect_stderr=False
             ) as bar:
@@ -71,12 +71,13 @@ def _deploy(args: dict[str, Any], address: str | None, terminal: _Terminal) -> s
 
         from cluster import builder, console
         from cluster.console.announcement import await_health, summary
+        from cluster.console.joining import resolved
         from cluster.local import empty_folder
 
         settings, pair = builder.check(args)
     terminal.hide_rays_output()
     logs = {"log_level": terminal.log_level}
-    with terminal.step("Joining Ray" if address else "Starting Ray"):
+    with terminal.step(f"Joining Ray at {resolved(address)}" if address else "Starting Ray"):
         with chdir(empty_folder()):
             console.start_ray(settings, address)
         application = builder.application_for(settings, pair, terminal.log_level)

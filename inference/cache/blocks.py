@@ -46,6 +46,11 @@ class BlockPool:
             self.users[block] += 1
         return block
 
+    def hold(self, blocks: Sequence[int]) -> None:
+        """One more user for blocks that are in use."""
+        for block in blocks:
+            self.users[block] += 1
+
     def closest(self, parent: bytes, tokens: list[int]) -> tuple[int, int]:
         """How many of `tokens` the best recent block after `parent` starts with, and that block."""
         recent = islice(reversed(self._children.get(parent, {}).items()), _SIBLINGS)

@@ -16,6 +16,7 @@ from inference.engines.interface import Engine, Tuned
 from inference.kernels.compiling import Array, kernel
 
 Result = TypeVar("Result")
+_BRANCH_BLOCKS = 16  # must be free, so that the branches of a call can grow without evicting a sequence
 
 
 @kernel
@@ -181,6 +182,30 @@ class Runner:
         result = forward(Batch(steps, rows, table.blocks, self.block_size))
         _advance(table.rows, steps)
         return result
+
+    def branch_off(self, row: int, position: int) -> int | None:
+        """A new row with this one's tokens up to there, and its KV. It must be removed before this one
+        changes.
+
+        They have the full blocks in common. None if no block is free for the rest.
+        """
+        table = self.table
+        full, begun = divmod(computed := min(int(table.rows[row]["computed"]), position), self.block_size)
+        if not self.engine.copy or len(self.pool.free) < _BRANCH_BLOCKS or full < len(self.keys[row]):
+            return None
+        copy = table.add(table.samplings[row])
+        table.text[copy, :position], table.blocks[copy, :full] = (
+            table.text[row, :position],
+            table.blocks[row, :full],
+        )
+        self.pool.hold(table.blocks[row, :full].tolist())
+        state, self.keys[copy] = table.rows[copy], list(self.keys[row])
+        state["length"], state["computed"], state["blocks"] = position, computed, full
+        self._mark_read_only(copy)
+        if begun:
+            self._append(copy, block := self.pool.take())
+            self.engine.copy(int(table.blocks[row, full]), block)
+        return copy
 
     def promote_fork(self, row: int, source: int, target: int) -> None:
         """Puts a fork's KV in the place of the token that it was an alternative to."""

@@ -26,9 +26,12 @@ from inference.kernels.compiling import Array
 from inference.sampler.questions import Questions
 from inference.stage import Stage
 from protocol import CONFIDENCE_SCALE, DraftCall, DraftFeed, Fork, Outcome, Reply, Sampling
+from protocol.branches import answer_with_branches
 
 DEBT = MAX_MODEL_LAG  # its name in 0.1
 _ANY_TOKEN = 2**31  # as a width
+_FIRST_COPY = -16  # the ids of branches count down from here
+_BRANCH_LAG = 2  # the most tokens before its correction that a branch computes for itself
 
 
 class Drafter(Stage[DraftCall]):
@@ -50,6 +53,8 @@ class Drafter(Stage[DraftCall]):
         self.width, self.copy, self._known = width, copy, width if runner else _ANY_TOKEN
         self.vocabulary = np.arange(width) if vocabulary is None else vocabulary
         self._model = DraftModel(runner, self.vocabulary) if runner else None
+        self._copies: list[int] = []  # the ids of the branches that are being drafted
+        self._branches: list[Outcome] = []  # of the current call
         calibrator = Calibrator(
             np.zeros(KINDS, RECORD), np.zeros((0, MOST_UNTESTED), UNTESTED), np.zeros(0, int)
         )
@@ -88,10 +93,34 @@ class Drafter(Stage[DraftCall]):
     def handle(self, call: DraftCall) -> Reply:
         if not self._model:
             return super().handle(call)
-        passes = self._model.passes = []
-        return replace(super().handle(call), passes=passes)
+        self._model.passes, self._branches = [], []
+        return replace(super().handle(call), passes=self._model.passes, branches=self._branches)
+
+    def branch_off(self, sequence: int, position: int) -> int | None:
+        row, runner = self.rows[sequence], self.runner
+        if not runner or self.table.rows[row]["computed"] < position - _BRANCH_LAG:
+            return None
+        if (copy := runner.branch_off(row, position)) is None:
+            return None
+        self._copies.append(id_ := _FIRST_COPY - len(self._copies))
+        self.rows[id_] = copy
+        self.shaper.add(copy, self.table.samplings[row], None)
+        return id_
 
     def _answer(self, call: DraftCall) -> list[Outcome]:
+        if not any([feed.branching for feed in call.feeds]):  # noqa: C419
+            return self._draft(call)
+        try:
+            outcomes, branches = answer_with_branches(call, self, self._draft)
+        finally:
+            for id_ in self._copies:
+                self.memory.calibrator.waiting[self.rows[id_]] = 0
+            super().release(self._copies)  # a branch is no answer to remember
+            self._copies.clear()
+        self._branches += branches
+        return outcomes
+
+    def _draft(self, call: DraftCall) -> list[Outcome]:
         feeds, drafts = self._begin(call)
         guide = Guide(self.table, self.shaper.constraints, drafts.each, self._known)
         pass_price = call.floors.model / CONFIDENCE_SCALE
@@ -147,6 +176,7 @@ class Drafter(Stage[DraftCall]):
 
     def _outcomes(self, feeds: list[DraftFeed], drafts: Drafts) -> list[Outcome]:
         room, confidences, outcomes = drafts.confidences.shape[1], drafts.confidences.tobytes(), []
+        all_sources = drafts.sources.tobytes()
         tokens, counts = draft.results(self.table.rows, self.table.text, drafts.each, room)
         for at, (feed, own, count) in enumerate(zip(feeds, tokens.tolist(), counts.tolist(), strict=True)):
             size, forks, drawn, before, computed = count
@@ -154,17 +184,22 @@ class Drafter(Stage[DraftCall]):
             # The model's lag is the drafter's own affair: with a draft, it is as good as up to date.
             if not self.runner or (size and feed.quota):
                 computed = feed.base + len(feed.tokens)
+            sources = all_sources[at * room : at * room + size].rstrip(b"\0")
             if drawn:
                 sizes = drafts.support_sizes[at, :size].tolist()
                 supports = [
                     support[:size].tobytes()
                     for support, size in zip(drafts.supports[at], sizes, strict=False)
                 ]
-                outcomes.append(Outcome(feed.sequence, computed, fresh, own[:size], supports=supports))
+                outcomes.append(
+                    Outcome(feed.sequence, computed, fresh, own[:size], supports=supports, sources=sources)
+                )
             else:
                 forked = list(starmap(Fork, drafts.forks[at, :forks].tolist())) if forks else []
                 sure = confidences[at * room : at * room + size]
-                outcomes.append(Outcome(feed.sequence, computed, fresh, own[:size], sure, forked))
+                outcomes.append(
+                    Outcome(feed.sequence, computed, fresh, own[:size], sure, forked, sources=sources)
+                )
         return outcomes
 
 

@@ -18,11 +18,12 @@ from inference.drafter.draft import (
     append,
 )
 from inference.drafter.proposals import first_choices, runner_up, with_model, without_model
-from inference.drafter.sources import Suggestion, no_suggestion, suggestions
+from inference.drafter.sources import Suggestion, no_suggestion, source_of, suggestions
 from inference.kernels.compiling import Array, inner_kernel, kernel
 from inference.kernels.primitives import borrowed
 from inference.sampler.questions import NO_TOKEN, allows
 from inference.sampler.ranking import peak
+from protocol import Source
 
 # Suggested tokens are added with no pass, so the model falls behind. Beyond this lag it catches up, in one
 # pass that costs far less than a pass for each token.
@@ -51,7 +52,7 @@ def _add_free_token(memory: Memory, drafts: Drafts, at: int, suggestion: Suggest
     """
     draft, calibrator = drafts.each[at], memory.calibrator
     if draft.forced != NO_TOKEN:  # as sure as can be. It is still a draft: the verifier decides
-        append(memory, drafts, at, draft.forced, 1.0)
+        append(memory, drafts, at, draft.forced, 1.0, Source.GRAMMAR.value)
         return True
     if suggestion.token == NO_TOKEN or draft.drawn:
         return False
@@ -61,7 +62,7 @@ def _add_free_token(memory: Memory, drafts: Drafts, at: int, suggestion: Suggest
     if draft.quota and aided > unaided + _MODEL_EDGE:
         return False
     put_to_the_test(calibrator, draft.row, memory.rows[draft.row].length, proposal)
-    append(memory, drafts, at, suggestion.token, unaided)
+    append(memory, drafts, at, suggestion.token, unaided, source_of(suggestion))
     return True
 
 
@@ -119,7 +120,8 @@ def _add_with_model(
                 proposal = runner_up(model, rank, suggestion, draft.decoding)
                 put_to_the_test(calibrator, draft.row, position, proposal)
                 add_fork(drafts, at, proposal.token, confidence(calibrator, proposal))
-    append(memory, drafts, at, chosen.token, confidence(calibrator, chosen))
+    source = Source.MODEL.value if chosen.token == own.token else source_of(suggestion)
+    append(memory, drafts, at, chosen.token, confidence(calibrator, chosen), source)
 
 
 @kernel

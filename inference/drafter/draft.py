@@ -50,6 +50,7 @@ class Memory(NamedTuple):
 class Drafts(NamedTuple):
     each: Array  # of DRAFT, one a feed
     confidences: Array  # [draft, token], in 255ths
+    sources: Array  # [draft, token]: a protocol.Source
     forks: Array  # [draft, fork, field of protocol.Fork]
     supports: Array  # [draft, token, entry], if any draft is drawn
     support_sizes: Array  # [draft, token]: 0 for a token that was certain
@@ -79,6 +80,7 @@ def begin(
     return (
         drafts,
         np.empty((len(feeds), room), np.uint8),
+        np.empty((len(feeds), room), np.uint8),
         np.empty((len(feeds), room * (RUNNERS_UP + 1), 3), np.int64),
         np.empty((len(feeds), drawn, SUPPORT_SIZE), SUPPORT),
         np.zeros((len(feeds), drawn), np.int64),
@@ -86,10 +88,10 @@ def begin(
 
 
 @inner_kernel
-def append(memory: Memory, drafts: Drafts, at: int, token: int, confidence: float) -> None:
+def append(memory: Memory, drafts: Drafts, at: int, token: int, confidence: float, source: int) -> None:
     draft = drafts.each[at]
     row = memory.rows[draft.row]
-    memory.text[draft.row, row.length] = token
+    memory.text[draft.row, row.length], drafts.sources[at, draft.size] = token, source
     if not draft.drawn:
         drafts.confidences[at, draft.size] = round(CONFIDENCE_SCALE * confidence)
         draft.survival *= confidence

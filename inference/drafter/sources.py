@@ -6,6 +6,7 @@ from inference.drafter.lookup import LONGEST_MATCH, Index, look_up
 from inference.drafter.recall import MATCHES, Recall, recollect
 from inference.kernels.compiling import Array, inner_kernel
 from inference.sampler.questions import NO_TOKEN
+from protocol import Source
 
 # By the length of the match.
 _LOOKUP_PRIORS = (0.0, 0.2, 0.35, 0.5, 0.6, 0.65, 0.7, 0.75, 0.85, 0.92, 0.97)  # 0 to 8, 16 and 32
@@ -23,6 +24,11 @@ class Suggestion(NamedTuple):
 @inner_kernel
 def no_suggestion() -> Suggestion:
     return Suggestion(NO_TOKEN, 0.0, 0)
+
+
+@inner_kernel
+def source_of(suggestion: Suggestion) -> int:
+    return Source.LOOKUP.value if suggestion.kind < _FIRST_RECALL_KIND else Source.RECALL.value
 
 
 @inner_kernel

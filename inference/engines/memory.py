@@ -32,6 +32,10 @@ def node_memory() -> int:
     return min(sizes)
 
 
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0))
+
+
 def parameters(shape: Architecture, vocabulary: int) -> int:
     """Of the matrices that passes read."""
     return network_of(shape).parameters(vocabulary)

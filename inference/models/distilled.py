@@ -4,6 +4,7 @@ import hashlib
 import json
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from pydantic import TypeAdapter, ValidationError
@@ -11,6 +12,9 @@ from pydantic import TypeAdapter, ValidationError
 from inference.models import ModelError
 from inference.models.network.architecture import Architecture
 from inference.models.sources import open_weights
+
+if TYPE_CHECKING:
+    from inference.models.weights import Weights
 
 CONFIG = "tandem-draft.json"
 VERSION = 1
@@ -60,20 +64,38 @@ def read_draft_config(folder: Path) -> DraftConfig | None:
         raise ModelError(f"{file} is damaged: {error}") from error
 
 
+def _sampled(weights: "Weights") -> list[str]:
+    """The tensors in a fingerprint, beside the embedding."""
+    from inference.models.weights import NORM
+
+    return [NORM, *(name for part in _SAMPLED_PARTS if (name := f"model.layers.0.{part}.weight") in weights)]
+
+
 def model_fingerprint(folder: Path) -> str:
     """A few rows from both ends and the inside of a model: enough to tell fine-tunes apart.
 
     `folder` may also be a GGUF file, which has the fingerprint of its expansion.
     """
-    from inference.models.weights import EMBEDDING, NORM
+    from inference.models.weights import EMBEDDING
 
     weights = open_weights(folder)
-    inside = [name for part in _SAMPLED_PARTS if (name := f"model.layers.0.{part}.weight") in weights]
     samples = [
         weights.row_reader(EMBEDDING)(np.arange(_SAMPLED_ROWS)),
-        *(weights[name][:_SAMPLED_ROWS].float().numpy() for name in (NORM, *inside)),
+        *(weights[name][:_SAMPLED_ROWS].float().numpy() for name in _sampled(weights)),
     ]
     return hashlib.sha256(b"".join(rows.astype(np.float16).tobytes() for rows in samples)).hexdigest()[:32]
+
+
+def write_excerpt(verifier: Path, tied: bool, folder: Path) -> None:
+    """All that a distilled draft reads of its verifier: the embeddings, and the rows of the fingerprint."""
+    from safetensors.torch import save_file
+
+    from inference.models.weights import EMBEDDING, HEAD
+
+    weights = open_weights(verifier, tied)
+    tensors = {name: weights[name] for name in (EMBEDDING, HEAD) if name in weights}
+    tensors |= {name: weights[name][:_SAMPLED_ROWS] for name in _sampled(weights)}
+    save_file({name: tensor.clone() for name, tensor in tensors.items()}, folder / "model.safetensors")
 
 
 def check_made_for(draft: str, config: DraftConfig, verifier: str, folder: Path) -> None:

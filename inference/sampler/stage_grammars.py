@@ -14,7 +14,7 @@ from inference.stage import Stage
 AnyStage = TypeVar("AnyStage", bound=Stage[Any])
 
 
-def _tokenizer_json(spec: StageSpec) -> str:
+def tokenizer_json(spec: StageSpec) -> str:
     """A drafter's node need not have the verifier, unless the draft has no tokenizer of its own."""
     borrows = spec.model == LOOKUP or read_draft_config(locate(spec.model, weights=False))
     name = spec.verifier if borrows else spec.model
@@ -26,7 +26,7 @@ def _tokenizer_json(spec: StageSpec) -> str:
 
 def with_grammars(spec: StageSpec, load: Callable[[], AnyStage]) -> AnyStage:
     """The tokenizer is read while the model loads."""
-    grammars = Grammars(partial(_tokenizer_json, spec), spec.width, spec.end_tokens)
+    grammars = Grammars(partial(tokenizer_json, spec), spec.width, spec.end_tokens)
     stage = load()
     stage.grammars = grammars
     return stage

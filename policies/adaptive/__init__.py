@@ -9,6 +9,7 @@ import math
 from operator import attrgetter
 
 from policies.adaptive.filling import Filling
+from policies.adaptive.fleet import Fleet
 from policies.adaptive.lengths import Choice
 from policies.adaptive.plan import FORK_CHANCE as FORK_CHANCE
 from policies.adaptive.plan import PASS_PRICE as PASS_PRICE
@@ -17,15 +18,10 @@ from policies.adaptive.probing import PROBE_LENGTH, SHORTEST_CATCH_UP_S, Prober,
 from policies.adaptive.probing import PROBE_LOSS as PROBE_LOSS
 from policies.adaptive.probing import PROBE_SHARE as PROBE_SHARE
 from policies.adaptive.spare_time import AHEAD_CHANCE as AHEAD_CHANCE
-from policies.adaptive.spare_time import (
-    LONGEST_CATCH_UP_S,
-    catch_up,
-    draft_ahead,
-    gains_in_flight,
-    look_up_prefixes,
-)
+from policies.adaptive.spare_time import LONGEST_CATCH_UP_S, catch_up, draft_ahead, look_up_prefixes
+from policies.adaptive.waiting import gains_in_flight, if_called_now
 from policies.policy import DraftOrder, LeaseOrder, Picks, PlanView, Policy
-from policies.state import Sequence, State
+from policies.state import OWN, DrafterState, Sequence, StageState, State
 from protocol import CONFIDENCE_SCALE
 
 REPLAN_S, REPLAN_ROUNDS = 0.1, 3  # a plan stands for whichever is longer
@@ -42,13 +38,23 @@ def _may_copy(sequence: Sequence, now: float) -> bool:
     return unplanned and sequence.progress.drafts_resume_at <= now and sequence.reach + 1 < sequence.limit
 
 
+def _half(sequences: list[Sequence]) -> int:
+    return (len(sequences) + 1) // 2
+
+
+def _given_to(drafters: list[DrafterState], sequences: list[Sequence]) -> list[Sequence]:
+    names = {drafter.name for drafter in drafters}
+    return [sequence for sequence in sequences if sequence.progress.drafter in names]
+
+
 class Adaptive(Policy):
     def __init__(self, state: State) -> None:
         super().__init__(state)
         self._plan, self._prober = idle_plan(state), Prober(state)
+        self._fleet = Fleet(state)
         self._planned_changes, self._planned_at = -1, -math.inf
         self._steadiness = 1
-        self._draft_is_awaited = False  # the call in flight is one that the verifier waits for
+        self._awaited: dict[str, bool] = {}  # by drafter: whether the verifier waits for its call in flight
         self._turn: DraftOrder | None = None  # the drafter's, decided and not yet sent
         self._turn_is_taken = False  # since the verifier's last pass
 
@@ -62,15 +68,21 @@ class Adaptive(Policy):
     def _replan(self, now: float, max_age_s: float = math.inf) -> None:
         state, age_s = self.state, now - self._planned_at
         if self._planned_changes != state.changes or age_s >= max_age_s:
-            state.acceptance.age(age_s)
+            for drafter in state.team:
+                drafter.acceptance.age(age_s)
             self._planned_changes, self._planned_at = state.changes, now
-            earlier, self._plan = self.choice, make_plan(state, now)
+            earlier, self._plan = self.choice, make_plan(self._fleet.as_one_drafter(now), now)
             same = (earlier.mode, earlier.pass_rows) == (self.choice.mode, self.choice.pass_rows)
             self._steadiness = min(2 * self._steadiness, _MOST_STEADINESS) if same else 1
 
     def patience(self) -> float:
+        return self._gives_up_at(self.state.draft)
+
+    def patience_with(self, drafter: DrafterState) -> float:
+        return self.patience() if drafter.name == OWN else self._gives_up_at(drafter.stage)
+
+    def _gives_up_at(self, draft: StageState) -> float:
         """A draft may take twice its predicted time, and a round more."""
-        draft = self.state.draft
         return draft.due_at + (draft.due_at - draft.sent_at) + max(self.choice.round_s, _LEAST_PATIENCE_S)
 
     def _awaiting_drafts(self, now: float) -> list[Sequence]:
@@ -91,20 +103,19 @@ class Adaptive(Policy):
             and (not sequence.draft.tokens or sequence.draft.survival >= floor)
         ]
 
-    def _half(self) -> int:
-        return (len(self._plan.speculating) + 1) // 2
-
-    def _drafter_is_near(self, now: float) -> bool:
+    def _is_near(self, draft: StageState, now: float) -> bool:
         """Whether it is free, or due within a round and not overdue."""
-        draft = self.state.draft
-        due_soon = not draft.call or draft.due_at - self.choice.round_s < now < self.patience()
-        return due_soon and self.state.drafter_answers(now)
+        due_soon = not draft.call or draft.due_at - self.choice.round_s < now < self._gives_up_at(draft)
+        return due_soon and draft.answers(now)
+
+    def _near_drafters(self, now: float) -> list[DrafterState]:
+        return [drafter for drafter in self.state.team if self._is_near(drafter.stage, now)]
 
     def _ready_half(self, awaiting: list[Sequence]) -> list[Sequence]:
         """The next pass in overlapped mode: the longest-waiting half with drafts, and all that want none."""
         left_out = set(awaiting)
         ready = sorted((s for s in self._plan.speculating if s not in left_out), key=_served_at)
-        left_out.update(ready[self._half() :])
+        left_out.update(ready[_half(self._plan.speculating) :])
         return [sequence for sequence in self.state.running.values() if sequence not in left_out]
 
     def _lengths(self, awaiting: list[Sequence]) -> Picks:
@@ -140,8 +151,8 @@ class Adaptive(Policy):
             return []
         self._turn, self._turn_is_taken = None, False
         batch, awaiting = list(self.state.running.values()), []
-        if not self.state.in_turns and self._drafter_is_near(now):
-            awaiting = self._awaiting_drafts(now)
+        if not self.state.in_turns and (near := self._near_drafters(now)):
+            awaiting = _given_to(near, self._awaiting_drafts(now))
             if self.choice.overlap:
                 batch, awaiting = self._ready_half(awaiting), []
         if (fixed := self.state.options.length) is not None:
@@ -168,13 +179,15 @@ class Adaptive(Policy):
         if state.in_turns:
             return None
         batch, awaited = list(state.running.values()), []
-        if self._drafter_is_near(now):
+        if near := self._near_drafters(now):
             if self.choice.overlap:
                 in_the_pass = [sequence for sequence in speculating if sequence.in_the_pass]
-                batch = self._ready_half(self._awaiting_drafts(now) + in_the_pass)
+                batch = self._ready_half(_given_to(near, self._awaiting_drafts(now)) + in_the_pass)
                 awaited = [sequence for sequence in batch if sequence.plan.length]
-            elif state.draft.call or self.choice.mode != "ahead":
-                awaited = speculating
+            elif self.choice.mode != "ahead" or any(drafter.stage.call for drafter in near):
+                awaited = _given_to(near, speculating)
+            else:  # the verifier does not know the branches
+                awaited = [sequence for sequence in speculating if sequence.draft.branches]
             ready = all(len(sequence.draft.tokens) > sequence.in_the_pass for sequence in awaited)
             if not ready or (self.choice.overlap and not awaited):
                 return None
@@ -189,40 +202,41 @@ class Adaptive(Policy):
         )
 
     def _worth_waiting(self, awaiting: list[Sequence], filling: Filling, now: float) -> bool:
-        """If not, these sequences take a plain step, during which the drafter works ahead for them."""
-        draft = self.state.draft
-        if (draft.call and self._draft_is_awaited) or any(sequence.plan.probing for sequence in awaiting):
+        """If not, these sequences take a plain step, during which the drafters work ahead for them."""
+        state = self.state
+        shares = {drafter: own for drafter in state.team if (own := _given_to([drafter], awaiting))}
+        busy = [drafter for drafter in shares if drafter.stage.call]
+        if any(self._awaited.get(each.name) for each in busy) or any(s.plan.probing for s in awaiting):
             return True
-        if (coming := gains_in_flight(self.state, awaiting)) and filling.worth_of(
-            coming
-        ) > draft.due_at - now:
-            return True
+        for drafter in busy:
+            coming = gains_in_flight(drafter, shares[drafter])
+            if coming and filling.worth_of(coming) > drafter.stage.due_at - now:
+                return True
         if self.choice.mode == "ahead":
             return False
         if not filling:  # the pass would have no draft at all, which the plan found to be worse
             return True
-        gains, passes = [], 0
-        for sequence in awaiting:
-            survival, rate = sequence.draft.survival, self.state.acceptance.of(sequence)
-            missing = sequence.plan.length - len(sequence.draft.tokens)
-            gains += [survival * rate**depth for depth in range(1, missing + 1)]
-            passes = max(passes, missing)
-        rows, context = len(awaiting), len(awaiting) * self._plan.context
-        drafting_s = passes * draft.cost.of(rows, rows, context, context) + draft.link_s
-        busy_s = draft.due_at - now if draft.call else 0
-        return bool(filling.worth_of(gains) > drafting_s + busy_s)
+        offers = [if_called_now(drafter, own, self._plan, now) for drafter, own in shares.items()]
+        gains = [gain for own, _ in offers for gain in own]
+        return filling.worth_of(gains) > max(seconds for _, seconds in offers)
+
+    def order_for(self, drafter: DrafterState, now: float) -> DraftOrder | None:
+        return self.to_draft(now) if drafter.name == OWN else self._order(drafter, now)
 
     def to_draft(self, now: float) -> DraftOrder | None:
+        return self._order(self.state.drafters[OWN], now)
+
+    def _order(self, drafter: DrafterState, now: float) -> DraftOrder | None:
         self._replan(now)
-        state, plan = self.state, self._plan
-        if state.in_turns:
+        if self.state.in_turns:
             order, self._turn = self._turn, None
-            return order
-        awaiting = self._awaiting_drafts(now)
-        self._draft_is_awaited = bool(awaiting)
+            return order if drafter.name == OWN else None
+        state, plan = self.state.seen_by(drafter), self._plan
+        awaiting = _given_to([drafter], self._awaiting_drafts(now))
+        self._awaited[drafter.name] = bool(awaiting)
         if awaiting:
             if self.choice.overlap:
-                awaiting = sorted(awaiting, key=_served_at)[: self._half()]
+                awaiting = sorted(awaiting, key=_served_at)[: _half(_given_to([drafter], plan.speculating))]
             return DraftOrder(self._lengths(awaiting), math.inf, plan.floors, plan.longest_copy)
         if not state.verify.call or state.options.length == 0:
             return None
@@ -233,7 +247,7 @@ class Adaptive(Policy):
             look_up_prefixes(state, plan, now)
             or catch_up(state, plan, now, spare_s)
             or draft_ahead(state, plan, now, spare_s)
-            or self._prober.probe(plan, now)
+            or self._prober.probe(state, plan, now)
         )
 
     def view(self) -> PlanView:

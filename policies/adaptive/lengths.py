@@ -16,6 +16,7 @@ import numpy as np
 from policies.state import StageState
 
 MARGIN = 0.97  # speculation must promise this much of plain decoding's latency, or less
+BRANCHED_SEQUENCES = 2  # of one drafter. With more, its rows are not cheap, and other sequences fill a wait
 _SPACED_CANDIDATES = 24  # where there are many values of n, this many are tried, evenly spaced in log n
 
 Mode = Literal["together", "overlapped", "ahead", "turns"]
@@ -134,15 +135,21 @@ def _estimate_together(candidates: _Candidates, costs: _Costs) -> _Plan:
     """One pass has every sequence, and the verifier waits for their drafts.
 
     The drafter works ahead during the pass. That spares the wait if it ends within the pass, and if every
-    draft is accepted whole and so is the drafter's stand-in for the verifier's own token:
+    draft is accepted whole and so is the drafter's stand-in for the verifier's own token, or else has a
+    branch from its correction:
 
-        spared = (fully_accepted × α)^drafted − contention
+        holds = fully_accepted × α
+        spared = (holds + (1 − holds) × foreseen)^drafted − contention
         round = verify + (draft + trip) × (1 − spared)
     """
     c = candidates
     rows = c.sequences + c.draft_tokens
     draft_s, verify_s = costs.draft_s(c.batch_sizes, c.fully_accepted), costs.pass_s(c.sequences, rows)
-    all_hold = (c.fully_accepted * c.acceptance_rate) ** c.drafted
+    holds, foreseen = (
+        c.fully_accepted * c.acceptance_rate,
+        costs.draft.foreseen * (c.sequences <= BRANCHED_SEQUENCES),
+    )
+    all_hold = (holds + (1 - holds) * foreseen) ** c.drafted
     spared = (draft_s < verify_s) * np.maximum(all_hold - costs.contention, 0)
     return _in_one_pass("together", c, verify_s + (draft_s + costs.trip_s) * (1 - spared))
 

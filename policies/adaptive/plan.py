@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from policies.adaptive.lengths import Choice, choose
+from policies.adaptive.lengths import BRANCHED_SEQUENCES, Choice, choose
 from policies.adaptive.turns import catching_up_pays, share_cores
 from policies.state import Sequence, State
 from protocol import CONFIDENCE_SCALE, Floors
 
 FORK_CHANCE = 0.04  # no less likely fork is sent
+BRANCH_CHANCE = 0.025  # and no less likely correction is drafted from
 PASS_PRICE = 1.5  # side by side, a short draft loses less than it seems: the drafter goes on during the pass
 
 _CATCH_UP_SHARE = 1 / 4  # of the verifier's shortest pass: a drafter that needs longer is not waited for
@@ -21,6 +22,7 @@ _LEAST_NEXT_CONFIDENCE = 0.6  # a drafter only goes on where it is surer than it
 _HIGHEST_FLOOR = 0.9  # a draft that is almost sure to hold may always go on
 _FORK_PRICE = 1 / 2  # of a row's: many rows come free, and the pass takes a fork only if its own row pays
 _FEW_SEQUENCES = 32  # with more, long copies could overfill a pass, and no row is cheap anyway
+_BRANCHING_CONTENTION = 0.2
 _OVERRUN_SHARE = 0.3  # of a round, for which a confident drafter may go on past the planned length
 
 
@@ -49,6 +51,14 @@ def _draft_row_s(state: State, context: float, pass_rows: float) -> float:
     return float((larger_s - plain_s) / (larger_rows - plain_rows))
 
 
+def may_branch(state: State) -> bool:
+    """Whether a drafter is to work ahead from corrections too. Its time must cost the verifier little."""
+    draft, few = state.draft, len(state.running) <= BRANCHED_SEQUENCES
+    is_able = draft.capacity.forks and state.verify.capacity.forks and not draft.capacity.chained
+    is_free = not draft.cores and state.contention.rate < _BRANCHING_CONTENTION
+    return few and is_able and is_free and state.options.length is None and state.options.branches
+
+
 def _floors(state: State, choice: Choice, context: float) -> Floors:
     """Where a drafter that knows its confidence should stop.
 
@@ -64,6 +74,8 @@ def _floors(state: State, choice: Choice, context: float) -> Floors:
     token = min(row_price / next_confidence, _HIGHEST_FLOOR)
     model = (1 if state.in_turns else PASS_PRICE) * draft_pass_price / next_confidence
     fork = min(max(_FORK_PRICE * further_row_price, FORK_CHANCE), 1) if state.verify.capacity.forks else 1
+    if may_branch(state):  # a fork that pays for no row of the verifier's may pay for one of the drafter's
+        fork = BRANCH_CHANCE
     return Floors(*(int(CONFIDENCE_SCALE * floor) for floor in (token, model, fork)))
 
 
@@ -71,7 +83,7 @@ def make_plan(state: State, now: float) -> Plan:
     """Also gives each sequence its speculation length."""
     draft, verify, options, sequences = state.draft, state.verify, state.options, state.running.values()
     context = sum([len(sequence.tokens) for sequence in sequences]) / len(sequences)
-    saved_s = share_cores(state, context) if verify.cores else 0.0
+    saved_s = share_cores(state, context) if draft.cores else 0.0
     draft_row_s = draft.cost.row_seconds(context)
     max_lag = max(options.max_length + _OWN_LAG, int(verify.cost.table[0] * _CATCH_UP_SHARE / draft_row_s))
 
@@ -107,3 +119,8 @@ def make_plan(state: State, now: float) -> Plan:
 def longest_draft(sequence: Sequence, plan: Plan, state: State) -> int:
     overrun = plan.overrun if sequence.draft.self_assessed else 0
     return min(sequence.plan.length + overrun, state.options.max_length)
+
+
+def missing_ahead(sequence: Sequence, plan: Plan, state: State) -> int:
+    """The tokens that a sequence in the verifier's pass lacks of its next round's draft."""
+    return sequence.in_the_pass + longest_draft(sequence, plan, state) - len(sequence.draft.tokens)

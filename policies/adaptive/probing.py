@@ -25,11 +25,13 @@ class Prober:
         self._state, self._next_at = state, 0.0
         self._saved_s = self._saved_at = 0.0
 
-    def probe(self, plan: Plan, now: float) -> DraftOrder | None:
-        """Drafts beside a plain step. The verifier's own tokens then give the verdict for free."""
+    def probe(self, state: State, plan: Plan, now: float) -> DraftOrder | None:
+        """Drafts beside a plain step. The verifier's own tokens then give the verdict for free.
+
+        `state` is as the free drafter sees it.
+        """
         if now < self._next_at:
             return None
-        state = self._state
         undrafted = [
             sequence
             for sequence in state.running.values()

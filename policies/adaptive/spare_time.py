@@ -3,10 +3,11 @@
 import math
 from operator import attrgetter
 
-from policies.adaptive.plan import Plan, longest_draft
+from policies.adaptive.branching import with_branches
+from policies.adaptive.plan import Plan, missing_ahead
 from policies.policy import DraftOrder
 from policies.state import Sequence, State
-from protocol import DraftCall, Floors
+from protocol import Floors
 
 AHEAD_CHANCE = 0.2  # drafts made ahead must be at least this likely to be of use
 LONGEST_CATCH_UP_S = 0.3  # in one call, so that the drafter is never busy for long when it is next wanted
@@ -64,17 +65,18 @@ def catch_up(state: State, plan: Plan, now: float, spare_s: float) -> DraftOrder
 
 
 def _can_draft_ahead(sequence: Sequence, plan: Plan, now: float) -> bool:
-    draft, mirror, verifying = sequence.draft, sequence.at_draft, sequence.progress.verifying
-    if verifying is None or len(draft.tokens) > verifying + sequence.plan.length // 2:
-        return False  # it is not in the pass, or has half of its next draft already
     reach = sequence.reach
     return (
-        draft.requested_at < reach
+        sequence.progress.verifying is not None
+        and sequence.draft.requested_at < reach
         and reach + 2 < sequence.limit  # room for the verifier's token, a draft token and the one after
-        and (not draft.tokens or mirror.known == reach)
-        and reach - mirror.computed <= plan.max_lag
+        and reach - sequence.at_draft.computed <= plan.max_lag
         and sequence.progress.drafts_resume_at <= now
     )
+
+
+def _has_half_its_next_draft(sequence: Sequence) -> bool:
+    return len(sequence.draft.tokens) >= sequence.in_the_pass + sequence.plan.length // 2
 
 
 def _ahead_floors(state: State, plan: Plan, best_probability: float) -> Floors:
@@ -86,45 +88,25 @@ def _ahead_floors(state: State, plan: Plan, best_probability: float) -> Floors:
 
 def draft_ahead(state: State, plan: Plan, now: float, spare_s: float) -> DraftOrder | None:
     """Drafts the next round of sequences that are being verified, as if their drafts held."""
+    able = [s for s in state.running.values() if s.plan.length and _can_draft_ahead(s, plan, now)]
+    # Over a slow link, a draft that comes a round trip late is better than none, or than asking again.
+    spare_s += state.draft.link_s
+    if order := with_branches(state, plan, able, spare_s):
+        return order
     # It is of use if the pending draft is accepted, and so is the stand-in for the verifier's own token.
-    useful = {
-        sequence: sequence.draft.survival * state.acceptance.of(sequence)
-        for sequence in plan.speculating
-        if _can_draft_ahead(sequence, plan, now)
-    }
+    useful = {s: s.draft.survival * state.acceptance.of(s) for s in able if not _has_half_its_next_draft(s)}
     least = max(AHEAD_CHANCE, state.contention.rate)
     batch = [sequence for sequence in useful if not sequence.draft.tokens or useful[sequence] >= least]
     batch.sort(key=useful.__getitem__, reverse=True)
 
-    def missing(sequence: Sequence) -> int:
-        wanted = (sequence.progress.verifying or 0) + 1 + longest_draft(sequence, plan, state)
-        return wanted - len(sequence.draft.tokens)
-
-    # Over a slow link, a draft that comes a round trip late is better than none, or than asking again.
-    spare_s += state.draft.link_s
     while batch:  # halved until enough passes fit
         rows, context = len(batch), len(batch) * plan.context
         # A further token is worth a wait of less than half a pass.
         passes = round(spare_s / float(state.draft.cost.of(rows, rows, context, context)))
         if passes > min(max(sequence.plan.length for sequence in batch), _USEFUL_PASSES):
-            picks = [(sequence, min(missing(sequence), passes)) for sequence in batch]
+            picks = [(sequence, min(missing_ahead(sequence, plan, state), passes)) for sequence in batch]
             return DraftOrder(
                 picks, math.inf, _ahead_floors(state, plan, useful[batch[0]]), plan.longest_copy
             )
         del batch[rows // 2 :]
     return None
-
-
-def gains_in_flight(state: State, sequences: list[Sequence]) -> list[float]:
-    """The survival of each token that the drafter's current call should bring for these sequences."""
-    call, gains = state.draft.call, []
-    feeds = {feed.sequence: feed for feed in call.feeds} if isinstance(call, DraftCall) else {}
-    for sequence in sequences:
-        if feed := feeds.get(sequence.request.sequence):
-            start, rate = feed.base + len(feed.tokens), state.acceptance.of(sequence)
-            if sequence.at_draft.known >= start:  # or it builds on a draft that was rejected
-                overtaken = max(len(sequence.tokens) - start, 0)  # these must equal the verifier's own
-                gains += [
-                    sequence.draft.survival * rate**depth for depth in range(overtaken + 1, feed.length + 1)
-                ]
-    return gains

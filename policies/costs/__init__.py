@@ -89,6 +89,9 @@ class PassCost:
         extra = per_output * np.maximum(outputs - FREE_OUTPUTS, 0) + per_context * context
         return np.interp(rows, KNOTS, self.table) + extra + per_attention * attention
 
+    def scale(self, factor: float) -> None:
+        self.table, self.rates = self.table * factor, [rate * factor for rate in self.rates]
+
     def row_seconds(self, context: float) -> float:
         """What one more row adds to a large pass."""
         slope = (self.table[-2] - self.table[-5]) / (KNOTS[-2] - KNOTS[-5])

@@ -1,4 +1,4 @@
-"""A cost profile: all that the simulator needs to know about a pair of machines."""
+"""A cost profile: all that the simulator needs to know about a lane's machines."""
 
 import json
 from pathlib import Path
@@ -11,7 +11,7 @@ from policies.paper.models import Runtime, Shape, System
 from protocol import Capacity
 from protocol.files import read_text
 
-VERSION = 1
+VERSION = 2  # 1 has no `more_drafters`, and is still written where there are none
 UNLIMITED = Capacity(2**40, 1, 2**40)
 Seconds = Annotated[float, Field(ge=0)]
 Count = Annotated[int, Field(ge=1)]
@@ -54,6 +54,12 @@ class StageProfile(BaseModel):
     def cost(self) -> PassCost:
         return PassCost(self.pass_s, self.rates_s)
 
+    def elsewhere(self, speed: float, link_s: float) -> "StageProfile":
+        """The same model on a machine that is this many times as fast."""
+        cost = PassCost(self.pass_s, self.rates_s)
+        cost.scale(1 / speed)
+        return self.of(self.model, self.shape, cost, link_s, self.capacity())
+
     def capacity(self) -> Capacity:
         return Capacity(self.blocks, self.block_size, self.context, self.forks)
 
@@ -61,7 +67,7 @@ class StageProfile(BaseModel):
 class Profile(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
-    version: Literal[1] = 1
+    version: Literal[1, 2] = 1
     draft: StageProfile
     verify: StageProfile
     acceptance: Chance
@@ -69,6 +75,7 @@ class Profile(BaseModel):
     forks: list[list[Chance]] = []  # the same for the alternatives to each of those
     contention: Annotated[float, Field(ge=0, lt=1)] = 0.0
     max_length: Annotated[int, Field(ge=1, le=32)] = 10
+    more_drafters: list[StageProfile] = Field(default=[], exclude_if=lambda drafters: not drafters)
 
     @classmethod
     def preset(cls, draft: str, verify: str, acceptance: float) -> "Profile":
@@ -90,8 +97,8 @@ class Profile(BaseModel):
     def load(cls, file: Path) -> "Profile":
         try:
             fields = json.loads(read_text(file))
-            if isinstance(fields, dict) and (version := fields.get("version")) != VERSION:
-                raise ValueError(f"{file} has format version {version}; this release reads {VERSION}.")
+            if isinstance(fields, dict) and (version := fields.get("version")) not in range(1, VERSION + 1):
+                raise ValueError(f"{file} has format version {version}; this release reads up to {VERSION}.")
             return cls.model_validate(fields)
         except (json.JSONDecodeError, ValidationError) as error:
             raise ValueError(f"{file} is not a cost profile: {error}") from None

@@ -3,7 +3,7 @@ simulator drive the very same code."""
 
 import math
 from collections import deque
-from dataclasses import replace
+from typing import get_args
 
 from policies import PolicyName
 from policies.adaptive import Adaptive
@@ -11,20 +11,29 @@ from policies.costs import PassCost
 from policies.costs.cores import CoreCosts
 from policies.paper.models import Shape
 from policies.paper.stepwise import Stepwise
-from policies.policy import Autoregressive, DraftOrder, ForkedPick, forks_of
-from policies.scheduler.calls import adopt_call, draft_call, verify_call
+from policies.policy import Autoregressive, ForkedPick, forks_of
+from policies.scheduler.calls import AUDITION, adopt_call, verify_call
+from policies.scheduler.drafting import PAUSE_S, Drafting
 from policies.scheduler.leases import Leases
-from policies.scheduler.replies import take_draft, take_verdict
 from policies.scheduler.timing import Timekeeper
 from policies.scheduler.work import Outgoing, Work
-from policies.state import DRAFT_DEADLINE_S, Options, Sequence, StageName, StageState, State
+from policies.state import (
+    DRAFT_DEADLINE_S,
+    OWN,
+    Acceptance,
+    DrafterState,
+    Options,
+    Sequence,
+    StageName,
+    StageState,
+    State,
+)
+from policies.state.drafter import Rest
 from protocol import Capacity, DraftCall, Outcome, Output, Reply, Request, VerifyCall, VerifyFeed
 
 __all__ = ["AT_ONCE", "MAX_CRASHES", "Scheduler", "Work"]
 
-_DRAFT_PAUSE_S = 1.0  # how long a sequence goes without drafts after the drafter could not take it
-_FAILED_PAUSE_S = 10 * _DRAFT_PAUSE_S  # or after it raised on it, which is likelier to happen again
-BENCH_S = _DRAFT_PAUSE_S  # its name in 0.1
+BENCH_S = PAUSE_S  # its name in 0.1
 MAX_CRASHES = 3
 AT_ONCE = 0.0  # as a time to wake at
 
@@ -35,14 +44,15 @@ class Scheduler:
     def __init__(self, policy: PolicyName, options: Options, leases: bool = False) -> None:
         """With `leases`, its driver must pass them on, and give it each reply with its `next_call`."""
         self.state = state = State(options)
+        self.policy_name = policy
         state.verify.runs_on, self._leases = leases, Leases(state)
         self.policy = {"adaptive": Adaptive, "autoregressive": Autoregressive}.get(
             policy, lambda state: Stepwise(state, policy)
         )(state)
-        self.stages: dict[StageName, StageState] = {"draft": state.draft, "verify": state.verify}
+        self.stages: dict[str, StageState] = {OWN: state.draft, "verify": state.verify}
         self.waiting: deque[Sequence] = deque()
         self._out = Outgoing(self.stages)
-        self._timekeeper = Timekeeper(state)
+        self._timekeeper, self._drafting = Timekeeper(state), Drafting(state, self._out)
         self._window_ends = 0.0
         self._stalled_since: float | None = None
 
@@ -63,30 +73,34 @@ class Scheduler:
         else:
             self.waiting = deque(s for s in self.waiting if s.request.sequence != sequence_id)
 
-    def connected(
-        self, name: StageName, capacity: Capacity, cost: PassCost, shape: Shape | None = None
-    ) -> None:
+    def add_drafter(self, name: str, rest: Rest | None = None) -> None:
+        """One more, or another in the place of one that was lost. `rest` is what it has earned before."""
+        acceptance = Acceptance(max(drafter.acceptance.rate for drafter in self.state.drafters.values()))
+        drafter = self.state.drafters[name] = DrafterState(name, acceptance=acceptance, rest=rest or Rest())
+        self.stages[name] = drafter.stage
+
+    def connected(self, name: str, capacity: Capacity, cost: PassCost, shape: Shape | None = None) -> None:
         """The stage is up, and holds nothing."""
         stage = self.stages[name]
-        self.share_cores(None)
+        if name in (OWN, "verify"):
+            self.share_cores(None)
         stage.up, stage.capacity, stage.cost, stage.shape = (True, capacity, cost, shape or stage.shape)
         self.state.changes += 1
 
     def share_cores(self, ratios: dict[StageName, float] | None) -> None:
         """If the stages share a machine: how many times its own cores each has while the other is idle."""
         self.state.take_turns(False)
-        for name, stage in self.stages.items():
+        for name in get_args(StageName):
+            stage = self.stages[name]
             stage.cores = CoreCosts.expected(stage.cost, ratios[name]) if ratios else None
         self.state.changes += 1
 
-    def lost(self, name: StageName) -> None:
+    def lost(self, name: str, now: float = 0.0) -> None:
         stage, running = self.stages[name], list(self.state.running.values())
-        stage.up, stage.call = False, None
+        stage.up, stage.call, stage.released = False, None, []
         self.state.changes += 1
-        if name == "draft":
-            for sequence in running:
-                stage.forget(sequence.at_draft)
-            return
+        if drafter := self.state.drafters.get(name):
+            return self._drafting.lose(drafter, now)
         for sequence in reversed(running):
             if sequence.progress.verifying is not None:
                 sequence.progress.crashes += 1
@@ -96,13 +110,13 @@ class Scheduler:
                 self._requeue(sequence)
 
     def replied(self, call: DraftCall | VerifyCall, reply: Reply, now: float) -> None:
-        stage = self.state.draft if isinstance(call, DraftCall) else self.state.verify
-        if call is not stage.call:
-            return  # the stage was given up for lost after this call
-        self._timekeeper.replied(stage, call, reply, now)
-        stage.call = None
+        """A reply from a stage that was given up for lost after this call is passed over."""
         if isinstance(call, DraftCall):
             return self._drafted(call, reply, now)
+        if call is not (stage := self.state.verify).call:
+            return
+        self._timekeeper.replied(stage, call, reply, now)
+        stage.call = None
         self._verified(call, reply, now)
         if reply.next_call:
             adopt_call(stage, reply.next_call, self.state.running, now)
@@ -115,30 +129,30 @@ class Scheduler:
             self.policy.reflect(now)
 
     def _drafted(self, call: DraftCall, reply: Reply, now: float) -> None:
-        state, outcomes = self.state, {outcome.sequence: outcome for outcome in reply.outcomes}
-        for feed in call.feeds:
-            if (sequence := state.running.get(feed.sequence)) is None:
+        for drafter in self.state.drafters.values():
+            if call is not drafter.stage.call:
                 continue
-            if outcome := outcomes.get(feed.sequence):
-                take_draft(sequence, feed, outcome, state.acceptance)
-                if not feed.length:  # the drafter has caught up, and may now be worth waiting for
-                    state.changes += 1
-            elif feed.sequence in reply.failed:
-                self._pause_drafts(sequence, now + _FAILED_PAUSE_S)
+            if any(feed.sequence == AUDITION for feed in call.feeds[:1]):
+                self._timekeeper.auditioned(drafter, reply, now)
             else:
-                sequence.at_draft.cut(0)
+                self._timekeeper.replied(drafter.stage, call, reply, now)
+                self._drafting.take(drafter, call, reply, now)
+            drafter.stage.call = None
 
     def _verified(self, call: VerifyCall, reply: Reply, now: float) -> None:
         running, outcomes = self.state.running, {outcome.sequence: outcome for outcome in reply.outcomes}
         last_served = math.inf  # of those that were decoding
+        plain_s = self._timekeeper.plain_pass_s(call)
         for feed in call.feeds:
             if (sequence := running.get(feed.sequence)) is None:
                 continue
             progress = sequence.progress
             progress.verifying = None
             if outcome := outcomes.get(feed.sequence):
-                if outcome.fresh == 1 and progress.served_at < last_served:
-                    last_served = progress.served_at
+                if outcome.fresh == 1:
+                    last_served = min(last_served, progress.served_at)
+                    tally = self.state.drafter_of(sequence).tally
+                    tally.add(len(outcome.tokens), now - progress.served_at, plain_s)
                 progress.served_at = now
                 self._commit(sequence, feed, outcome)
             elif feed.sequence in reply.failed:
@@ -149,7 +163,7 @@ class Scheduler:
             self._timekeeper.round_took(now - last_served)
 
     def _commit(self, sequence: Sequence, feed: VerifyFeed, outcome: Outcome) -> None:
-        output = take_verdict(sequence, feed, outcome, self.state.acceptance)
+        output = self._drafting.take_verdict(sequence, feed, outcome)
         if output.tokens:  # not for a mere chunk of its prompt, as the next may be the fatal one
             sequence.progress.crashes = 0
             if outcome.fresh > 1 and self.state.in_turns:  # its prompt had all the cores
@@ -175,6 +189,7 @@ class Scheduler:
                 self._order_drafts(now)
             if verify.runs_on and verify.call:
                 self._renew_lease(now, just_called)
+        self._drafting.audition(now)
         return self._out.take()
 
     def _renew_lease(self, now: float, just_called: bool) -> None:
@@ -187,14 +202,17 @@ class Scheduler:
             self._out.send("verify", lease)
 
     def _order_drafts(self, now: float) -> None:
-        state, draft = self.state, self.state.draft
-        while state.running and draft.up and not draft.call and (order := self.policy.to_draft(now)):
-            if not self._feed_drafter(order, now):
-                self._feed_verifier(now)  # it may have been waiting for drafts that won't come
-        if not draft.call:
+        state, policy = self.state, self.policy
+        for drafter in state.team:
+            stage = drafter.stage
+            while state.running and stage.up and not stage.call and (order := policy.order_for(drafter, now)):
+                if not self._drafting.feed(drafter, order, now):
+                    self._feed_verifier(now)  # it may have been waiting for drafts that won't come
+        if not all([drafter.stage.call for drafter in state.team]):  # noqa: C419
             self._feed_verifier(now)
-        elif not state.verify.call:
-            self._out.wake(now, draft.sent_at + DRAFT_DEADLINE_S, self.policy.patience())
+        for drafter in () if state.verify.call else state.team:
+            if drafter.stage.call:
+                self._out.wake(now, drafter.stage.sent_at + DRAFT_DEADLINE_S, policy.patience_with(drafter))
 
     def _admit(self, now: float) -> None:
         state, verify = self.state, self.state.verify
@@ -247,26 +265,9 @@ class Scheduler:
                 self._requeue(next(reversed(self.state.running.values())))
         return ForkedPick(sequence, length, forks) if forks else (sequence, length)
 
-    def _feed_drafter(self, order: DraftOrder, now: float) -> bool:
-        draft, picks = self.state.draft, []
-        for sequence, length in order.picks:
-            reach = sequence.reach
-            length = max(min(length, sequence.limit - reach - 1), 0)
-            if reach + length <= draft.capacity.context and draft.reserve(sequence.at_draft, reach + length):
-                picks.append((sequence, length))
-            else:
-                self._pause_drafts(sequence, now + _DRAFT_PAUSE_S)
-        if picks:
-            self._out.send("draft", draft_call(draft, replace(order, picks=picks), now))
-        return bool(picks)
-
-    def _pause_drafts(self, sequence: Sequence, until: float) -> None:
-        self._out.release("draft", sequence)
-        sequence.progress.drafts_resume_at = until
-
     def _remove(self, sequence: Sequence) -> None:
-        for name in self.stages:
-            self._out.release(name, sequence)
+        self.state.drafter_of(sequence).stage.release(sequence.request.sequence, sequence.at_draft)
+        self.state.verify.release(sequence.request.sequence, sequence.at_verify)
         self.state.running.pop(sequence.request.sequence, None)
         self.state.changes += 1
 
@@ -274,6 +275,7 @@ class Scheduler:
         """Frees its KV. It keeps its history and its place, and is recomputed when admitted."""
         self._remove(sequence)
         sequence.progress.verifying = None
+        self.state.assign(sequence, self.state.drafters[OWN])
         self.waiting.appendleft(sequence)
 
     def _fail(self, sequence: Sequence, reason: str) -> None:

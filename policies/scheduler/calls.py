@@ -5,7 +5,7 @@ import math
 from policies.costs import Sizes, passes_of
 from policies.policy import DraftOrder, Picks, forks_of
 from policies.state import Sequence, StageState
-from protocol import MAX_ROWS, DraftCall, DraftFeed, VerifyCall, VerifyFeed
+from protocol import MAX_ROWS, DraftCall, DraftFeed, Sampling, VerifyCall, VerifyFeed
 
 CHUNK_ROWS = 512  # the most prompt tokens in a pass
 SHORT_LAG = 40  # a drafter this close is brought up to date whole
@@ -15,6 +15,7 @@ _PREFILL_PASSES, _IDLE_PREFILL_PASSES = (
     12,
 )  # or this many one-token passes, so that a slow model's are not tiny
 _OLDEST_SHARE = 0.5  # of that time, so that short prompts can't starve a long one
+AUDITION, _AUDITION_LENGTH = -2, 4  # the id of a sequence that no client has; its draft tokens
 _STUB = 1.25  # a prompt is finished if that takes up to this much of its share
 
 
@@ -117,10 +118,19 @@ def draft_call(stage: StageState, order: DraftOrder, now: float) -> DraftCall:
         spare_rows -= quota
         base, request, unsettled = mirror.known, sequence.request, len(sequence.draft.tokens)
         sampling = None if base else request.sampling
-        feeds.append(DraftFeed(request.sequence, base, _unsent(sequence), quota, length, unsettled, sampling))
+        unsent, branching = _unsent(sequence), order.branching.get(sequence) if length > 1 else None
+        feeds.append(DraftFeed(request.sequence, base, unsent, quota, length, unsettled, sampling, branching))
+        if branching:
+            work += [(0, sequence.reach, length)] * branching.most
         if quota:
             work.append((quota, mirror.computed + quota, length if quota == lag else 0))
         mirror.sent(sequence.reach)
     call = DraftCall(feeds, order.floors, stage.alone, order.longest_copy)
     _dispatch(stage, call, work, now)
+    return call
+
+
+def audition_call(stage: StageState, now: float) -> DraftCall:
+    call = DraftCall([DraftFeed(AUDITION, 0, [0], 1, _AUDITION_LENGTH, sampling=Sampling())])
+    _dispatch(stage, call, [(1, 1, _AUDITION_LENGTH)], now)
     return call

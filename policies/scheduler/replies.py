@@ -1,7 +1,9 @@
 """How a stage's answer changes a sequence: draft tokens are added, accepted or withdrawn."""
 
+from collections import Counter
+
 from policies.state import Acceptance, Sequence
-from protocol import DraftFeed, Outcome, Output, VerifyFeed, agreement
+from protocol import DraftFeed, Outcome, Output, Source, VerifyFeed, agreement
 
 
 def _compare(draft: list[int], truth: list[int]) -> tuple[int, bool]:
@@ -37,6 +39,20 @@ def take_draft(sequence: Sequence, feed: DraftFeed, outcome: Outcome, acceptance
         draft.extend(outcome, right, acceptance.of(sequence))
 
 
+def take_branch(sequence: Sequence, acceptance: Acceptance) -> bool:
+    """After a verdict: a sequence whose draft is gone takes the branch that foresaw the verdict, if one
+    did."""
+    draft = sequence.draft
+    branches, draft.branches = draft.branches, []
+    for start, branch in () if draft.tokens else branches:
+        written = sequence.tokens[start:]
+        if len(branch.tokens) > len(written) and branch.tokens[: len(written)] == written:
+            draft.extend(branch, len(written), acceptance.of(sequence))
+            draft.self_assessed, draft.copied = True, False
+            return True
+    return False
+
+
 def _settle_draft(sequence: Sequence, tokens: list[int], verified: int, acceptance: Acceptance) -> None:
     """Holds the pending draft against the verifier's tokens. `verified` of it were in the pass."""
     draft = sequence.draft
@@ -51,6 +67,14 @@ def _settle_draft(sequence: Sequence, tokens: list[int], verified: int, acceptan
         sequence.withdraw(len(sequence.tokens) + right)
     elif right:
         draft.drop(right)
+
+
+def count_sources(sequence: Sequence, feed: VerifyFeed, outcome: Outcome, counts: Counter[int]) -> None:
+    """Of the accepted tokens. Call before `take_verdict`."""
+    accepted = len(outcome.tokens) - 1
+    by_fork = outcome.tokens[:accepted] != feed.draft[:accepted]
+    counts.update(sequence.draft.sources[: accepted - by_fork])
+    counts[Source.FORK] += by_fork
 
 
 def _until_the_end(sequence: Sequence, tokens: list[int]) -> tuple[list[int], str | None]:

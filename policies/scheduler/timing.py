@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 from policies.costs import Sizes, passes_of
-from policies.state import StageState, State
-from protocol import DraftCall, Reply, VerifyCall
+from policies.state import DrafterState, StageState, State
+from protocol import DraftCall, Pass, Reply, VerifyCall
 
 _LINK_SMOOTHING, _ROUND_SMOOTHING = 0.1, 0.2  # the weight of the newest measurement
 _LINK_SPIKE, _LINK_SPIKE_S = 4, 0.005  # a round trip counts as at most 4 times the usual one, plus this
+_AUDITIONS_KEPT = 3
 _LEARNED_TOGETHER = 6  # calls: the first takes longest by far, as it finds the CPU's caches cold
 
 
@@ -34,7 +35,7 @@ class Timekeeper:
 
     def replied(self, stage: StageState, call: DraftCall | VerifyCall, reply: Reply, now: float) -> None:
         draft, verify = self._state.draft, self._state.verify
-        if draft.call and verify.call:
+        if draft.call and verify.call and (stage is draft or stage is verify):
             verify.shared_s += max(min(now - max(draft.sent_at, verify.sent_at), reply.seconds), 0.0)
         if not stage.leased:
             link_s = min(
@@ -44,6 +45,21 @@ class Timekeeper:
         # Of replies that come together, the last will do.
         if len(reply.outcomes) == len(call.feeds) and reply.passes != [] and not reply.held_s:
             self._timings.append(_Timing(stage, call, reply, stage.shared_s))
+
+    def auditioned(self, drafter: DrafterState, reply: Reply, now: float) -> None:
+        """These are rare, so each counts for much: the mean of the first few, and then of the last few."""
+        stage = drafter.stage
+        drafter.auditions += 1
+        weight = 1 / min(drafter.auditions, _AUDITIONS_KEPT)
+        stage.link_s += weight * (max(now - stage.sent_at - reply.seconds, 0.0) - stage.link_s)
+        if reply.passes:
+            stage.cost.scale(1 + weight * (reply.seconds / stage.cost.seconds(reply.passes) - 1))
+
+    def plain_pass_s(self, call: VerifyCall) -> float:
+        """What a token for each running sequence would take with no drafts, on all the cores."""
+        verify, rows = self._state.verify, len(self._state.running)
+        context = rows * call.feeds[0].base
+        return verify.cost_if(alone=True).seconds([Pass(rows, rows, context, context)]) + verify.wait_s
 
     def round_took(self, seconds: float) -> None:
         earlier_s = self.round_s or seconds
@@ -57,7 +73,7 @@ class Timekeeper:
             cost, seconds = stage.cost_if(call.alone), reply.seconds
             if stage is state.verify and not all([outcome.fresh for outcome in reply.outcomes]):  # noqa: C419
                 continue  # some sequence only waited for its grammar
-            passes = reply.passes or passes_of(_sizes(call, reply), stage is state.draft)
+            passes = reply.passes or passes_of(_sizes(call, reply), stage is not state.verify)
             if stage is state.verify and not call.alone:
                 seconds = state.contention.learn(cost.seconds(passes), shared_s, seconds)
             cost.learn(passes, seconds)

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 from policies.policy import Job
-from policies.state import Sequence, StageName, StageState
+from policies.state import StageState
 from protocol import DraftCall, Lease, Output, Release, VerifyCall
 
 
@@ -12,7 +12,7 @@ from protocol import DraftCall, Lease, Output, Release, VerifyCall
 class Work:
     """Messages for the stages, to be sent in order; output for clients; and planning to run."""
 
-    messages: list[tuple[StageName, DraftCall | VerifyCall | Lease | Release]] = field(default_factory=list)
+    messages: list[tuple[str, DraftCall | VerifyCall | Lease | Release]] = field(default_factory=list)
     outputs: list[Output] = field(default_factory=list)
     job: Job | None = None
     preempted: int = 0
@@ -22,23 +22,16 @@ class Work:
 class Outgoing:
     """Gathers the next Work. A stage hears of the sequences that it may let go before any later message."""
 
-    def __init__(self, stages: dict[StageName, StageState]) -> None:
+    def __init__(self, stages: dict[str, StageState]) -> None:
         self._stages, self.work = stages, Work()
-        self._released: dict[StageName, list[int]] = {}
-
-    def release(self, name: StageName, sequence: Sequence) -> None:
-        mirror = sequence.at_draft if name == "draft" else sequence.at_verify
-        if mirror.blocks:
-            self._released.setdefault(name, []).append(sequence.request.sequence)
-        self._stages[name].forget(mirror)
 
     def _flush_releases(self) -> None:
-        for name, ids in self._released.items():
-            if self._stages[name].up:
-                self.work.messages.append((name, Release(ids)))
-        self._released.clear()
+        for name, stage in self._stages.items():
+            if stage.released:
+                self.work.messages.append((name, Release(stage.released)))
+                stage.released = []
 
-    def send(self, name: StageName, message: DraftCall | VerifyCall | Lease) -> None:
+    def send(self, name: str, message: DraftCall | VerifyCall | Lease | Release) -> None:
         self._flush_releases()
         self.work.messages.append((name, message))
 

@@ -9,11 +9,12 @@ import numpy as np
 
 from policies import PolicyName
 from policies.costs import Contention
-from policies.costs.profile import Profile
+from policies.costs.profile import Profile, StageProfile
 from policies.scheduler import AT_ONCE, Scheduler, Work
 from policies.simulator.stages import SimulatedStage, Span
 from policies.simulator.stand_ins import END, RIGHT, StandIns
-from policies.state import Options, StageName
+from policies.state import OWN, Options, StageName
+from policies.state.drafter import FIRST_AUDITIONS
 from policies.tasks import Task
 from protocol import Lease, Output, Release, Request, Sampling
 
@@ -29,6 +30,7 @@ class Result:
     drafted: int = 0
     accepted: int = 0
     spans: list[Span] = field(default_factory=list)
+    drafters: int = 1
 
     @property
     def inference_s(self) -> float:
@@ -41,6 +43,7 @@ class Result:
         busy = {
             name: sum(s.end - s.start for s in self.spans if s.stage == name) for name in ("draft", "verify")
         }
+        busy["draft"] /= self.drafters
         return {
             "tasks": len(self.ends),
             "inference_s": self.inference_s,
@@ -54,19 +57,27 @@ class Result:
 
 
 class _Cluster:
-    """A scheduler with its two stages."""
+    """A scheduler with its stages."""
 
-    def __init__(self, profile: Profile, policy: PolicyName, length: int | None, stand_ins: StandIns) -> None:
-        self.scheduler = Scheduler(
-            policy, Options(length, profile.max_length, max_sequences=1024), leases=True
-        )
+    def __init__(self, profile: Profile, policy: PolicyName, length: int | None, pair: StandIns) -> None:
+        options = Options(length, profile.max_length, max_sequences=1024)
+        self.scheduler = Scheduler(policy, options, leases=True)
         self.scheduler.state.contention, self._contention = Contention(profile.contention), profile.contention
         self.spans: list[Span] = []
-        self._stages: dict[StageName, SimulatedStage] = {}
-        for name, own in zip(self.scheduler.stages, (profile.draft, profile.verify), strict=True):
-            self.scheduler.connected(name, own.capacity(), own.cost(), own.shape)
-            self.scheduler.stages[name].link_s = own.link_s
-            self._stages[name] = SimulatedStage(name, stand_ins, own.link_s)
+        self._stages: dict[str, SimulatedStage] = {}
+        self._connect(OWN, "draft", profile.draft, pair)
+        self._connect("verify", "verify", profile.verify, pair)
+
+    def _connect(self, name: str, kind: StageName, own: StageProfile, stand_ins: StandIns) -> None:
+        self.scheduler.connected(name, own.capacity(), own.cost(), own.shape)
+        self.scheduler.stages[name].link_s = own.link_s
+        self._stages[name] = SimulatedStage(kind, stand_ins, own.link_s)
+
+    def add_drafter(self, stand_ins: StandIns) -> None:
+        """It has been there for a while, so its auditions are over."""
+        self.scheduler.add_drafter(name := f"draft-{len(self._stages)}")
+        self._connect(name, "draft", stand_ins.profile.draft, stand_ins)
+        self.scheduler.state.drafters[name].auditions = FIRST_AUDITIONS
 
     def _began(self, span: Span) -> None:
         """While both stages work, the verifier loses `contention` seconds in each."""
@@ -129,8 +140,11 @@ def simulate(
     """The policy sees `max_output` only. With `clients`, each task arrives when another ends."""
     lengths = [task.input_tokens + (task.output_tokens or max_output) for task in tasks]
     cluster = _Cluster(profile, policy, length, StandIns(profile, lengths, seed))
+    for number, drafter in enumerate(profile.more_drafters, 1):
+        cluster.add_drafter(StandIns(profile.model_copy(update={"draft": drafter}), lengths, seed + number))
     arrivals = [task.arrival_s for task in tasks]
     result = Result(arrivals, [math.nan] * len(tasks), [math.nan] * len(tasks), spans=cluster.spans)
+    result.drafters += len(profile.more_drafters)
     queue, now, live = deque(sorted(range(len(tasks)), key=arrivals.__getitem__)), 0.0, 0
 
     def next_arrival() -> float:

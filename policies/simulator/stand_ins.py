@@ -1,23 +1,37 @@
-"""The simulator's two stages, which only keep time and roll dice."""
+"""The simulator's stages, which only keep time and roll dice."""
 
 import random
+from collections import defaultdict
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from policies.costs import passes_of
 from policies.costs.profile import Profile
+from policies.scheduler.calls import AUDITION
 from protocol import (
     CONFIDENCE_SCALE,
     DraftCall,
     DraftFeed,
+    Feed,
     Floors,
     Fork,
     Outcome,
+    Pass,
     Reply,
     VerifyCall,
     VerifyFeed,
 )
+from protocol.branches import answer_with_branches
 
 END, RIGHT, _WRONG = 0, 1, 2  # every true token is RIGHT, until the task's last
+
+
+class _Span(NamedTuple):
+    """The positions of a history that a feed computes."""
+
+    start: int
+    end: int
+    whole: bool  # whether that is to its end
 
 
 @dataclass(slots=True)
@@ -35,6 +49,9 @@ class StandIns:
         self.costs = {True: profile.draft.cost(), False: profile.verify.cost()}
         self.computed: dict[tuple[bool, int], int] = {}
         self.verified: dict[int, int] = {}  # the length of each history at the verifier
+        self.drafted: dict[int, list[int]] = defaultdict(list)  # each history at the drafter
+        self.parents: dict[int, int] = {AUDITION: 0}  # of each branch of the current call
+        self._passes: list[Pass] = []
         # Each task reads the profile's chances in order from some point: easy tokens come in runs.
         self.offsets = [self.random.randrange(len(profile.chances)) for _ in lengths if profile.chances]
 
@@ -42,7 +59,12 @@ class StandIns:
         profile, feed, depth = self.profile, draft.feed, len(draft.tokens)
         chance, roll = profile.acceptance, self.random.random()
         if profile.chances:
-            at = (self.offsets[feed.sequence] + feed.base + len(feed.tokens) + depth) % len(profile.chances)
+            at = (
+                self.offsets[self.parents.get(feed.sequence, feed.sequence)]
+                + feed.base
+                + len(feed.tokens)
+                + depth
+            ) % len(profile.chances)
             covered = chance = profile.chances[at]
             for other in profile.forks[at] if at < len(profile.forks) else ():
                 if draft.survival * other > fork_floor:
@@ -74,22 +96,61 @@ class StandIns:
         return [END if place + 1 == self.lengths[sequence] else RIGHT for place in places]
 
     def answer(self, call: DraftCall | VerifyCall) -> Reply:
-        drafting, outcomes, work, spans = isinstance(call, DraftCall), [], [], []
-        for feed in call.feeds:
-            length = feed.base + len(feed.tokens)
-            start = min(self.computed.get((drafting, feed.sequence), 0), feed.base, length - 1)
-            spans.append((start, min(start + feed.quota, length), start + feed.quota >= length))
-        if isinstance(call, DraftCall):
-            drafts = list(map(_Draft, call.feeds))
-            self._draft([draft for draft, span in zip(drafts, spans, strict=True) if span[2]], call.floors)
-            for draft, (start, end, _) in zip(drafts, spans, strict=True):
-                found = (draft.tokens, bytes(draft.chances), draft.forks)
-                outcomes.append(Outcome(draft.feed.sequence, end, end - start, *found))
-                work.append((end - start, end, len(draft.tokens)))
+        self._passes, branches = [], list[Outcome]()
+        if isinstance(call, VerifyCall):
+            outcomes = self._answer_verify(call)
+        elif any(feed.branching for feed in call.feeds):
+            outcomes, branches = answer_with_branches(call, _Branchable(self), self._answer_draft)
+            self.parents = {AUDITION: 0}
         else:
-            for sent, (start, end, whole) in zip(call.feeds, spans, strict=True):
-                outcomes.append(Outcome(sent.sequence, end, end - start, self._verify(sent) if whole else []))
-                work.append((end - start, end, len(sent.draft) + len(sent.forks)))
+            outcomes = self._answer_draft(call)
+        seconds = self.costs[isinstance(call, DraftCall)].seconds(self._passes)
+        return Reply(
+            seconds, outcomes, passes=self._passes if isinstance(call, DraftCall) else None, branches=branches
+        )
+
+    def _span(self, drafting: bool, feed: Feed) -> _Span:
+        length = feed.base + len(feed.tokens)
+        start = min(self.computed.get((drafting, feed.sequence), 0), feed.base, length - 1)
+        return _Span(start, min(start + feed.quota, length), start + feed.quota >= length)
+
+    def _account(self, drafting: bool, outcomes: list[Outcome], drafted: list[int]) -> list[Outcome]:
+        work = [(each.fresh, each.computed, count) for each, count in zip(outcomes, drafted, strict=True)]
+        self._passes += passes_of(work, drafting)
         for outcome in outcomes:
             self.computed[drafting, outcome.sequence] = outcome.computed + max(len(outcome.tokens) - 1, 0)
-        return Reply(self.costs[drafting].seconds(passes_of(work, drafting)), outcomes)
+        return outcomes
+
+    def _answer_draft(self, call: DraftCall) -> list[Outcome]:
+        drafts, spans = list(map(_Draft, call.feeds)), [self._span(True, feed) for feed in call.feeds]
+        self._draft([draft for draft, span in zip(drafts, spans, strict=True) if span.whole], call.floors)
+        outcomes = []
+        for draft, (start, end, _) in zip(drafts, spans, strict=True):
+            feed = draft.feed
+            self.drafted[feed.sequence][feed.base :] = feed.tokens + draft.tokens
+            outcomes.append(
+                Outcome(feed.sequence, end, end - start, draft.tokens, bytes(draft.chances), draft.forks)
+            )
+        return self._account(True, outcomes, [len(draft.tokens) for draft in drafts])
+
+    def _answer_verify(self, call: VerifyCall) -> list[Outcome]:
+        outcomes = []
+        for feed in call.feeds:
+            start, end, whole = self._span(False, feed)
+            outcomes.append(Outcome(feed.sequence, end, end - start, self._verify(feed) if whole else []))
+        return self._account(False, outcomes, [len(feed.draft) + len(feed.forks) for feed in call.feeds])
+
+
+class _Branchable(NamedTuple):
+    """The drafter's side of the stand-ins."""
+
+    stand_ins: StandIns
+
+    def history_since(self, sequence: int, position: int) -> list[int]:
+        return self.stand_ins.drafted[sequence][position:]
+
+    def branch_off(self, sequence: int, position: int) -> int:
+        parents = self.stand_ins.parents
+        parents[copy := AUDITION - len(parents)] = sequence
+        self.stand_ins.computed[True, copy], self.stand_ins.drafted[copy] = position, []
+        return copy

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from protocol import CONFIDENCE_SCALE, Fork, Outcome
 
+OWN = "draft"  # the name of the drafter that a lane is deployed with
 _FRACTIONS = [step / CONFIDENCE_SCALE for step in range(CONFIDENCE_SCALE + 1)]
 
 
@@ -46,6 +47,9 @@ class PendingDraft:
     self_assessed: bool = False  # the confidences are the drafter's own, not just the acceptance rate
     requested_at: int = 0  # the drafter has answered for the history of this length, if only with nothing
     copied: bool = False  # the model had no part in it, so its verdict says nothing of the acceptance rate
+    sources: bytearray = field(default_factory=bytearray)  # the protocol.Source of each token
+    # Drafts that would serve if this one is corrected, each with the position that it starts at.
+    branches: list[tuple[int, Outcome]] = field(default_factory=list)
 
     @property
     def survival(self) -> float:
@@ -62,6 +66,7 @@ class PendingDraft:
             self.distributions += outcome.supports[first:]
         self.tokens += outcome.tokens[first:]
         self.forks += forks[first:]
+        self.sources += outcome.sources.ljust(len(outcome.tokens), b"\0")[first:]
         if outcome.may_be_trimmed_by_value:
             self.confidences += map(_FRACTIONS.__getitem__, outcome.chances[first:])
         else:
@@ -70,6 +75,7 @@ class PendingDraft:
     def drop(self, count: int) -> None:
         """Its first tokens."""
         del self.tokens[:count], self.confidences[:count], self.distributions[:count], self.forks[:count]
+        del self.sources[:count]
 
 
 @dataclass(slots=True)
@@ -81,6 +87,7 @@ class Progress:
     drafts_resume_at: float = 0.0  # the drafter had no room for it, or failed on it
     crashes: int = 0  # deaths of the verifier with it in the pass, since its last token
     cached: bool = False  # the verifier found some of it in its prefix cache, so the drafter may too
+    drafter: str = OWN  # changed by `State.assign`
 
 
 @dataclass(slots=True)
@@ -89,6 +96,7 @@ class SpeculationPlan:
 
     length: int = 0
     probing: bool = False  # its next draft token is verified whether that pays or not
+    branched_at: int = 0  # the length of its history when branches were last asked for
 
 
 @dataclass(slots=True)

@@ -1,0 +1,56 @@
+"""From settings to an invite, and to the terms on which a controller takes guests."""
+
+import ipaddress
+import socket
+from urllib.parse import urlsplit
+
+import psutil
+
+from cluster.console.announcement import guest_port
+from cluster.settings import Settings, SettingsError
+from deployments.guests.door import Terms
+from deployments.guests.invite import InviteError
+from deployments.guests.keyring import Keyring
+from inference.pair import Pair
+
+_MOST_ADDRESSES = 8
+_EVERY_INTERFACE = (None, "0.0.0.0", "::")
+
+
+def own_addresses() -> list[str]:
+    """Those at which another machine might reach this one, IPv4 first. Failing any, loopback."""
+    links = psutil.net_if_stats()
+    found = [
+        ipaddress.ip_address(each.address.partition("%")[0])
+        for name, addresses in psutil.net_if_addrs().items()
+        for each in addresses
+        if each.family in (socket.AF_INET, socket.AF_INET6) and name in links and links[name].isup
+    ]
+    usable = [address for address in found if not (address.is_loopback or address.is_link_local)]
+    return [str(address) for address in sorted(usable, key=lambda each: each.version)] or ["127.0.0.1"]
+
+
+def _host_and_port(given: str, port: int) -> tuple[str, int]:
+    if given.count(":") > 1 and "[" not in given:  # a bare IPv6 address
+        return given, port
+    try:
+        parts = urlsplit(f"//{given}")
+        if parts.hostname and not parts.path:
+            return parts.hostname, parts.port or port
+    except ValueError:
+        pass
+    raise SettingsError(f"Bad guests.addresses: {given!r} is not HOST or HOST:PORT.")
+
+
+def terms_for(settings: Settings, pair: Pair) -> Terms:
+    """Also makes the invite, if this machine has none for that port."""
+    from deployments.guests.parcel import pack
+
+    guests, port = settings.guests, guest_port(settings)
+    listed = guests.addresses or (own_addresses() if guests.host in _EVERY_INTERFACE else [str(guests.host)])
+    keyring = Keyring.of(port)
+    try:
+        keyring.issue([_host_and_port(given, port) for given in listed[:_MOST_ADDRESSES]])
+    except (OSError, InviteError) as error:
+        raise SettingsError(f"The invite can't be kept in {keyring.folder}: {error}") from None
+    return Terms(guests.host, port, keyring, *pack(pair.draft), pair.verify.width)

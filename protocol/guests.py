@@ -1,0 +1,80 @@
+"""What a guest drafter and a server say before the guest is a stage like any other.
+
+    guest:   Hello             Fetch ...       Ready    replies and pulses
+    server:  Welcome | Refusal  a file's bytes           calls, and the guest's Standing
+
+Hello and Refusal never change, so that any two releases can say which of them is to be upgraded.
+"""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from protocol import Capacity, Message
+
+VERSION = 1  # raise it with any change to this file, or to a message that a drafter sends or takes
+
+Label = Annotated[str, Meta(max_length=200)]
+Digest = Annotated[str, Meta(pattern=r"\A[0-9a-f]{64}\Z")]  # SHA-256
+Size = Annotated[int, Meta(ge=0, le=2**48)]
+Seconds = Annotated[float, Meta(ge=0, le=1e6)]
+# `lent` is what a distilled draft reads of its verifier. With it, `config` and `tokenizer` are the
+# verifier's.
+FileKind = Literal["gguf", "weights", "config", "tokenizer", "distilled", "lent"]
+
+
+class Hello(Struct, frozen=True, tag=True):
+    version: int
+    secret: bytes
+    host: Label
+
+
+class Refusal(Struct, frozen=True, tag=True):
+    reason: str
+    final: bool = True
+
+
+class File(Struct, frozen=True):
+    """It has no name. The guest chooses where it goes."""
+
+    kind: FileKind
+    digest: Digest
+    size: Size
+
+
+class Welcome(Struct, frozen=True, tag=True):
+    """The draft model, and the settings that it must share with the server's own drafter."""
+
+    files: Annotated[list[File], Meta(min_length=1, max_length=1024)]
+    width: Size
+    context: Size
+    end_tokens: tuple[int, ...]
+    dtype: Literal["auto", "float16", "bfloat16", "float32", "int8"]
+    prefix_cache: bool
+    recall: bool
+
+
+class Fetch(Struct, frozen=True, tag=True):
+    """Answered by the file's bytes from `offset` on, with no framing."""
+
+    digest: Digest
+    offset: Size
+
+
+class Ready(Struct, frozen=True, tag=True):
+    engine: Label
+    capacity: Capacity
+    pass_s: list[Seconds]  # these two are a PassCost's
+    rates_s: tuple[Seconds, Seconds, Seconds]
+    memory_bytes: Size
+
+
+class Standing(Message, frozen=True, tag=8):
+    """What a drafter adds. To a guest it is also the server's sign of life."""
+
+    idle_because: str | None
+    link_s: float
+    tokens_per_s: float | None  # of one of its sequences, lately
+    acceptance_rate: float | None
+    gain: float | None  # that speed over the verifier's with no drafts
+    expected_gain: float | None  # the planner's estimate, for one sequence
