@@ -10,13 +10,14 @@ import contextlib
 import os
 import signal
 import subprocess
+import sys
 import tempfile
 import threading
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from itertools import islice
+from itertools import count, islice
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -25,7 +26,7 @@ from benchmarks import loads
 from benchmarks.contest import Result, Run, contest, speed
 from benchmarks.llama_cpp import PLAIN, PROGRAM, llama_servers
 from benchmarks.servers import BIN, CORES, Server, free_port, hushed_except, isolate, pinned, tandem
-from benchmarks.workload import chats, print_table, warm_up
+from benchmarks.workload import chats, endless, print_table, warm_up
 from deployments.guests.keyring import Keyring
 
 GUEST_CORES, SERVER_CORES = CORES[:1], CORES[1:]
@@ -118,6 +119,26 @@ def _warm_up(server: Server) -> None:
     server.samples(warm_up(64) + chats(["Describe a lighthouse at night."], 96))
 
 
+def _interference(server: Server) -> str:
+    """The cores stand for two machines, but share the memory's bandwidth, and may be one physical core."""
+    reader = "import numpy\ndata = numpy.ones(2**26, 'f4')\nwhile True: data.dot(data)"
+
+    def beside_a_reader(load: loads.Load) -> Run:
+        with subprocess.Popen(pinned([sys.executable, "-c", reader], GUEST_CORES)) as other:
+            try:
+                with hushed_except([server, Server("", other.pid)]):
+                    return load(server)
+            finally:
+                other.kill()
+
+    def answer(salt: Iterator[int], server: Server) -> Run:
+        return loads.throughput(chats(["Describe a storm."], 64, cache_salt=str(next(salt))), 1, server)
+
+    turns = [partial(answer, count())] * 3
+    result = contest(beside_a_reader, {"alone": partial(loads.alone, server)}, turns)
+    return f"While the guest's core reads memory, the server's keeps {result.summary} of its speed."
+
+
 def _row(name: str, result: Result) -> list[str]:
     row = [name, f"{speed(result.ours):.1f}", f"{speed(result.theirs):.1f}", result.rival, result.summary]
     print(time.strftime("%X"), *row, sep=" | ", flush=True)
@@ -144,14 +165,14 @@ def _measure(given: argparse.Namespace, stack: contextlib.ExitStack) -> Iterator
         rivals["llama.cpp"] = {name: partial(loads.alone, server) for name, server in servers.items()}
 
     kinds = {
-        "code": (iter(loads.code_prompts()), loads.CODE_TOKENS),
+        "code": (endless(loads.code_prompts()), loads.CODE_TOKENS),
         "prose": (iter(loads.prose_prompts(given.spec_bench)), loads.PROSE_TOKENS),
     }
 
-    def turns(kind: str, count: int, salt: str) -> list[loads.Load]:
+    def turns(kind: str, number: int, salt: str) -> list[loads.Load]:
         """With a salt of its own, a contest recalls nothing of the others."""
         prompts, tokens = kinds[kind]
-        return loads.answers(islice(prompts, count), count, tokens, cache_salt=salt)
+        return loads.answers(islice(prompts, number), number, tokens, cache_salt=salt)
 
     for kind in kinds:
         for draft, pair in guests.items():
@@ -163,8 +184,8 @@ def _measure(given: argparse.Namespace, stack: contextlib.ExitStack) -> Iterator
                 name: peer[name] for name in dict.fromkeys([PLAIN, *result.in_the_running])
             }
             yield _row(f"{kind}, against llama.cpp", result)
+    print(_interference(alone["lookup"]), flush=True)
     if given.poor_guests:
-        print(pair.standing())
         for trouble in ("at a tenth of a core", "200 ms away"):
             pair.relay.round_trip_s = _FAR_S if "away" in trouble else ROUND_TRIP_S
             with contextlib.nullcontext() if "away" in trouble else _throttled(pair.guest.pid):

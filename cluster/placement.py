@@ -51,8 +51,8 @@ def _await(needed: dict[str, int], seconds: float) -> None:
         if time.monotonic() >= deadline:
             raise SettingsError(
                 " ".join(
-                    f"The Ray cluster has {found[tag]} of the resource {tag}, and needs {needed[tag]}. Add a node "
-                    f"with: ray start --address=HEAD:6379 --resources='{{\"{tag}\": 1}}'"
+                    f"The Ray cluster has {found[tag]} of the resource {tag}, and needs {needed[tag]}. "
+                    f"Add a node with: ray start --address=HEAD:6379 --resources='{{\"{tag}\": 1}}'"
                     for tag in short
                 )
                 + " With await_drafters=false, Tandem does not wait for it." * (short == ["SBS"])

@@ -24,7 +24,7 @@ from deployments.outbox import Outbox
 from deployments.telemetry import Telemetry
 from deployments.tls import tls_context
 from policies import PolicyName
-from policies.costs import Contention, PassCost
+from policies.costs import PassCost
 from policies.paper.models import Shape
 from policies.scheduler import AT_ONCE, Scheduler
 from policies.state import OWN, Options
@@ -166,7 +166,7 @@ class Controller:
             return
         is_crowded = verify.cores == 1 and "cuda" not in verify.engine
         if is_crowded:
-            self.scheduler.state.contention = Contention(_ONE_CORE_CONTENTION)
+            self.scheduler.state.contention.assume(_ONE_CORE_CONTENTION)
         if is_crowded or max(draft.core_ratio, verify.core_ratio) > 1:
             self.scheduler.share_cores({"draft": draft.core_ratio, "verify": verify.core_ratio})
 

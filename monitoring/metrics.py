@@ -1,9 +1,10 @@
-"""Every metric. Labels take values from fixed sets only, and every series but a drafter's exists from the
+"""Every metric. Labels take values from fixed sets only, and every series but a guest's exists from the
 start.
 
 Each controller keeps the metrics of its lane; the gateway merges them with its own.
 """
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -103,15 +104,14 @@ _DRAFTER_GAUGES = {
 
 
 def drafter_metrics(lane: int, drafters: Mapping[str, Mapping[str, Any]]) -> list[Metric]:
-    """From each one's entry in /status. A figure that is not known yet has no series."""
+    """From each one's entry in /status. A figure that is not known yet is NaN."""
     families: list[Metric] = []
     for field, (name, text) in _DRAFTER_GAUGES.items():
         families.append(
             gauge := GaugeMetricFamily(f"tandem_drafter_{name}", text, labels=["lane", "drafter"])
         )
         for drafter, status in drafters.items():
-            if status[field] is not None:
-                gauge.add_metric([str(lane), drafter], float(status[field]))
+            gauge.add_metric([str(lane), drafter], math.nan if status[field] is None else status[field])
     accepted = CounterMetricFamily(
         "tandem_drafter_accepted_tokens",
         "Its tokens that became output.",

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from policies.adaptive.lengths import choose
-from policies.costs import KNOTS, Contention, PassCost
+from policies.costs import KNOTS, PassCost
 from policies.state import OWN, DrafterState, StageState, State
 from policies.state.drafter import FIRST_AUDITIONS, Credit
 
@@ -22,10 +22,10 @@ _CHANGING_MARGIN = 0.97  # and any other of the present one's, as a new drafter 
 _LET_DOWN = 0.85  # of the gain that a drafter was chosen for
 _NOMINAL_LENGTH = 3  # of a draft, for weighing a drafter's passes against its link
 
-# All the drafters run one model, so their acceptance rates differ by the text that each has met. One whose
-# rate is below this share of the best is judged by its own. It is forgiven with this half-life, and so tried
-# again.
-_SUSPECT, _FORGIVING_S = 0.75, 60.0
+# All the drafters run one model, so their acceptance rates differ by the text that each has met. One that
+# falls below this share of what the others last saw is judged by its own. Old figures fade with this
+# half-life.
+_SUSPECT, _FADING_S = 0.5, 60.0
 
 Shares = dict[DrafterState, int]  # how many sequences each has
 
@@ -63,6 +63,7 @@ class Fleet:
         self._state = state
         self._chosen_for: dict[DrafterState, float] = {}  # the gain that each of the team promised
         self._reviewed_at, self._reviewed_load = -math.inf, 0
+        self._suspects = set[DrafterState]()
         self._reviewed: list[DrafterState] = []
 
     def as_one_drafter(self, now: float) -> State:
@@ -81,10 +82,8 @@ class Fleet:
         if state.team == [state.drafters[OWN]]:
             return state
         state.lend_cores()
-        contention = state.contention if state.drafters[OWN] in shares else Contention()
-        return replace(
-            state, draft=_as_one(shares), acceptance=state.team[0].acceptance, contention=contention
-        )
+        lead = state.team[0]
+        return replace(state, draft=_as_one(shares), acceptance=lead.acceptance, contention=lead.contention)
 
     @staticmethod
     def _is_available(drafter: DrafterState, now: float) -> bool:
@@ -102,7 +101,7 @@ class Fleet:
         for in_turns in (False, True) if own and state.draft.cores else (False,):
             drafting = replace(draft, cost=draft.cost_if(in_turns))
             verify = replace(state.verify, cost=state.verify.cost_if(alone=in_turns or not own))
-            contention = state.contention.rate * own
+            contention = next(iter(shares)).contention.rate
             plan = choose(each, 0, context, drafting, verify, options.longest, fixed, contention, in_turns)
             latencies.append(plan.latency_s)
         return min(latencies)
@@ -110,14 +109,16 @@ class Fleet:
     def _rates(self, elapsed_s: float) -> dict[DrafterState, float]:
         """The acceptance rate to expect of each."""
         state = self._state
-        best = max(drafter.acceptance.rate for drafter in state.drafters.values() if drafter.stage.up)
+        usual, fading = state.team[0].acceptance.rate, 1 - 0.5 ** (elapsed_s / _FADING_S)
         for drafter in state.drafters.values():
             if drafter not in state.team:
-                drafter.acceptance.approach(best, 1 - 0.5 ** (elapsed_s / _FORGIVING_S))
-        current = state.team[0].acceptance.rate
-        usual = current if current >= _SUSPECT * best else best
-        trusted = {each: each.acceptance.rate >= _SUSPECT * best for each in state.drafters.values()}
-        return {each: usual if trusted[each] else each.acceptance.rate for each in trusted}
+                is_behind = drafter not in self._suspects and drafter.acceptance.rate < usual
+                drafter.acceptance.approach(usual, 1 if is_behind else fading)
+        rates = {drafter: drafter.acceptance.rate for drafter in state.drafters.values() if drafter.stage.up}
+        best = max(rates.values())
+        self._suspects = {drafter for drafter, rate in rates.items() if rate < _SUSPECT * best}
+        usual = best if state.team[0] in self._suspects else usual
+        return {drafter: rate if drafter in self._suspects else usual for drafter, rate in rates.items()}
 
     def _review(self, available: list[DrafterState], context: float, now: float) -> None:
         state, own, load = self._state, self._state.drafters[OWN], len(self._state.running)

@@ -22,7 +22,7 @@ _LEAST_NEXT_CONFIDENCE = 0.6  # a drafter only goes on where it is surer than it
 _HIGHEST_FLOOR = 0.9  # a draft that is almost sure to hold may always go on
 _FORK_PRICE = 1 / 2  # of a row's: many rows come free, and the pass takes a fork only if its own row pays
 _FEW_SEQUENCES = 32  # with more, long copies could overfill a pass, and no row is cheap anyway
-_BRANCHING_CONTENTION = 0.2
+_LEAST_PROBABILITY = 0.01  # only keeps a ratio finite
 _OVERRUN_SHARE = 0.3  # of a round, for which a confident drafter may go on past the planned length
 
 
@@ -52,11 +52,10 @@ def _draft_row_s(state: State, context: float, pass_rows: float) -> float:
 
 
 def may_branch(state: State) -> bool:
-    """Whether a drafter is to work ahead from corrections too. Its time must cost the verifier little."""
+    """Whether a drafter is to work ahead from corrections too. Not on the verifier's own cores."""
     draft, few = state.draft, len(state.running) <= BRANCHED_SEQUENCES
     is_able = draft.capacity.forks and state.verify.capacity.forks and not draft.capacity.chained
-    is_free = not draft.cores and state.contention.rate < _BRANCHING_CONTENTION
-    return few and is_able and is_free and state.options.length is None and state.options.branches
+    return few and is_able and not draft.cores and state.options.length is None and state.options.branches
 
 
 def _floors(state: State, choice: Choice, context: float) -> Floors:
@@ -124,3 +123,10 @@ def longest_draft(sequence: Sequence, plan: Plan, state: State) -> int:
 def missing_ahead(sequence: Sequence, plan: Plan, state: State) -> int:
     """The tokens that a sequence in the verifier's pass lacks of its next round's draft."""
     return sequence.in_the_pass + longest_draft(sequence, plan, state) - len(sequence.draft.tokens)
+
+
+def ahead_floors(state: State, plan: Plan, best_probability: float) -> Floors:
+    """The first token stands in for the verifier's own, and the drafter's passes cost only by contention."""
+    share_of_price = min(state.contention.rate / max(best_probability, _LEAST_PROBABILITY), 1)
+    floors = plan.floors
+    return Floors(int(floors.token * state.acceptance.rate), int(floors.model * share_of_price), floors.fork)

@@ -4,17 +4,15 @@ import math
 from operator import attrgetter
 
 from policies.adaptive.branching import with_branches
-from policies.adaptive.plan import Plan, missing_ahead
+from policies.adaptive.plan import Plan, ahead_floors, missing_ahead
 from policies.policy import DraftOrder
 from policies.state import Sequence, State
-from protocol import Floors
 
 AHEAD_CHANCE = 0.2  # drafts made ahead must be at least this likely to be of use
 LONGEST_CATCH_UP_S = 0.3  # in one call, so that the drafter is never busy for long when it is next wanted
 
 _FORCED_CATCH_UP_PASSES = 2  # the least time for it, where the user has asked for drafts
 _USEFUL_PASSES = 2  # drafting ahead must fit the stand-in for the verifier's token, and this many more
-_LEAST_PROBABILITY = 0.01  # only keeps a ratio finite
 
 
 def look_up_prefixes(state: State, plan: Plan, now: float) -> DraftOrder | None:
@@ -79,13 +77,6 @@ def _has_half_its_next_draft(sequence: Sequence) -> bool:
     return len(sequence.draft.tokens) >= sequence.in_the_pass + sequence.plan.length // 2
 
 
-def _ahead_floors(state: State, plan: Plan, best_probability: float) -> Floors:
-    """The first token stands in for the verifier's own, and the drafter's passes cost only by contention."""
-    share_of_price = min(state.contention.rate / max(best_probability, _LEAST_PROBABILITY), 1)
-    floors = plan.floors
-    return Floors(int(floors.token * state.acceptance.rate), int(floors.model * share_of_price), floors.fork)
-
-
 def draft_ahead(state: State, plan: Plan, now: float, spare_s: float) -> DraftOrder | None:
     """Drafts the next round of sequences that are being verified, as if their drafts held."""
     able = [s for s in state.running.values() if s.plan.length and _can_draft_ahead(s, plan, now)]
@@ -105,8 +96,6 @@ def draft_ahead(state: State, plan: Plan, now: float, spare_s: float) -> DraftOr
         passes = round(spare_s / float(state.draft.cost.of(rows, rows, context, context)))
         if passes > min(max(sequence.plan.length for sequence in batch), _USEFUL_PASSES):
             picks = [(sequence, min(missing_ahead(sequence, plan, state), passes)) for sequence in batch]
-            return DraftOrder(
-                picks, math.inf, _ahead_floors(state, plan, useful[batch[0]]), plan.longest_copy
-            )
+            return DraftOrder(picks, math.inf, ahead_floors(state, plan, useful[batch[0]]), plan.longest_copy)
         del batch[rows // 2 :]
     return None

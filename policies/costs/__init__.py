@@ -153,6 +153,10 @@ class Contention:
     """
 
     def __init__(self, rate: float = 0.0) -> None:
+        self.assume(rate)
+
+    def assume(self, rate: float) -> None:
+        """Starts again from this estimate."""
         self.rate = self._prior = rate
         self._means = self._sums = (0.0, 0.0)  # of x and y; of x² and xy, about the means
 

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from policies.costs import Sizes, passes_of
+from policies.costs import Contention, Sizes, passes_of
 from policies.state import DrafterState, StageState, State
 from protocol import DraftCall, Pass, Reply, VerifyCall
 
@@ -19,6 +19,7 @@ class _Timing(NamedTuple):
     call: DraftCall | VerifyCall
     reply: Reply
     shared_s: float
+    contention: Contention | None  # that of the drafter that may have worked beside it
 
 
 def _sizes(call: DraftCall | VerifyCall, reply: Reply) -> Sizes:
@@ -34,7 +35,8 @@ class Timekeeper:
         self.round_s: float | None = None
 
     def replied(self, stage: StageState, call: DraftCall | VerifyCall, reply: Reply, now: float) -> None:
-        draft, verify = self._state.draft, self._state.verify
+        lead, verify = self._state.team[0], self._state.verify
+        draft, contention = lead.stage, None if self._state.in_turns else lead.contention
         if draft.call and verify.call and (stage is draft or stage is verify):
             verify.shared_s += max(min(now - max(draft.sent_at, verify.sent_at), reply.seconds), 0.0)
         if not stage.leased:
@@ -44,7 +46,7 @@ class Timekeeper:
             stage.link_s += _LINK_SMOOTHING * (link_s - stage.link_s)
         # Of replies that come together, the last will do.
         if len(reply.outcomes) == len(call.feeds) and reply.passes != [] and not reply.held_s:
-            self._timings.append(_Timing(stage, call, reply, stage.shared_s))
+            self._timings.append(_Timing(stage, call, reply, stage.shared_s, contention))
 
     def auditioned(self, drafter: DrafterState, reply: Reply, now: float) -> None:
         """These are rare, so each counts for much: the mean of the first few, and then of the last few."""
@@ -69,13 +71,13 @@ class Timekeeper:
         state = self._state
         if len(self._timings) < _LEARNED_TOGETHER:
             return
-        for stage, call, reply, shared_s in self._timings:
+        for stage, call, reply, shared_s, contention in self._timings:
             cost, seconds = stage.cost_if(call.alone), reply.seconds
             if stage is state.verify and not all([outcome.fresh for outcome in reply.outcomes]):  # noqa: C419
                 continue  # some sequence only waited for its grammar
             passes = reply.passes or passes_of(_sizes(call, reply), stage is not state.verify)
-            if stage is state.verify and not call.alone:
-                seconds = state.contention.learn(cost.seconds(passes), shared_s, seconds)
+            if stage is state.verify and contention:
+                seconds = contention.learn(cost.seconds(passes), shared_s, seconds)
             cost.learn(passes, seconds)
             if stage.cores:
                 stage.cores.drift(call.alone)

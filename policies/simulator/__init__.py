@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from policies import PolicyName
-from policies.costs import Contention
 from policies.costs.profile import Profile, StageProfile
 from policies.scheduler import AT_ONCE, Scheduler, Work
 from policies.simulator.stages import SimulatedStage, Span
@@ -62,7 +61,8 @@ class _Cluster:
     def __init__(self, profile: Profile, policy: PolicyName, length: int | None, pair: StandIns) -> None:
         options = Options(length, profile.max_length, max_sequences=1024)
         self.scheduler = Scheduler(policy, options, leases=True)
-        self.scheduler.state.contention, self._contention = Contention(profile.contention), profile.contention
+        self.scheduler.state.contention.assume(profile.contention)
+        self._contention = profile.contention
         self.spans: list[Span] = []
         self._stages: dict[str, SimulatedStage] = {}
         self._connect(OWN, "draft", profile.draft, pair)

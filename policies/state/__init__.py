@@ -1,6 +1,6 @@
 """What the scheduler knows: its sequences, its stages, and the evidence about drafts."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Literal
 
 from policies.costs import Contention
@@ -77,8 +77,7 @@ class Sequence(FlatSequence):
 
 @dataclass
 class State:
-    """`draft`, `acceptance` and `contention` are those of the lane's own drafter. Any others are elsewhere,
-    and are taken not to slow the verifier."""
+    """`draft`, `acceptance` and `contention` are those of the lane's own drafter."""
 
     options: Options
     draft: StageState = field(default_factory=StageState)
@@ -92,7 +91,7 @@ class State:
 
     def __post_init__(self) -> None:
         if not self.drafters:
-            self.team = [DrafterState(OWN, self.draft, self.acceptance)]
+            self.team = [DrafterState(OWN, self.draft, self.acceptance, self.contention)]
             self.drafters = {OWN: self.team[0]}
 
     def drafter_of(self, sequence: Sequence) -> DrafterState:
@@ -111,10 +110,8 @@ class State:
         if len(self.drafters) == 1:
             return self
         running = {id_: each for id_, each in self.running.items() if each.progress.drafter == drafter.name}
-        contention = self.contention if drafter.name == OWN else Contention()
-        return replace(
-            self, draft=drafter.stage, running=running, acceptance=drafter.acceptance, contention=contention
-        )
+        evidence = drafter.acceptance, drafter.contention
+        return State(self.options, drafter.stage, self.verify, running, *evidence, drafters=self.drafters)
 
     def take_turns(self, in_turns: bool) -> None:
         for stage in (self.draft, self.verify):

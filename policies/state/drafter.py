@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from dataclasses import dataclass, field
 
+from policies.costs import Contention
 from policies.state.acceptance import Acceptance
 from policies.state.stage import StageState
 
@@ -77,6 +78,7 @@ class DrafterState:
     name: str
     stage: StageState = field(default_factory=StageState)
     acceptance: Acceptance = field(default_factory=Acceptance)
+    contention: Contention = field(default_factory=Contention)  # 0 on a machine of its own
     rest: Rest = field(default_factory=Rest)
     tally: Tally = field(default_factory=Tally)
     credit: Credit = field(default_factory=Credit)

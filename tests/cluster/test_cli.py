@@ -53,6 +53,10 @@ def test_simulate(tandem, tmp_path):
     ("plan tasks.csv --policy adaptive", "tandem simulate"),
     ("simulate --draft gpt", "llama-68m"),
     ("simulate tasks.csv --rate 3", "generated load"),
+    ("simulate --add-drafter fast", "SPEED:MS"),
+    ("simulate --drafters 2 --policy paper", "Only adaptive"),
+    ("join tandem1-abcd", "cut short"),
+    ("join", "TANDEM_INVITE"),
     ("simulate --profile tasks.csv", "not a cost profile"),
     ("distill demo --out draft --prompts tasks.csv", "line 1: not JSON"),
 ])  # fmt: skip

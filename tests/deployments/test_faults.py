@@ -4,6 +4,7 @@ import contextlib
 import os
 import re
 import signal
+import socket
 import subprocess
 import threading
 import time
@@ -118,7 +119,11 @@ def test_the_drafter_hangs_and_its_late_draft_is_dropped(api):
     pid = api.stage("draft")["pid"]
     with contextlib.ExitStack() as hang:
         assert text_of(api, lambda: hang.enter_context(stopped(pid))) == api.expected
+        frozen = eventually(lambda: not (drafter := api.stage("draft"))["up"] and drafter)
+        assert (frozen["host"], frozen["acceptance_rate"]) == (socket.gethostname(), None)
+        assert re.search("silent|due|not linked", frozen["idle_because"])
     assert_drafting_resumes(api)
+    assert sum(api.stage("draft")["accepted_tokens"].values()) == api.metric("accepted_tokens_total")
 
 
 def test_the_drafter_slows_down(api):

@@ -12,7 +12,7 @@ from protocol import Sampling
 from tests.support.toys import Rig, chaotic, toy_engine, toy_stages
 
 CONTEXT = 40
-STAGE = st.sampled_from(["draft", "verify"])
+STAGE = st.sampled_from(["draft", "verify", "verify", "guest-1", "guest-2"])
 
 
 def plain(prompt, max_tokens, ends=(), context=512, **sampling):
@@ -47,6 +47,13 @@ class Anything(RuleBasedStateMachine):
             drafter, verifier, policy, speedup, slow_link,
             length=length, max_length=4, max_sequences=5, recovery_s=1e9, longest_copy=longest_copy,
         )  # fmt: skip
+        for name in ("guest-1", "guest-2"):
+            guest = toy_stages(
+                draft=lambda history: chaotic(history, error=error), blocks=draft_blocks or 64
+            )[0]
+            self.rig.join(name, guest, data.draw(st.sampled_from([0.2, 1, 30])))
+            if data.draw(st.booleans()):
+                self.rig.lose(name)
         self.expected, self.cancelled, self.stale = {}, set(), []
 
     @rule(
@@ -102,9 +109,13 @@ class Anything(RuleBasedStateMachine):
     @invariant()
     def budgets_hold(self):
         state = self.rig.scheduler.state
-        for stage, side in ((state.draft, "at_draft"), (state.verify, "at_verify")):
-            held = sum(getattr(sequence, side).blocks for sequence in state.running.values())
-            assert held == stage.reserved <= stage.capacity.blocks
+        for name, stage in self.rig.scheduler.stages.items():
+            mirrors = [
+                sequence.at_verify if name == "verify" else sequence.at_draft
+                for sequence in state.running.values()
+                if name in ("verify", sequence.progress.drafter)
+            ]
+            assert sum(mirror.blocks for mirror in mirrors) == stage.reserved <= stage.capacity.blocks
 
     def teardown(self):
         if not (rig := getattr(self, "rig", None)):

@@ -30,7 +30,7 @@ async def _ready(function, *args):
 @contextlib.contextmanager
 def stack(
     drafter, verifier, *, policy="adaptive", ends=(EOS,), limits=None, api_key=None, tokenizer=None,
-    width=WIDTH, served=None, cors_origins=(), **options,
+    width=WIDTH, served=None, cors_origins=(), guests=None, **options,
 ):  # fmt: skip
     tokenizer = tokenizer or byte_tokenizer()
     drafter.grammars = verifier.grammars = Grammars(tokenizer.backend_tokenizer.to_str, width, ends)
@@ -47,7 +47,7 @@ def stack(
             name: StageHandle(name, None, partial(_ready, lambda s=s: s.address))
             for name, s in servers.items()
         }
-        controller = Controller(0, policy, options, handles, "127.0.0.1")
+        controller = Controller(0, policy, options, handles, "127.0.0.1", guests)
         lane = Lane(partial(_ready, lambda: controller.address), partial(_ready, controller.report))
         prompts = Prompts(tokenizer, served, limits or Limits())
         gateway = Gateway(

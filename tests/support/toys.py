@@ -107,6 +107,10 @@ def toy_stages(verify=chaotic, draft=lambda history: chaotic(history, error=0.7)
 COSTS = {"draft": 0.001 + 0.0002 * KNOTS, "verify": 0.02 + 0.0005 * KNOTS}
 
 
+def _cost(name):
+    return PassCost(COSTS.get(name, COSTS["draft"]), [0, 0, 0])
+
+
 class Rig:
     """A scheduler and two real stages, on a clock that the cost model moves."""
 
@@ -116,7 +120,7 @@ class Rig:
         Over a `slow_link`, what is sent to the verifier during a pass reaches it only during the next.
         """
         self.slow_link, self.lease, self.on_the_way, self.leased = slow_link, NO_LEASE, [], 0
-        self.speedup, self.calls = speedup, []
+        self.speedup, self.calls, self.slowness, self.link_s = speedup, [], {}, {}
         self.stages = {"draft": drafter, "verify": verifier}
         self.scheduler, self.now, self.wake_at = (
             Scheduler(policy, Options(**options), leases=True),
@@ -128,14 +132,24 @@ class Rig:
             if stage:
                 self.connect(name)
 
+    def join(self, name, drafter, slowness=1.0, link_s=0.0):
+        """A further drafter. It claims the costs of the first, whatever its own are."""
+        self.stages[name], self.slowness[name], self.link_s[name] = drafter, slowness, link_s
+        self.scheduler.add_drafter(name)
+        self.connect(name)
+
+    def lose(self, name):
+        self.scheduler.lost(name, self.now)
+        return self.flying.pop(name, None)
+
     def connect(self, name):
         stage = self.stages[name]
         stage.release(list(stage.histories))
         if name == "verify":
             self.on_the_way.clear()
         capacity = stage.runner.engine.capacity if stage.runner else Capacity(2**20, 1, 2**20)
-        self.scheduler.connected(name, capacity, PassCost(COSTS[name], [0, 0, 0]))
-        if self.speedup:
+        self.scheduler.connected(name, capacity, _cost(name))
+        if self.speedup and name in COSTS:
             self.scheduler.share_cores({"draft": 2, "verify": 2})
 
     def submit(self, prompt, max_tokens, ends=(), **sampling):
@@ -178,15 +192,15 @@ class Rig:
         self.flying[name] = (call, self._answer(name, call))
 
     def _answer(self, name, call):
-        reply, drafting = self.stages[name].handle(call), name == "draft"
+        reply, drafting = self.stages[name].handle(call), name != "verify"
         guesses = {f.sequence: len(f.draft) + len(f.forks) for f in call.feeds if not drafting}
         work = [(o.fresh, o.computed, guesses.get(o.sequence, len(o.tokens))) for o in reply.outcomes]
         passes = passes_of(work, drafting) if reply.passes is None else reply.passes
-        seconds = PassCost(COSTS[name], [0, 0, 0]).seconds(passes)
+        seconds = _cost(name).seconds(passes) * self.slowness.get(name, 1)
         return replace(reply, seconds=seconds / self.speedup if call.alone else seconds)
 
     def _due(self, name):
-        return self.scheduler.stages[name].sent_at + self.flying[name][1].seconds
+        return self.scheduler.stages[name].sent_at + self.flying[name][1].seconds + self.link_s.get(name, 0)
 
     def deliver(self, name):
         self.now = max(self.now, self._due(name))

@@ -1,0 +1,200 @@
+"""Guests on real sockets and TLS, with the whole data path in one process."""
+
+import contextlib
+import hashlib
+import os
+import socket
+import threading
+from functools import partial
+
+import pytest
+from msgspec.structs import replace
+
+from benchmarks.servers import free_port
+from deployments.guests import dialling, download
+from deployments.guests.dialling import dial
+from deployments.guests.door import Terms
+from deployments.guests.guest import draft_on
+from deployments.guests.invite import Invite, InviteError
+from deployments.guests.keyring import Keyring
+from deployments.guests.parcel import pack, unpack
+from deployments.link import frame
+from deployments.stage_loop import StageLoop
+from inference.loading import load_drafter
+from inference.models import ModelError
+from inference.pair import StageSpec, check_pair
+from protocol import DraftCall, DraftFeed, Outcome, Pulse, Reply, Sampling
+from protocol.guests import Fetch, File, Welcome
+from tests.support.client import eventually
+from tests.support.gguf_files import random_gguf
+from tests.support.models import WIDTH
+from tests.support.stack import stack
+from tests.support.toys import chaotic, toy_stages
+
+CONTENT = bytes(range(256)) * 4096
+FILE = File("gguf", hashlib.sha256(CONTENT).hexdigest(), len(CONTENT))
+
+
+def toys():
+    return toy_stages(
+        partial(chaotic, width=WIDTH), partial(chaotic, width=WIDTH, error=0.2), WIDTH, blocks=2048
+    )
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    """Its own drafter is gone, so any guest pays."""
+    folder, port = tmp_path_factory.mktemp("server"), free_port()
+    (folder / "draft").write_bytes(CONTENT)
+    keyring = Keyring(folder / "keys")
+    keyring.issue([("127.0.0.1", free_port()), ("127.0.0.1", port)])
+    welcome = Welcome([FILE], WIDTH, 512, (), "auto", True, True)
+    terms = Terms("127.0.0.1", port, keyring, welcome, {FILE.digest: folder / "draft"}, WIDTH)
+    with stack(*toys(), guests=terms, length=3) as api:
+        api.servers["draft"].close()
+        api.keyring, api.file, api.expected = keyring, folder / "draft", text_of(api)
+        yield api
+
+
+def text_of(api):
+    return api.complete("hi", {"ignore_eos": True}, max_tokens=200, temperature=1, seed=2).choices[0].text
+
+
+def guests_of(api):
+    return [drafter for drafter in api.status()["stages"]["draft"] if drafter["guest"]]
+
+
+@contextlib.contextmanager
+def guest(api, drafter=None, host="laptop"):
+    channel, _ = dial(api.keyring.issue(), host)
+    loop, standings = StageLoop(lambda: drafter or toys()[0], host, WIDTH), []
+
+    def draft():
+        with contextlib.suppress(OSError):
+            draft_on(channel, loop, standings.append)
+
+    thread = threading.Thread(target=draft)
+    thread.start()
+    try:
+        eventually(lambda: standings or not thread.is_alive())
+        yield channel, standings, thread
+    finally:
+        channel.hang_up()
+        thread.join()
+        channel.close()
+        eventually(lambda: not guests_of(api))
+
+
+def test_a_guest_drafts_the_same_text_and_everyone_is_told_what_it_adds(server):
+    with guest(server, host="<b>\x1b[2Jpi") as (_, standings, _):
+        eventually(
+            lambda: (
+                text_of(server) == server.expected and guests_of(server)[0]["accepted_tokens"]["model"] > 50
+            )
+        )
+        (shown,) = guests_of(server)
+        assert (shown["name"], shown["host"], shown["up"]) == ("guest-1", "<b>?[2Jpi", True)
+        assert min(shown[figure] for figure in ("link_s", "tokens_per_s", "acceptance_rate", "gain")) > 0
+        assert server.metric("drafter_gain_ratio", drafter="guest-1") == shown["gain"]
+        assert "pi" not in {label for sample in server.samples() for label in sample.labels.values()}
+        eventually(lambda: standings[-1].gain == shown["gain"])
+        assert len(server.http.get("/profile").json()["more_drafters"]) == 1
+
+
+def refusal(invite):
+    with pytest.raises(InviteError) as raised:
+        dial(invite, "laptop")
+    assert "\n" not in str(raised.value)
+    return str(raised.value)
+
+
+def test_a_wrong_secret_a_wrong_certificate_and_a_revoked_invite_are_each_refused(server):
+    invite = server.keyring.issue()
+    assert "secret is wrong" in refusal(replace(invite, secret=b"x" * 16))
+    assert "certificate at 127.0.0.1" in refusal(replace(invite, fingerprint=b"x" * 32))
+    with guest(server) as (_, _, thread):
+        renewed = server.keyring.issue(revoke=True)
+        eventually(lambda: not thread.is_alive())
+    assert "revoked" in refusal(invite)
+    dial(renewed, "laptop")[0].close()
+
+
+@pytest.mark.parametrize(("step", "side"), [(-1, "this machine"), (1, "the server")])
+def test_versions_that_differ_say_which_side_to_upgrade(server, monkeypatch, step, side):
+    monkeypatch.setattr(dialling, "VERSION", dialling.VERSION + step)
+    assert refusal(server.keyring.issue()).endswith(f"Upgrade Tandem on {side}.")
+
+
+def test_an_invite_outlives_a_restart_is_private_and_survives_pasting(tmp_path):
+    invite = Keyring(tmp_path / "keys").issue([("10.0.0.2", 8001), ("fd00::1", 8001)])
+    text = str(Keyring(tmp_path / "keys").issue())
+    assert text == str(invite) and text.replace("-", "").replace("_", "").isalnum()
+    assert not any(file.stat().st_mode & 0o077 for file in (tmp_path / "keys", *tmp_path.glob("keys/i*")))
+    assert Invite.read(f"  tandem join {text[:50]}\r\n{text[50:]}\n") == invite
+    for damaged in (text[:-5], text[:30] + text[30:].swapcase(), text + "é"):
+        with pytest.raises(InviteError, match="cut short or mistyped"):
+            Invite.read(damaged)
+
+
+def test_a_download_resumes_and_is_checked(server, monkeypatch, tmp_path):
+    def fetch(advance):
+        with contextlib.closing(dial(server.keyring.issue(), "laptop")[0]) as channel:
+            download.fetch(channel, FILE, advance)
+
+    def cut_off(count):
+        raise KeyboardInterrupt
+
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    with pytest.raises(KeyboardInterrupt):
+        fetch(cut_off)
+    at_hand, counts = download.bytes_at_hand(FILE), []
+    fetch(counts.append)
+    fetch(cut_off)
+    assert 0 < at_hand == len(CONTENT) - sum(counts) and download.path_of(FILE).read_bytes() == CONTENT
+    download.path_of(FILE).unlink()
+    server.file.write_bytes(CONTENT[::-1])
+    with pytest.raises(ModelError, match="has changed"):
+        fetch(counts.append)
+    assert not download.bytes_at_hand(FILE)
+
+
+@pytest.mark.parametrize(("sent", "reason"), [
+    (b"\x00\x00\x00\x03abc", "malformed"),
+    (b"\x7f\xff\xff\xff", "too large"),
+    (frame(Reply(0.0, [Outcome(0, 1, 1, [10**6], b"\xff")])), "reply"),
+    (frame(Pulse(0, 0.0)) * 1000, "too many"),
+], ids=["malformed", "oversized", "unasked", "a flood"])  # fmt: skip
+def test_a_guest_that_breaks_the_protocol_is_dropped_and_nothing_else_is(server, caplog, sent, reason):
+    with guest(server) as (channel, _, thread):
+        channel.write(sent)
+        eventually(lambda: not thread.is_alive())
+    assert reason in caplog.text and text_of(server) == server.expected
+
+
+def test_strangers_and_wishes_for_other_files_keep_nobody_out(server, caplog):
+    with contextlib.ExitStack() as strangers:
+        for _ in range(70):
+            strangers.enter_context(socket.create_connection(server.keyring.issue().addresses[-1]))
+        channel, _ = dial(server.keyring.issue(), "laptop")
+        channel.write(frame(Fetch("0" * 64, 0)))
+        eventually(lambda: "not offered" in caplog.text)
+        channel.close()
+
+
+@pytest.mark.parametrize("kind", ["folder", "gguf", "distilled"])
+def test_a_parcel_holds_only_data_and_drafts_as_the_original_does(kind, tiny, tmp_path):
+    random_gguf(gguf := tmp_path / "model.gguf")
+    models = {
+        "folder": (tiny.draft, tiny.verify),
+        "gguf": (str(gguf),) * 2,
+        "distilled": ("demo-draft", "demo-q4"),
+    }
+    spec = check_pair(*(StageSpec(model) for model in models[kind])).draft
+    parcel = pack(spec)
+    assert not any(os.sep.encode() in str(file).encode() for file in parcel.welcome.files)
+    assert not any(
+        path.suffix == ".jinja" or "tokenizer_config" in path.name for path in parcel.paths.values()
+    )
+    call = DraftCall([DraftFeed(0, 0, list(range(20, 40)), 20, 8, sampling=Sampling())])
+    original, copy = (load_drafter(each).handle(call).outcomes for each in (spec, unpack(parcel, 1)))
+    assert copy == original and len(copy[0].tokens) == 8

@@ -1,0 +1,161 @@
+"""Several drafters for one verifier, on toy stages and a simulated clock."""
+
+from itertools import pairwise
+
+import pytest
+from msgspec.structs import replace
+
+from policies.costs.profile import Profile
+from policies.scheduler.calls import AUDITION
+from policies.scheduler.standing import standing_of
+from policies.simulator import simulate
+from policies.tasks import Task
+from protocol import Source
+from tests.policies.test_scheduler import plain
+from tests.support.toys import Rig, chaotic, toy_stages
+
+TOKENS = 450
+
+
+def drafter(error=0.7):
+    return toy_stages(draft=lambda history: chaotic(history, error=error), blocks=2048)[0]
+
+
+def at_home(slowness=5, **options):
+    """Its own drafter shares the verifier's cores, and is slow."""
+    rig = Rig(drafter(), toy_stages(blocks=2048)[1], speedup=1.0, **options)
+    rig.slowness["draft"], rig.scheduler.state.draft.cores.alone.table[:] = (
+        slowness,
+        rig.scheduler.state.draft.cost.table * slowness,
+    )
+    rig.scheduler.state.contention.assume(0.9)
+    return rig
+
+
+def accepted_from(rig, name):
+    return rig.scheduler.state.drafters[name].tally.accepted.total()
+
+
+def seconds_for(rig, clients=1):
+    began, prompts = rig.now, [[client] for client in range(clients)]
+    assert rig.generate(prompts, TOKENS) == [plain(prompt, TOKENS) for prompt in prompts]
+    return rig.now - began
+
+
+def why_idle(rig, name):
+    return standing_of(rig.scheduler, rig.scheduler.state.drafters[name], rig.now).idle_because
+
+
+@pytest.fixture(scope="module")
+def alone_s():
+    return seconds_for(at_home())
+
+
+def test_drafting_moves_to_a_guest_that_pays_and_comes_home_when_it_leaves():
+    rig = at_home()
+    rig.submit([1], TOKENS)
+    rig.run(until=lambda: len(rig.tokens(0)) > 100)
+    rig.join("guest", drafter(), link_s=0.002)
+    rig.run(until=lambda: len(rig.tokens(0)) > 300)
+    at_first = accepted_from(rig, "draft")
+    assert accepted_from(rig, "guest") > 100 > at_first
+    assert (why_idle(rig, "guest"), why_idle(rig, "draft")) == (None, "another drafter gains more")
+    assert rig.scheduler.state.verify.alone and not rig.stages["draft"].histories
+    rig.lose("guest")
+    rig.run()
+    assert accepted_from(rig, "draft") > at_first + 50
+    assert rig.tokens(0) == plain([1], TOKENS)
+
+
+def test_the_gain_that_is_shown_is_the_one_that_the_clock_gives():
+    rig, plain_s = Rig(None, toy_stages()[1]), seconds_for(Rig(*toy_stages(), "autoregressive"))
+    rig.join("guest", drafter())
+    gain = plain_s / seconds_for(rig)
+    assert gain > 2
+    assert rig.scheduler.state.drafters["guest"].tally.gain == pytest.approx(gain, rel=0.1)
+    assert sum(accepted_from(rig, name) for name in ("draft", "guest")) == pytest.approx(
+        rig.total("accepted"), abs=8
+    )
+    assert rig.scheduler.state.drafters["guest"].tally.accepted[Source.FORK] > 0
+
+
+@pytest.mark.parametrize("guest", [{"slowness": 40}, {"link_s": 0.2}], ids=["slow", "far"])
+def test_a_guest_that_would_not_pay_is_never_shown_any_text(guest, alone_s):
+    rig = at_home()
+    rig.join("guest", drafter(), **guest)
+    assert seconds_for(rig) < 1.01 * alone_s
+    assert {feed.sequence for name, call, _ in rig.calls if name == "guest" for feed in call.feeds} == {
+        AUDITION
+    }
+
+
+def overconfident(outcome):
+    return (
+        replace(outcome, tokens=[5] * 30, chances=b"\xff" * 30, forks=[], sources=b"")
+        if outcome.tokens
+        else outcome
+    )
+
+
+@pytest.mark.parametrize(
+    "lie",
+    [
+        overconfident,
+        lambda outcome: replace(outcome, computed=0, tokens=[], chances=b"", forks=[], sources=b""),
+    ],
+    ids=["sure and wrong", "never ready"],
+)
+def test_a_guest_that_lies_soon_loses_its_sequences(lie, alone_s):
+    rig, liar = at_home(), drafter()
+    honestly = liar.handle
+    liar.handle = lambda call: replace(
+        reply := honestly(call), outcomes=list(map(lie, reply.outcomes)), branches=[]
+    )
+    rig.join("guest", liar)
+    assert seconds_for(rig) < 1.15 * alone_s
+    assert rig.scheduler.state.drafters["guest"].rest.seconds >= 4
+
+
+def test_a_guest_that_freezes_holds_up_one_round_and_its_sequence_goes_home():
+    rig, heard = at_home(), {}
+    rig.join("guest", drafter())
+    rig.submit([1], TOKENS)
+    rig.run(until=lambda: len(rig.tokens(0)) > 100)
+    rig.hung.add("guest")
+    rig.run(until=lambda: heard.setdefault(len(rig.tokens(0)), rig.now) is None)
+    times = sorted(heard.values())
+    assert max(later - earlier for earlier, later in pairwise(times)) < 0.15
+    assert accepted_from(rig, "draft") > 100 and rig.tokens(0) == plain([1], TOKENS)
+
+
+def test_sequences_are_shared_by_speed_and_a_hopeless_drafter_gets_none():
+    rig = at_home(slowness=20)
+    for name, slowness in {"quick": 4, "middling": 6, "hopeless": 200}.items():
+        rig.join(name, drafter(), slowness)
+    seconds_for(rig, clients=12)
+    assert accepted_from(rig, "quick") > accepted_from(rig, "middling") > 100
+    assert accepted_from(rig, "hopeless") == 0
+
+
+def test_branches_spare_the_verifier_some_waits_and_change_no_token():
+    def seconds(branches):
+        rig = Rig(drafter(), toy_stages()[1], branches=branches)
+        rig.link_s["draft"] = 0.005
+        return seconds_for(rig), rig.scheduler.state.draft.foreseen
+
+    (without_s, none), (with_s, foreseen) = seconds(False), seconds(True)
+    assert with_s < 0.95 * without_s and foreseen > 0.2 and none == 0
+
+
+def test_the_simulator_takes_a_fleet_and_more_drafters_feed_a_verifier_that_one_cannot(tmp_path):
+    def speed(profile):
+        return simulate([Task(input_tokens=64)] * 16, profile, "adaptive", 256, clients=16).summary()[
+            "tokens_per_s"
+        ]
+
+    one = Profile.preset("llama-1.1b", "llama-7b", 0.8)
+    one.draft = one.draft.elsewhere(speed=1, link_s=0.005)
+    fleet = one.model_copy(update={"more_drafters": [one.draft] * 7, "version": 2})
+    (file := tmp_path / "fleet.json").write_text(fleet.model_dump_json())
+    assert "more_drafters" not in one.model_dump()
+    assert speed(Profile.load(file)) > 1.1 * speed(one)
