@@ -1,6 +1,8 @@
 """How far Tandem and llama.cpp are from transformers in fp32, all three reading one GGUF file:
 
-python -m benchmarks.accuracy MODEL.gguf ...
+python -m benchmarks.accuracy MODEL ...
+
+Of a checkpoint with float weights, Tandem runs `int4`, and llama.cpp its own Q4_K_M.
 """
 
 from collections.abc import Sequence
@@ -11,10 +13,12 @@ import numpy as np
 import torch
 from transformers import AutoModelForCausalLM
 
+from benchmarks.llama_cpp import converted
 from benchmarks.llama_library import LlamaCpp
 from benchmarks.workload import parser, print_table, prompts_of
 from inference.engines.interface import BLOCK, Chunk
 from inference.loading import load_engine
+from inference.models.gguf.file import GgufFile
 from inference.models.sources import weights_path
 from inference.models.sources.locate import locate
 from inference.models.tokenizer import load_tokenizer
@@ -50,10 +54,19 @@ def _greedy_answer(peer: LlamaCpp, prompt: list[int], ends: Sequence[int]) -> tu
 @torch.inference_mode()
 def distances(model: str, prompts: Sequence[str]) -> dict[str, Distance]:
     """At every position of llama.cpp's greedy answers."""
-    file, tokenizer = weights_path(model), load_tokenizer(model, locate(model, weights=False))
-    pair = check_pair(StageSpec("lookup"), StageSpec(model, threads=THREADS))
+    path, tokenizer = weights_path(model), load_tokenizer(model, locate(model, weights=False))
+    if path.is_file():
+        file, dtype = path, "auto"
+        reference = AutoModelForCausalLM.from_pretrained(
+            path.parent, gguf_file=path.name, dtype=torch.float32
+        )
+    else:
+        file, dtype = converted(model), "int4"
+        reference = AutoModelForCausalLM.from_pretrained(path, dtype=torch.float32)
+    pair = check_pair(StageSpec("lookup"), StageSpec(model, dtype=dtype, threads=THREADS))
     ours, peer = load_engine(pair.verify), LlamaCpp(file, CONTEXT, THREADS)
-    reference = AutoModelForCausalLM.from_pretrained(file.parent, gguf_file=file.name, dtype=torch.float32)
+    theirs = sum(tensor.nbytes for tensor in GgufFile(file).tensors.values())
+    print(f"{model}: Tandem's matrices take {ours.weight_bytes:,} bytes, and llama.cpp's tensors {theirs:,}.")
     found: dict[str, list[Distance]] = {"Tandem": [], "llama.cpp": []}
     for text in prompts:
         prompt = tokenizer.encode(text)

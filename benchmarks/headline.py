@@ -18,15 +18,16 @@ import psutil
 
 from benchmarks import loads, two_nodes
 from benchmarks.contest import Result, Run, contest, speed
-from benchmarks.llama_cpp import LONG_DRAFTS, PLAIN, PROGRAM, llama_servers
+from benchmarks.llama_cpp import LONG_DRAFTS, PLAIN, PROGRAM, converted, llama_servers
 from benchmarks.loads import CODE_TOKENS, PROSE_TOKENS, SAMPLED, Load, alone, answers
 from benchmarks.servers import CORES, Server, hushed_except, isolate, tandem
 from benchmarks.workload import completions, endless, print_table, save, warm_up
 from inference.models import ModelError
-from inference.models.sources import small_files, weights_path
+from inference.models.sources import DEFAULT_MODEL, small_files, weights_path
 from inference.models.tokenizer import load_tokenizer
 
 _PAIR = [f"Qwen/Qwen2.5-Coder-{size}-Instruct-GGUF:Q4_K_M" for size in ("1.5B", "0.5B")]
+_BY_NAME = [f"HuggingFaceTB/SmolLM2-{size}-Instruct" for size in ("1.7B", "135M")]
 _JSON = "extracting JSON with a schema"
 _TURNS, _ROUND_TRIP_MS = 3, 20
 
@@ -103,6 +104,16 @@ class Bench:
         total = second["prompt_tokens"]
         print(f"An agent's second turn has {total} tokens, {new} of them new. It computed {computed}.")
 
+    def checkpoints(self) -> None:
+        """Tandem rounds them as it loads them. llama.cpp has its own Q4_K_M of each."""
+        (code, prose), (verify, draft) = self._prompts(), _BY_NAME
+        settings = (f"verify.model={verify}", f"draft.model={draft}", "verify.dtype=int4", "draft.dtype=int4")
+        with tandem(*settings) as ours, llama_servers(converted(verify), converted(draft), CORES) as rivals:
+            ours.samples(warm_up(64))
+            self._row("SmolLM2, code", ours, rivals, answers(code, _TURNS, CODE_TOKENS))
+            rivals = self._in_the_running("SmolLM2, code", rivals)
+            self._row("SmolLM2, prose", ours, rivals, answers(prose, _TURNS + 1, PROSE_TOKENS))
+
     def lookup(self) -> None:
         """No draft model, for either."""
         code, prose = self._prompts()
@@ -129,7 +140,7 @@ class Bench:
                 server.samples(warm_up(128))
             turns = answers(prose, _TURNS + 1, PROSE_TOKENS, each=3)
             rival = {"Tandem, autoregressive": partial(alone, plain)}
-            self._record("demo with its own draft", contest(partial(alone, ours), rival, turns))
+            self._record("the default, with its own draft", contest(partial(alone, ours), rival, turns))
 
     def gemma(self) -> None:
         """A model with no chat template continues the prompts. Neither server drafts: it would only loop."""
@@ -180,7 +191,10 @@ class Bench:
         subprocess.run([sys.executable, "-m", "benchmarks.adaptive", self.verify, self.draft], check=True)
 
 
-_PARTS = ("shared", "lookup", "demo", "speculation", "gemma", "nodes", "passes", "families", "policies")
+_PARTS = (
+    "shared", "checkpoints", "lookup", "demo", "speculation", "gemma", "nodes", "passes", "families",
+    "policies",
+)  # fmt: skip
 
 
 def _gguf(name: str) -> Path:
@@ -215,7 +229,10 @@ def main() -> None:
     arguments.add_argument("--only", nargs="+", choices=_PARTS, default=_PARTS)
     given = arguments.parse_args()
     _check(given)
-    _gguf("demo-q4")
+    for name in ("demo-q4", DEFAULT_MODEL):
+        weights_path(name)
+    for name in _BY_NAME * ("checkpoints" in given.only):
+        converted(name)
     files = {"spec-bench": given.spec_bench, "humaneval": given.humaneval, "gemma": given.gemma}
     flags = [f"--{name}={file}" for name, file in files.items() if file]
     isolate(given.verify, given.draft, *flags, "--only", *given.only)  # the models are at hand by now

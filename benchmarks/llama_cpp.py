@@ -1,15 +1,42 @@
 """llama.cpp's server, as `make bench` builds it for this CPU, in the settings that Tandem is set against."""
 
 import contextlib
+import subprocess
+import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from benchmarks.servers import BIN, Server, free_port, started
 from benchmarks.workload import warm_up
+from inference.models.sources import weights_path
+from inference.models.sources.cache import cached
 
-PROGRAM = BIN / "llama-server"
+PROGRAM, SOURCE = BIN / "llama-server", BIN.parent / "llama-source/vendor/llama.cpp"
 PLAIN, LONG_DRAFTS = "plain", ("n-grams, 15", "draft, up to 7")
 _SLOTS, _CONTEXT = 8, 8192  # the slots share one pool of KV
+
+
+def converted(checkpoint: str, quantisation: str = "Q4_K_M") -> Path:
+    """By llama.cpp's own converter and quantiser, once."""
+    import llama_cpp
+
+    name = checkpoint.rpartition("/")[2]
+
+    def convert(folder: Path) -> None:
+        command = [sys.executable, SOURCE / "convert_hf_to_gguf.py", weights_path(checkpoint)]
+        subprocess.run(
+            [*command, "--outtype", "bf16", "--outfile", folder / "model"], check=True, capture_output=True
+        )
+
+    def quantise(folder: Path) -> None:
+        options = llama_cpp.llama_model_quantize_default_params()
+        options.ftype = getattr(llama_cpp, f"LLAMA_FTYPE_MOSTLY_{quantisation}")
+        floats = cached(f"benchmarks/{name}", convert) / "model"
+        if llama_cpp.llama_model_quantize(bytes(floats), bytes(folder / file), options):
+            raise RuntimeError(f"llama.cpp could not quantise {floats}.")
+
+    file = f"{name}-{quantisation}.gguf"
+    return cached(f"benchmarks/{name}-{quantisation}", quantise) / file
 
 
 def _settings(draft: Path | None) -> dict[str, list[object]]:

@@ -39,6 +39,7 @@ def main() -> None:
     arguments.add_argument("model", nargs="?", default="demo-q4")
     arguments.add_argument("--context", type=int, default=64, help="tokens before the pass")
     arguments.add_argument("--repeats", type=int, default=5)
+    arguments.add_argument("--rows", type=int, nargs="+", help="only these sizes")
     given = arguments.parse_args()
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
 
@@ -62,7 +63,7 @@ def main() -> None:
             forward(range(given.context), 0, 1)
 
         table, bandwidths, peaks = [], [], []
-        for rows, outputs in SIZES:
+        for rows, outputs in (size for size in SIZES if not given.rows or size[0] in given.rows):
             # The host's speed drifts, so every ratio is between neighbouring runs.
             passes = [partial(forward, range(rows), given.context, outputs) for forward in engines.values()]
             products = rows * parameters(spec.shape, 0) + outputs * spec.shape.hidden * spec.width

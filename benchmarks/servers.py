@@ -24,6 +24,8 @@ from cluster.load import Sample, client_for, drive
 BIN = Path(sys.executable).parent
 CORES = sorted(os.sched_getaffinity(0))[-2:]  # a benchmark uses two, however many there are
 _PAUSED_S, _AWAKE_S = 1.2, 0.1
+# Making a client takes tens of milliseconds of CPU, which polling would take from a server that is starting.
+_CLIENT = httpx.Client(trust_env=False, limits=httpx.Limits(max_keepalive_connections=0))
 
 
 def pinned(command: Sequence[object], cores: Sequence[int]) -> list[str]:
@@ -36,10 +38,10 @@ class Server:
     pid: int
 
     def get(self, path: str) -> httpx.Response:
-        return httpx.get(self.url + path, trust_env=False, timeout=5)
+        return _CLIENT.get(self.url + path, timeout=5)
 
     def post(self, path: str, body: dict[str, Any]) -> Any:
-        return httpx.post(self.url + path, json=body, trust_env=False, timeout=900).raise_for_status().json()
+        return _CLIENT.post(self.url + path, json=body, timeout=900).raise_for_status().json()
 
     def ready(self) -> bool:
         try:
@@ -89,7 +91,7 @@ def started(command: Sequence[object], port: int, cores: Sequence[int]) -> Itera
             while not server.ready():
                 if process.poll() is not None or time.monotonic() > deadline:
                     raise RuntimeError(f"The server did not start:\n{Path(log.name).read_text()[-3000:]}")
-                time.sleep(0.5)
+                time.sleep(0.25)
             yield server
         finally:
             with contextlib.suppress(ProcessLookupError, subprocess.TimeoutExpired):

@@ -11,9 +11,9 @@ from ray.serve import Application
 
 from cluster import console
 from cluster.invites import terms_for
+from cluster.models import checked_pair
 from cluster.placement import CONTROLLER_SHARE, await_fleet, check_paths, place_pair
-from cluster.settings import Settings, SettingsError, StageSettings, load_settings
-from deployments.api.limits import Limits
+from cluster.settings import Settings, SettingsError, load_settings
 from deployments.api.prompts import Served
 from deployments.api.schemas.completions import Generate
 from deployments.shells import ControllerShell, GatewayShell, StageShell
@@ -21,8 +21,10 @@ from inference.engines.vllm.checks import check_version
 from inference.models import ModelError
 from inference.models.defaults import sampling_defaults
 from inference.models.gguf.file import stem
-from inference.models.sources import BUILT_IN
-from inference.pair import Pair, StageSpec, check_pair
+from inference.models.sources import DEFAULT_MODEL
+from inference.models.sources.locate import locate
+from inference.models.tokenizer import suppressed_tokens
+from inference.pair import Pair, StageSpec
 from policies.state import Options
 from protocol import LONGEST_DRAFT
 
@@ -38,25 +40,13 @@ _ONCE_IT_CAN_BE_PLACED = {
 }
 
 
-def _spec(stage: StageSettings, limits: Limits) -> StageSpec:
-    assert stage.model
-    # Replicas do not start in the folder that a relative path was typed in.
-    path = Path(stage.model).expanduser()
-    model = str(path.absolute()) if path.exists() and stage.model not in BUILT_IN else stage.model
-    return StageSpec(
-        **stage.model_dump(exclude={"model", "threads"}),
-        model=model,
-        context=limits.context,
-        running=limits.running,
-    )
-
-
 def _names(settings: Settings, verify: StageSpec) -> tuple[str, ...]:
     """What requests may give as `model`. A model given by path also answers to its file's stem."""
     assert settings.verify.model
     path = Path(verify.model)
     short = [stem(path.name)] if path.is_absolute() else []
-    return tuple(dict.fromkeys([settings.verify.model, *settings.aliases, *short]))
+    earlier = ["demo"] if settings.verify.model == DEFAULT_MODEL else []  # what the default used to be called
+    return tuple(dict.fromkeys([settings.verify.model, *settings.aliases, *short, *earlier]))
 
 
 def _model_defaults(model: str) -> tuple[tuple[str, float], ...]:
@@ -80,6 +70,7 @@ def _served(settings: Settings, pair: Pair) -> Served:
         _model_defaults(verify.model) if settings.sampling_defaults == "model" else (),
         settings.split_reasoning,
         settings.parse_control_tokens,
+        suppressed_tokens(verify.label, locate(verify.model, weights=False), verify.width),
     )
 
 
@@ -163,8 +154,7 @@ def check(args: dict[str, Any]) -> tuple[Settings, Pair]:
         raise SettingsError("Ray is already running here, so set host and port in Serve's http_options.")
     if "vllm" in (settings.draft.engine, settings.verify.engine):
         check_version()
-    draft, verify = (_spec(stage, settings.limits) for stage in (settings.draft, settings.verify))
-    return settings, check_pair(draft, verify)
+    return settings, checked_pair(settings)
 
 
 def build(args: dict[str, Any]) -> Application:
@@ -180,5 +170,5 @@ def build(args: dict[str, Any]) -> Application:
             raise SystemExit(f"Tandem can't start. {error}") from None
         raise
     if in_terminal:
-        console.open_http(settings)
+        console.open_http(settings, pair)
     return application

@@ -1,11 +1,8 @@
 """From settings to an invite, and to the terms on which a controller takes guests."""
 
-import ipaddress
-import socket
 from urllib.parse import urlsplit
 
-import psutil
-
+from cluster.addresses import own_addresses
 from cluster.console.announcement import guest_port
 from cluster.settings import Settings, SettingsError
 from deployments.guests.door import Terms
@@ -15,19 +12,6 @@ from inference.pair import Pair
 
 _MOST_ADDRESSES = 8
 _EVERY_INTERFACE = (None, "0.0.0.0", "::")
-
-
-def own_addresses() -> list[str]:
-    """Those at which another machine might reach this one, IPv4 first. Failing any, loopback."""
-    links = psutil.net_if_stats()
-    found = [
-        ipaddress.ip_address(each.address.partition("%")[0])
-        for name, addresses in psutil.net_if_addrs().items()
-        for each in addresses
-        if each.family in (socket.AF_INET, socket.AF_INET6) and name in links and links[name].isup
-    ]
-    usable = [address for address in found if not (address.is_loopback or address.is_link_local)]
-    return [str(address) for address in sorted(usable, key=lambda each: each.version)] or ["127.0.0.1"]
 
 
 def _host_and_port(given: str, port: int) -> tuple[str, int]:

@@ -56,7 +56,8 @@ def start_local(lanes: int, **options: Any) -> None:
     options.setdefault(
         "num_cpus", min(utils.get_num_cpus(override_docker_cpu_warning=True), len(os.sched_getaffinity(0)))
     )
-    with private_ray() as folder:
+    # One machine has nothing to scale, so it needs no autoscaler.
+    with private_ray() as folder, mock.patch.object(node.Node, "start_monitor"):
         ray.init(
             address="local",
             resources={"SBS": lanes, "MBS": lanes},

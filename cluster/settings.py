@@ -21,7 +21,9 @@ from pydantic import (
 )
 
 from deployments.api.limits import Limits
-from inference.models.sources.locate import DEMO_DRAFT, LOOKUP
+from inference.models import ModelError
+from inference.models.distilled import read_draft_config
+from inference.models.sources import DEFAULT_DRAFT, DEFAULT_MODEL, DEMO_DRAFT, LOOKUP, weights_path
 from policies import PolicyName
 from protocol import LONGEST_DRAFT, MOST_DRAFTERS
 from protocol.files import read_text
@@ -29,7 +31,8 @@ from protocol.files import read_text
 logger = logging.getLogger(__name__)
 PREFIX = "TANDEM_"
 _LIKELIEST = {"model": "verify.model"}  # where the nearest spelling is not the likeliest meaning
-_DRAFTS = {"demo": DEMO_DRAFT, "demo-q4": DEMO_DRAFT, "demo-wide": "demo"}
+AUTO = "auto"
+_DRAFTS = {DEFAULT_MODEL: DEFAULT_DRAFT, "demo": DEMO_DRAFT, "demo-q4": DEMO_DRAFT, "demo-wide": "demo"}
 # Kubernetes sets these for every Service whose name starts with "tandem".
 _SERVICE_LINK = re.compile(r"_SERVICE_(HOST|PORT)|_PORT_\d+_(TCP|UDP)|_PORT=(tcp|udp)://")
 _QUOTED_OR_NO_BREAK = re.compile(r"""("[^"\n]*"|'[^'\n]*')|[\u00a0\u2007\u202f]""")
@@ -45,6 +48,17 @@ def _names(given: Any) -> Any:
     return [name.strip() for name in given.split(",") if name.strip()]
 
 
+def _is_for_demo(draft: str | None) -> bool:
+    """Settings of earlier releases may name such a draft and no verifier, as `demo` was the default."""
+    if not draft or draft == DEMO_DRAFT:
+        return bool(draft)
+    try:
+        given, shipped = map(read_draft_config, (Path(draft).expanduser(), weights_path(DEMO_DRAFT)))
+    except (ModelError, OSError):
+        return False  # checking the pair will say why
+    return bool(given and shipped and given.model_fingerprint == shipped.model_fingerprint)
+
+
 def _fields(given: Any) -> Any:
     """So that plain `StageSettings` will do for the verifier."""
     return given.model_dump(exclude_unset=True) if isinstance(given, BaseModel) else given
@@ -58,7 +72,7 @@ class StageSettings(_Section):
     model: Annotated[str, Field(min_length=1)] | None = None
     engine: Literal["torch", "vllm"] = "torch"
     device: Literal["auto", "cpu", "cuda"] = "auto"
-    dtype: Literal["auto", "float16", "bfloat16", "float32", "int8"] = "auto"
+    dtype: Literal["auto", "float16", "bfloat16", "float32", "int8", "int4"] = "auto"
     threads: PositiveInt | None = None
     kv_memory_mb: PositiveFloat | None = None
     prefix_cache: bool = True
@@ -106,17 +120,25 @@ class Settings(_Section):
     recovery_s: PositiveFloat = 120
     drain_s: PositiveFloat = 25
 
+    _asked_for_draft: str | None = None
+
+    @property
+    def asked_for_draft(self) -> str | None:
+        """`draft.model` as it was given."""
+        return self._asked_for_draft
+
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        self.verify.model = self.verify.model or "demo"
+        self._asked_for_draft = self.draft.model
+        self.verify.model = self.verify.model or ("demo" if _is_for_demo(self.draft.model) else DEFAULT_MODEL)
         default_draft = _DRAFTS.get(self.verify.model, LOOKUP)
-        if default_draft == DEMO_DRAFT and self.draft.engine == "vllm":  # which runs no distilled draft
-            default_draft = "demo"
-        self.draft.model = self.draft.model or default_draft
-        if self.verify.dtype == "int8":
-            raise ValueError("verify.dtype=int8 would change the text; only a draft may be int8")
-        if self.draft.dtype == "int8" and self.draft.engine == "vllm":
-            raise ValueError("draft.dtype=int8 needs draft.engine=torch")
+        if default_draft in (DEMO_DRAFT, DEFAULT_DRAFT) and self.draft.engine == "vllm":  # which can't run it
+            default_draft = "demo" if default_draft == DEMO_DRAFT else DEFAULT_MODEL
+        if not self.draft.model or (self.draft.model == AUTO and default_draft != LOOKUP):
+            self.draft.model = default_draft
+        for name, stage in (("verify", self.verify), ("draft", self.draft)):
+            if stage.dtype in ("int8", "int4") and stage.engine == "vllm":
+                raise ValueError(f"{name}.dtype={stage.dtype} needs {name}.engine=torch")
         if self.verify.tensor_parallel > 1 and self.verify.engine != "vllm":
             raise ValueError("verify.tensor_parallel needs verify.engine=vllm")
         length = self.speculation.length

@@ -21,8 +21,9 @@ from deployments.guests.door import Terms
 from deployments.lanes import Lane, Lanes
 from deployments.link import Address
 from inference.models.sources.locate import LOOKUP, locate
-from inference.models.tokenizer import load_tokenizer
+from inference.models.tokenizer import load_tokenizer, without_torch
 from inference.pair import Pair, StageSpec
+from inference.progress import print_reports
 from monitoring.metrics import GatewayMetrics
 from policies import PolicyName
 from policies.paper.models import Shape
@@ -47,7 +48,7 @@ def _same_model(ours: str, theirs: str) -> None:
 
 
 def _loader(name: StageName, spec: StageSpec) -> Callable[[], Any]:
-    if spec.model == LOOKUP:  # which is spared torch: some seconds, and 300 MB
+    if spec.model == LOOKUP:  # which is spared the engines
         from inference.drafter import Drafter
 
         return partial(Drafter, None, recall=spec.recall)
@@ -63,6 +64,7 @@ class StageShell:
         from inference.engines.memory import usable_cores
         from inference.sampler.stage_grammars import with_grammars
 
+        print_reports()
         self.name, self.model, node = name, spec.model, ray.get_runtime_context().get_node_id()
         spec = replace(spec, threads=spec.threads or usable_cores())  # 0, if its node had yet to join
         load = partial(with_grammars, spec, _loader(name, spec))
@@ -98,7 +100,7 @@ class ControllerShell:
     ) -> None:
         def stage(spec: StageSpec, handle: Handle) -> StageHandle:
             shape = Shape(spec.shape.layers, spec.shape.hidden, spec.shape.ffn) if spec.shape else None
-            return StageHandle(spec.model, shape, partial(_call, handle, "address", spec.model))
+            return StageHandle(spec.label or spec.model, shape, partial(_call, handle, "address", spec.model))
 
         stages = {"draft": stage(pair.draft, draft), "verify": stage(pair.verify, verify)}
         stages |= {f"draft-{number}": stage(pair.draft, each) for number, each in enumerate(more_drafters, 2)}
@@ -136,7 +138,8 @@ class GatewayShell:
     ) -> None:
         if api_key is None:  # the application may have been built on a node that is not told the key
             api_key = os.environ.get("TANDEM_API_KEY")
-        prompts = Prompts(load_tokenizer(model, locate(model, weights=False)), served, limits)
+        with without_torch():
+            prompts = Prompts(load_tokenizer(model, locate(model, weights=False)), served, limits)
         lanes = [
             Lane(partial(_call, handle, "address", model), partial(_call, handle, "report"))
             for handle in controllers

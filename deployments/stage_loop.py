@@ -63,6 +63,7 @@ class StageLoop:
         self._on_standing: Callable[[Standing], None] = _nothing
         self.is_serving, self._lease = False, NO_LEASE
         self._busy_since: float | None = None
+        self._lost_because = ""
 
     def on_its_thread(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Only while no controller is linked."""
@@ -120,6 +121,7 @@ class StageLoop:
                     self._run(channel, call)
         except EngineLost as error:
             logger.error("%s The stage will be replaced.", error)
+            self._lost_because = str(error)
             self._on_engine_lost()  # to the controller it is now as good as dead, and its requests wait
         except OSError:
             logger.info("The link to the controller closed.")
@@ -130,6 +132,8 @@ class StageLoop:
             self.stage.release(list(self.stage.rows))
 
     def check_health(self) -> None:
+        if self._lost_because:
+            raise RuntimeError(self._lost_because)
         if (since := self._busy_since) and time.monotonic() - since > STUCK_S:
             raise RuntimeError(f"A pass has been running for over {STUCK_S:g} s.")
         if self._engine:

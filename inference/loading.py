@@ -1,77 +1,104 @@
-"""Builds a stage from its spec, choosing the engine, device and precision."""
+"""Builds a stage from its spec: its engine, device and precision. The tuned path imports no torch."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-import torch
-
 from inference.cache.recurrent import runner_for
 from inference.drafter import Drafter
+from inference.engines.cpu.quantised.recipes import INTEGER_TYPES
 from inference.engines.cpu.tile import SUPPORTED
 from inference.engines.gpu_memory import budget_on_gpu
 from inference.engines.interface import Engine
-from inference.engines.memory import default_kv_bytes, parameters
-from inference.engines.portable.engine import PortableEngine
-from inference.models import ModelError
+from inference.engines.memory import default_kv_bytes, node_memory, parameters
+from inference.models import ModelError, WeightsChanged
 from inference.models.distilled import VOCABULARY, check_made_for, read_draft_config
 from inference.models.families import network_of
+from inference.models.gguf.names import Stored
 from inference.models.gguf.weights import GgufWeights
 from inference.models.network.architecture import Architecture
-from inference.models.sources import open_weights, weights_path
+from inference.models.sources import open_weights, sampled_digest, weights_path
 from inference.models.sources.locate import LOOKUP
 from inference.models.weights import EMBEDDING, HEAD, Weights
-from inference.pair import StageSpec
+from inference.spec import StageSpec
 from inference.verifier import Verifier
+
+_ITEMSIZES = {"float32": 4, "float16": 2, "bfloat16": 2, "int8": 1}
+_GIB = 2**30
 
 
 def resolve_device(spec: StageSpec) -> str:
+    if spec.device == "cpu":
+        return "cpu"
+    import torch
+
     if spec.device == "cuda" and not torch.cuda.is_available():
         raise ModelError(f"device=cuda was set for {spec.model}, but torch finds no CUDA device.")
-    return "cuda" if spec.device != "cpu" and torch.cuda.is_available() else "cpu"
+    return "cuda" if torch.cuda.is_available() else "cpu"
 
 
-def _kv_bytes(spec: StageSpec, shape: Architecture, kv_dtype: torch.dtype, weight_bytes: int) -> int:
+def _kv_bytes(spec: StageSpec, shape: Architecture, kv_itemsize: int, weight_bytes: int) -> int:
+    """Also refuses weights that the machine could not hold, before it would run out of memory on them."""
+    on_cpu = resolve_device(spec) == "cpu"
+    if on_cpu and weight_bytes > (memory := node_memory()):
+        smaller = "a smaller model" if spec.dtype == "int4" else "dtype=int4, or a smaller model"
+        raise ModelError(
+            f"The weights of {spec.model} need {weight_bytes / _GIB:,.1f} GiB, and this machine has "
+            f"{memory / _GIB:,.1f} GiB of memory. Take {smaller}."
+        )
     if spec.kv_memory_mb is not None:
         return int(spec.kv_memory_mb * 2**20)
-    if resolve_device(spec) != "cpu":
+    if not on_cpu:
         return budget_on_gpu(spec)
-    return default_kv_bytes(shape, kv_dtype.itemsize, weight_bytes, spec.node_share)
+    return default_kv_bytes(shape, kv_itemsize, weight_bytes, spec.node_share)
 
 
 def _tuned(spec: StageSpec, shape: Architecture, weights: Weights, drafting: bool) -> Engine:
     from inference.engines.cpu.engine import CpuEngine
     from inference.engines.cpu.quantised import isa
-    from inference.engines.cpu.quantised.engine import QuantisedEngine
+    from inference.engines.cpu.quantised.engine import QuantisedEngine, packed_bytes, recipe_for
 
-    if spec.dtype == "auto" and isinstance(weights, GgufWeights) and weights.quantised:
-        kv_bytes = _kv_bytes(spec, shape, torch.float16, sum(t.nbytes for t in weights.tensors.values()))
-        return QuantisedEngine(shape, weights, isa.available()[0], kv_bytes, spec.threads, drafting)
-    automatic = torch.int8 if drafting else weights.dtype
-    dtype = automatic if spec.dtype == "auto" else getattr(torch, spec.dtype)
-    kv_bytes = _kv_bytes(spec, shape, torch.float32, parameters(shape, spec.width) * dtype.itemsize)
-    return CpuEngine(shape, weights, dtype, kv_bytes, spec.threads)
+    is_quantised = isinstance(weights, GgufWeights) and weights.quantised
+    if spec.dtype in INTEGER_TYPES or (spec.dtype == "auto" and is_quantised):
+        network = network_of(shape, weights)
+        matrices = [*network.matrices(), network.head(weights.height(HEAD))]
+        weight_bytes = packed_bytes(weights, matrices, recipe_for(spec.dtype, drafting))
+        kv_bytes, unit = _kv_bytes(spec, shape, 2, weight_bytes), isa.available()[0]
+        return QuantisedEngine(shape, weights, unit, kv_bytes, spec.threads, drafting, spec.dtype)
+    precision = spec.dtype if spec.dtype != "auto" else "int8" if drafting else weights.precision
+    kv_bytes = _kv_bytes(spec, shape, 4, parameters(shape, spec.width) * _ITEMSIZES[precision])
+    return CpuEngine(shape, weights, precision, kv_bytes, spec.threads)
 
 
 def _portable(spec: StageSpec, shape: Architecture, weights: Weights, device: str) -> Engine:
+    import torch
+
+    from inference.engines.portable.engine import PortableEngine
+
+    if spec.dtype in INTEGER_TYPES:
+        raise ModelError(f"dtype={spec.dtype} needs the tuned path: an x86 CPU with AVX2, and device=cpu.")
+    torch.set_num_threads(spec.threads)
     # 16-bit arithmetic on a CPU is both slower and less exact.
-    automatic = torch.float32 if device == "cpu" else weights.dtype
-    if automatic == torch.float16 and not network_of(shape).fits_float16:
-        automatic = torch.bfloat16
-    dtype = automatic if spec.dtype == "auto" else getattr(torch, spec.dtype)
-    if dtype == torch.int8:
-        raise ModelError("dtype=int8 needs the tuned path: an x86 CPU with AVX2.")
-    kv_bytes = _kv_bytes(spec, shape, dtype, parameters(shape, spec.width) * dtype.itemsize)
+    automatic = "float32" if device == "cpu" else weights.precision
+    if automatic == "float16" and not network_of(shape).fits_float16:
+        automatic = "bfloat16"
+    dtype = getattr(torch, automatic if spec.dtype == "auto" else spec.dtype)
+    kv_bytes = _kv_bytes(spec, shape, dtype.itemsize, parameters(shape, spec.width) * dtype.itemsize)
     return PortableEngine(shape, weights, device, dtype, kv_bytes)
 
 
 def load_engine(spec: StageSpec, weights: Weights | None = None, *, drafting: bool = False) -> Engine:
-    torch.set_num_threads(spec.threads)
+    if spec.digest and sampled_digest(weights_path(spec.model)) != spec.digest:
+        raise WeightsChanged(
+            f"The weights at {spec.model} are not those that Tandem started with. "
+            "Put those back, or restart it."
+        )
     device = resolve_device(spec)
     if spec.engine == "vllm":
+        import torch
+
         from inference.engines.vllm.engine import VllmEngine
 
+        torch.set_num_threads(spec.threads)
         return VllmEngine(spec, device)
     assert spec.shape and spec.context, "the spec has not been through check_pair"
     shape = replace(spec.shape, context=spec.context)
@@ -92,19 +119,16 @@ class _DistilledWeights(Weights):
 
     def __init__(self, folder: Path, lender: Weights) -> None:
         super().__init__(folder)
-        self._lender = lender
-        self.vocabulary = self[VOCABULARY].long().numpy()
-        self.borrowed = {HEAD: torch.from_numpy(lender.row_reader(HEAD)(self.vocabulary)).to(lender.dtype)}
+        self._lender, self.vocabulary = lender, self.floats(VOCABULARY).astype(int)
+        self.tensors |= {name: lender.stored(name) for name in (EMBEDDING, HEAD)}
+        self._stored_as[HEAD] = Stored(HEAD, rows=self.vocabulary)
 
     @property
-    def dtype(self) -> torch.dtype:
-        return self._lender.dtype
+    def precision(self) -> str:
+        return self._lender.precision
 
-    def __getitem__(self, name: str) -> torch.Tensor:
-        return self._lender[name] if name == EMBEDDING else super().__getitem__(name)
-
-    def row_reader(self, name: str) -> Callable[[np.ndarray], np.ndarray]:
-        return self._lender.row_reader(name) if name == EMBEDDING else super().row_reader(name)
+    def precision_of(self, name: str) -> str:
+        return self._lender.precision_of(name) if name in (EMBEDDING, HEAD) else super().precision_of(name)
 
 
 def load_drafter(spec: StageSpec) -> Drafter:

@@ -2,6 +2,7 @@
 
 import filecmp
 from dataclasses import dataclass, replace
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,8 @@ from inference.engines.vllm.checks import check_model
 from inference.models import ModelError
 from inference.models.architecture import architecture_of, read_config
 from inference.models.distilled import DraftConfig, check_made_for, read_draft_config
-from inference.models.sources import find, open_weights, small_files
+from inference.models.sources import find, identity_of, open_weights, small_files
+from inference.models.sources.cache import digest_of_sources, remembered
 from inference.models.sources.locate import LOOKUP, locate
 from inference.models.tokenizer import end_tokens, first_difference, load_tokenizer, tokenizer_fingerprint
 from inference.spec import StageSpec as StageSpec
@@ -33,7 +35,7 @@ def _described(spec: StageSpec, config: Any) -> StageSpec:
             )
     else:
         shape = architecture_of(spec.model, config)
-    context = getattr(text, "max_position_embeddings", None) or spec.context
+    context = shape.context if shape else getattr(text, "max_position_embeddings", None) or spec.context
     if context is None:
         raise ModelError(f"{spec.model} does not state its context length. Set limits.context.")
     return replace(spec, shape=shape, width=text.vocab_size, context=min(context, spec.context or context))
@@ -92,3 +94,11 @@ def check_pair(draft: StageSpec, verify: StageSpec) -> Pair:
     if not alike and (difference := first_difference(load_tokenizer(draft.model, draft_folder), tokenizer)):
         raise ModelError(f"{draft.model} and {verify.model} have different tokenizers: {difference}.")
     return Pair(replace(draft, width=min(draft.width, verify.width)), verify, ends)
+
+
+def check_pair_once(draft: StageSpec, verify: StageSpec) -> Pair:
+    """Remembered while the files and this code stay the same, as transformers takes seconds to import."""
+    sources = digest_of_sources("models/**/*.py", "pair.py", "spec.py", "engines/vllm/checks.py")
+    code = sources, version("transformers")
+    key = repr((draft, verify, identity_of(draft.model), identity_of(verify.model), code))
+    return remembered("pairs", key, lambda: check_pair(draft, verify))

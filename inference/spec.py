@@ -31,3 +31,5 @@ class StageSpec:
     weight_bytes: int = 0
     gpu_stages: int = 1
     neighbour_bytes: int = 0
+    label: str = ""  # its name as it was given, if `model` has since been tied to a commit
+    digest: str = ""  # of the files that the server started with. A stage loads no others

@@ -12,7 +12,9 @@ from msgspec.structs import replace
 
 from inference.cache.runner import Runner
 from inference.cache.table import Table
-from inference.engines.timing import calibrate
+from inference.engines.interface import EngineLost
+from inference.engines.timing import calibrate_once
+from inference.models import WeightsChanged
 from inference.sampler.grammar import Grammars
 from inference.sampler.shaping import Shaper
 from protocol import DraftCall, DraftFeed, Outcome, Pass, Reply, Sampling, VerifyCall, VerifyFeed
@@ -49,7 +51,7 @@ class Stage(ABC, Generic[Call]):
 
     def time_calls(self, width: int) -> list[tuple[Pass, float]]:
         """What calls of several sizes take, if it has a model. This also loads its kernels."""
-        samples = calibrate(self.runner.engine, width=width) if self.runner else []
+        samples = calibrate_once(self.runner.engine, width) if self.runner else []
         least_s = math.inf
         for sampling in _WARM_UP_SAMPLINGS:
             if call := self._trial(_WARM_UP, sampling):
@@ -86,6 +88,8 @@ class Stage(ABC, Generic[Call]):
             self.runner.take_cores(call.alone)
         try:
             outcomes = self._answer(batch) if feeds else []
+        except WeightsChanged as error:
+            raise EngineLost(str(error)) from None
         except Exception as error:
             outcomes, failed = self._answer_singly(batch)
             if not failed:

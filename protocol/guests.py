@@ -49,7 +49,7 @@ class Welcome(Struct, frozen=True, tag=True):
     width: Size
     context: Size
     end_tokens: tuple[int, ...]
-    dtype: Literal["auto", "float16", "bfloat16", "float32", "int8"]
+    dtype: Literal["auto", "float16", "bfloat16", "float32", "int8", "int4"]
     prefix_cache: bool
     recall: bool
 

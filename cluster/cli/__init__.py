@@ -1,10 +1,13 @@
 """The `tandem` command."""
 
 import sys
+from importlib.metadata import version
+from typing import Annotated
 
 import typer
 
 from cluster.cli.bench import bench
+from cluster.cli.chat import chat
 from cluster.cli.distill import distill
 from cluster.cli.doctor import doctor
 from cluster.cli.guests import invite, join
@@ -19,8 +22,23 @@ cli = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for command in (serve, join, invite, doctor, plan, simulate, reproduce, bench, distill):
+for command in (serve, chat, join, invite, doctor, plan, simulate, reproduce, bench, distill):
     cli.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"tandem {version('tandem-serve')}")
+        raise typer.Exit
+
+
+@cli.callback()
+def _options(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print it.")
+    ] = False,
+) -> None:
+    pass
 
 
 def main() -> None:

@@ -11,6 +11,7 @@ from typing import Annotated, Any, Literal
 from typer import Argument, Option
 
 from cluster.cli.output import Json, errors, print_json, print_table, progress
+from inference.models.sources import weights_path
 from inference.pair import StageSpec, check_pair
 from policies.costs import PassCost
 from policies.costs.profile import Profile, StageProfile
@@ -52,9 +53,7 @@ def forecast(verify: StageSpec, draft: str, prompts: Sequence[list[int]]) -> dic
 
 
 def distill(
-    model: Annotated[
-        str, Argument(help="The verify model: a Hugging Face id, a folder, a GGUF file or demo.")
-    ],
+    model: Annotated[str, Argument(help="The verify model: a hub name, a folder or a GGUF file.")],
     out: Annotated[Path, Option(help="Where the draft goes. Run again with the same folder to resume.")],
     prompts: Annotated[
         Path | None, Option(help="JSONL or .txt. Without it, the model writes its own.")
@@ -68,6 +67,10 @@ def distill(
     kv_memory_mb: Annotated[float, Option(min=1, help="The teacher's.")] = 4096,
     seed: Annotated[int, Option(min=0)] = 0,
     as_json: Json = False,
+    start_from: Annotated[
+        str | None,
+        Option(help="A draft made for a like model, such as this one's base. It gives the design too."),
+    ] = None,
 ) -> None:
     """Train a small draft on a model's own answers. Serve it with --draft OUT."""
     texts = read_prompts(prompts) if prompts else []
@@ -76,12 +79,17 @@ def distill(
             f"{prompts} has {different} different prompts. Give at least {_LEAST_PROMPTS}, so that some "
             "can be held out, or leave --prompts out and the model writes its own."
         )
-    from inference.distill.session import TEACHING_SHARE, Design, Session
+    from inference.distill.session import TEACHING_SHARE, Design, Session, design_of
 
     spec = StageSpec(model, device=device, threads=threads or os.cpu_count() or 1, kv_memory_mb=kv_memory_mb)
     pair = check_pair(StageSpec("lookup"), spec)
     assert pair.verify.shape
     design = Design(layers, ffn or pair.verify.shape.hidden * 5 // 2, vocabulary)
+    start = weights_path(start_from) if start_from else None
+    if start:
+        if (layers, ffn, vocabulary) != (1, None, 4096):
+            raise ValueError("--start-from gives the design, so leave out --layers, --ffn and --vocabulary.")
+        design = design_of(start, pair)
     session, seconds, logged_at = Session(pair, model, out, seed), 60 * minutes, -60.0
     with progress() as bar:
         task = bar.add_task("loading the teacher", total=seconds)
@@ -94,7 +102,7 @@ def distill(
                 logged_at = spent
 
         session.teach(TEACHING_SHARE * seconds, texts, report)
-        record = session.train((1 - TEACHING_SHARE) * seconds, design, report)
+        record = session.train((1 - TEACHING_SHARE) * seconds, design, report, start=start)
     held_out = [session.prompt_of(example).tolist() for example in session.split()[0][:16]]
     result = {"out": str(out), "held_out_acceptance": record, **forecast(spec, str(out.absolute()), held_out)}
     if as_json:

@@ -16,6 +16,7 @@ from typer import Argument, Option
 from cluster.cli.output import errors, results
 from deployments.guests.invite import Invite, invitation
 from deployments.guests.keyring import Keyring
+from inference.progress import print_reports
 from protocol.files import read_text
 from protocol.guests import Standing
 
@@ -82,6 +83,7 @@ def join(
     given = Invite.read(text)
     from deployments.guests.guest import be_a_guest
 
+    print_reports()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt):
         be_a_guest(given, name or socket.gethostname(), threads, _Terminal())

@@ -27,11 +27,14 @@ def serve(
         list[str] | None,
         Argument(
             metavar="[MODEL] [KEY=VALUE]...",
-            help="The verify model (a hub name, a folder, a GGUF file or demo), and then any settings.",
+            help="The verify model (a hub name, a folder or a GGUF file), and then any settings.",
         ),
     ] = None,
     draft: Annotated[
-        str | None, Option(help="The draft model.", show_default="lookup, or a demo's own")
+        str | None,
+        Option(
+            help="The draft model, or auto to find one.", show_default="lookup, or the default model's own"
+        ),
     ] = None,
     address: Annotated[
         str | None, Option(help="Join this Ray cluster.", show_default="start one here")
@@ -40,9 +43,13 @@ def serve(
     invite: Annotated[
         bool, Option("--invite", help="Let other machines draft, and print the line to run on them.")
     ] = False,
+    host: Annotated[str | None, Option(help="Where to listen.", show_default="127.0.0.1")] = None,
+    port: Annotated[int | None, Option(show_default="8000")] = None,
 ) -> None:
     """Serve a model over the OpenAI API, until Ctrl-C."""
-    settings = parse_settings([*(words or []), *["guests.invite=true"] * invite], draft)
+    flags = {"guests.invite": "true" if invite else None, "host": host, "port": port}
+    words = [*(words or []), *(f"{key}={value}" for key, value in flags.items() if value is not None)]
+    settings = parse_settings(words, draft)
     from cluster.console.foreground import run
 
     raise Exit(run(settings, address, verbose))

@@ -19,6 +19,7 @@ from cluster.console.joining import reachable
 from cluster.console.signals import on_stop
 from cluster.local import start_local
 from cluster.settings import Settings, SettingsError
+from inference.pair import Pair
 
 
 def _check_port(host: str, port: int, section: str = "") -> None:
@@ -96,13 +97,13 @@ def start_http(settings: Settings, **options: Any) -> None:
     serve.start(http_options={"host": host, "port": port}, proxy_location="HeadOnly", **options)
 
 
-def open_http(settings: Settings) -> None:
+def open_http(settings: Settings, pair: Pair | None = None) -> None:
     start_http(settings)
     _drain_on_signals(ready := threading.Event())
 
     def announce() -> None:
         await_health(settings)
         ready.set()
-        print(summary(settings), flush=True)
+        print(summary(settings, pair), flush=True)
 
     threading.Thread(target=announce, daemon=True).start()

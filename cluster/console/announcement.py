@@ -6,13 +6,17 @@ import shlex
 import time
 from typing import Any
 
+from cluster.addresses import own_addresses
+from cluster.models import draft_advice, precision_advice
 from cluster.settings import Settings
-from deployments.guests.invite import invitation
+from deployments.guests.invite import invitation, place
 from deployments.guests.keyring import Keyring
 from inference.models.sources.locate import LOOKUP
+from inference.pair import Pair
 
 DEFAULT_HOST, DEFAULT_PORT = "127.0.0.1", 8000
-_POLL_S, _TIMEOUT_S = 0.2, 2
+_EVERYWHERE = ("0.0.0.0", "::")
+_POLL_S, _TIMEOUT_S = 0.1, 2
 _DRAFTER_WAIT_S = 120  # it may be compiling too. One that takes longer is reported as not up
 
 
@@ -26,7 +30,7 @@ def guest_port(settings: Settings) -> int:
 
 def _reachable_at(settings: Settings) -> tuple[str, int]:
     host, port = listening_on(settings)
-    return DEFAULT_HOST if host in ("0.0.0.0", "::") else host, port
+    return DEFAULT_HOST if host in _EVERYWHERE else host, port
 
 
 def _get(settings: Settings, path: str) -> bytes:
@@ -80,11 +84,21 @@ def _invitation(settings: Settings) -> list[str]:
     return ["", f"To draft from another machine, which must reach {invite.places}:", *invitation(invite)]
 
 
-def summary(settings: Settings) -> str:
-    (host, port), replicas = _reachable_at(settings), _replicas(settings)
-    url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+def _url(settings: Settings) -> str:
+    """If it listens everywhere, the address that others can use."""
+    host, port = listening_on(settings)
+    return f"http://{place(own_addresses()[0] if host in _EVERYWHERE else host, port)}"
+
+
+def summary(settings: Settings, pair: Pair | None = None) -> str:
+    url, replicas, advice = _url(settings), _replicas(settings), {}
+    if pair:
+        engine = replicas.get("verify", {}).get("engine") or ""
+        advice = {"verify": precision_advice(pair, engine), "draft": draft_advice(settings, pair)}
     stages = [
-        f"\n{'':10}".join(_stage_lines(name, stage.model, replicas.get(name, {})))
+        f"\n{'':10}".join(
+            filter(None, [*_stage_lines(name, stage.model, replicas.get(name, {})), advice.get(name)])
+        )
         for name, stage in (("verify", settings.verify), ("draft", settings.draft))
     ]
     messages = [{"role": "user", "content": "Why is the sky blue?"}]

@@ -6,7 +6,8 @@ import os
 import re
 import signal
 import sys
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import chdir, contextmanager, suppress
 from typing import Any
 
@@ -16,8 +17,23 @@ from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 from cluster.console.signals import on_stop
 from cluster.settings import SettingsError
 from inference.models import ModelError
+from inference.progress import MARK
 
+_LOGGED_REPORT_S = 10.0  # between two lines of progress, where there is no terminal to redraw one in
 _APPLICATION = "default"  # as `serve run` names it, so that either command replaces the other's
+
+
+class _Sieve(io.StringIO):
+    """Stands in for the terminal while Ray would write to it, and passes on reports of progress."""
+
+    def __init__(self, on_report: Callable[[str], None]) -> None:
+        super().__init__()
+        self._on_report = on_report
+
+    def write(self, text: str) -> int:
+        if reports := re.findall(f"{MARK}([^\n\x1b]*)", text):
+            self._on_report(reports[-1])
+        return len(text)
 
 
 class _Terminal:
@@ -27,6 +43,15 @@ class _Terminal:
         self.verbose, self.log_level = verbose, "INFO" if verbose else "ERROR"
         self._console = Console(file=sys.stderr, markup=False, highlight=False, emoji=False, soft_wrap=True)
         self._streams = sys.stdout, sys.stderr
+        self._bar: Progress | None = None
+        self._reported_at = time.monotonic()
+
+    def _report(self, text: str) -> None:
+        if bar := self._bar:
+            bar.update(bar.task_ids[0], report=text)
+        elif time.monotonic() > self._reported_at + _LOGGED_REPORT_S:
+            self._reported_at = time.monotonic()
+            self.say(f"  {text}")
 
     def say(self, text: str) -> None:
         self._console.print(text)
@@ -34,19 +59,24 @@ class _Terminal:
     @contextmanager
     def step(self, text: str) -> Iterator[None]:
         if self._console.is_terminal and not self.verbose:
-            columns = (SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn())
+            label, report = (
+                TextColumn(f"{{task.{each}}}", markup=False) for each in ("description", "fields[report]")
+            )
+            columns = SpinnerColumn(), label, TimeElapsedColumn(), report
             with Progress(
                 *columns, console=self._console, redirect_stdout=False, redirect_stderr=False
             ) as bar:
-                bar.add_task(text, total=None)
+                task, self._bar = bar.add_task(text, total=None, report=""), bar
                 yield
+                self._bar = None
+                bar.update(task, report="")
         else:
             self.say(text)
             yield
 
     def hide_rays_output(self) -> None:
         if not self.verbose:
-            sys.stdout = sys.stderr = io.StringIO()
+            sys.stdout = sys.stderr = _Sieve(self._report)
             logging.disable(logging.CRITICAL)
 
     def show_rays_output(self) -> None:
@@ -60,7 +90,7 @@ def _cause(failure: RuntimeError) -> str:
 
     application = serve.status().applications.get(_APPLICATION)
     messages = "\n".join(each.message for each in application.deployments.values()) if application else ""
-    errors = re.findall(r"^[\w.]*(?:Error|Exception): (?!Traceback)(.*)", messages, re.MULTILINE)
+    errors = re.findall(r"^[\w.]*(?:Error|Exception|Changed): (?!Traceback)(.*)", messages, re.MULTILINE)
     return f"{errors[-1] if errors else failure} (--verbose shows Ray's logs.)"
 
 
@@ -82,7 +112,7 @@ def _deploy(args: dict[str, Any], address: str | None, terminal: _Terminal) -> s
             console.start_ray(settings, address)
         application = builder.application_for(settings, pair, terminal.log_level)
         console.start_http(settings, logging_config=logs)
-    with terminal.step("Loading the models (a first start also compiles kernels)"):
+    with terminal.step("Loading the models"):
         try:
             serve.run(application, name=_APPLICATION, logging_config=logs)
         except BaseException as failure:
@@ -92,7 +122,7 @@ def _deploy(args: dict[str, Any], address: str | None, terminal: _Terminal) -> s
                 raise ModelError(cause) from None
             raise
         await_health(settings)
-        return summary(settings)
+        return summary(settings, pair)
 
 
 def _drain(terminal: _Terminal) -> None:

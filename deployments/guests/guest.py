@@ -86,6 +86,6 @@ def be_a_guest(invite: Invite, host: str, threads: int | None, screen: Screen) -
                 )
             time.sleep(retry_s := min(max(2 * retry_s, _FIRST_RETRY_S), _LONGEST_RETRY_S))
         else:
-            screen.say("Loading the draft (a first start also compiles kernels)")
+            screen.say("Loading the draft")
             loaded = None  # so that two models are never held at once
             loaded = welcome, _load(welcome, host, threads)

@@ -9,15 +9,22 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from safetensors.torch import save
+from safetensors.torch import load_file, save
 
 from inference.cache.recurrent import runner_for
 from inference.distill.student import ROPE_THETA, WINDOW, Student, frequent_tokens
 from inference.distill.teacher import Example, Teacher, load_shard, save_shard
-from inference.distill.trainer import Trainer
+from inference.distill.trainer import FINE_TUNING_RATE, LEARNING_RATE, Trainer
 from inference.loading import load_engine, resolve_device
 from inference.models import ModelError
-from inference.models.distilled import CONFIG, VERSION, DraftConfig, model_fingerprint
+from inference.models.distilled import (
+    CONFIG,
+    VERSION,
+    VOCABULARY,
+    DraftConfig,
+    model_fingerprint,
+    read_draft_config,
+)
 from inference.models.sources import open_weights, weights_path
 from inference.models.sources.locate import locate
 from inference.models.tokenizer import load_tokenizer, tokenizer_fingerprint
@@ -35,6 +42,22 @@ class Design:
     layers: int
     ffn: int
     vocabulary: int
+
+
+def design_of(draft: Path, pair: Pair) -> Design:
+    """Of a draft to start from."""
+    config, shape = read_draft_config(draft), pair.verify.shape
+    if not config:
+        raise ModelError(f"{draft} is no draft from `tandem distill`.")
+    weights = open_weights(draft)
+    assert shape
+    found = weights.stored("model.layers.0.self_attn.k_proj.weight").shape
+    wanted = shape.kv_heads * shape.head_dim, shape.hidden
+    if found != wanted or weights.floats(VOCABULARY).max() >= pair.verify.width:
+        raise ModelError(
+            f"{draft} was made for {config.model}, which has other sizes than {pair.verify.model}."
+        )
+    return Design(config.layers, config.ffn, weights.height(VOCABULARY))
 
 
 class Session:
@@ -100,17 +123,35 @@ class Session:
                 f"the teacher has written {sum(len(e.tokens) for e in self.examples):,} tokens",
             )
 
-    def train(self, seconds: float, design: Design, report: Report, steps: int | None = None) -> list[float]:
-        """Writes the draft, and returns the held-out acceptance over time. `steps` replaces the clock."""
+    def train(
+        self,
+        seconds: float,
+        design: Design,
+        report: Report,
+        steps: int | None = None,
+        start: Path | None = None,
+    ) -> list[float]:
+        """Writes the draft, and returns the held-out acceptance over time. `steps` replaces the clock.
+
+        `start` is a draft of this design whose weights and vocabulary are taken over.
+        """
         spec, (held, rest) = self.pair.verify, self.split()
         assert spec.shape
         torch.set_num_threads(spec.threads)
         torch.manual_seed(self.seed)
-        vocabulary = frequent_tokens(rest, spec.width, design.vocabulary)
+        inherited = load_file(start / "model.safetensors") if start else {}
+        vocabulary = (
+            inherited.pop(VOCABULARY).long()
+            if start
+            else frequent_tokens(rest, spec.width, design.vocabulary)
+        )
         student = Student(
             spec.shape, open_weights(self.folder, spec.shape.tied), vocabulary, design.layers, design.ffn
         )
-        trainer = Trainer(student.to(resolve_device(spec)), rest, np.random.default_rng(self.seed))
+        if start:
+            student.load_state_dict(inherited)
+        rate = FINE_TUNING_RATE if start else LEARNING_RATE
+        trainer = Trainer(student.to(resolve_device(spec)), rest, np.random.default_rng(self.seed), rate)
         file, identity = self.checkpoint / "student.pt", [asdict(design), len(self.examples)]
         spent, record = 0.0, [trainer.acceptance(held)]
         if file.exists() and (saved := torch.load(file, "cpu", weights_only=True))["identity"] == identity:

@@ -54,7 +54,7 @@ class Student(nn.Module):
         )
         frozen = {
             "embedding": teacher[EMBEDDING],
-            "head": torch.from_numpy(teacher.row_reader(HEAD)(vocabulary.numpy())),
+            "head": torch.tensor(teacher.row_reader(HEAD)(vocabulary.numpy())),
             "columns": columns,
         }
         for name, tensor in frozen.items():

@@ -12,7 +12,7 @@ from inference.distill.student import Student
 from inference.distill.teacher import Example
 
 BATCH_TOKENS = 4096
-LEARNING_RATE = 6e-3
+LEARNING_RATE, FINE_TUNING_RATE = 6e-3, 8e-4
 
 
 def batches(examples: Sequence[Example], rng: np.random.Generator) -> list[list[Example]]:
@@ -37,8 +37,14 @@ class _WithoutBfloat16(TorchFunctionMode):
 
 
 class Trainer:
-    def __init__(self, student: Student, examples: Sequence[Example], rng: np.random.Generator) -> None:
-        self.student, self.examples, self.rng = student, examples, rng
+    def __init__(
+        self,
+        student: Student,
+        examples: Sequence[Example],
+        rng: np.random.Generator,
+        rate: float = LEARNING_RATE,
+    ) -> None:
+        self.student, self.examples, self.rng, self.rate = student, examples, rng, rate
         self.steps = 0
         matrices = [p for p in student.parameters() if p.ndim == 2]
         # Muon learns more from each token than AdamW, and the teacher's tokens are what is scarce.
@@ -64,7 +70,7 @@ class Trainer:
         loss.backward()
         torch.nn.utils.clip_grad_norm_(self.student.parameters(), 1.0)
         for optimizer in self.optimizers:
-            optimizer.param_groups[0]["lr"] = LEARNING_RATE * min(self.steps / 10, 1, 1.25 * (1 - progress))
+            optimizer.param_groups[0]["lr"] = self.rate * min(self.steps / 10, 1, 1.25 * (1 - progress))
             with self._optimizer_precision:
                 optimizer.step()
             optimizer.zero_grad()

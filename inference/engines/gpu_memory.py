@@ -11,6 +11,13 @@ _WORKSPACE_BYTES = 2 * _GIB  # a stage's CUDA context, activations, graphs and l
 _QUANTISED_OVERHEAD = 1.1  # scales and zero points
 
 
+def _bits(quantisation: dict[str, Any]) -> int:
+    """AWQ and GPTQ say it at the top, compressed-tensors for each group of layers, and FP8 not at all."""
+    groups = (quantisation.get("config_groups") or {}).values()
+    stated = [weights["num_bits"] for group in groups if (weights := group.get("weights"))]
+    return int(max(stated, default=quantisation.get("bits", 8)))
+
+
 def weight_bytes(config: Any, dtype: str) -> int:
     """From the configuration alone: the head has no weights, and a stage does not have its neighbour's."""
     import torch
@@ -23,7 +30,7 @@ def weight_bytes(config: Any, dtype: str) -> int:
     layers = sum(parameter.numel() for parameter in model.parameters()) - embeddings
     itemsize = (getattr(torch, dtype, None) or config.dtype or torch.float16).itemsize
     quantised = getattr(config, "quantization_config", None)
-    layer_itemsize = _QUANTISED_OVERHEAD * quantised.get("bits", 8) / 8 if quantised else itemsize
+    layer_itemsize = _QUANTISED_OVERHEAD * _bits(quantised) / 8 if quantised else itemsize
     tied = getattr(text, "tie_word_embeddings", False)
     return int(layers * layer_itemsize + embeddings * (1 if tied else 2) * itemsize)
 

@@ -62,6 +62,7 @@ class Tuned(Protocol):
     threads: int  # this and the next may change from pass to pass
     head_panels: np.ndarray | None  # if given, a pass has only the logits of these, side by side
     panel: int  # neighbouring ids in each of those
+    identity: str  # all that the cost of its passes depends on
 
 
 def capacity_for(kv_bytes: int, token_bytes: int, context: int) -> Capacity:

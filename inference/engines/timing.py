@@ -7,7 +7,8 @@ from itertools import combinations
 
 from inference.engines.batch import Batch
 from inference.engines.device import answer
-from inference.engines.interface import Chunk, Engine
+from inference.engines.interface import Chunk, Engine, Tuned
+from inference.models.sources.cache import remembered
 from inference.sampler.questions import Questions
 from protocol import Pass
 
@@ -81,3 +82,10 @@ def calibrate(engine: Engine, seconds: float = 2.0, width: int = 1) -> list[tupl
         (Pass(rows, outputs, start + rows, rows * (start + rows)), taken)
         for (rows, outputs, start), taken in _hopeful(times).items()
     ]
+
+
+def calibrate_once(engine: Engine, width: int) -> list[tuple[Pass, float]]:
+    """The tuned engine's times are kept between starts. The planner corrects them as it does fresh ones."""
+    if not isinstance(engine, Tuned):
+        return calibrate(engine, width=width)
+    return remembered("calibrations", engine.identity, lambda: calibrate(engine, width=width))

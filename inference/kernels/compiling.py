@@ -11,6 +11,7 @@ import pkgutil
 import subprocess
 import sys
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -21,9 +22,11 @@ from numba import get_num_threads, njit
 from numba.core import caching
 
 from inference.models.sources.cache import cache_root
+from inference.progress import report
 
 Array = np.ndarray
 f32 = np.float32
+_USUAL_COUNT = 160  # of the variants that a first start compiles
 _PACKAGE = Path(__file__).parents[1]
 
 
@@ -60,6 +63,13 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
         # Both stages compile at once, and would otherwise give two variants the same file.
         with FileLock(Path(self.cache_path) / "lock"):
             super().save_overload(sig, data)
+        self._report()
+
+    def _report(self) -> None:
+        done = sum(
+            1 for folder in (KERNEL_CACHE, _ROUND_CACHE) for _ in (cache_root() / folder).glob("*.nbc")
+        )
+        report(f"Compiling kernels, once: {done} of about {_USUAL_COUNT}")
 
 
 class _CacheFilledApart(_Cache):
@@ -81,7 +91,12 @@ class _CacheFilledApart(_Cache):
             job = pickle.dumps((f"{self._py_func.__module__}:{self._py_func.__name__}", sig))
             command = [sys.executable, "-P", "-c", f"from {__name__} import _compile_job; _compile_job()"]
             path = {"PYTHONPATH": os.pathsep.join(sys.path)}
-            subprocess.run(command, input=job, env=os.environ | path, capture_output=True)
+            with ThreadPoolExecutor(1) as pool:
+                compiling = pool.submit(
+                    subprocess.run, command, input=job, env=os.environ | path, capture_output=True
+                )
+                while not wait([compiling], 1).done:
+                    self._report()
         return super().load_overload(sig, target_context)  # if that failed, numba compiles here and says why
 
 

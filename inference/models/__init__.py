@@ -9,3 +9,7 @@ class ModelError(ValueError):
 
 class ForeignArchitectureError(ModelError):
     """A GGUF file is of an architecture that only transformers can read for us."""
+
+
+class WeightsChanged(ModelError):
+    """A file of the model is no longer what was loaded, so going on could give another model's text."""

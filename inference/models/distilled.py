@@ -71,6 +71,12 @@ def _sampled(weights: "Weights") -> list[str]:
     return [NORM, *(name for part in _SAMPLED_PARTS if (name := f"model.layers.0.{part}.weight") in weights)]
 
 
+def _first_rows(weights: "Weights", name: str) -> np.ndarray:
+    if len(weights.stored(name).shape) == 1:
+        return weights.floats(name)[:_SAMPLED_ROWS]
+    return weights.rows_in("float32", name, 0, min(_SAMPLED_ROWS, weights.height(name)))
+
+
 def model_fingerprint(folder: Path) -> str:
     """A few rows from both ends and the inside of a model: enough to tell fine-tunes apart.
 
@@ -81,7 +87,7 @@ def model_fingerprint(folder: Path) -> str:
     weights = open_weights(folder)
     samples = [
         weights.row_reader(EMBEDDING)(np.arange(_SAMPLED_ROWS)),
-        *(weights[name][:_SAMPLED_ROWS].float().numpy() for name in _sampled(weights)),
+        *(_first_rows(weights, name) for name in _sampled(weights)),
     ]
     return hashlib.sha256(b"".join(rows.astype(np.float16).tobytes() for rows in samples)).hexdigest()[:32]
 

@@ -2,11 +2,18 @@
 
 import hashlib
 import json
+import logging
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from inference.models import ModelError
 
+logger = logging.getLogger(__name__)
+_UNFOLLOWED = ("begin_suppress_tokens", "sequence_bias", "no_repeat_ngram_size", "forced_bos_token_id")
 FROM_GGUF = "tokenizer.from-gguf"  # marks a folder whose tokenizer.json is to be taken as it stands
 _TOKENIZER_FILES = ("tokenizer.json", "tokenizer.model", "vocab.json", "tekken.json")
 
@@ -86,3 +93,30 @@ def end_tokens(folder: Path, config: Any, tokenizer: Any) -> tuple[int, ...]:
         declared.append(json.loads(file.read_text()).get("eos_token_id"))
     found = {token for entry in declared for token in (entry if isinstance(entry, list) else [entry])}
     return tuple(sorted(token for token in found if token is not None))
+
+
+def suppressed_tokens(name: str, folder: Path, width: int) -> tuple[int, ...]:
+    """Those that its authors say must never be written. Their other rules of that kind are not followed."""
+    generation = _settings(folder / "generation_config.json")
+    words = generation.get("bad_words_ids") or []
+    unfollowed = [key for key in _UNFOLLOWED if generation.get(key)]
+    if unfollowed := unfollowed + ["bad_words_ids"] * any(len(word) > 1 for word in words):
+        logger.warning(
+            "%s has %s in generation_config.json, which Tandem does not follow.", name, unfollowed[0]
+        )
+    tokens = {*(generation.get("suppress_tokens") or ()), *(word[0] for word in words if len(word) == 1)}
+    return tuple(sorted(token for token in tokens if 0 <= token < width))
+
+
+@contextmanager
+def without_torch() -> Iterator[None]:
+    """For a process that needs only a tokenizer. transformers imports torch if it can: 2 s and 200 MB."""
+    if "torch" in sys.modules:
+        yield
+        return
+    os.environ.setdefault("TRANSFORMERS_NO_ADVISORY_WARNINGS", "1")
+    sys.modules["torch"] = None  # type: ignore[assignment]
+    try:
+        yield
+    finally:
+        del sys.modules["torch"]

@@ -1,18 +1,28 @@
-"""A checkpoint's tensors, read one at a time so that loading never holds two copies of a model."""
+"""A checkpoint's tensors, read some rows at a time so that loading never holds two copies of a model.
+
+torch is imported only by the methods that return its tensors. The tuned engine calls none of them.
+"""
 
 import json
+import math
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
-import torch
-from safetensors import SafetensorError, safe_open
+from gguf import GGMLQuantizationType as Type
 
 from inference.models import ModelError
-from inference.models.damage import incomplete, refuse_lfs_pointer
+from inference.models.gguf.names import Stored
 from inference.models.network.steps import Matrix, Vector
+from inference.models.safetensors_file import read_tensors
+from inference.models.tensors import PRECISIONS, LocalSource, Tensor, decode, narrowed, read_rows, widened
+
+if TYPE_CHECKING:
+    import torch
 
 EMBEDDING, HEAD, NORM = "model.embed_tokens.weight", "lm_head.weight", "model.norm.weight"
 # The four matrix products of a Llama layer, and the projections that are fused into each.
@@ -28,113 +38,208 @@ HEAD_NORMS = ("self_attn.q_norm", "self_attn.k_norm")
 # Where a multimodal checkpoint keeps its text model.
 _TEXT_MODEL = re.compile(r"^(model\.language_model\.(?:model\.)?|language_model\.model\.)")
 _STACKED_EXPERTS = re.compile(r"(.*\bexperts)\.(gate_up|down)_proj")
+PIECE_WEIGHTS = 2**20  # handled at a time: they stay in cache, and a large head needs no large buffer
+_KEPT_ROWS, _FEW_ROWS = 1024, 16  # of an embedding. A prompt has more, and is decoded at once
+_SCATTERED = 4  # rows that are spread over this many times their number are read one by one
 
 
-class _Place(NamedTuple):
-    key: str  # in its file
-    part: tuple[int, slice] | None = None  # of a stack of experts: which, and which of its rows
-
-
-def _places(key: str, shape: list[int]) -> dict[str, _Place]:
+def _by_text_model_names(tensor: Tensor) -> dict[str, Tensor]:
     """A file's tensor, by the names that a text model with separate experts would have for it."""
-    name = _TEXT_MODEL.sub("model.", key).removeprefix("language_model.")
+    name = _TEXT_MODEL.sub("model.", tensor.name).removeprefix("language_model.")
     if not (stacked := _STACKED_EXPERTS.fullmatch(name)):
-        return {name: _Place(key)}
-    parts = stacked[2].split("_")
-    height = shape[1] // len(parts)
-    return {
-        f"{stacked[1]}.{expert}.{part}_proj.weight": _Place(
-            key, (expert, slice(at * height, (at + 1) * height))
-        )
-        for expert in range(shape[0])
-        for at, part in enumerate(parts)
-    }
+        return {name: tensor}
+    parts, (experts, height, inputs) = stacked[2].split("_"), tensor.shape
+    matrix = replace(tensor, shape=(height // len(parts), inputs))
+    names = [f"{stacked[1]}.{expert}.{part}_proj.weight" for expert in range(experts) for part in parts]
+    return {own: replace(matrix, offset=tensor.offset + at * matrix.nbytes) for at, own in enumerate(names)}
+
+
+def checkpoint_files(folder: Path) -> list[Path]:
+    if (index := folder / "model.safetensors.index.json").exists():
+        return sorted({folder / name for name in json.loads(index.read_text())["weight_map"].values()})
+    return sorted(folder.glob("model*.safetensors"))
 
 
 class Weights:
     def __init__(self, folder: Path, tied: bool = False) -> None:
         self.folder, self.tied = folder, tied
-        self.borrowed: dict[str, torch.Tensor] = {}  # a distilled draft's share of its verifier
-        files = set(folder.glob("model*.safetensors"))
-        if (index := folder / "model.safetensors.index.json").exists():
-            files = {folder / name for name in json.loads(index.read_text())["weight_map"].values()}
-        if not files:
+        self.tensors: dict[str, Tensor] = {}
+        self._stored_as: dict[str, Stored] = {}  # for those whose rows, columns or values are not as named
+        if not (files := checkpoint_files(folder)):
             raise ModelError(f"{folder} has no model.safetensors. Pickled weights aren't loaded.")
-        self.files: dict[str, Path] = {}
-        self._places: dict[str, _Place] = {}
         for file in files:
-            try:
-                with safe_open(file, "pt") as tensors:
-                    for key in tensors.keys():  # noqa: SIM118
-                        places = _places(key, tensors.get_slice(key).get_shape())
-                        self._places |= places
-                        self.files |= dict.fromkeys(places, file)
-            except OSError as error:
-                raise ModelError(f"{file} is missing or can't be read: {error}") from error
-            except SafetensorError as error:
-                with file.open("rb") as stream:
-                    refuse_lfs_pointer(file, stream.read(64))
-                raise incomplete(file, f"it is cut short or damaged ({error})") from error
+            if not file.exists():
+                raise ModelError(f"{file} is missing or can't be read.")
+            for tensor in read_tensors(LocalSource(str(file))):
+                self.tensors |= _by_text_model_names(tensor)
 
     @property
-    def dtype(self) -> torch.dtype:
-        return self[EMBEDDING].dtype
+    def files(self) -> dict[str, Path]:
+        return {name: Path(tensor.source.name) for name, tensor in self.tensors.items()}
+
+    @property
+    def identity(self) -> str:
+        """It changes whenever any of its files does."""
+        sources = {tensor.source for tensor in self.tensors.values()}
+        local = [source for source in sources if isinstance(source, LocalSource)]
+        return repr(sorted((str(Path(each.name).resolve()), each.size, each.written_at) for each in local))
+
+    @property
+    def precision(self) -> str:
+        return PRECISIONS.get(self.stored(EMBEDDING).type, "float32")
+
+    @property
+    def dtype(self) -> "torch.dtype":
+        import torch
+
+        dtype: torch.dtype = getattr(torch, self.precision)
+        return dtype
 
     def __contains__(self, name: object) -> bool:
-        return name in self.files
+        return name in self.tensors
 
-    def __getitem__(self, name: str) -> torch.Tensor:
-        if name in self.borrowed:
-            return self.borrowed[name]
+    def stored(self, name: str) -> Tensor:
         if name == HEAD and self.tied and name not in self:
             name = EMBEDDING
         if name not in self:
             raise ModelError(f"{self.folder} lacks the tensor {name}.")
-        key, part = self._places[name]
-        with safe_open(self.files[name], "pt") as tensors:
-            tensor: torch.Tensor = tensors.get_tensor(key)
-        return tensor[part] if part else tensor
+        return self.tensors[name]
+
+    def how(self, name: str) -> Stored:
+        return self._stored_as.get(name) or Stored(name)
+
+    def precision_of(self, name: str) -> str:
+        """What its values are given in."""
+        return PRECISIONS.get(self.stored(name).type, "float32")
+
+    def input_order(self, name: str) -> np.ndarray | None:
+        """Where each column lies in `pieces`, if not in its place. Quantised blocks can't be rearranged."""
+        return self.how(name).inputs
 
     def height(self, name: str) -> int:
-        return len(self[name])
+        order = self.how(name).rows
+        return self.stored(name).shape[0] if order is None else len(order)
+
+    def _raw_rows(self, name: str, rows: np.ndarray) -> np.ndarray:
+        tensor, order = self.stored(name), self.how(name).rows
+        places = rows if order is None else order[rows]
+        first, end = int(places.min()), int(places.max()) + 1
+        if end - first > _SCATTERED * len(places):
+            return np.concatenate([read_rows(tensor, place, place + 1) for place in places.tolist()])
+        span = read_rows(tensor, first, end)
+        return span if np.array_equal(places, np.arange(first, end)) else span[places - first]
+
+    def pieces(self, name: str, multiple: int = 1) -> Iterator[tuple[int, np.ndarray]]:
+        """A matrix's bytes, some rows at a time, each with its first row: a multiple of `multiple`."""
+        rows = self.height(name)
+        step = max(PIECE_WEIGHTS // self.stored(name).shape[1] // multiple, 1) * multiple
+        for start in range(0, rows, step):
+            yield start, self._raw_rows(name, np.arange(start, min(start + step, rows)))
+
+    def _decoded(self, name: str, raw: np.ndarray) -> np.ndarray:
+        tensor, precision = self.stored(name), self.precision_of(name)
+        floats = decode(tensor, raw)
+        if PRECISIONS.get(tensor.type) == precision:
+            return floats
+        return widened(narrowed(floats, precision), precision)
+
+    def rows_in(self, precision: str, name: str, start: int, stop: int) -> np.ndarray:
+        """Of a matrix, as `narrowed` gives them."""
+        how = self.how(name)
+        if how.restore:
+            return narrowed(self.floats(name)[start:stop], precision)
+        raw = self._raw_rows(name, np.arange(start, stop))
+        if PRECISIONS.get(self.stored(name).type) == self.precision_of(name) == precision:
+            rows = raw.view(np.float32 if precision == "float32" else np.uint16)
+        else:
+            rows = narrowed(self._decoded(name, raw), precision)
+        return rows if how.inputs is None else rows[:, how.inputs]
+
+    def floats(self, name: str) -> np.ndarray:
+        """All of a small tensor, in float32."""
+        tensor, how = self.stored(name), self.how(name)
+        raw = read_rows(tensor, 0, math.prod(tensor.shape[:-1]))
+        # Restored values were made in float32, and rounding them again would only lose more.
+        whole = (decode(tensor, raw) if how.restore else self._decoded(name, raw)).reshape(tensor.shape)
+        whole = whole if how.rows is None else whole[how.rows]
+        return how.restore(whole) if how.restore else whole
 
     def row_reader(self, name: str) -> Callable[[np.ndarray], np.ndarray]:
         """Gives chosen rows of a matrix in float32. The others take no memory."""
-        matrix = self[name]  # mapped from its file
-        if matrix.dtype == torch.bfloat16:  # which numpy lacks: it is the top half of a float32
-            halves = matrix.view(torch.uint16).numpy()
-            return lambda rows: (halves[rows].astype(np.uint32) << 16).view(np.float32)
-        floats = matrix.numpy()
-        return lambda rows: floats[rows].astype(np.float32)
 
-    def projection(self, layer: int, parts: Iterable[str]) -> tuple[torch.Tensor, torch.Tensor | None]:
+        def read(rows: np.ndarray) -> np.ndarray:
+            return self._decoded(name, self._raw_rows(name, rows))
+
+        # Decoding a row with cold caches takes a few percent of a small model's pass, and tokens recur.
+        kept = lru_cache(_KEPT_ROWS)(lambda row: read(np.array([row])))
+
+        def read_or_recall(rows: np.ndarray) -> np.ndarray:
+            return np.concatenate([*map(kept, rows.tolist())]) if len(rows) <= _FEW_ROWS else read(rows)
+
+        return read_or_recall
+
+    def check_size(self, matrix: Matrix) -> None:
+        for name, height in zip(matrix.names, matrix.heights, strict=True):
+            found = (self.height(f"{name}.weight"), *self.stored(f"{name}.weight").shape[1:])
+            self._check_size(name, found, (height, matrix.inputs))
+
+    def bias(self, matrix: Matrix) -> np.ndarray | None:
+        names = [f"{name}.bias" for name in matrix.names]
+        return np.concatenate([*map(self.floats, names)]) if names[0] in self else None
+
+    def values(self, vector: Vector) -> np.ndarray:
+        values = self.floats(vector.name).ravel()
+        self._check_size(vector.name, values.shape, (vector.size,))
+        return np.asarray(values + np.float32(vector.offset))
+
+    def _check_size(self, name: str, found: tuple[int, ...], expected: tuple[int, ...]) -> None:
+        if found != expected:
+            raise ModelError(f"In {self.folder}, {name} has the shape {found}, and should have {expected}.")
+
+    def __getitem__(self, name: str) -> "torch.Tensor":
+        import torch
+
+        tensor, precision = self.stored(name), self.precision_of(name)
+        dtype = getattr(torch, precision)
+        if self.how(name).restore:
+            return torch.tensor(self.floats(name))
+        if tensor.type == Type.I32:  # a distilled draft's vocabulary
+            return torch.tensor(self.floats(name), dtype=torch.int32)
+        if len(tensor.shape) != 2:
+            return torch.tensor(self.floats(name), dtype=dtype)
+        matrix = torch.empty((self.height(name), tensor.shape[1]), dtype=dtype)
+        bits, step = matrix.view(torch.uint8).numpy(), max(PIECE_WEIGHTS // tensor.shape[1], 1)
+        for start in range(0, len(matrix), step):
+            rows = self.rows_in(precision, name, start, min(start + step, len(matrix)))
+            bits[start : start + step] = np.ascontiguousarray(rows).view(np.uint8)
+        return matrix
+
+    def projection(self, layer: int, parts: Iterable[str]) -> "tuple[torch.Tensor, torch.Tensor | None]":
         """The stacked weights of `parts`, and their biases if they have any."""
         return self._fused([f"model.layers.{layer}.{part}" for part in parts])
 
-    def _fused(self, names: Sequence[str]) -> tuple[torch.Tensor, torch.Tensor | None]:
+    def _fused(self, names: Sequence[str]) -> "tuple[torch.Tensor, torch.Tensor | None]":
+        import torch
+
         parts = [self[f"{name}.weight"] for name in names]
         weight = torch.cat(parts) if len(parts) > 1 else parts[0]
         if f"{names[0]}.bias" not in self:
             return weight, None
         return weight, torch.cat([self[f"{name}.bias"] for name in names])
 
-    def matrix(self, matrix: Matrix) -> tuple[torch.Tensor, torch.Tensor | None]:
-        weight, bias = self._fused(matrix.names)
-        self._check_size(" + ".join(matrix.names), tuple(weight.shape), (matrix.outputs, matrix.inputs))
-        return weight, bias
+    def matrix(self, matrix: Matrix) -> "tuple[torch.Tensor, torch.Tensor | None]":
+        self.check_size(matrix)
+        return self._fused(matrix.names)
 
-    def vector(self, vector: Vector) -> torch.Tensor:
-        """In float32."""
-        values = self[vector.name].float().flatten()
-        self._check_size(vector.name, tuple(values.shape), (vector.size,))
-        return values + vector.offset
+    def vector(self, vector: Vector) -> "torch.Tensor":
+        import torch
 
-    def _check_size(self, name: str, found: tuple[int, ...], expected: tuple[int, ...]) -> None:
-        if found != expected:
-            raise ModelError(f"In {self.folder}, {name} has the shape {found}, and should have {expected}.")
+        return torch.from_numpy(self.values(vector))
 
-    def norms(self, layers: int, parts: tuple[str, str]) -> torch.Tensor | None:
+    def norms(self, layers: int, parts: tuple[str, str]) -> "torch.Tensor | None":
         """Shaped [layer, part, width]; None if the model has no such norms."""
+        import torch
+
         if parts == HEAD_NORMS and f"model.layers.0.{parts[0]}.weight" not in self:
             return None
         found = [self[f"model.layers.{i}.{part}.weight"] for i in range(layers) for part in parts]

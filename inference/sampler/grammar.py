@@ -6,6 +6,8 @@ any stage can rebuild it, and drafts, forks, preemption and restarts change noth
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from functools import cache, partial
+from threading import Lock
 
 import numpy as np
 from llguidance import LLMatcher, LLParserLimits, LLTokenizer
@@ -34,11 +36,16 @@ class Grammars:
 
     def __init__(self, tokenizer_json: Callable[[], str], width: int, end_tokens: Sequence[int]) -> None:
         self._threads, self._end_tokens = ThreadPoolExecutor(_COMPILERS, "grammar"), frozenset(end_tokens)
-        self._vocabulary = self._threads.submit(_vocabulary, tokenizer_json, width, end_tokens)
+        # Made for the first grammar. That takes a second and 100 MB, which a start is spared.
+        self._vocabulary, self._making = (
+            cache(partial(_vocabulary, tokenizer_json, width, end_tokens)),
+            Lock(),
+        )
 
     def await_vocabulary(self) -> LLTokenizer:
         try:
-            return self._vocabulary.result()
+            with self._making:
+                return self._vocabulary()
         except Exception as error:
             raise GrammarError(f"This model's tokenizer can't be used with a grammar: {error}") from None
 

@@ -25,8 +25,6 @@ def tokenizer_json(spec: StageSpec) -> str:
 
 
 def with_grammars(spec: StageSpec, load: Callable[[], AnyStage]) -> AnyStage:
-    """The tokenizer is read while the model loads."""
-    grammars = Grammars(partial(tokenizer_json, spec), spec.width, spec.end_tokens)
     stage = load()
-    stage.grammars = grammars
+    stage.grammars = Grammars(partial(tokenizer_json, spec), spec.width, spec.end_tokens)
     return stage

@@ -10,7 +10,7 @@ spec:
         import_path: cluster.app
         route_prefix: /
         args:
-          verify.model: demo
+          verify.model: HuggingFaceTB/SmolLM2-135M-Instruct
           lanes: 1
           placement_s: 600  # worker pods may still be pulling their image
   rayClusterConfig:

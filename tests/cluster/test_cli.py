@@ -1,6 +1,9 @@
+import io
 import json
+import re
 import sys
 
+import numpy as np
 import pytest
 
 from cluster.cli import main
@@ -57,11 +60,35 @@ def test_simulate(tandem, tmp_path):
     ("simulate --drafters 2 --policy paper", "Only adaptive"),
     ("join tandem1-abcd", "cut short"),
     ("join", "TANDEM_INVITE"),
+    ("chat 127.0.0.1:9", "Nothing answers at http://127.0.0.1:9"),
     ("simulate --profile tasks.csv", "not a cost profile"),
     ("distill demo --out draft --prompts tasks.csv", "line 1: not JSON"),
 ])  # fmt: skip
 def test_bad_input_is_explained(tandem, line, message):
     assert message in tandem(line, code=2)
+
+
+def test_version(tandem):
+    assert re.fullmatch(r"tandem \d+\.\d+\.\d+\n", tandem("--version"))
+
+
+def test_chat_keeps_the_history_shows_the_speed_and_survives_a_refusal(tandem, monkeypatch, capsys):
+    def letters(history):
+        return 99 * np.eye(WIDTH)[ord("a") + sum(history) % 26]
+
+    with stack(*toy_stages(letters, letters, WIDTH), api_key="k") as api:
+        assert "--api-key" in tandem(f"chat {api.url}", code=2)
+        monkeypatch.setattr(sys, "stdin", io.StringIO(f"one\n{'long' * 9000}\ntwo\\\nlines\n/new\none\n"))
+        monkeypatch.setattr(sys, "argv", ["tandem", "chat", api.url, "--api-key=k", "--max-tokens=5"])
+        with pytest.raises(SystemExit):
+            main()
+        printed = capsys.readouterr()
+        first = api.chat("one", max_tokens=5).choices[0].message.content
+        turns = [("user", "one"), ("assistant", first), ("user", "two\nlines")]
+        messages = [{"role": role, "content": text} for role, text in turns]
+        second = api.chat("", messages=messages, max_tokens=5).choices[0].message.content
+    assert printed.out.splitlines() == [first, "", second, first]
+    assert len(re.findall(r"tokens/s · \d of 5 tokens from drafts", printed.err)) == 3
 
 
 def test_reproduce(tandem, tmp_path):

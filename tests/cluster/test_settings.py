@@ -45,7 +45,7 @@ def test_the_default_draft(verify, draft):
     ({"policy": "fast"}, {}, "policy: Input should be 'adaptive'"),
     ({"lanes": "0"}, {}, "lanes"),
     ({"api_key": ""}, {}, "api_key"),
-    ({"verify.dtype": "int8"}, {}, "would change the text"),
+    ({"verify.dtype": "int4", "verify.engine": "vllm"}, {}, "int4 needs verify.engine=torch"),
     ({"policy": "autoregressive", "speculation.length": 3}, {}, "drafts nothing"),
     ({"speculation.length": 5, "speculation.max_length": 4}, {}, "above"),
     ({"config": "absent.yaml"}, {}, "absent.yaml can't be read"),

@@ -11,20 +11,21 @@ import psutil
 import pytest
 
 from benchmarks.servers import free_port
+from inference.models.sources import DEFAULT_MODEL
 from inference.models.sources.cache import cache_root
 from inference.models.sources.locate import locate
 from tests.support.client import eventually
 from tests.support.gguf_files import random_gguf
 from tests.support.models import assert_greedy, reference
-from tests.support.ray_nodes import SERVE, serve
+from tests.support.ray_nodes import SERVE, serve, with_no_hub
 from tests.support.shared import ROOT
 
 
 def bare_environment(home):
     """Nothing that would stop Ray's outside calls for us."""
     locate("demo")
-    quieting = ("RAY_", "HF_", "VLLM_", "DO_NOT_TRACK")
-    kept = {name: value for name, value in os.environ.items() if not name.startswith(quieting)}
+    quieting = ("RAY_", "HF_HUB_", "VLLM_", "DO_NOT_TRACK")
+    kept = {name: value for name, value in with_no_hub().items() if not name.startswith(quieting)}
     return kept | {"HOME": str(home), "XDG_CACHE_HOME": str(cache_root().parent)}
 
 
@@ -32,11 +33,15 @@ def test_the_default_streams_a_chat_and_ctrl_c_drains_and_leaves_nothing(tmp_pat
     with serve({}, env=bare_environment(tmp_path)) as api:
         curl = eventually(lambda: re.search("^curl .*", api.log(), re.MULTILINE))[0]
         assert '"content"' in subprocess.check_output(f"{curl} --noproxy '*'", shell=True, text=True)
-        assert (api.stage("draft")["model"], api.stage("verify")["model"]) == ("demo-draft", "demo")
+        assert (api.stage("draft")["model"], api.stage("verify")["model"]) == ("default-draft", DEFAULT_MODEL)
+        assert api.model == "demo"  # as clients of earlier releases ask for it
         expected = api.chat("Tell me a story.", {"ignore_eos": True}, max_tokens=300)
         assert api.metric("stage_latency_seconds_count", stage="draft") > 0
 
         family = psutil.Process(api.process.pid).children(recursive=True)
+        if "tuned" in api.stage("verify")["engine"]:
+            assert "verify.dtype=int4 would save about 1" in api.log()
+            assert not [p for p in family if any("libtorch" in area.path for area in p.memory_maps())]
         public = [
             p.pid
             for p in family
@@ -78,8 +83,9 @@ def test_a_stage_that_cannot_start_fails_the_command(tiny):
 
 
 TRACED = """
-import sys
+import os, sys
 from tests.support.ray_nodes import ray_nodes, serve
+os.environ.pop("HF_ENDPOINT")
 with serve({"verify.model": sys.argv[1], "verify.engine": sys.argv[2], "limits.context": 128}) as api:
     api.chat("hi", max_tokens=3)
     with ray_nodes({"SBS": 1}):
@@ -127,6 +133,7 @@ def test_a_chat_through_a_mixed_torch_and_vllm_pair(stage):
         [{"role": "user", "content": "Why is the sky blue?"}],
     )
     settings = {
+        "verify.model": "demo",
         "draft.model": "demo",
         f"{stage}.engine": "vllm",
         "policy": "fixed-length",

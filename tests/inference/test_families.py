@@ -3,9 +3,11 @@
 import json
 import zlib
 
+import gguf
 import numpy as np
 import pytest
 import torch
+from gguf import GGMLQuantizationType as Type
 from safetensors.torch import load_file, save_file
 from scipy.special import log_softmax
 from transformers import AutoConfig
@@ -47,7 +49,7 @@ def check(model):
 
 
 def mixed_types(name, inputs):
-    fitting = [kind for kind in FAST if inputs % 256 == 0 or not kind.endswith(("K", "XS"))]
+    fitting = [kind for kind in FAST if inputs % 256 == 0 or gguf.GGML_QUANT_SIZES[Type[kind]][0] == 32]
     return fitting[zlib.crc32(name.encode()) % len(fitting)]
 
 

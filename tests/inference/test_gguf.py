@@ -21,7 +21,7 @@ from tests.inference.test_engines import TOKENS, assert_matches, load, needs_avx
 from tests.support.gguf_files import FAST, VARIANTS, random_gguf
 from tests.support.models import BOS, EOS, logits_of, random_model, reference, save
 
-MIXED = (*FAST, "F16", "Q3_K", "BF16", "IQ3_S", "F32")
+MIXED = ("F16", "IQ2_XS", "BF16", "F32", *FAST[::-1])
 LFS_POINTER = b"version https://git-lfs.github.com/spec/v1\noid sha256:" + b"0" * 64 + b"\nsize 491400064\n"
 
 
@@ -98,11 +98,11 @@ def test_16_bit_arithmetic_is_that_of_the_expanded_folder(types, dtype, file):
 
 @needs_avx2
 def test_kv_takes_16_bits_and_a_type_without_a_kernel_states_its_cost(file):
-    random_gguf(file, types=["Q4_K"] * 3 + ["IQ3_S"])
+    random_gguf(file, types=["Q4_K"] * 3 + ["IQ2_XS"])
     quantised, expanded = (load(str(file), "tuned", dtype=dtype) for dtype in ("auto", "float16"))
     assert quantised.capacity.blocks == 2 * expanded.capacity.blocks
-    assert "Q4_K + IQ3_S; no kernel for IQ3_S" in quantised.description
-    assert "a pass reads 1.7× the bytes" in quantised.description
+    assert "Q4_K + IQ2_XS; no kernel for IQ2_XS" in quantised.description
+    assert "a pass reads 1.8× the bytes" in quantised.description
 
 
 @needs_avx2
@@ -131,6 +131,7 @@ def test_shards_load_whole_from_any_of_them(given, file):
     ({"tensors": {"output_norm.weight": np.ones(256, np.int32)}}, "as I32, which can't be decoded"),
     ({"keys": {"general.architecture": "gemma3n"}}, "the architecture gemma3n"),
     ({"keys": {"llama.expert_count": 8}}, "expert_count = 8"),
+    ({"keys": {"llama.attention.unheard_of": 2.0}}, "llama.attention.unheard_of = 2.0, which Tandem does"),
     ({"keys": {"llama.rope.dimension_count": 32}}, "dimension_count = 32"),
     ({"keys": {"llama.rope.scaling.type": "longrope"}}, "longrope RoPE scaling"),
     ({"keys": {"llama.feed_forward_length": [512, 256]}}, "not one size"),
@@ -246,7 +247,7 @@ def test_the_default_kv_budget_follows_the_model_and_the_node(node_gb, share, to
     spec = check(tmp_path, node_share=share).verify
     weight_bytes = 2 * memory.parameters(spec.shape, spec.width)
     assert weight_bytes == pytest.approx(8.04e9, rel=0.01)
-    assert loading._kv_bytes(spec, spec.shape, torch.float32, weight_bytes) // (288 * 1024) == pytest.approx(
+    assert loading._kv_bytes(spec, spec.shape, 4, weight_bytes) // (288 * 1024) == pytest.approx(
         tokens, rel=0.01
     )
 

@@ -19,10 +19,9 @@ def test_weights_are_counted_from_the_configuration(kind, fields):
     assert weight_bytes(model.config, "bfloat16") == 2 * sum(each.numel() for each in model.parameters())
 
 
-def test_four_bit_weights_count_for_about_a_quarter():
-    plain, quantised = (
-        AutoConfig.for_model("llama", quantization_config=each) for each in (None, {"bits": 4})
-    )
+@pytest.mark.parametrize("four", [{"bits": 4}, {"config_groups": {"group_0": {"weights": {"num_bits": 4}}}}])
+def test_four_bit_weights_count_for_about_a_quarter(four):
+    plain, quantised = (AutoConfig.for_model("llama", quantization_config=each) for each in (None, four))
     assert 0.25 < weight_bytes(quantised, "auto") / weight_bytes(plain, "auto") < 0.35
 
 

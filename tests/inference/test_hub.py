@@ -3,9 +3,11 @@
 import hashlib
 import json
 import re
+import shutil
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
+from types import SimpleNamespace
 from urllib.parse import unquote, urlsplit
 
 import huggingface_hub
@@ -13,6 +15,7 @@ import pytest
 
 from inference.loading import load_engine
 from inference.models import ModelError
+from inference.models.sources import pinned, weights_path
 from inference.pair import StageSpec, check_pair
 from tests.inference.test_engines import assert_matches
 from tests.support.gguf_files import random_gguf
@@ -31,7 +34,7 @@ class Hub(BaseHTTPRequestHandler):
 
     def answer(self, status, body=b"", **headers):
         self.send_response(status)
-        for name, value in ({"Content-Length": len(body)} | headers).items():
+        for name, value in ({"Content_Length": len(body)} | headers).items():
             self.send_header(name.replace("_", "-"), str(value))
         self.end_headers()
         if self.command == "GET":
@@ -39,13 +42,17 @@ class Hub(BaseHTTPRequestHandler):
 
     def do_GET(self):
         path = unquote(urlsplit(self.path).path)
+        if self.server.refusals and re.search(self.server.refused, path):
+            self.server.refusals -= 1
+            return self.answer(429, Retry_After=0)
         asked = re.fullmatch(
             r"(?:/api/models)?/([^/]+/[^/]+)(?:/(revision|tree|resolve)/([^/]+)/?(.*))?", path
         )
         if not asked or not (repository := self.server.root / asked[1]).exists():
             return self.answer(404, X_Error_Code="RepoNotFound")
         _, action, revision, name = asked.groups()
-        named = [f for f in repository.iterdir() if (revision or "main") in (f.name, commit_of(f))]
+        revision = self.server.main if revision in (None, "main") else revision
+        named = [f for f in repository.iterdir() if revision in (f.name, commit_of(f))]
         if not named:
             return self.answer(404, X_Error_Code="RevisionNotFound")
         files = {str(f.relative_to(named[0])): f for f in named[0].rglob("*") if f.is_file()}
@@ -61,12 +68,19 @@ class Hub(BaseHTTPRequestHandler):
     do_HEAD = do_GET
 
     def send_file(self, file, commit):
-        body, part = file.read_bytes(), re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers.get("Range", ""))
-        if part and self.server.ranges:
+        body, part = file.read_bytes(), re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers.get("Range", ""))
+        if part and part[2] and self.server.ranges:
             return self.answer(206, body[int(part[1]) : int(part[2]) + 1])
+        first = int(part[1]) if part and self.server.ranges else 0
         if self.command == "GET":
             self.server.fetched.append(file.name)
-        return self.answer(200, body, X_Repo_Commit=commit, ETag=f'"{commit_of(file)}"')
+            self.server.firsts.append(first)
+        headers = {
+            "X_Repo_Commit": commit,
+            "ETag": f'"{commit_of(file)}"',
+            "Content_Length": len(body) - first,
+        }
+        return self.answer(206 if first else 200, body[first : self.server.cut_at], **headers)
 
 
 @pytest.fixture(scope="module")
@@ -80,6 +94,7 @@ def published(tmp_path_factory):
         "main/Tiny-UD-Q5_K_XL.gguf": {"types": ["Q5_K"]},
         "main/Other-Q5_K_XL.gguf": {"keys": {"general.architecture": "gemma3n"}},
         "main/mmproj-Q8_0.gguf": {},
+        **{f"main/{kind}-tiny-Q4_K_M.gguf": {} for kind in ("mtp", "eagle3", "dflash", "imatrix")},
         "v1/tiny-q4_k_m.gguf": {"types": ["Q4_0"]},
     }.items():
         (file := root / "someone/tiny-GGUF" / path).parent.mkdir(parents=True, exist_ok=True)
@@ -94,6 +109,7 @@ def published(tmp_path_factory):
 def hub(published, tmp_path, monkeypatch):
     server = ThreadingHTTPServer(("127.0.0.1", 0), Hub)
     server.root, server.fetched, server.ranges = published[0], [], True
+    server.main, server.firsts, server.cut_at, server.refusals, server.refused = "main", [], None, 0, ""
     threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
     url, constants = f"http://127.0.0.1:{server.server_port}", huggingface_hub.constants
     monkeypatch.setenv("NO_PROXY", "127.0.0.1")
@@ -108,6 +124,7 @@ def hub(published, tmp_path, monkeypatch):
     )
     monkeypatch.setattr(huggingface_hub.hf_api.api, "endpoint", url)
     monkeypatch.setattr("inference.loading.SUPPORTED", False)
+    monkeypatch.setattr("inference.models.sources.hub_cache._FIRST_PAUSE_S", 0)
     huggingface_hub.close_session()
     yield server
     server.shutdown()
@@ -163,3 +180,41 @@ def test_a_name_that_gives_no_model_says_why_and_fetches_no_weights(name, messag
     with pytest.raises(ModelError, match=message):
         check(name)
     assert hub.fetched == []
+
+
+def test_every_node_gets_the_commit_that_the_server_started_with(hub, published):
+    name = pinned("someone/tiny")
+    hub.main = "v1"
+    assert_matches(load_engine(check(name)), published[1]["main"])
+    assert pinned("someone/tiny") != name
+
+
+def test_a_passing_rate_limit_is_waited_out(hub, published):
+    hub.refusals = 3
+    assert_matches(load_engine(check("someone/tiny")), published[1]["main"])
+    assert hub.refusals == 0
+
+
+@pytest.mark.parametrize(
+    ("trouble", "cause"), [("cut", "cut it off"), ("429", "limits the rate"), ("disk", "disk of .* is full")]
+)
+def test_a_download_that_stops_says_why_in_one_line_and_goes_on_from_there(trouble, cause, hub, published):
+    name, kept = "someone/tiny-GGUF:Q8_0", 300_000
+    hub.cut_at = kept
+    with pytest.raises(ModelError) as failure:
+        weights_path(name)
+    if trouble != "cut":
+        hub.cut_at, hub.refused, hub.refusals = None, "gguf", 100 * (trouble == "429")
+        with pytest.MonkeyPatch.context() as patch:
+            if trouble == "disk":
+                patch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=1000))
+            with pytest.raises(ModelError) as failure:
+                weights_path(name)
+    assert re.fullmatch(f"The download of Tiny-Q8_0.gguf .*{cause}.* go on from there.", str(failure.value))
+
+    hub.cut_at, hub.refusals, hub.firsts = None, 0, []
+    original = published[0] / "someone/tiny-GGUF/main/Tiny-Q8_0.gguf"
+    assert weights_path(name).read_bytes() == original.read_bytes()
+    assert hub.firsts == [kept]
+    found = huggingface_hub.hf_hub_download("someone/tiny-GGUF", original.name, local_files_only=True)
+    assert Path(found) == weights_path(name)

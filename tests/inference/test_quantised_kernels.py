@@ -16,8 +16,8 @@ from inference.engines.cpu.quantised.emitter import I8, I32, Emitter, of
 from inference.engines.cpu.quantised.packing import pack
 from inference.engines.cpu.tile import SUPPORTED
 from inference.models.gguf.blocks import TYPES
-from inference.models.gguf.header import Tensor
 from inference.models.gguf.weights import GgufWeights
+from inference.models.tensors import Tensor
 from tests.support.gguf_files import FAST, SCALES, random_rows
 
 pytestmark = pytest.mark.skipif(not SUPPORTED, reason="the tuned path needs an x86 CPU with AVX2")
@@ -56,7 +56,7 @@ def in_memory(data):
 def product(x, matrices, unit, threads=1, readers=TYPES):
     """`matrices` are (type, bytes of rows), and are fused."""
     weights = object.__new__(GgufWeights)
-    weights.tensors, weights.files, weights.tied, weights._stored_as = {}, {}, False, {}
+    weights.tensors, weights.tied, weights._stored_as = {}, False, {}
     for index, (name, rows) in enumerate(matrices):
         source = in_memory(rows.tobytes())
         weights.tensors[str(index)] = Tensor(str(index), (len(rows), x.shape[1]), Type[name], source, 0)
@@ -98,8 +98,10 @@ def test_a_drafts_five_bit_weights_move_by_half_a_step_without_bias(unit):
 def test_the_largest_codes_and_activations_do_not_overflow(name, unit):
     weights, size = gguf.GGML_QUANT_SIZES[Type[name]]
     rows = np.repeat(np.arange(256, dtype=np.uint8), INPUTS // weights * size).reshape(256, -1)
-    for at in SCALES[name]:
+    for at in SCALES.get(name, ()):
         rows.reshape(-1, size)[:, at : at + 2].view(np.float16)[:] = 1
+    if name == "MXFP4":  # whose scale is one byte of exponent
+        rows.reshape(-1, size)[:, 0] = 128
     x = 127.0 * np.array(
         [[1] * INPUTS, [-1] * INPUTS, [1, -1] * (INPUTS // 2), [1, 1, -1, -1] * (INPUTS // 4)]
     )
@@ -132,7 +134,7 @@ def test_a_row_is_the_same_bits_in_any_tile_and_on_any_thread(name, unit):
 
 @pytest.mark.parametrize("heights", [(64, 32, 40), (20, 50, 7)])
 @pytest.mark.parametrize(
-    "names", [("Q4_K", "Q6_K", "Q8_0"), ("Q5_0", "Q5_0", "Q5_0"), ("IQ3_S", "Q2_K", "Q4_K")]
+    "names", [("Q4_K", "Q6_K", "Q8_0"), ("Q5_0", "Q5_0", "Q5_0"), ("IQ2_XS", "Q2_K", "TQ2_0")]
 )
 def test_tensors_of_any_types_and_sizes_are_fused(names, heights, unit):
     rng = np.random.default_rng(3)

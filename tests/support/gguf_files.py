@@ -12,9 +12,10 @@ from tests.support.models import BOS, EOS, TEMPLATE, WIDTH, random_model
 SCALES = {
     "Q4_0": [0], "Q4_1": [0, 2], "Q5_0": [0], "Q5_1": [0, 2], "Q8_0": [0], "Q4_K": [0, 2], "Q5_K": [0, 2],
     "Q6_K": [208], "IQ4_NL": [0], "IQ4_XS": [0], "Q2_K": [80, 82], "Q3_K": [108], "IQ3_S": [0],
+    "IQ3_XXS": [0], "IQ2_XS": [0], "TQ2_0": [64],
 }  # fmt: skip
 _SAMPLED_BLOCKS = 2**13
-FAST = list(SCALES)[:10]
+FAST = [*list(SCALES)[:-2], "MXFP4"]  # those with a kernel
 SIZES = {"hidden_size": 256, "intermediate_size": 512, "head_dim": 64, "max_position_embeddings": 256}
 TOKENS = [*sorted(BYTES, key=BYTES.get), "<s>", "</s>", "<|im_end|>", "ab", "12", "ĊĊ", "<think>", "[PAD263]"]
 TOKEN_TYPES = [1] * 256 + [3, 3, 3, 1, 1, 1, 4, 5]

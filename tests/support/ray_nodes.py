@@ -20,6 +20,12 @@ from tests.support.shared import ROOT
 SERVE = str(Path(sys.executable).with_name("serve"))
 
 
+def with_no_hub():
+    """An environment whose hub is a closed port, as if the network were down."""
+    kept = {name: value for name, value in os.environ.items() if name != "HF_HUB_OFFLINE"}
+    return kept | {"HF_ENDPOINT": "http://127.0.0.1:9", "NO_PROXY": "127.0.0.1", "no_proxy": "127.0.0.1"}
+
+
 @contextlib.contextmanager
 def launched(command, client, cwd=ROOT, env=None):
     with tempfile.NamedTemporaryFile("w+") as log:

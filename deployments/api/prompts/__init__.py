@@ -1,6 +1,7 @@
 """From a request body to the sequences that it asks for, within the limits."""
 
 import hashlib
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -36,6 +37,7 @@ class Served:
     sampling_defaults: tuple[tuple[str, float], ...] = ()  # for the fields that a request leaves out
     split_reasoning: bool = False  # even where a request does not ask for that
     parse_control_tokens: bool = False  # in user and tool messages
+    suppressed: tuple[int, ...] = ()  # tokens that are never written
 
 
 class _Prepared(NamedTuple):
@@ -168,6 +170,7 @@ class Prompts:
             body.logprobs if isinstance(body, Completion) else body.top_logprobs if body.logprobs else None
         )
         settings: dict[str, Any] = {name: getattr(body, name) for name in _SHARED} | defaults
+        settings["logit_bias"] = body.logit_bias | dict.fromkeys(self.served.suppressed, -math.inf)
         return Sampling(
             **settings,
             logprobs=logprobs,

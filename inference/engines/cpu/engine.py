@@ -4,15 +4,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import torch
 
 from inference.engines.batch import Batch
 from inference.engines.cpu.forward.executable import Executable, empty_caches
 from inference.engines.cpu.forward.lowering import Lowering
-from inference.engines.cpu.packing import pack
-from inference.engines.cpu.tile import PANEL
+from inference.engines.cpu.packing import Source, pack_sources, precision_named
+from inference.engines.cpu.tile import CPU_NAME, PANEL
 from inference.engines.interface import BLOCK, Chunk
 from inference.engines.memory import split_budget
+from inference.kernels.compiling import KERNEL_CACHE
 from inference.models.families import network_of
 from inference.models.network.architecture import Architecture
 from inference.models.network.steps import Matrix
@@ -25,32 +25,38 @@ class CpuEngine:
     _KV_DTYPE: type = np.float32
 
     def __init__(
-        self, shape: Architecture, weights: Weights, dtype: torch.dtype, kv_bytes: int, threads: int
+        self, shape: Architecture, weights: Weights, dtype: object, kv_bytes: int, threads: int
     ) -> None:
+        """`dtype` is that of the packed weights: torch's, or its name."""
         self.shape, self.vocabulary, network = shape, weights.height(HEAD), network_of(shape, weights)
-        lowered = Lowering(network, lambda vector: weights.vector(vector).numpy(), self._input_order)
+        lowered = Lowering(network, weights.values, self._input_order)
         token_bytes = (lowered.key_rows + lowered.value_panels * PANEL) * np.dtype(self._KV_DTYPE).itemsize
         self.capacity = split_budget(network, kv_bytes, token_bytes, shape.context)
         self._caches = empty_caches(network, lowered, self.capacity, self._KV_DTYPE)
         self._embeddings = [weights.row_reader(name) for name, _ in network.embeddings]
 
-        stacks, arithmetic = self._pack(weights, [*lowered.stacks, [network.head(self.vocabulary)]], dtype)
+        for matrix in (*network.matrices(), head := network.head(self.vocabulary)):
+            weights.check_size(matrix)
+        stacks, arithmetic = self._pack(weights, [*lowered.stacks, [head]], precision_named(dtype))
+        self.weight_bytes = sum(stack.weight.nbytes for stack in stacks)
         self.description = f"torch, tuned, {arithmetic}"
         self._executable = Executable(network, lowered, stacks, self._caches)
         self.threads, self.panel = threads, self._executable.panel
         self._weights_read, self._kv_width = network.parameters(self.vocabulary), network.kv_width
+        self.identity = f"{weights.identity} {shape} {self.description} {threads} {CPU_NAME} {KERNEL_CACHE}"
         self.head_panels: np.ndarray | None = None
 
     def _input_order(self, matrix: Matrix) -> np.ndarray | None:
         return None
 
-    def _pack(
-        self, weights: Weights, stacks: list[list[Matrix]], dtype: torch.dtype
-    ) -> tuple[list[Any], str]:
+    def _pack(self, weights: Weights, stacks: list[list[Matrix]], precision: str) -> tuple[list[Any], str]:
         """And what they run on."""
-        packed = [pack(map(weights.matrix, stack), len(stack), dtype) for stack in stacks]
+        packed = [
+            pack_sources([Source.of(weights, each) for each in stack], len(stack), precision)
+            for stack in stacks
+        ]
         unit = "cpu with AMX" if packed[0].amx else "cpu"
-        return packed, f"{unit}, {str(dtype).removeprefix('torch.')}"
+        return packed, f"{unit}, {precision}"
 
     def copy(self, source: int, target: int) -> None:
         for cache in (self._caches.keys, self._caches.values):

@@ -1,20 +1,20 @@
 """Weights in the order that the kernel reads them, so that a pass streams memory front to back."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from itertools import accumulate, pairwise, starmap
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
 from inference.engines.cpu import amx
 from inference.engines.cpu.tile import PANEL
+from inference.models.network.steps import Matrix
+from inference.models.tensors import narrowed
+from inference.models.weights import PIECE_WEIGHTS, Weights
 
 SLICE = 768  # inputs handled at a time, so that a panel and its rows of x stay in cache
-_STORED = {
-    torch.float16: np.uint16, torch.bfloat16: np.int16, torch.float32: np.float32,
-    torch.int8: np.int8,
-}  # fmt: skip
+_STORED = {"float16": np.uint16, "bfloat16": np.int16, "float32": np.float32, "int8": np.int8}
 
 
 class Packed(NamedTuple):
@@ -38,26 +38,69 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return np.reshape(raw[-raw.ctypes.data % 64 :][:size].view(dtype), shape)
 
 
-def pack(
-    matrices: Iterable[tuple[torch.Tensor, torch.Tensor | None]], layers: int, dtype: torch.dtype
-) -> Packed:
-    for layer, (weight, bias) in enumerate(matrices):
-        outputs, inputs = weight.shape
-        width = padded(outputs)
+class Source(NamedTuple):
+    """A matrix to be packed."""
+
+    outputs: int
+    inputs: int
+    rows: Callable[[str, int, int], np.ndarray]  # in a precision, from one row to another
+    bias: np.ndarray | None
+
+    @classmethod
+    def of(cls, weights: Weights, matrix: Matrix) -> "Source":
+        firsts = [0, *accumulate(matrix.heights)]
+
+        def rows(precision: str, start: int, stop: int) -> np.ndarray:
+            found = []
+            for name, (first, end) in zip(matrix.names, pairwise(firsts), strict=True):
+                if (low := max(start, first)) < (high := min(stop, end)):
+                    found.append(weights.rows_in(precision, f"{name}.weight", low - first, high - first))
+            return np.concatenate(found)
+
+        return cls(matrix.outputs, matrix.inputs, rows, weights.bias(matrix))
+
+
+def _fill(packed: Packed, layer: int, source: Source, precision: str) -> None:
+    width, step = padded(source.outputs), max(PIECE_WEIGHTS // source.inputs // PANEL, 1) * PANEL
+    for start in range(0, source.outputs, step):
+        stop = min(start + step, source.outputs)
+        rows = source.rows("float32" if precision == "int8" else precision, start, stop)
+        if precision == "int8":
+            scale = np.abs(rows).max(1, keepdims=True).clip(1e-30) / np.float32(127)
+            packed.scale[layer, start:stop], rows = scale[:, 0], np.rint(rows / scale).astype(np.int8)
+        rows = np.pad(rows, ((0, -len(rows) % PANEL), (0, 0))).view(packed.weight.dtype)
+        for first in range(0, source.inputs, SLICE):
+            part = rows[:, first : first + SLICE]
+            panels = part.reshape(-1, PANEL, part.shape[1]).swapaxes(1, 2)
+            target = packed.weight[layer, first * width : (first + SLICE) * width]
+            target.reshape(-1, part.shape[1], PANEL)[start // PANEL :][: len(panels)] = panels
+
+
+def pack_sources(sources: Iterable[Source], layers: int, precision: str) -> Packed:
+    for layer, source in enumerate(sources):
         if not layer:
-            scales, biases = np.zeros((2, layers, width), np.float32)
-            stored = aligned_zeros((layers, width * inputs), _STORED[dtype])
-            matrix = dtype.itemsize == 2 and inputs % amx.DEPTH == 0 and amx.available()
-            packed = Packed(stored, scales, biases, inputs, matrix)
-        if bias is not None:
-            packed.bias[layer, :outputs] = bias.float().numpy()
-        if dtype == torch.int8:
-            scale = weight.abs().amax(1, keepdim=True).float().clamp_min(1e-30) / 127
-            packed.scale[layer, :outputs] = scale[:, 0].numpy()
-            weight = (weight / scale).round_()
-        weight = torch.nn.functional.pad(weight.to(dtype), (0, 0, 0, width - outputs))
-        flat = torch.from_numpy(packed.weight[layer]).view(dtype)
-        for source, target in zip(weight.split(SLICE, 1), flat.split(SLICE * width), strict=True):
-            panels = source.unflatten(0, (-1, PANEL)).transpose(1, 2)
-            target.view(panels.shape).copy_(panels)
+            scales, biases = np.zeros((2, layers, width := padded(source.outputs)), np.float32)
+            stored = aligned_zeros((layers, width * source.inputs), _STORED[precision])
+            matrix = stored.itemsize == 2 and source.inputs % amx.DEPTH == 0 and amx.available()
+            packed = Packed(stored, scales, biases, source.inputs, matrix)
+        if source.bias is not None:
+            packed.bias[layer, : source.outputs] = source.bias
+        _fill(packed, layer, source, precision)
     return packed
+
+
+def precision_named(dtype: object) -> str:
+    """A torch dtype's, or a name as it is."""
+    return str(dtype).removeprefix("torch.")
+
+
+def pack(matrices: Iterable[tuple[Any, Any]], layers: int, dtype: object) -> Packed:
+    """`pack_sources`, for weights and biases that are torch's tensors."""
+
+    def source(weight: Any, bias: Any) -> Source:
+        def rows(precision: str, start: int, stop: int) -> np.ndarray:
+            return narrowed(weight[start:stop].float().numpy(), precision)
+
+        return Source(len(weight), weight.shape[1], rows, None if bias is None else bias.float().numpy())
+
+    return pack_sources(starmap(source, matrices), layers, precision_named(dtype))

@@ -32,7 +32,7 @@ class PortableEngine(DeviceEngine):
         self.kv = torch.empty(size, device=self.device, dtype=dtype)
 
         embeddings = {name: self._place(weights[name]) for name, _ in network.embeddings}
-        shared = shape.tied and HEAD not in weights and not weights.borrowed
+        shared = shape.tied and HEAD not in weights
         head = embeddings[EMBEDDING] if shared else self._place(weights[HEAD])
         matrices = {each: tuple(map(self._place, weights.matrix(each))) for each in network.matrices()}
         delta_nets = None

@@ -50,7 +50,7 @@ def _source(model: str) -> tuple[dict[str, Any], str]:
     if (path := weights_path(model)).is_dir():
         return {"model": str(path), "load_format": "safetensors"}, "auto"
     try:
-        stored = str(GgufWeights(path).dtype).removeprefix("torch.")
+        stored = GgufWeights(path).precision
     except ForeignArchitectureError:
         return {"model": str(locate(model)), "load_format": "safetensors"}, "auto"
     loader = {"load_format": GGUF_FORMAT, "model_loader_extra_config": {"file": str(path)}}

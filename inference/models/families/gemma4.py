@@ -63,7 +63,7 @@ class _Layers:
         width = config.intermediate_size * (2 if doubled else 1)
         inner = gated(net, net.norm(x, "pre_feedforward_layernorm"), width, _GELU)
         dense = net.linear(inner, "mlp.down_proj", x.width)
-        if not config.enable_moe_block:
+        if not getattr(config, "enable_moe_block", False):
             return dense
         routed_by = net.scale(net.norm(x, net.vector("router.scale", x.width)), x.width**-0.5)
         sparse = net.experts(
@@ -81,7 +81,7 @@ class _Layers:
     def layer_inputs(self, x: Value) -> list[Value]:
         """For each layer, the token's own embedding and a projection of x, mixed."""
         net, config = self.net, self.config
-        if not (size := config.hidden_size_per_layer_input):
+        if not (size := getattr(config, "hidden_size_per_layer_input", 0)):
             return []
         if config.vocab_size_per_layer_input != config.vocab_size:
             raise UnsupportedError("per-layer embeddings for another number of tokens")
@@ -93,6 +93,8 @@ class _Layers:
 
 
 def _describe(config: Any) -> Architecture:
+    if config.use_bidirectional_attention == "all":
+        raise UnsupportedError("bidirectional attention")
     activation_named(config.hidden_activation, _GELU)
     layers, hidden = _Layers(config), config.hidden_size
     net = layers.net
@@ -180,4 +182,10 @@ _GGUF_TENSORS = (
         "ffn_down_exps.scale": Stored("router.per_expert_scale"),
     }
 )
-FAMILY = Family(("gemma4", "gemma4_text"), _describe, ("gemma4",), _config_from_gguf, lambda _: _GGUF_TENSORS)
+FAMILY = Family(
+    ("gemma4", "gemma4_text", "gemma4_unified", "gemma4_unified_text"),
+    _describe,
+    ("gemma4",),
+    _config_from_gguf,
+    lambda _: _GGUF_TENSORS,
+)

@@ -1,6 +1,8 @@
-"""Llama, Mistral, Qwen2 and Qwen3, which differ only in sizes, biases, windows and norms on the heads."""
+"""Llama, Mistral, Ministral, Qwen2 and Qwen3, which differ only in sizes, biases, windows and norms on the
+heads."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -55,17 +57,24 @@ def network(shape: Architecture, head_norms: bool) -> Network:
 
 def _describe(config: Any) -> Architecture:
     def window(layer: int) -> int | None:
-        slides = config.model_type == "mistral"
-        if config.model_type.startswith("qwen"):
+        slides = config.model_type in ("mistral", "ministral3")
+        if config.model_type.startswith("qwen") or config.model_type == "ministral":
             slides = config.layer_types[layer] == "sliding_attention"
         return config.sliding_window if slides else None
 
     activation_named(config.hidden_act, Activation.SILU)
-    return sizes_of(config, config.intermediate_size, rope_of(config), window)
+    shape = sizes_of(config, config.intermediate_size, rope_of(config), window)
+    if config.model_type == "ministral3" and config.rope_parameters.get("llama_4_scaling_beta"):
+        # Its queries are scaled by 1 + β log(1 + ⌊position / original context⌋), which is 1 up to there.
+        return replace(
+            shape, context=min(shape.context, config.rope_parameters["original_max_position_embeddings"])
+        )
+    return shape
 
 
 def _config_from_gguf(keys: Keys) -> Config:
     keys.expect("expert_count", 0)
+    keys.get("attention.sliding_window")  # Mistral's files may have one, and llama.cpp passes over it too
     return keys.decoder(keys.file.architecture, _GGUF_HEADS[keys.file.architecture]) | {
         "intermediate_size": keys.size("feed_forward_length"),
         "rope_parameters": keys.rope(),
@@ -85,4 +94,10 @@ def _gguf_tensors(config: Config) -> Mapping[str, Stored]:
     return tensors
 
 
-FAMILY = Family(FAMILIES, _describe, tuple(_GGUF_HEADS), _config_from_gguf, _gguf_tensors)
+FAMILY = Family(
+    (*FAMILIES, "mistral3", "ministral", "ministral3"),
+    _describe,
+    tuple(_GGUF_HEADS),
+    _config_from_gguf,
+    _gguf_tensors,
+)

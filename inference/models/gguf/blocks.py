@@ -1,21 +1,22 @@
 """GGUF's block types, taken apart into the integers and scales that they hold. Nothing is rounded.
 
-Ten types come down to one form. A row of weights is cut into groups, and within a group
+Fifteen types come down to one form. A row of weights is cut into groups, and within a group
 
-    weight = scale × multiplier × (level[code] − zero_point) + min_scale × min_multiplier
+    weight = unit × scale × multiplier × (level[code] − zero_point) + min_scale × min_multiplier
 
 `Encoding` says which of these a type has, and `Blocks` holds their values.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from gguf import GGMLQuantizationType as Type
-from gguf.quants import IQ4_NL
+from gguf.quants import IQ2_XXS, IQ3_S, IQ3_XXS, IQ4_NL, MXFP4
 
-BLOCK = 32  # weights under one minimum; also the group of the types that have no multipliers
+BLOCK = 32  # weights that a kernel takes at a time; also the group of the types that have no multipliers
 SUPER_BLOCK = 256  # the group of the others
 
 
@@ -26,11 +27,18 @@ class Encoding:
     has_min: bool = False
     sub_block: int = 0  # weights under one multiplier; 0 if there are none
     levels: tuple[int, ...] = ()  # what each code stands for, if not for itself
+    unit: float = 1.0  # a power of two
+    wide_scale: bool = False  # its scale is a bfloat16
 
     @property
     def group(self) -> int:
         """Weights under one float16 scale."""
         return SUPER_BLOCK if self.sub_block else BLOCK
+
+    @property
+    def minimums(self) -> int:
+        """In a block."""
+        return self.has_min * BLOCK // (self.sub_block or BLOCK)
 
     @property
     def largest(self) -> int:
@@ -117,6 +125,56 @@ def _iq4_xs(raw: np.ndarray) -> Blocks:
     return Blocks(_fields(raw[:, 8:], 4, 16), _float16(raw, 0), multipliers=six_bits.view(np.int8) - 32)
 
 
+def _q2_k(raw: np.ndarray) -> Blocks:
+    multipliers, subtracted = (raw[:, :16] & 15).view(np.int8), -(raw[:, :16] >> 4).view(np.int8)
+    return Blocks(
+        _fields(raw[:, 16:80], 2, 32), _float16(raw, 80), _float16(raw, 82), multipliers, subtracted
+    )
+
+
+def _q3_k(raw: np.ndarray) -> Blocks:
+    codes = _fields(raw[:, 32:96], 2, 32) | _fields(raw[:, :32], 1, 32) * 4
+    six_bits = _fields(raw[:, 96:104], 4, 8) | _fields(raw[:, 104:108], 2, 4) * 16
+    return Blocks(codes, _float16(raw, 108), multipliers=six_bits.view(np.int8) - 32)
+
+
+@cache
+def _ranks(kind: Any) -> np.ndarray:
+    """An entry of the type's grid is four of its eight magnitudes. This has their ranks, a word an entry."""
+    kind.init_grid()
+    ranks = np.searchsorted(kind.grid_map, np.reshape(kind.grid, (-1, 4)))
+    return np.asarray(ranks, np.uint8).view(np.uint32)[:, 0]
+
+
+def _signed_codes(kind: type[IQ3_S] | type[IQ3_XXS], entries: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    """A grid would need a gather for every four weights. So each weight gets 4 bits: a sign, and a rank."""
+    negative = np.unpackbits(signs, axis=1, bitorder="little")
+    return np.asarray(_ranks(kind)[entries].view(np.uint8) | negative * 8)
+
+
+def _iq3_s(raw: np.ndarray) -> Blocks:
+    ninth_bits = np.unpackbits(raw[:, 66:74], axis=1, bitorder="little").astype(np.uint16)
+    codes = _signed_codes(IQ3_S, raw[:, 2:66] | ninth_bits << 8, raw[:, 74:106])
+    return Blocks(codes, _float16(raw, 0), multipliers=_fields(raw[:, 106:], 4, 1).view(np.int8) * 2 + 1)
+
+
+def _iq3_xxs(raw: np.ndarray) -> Blocks:
+    """A word for each 32 weights has four sets of 7 signs, whose parity gives an eighth, and then a scale."""
+    words = np.ascontiguousarray(raw[:, 66:]).view(np.uint32)
+    sevens = np.stack([words >> shift & 127 for shift in range(0, 28, 7)], axis=-1).reshape(len(raw), -1)
+    codes = _signed_codes(IQ3_XXS, raw[:, 2:66], np.frombuffer(IQ2_XXS.ksigns, np.uint8)[sevens])
+    return Blocks(codes, _float16(raw, 0), multipliers=(words >> 28).astype(np.int8) * 2 + 1)
+
+
+def _mxfp4(raw: np.ndarray) -> Blocks:
+    top_halves = MXFP4.e8m0_to_fp32_half(raw[:, 0].astype(np.uint32)).view(np.uint32) >> 16
+    return Blocks(_fields(raw[:, 1:], 4, 16), top_halves.astype(np.uint16).view(np.float16))
+
+
+def _around(zero_point: int, magnitudes: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(zero_point + sign * magnitude for sign in (1, -1) for magnitude in magnitudes)
+
+
 _IQ4_LEVELS = tuple(level + 128 for level in IQ4_NL.kvalues)
 
 # Each reader takes the file's bytes, one row a group.
@@ -132,4 +190,15 @@ TYPES: Readers = {
     Type.Q6_K: (Encoding(6, zero_point=32, sub_block=16), _q6_k),
     Type.IQ4_NL: (Encoding(4, zero_point=128, levels=_IQ4_LEVELS), _q4_0),
     Type.IQ4_XS: (Encoding(4, zero_point=128, sub_block=32, levels=_IQ4_LEVELS), _iq4_xs),
+    Type.Q2_K: (Encoding(2, has_min=True, sub_block=16), _q2_k),
+    Type.Q3_K: (Encoding(3, zero_point=4, sub_block=16), _q3_k),
+    Type.IQ3_S: (Encoding(4, zero_point=15, sub_block=32, levels=_around(15, IQ3_S.grid_map)), _iq3_s),
+    Type.IQ3_XXS: (
+        Encoding(4, 128, sub_block=32, levels=_around(128, IQ3_XXS.grid_map), unit=1 / 4),
+        _iq3_xxs,
+    ),
+    Type.MXFP4: (
+        Encoding(4, 12, levels=tuple(12 + level for level in MXFP4.kvalues), wide_scale=True),
+        _mxfp4,
+    ),
 }

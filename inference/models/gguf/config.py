@@ -11,9 +11,9 @@ from inference.models.architecture import architecture_of
 from inference.models.families import BY_GGUF_ARCHITECTURE, network_of
 from inference.models.families.llama import FIRST_HEAD_NORM
 from inference.models.gguf.file import GgufFile
-from inference.models.gguf.header import Tensor
 from inference.models.gguf.keys import ROPE_FACTORS, Config, Keys
 from inference.models.gguf.names import EXPERT, Stored
+from inference.models.tensors import Tensor
 from inference.models.weights import HEAD
 
 _IN_A_FILE = re.compile(r"(?:blk\.(\d+)\.)?(.*)", re.DOTALL)
@@ -32,7 +32,9 @@ def model_config(file: GgufFile) -> Config:
             f"The torch engine can't run {file.name}: it uses the architecture {file.architecture}, "
             f"not one of {', '.join(BY_GGUF_ARCHITECTURE)}."
         )
-    return family.config_from_gguf(Keys(file))
+    config = family.config_from_gguf(keys := Keys(file))
+    keys.refuse_unread()
+    return config
 
 
 def _each_expert(name: str, stack: Tensor) -> Iterator[tuple[str, Tensor]]:

@@ -6,8 +6,9 @@ from pathlib import Path
 
 from inference.models import ModelError
 from inference.models.gguf.config import check_tensors, model_config
-from inference.models.gguf.file import GgufFile, decode, read_rows
+from inference.models.gguf.file import GgufFile
 from inference.models.gguf.tokenizer import save_tokenizer
+from inference.models.tensors import decode, read_rows
 
 
 def write_description(file: GgufFile, folder: Path) -> None:
@@ -25,4 +26,7 @@ def write_description(file: GgufFile, folder: Path) -> None:
     except Exception as error:  # the tokenizers package raises nothing narrower
         raise ModelError(f"The tokenizer of {file.name} can't be built: {error}") from error
     (folder / "config.json").write_text(json.dumps(config, indent=2))
-    (folder / "generation_config.json").write_text(json.dumps({"eos_token_id": end_tokens}))
+    generation = {"eos_token_id": end_tokens}
+    if suppressed := file.metadata.get("tokenizer.ggml.suppress_tokens"):
+        generation["suppress_tokens"] = suppressed
+    (folder / "generation_config.json").write_text(json.dumps(generation))

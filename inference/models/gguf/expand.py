@@ -22,7 +22,7 @@ def convert(file: Path, folder: Path) -> None:
     weights = GgufWeights(file)
     save_file(dict(weights.checkpoint()), folder / "model.safetensors", {"format": "pt"})
     config = json.loads((folder / "config.json").read_text())
-    config["dtype"] = str(weights.dtype).removeprefix("torch.")
+    config["dtype"] = weights.precision
     (folder / "config.json").write_text(json.dumps(config, indent=2))
 
 
@@ -32,7 +32,7 @@ def convert_foreign(file: Path, folder: Path, weights: bool) -> None:
     from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
     from inference.models.gguf.file import GgufFile, shard_names
-    from inference.models.gguf.weights import expanded_dtype
+    from inference.models.gguf.weights import expanded_precision
 
     gguf = GgufFile(file)
     if len(shard_names(file.name)) > 1 or any(name.startswith("rope_f") for name in gguf.tensors):
@@ -45,7 +45,7 @@ def convert_foreign(file: Path, folder: Path, weights: bool) -> None:
     except ValueError as error:
         raise ModelError(f"{file} can't be read: {error}") from error
     if weights:
-        dtype = expanded_dtype(gguf.tensors.values())
+        dtype = expanded_precision(gguf.tensors.values())
         loaded: Any = AutoModelForCausalLM.from_pretrained(
             file.parent, gguf_file=file.name, dtype=dtype, output_loading_info=True
         )

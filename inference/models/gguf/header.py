@@ -4,54 +4,27 @@ The `gguf` package's reader makes numpy arrays of every string, which takes many
 vocabulary, and it needs the whole file at hand. This one needs only the file's first bytes.
 """
 
-import math
 import struct
-from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 from gguf import GGML_QUANT_SIZES, GGUF_DEFAULT_ALIGNMENT, GGMLQuantizationType, GGUFValueType
 
 from inference.models import ModelError
 from inference.models.damage import incomplete, refuse_lfs_pointer
+from inference.models.tensors import Source, Tensor
 
 _MAGIC = b"GGUF"
 _VERSIONS = (2, 3)
 _READ_BYTES = 4 * 2**20  # a header is a few of these
 _MOST_BYTES = 2**28  # so that a damaged length does not pull in the whole file
 _MOST_DIMENSIONS = 4
+_LENGTH = struct.Struct("<Q")  # of a string
 _NUMBER_FORMATS = {
     GGUFValueType.UINT8: "B", GGUFValueType.INT8: "b", GGUFValueType.BOOL: "?",
     GGUFValueType.UINT16: "H", GGUFValueType.INT16: "h",
     GGUFValueType.UINT32: "I", GGUFValueType.INT32: "i", GGUFValueType.FLOAT32: "f",
     GGUFValueType.UINT64: "Q", GGUFValueType.INT64: "q", GGUFValueType.FLOAT64: "d",
 }  # fmt: skip
-
-
-class Source(Protocol):
-    """A file, on disk or on a hub."""
-
-    name: str
-    size: int
-
-    def read(self, offset: int, size: int) -> bytes: ...
-
-
-@dataclass(frozen=True)
-class Tensor:
-    name: str
-    shape: tuple[int, ...]  # as torch has it: rows first
-    type: GGMLQuantizationType
-    source: Source
-    offset: int
-
-    @property
-    def row_bytes(self) -> int:
-        weights, size = GGML_QUANT_SIZES[self.type]
-        return self.shape[-1] // weights * size
-
-    @property
-    def nbytes(self) -> int:
-        return math.prod(self.shape[:-1]) * self.row_bytes
 
 
 class _Cursor:
@@ -79,9 +52,21 @@ class _Cursor:
     def string(self) -> str:
         return self.take(self.integer(8)).decode(errors="replace")
 
+    def _strings(self, count: int) -> list[str]:
+        """As `string`, without its calls while the buffer lasts: a vocabulary has some hundred thousand."""
+        found, buffer, length_at = [], self._buffer, _LENGTH.unpack_from
+        for _ in range(count):
+            start = self.position + _LENGTH.size
+            if start <= len(buffer) and (end := start + length_at(buffer, self.position)[0]) <= len(buffer):
+                found.append(buffer[start:end].decode("utf-8", "replace"))
+                self.position = end
+            else:
+                found.append(self.string())
+        return found
+
     def values(self, kind: GGUFValueType, count: int) -> list[Any]:
         if kind == GGUFValueType.STRING:
-            return [self.string() for _ in range(count)]
+            return self._strings(count)
         if kind == GGUFValueType.ARRAY:
             return [self.values(GGUFValueType(self.integer(4)), self.integer(8)) for _ in range(count)]
         return list(self.numbers(_NUMBER_FORMATS[kind], count))

@@ -1,11 +1,13 @@
 """Reads a GGUF file's metadata in the terms of a transformers configuration."""
 
+import re
 from typing import Any
 
 import numpy as np
 
 from inference.models import ModelError
-from inference.models.gguf.file import GgufFile, decode, read_rows
+from inference.models.gguf.file import GgufFile
+from inference.models.tensors import decode, read_rows
 
 Config = dict[str, Any]
 ROPE_FACTORS = "rope_freqs.weight"
@@ -27,12 +29,20 @@ _NEUTRAL = {
     "rope.scaling.yarn_log_multiplier": 0,
 }
 
+# Keys that need not be read: they repeat what tensors or other keys say, or are of no text model's pass.
+_HARMLESS = re.compile(
+    r"vocab_size|feed_forward_length|rope\.(dimension_sections|mrope_\w+|freq_base_swa)|mrope_sections|"
+    r"rope\.scaling\.(type|finetuned|original_context_length|yarn_\w+)|attention\.sliding_window_pattern|"
+    r"expert_(used_count|feed_forward_length)|(vision|audio|mm)\..*|\w+_token_id|n_deepstack_layers"
+)
+
 
 class Keys:
     """Those under the architecture's name. Whatever a configuration could not express is refused."""
 
     def __init__(self, file: GgufFile) -> None:
         self.file, self._prefix = file, f"{file.architecture}."
+        self._read = {"attention.layer_norm_rms_epsilon"}
         # Blocks for multi-token prediction follow the model's own, which does not need them.
         self.layers = self.size("block_count") - self.get("nextn_predict_layers", 0)
         if not 0 < self.layers <= len(file.tensors):
@@ -44,7 +54,19 @@ class Keys:
         return ModelError(f"Tandem can't run {self.file.name} exactly: it uses {what}.")
 
     def get(self, key: str, default: Any = None) -> Any:
+        self._read.add(key)
         return self.file.metadata.get(self._prefix + key, default)
+
+    def _required(self, key: str) -> Any:
+        self._read.add(key)
+        return self.file[self._prefix + key]
+
+    def refuse_unread(self) -> None:
+        """Call once the configuration is made. A key that nothing has asked for may change the pass."""
+        for name, value in self.file.metadata.items():
+            key = name.removeprefix(self._prefix)
+            if key != name and value and key not in self._read and not _HARMLESS.fullmatch(key):
+                raise self.refusal(f"{name} = {str(value)[:80]}, which Tandem does not know")
 
     def expect(self, key: str, value: Any) -> None:
         """Or none."""
@@ -52,13 +74,13 @@ class Keys:
             raise self.refusal(f"{self._prefix}{key} = {self.get(key)}, where only {value} is run")
 
     def size(self, key: str, default: int | None = None) -> int:
-        value = self.file[self._prefix + key] if default is None else self.get(key, default)
+        value = self._required(key) if default is None else self.get(key, default)
         if not isinstance(value, int) or value < 1 or (value > _LARGEST_SIZE and "context" not in key):
             raise self.refusal(f"{self._prefix}{key} = {value}, which is not one size")
         return value
 
     def each_layer(self, key: str) -> list[int]:
-        value = self.file[self._prefix + key]
+        value = self._required(key)
         values = value[: self.layers] if isinstance(value, list) else [value] * self.layers
         if len(values) < self.layers or not all(isinstance(each, int) for each in values):
             raise self.refusal(f"{self._prefix}{key} = {value}, which is not a number for each layer")

@@ -1,6 +1,7 @@
 """From a model's name to where it lies: a folder in transformers' layout, or a GGUF file."""
 
 import hashlib
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,7 +15,24 @@ if TYPE_CHECKING:
 
 LOOKUP = "lookup"
 DEMO_DRAFT = "demo-draft"
-BUILT_IN = ("demo", "demo-q4", "demo-wide", DEMO_DRAFT, LOOKUP)
+_DESCRIPTION = 2  # as CONVERTED, for what is written from a GGUF file's header alone
+DEFAULT_MODEL, DEFAULT_DRAFT = "HuggingFaceTB/SmolLM2-135M-Instruct", "default-draft"
+BUILT_IN = ("demo", "demo-q4", "demo-wide", DEMO_DRAFT, DEFAULT_DRAFT, LOOKUP)
+_SAMPLES, _SAMPLE_BYTES = 512, 256  # of each file in a digest
+
+
+def is_on_a_hub(name: str) -> bool:
+    is_path = name.startswith(("/", ".", "~")) or (name.endswith(".gguf") and ":" not in name)
+    return not (name in BUILT_IN or is_path or Path(name).exists())
+
+
+def pinned(name: str) -> str:
+    """A hub's model at the commit that it stands for now. Any other name stays as it is."""
+    if not is_on_a_hub(name):
+        return name
+    from inference.models.sources.hub import HubModel
+
+    return HubModel.named(name).pinned()
 
 
 def find(name: str, *, weights: bool) -> "Path | RemoteGguf":
@@ -25,14 +43,14 @@ def find(name: str, *, weights: bool) -> "Path | RemoteGguf":
         return demo.demo_gguf()
     if name == "demo-wide":
         return demo.demo_wide(weights)
-    if name == DEMO_DRAFT:
-        return Path(__file__).parents[1] / DEMO_DRAFT
+    if name in (DEMO_DRAFT, DEFAULT_DRAFT):
+        return Path(__file__).parents[1] / name
     path = Path(name).expanduser()
     if path.is_dir():
         return path.resolve()
     if path.is_file():
         return path.absolute()  # not resolved: shards in a hub's cache are links to files named by hash
-    if name.startswith(("/", ".", "~")) or (name.endswith(".gguf") and ":" not in name):
+    if not is_on_a_hub(name):
         raise ModelError(f"The model {name} does not exist on this machine.")
 
     from inference.models.sources.hub import HubModel
@@ -53,6 +71,34 @@ def open_weights(path: Path, tied: bool = False) -> "Weights":
     from inference.models.weights import Weights
 
     return GgufWeights(path) if path.is_file() else Weights(path, tied)
+
+
+def _model_files(path: Path) -> list[Path]:
+    from inference.models.gguf.file import shard_names
+
+    files = map(Path, shard_names(str(path))) if path.is_file() else sorted(path.iterdir())
+    return [file for file in files if file.is_file()]
+
+
+def sampled_digest(path: Path) -> str:
+    """Of a model's weights, from bytes all through them. Unlike their dates, it is the same on every node."""
+    digest = hashlib.sha256()
+    for file in _model_files(path):
+        if path.is_file() or file.suffix == ".safetensors" or file.name == "config.json":
+            size = file.stat().st_size
+            with file.open("rb", buffering=0) as stream:
+                for offset in range(0, size, max(size // _SAMPLES, _SAMPLE_BYTES)):
+                    digest.update(os.pread(stream.fileno(), _SAMPLE_BYTES, offset))
+    return digest.hexdigest()
+
+
+def identity_of(name: str) -> str:
+    """It changes whenever any of the model's files on this machine does."""
+    if name == LOOKUP:
+        return name
+    if not isinstance(found := find(name, weights=False), Path):
+        return found.identity
+    return repr([(file, file.stat().st_size, file.stat().st_mtime_ns) for file in _model_files(found)])
 
 
 def cache_name(gguf: "Path | RemoteGguf") -> str:
@@ -79,4 +125,4 @@ def small_files(name: str) -> Path:
 
         write_description(GgufFile(found) if isinstance(found, Path) else found.open(), folder)
 
-    return cached(f"{cache_name(found)}-config", describe)
+    return cached(f"{cache_name(found)}-config-{_DESCRIPTION}", describe)

@@ -1,12 +1,17 @@
 """The folder where downloads, converted models and compiled kernels are kept."""
 
+import hashlib
 import os
+import pickle
 import shutil
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
+from typing import TypeVar, cast
 
 from filelock import FileLock
 
+Result = TypeVar("Result")
 # Whatever is made from a model's files goes under this name. Raise the number whenever the same files
 # would give a different result, so that no older conversion is used again.
 CONVERTED = "converted-2"
@@ -14,6 +19,25 @@ CONVERTED = "converted-2"
 
 def cache_root() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "tandem"
+
+
+def digest_of_sources(*patterns: str) -> str:
+    """Of files under `inference/`. Whatever they make can be kept under it, and is then never stale."""
+    files = [file for pattern in patterns for file in sorted(Path(__file__).parents[2].glob(pattern))]
+    return hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()[:16]
+
+
+def remembered(kind: str, key: str, compute: Callable[[], Result]) -> Result:
+    """Computed once for each key. A cache that is damaged or can't be written only costs the time again."""
+    file = cache_root() / kind / hashlib.sha256(key.encode(errors="surrogatepass")).hexdigest()[:32]
+    with suppress(Exception):
+        return cast(Result, pickle.loads(file.read_bytes()))
+    result = compute()
+    with suppress(OSError):
+        file.parent.mkdir(parents=True, exist_ok=True)
+        (partial := file.with_suffix(f".{os.getpid()}")).write_bytes(pickle.dumps(result))
+        partial.replace(file)
+    return result
 
 
 def cached(name: str, build: Callable[[Path], None]) -> Path:

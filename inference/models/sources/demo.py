@@ -1,4 +1,4 @@
-"""The models that need no hub: `demo-q4`, its expansion `demo`, and `demo-wide`."""
+"""Models of earlier releases, from a wheel on PyPI: `demo-q4`, its expansion `demo`, and `demo-wide`."""
 
 import hashlib
 import json

@@ -1,23 +1,36 @@
 """Models on a Hugging Face hub: OWNER/REPO, with :QUANTISATION for a GGUF file, and with @REVISION."""
 
-import glob
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from fnmatch import fnmatch
 from functools import partial
 from pathlib import Path
 
 import huggingface_hub as hub
 from huggingface_hub.errors import RevisionNotFoundError
-from huggingface_hub.utils import build_hf_headers  # type: ignore[attr-defined]
 
 from inference.models import ModelError
 from inference.models.gguf.file import GgufFile, shard_names, stem
+from inference.models.sources.cache import remembered
+from inference.models.sources.hub_cache import (
+    PARTIAL_CONTENT,
+    TOO_MANY_REQUESTS,
+    Entry,
+    Repository,
+    status_of,
+    stream,
+    with_retries,
+)
 
 _SMALL_FILES = ["*.json", "*.jinja", "*.txt", "tokenizer.model"]
-_TIMEOUT_S = 30
-_PARTIAL_CONTENT = 206
+_LISTING_S = 10  # after which what is cached will do
+_COMMIT = re.compile("[0-9a-f]{40}")
+# Image encoders, draft heads and calibration data, which lie beside a model under much the same name.
+_NO_MODEL = re.compile(r"(?i)mmproj|(^|[-_./])imatrix\.gguf$|(^|/)(imatrix|mtp|eagle3|dflash)[-_./]")
+
+Listing = tuple[str, dict[str, Entry]]  # a commit, and its files
 
 
 @dataclass(frozen=True)
@@ -45,46 +58,84 @@ class HubModel:
         except RevisionNotFoundError as error:
             raise ModelError(f"{self.repository} has no revision {self.revision!r}.") from error
         except Exception as error:
-            raise ModelError(
-                f"The model {self.name!r} is not a demo, a folder or a GGUF file, "
-                f"and the Hugging Face hub did not provide it: {error}"
-            ) from error
+            raise ModelError(self._explain(error)) from error
 
-    def _snapshot(self, patterns: list[str], local: bool = False) -> Path:
-        found = hub.snapshot_download(
-            self.repository, revision=self.revision, allow_patterns=patterns, local_files_only=local
-        )
-        return Path(found)
-
-    def _listing(self) -> tuple[str, dict[str, int]]:
-        """The commit, and its files with their sizes. With no hub in reach, those that are cached."""
-        try:
-            info = hub.model_info(
-                self.repository, revision=self.revision, files_metadata=True, timeout=_TIMEOUT_S
+    def _explain(self, error: Exception) -> str:
+        cause, status = str(error).strip().partition("\n")[0].rstrip("."), status_of(error)
+        if status == TOO_MANY_REQUESTS:
+            return f"The hub limits the rate of requests for {self.repository}. Wait, or set HF_TOKEN."
+        if status or isinstance(error, ValueError):
+            return (
+                f"The model {self.name!r} is not a folder or a GGUF file, "
+                f"and the Hugging Face hub did not provide it: {cause}."
             )
-            return str(info.sha), {file.rfilename: file.size or 0 for file in info.siblings or ()}
+        return (
+            f"{self.repository} is not on this machine, and the Hugging Face hub did not provide it "
+            f"({cause}). Connect once, set HF_ENDPOINT to a mirror, or give a model's folder or GGUF file."
+        )
+
+    def _commit(self) -> str:
+        if self.revision and _COMMIT.fullmatch(self.revision):
+            return self.revision
+        ask = partial(hub.model_info, self.repository, revision=self.revision, timeout=_LISTING_S)
+        commit = str(with_retries(ask).sha)
+        with suppress(OSError):  # a cache that is read-only may have all that is needed
+            Repository(self.repository).note_commit(self.revision or "main", commit)
+        return commit
+
+    def _files(self, commit: str) -> dict[str, Entry]:
+        """A commit's never change, so they are asked for once."""
+
+        def ask() -> dict[str, Entry]:
+            tree = hub.list_repo_tree(self.repository, revision=commit, recursive=True)
+            files = (file for file in tree if isinstance(file, hub.RepoFile))
+            return {
+                file.path: Entry(file.size, file.lfs.sha256 if file.lfs else file.blob_id) for file in files
+            }
+
+        key = f"{hub.constants.ENDPOINT} {self.repository} {commit}"
+        return remembered("listings", key, partial(with_retries, ask))
+
+    def _cached_listing(self, error: Exception) -> Listing:
+        cache, revision = Repository(self.repository), self.revision or "main"
+        commit = revision if _COMMIT.fullmatch(revision) else cache.last_commit(revision)
+        if not commit or not (folder := cache.snapshot(commit)).is_dir():
+            raise error
+        files = [file for file in folder.rglob("*") if file.is_file()]
+        return commit, {str(file.relative_to(folder)): Entry(file.stat().st_size, "") for file in files}
+
+    def _listing(self) -> Listing:
+        """With no hub in reach, of what is cached."""
+        try:
+            return (commit := self._commit()), self._files(commit)
         except RevisionNotFoundError:
             raise
         except Exception as error:
-            try:
-                folder = self._snapshot([], local=True)
-            except OSError:
-                raise error from None
-        return folder.name, {str(f.relative_to(folder)): f.stat().st_size for f in folder.rglob("*.gguf")}
+            return self._cached_listing(error)
+
+    def pinned(self) -> str:
+        """Its name at the commit that it stands for now. All nodes then fetch the same, whenever they do."""
+        with self._asking():
+            commit, _ = self._listing()
+        return f"{self.repository}{f':{self.quantisation}' if self.quantisation else ''}@{commit}"
 
     def folder(self, weights: bool) -> Path:
+        patterns, cache = [*_SMALL_FILES, *["model*.safetensors"] * weights], Repository(self.repository)
         with self._asking():
-            folder = self._snapshot([*_SMALL_FILES, "model*.safetensors"] if weights else _SMALL_FILES)
-            if not (folder / "config.json").exists() and (files := _gguf_models(self._listing()[1])):
+            commit, entries = self._listing()
+            if "config.json" not in entries and (files := _gguf_models(entries)):
                 raise ModelError(f"{self.name} holds GGUF files. {self._choices(files)}")
-        return folder
+            for file, entry in entries.items():
+                if "/" not in file and any(fnmatch(file, pattern) for pattern in patterns):
+                    cache.fetch(commit, file, entry)
+        return cache.snapshot(commit)
 
     def _choices(self, files: list[str]) -> str:
         stems = ", ".join(sorted({stem(Path(file).name) for file in files})) or "none"
         return f"Write {self.repository}:QUANTISATION, with the end of one of these: {stems}."
 
-    def _choose(self, sizes: dict[str, int]) -> str:
-        files = _gguf_models(sizes)
+    def _choose(self, listed: Iterable[str]) -> str:
+        files = _gguf_models(listed)
         ending = re.compile(rf"(^|[-./]){re.escape(stem(str(self.quantisation)))}$", re.IGNORECASE)
         found = [file for file in files if ending.search(stem(file))]
         if len(set(map(stem, found))) != 1:
@@ -97,37 +148,34 @@ class HubModel:
     def gguf(self, weights: bool) -> "Path | RemoteGguf":
         """Without `weights`, a file that is not at hand stays on the hub, and only its header is read."""
         with self._asking():
-            commit, sizes = self._listing()
-            shards = shard_names(self._choose(sizes))
-            if missing := [shard for shard in shards if shard not in sizes]:
+            (commit, entries), cache = self._listing(), Repository(self.repository)
+            shards = shard_names(self._choose(entries))
+            if missing := [shard for shard in shards if shard not in entries]:
                 raise ModelError(f"The shard {missing[0]} of {self.name} is missing.")
-            at_hand = (
-                hub.try_to_load_from_cache(self.repository, shard, revision=commit) for shard in shards
-            )
-            if weights or all(isinstance(path, str) for path in at_hand):
-                return self._snapshot([glob.escape(shard) for shard in shards]) / shards[0]
-        return RemoteGguf(self, commit, shards[0], sizes)
+            if weights or all((cache.snapshot(commit) / shard).exists() for shard in shards):
+                paths = [cache.fetch(commit, shard, entries[shard]) for shard in shards]
+                return paths[0]
+        return RemoteGguf(self, commit, shards[0], {file: entry.size for file, entry in entries.items()})
 
     def read(self, commit: str, file: str, offset: int, size: int) -> bytes:
-        headers = build_hf_headers() | {"Range": f"bytes={offset}-{offset + size - 1}"}
-        url = hub.hf_hub_url(self.repository, file, revision=commit)
-        request = hub.get_session().stream(
-            "GET", url, headers=headers, follow_redirects=True, timeout=_TIMEOUT_S
-        )
-        with self._asking(), request as response:
-            hub.hf_raise_for_status(response)
-            skipped = 0 if response.status_code == _PARTIAL_CONTENT else offset  # a mirror may ignore ranges
-            data = bytearray()
-            for chunk in response.iter_bytes():
-                data += chunk
-                if len(data) >= skipped + size:
-                    return bytes(data[skipped : skipped + size])
+        def ask() -> bytes:
+            with stream(self.repository, commit, file, offset, offset + size - 1) as response:
+                hub.hf_raise_for_status(response)
+                # A mirror may ignore ranges.
+                skipped = 0 if response.status_code == PARTIAL_CONTENT else offset
+                data = bytearray()
+                for chunk in response.iter_bytes():
+                    data += chunk
+                    if len(data) >= skipped + size:
+                        return bytes(data[skipped : skipped + size])
             raise OSError(f"{file} ended early")
 
+        with self._asking():
+            return with_retries(ask)
 
-def _gguf_models(files: dict[str, int]) -> list[str]:
-    """An mmproj file is a model's image encoder."""
-    return [file for file in files if file.endswith(".gguf") and "mmproj" not in file.lower()]
+
+def _gguf_models(files: Iterable[str]) -> list[str]:
+    return [file for file in files if file.endswith(".gguf") and not _NO_MODEL.search(file)]
 
 
 class _RemoteSource:

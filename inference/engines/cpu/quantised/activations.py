@@ -71,21 +71,23 @@ def _quantise_block(b: Emitter, source: Value, record: Value, encoding: Encoding
     has_multipliers = not encoding.sub_block
     peak = _peak(b, b.read(source, F32, BLOCK))
     scale = b.fdiv(peak, F32(LARGEST_ACTIVATION * (LARGEST_ACTIVATION_MULTIPLIER if has_multipliers else 1)))
-    b.write(field("scale"), scale)
-    total = F32(0)  # of whole numbers below 2²⁴, so exact
+    b.write(field("scale"), scale if encoding.unit == 1 else b.fmul(scale, F32(encoding.unit)))
+    totals = [F32(0)] * encoding.minimums  # of whole numbers below 2²⁴, so exact
     for run, first in enumerate(range(0, BLOCK, dot.run)):
         floats = b.read(b.at(source, first, FLOAT_BYTES), F32, dot.run)
         multiplier = _multiplier(b, floats, peak) if has_multipliers else F32(1)
         codes = _rounded_product(b, floats, b.fdiv(F32(1), b.fmul(scale, multiplier)))
         b.write(field("codes", first), b.trunc(codes, of(I8, codes)))
-        total = b.fadd(total, b.fmul(multiplier, b.sitofp(_sum(b, codes), F32)))
+        if totals:
+            under = first * len(totals) // BLOCK
+            totals[under] = b.fadd(totals[under], b.fmul(multiplier, b.sitofp(_sum(b, codes), F32)))
         if has_multipliers:
             as_read = multiplier if dot.multiplier_type == F32 else b.spread(b.fptosi(multiplier, I16), 2)
             b.write(field("multipliers", run), as_read)
         if dot.start_bits:
             _write_start(b, field("starts", run), codes, encoding.zero_point, dot.start_bits)
-    if encoding.has_min:
-        b.write(field("sum"), b.fmul(scale, total))
+    for index, total in enumerate(totals):
+        b.write(field("sums", index), b.fmul(scale, total))
 
 
 def emit_quantise(b: Emitter, encoding: Encoding, dot: Dot) -> None:

@@ -1,22 +1,31 @@
-"""The tuned engine on a quantised GGUF file: integer projections, and float16 KV."""
+"""The tuned engine on quantised weights: integer projections, and float16 KV."""
 
 from collections import Counter
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
 
 from inference.engines.cpu.engine import CpuEngine
 from inference.engines.cpu.quantised.coarse import COARSE_TYPES
 from inference.engines.cpu.quantised.isa import InstructionSet
-from inference.engines.cpu.quantised.packing import pack, packed_type
+from inference.engines.cpu.quantised.packing import Part, Recipe, as_stored, lay_out, packed_type
+from inference.engines.cpu.quantised.recipes import rounded_type
+from inference.engines.cpu.quantised.store import fill_once
 from inference.models.gguf.blocks import TYPES
-from inference.models.gguf.header import Tensor
 from inference.models.gguf.weights import GgufWeights
 from inference.models.network.architecture import Architecture
 from inference.models.network.steps import Matrix
+from inference.models.tensors import Tensor
+from inference.models.weights import Weights
+from inference.progress import report
 
 _MB = 2**20
+
+
+def recipe_for(dtype: str, drafting: bool) -> Recipe:
+    return as_stored if dtype == "auto" else partial(rounded_type, dtype, drafting)
 
 
 class QuantisedEngine(CpuEngine):
@@ -25,24 +34,52 @@ class QuantisedEngine(CpuEngine):
     def __init__(
         self,
         shape: Architecture,
-        weights: GgufWeights,
+        weights: Weights,
         isa: InstructionSet,
         kv_bytes: int,
         threads: int,
         drafting: bool = False,
+        dtype: str = "auto",
     ) -> None:
-        self._readers = COARSE_TYPES if drafting else TYPES
-        self._isa, self._weights = isa, weights
-        super().__init__(shape, weights.unrounded(), torch.float32, kv_bytes, threads)
+        """`auto` takes a file's types as they are. `int8` and `int4` round it anew."""
+        self._isa, self._weights, self._drafting, self._dtype = isa, weights, drafting, dtype
+        exact = weights.unrounded() if isinstance(weights, GgufWeights) else weights
+        super().__init__(shape, exact, "float32", kv_bytes, threads)
 
     def _input_order(self, matrix: Matrix) -> np.ndarray | None:
         return self._weights.input_order(f"{matrix.names[0]}.weight")
 
-    def _pack(self, weights: Any, stacks: list[list[Matrix]], dtype: torch.dtype) -> tuple[list[Any], str]:
+    def _pack(self, weights: Weights, stacks: list[list[Matrix]], precision: str) -> tuple[list[Any], str]:
+        readers, recipe = COARSE_TYPES if self._drafting else TYPES, recipe_for(self._dtype, self._drafting)
         fused = [[[f"{name}.weight" for name in matrix.names] for matrix in stack] for stack in stacks]
-        packed = [pack(weights, names, self._isa, self._readers) for names in fused]
-        matrices = [weights.stored(name) for stack in fused for names in stack for name in names]
-        return packed, f"cpu with {self._isa.name}, {_describe_types(matrices)}"
+        laid_out = [lay_out(weights, names, self._isa, readers, recipe) for names in fused]
+        parts = [each for _, own in laid_out for each in own]
+        use = f"{weights.folder.resolve()} {self._dtype} {self._drafting} {self._isa.panel}"
+        content = f"{weights.identity} {[(part.names, part.matrix) for part, _ in parts]}"
+        fill_once(use, content, [stack.weight for stack, _ in laid_out], partial(self._fill, parts))
+        if self._dtype == "auto":
+            types = _describe_types([weights.stored(name) for part, _ in parts for name in part.names])
+        else:
+            types = self._dtype
+        return [stack for stack, _ in laid_out], f"cpu with {self._isa.name}, {types}"
+
+    def _fill(self, parts: list[tuple[Part, np.ndarray]]) -> None:
+        doing = "Packing the weights" if self._dtype == "auto" else f"Rounding the weights to {self._dtype}"
+        done, total = 0, sum(part.matrix.nbytes for part, _ in parts)
+        for part, memory in parts:
+            part.fill(memory)
+            done += part.matrix.nbytes
+            report(f"{doing}, once: {done / _MB:,.0f} of {total / _MB:,.0f} MB")
+
+
+def packed_bytes(weights: Weights, matrices: list[Matrix], recipe: Recipe) -> int:
+    """About what these take in memory."""
+    total = 0
+    for name in (f"{name}.weight" for matrix in matrices for name in matrix.names):
+        tensor = weights.stored(name)
+        kind = recipe(name, tensor.shape[1]) or packed_type(tensor.type)
+        total += replace(tensor, type=kind, shape=(weights.height(name), tensor.shape[1])).nbytes
+    return total
 
 
 def _describe_types(matrices: list[Tensor]) -> str:

@@ -58,7 +58,7 @@ def scales_dtype(encoding: Encoding, columns: int) -> np.dtype:
     if encoding.sub_block:
         fields.append(("multipliers", "i1", (encoding.group // encoding.sub_block, columns)))
     if encoding.sub_block and encoding.has_min:
-        fields.append(("min_multipliers", "i1", (encoding.group // BLOCK, columns)))
+        fields.append(("min_multipliers", "i1", (encoding.group // encoding.sub_block, columns)))
     return np.dtype(fields)
 
 
@@ -66,7 +66,7 @@ def activation_dtype(encoding: Encoding) -> np.dtype:
     """One row's block of activations, for weights of this encoding. A block has at most two runs (dot.py)."""
     fields: list[tuple[str, str, tuple[int, ...]]] = [("codes", "i1", (BLOCK,)), ("scale", "f4", ())]
     if encoding.has_min:
-        fields.append(("sum", "f4", ()))  # of the rounded activations
+        fields.append(("sums", "f4", (encoding.minimums,)))  # of the rounded activations under each minimum
     if encoding.zero_point:
         fields.append(("starts", "i4", (2,)))  # where each run's integer sum begins
     if not encoding.sub_block:

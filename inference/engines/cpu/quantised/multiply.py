@@ -69,17 +69,21 @@ class _WeightBlock:
         return self.b.fpext(stored, of(F32, stored))
 
     def scale(self, half: int) -> Value:
-        return self._float16("scale", half)
+        if not self.encoding.wide_scale:
+            return self._float16("scale", half)
+        stored = self.b.read(self._address("scale", 0, half), I16, self.isa.lanes)
+        bits = self.b.zext(stored, of(I32, stored))
+        return self.b.bitcast(self.b.shl(bits, like(bits, 16)), of(F32, bits))
 
     def multiplier(self, first_input: int, half: int) -> Value:
         address = self._address("multipliers", first_input // self.encoding.sub_block, half)
         return self.b.read(address, I8, self.isa.lanes)
 
-    def minimum(self, half: int) -> Value:
+    def minimum(self, index: int, half: int) -> Value:
         b, scale = self.b, self._float16("min_scale", half)
         if not self.encoding.sub_block:
             return scale
-        multiplier = b.read(self._address("min_multipliers", 0, half), I8, self.isa.lanes)
+        multiplier = b.read(self._address("min_multipliers", index, half), I8, self.isa.lanes)
         return b.fmul(scale, b.sitofp(multiplier, scale.type))
 
     def levels(self, step: int, half: int) -> Value:
@@ -150,18 +154,20 @@ def _add_block(
     b: Emitter, weights: _WeightBlock, rows: Sequence[_ActivationBlock], outputs: Sequence[Value]
 ) -> None:
     """The outputs stay in memory, which leaves the registers to the integer sums."""
-    lanes, has_min, dot = weights.isa.lanes, weights.encoding.has_min, dot_for(weights.encoding, weights.isa)
+    lanes, dot = weights.isa.lanes, dot_for(weights.encoding, weights.isa)
     weights.prefetch()
     sums = _block_sums(b, dot, weights, rows)
     scales = [weights.scale(half) for half in _HALVES]
-    minimums = [weights.minimum(half) for half in _HALVES if has_min]
+    minimums = [[weights.minimum(at, half) for half in _HALVES] for at in range(weights.encoding.minimums)]
     for row, totals, output in zip(rows, sums, outputs, strict=True):
         x_scale = row.read("scale", F32)
-        x_sum = row.read("sum", F32) if has_min else None
+        x_sums = [row.read("sums", F32, at) for at in range(len(minimums))]
         for half in _HALVES:
             address, both_scales = b.at(output, half * lanes, FLOAT_BYTES), b.fmul(scales[half], x_scale)
             result = b.multiply_add(dot.as_float(b, totals[half]), both_scales, b.read(address, F32, lanes))
-            b.write(address, b.multiply_add(minimums[half], x_sum, result) if has_min else result)
+            for minimum, x_sum in zip(minimums, x_sums, strict=True):
+                result = b.multiply_add(minimum[half], x_sum, result)
+            b.write(address, result)
 
 
 def emit_multiply(b: Emitter, encoding: Encoding, isa: InstructionSet) -> None:

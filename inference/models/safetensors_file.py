@@ -1,0 +1,44 @@
+"""Parses the header of a safetensors file. Its own library would map the whole file, and needs torch for
+bfloat16."""
+
+import msgspec
+from gguf import GGMLQuantizationType as Type
+
+from inference.models import ModelError
+from inference.models.damage import incomplete, refuse_lfs_pointer
+from inference.models.tensors import Source, Tensor
+
+_LENGTH_BYTES, _MOST_BYTES = 8, 2**27
+_TYPES = {name: Type[name] for name in ("F64", "F32", "F16", "BF16", "I64", "I32", "I16", "I8")}
+
+
+class _Entry(msgspec.Struct):
+    dtype: str
+    shape: tuple[int, ...]
+    data_offsets: tuple[int, int]
+
+
+def read_tensors(source: Source) -> list[Tensor]:
+    """Those of other types, such as a quantised checkpoint's, are left out. No family reads one."""
+    start = source.read(0, min(source.size, 64))
+    refuse_lfs_pointer(source.name, start)
+    data_start = _LENGTH_BYTES + int.from_bytes(start[:_LENGTH_BYTES], "little")
+    if data_start > min(source.size, _MOST_BYTES):
+        raise incomplete(source.name, "it is cut short or damaged within its header")
+    try:
+        listed = msgspec.json.decode(source.read(_LENGTH_BYTES, data_start - _LENGTH_BYTES), type=dict)
+        listed.pop("__metadata__", None)
+        entries = msgspec.convert(listed, dict[str, _Entry])
+    except (msgspec.DecodeError, UnicodeError) as error:
+        raise incomplete(source.name, f"it is cut short or damaged ({error})") from None
+    needed = data_start + max((entry.data_offsets[1] for entry in entries.values()), default=0)
+    if needed > source.size:
+        raise incomplete(source.name, f"it is cut short, at {source.size:,} of {needed:,} bytes")
+    tensors = []
+    for name, entry in entries.items():
+        if entry.dtype in _TYPES and all(entry.shape):
+            first, end = entry.data_offsets
+            tensors.append(Tensor(name, entry.shape or (1,), _TYPES[entry.dtype], source, data_start + first))
+            if first < 0 or tensors[-1].nbytes != end - first:
+                raise ModelError(f"{source.name} is damaged: the size of {name} is not that of its shape.")
+    return tensors

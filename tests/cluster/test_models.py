@@ -1,0 +1,81 @@
+"""Which models a start takes, and what it says of them."""
+
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import huggingface_hub
+import pytest
+
+from cluster.addresses import own_addresses
+from cluster.builder import check
+from cluster.console.announcement import _url
+from cluster.models import draft_advice
+from cluster.settings import load_settings
+from inference.models.siblings import candidates
+from inference.models.sources import DEFAULT_DRAFT, DEFAULT_MODEL
+from tests.support.models import byte_tokenizer, random_model, save
+from tests.support.shared import ROOT
+
+
+@pytest.fixture(autouse=True)
+def _empty_hub_cache(tmp_path, monkeypatch):
+    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(tmp_path / "hub"))
+
+
+@pytest.mark.parametrize(("given", "verify", "draft"), [
+    ({}, DEFAULT_MODEL, DEFAULT_DRAFT),
+    ({"draft.model": "auto"}, DEFAULT_MODEL, DEFAULT_DRAFT),
+    ({"draft.model": "lookup"}, DEFAULT_MODEL, "lookup"),
+    ({"draft.model": "demo-draft"}, "demo", "demo-draft"),
+    ({"draft.model": str(ROOT / "tests/released/draft")}, "demo", str(ROOT / "tests/released/draft")),
+])  # fmt: skip
+def test_a_draft_made_for_demo_keeps_demo_as_the_default(given, verify, draft):
+    settings = load_settings(given, {})
+    assert (settings.verify.model, settings.draft.model) == (verify, draft)
+
+
+def test_auto_takes_a_small_neighbour_with_the_same_tokens_and_says_so(tmp_path):
+    large = save(random_model(num_hidden_layers=16), tmp_path / "large")
+    settings, pair = check({"verify.model": large, "draft.model": "auto"})
+    assert pair.draft.model == "lookup" and "found no small model" in draft_advice(settings, pair)
+
+    save(random_model(num_hidden_layers=1), tmp_path / "foreign", byte_tokenizer(("a1", "b2", "c3", "d4")))
+    save(random_model(num_hidden_layers=12), tmp_path / "too-large")
+    small = save(random_model(num_hidden_layers=2), tmp_path / "small")
+    settings, pair = check({"verify.model": large, "draft.model": "auto"})
+    assert pair.draft.model == settings.draft.model == small
+    assert draft_advice(settings, pair) == "chosen by --draft auto"
+    assert draft_advice(*check({"verify.model": large})) == f"--draft auto would take {small}"
+    assert draft_advice(*check({"verify.model": large, "draft.model": "lookup"})) is None
+
+
+@pytest.mark.parametrize(("verifier", "draft"), [
+    ("HuggingFaceTB/SmolLM2-1.7B-Instruct", [DEFAULT_MODEL]),
+    ("Qwen/Qwen2.5-Coder-7B-Instruct-GGUF:Q4_K_M", ["Qwen/Qwen2.5-Coder-0.5B-Instruct"]),
+    ("someone/unheard-of", []),
+])  # fmt: skip
+def test_a_familys_smallest_is_known_by_name(verifier, draft):
+    assert candidates(verifier, None) == draft
+
+
+def test_a_server_that_listens_everywhere_gives_an_address_that_others_can_use():
+    assert own_addresses()[0] in _url(load_settings({"host": "0.0.0.0", "port": 9000}, {}))
+
+
+def test_the_manuals_systemd_unit_is_sound(tmp_path):
+    if not shutil.which("systemd-analyze"):
+        pytest.skip("needs systemd")
+    unit = re.search(r"```ini\n(.*?)```", (ROOT / "docs/operations.md").read_text(), re.DOTALL)[1]
+
+    def complaints(text):
+        (file := tmp_path / "tandem.service").write_text(
+            text.replace("/opt/tandem/bin", str(Path(sys.executable).parent))
+        )
+        result = subprocess.run(["systemd-analyze", "verify", file], capture_output=True, text=True)
+        return [line for line in result.stderr.splitlines() if "tandem" in line]
+
+    assert complaints(unit) == []
+    assert complaints(unit.replace("KillMode", "KilMode"))

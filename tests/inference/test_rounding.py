@@ -1,0 +1,137 @@
+"""`dtype=int8` and `int4`: float checkpoints rounded on load, and kept."""
+
+import os
+import pickle
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from threading import Event
+
+import gguf
+import numpy as np
+import pytest
+from gguf import GGMLQuantizationType as Type
+from safetensors.numpy import save_file
+
+from inference.engines.cpu.projections import linear
+from inference.engines.cpu.quantised import isa, packing, store
+from inference.engines.cpu.quantised.packing import pack
+from inference.models import ModelError
+from inference.models.weights import Weights
+from inference.pair import StageSpec, check_pair
+from tests.inference.test_engines import TOKENS, load, needs_avx2, ragged_logits
+from tests.support.families import family_model
+from tests.support.gguf_files import SIZES
+from tests.support.models import logits_of, random_model, save
+from tests.support.shared import ROOT
+
+pytestmark = needs_avx2
+
+
+def as_packed(weights, kind, folder):
+    """What the kernel multiplies by."""
+    save_file({"w": weights}, folder / "model.safetensors")
+    packed = pack(Weights(folder), [["w"]], isa.available()[0], recipe=lambda *_: Type[kind])
+    out = np.zeros((weights.shape[1], packed.bias.shape[1]), np.float32)
+    linear(np.eye(weights.shape[1], dtype=np.float32), packed, 0, out, False, 1)
+    return out.T[: len(weights)]
+
+
+@pytest.mark.parametrize(
+    ("kind", "rival"),
+    [("Q4_0", "Q4_0"), ("Q4_K", "Q4_1"), ("Q5_0", "Q5_0"), ("Q5_K", "Q5_1"), ("Q8_0", "Q8_0")],
+)
+def test_rounding_loses_less_than_the_gguf_packages(kind, rival, tmp_path):
+    weights = 0.02 * np.random.default_rng(0).standard_t(6, (70, 512)).astype(np.float32)
+    theirs = gguf.dequantize(gguf.quantize(weights, Type[rival]), Type[rival])
+    assert (as_packed(weights, kind, tmp_path) - weights).std() < (theirs - weights).std()
+
+
+@pytest.mark.parametrize("kind", ["Q4_K", "Q6_K", "Q5_0"])
+def test_flat_tiny_and_lopsided_rows_survive(kind, tmp_path):
+    weights = np.zeros((5, 256), np.float32)
+    weights[1], weights[2], weights[3, 7], weights[4] = 0.5, 1e-12, -300, np.linspace(3, 4, 256)
+    errors = np.abs(as_packed(weights, kind, tmp_path) - weights).max(1)
+    assert (errors <= 0.04 * np.abs(weights).max(1) + 1e-6).all()
+
+
+@pytest.mark.parametrize(("dtype", "allowed"), [("int8", 0.05), ("int4", 0.3)])
+@pytest.mark.parametrize("name", ["llama", "qwen3_moe", "qwen3_5"])
+def test_a_rounded_model_stays_close_to_transformers(name, dtype, allowed, tmp_path):
+    model = random_model(**SIZES) if name == "llama" else family_model(name, hidden_size=256)
+    for key, parameter in model.named_parameters():  # so that errors are not blown up from layer to layer
+        parameter.data *= 0.3 if parameter.ndim > 1 and "embed" not in key else 1
+    engine = load(save(model, tmp_path), "tuned", dtype=dtype)
+    expected = np.array([logits_of(model, tokens) for tokens in TOKENS])
+    assert allowed / 20 < np.median((ragged_logits(engine) - expected).std(-1)) / expected.std() < allowed
+    assert engine.description.endswith(dtype)
+
+
+def test_the_other_paths_refuse_it(tiny):
+    with pytest.raises(ModelError, match="dtype=int4 needs the tuned path"):
+        load(tiny.verify, "portable", dtype="int4")
+
+
+@pytest.fixture
+def kept(tmp_path, monkeypatch):
+    """Where packed weights go, however small."""
+    monkeypatch.setattr(store, "cache_root", lambda: tmp_path)
+    monkeypatch.setattr(store, "_LEAST_BYTES", 0)
+    return tmp_path / "packed"
+
+
+def test_it_is_done_once_and_again_only_for_other_weights_or_a_damaged_copy(kept, tmp_path, monkeypatch):
+    calls, rounded = [], packing.rounded
+    monkeypatch.setattr(packing, "rounded", lambda *given: calls.append(1) or rounded(*given))
+
+    def start():
+        calls.clear()
+        return ragged_logits(load(folder, "tuned", dtype="int4")), bool(calls)
+
+    folder = save(model := random_model(**SIZES), tmp_path / "model")
+    (first, was_rounded), (second, was_rounded_again) = start(), start()
+    assert np.array_equal(first, second) and was_rounded and not was_rounded_again
+    (file,) = (each for each in kept.iterdir() if not each.suffix)
+    os.truncate(file, 5000)
+    assert np.array_equal(start()[0], first) and calls
+    model.lm_head.weight.data *= -1
+    save(model, tmp_path / "model")
+    assert np.corrcoef(start()[0].ravel(), first.ravel())[0, 1] < -0.9
+    assert [each for each in kept.iterdir() if not each.suffix] == [file]
+
+
+def test_a_second_server_waits_for_the_first_and_a_crash_leaves_nothing_half_done(kept):
+    memories, filling, may_end = np.zeros((3, 100), np.uint8), Event(), Event()
+
+    def crash():
+        raise MemoryError
+
+    def fill():
+        filling.set()
+        assert may_end.wait(30)
+        memories[1] = 7
+
+    with pytest.raises(MemoryError):
+        store.fill_once("use", "content", memories[:1], crash)
+    with ThreadPoolExecutor(2) as pool:
+        first = pool.submit(store.fill_once, "use", "content", memories[1:2], fill)
+        assert filling.wait(30)
+        second = pool.submit(store.fill_once, "use", "content", memories[2:], crash)
+        may_end.set()
+        first.result(), second.result()
+    assert (memories[2] == 7).all()
+
+
+LOAD = """
+import pickle, sys
+from inference.loading import load_verifier
+load_verifier(pickle.load(sys.stdin.buffer)).time_calls(200)
+assert not {"torch", "transformers"} & sys.modules.keys()
+"""
+
+
+def test_a_stage_on_the_tuned_path_needs_neither_torch_nor_transformers(tiny):
+    spec = check_pair(
+        StageSpec("lookup"), StageSpec(tiny.verify, device="cpu", dtype="int8", context=64)
+    ).verify
+    subprocess.run([sys.executable, "-c", LOAD], input=pickle.dumps(spec), cwd=ROOT, check=True)
