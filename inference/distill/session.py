@@ -53,7 +53,7 @@ def design_of(draft: Path, pair: Pair) -> Design:
     assert shape
     found = weights.stored("model.layers.0.self_attn.k_proj.weight").shape
     wanted = shape.kv_heads * shape.head_dim, shape.hidden
-    if found != wanted or weights.floats(VOCABULARY).max() >= pair.verify.width:
+    if found != wanted or weights.ids(VOCABULARY).max() >= pair.verify.width:
         raise ModelError(
             f"{draft} was made for {config.model}, which has other sizes than {pair.verify.model}."
         )

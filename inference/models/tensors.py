@@ -14,7 +14,7 @@ from gguf import GGMLQuantizationType as Type
 from inference.models import ModelError, WeightsChanged
 
 PRECISIONS = {Type.F32: "float32", Type.F16: "float16", Type.BF16: "bfloat16"}
-_PLAIN = {Type.F16: "f2", Type.F64: "f8", Type.I8: "i1", Type.I16: "i2", Type.I32: "i4", Type.I64: "i8"}
+_PLAIN = {Type.F16: "f2", Type.F64: "f8"}
 
 
 class Source(Protocol):

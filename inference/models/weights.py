@@ -164,6 +164,11 @@ class Weights:
         whole = whole if how.rows is None else whole[how.rows]
         return how.restore(whole) if how.restore else whole
 
+    def ids(self, name: str) -> np.ndarray:
+        """A distilled draft's vocabulary."""
+        tensor = self.stored(name)
+        return read_rows(tensor, 0, 1).ravel().view(f"i{tensor.row_bytes // tensor.shape[0]}")
+
     def row_reader(self, name: str) -> Callable[[np.ndarray], np.ndarray]:
         """Gives chosen rows of a matrix in float32. The others take no memory."""
 
@@ -203,8 +208,8 @@ class Weights:
         dtype = getattr(torch, precision)
         if self.how(name).restore:
             return torch.tensor(self.floats(name))
-        if tensor.type == Type.I32:  # a distilled draft's vocabulary
-            return torch.tensor(self.floats(name), dtype=torch.int32)
+        if tensor.type == Type.I32:
+            return torch.tensor(self.ids(name))
         if len(tensor.shape) != 2:
             return torch.tensor(self.floats(name), dtype=dtype)
         matrix = torch.empty((self.height(name), tensor.shape[1]), dtype=dtype)

@@ -18,7 +18,7 @@ STEP = 4  # inputs
 STEPS = BLOCK // STEP  # in a block; as there are eight, codes of b bits fill b planes of bytes
 LARGEST_ACTIVATION = 127
 LARGEST_ACTIVATION_MULTIPLIER = 32  # keeps a block of Q8_0 below 2²⁴: 32 × 128 × 127 × 32
-_PAGE, _PLANE_STAGGER = 4096, 7 * 64  # bytes
+_PLANE_STAGGER = 7 * 64  # bytes
 
 
 class Piece(NamedTuple):
@@ -98,7 +98,7 @@ class QuantisedMatrix(NamedTuple):
     def plane_bytes(self) -> int:
         """Staggered, or the streams would all fall in the same sets of the cache."""
         used = self.panels * self.inputs // BLOCK * self.columns * STEP
-        return used + (_PLANE_STAGGER - used) % _PAGE
+        return used + _PLANE_STAGGER
 
     @property
     def nbytes(self) -> int:
