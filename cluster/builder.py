@@ -71,6 +71,7 @@ def _served(settings: Settings, pair: Pair) -> Served:
         settings.split_reasoning,
         settings.parse_control_tokens,
         suppressed_tokens(verify.label, locate(verify.model, weights=False), verify.width),
+        settings.unknown_fields == "ignore",
     )
 
 

@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from importlib import resources
 from typing import Any, TypeVar
 
@@ -22,8 +23,9 @@ from deployments.api.answer.writers import Writer
 from deployments.api.errors import ApiError, ErrorBody, json_response
 from deployments.api.guard import Guard, path_of
 from deployments.api.prompts import Prompts
+from deployments.api.remarks import HEADER, RemarksHeader, refuse_unknown
 from deployments.api.schemas.completions import ChatCompletion, Completion
-from deployments.api.schemas.messages import CountRequest, MessageRequest
+from deployments.api.schemas.messages import CountRequest, MessageAsChat, MessageRequest
 from deployments.api.schemas.responses import ResponseRequest
 from deployments.api.schemas.tokens import DetokenizeRequest, TokenizeRequest
 from deployments.lanes import Lanes
@@ -71,10 +73,15 @@ class Gateway:
         self.app = app = FastAPI(
             title="Tandem", docs_url=None, redoc_url=None, responses={"4XX": {"model": ErrorBody}}
         )
+        app.add_middleware(RemarksHeader, prompts.served.passes_unknown_fields)
         app.add_middleware(Guard, self.limits, api_key, self._refuse)
         if cors_origins:  # outside the guard, since a preflight has no key
             app.add_middleware(
-                CORSMiddleware, allow_origins=cors_origins, allow_methods=["*"], allow_headers=["*"]
+                CORSMiddleware,
+                allow_origins=cors_origins,
+                allow_methods=["*"],
+                allow_headers=["*"],
+                expose_headers=[HEADER],
             )
         for kind in (ApiError, RequestValidationError, ValidationError, HTTPException):
             app.add_exception_handler(kind, self._on_error)
@@ -111,11 +118,14 @@ class Gateway:
 
     async def _tokenised(self, count: int, work: Callable[..., Result], *arguments: Any) -> Result:
         """Off the loop. Meanwhile its sequences count as queued."""
+        refuse_unknown()
         if self.lanes.load + self._tokenising + count > self.limits.queue_depth:
             raise ApiError(429, f"The queue is full: limits.queue_depth is {self.limits.queue_depth}.")
         self._tokenising += count
         try:
-            return await asyncio.get_running_loop().run_in_executor(self._threads, work, *arguments)
+            return await asyncio.get_running_loop().run_in_executor(
+                self._threads, copy_context().run, work, *arguments
+            )
         finally:
             self._tokenising -= count
 
@@ -139,7 +149,7 @@ class Gateway:
 
     async def _messages(self, body: MessageRequest) -> Response:
         writer = MessageWriter(self._name(body.model))
-        return await self._generate(ChatCompletion.model_validate(body.as_chat()), writer)
+        return await self._generate(MessageAsChat.model_validate(body.as_chat()), writer)
 
     async def _count_tokens(self, body: CountRequest) -> Response:
         tokens = await self._tokenised(

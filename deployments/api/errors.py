@@ -8,6 +8,7 @@ from pydantic import BaseModel
 
 _TYPES = {401: "authentication_error", 429: "rate_limit_error"}
 _ANTHROPIC_TYPES = _TYPES | {404: "not_found_error", 413: "request_too_large", 503: "overloaded_error"}
+NO_THREADS = "thread_unsupported_request"  # on which Anthropic's SDK sends the whole conversation instead
 _KINDS = {401: "unauthorized", 429: "overloaded"}
 
 
@@ -47,6 +48,8 @@ class ApiError(Exception):
             self.status, "api_error" if self.status >= 500 else "invalid_request_error"
         )
         error.body = {"type": "error", "error": {"type": kind, "message": str(error)}}
+        if self.code == NO_THREADS:
+            error.body["error"]["details"] = {"error_code": NO_THREADS}
         return error
 
     def response(self) -> Response:

@@ -137,7 +137,7 @@ def test_forced_tools_and_a_prefilled_answer(api):
 
 @pytest.mark.parametrize(("fields", "named"), [
     ({"previous_response_id": "resp_1"}, "previous_response_id"),
-    ({"tools": [{"type": "web_search"}]}, "web_search"),
+    ({"tools": [{"type": "web_search"}], "tool_choice": {"type": "web_search"}}, "web_search"),
     ({"background": True}, "background"),
     ({"input": [{"type": "item_reference", "id": "1"}]}, "item_reference"),
     ({"input": [{"role": "user", "content": [{"type": "input_image", "image_url": "x"}]}]}, "input_image"),
@@ -157,10 +157,11 @@ ERRORS = {
 
 
 @pytest.mark.parametrize(("fields", "status", "named"), [
-    ({"tools": [{"type": "web_search_20250305", "name": "web_search"}]}, 400, "web_search"),
+    ({"tools": [{"type": "web_search_20250305", "name": "w"}], "tool_choice": {"type": "tool", "name": "w"}},
+     400, "web_search"),
     ({"messages": [{"role": "user", "content": [{"type": "image", "source": {}}]}]}, 400, "image"),
     ({"messages": [{"role": "user", "content": "x" * 5000}]}, 400, "prompt is too long"),
-    ({"max_tokens": 0}, 400, "max_tokens"),
+    ({"max_tokens": -1}, 400, "max_tokens"),
     ({"model": "claude"}, 404, "aliases"),
     ({"extra_headers": {"X-Api-Key": "wrong", "Authorization": anthropic.omit}}, 401, "key"),
     ({"system": "x" * 2**21}, 413, "body_bytes"),

@@ -80,7 +80,7 @@ def test_that_holds_however_the_text_is_split(family):
 @each_family
 def test_a_schema_that_cannot_be_enforced_is_still_refused_by_its_keyword(server_of, family):
     schema = {"type": "object", "properties": {"tags": {"type": "array", "uniqueItems": True}}}
-    tool = {"type": "function", "function": {"name": "tag", "parameters": schema}}
+    tool = {"type": "function", "function": {"name": "tag", "parameters": schema, "strict": True}}
     with pytest.raises(Exception, match="uniqueItems"):
         ask(server_of(family), tools=[tool], tool_choice="required")
 
@@ -102,12 +102,14 @@ def _parts(family):
 _PLAIN = st.sampled_from([{"type": "string"}, {"type": ["string", "null"]}, {}, TRIP["properties"]["stops"]])
 
 
-@each_family
+@pytest.mark.parametrize("family", [*WRITTEN, "qwen"])
 @settings(max_examples=60)
 @given(
-    st.dictionaries(st.text("aB_ ", min_size=1, max_size=2), _PLAIN | SCHEMAS, max_size=4), st.integers(0, 4)
+    st.dictionaries(st.text("aB_ ", min_size=1, max_size=2), _PLAIN | SCHEMAS, max_size=4),
+    st.integers(0, 4),
+    st.booleans(),
 )
-def test_whatever_the_grammar_allows_is_read_as_a_valid_call(family, members, required):
+def test_whatever_the_grammar_allows_is_read_as_a_valid_call(family, members, required, any_order):
     """A model writes at random, but likes to close what is open."""
     schema = {
         "type": "object",
@@ -117,7 +119,7 @@ def test_whatever_the_grammar_allows_is_read_as_a_valid_call(family, members, re
     }
     tokenizer, grammars, markers, calls = _parts(family)
     syntax = Syntax(calls=calls, names=["f"], outlines={"f": outline_of(schema)})
-    wanted = Wanted(tools={"f": Arguments(schema)}, must_call=True, parallel=False)
+    wanted = Wanted(tools={"f": Arguments(schema, any_order)}, must_call=True, parallel=False)
     matcher, tokens = grammars.compile(write_grammar(wanted, syntax, markers, [EOS])).result(), [required]
     closing = [*b'"]},', EOS, *markers.tokens.values()]
     while tokens[-1] != EOS:

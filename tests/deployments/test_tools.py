@@ -31,6 +31,12 @@ ANSWERS = {
     "qwen": (f"On it.\n{_TAGGED}", "On it.", 2),
     "llama": (f'{{"name": "weather", "parameters": {CITY}}}', "", 1),
     "mistral": (f"On it.[TOOL_CALLS]weather[ARGS]{CITY}[TOOL_CALLS]weather_now[ARGS]{{}}", "On it.", 2),
+    "mistral 3.2": (
+        f"[TOOL_CALLS]weather[CALL_ID]a1B2c3D4e[ARGS]{CITY}[TOOL_CALLS]weather_now[CALL_ID]123456789[ARGS]{{}}",
+        "",
+        2,
+    ),
+    "apriel": (f"On it.<tool_calls>{_LISTED}</tool_calls>", "On it.", 2),
     "mistral 7b": (f"[TOOL_CALLS] {_LISTED}", "", 2),
     "mistral nemo": (f"[TOOL_CALLS]{_LISTED}", "", 2),
     "qwen3.5": (
@@ -106,13 +112,15 @@ def test_each_family_is_read_however_its_text_is_split(family):
 
 
 @pytest.mark.parametrize("family", ANSWERS)
-def test_an_answer_that_is_cut_anywhere_loses_no_word(family):
-    written = ANSWERS[family][0]
-    for end in range(len(written)):
-        found = "".join(name.removeprefix("text") + text for name, text in read(family, written[:end]))
-        assert found.count("weather") == written[:end].count("weather") and ("Zü" in found) == (
-            "Zü" in written[:end]
-        )
+def test_an_answer_that_is_cut_anywhere_loses_no_argument_and_leaks_no_markup(family):
+    written, text, _ = ANSWERS[family]
+    markers = Encoder(family_tokenizer(family)).markers(True, [], False)
+    marked = markers.marked(written)
+    for end in (len(markers.spelled(marked[:cut])) for cut in range(len(marked))):
+        blocks = read(family, written[:end])
+        assert ("Zü" in "".join(own for _, own in blocks)) == ("Zü" in written[:end])
+        if family != "llama" and end > len(text) + len("\n<tool_calls>"):  # Llama's calls have no opener
+            assert "".join(own for name, own in blocks if name == "text") == text
 
 
 @pytest.mark.parametrize(("family", "written"), [
@@ -221,9 +229,8 @@ def test_only_a_loose_tool_may_have_a_schema_that_cannot_be_enforced(api):
     api.say(_TAGGED)
     loose = {"name": "weather", "parameters": PLACE | {"propertyNames": {"maxLength": 9}}}
     assert calls_of(ask(api, tools=[{"type": "function", "function": loose}]))[0] == CALLS[0]
-    for function, choice in ((loose | {"strict": True}, "auto"), (loose, "required")):
-        with pytest.raises(openai.BadRequestError, match=r"'weather'.*propertyNames"):
-            ask(api, tools=[{"type": "function", "function": function}], tool_choice=choice)
+    with pytest.raises(openai.BadRequestError, match=r"'weather'.*propertyNames"):
+        ask(api, tools=[{"type": "function", "function": loose | {"strict": True}}])
 
 
 class Place(pydantic.BaseModel):

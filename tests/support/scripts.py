@@ -1,6 +1,7 @@
 """A server whose model says what the test dictates, with a template like each family's."""
 
 import contextlib
+from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,13 +14,14 @@ from tests.support.toys import toy_stages
 WIDTH = 280
 _TAGS = ("<tool_call>", "</tool_call>", "<think>", "</think>")
 _SPECIAL = ("<|python_tag|>", "[TOOL_CALLS]", "[ARGS]", "<|fim_prefix|>", "<|fim_suffix|>", "<|fim_middle|>")
-_SPECIAL += ("<|tool_call>", "<tool_call|>", '<|"|>', "<|channel>", "<channel|>")
+_SPECIAL += ("[CALL_ID]", "<|tool_call>", "<tool_call|>", '<|"|>', "<|channel>", "<channel|>")
 
 
 def _template(calls, clue=""):
     """`calls` writes those of the message m."""
     return (
-        f"{{# {clue} #}}{{{{ bos_token }}}}{{% if tools %}}[tools]{{{{ tools | tojson }}}}{{% endif %}}"
+        f"{{# {clue} #}}{{{{ bos_token }}}}{{% if tools %}}[tools]"
+        f"{{{{ '' if hides_descriptions else tools | tojson }}}}{{% endif %}}"
         "{% for m in messages %}[{{ m.role }}]"
         "{% if m.reasoning_content %}<think>\n{{ m.reasoning_content }}\n{{ '</' + 'think>' }}\n\n{% endif %}"
         f"{{{{ m.content }}}}{{% if m.tool_calls %}}{calls}{{% endif %}}"
@@ -54,6 +56,8 @@ TEMPLATES = {
         "<|start_header_id|>",
     ),
     "mistral": _template(_EACH + _SHORT_ID + _NAMED),
+    "mistral 3.2": _template(_EACH + _SHORT_ID + _NAMED.replace("[ARGS]", "[CALL_ID]{{ c.id }}[ARGS]")),
+    "apriel": _template("<tool_calls>[" + _LISTED.replace(_SHORT_ID, "") + "</tool_calls>", "<tool_call>"),
     "mistral 7b": _template("[TOOL_CALLS] [" + _LISTED),
     "mistral nemo": _template("[TOOL_CALLS][" + _LISTED),
 }  # fmt: skip
@@ -76,7 +80,7 @@ def _closing_tag(history, tag=b"\n</parameter>\n"):
 
 
 @contextlib.contextmanager
-def scripted_server(family, **options):
+def scripted_server(family, context=4096, **options):
     """`say` sets the next answer. Where a grammar forbids it, the model closes what is open, or else ends."""
     tokenizer, script = family_tokenizer(family), SimpleNamespace(tokens=[], prompt=[])
     preferences = np.zeros(WIDTH)
@@ -100,7 +104,7 @@ def scripted_server(family, **options):
         )
         script.tokens = [token for run in runs for token in run]
 
-    drafter, verifier = toy_stages(logits, logits, WIDTH, blocks=2048, block_size=16, context=4096)
+    drafter, verifier = toy_stages(logits, logits, WIDTH, blocks=context // 2, block_size=16, context=context)
     handle = verifier.handle
 
     def noting_the_prompt(call):
@@ -110,4 +114,25 @@ def scripted_server(family, **options):
     verifier.handle = noting_the_prompt
     with stack(drafter, verifier, tokenizer=tokenizer, width=WIDTH, **options) as api:
         api.say, api.script, api.prompt = say, script, lambda: tokenizer.decode(script.prompt)
+        yield api
+
+
+@contextlib.contextmanager
+def replying_server(reply, context=2**17):
+    """For several requests at once. Its model answers each prompt with the text that `reply` gives for it."""
+    tokenizer, cue = family_tokenizer("qwen"), list(b"[assistant]")
+
+    @cache
+    def answer_to(prompt):
+        return [*tokenizer.encode(reply(tokenizer.decode(prompt)), add_special_tokens=False), EOS]
+
+    def logits(history):
+        ends = (end for end in range(len(history), 0, -1) if history[end - len(cue) : end] == cue)
+        row = np.zeros(WIDTH)
+        if end := next(ends, None):
+            row[answer_to(tuple(history[:end]))[len(history) - end :][:1]] = 50
+        return row
+
+    stages = toy_stages(logits, logits, WIDTH, blocks=context // 64, block_size=256, context=context)
+    with stack(*stages, tokenizer=tokenizer, width=WIDTH) as api:
         yield api

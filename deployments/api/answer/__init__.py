@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import time
 from collections.abc import AsyncIterator, Sequence
 from functools import partial
 from itertools import zip_longest
@@ -75,12 +76,15 @@ class Answer(Response):
 
     async def _events(self) -> AsyncIterator[str]:
         writer, opened, done = self._writer, False, False
+        quiet_until = time.monotonic() + _KEEP_ALIVE_S
         while not done:
+            if (left_s := quiet_until - time.monotonic()) <= 0:
+                yield writer.keep_alive()
+                quiet_until = time.monotonic() + (left_s := _KEEP_ALIVE_S)
             try:
-                async with asyncio.timeout(_KEEP_ALIVE_S):
+                async with asyncio.timeout(left_s):
                     await self._news.wait()
             except TimeoutError:
-                yield ": keep-alive\n\n"
                 continue
             self._news.clear()
             done, events = self._done.is_set(), ""
@@ -98,6 +102,7 @@ class Answer(Response):
                 )
             if events:
                 yield events
+                quiet_until = time.monotonic() + _KEEP_ALIVE_S
                 if not done:
                     pause = min(max(self._lanes.load / WRITES_PER_S, FASTEST_WRITE_S), SLOWEST_WRITE_S)
                     with contextlib.suppress(TimeoutError):

@@ -87,14 +87,11 @@ class ChatFormat(TextFormat):
         """A call's name and id come only once."""
         calls, numbers = [], self._calls[index]
         for block, own in groupby((part for part in parts if part.block.kind == "call"), attrgetter("block")):
-            call: Json = {"function": {"arguments": "".join(part.text for part in own)}}
+            kind, field = ("custom", "input") if block.is_custom else ("function", "arguments")
+            call: Json = {kind: {field: "".join(part.text for part in own)}}
             if block not in numbers:
                 numbers[block] = len(numbers)
-                call = {
-                    "id": block.call_id,
-                    "type": "function",
-                    "function": {"name": block.name} | call["function"],
-                }
+                call = {"id": block.call_id, "type": kind, kind: {"name": block.name} | call[kind]}
             calls.append({"index": numbers[block]} | call if self.stream else call)
         if self._functions:
             return {"function_call": calls[0]["function"]} if calls else {}

@@ -79,6 +79,9 @@ class MessageWriter(BlockWriter):
         }
         return named_event(last) + named_event({"type": "message_stop"})
 
+    def keep_alive(self) -> str:
+        return named_event({"type": "ping"})
+
     def failure(self, error: ApiError) -> str:
         return named_event(error.for_path(_PATH).body)
 

@@ -14,16 +14,7 @@ from deployments.api.tools.reply import Block
 
 _EVENTS = {"reasoning": "reasoning_text", "text": "output_text", "call": "function_call_arguments"}
 _ID_PREFIXES = {"reasoning": "rs", "text": "msg", "call": "fc"}
-_ECHOED = {
-    "instructions",
-    "max_output_tokens",
-    "temperature",
-    "top_p",
-    "tools",
-    "tool_choice",
-    "parallel_tool_calls",
-    "metadata",
-}
+_ECHOED = {"instructions", "max_output_tokens", "temperature", "top_p", "parallel_tool_calls", "metadata"}
 
 
 class ResponseWriter(BlockWriter):
@@ -32,11 +23,14 @@ class ResponseWriter(BlockWriter):
         self._id, self._numbers = uuid.uuid4().hex, count()
         self._items: list[Json] = []  # those that are closed
         own = {"id": f"resp_{self._id}", "object": "response", "created_at": int(time.time()), "model": model}
+        self._tools = {each.name: each for each in body.offered}
+        given = body.model_dump(include={"tools", "tool_choice"}, exclude_unset=True)
+        tools = [tool for tool in given.get("tools", ()) if "name" in tool]  # hosted ones were left out
         self._head = (
-            own
-            | body.model_dump(include=_ECHOED)
-            | {"store": False, "error": None, "incomplete_details": None}
+            own | body.model_dump(include=_ECHOED) | {"tool_choice": "auto"} | given | {"tools": tools}
         )
+        self._head |= {"store": False, "error": None, "incomplete_details": None}
+        self._has_opened = False
 
     def _event(self, kind: str, **fields: object) -> str:
         return named_event({"type": f"response.{kind}", "sequence_number": next(self._numbers), **fields})
@@ -48,15 +42,16 @@ class ResponseWriter(BlockWriter):
         extra: Json = {"annotations": [], "logprobs": []} if block.kind == "text" else {}
         return {"type": _EVENTS[block.kind], "text": self.blocks[block]} | extra
 
+    def _call(self, block: Block) -> Json:
+        tool, namespace, _ = self._tools[block.name]
+        kind, field = ("custom_tool_call", "input") if block.is_custom else ("function_call", "arguments")
+        call = {"type": kind, "call_id": block.call_id, "name": tool.name, field: self.blocks[block]}
+        return call | {"namespace": namespace} if namespace else call
+
     def _item(self, block: Block, status: str) -> Json:
         item = {"id": self._item_id(block), "status": status}
         if block.kind == "call":
-            return item | {
-                "type": "function_call",
-                "call_id": block.call_id,
-                "name": block.name,
-                "arguments": self.blocks[block],
-            }
+            return item | self._call(block)
         content = {"content": [] if status == "in_progress" else [self._part(block)]}
         own: Json = (
             {"type": "message", "role": "assistant"}
@@ -71,7 +66,8 @@ class ResponseWriter(BlockWriter):
 
     def _about_text(self, block: Block, step: str, **fields: object) -> str:
         scores: Json = {"logprobs": []} if block.kind == "text" else {}
-        return self._about(block, f"{_EVENTS[block.kind]}.{step}", **fields, **scores)
+        subject = "custom_tool_call_input" if block.is_custom else _EVENTS[block.kind]
+        return self._about(block, f"{subject}.{step}", **fields, **scores)
 
     def _opened(self, block: Block) -> str:
         added = self._event(
@@ -90,8 +86,10 @@ class ResponseWriter(BlockWriter):
         self._items.append(
             item := self._item(block, "incomplete" if self.finish == "length" else "completed")
         )
-        if block.kind == "call":
-            done = self._about_text(block, "done", name=block.name, arguments=self.blocks[block])
+        if block.is_custom:
+            done = self._about_text(block, "done", input=self.blocks[block])
+        elif block.kind == "call":
+            done = self._about_text(block, "done", name=item["name"], arguments=self.blocks[block])
         else:
             done = self._about_text(block, "done", text=self.blocks[block])
             done += self._about(block, "content_part.done", part=self._part(block))
@@ -116,9 +114,11 @@ class ResponseWriter(BlockWriter):
         return self._response("completed") | {"usage": usage}
 
     def opening(self, choices: Sequence[Choice], prompt_tokens: int) -> str:
-        return "".join(
-            self._event(kind, response=self._response("in_progress")) for kind in ("created", "in_progress")
-        )
+        return "" if self._has_opened else self.keep_alive()
+
+    def keep_alive(self) -> str:
+        kinds, self._has_opened = ("in_progress",) if self._has_opened else ("created", "in_progress"), True
+        return "".join(self._event(kind, response=self._response("in_progress")) for kind in kinds)
 
     def closing(self, choices: Sequence[Choice], prompt_tokens: int) -> str:
         response = self._finished(choices[0], prompt_tokens)

@@ -35,6 +35,10 @@ class Writer(ABC):
     @abstractmethod
     def whole(self, choices: Sequence[Choice], deltas: Sequence[Delta], prompt_tokens: int) -> Json: ...
 
+    def keep_alive(self) -> str:
+        """At any point. Where the API has an event for that, clients may count nothing else."""
+        return ": keep-alive\n\n"
+
     def refusal(self, error: ApiError) -> Response:
         return error.response()
 

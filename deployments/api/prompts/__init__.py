@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -13,9 +13,11 @@ from deployments.api.answer.reading import Echo, Reading
 from deployments.api.errors import ApiError
 from deployments.api.limits import Limits
 from deployments.api.prompts.chat import Chat
+from deployments.api.prompts.checker import GrammarChecker
 from deployments.api.prompts.constraints import Constraints
 from deployments.api.prompts.encoder import Encoder
 from deployments.api.schemas.completions import ChatCompletion, Completion, Generate
+from deployments.api.tools.argument_rules import Arguments
 from deployments.api.tools.dialects import MIDDLE_ENDS, MIDDLE_FORMATS
 from deployments.api.tools.reply import Syntax
 from inference.sampler.grammar import Grammars
@@ -38,6 +40,7 @@ class Served:
     split_reasoning: bool = False  # even where a request does not ask for that
     parse_control_tokens: bool = False  # in user and tool messages
     suppressed: tuple[int, ...] = ()  # tokens that are never written
+    passes_unknown_fields: bool = False
 
 
 class _Prepared(NamedTuple):
@@ -66,7 +69,7 @@ class Prompts:
         self._encoder, self._longest_token = Encoder(tokenizer), max(map(len, tokenizer.get_vocab()))
         self._chat = Chat(tokenizer, self._encoder, served.parse_control_tokens)
         grammars = Grammars(tokenizer.backend_tokenizer.to_str, served.width, served.end_tokens)
-        self._constraints = Constraints(grammars, limits, served.end_tokens)
+        self._checker = GrammarChecker(grammars)
 
     def _check_model(self, model: str | None) -> None:
         if model and model not in self.served.names:
@@ -90,7 +93,7 @@ class Prompts:
         ):
             if value > limit:
                 raise ApiError(400, f"{param!r} is over limits.{what}: {value} against {limit}.", param)
-        if body.max_tokens == 0 and not (isinstance(body, Completion) and body.echo):
+        if body.max_tokens == 0 and not body.may_be_empty:
             raise ApiError(400, "'max_tokens' must be at least 1, unless 'echo' is set.", "max_tokens")
         if body.max_tokens is not None and body.min_tokens > body.max_tokens:
             raise ApiError(400, "'min_tokens' is above 'max_tokens'.", "min_tokens")
@@ -185,9 +188,11 @@ class Prompts:
         asked = body.include_reasoning is not None or body.reasoning_effort or body.thinking_token_budget
         return bool(self.served.split_reasoning or asked or body.offered or body.outputs)
 
-    def _read_chat(self, body: ChatCompletion, most: int) -> tuple[list[int], Reading]:
+    def _read_chat(
+        self, body: ChatCompletion, tools: Mapping[str, Arguments], most: int
+    ) -> tuple[list[int], Reading]:
         text = self._check_text(self._chat.render(body), most, "messages")
-        syntax = self._chat.syntax(body, text) if self._splits_reasoning(body) else Syntax()
+        syntax = self._chat.syntax(body, text, tools) if self._splits_reasoning(body) else Syntax()
         markers = self._encoder.markers(
             bool(syntax.reasoning or syntax.calls), body.stops, not body.skip_special_tokens
         )
@@ -206,13 +211,15 @@ class Prompts:
 
     def _prepare(self, body: Completion | ChatCompletion, context: int) -> _Prepared:
         most = min(context - 1, self.limits.prompt_tokens or context)
+        constraints, tools = Constraints(self._checker, self.limits, self.served.end_tokens), {}
         if isinstance(body, ChatCompletion):
-            prompts, model_ends = [self._read_chat(body, most)], list(self.served.end_tokens)
+            tools = constraints.tools(body)
+            prompts, model_ends = [self._read_chat(body, tools, most)], list(self.served.end_tokens)
         else:
             prompts = [self._read_text(prompt, body, most) for prompt in self._listed(body)]
             model_ends = [*self.served.end_tokens, *self._known(MIDDLE_ENDS if body.suffix else ())]
         _, first = prompts[0]
-        grammar = self._constraints.grammar(body, first.syntax, first.markers)
+        grammar = constraints.grammar(body, tools, first.syntax, first.markers)
         for name in ("ignore_eos", "min_tokens"):
             if grammar and getattr(body, name):
                 raise ApiError(

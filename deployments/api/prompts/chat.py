@@ -1,79 +1,32 @@
 """From a conversation to its prompt, by the model's chat template."""
 
-import hashlib
 import inspect
-import json
+from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 from deployments.api.errors import ApiError
+from deployments.api.prompts.declarations import declared_plainly
 from deployments.api.prompts.encoder import Encoder
+from deployments.api.prompts.history import in_an_order_that_fits, with_own_calls, with_tools_as_text
+from deployments.api.prompts.template import Template
+from deployments.api.remarks import pass_over
 from deployments.api.schemas.body import Json
 from deployments.api.schemas.completions import ChatCompletion
-from deployments.api.tools.dialects import HERMES, call_format_of, reasoning_format_of
+from deployments.api.tools.argument_rules import Arguments
+from deployments.api.tools.dialects import HERMES, reasoning_format_of
 from deployments.api.tools.outline import outline_of
 from deployments.api.tools.reply import Syntax
-
-_TOOLS_PROMPT = """You can call these tools:
-{tools}
-
-To call one, write its name and its arguments like this:
-<tool_call>
-{{"name": "the_tool", "arguments": {{"a_parameter": "its value"}}}}
-</tool_call>"""
-
-
-def _as_json(value: Any) -> str:
-    return json.dumps(value, ensure_ascii=False)
-
-
-def _with_tools_as_text(turns: list[Json], tools: list[Json]) -> list[Json]:
-    """For a template that has no tools, or none that Tandem can read. It is given only plain turns."""
-    plain: list[Json] = []
-    for earlier, turn in zip([None, *turns], turns, strict=False):
-        if turn["role"] == "tool":
-            result = f"<tool_response>\n{turn['content']}\n</tool_response>"
-            if earlier and earlier["role"] == "tool":
-                result = f"{plain.pop()['content']}\n{result}"
-            plain.append({"role": "user", "content": result})
-        else:
-            calls = [
-                f"<tool_call>\n{_as_json(call['function'])}\n</tool_call>"
-                for call in turn.pop("tool_calls", ())
-            ]
-            plain.append(turn | {"content": "\n".join(filter(None, [turn["content"], *calls]))})
-    if tools:
-        system = f"{plain.pop(0)['content']}\n\n" if plain[0]["role"] == "system" else ""
-        listed = "\n".join(_as_json(tool["function"]) for tool in tools)
-        plain.insert(0, {"role": "system", "content": system + _TOOLS_PROMPT.format(tools=listed)})
-    return plain
-
-
-def _shorten_ids(turns: list[Json], length: int) -> None:
-    def shortened(call_id: str) -> str:
-        return hashlib.sha256(call_id.encode(errors="replace")).hexdigest()[:length]
-
-    for turn in turns:
-        for call in turn.get("tool_calls", ()):
-            call["id"] = shortened(call["id"])
-        if turn["role"] == "tool":
-            turn["tool_call_id"] = shortened(turn["tool_call_id"])
-
-
-def _one_call_a_turn(turns: list[Json]) -> list[Json]:
-    """For a format with no parallel calls, whose template refuses them."""
-    return [
-        turn | {"tool_calls": [call]} if call else turn
-        for turn in turns
-        for call in turn.get("tool_calls", [None])
-    ]
 
 
 class Chat:
     def __init__(self, tokenizer: Any, encoder: Encoder, parse_control_tokens: bool) -> None:
         self._tokenizer, self._encoder, self._parse_control_tokens = tokenizer, encoder, parse_control_tokens
         self._reserved = {"messages", *inspect.signature(tokenizer.apply_chat_template).parameters}
-        self._own_calls = call_format_of(encoder.template)
-        self._reasoning = reasoning_format_of(encoder.template)
+        self._template, self._reasoning = (
+            Template(tokenizer, encoder.template),
+            reasoning_format_of(encoder.template),
+        )
 
     def _turns(self, body: ChatCompletion) -> list[Json]:
         turns: list[Json] = [message.for_template() for message in body.messages]
@@ -82,9 +35,20 @@ class Chat:
                 turn.update(
                     {key: self._encoder.disarmed(turn[key]) for key in ("content", "name") if key in turn}
                 )
-        if self._own_calls and self._own_calls.id_length:
-            _shorten_ids(turns, self._own_calls.id_length)
-        return _one_call_a_turn(turns) if self._own_calls and self._own_calls.between is None else turns
+        return turns
+
+    def _options(self, body: ChatCompletion) -> Json:
+        options: Json = {
+            "add_generation_prompt": body.add_generation_prompt and not body.continue_final_message,
+            "continue_final_message": body.continue_final_message,
+        }
+        if effort := body.reasoning_effort:
+            options["enable_thinking"] = effort != "none"
+            if nearest := self._template.nearest_effort(effort):
+                options["reasoning_effort"] = self._template.efforts[nearest]
+            if nearest != effort:
+                pass_over(f"reasoning_effort={effort}")
+        return options | body.chat_template_kwargs
 
     def render(self, body: ChatCompletion) -> str:
         if not self._tokenizer.chat_template:
@@ -93,27 +57,32 @@ class Chat:
             raise ApiError(
                 400, f"'chat_template_kwargs' may not set {min(reserved)}.", "chat_template_kwargs"
             )
-        turns, tools = self._turns(body), [tool.for_template() for tool in body.offered]
-        options: Json = {}
-        if effort := body.reasoning_effort:
-            options |= {"enable_thinking": effort != "none", "reasoning_effort": effort}
         try:
-            if not self._own_calls:
-                turns, tools = _with_tools_as_text(turns, tools), []
-            prompt = self._tokenizer.apply_chat_template(
-                turns,
-                tools=tools or None,
-                tokenize=False,
-                add_generation_prompt=body.add_generation_prompt and not body.continue_final_message,
-                continue_final_message=body.continue_final_message,
-                **options | body.chat_template_kwargs,
+            return self._render(
+                self._turns(body), [tool.for_template() for tool in body.offered], self._options(body)
             )
+        except UnicodeError:
+            raise
         except Exception as error:
             raise ApiError(400, f"The chat template refuses these messages: {error}", "messages") from error
-        return str(prompt)
 
-    def syntax(self, body: ChatCompletion, prompt: str) -> Syntax:
-        """What its answer may hold."""
+    def _render(self, turns: list[Json], tools: list[Json], options: Json) -> str:
+        template = self._template
+        if not template.calls:
+            turns, tools = with_tools_as_text(turns, tools), []
+        else:
+            tools = tools if template.whole_schemas else list(map(declared_plainly, tools))
+            with suppress(
+                Exception
+            ):  # such as for a call that has no result. Then the calls so far become text
+                return template.render(
+                    in_an_order_that_fits(with_own_calls(turns, template), template), tools, options
+                )
+            turns = with_tools_as_text(turns, [])
+        return template.render(in_an_order_that_fits(turns, template), tools, options)
+
+    def syntax(self, body: ChatCompletion, prompt: str, tools: Mapping[str, Arguments]) -> Syntax:
+        """What its answer may hold. `tools` are those that may be called."""
         reasoning, in_reasoning = self._reasoning, False
         if reasoning:
             end = prompt.rstrip()
@@ -123,7 +92,17 @@ class Chat:
                 in_reasoning = begun.rfind(reasoning.opener) > begun.rfind(reasoning.closer)
             if not in_reasoning and (body.continue_final_message or end.endswith(reasoning.closer)):
                 reasoning = None
-        calls = (self._own_calls or HERMES) if body.offered else None
-        names, typed = [tool.name for tool in body.callable], calls and calls.notation == "tags"
-        outlines = {tool.name: outline_of(tool.arguments_schema) for tool in body.callable if typed}
-        return Syntax(reasoning, in_reasoning, calls, names, body.outputs is None, outlines)
+        calls, may_be_text = (self._template.calls or HERMES) if body.offered else None, body.outputs is None
+        schemas = {name: arguments.schema for name, arguments in tools.items()}
+        typed = calls and calls.notation == "tags"
+        return Syntax(
+            reasoning,
+            in_reasoning,
+            calls,
+            names=list(tools),
+            calls_anywhere=may_be_text and not body.must_call,
+            outlines={name: outline_of(schema) for name, schema in schemas.items() if typed},
+            schemas=schemas if may_be_text and not body.must_call else {},
+            custom=frozenset(tool.function.name for tool in body.tools if tool.type == "custom"),
+            must_call=body.must_call,
+        )

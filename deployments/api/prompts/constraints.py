@@ -1,21 +1,23 @@
-"""From a request's schemas and tools to its grammar. Whatever can't be enforced is refused here."""
+"""From a request's schemas and tools to its grammar. What can't be enforced is refused, or named."""
 
 import re
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
 
 from llguidance.gbnf_to_lark import any_to_lark
 
 from deployments.api.errors import ApiError
 from deployments.api.limits import Limits
+from deployments.api.prompts.checker import GrammarChecker
+from deployments.api.remarks import pass_over
+from deployments.api.schemas.body import Json
 from deployments.api.schemas.completions import ChatCompletion, Completion
-from deployments.api.schemas.structure import Function, StructuredOutputs
+from deployments.api.schemas.structure import StructuredOutputs
 from deployments.api.tools.argument_rules import Arguments
 from deployments.api.tools.lark import Wanted, write_grammar
 from deployments.api.tools.markers import Markers
 from deployments.api.tools.reply import Syntax
 from deployments.api.tools.rules import alone, choice_rule, json_rule, regex_rule
-from inference.sampler.grammar import GrammarError, Grammars
+from deployments.api.tools.schemas import essentials, loosened
 
 _OBJECT = {"type": "object"}
 _LONGEST_REASON = 400  # characters. llguidance goes on to quote the grammar
@@ -25,6 +27,7 @@ _NOISE = re.compile(
 
 
 def _answer_grammar(outputs: StructuredOutputs) -> str:
+    """Of any kind but a schema."""
     if outputs.grammar is not None:
         try:
             return any_to_lark(outputs.grammar)
@@ -32,66 +35,78 @@ def _answer_grammar(outputs: StructuredOutputs) -> str:
             raise ApiError(400, f"The grammar can't be read: {error}", "structured_outputs") from None
     if outputs.regex is not None:
         return alone(regex_rule(outputs.regex))
-    if outputs.choice:
-        return alone(choice_rule(outputs.choice))
-    return alone(json_rule(_OBJECT if outputs.json_schema is None else outputs.json_schema))
+    return alone(choice_rule(outputs.choice) if outputs.choice else json_rule(_OBJECT))
 
 
 class Constraints:
-    def __init__(self, grammars: Grammars, limits: Limits, end_tokens: Sequence[int]) -> None:
-        self._grammars, self._limits, self._end_tokens = grammars, limits, end_tokens
+    """One request's. All its compiling shares `limits.compile_s`."""
 
-    def _check(self, grammar: str, param: str, what: str) -> str:
+    def __init__(self, checker: GrammarChecker, limits: Limits, end_tokens: Sequence[int]) -> None:
+        self._checker, self._limits, self._end_tokens = checker, limits, end_tokens
+        self._left_s = limits.compile_s
+
+    def _fault(self, grammar: str, param: str) -> str:
         """Compiles it as the stages will, so that they meet nothing that fails or takes long."""
         limits = self._limits
         if len(grammar) > limits.grammar_bytes:
-            raise ApiError(400, f"{what} is over limits.grammar_bytes, {limits.grammar_bytes}.", param)
+            raise ApiError(400, f"{param!r} is over limits.grammar_bytes, {limits.grammar_bytes}.", param)
         try:
-            self._grammars.await_vocabulary()
-            self._grammars.compile(grammar).result(limits.compile_s)
+            fault, spent_s = self._checker.check(grammar, self._left_s)
         except TimeoutError:
             raise ApiError(
-                400, f"{what} takes over limits.compile_s, {limits.compile_s:g} s.", param
+                400, f"{param!r} takes over limits.compile_s, {limits.compile_s:g} s.", param
             ) from None
-        except (GrammarError, UnicodeError) as error:
-            reason = _NOISE.sub("", str(error))[:_LONGEST_REASON].strip()
-            raise GrammarError(f"{what} can't be enforced: {reason}") from None
+        self._left_s -= spent_s
+        return _NOISE.sub("", fault)[:_LONGEST_REASON].strip() or fault[:_LONGEST_REASON]
+
+    def _checked(self, grammar: str, param: str, what: str = "") -> str:
+        if fault := self._fault(grammar, param):
+            raise ApiError(400, f"{what or repr(param)} can't be enforced: {fault}", param)
         return grammar
 
-    def _enforceable(self, tool: Function, must_call: bool) -> Arguments:
-        """A tool that is neither strict nor required is held to as much of its schema as can be enforced."""
-        what = f"The schema of {tool.name!r} in 'tools'"
-        if not (tool.strict or must_call):
-            with suppress(GrammarError):
-                self._check(alone(json_rule(tool.arguments_schema, lenient=True)), "tools", what)
-                return Arguments(tool.arguments_schema, lenient=True)
-            return Arguments(_OBJECT)
-        self._check(alone(json_rule(tool.arguments_schema)), "tools", what)
-        return Arguments(tool.arguments_schema)
+    def _enforceable(self, schema: Json, strict: bool, param: str, tool: str = "") -> Json:
+        """A strict one is enforced whole or refused."""
+        schema = essentials(schema)
+        if strict:
+            self._checked(alone(json_rule(schema)), param, tool and f"The schema of {tool!r} in 'tools'")
+            return schema
+        schema, given_up = loosened(schema, lambda part: not self._fault(alone(json_rule(part)), param))
+        for keyword in given_up:
+            pass_over(f"{tool or param}:{keyword}")
+        return schema
 
-    def _with_tools(self, body: ChatCompletion, wanted: Wanted, syntax: Syntax, markers: Markers) -> str:
-        def checked(tools: dict[str, Arguments]) -> str:
-            grammar = write_grammar(wanted._replace(tools=tools), syntax, markers, self._end_tokens)
-            return self._check(grammar, "tools", "The grammar of 'tools'")
+    def tools(self, body: ChatCompletion) -> dict[str, Arguments]:
+        """Those that may be called, each with what it will be held to."""
+        return {
+            tool.name: Arguments(
+                self._enforceable(tool.arguments_schema, tool.strict, "tools", tool.name),
+                any_order=not tool.strict,
+            )
+            for tool in body.callable
+        }
 
-        with suppress(GrammarError):
-            return checked({tool.name: Arguments(tool.arguments_schema) for tool in body.callable})
-        return checked({tool.name: self._enforceable(tool, wanted.must_call) for tool in body.callable})
+    def _answer(self, body: Completion | ChatCompletion, param: str) -> str | None:
+        if not (outputs := body.outputs):
+            return None
+        if outputs.json_schema is None:
+            return self._checked(_answer_grammar(outputs), param)
+        return alone(json_rule(self._enforceable(outputs.json_schema, body.outputs_are_strict, param)))
 
-    def grammar(self, body: Completion | ChatCompletion, syntax: Syntax, markers: Markers) -> str:
+    def grammar(
+        self,
+        body: Completion | ChatCompletion,
+        tools: Mapping[str, Arguments],
+        syntax: Syntax,
+        markers: Markers,
+    ) -> str:
         """Empty if the output is free."""
-        param, wanted = "structured_outputs" if body.structured_outputs else "response_format", Wanted()
-        try:
-            if outputs := body.outputs:
-                wanted = Wanted(self._check(_answer_grammar(outputs), param, f"{param!r}"))
-            if isinstance(body, ChatCompletion):
-                budget = body.thinking_token_budget if syntax.reasoning else None
-                wanted = Wanted(wanted.answer, {}, body.must_call, body.may_call_several, budget)
-                if body.callable:
-                    param = "tools"
-                    return self._with_tools(body, wanted, syntax, markers)
-            if not (wanted.answer or syntax.calls or wanted.reasoning_tokens is not None):
-                return ""
-            return self._check(write_grammar(wanted, syntax, markers, self._end_tokens), param, f"{param!r}")
-        except GrammarError as error:
-            raise ApiError(400, str(error), param) from None
+        param = "structured_outputs" if body.structured_outputs else "response_format"
+        wanted = Wanted(self._answer(body, param))
+        if isinstance(body, ChatCompletion):
+            budget = body.thinking_token_budget if syntax.reasoning else None
+            wanted = Wanted(wanted.answer, tools, body.must_call, body.may_call_several, budget)
+        if not (wanted.answer or syntax.calls or wanted.reasoning_tokens is not None):
+            return ""
+        return self._checked(
+            write_grammar(wanted, syntax, markers, self._end_tokens), "tools" if tools else param
+        )

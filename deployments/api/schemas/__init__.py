@@ -9,9 +9,9 @@ from deployments.api.schemas.completions import (
     Generate,
     Penalty,
     StreamOptions,
-    TextPart,
     TokenId,
 )
+from deployments.api.schemas.content import TextPart
 
 __all__ = [
     "Alternatives",

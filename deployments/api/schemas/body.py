@@ -1,17 +1,24 @@
-"""The base of all request bodies. A field that would change the answer is honoured or refused by name."""
+"""The base of all request bodies. A field that would change the answer is honoured or named."""
 
+from functools import cache
 from typing import Any, ClassVar
 
 from pydantic import BaseModel, ConfigDict, model_validator
 
 from deployments.api.errors import ApiError
+from deployments.api.remarks import note_unknown, pass_over
 
 Json = dict[str, Any]
 # These do not bear on the text.
 _HARMLESS = {
-    "user", "metadata", "store", "service_tier", "safety_identifier", "prompt_cache_key",
-    "prompt_cache_retention", "prompt_cache_options", "parallel_tool_calls", "request_id", "prediction",
-    "include_obfuscation", "cache_control",
+    "user", "metadata", "store", "service_tier", "safety_identifier", "prompt_cache_key", "promptCacheKey",
+    "prompt_cache_retention", "prompt_cache_options", "prompt_cache_breakpoint", "parallel_tool_calls",
+    "request_id", "prediction", "include_obfuscation", "cache_control", "access_programs", "storage_routing",
+    "cache_prompt", "keep_alive", "chat_id", "session_id", "id_slot", "timings_per_token", "return_progress",
+    "usage", "num_thread", "num_gpu", "num_batch", "use_mmap", "use_mlock",
+    # These tune samplers that are refused if they are turned on.
+    "mirostat_tau", "mirostat_eta", "dry_base", "dry_allowed_length", "dry_penalty_last_n",
+    "dry_sequence_breakers", "xtc_threshold", "dynatemp_exponent",
 }  # fmt: skip
 # These pass only with a value that asks for nothing.
 _IDLE_VALUES: dict[str, tuple[Any, ...]] = {
@@ -19,6 +26,15 @@ _IDLE_VALUES: dict[str, tuple[Any, ...]] = {
     "modalities": (["text"],), "suffix": ("",), "use_beam_search": (False,), "length_penalty": (1,),
     "priority": (0,), "echo": (False,), "continuous_usage_stats": (False,), "verbosity": ("medium",),
     "background": (False,), "top_logprobs": (0,), "defer_loading": (False,), "mcp_servers": ([],),
+    "mirostat": (0,), "typical_p": (1,), "tfs_z": (1,), "dry_multiplier": (0,), "xtc_probability": (0,),
+    "dynatemp_range": (0,), "top_n_sigma": (-1,), "n_probs": (0,), "min_keep": (0,), "repeat_last_n": (-1,),
+    "async": (False,), "allowed_callers": (["direct"],), "truncation": ("disabled",),
+}  # fmt: skip
+# An answer without these misleads nobody, so they are passed over, and named in a header.
+_HINTS = {
+    "verbosity", "defer_loading", "allowed_callers", "async", "repeat_last_n", "num_ctx", "reasoning_format",
+    "context_management", "truncation", "max_tool_calls", "task_budget", "web_search_options", "mcp_servers",
+    "experimental", "clear_at",
 }  # fmt: skip
 
 
@@ -37,7 +53,7 @@ class Body(BaseModel):
 
     @classmethod
     def _check_first(cls, fields: Json) -> None:
-        """For a refusal that says more than the name of some field would."""
+        """For a refusal that says more than the name of some field would. It may also respell fields."""
 
     @model_validator(mode="before")
     @classmethod
@@ -46,9 +62,14 @@ class Body(BaseModel):
             return fields
         fields = {name: value for name, value in fields.items() if value is not None}
         cls._check_first(fields)
-        known = {field.alias or name for name, field in cls.model_fields.items()}
+        harmless = _harmless_names(cls)
         for name, value in fields.items():
-            passes = name in known or name in _HARMLESS or name in cls._also_harmless
-            if not passes and value not in _IDLE_VALUES.get(name, ()):
-                raise unsupported(f"The field {name[:80]!r}", name)
+            if name not in harmless and value not in _IDLE_VALUES.get(name, ()):
+                (pass_over if name in _HINTS else note_unknown)(name)
         return fields
+
+
+@cache
+def _harmless_names(body: type[Body]) -> set[str]:
+    known = (field.alias or name for name, field in body.model_fields.items())
+    return {*known, *_HARMLESS, *body._also_harmless}

@@ -1,12 +1,16 @@
 """Request bodies. A field that would change the answer is either honoured or refused by name."""
 
-from typing import Annotated, Any, Literal, Self
+from itertools import takewhile
+from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, Field, StrictInt, field_validator, model_validator
+from pydantic import Field, StrictInt, field_validator, model_validator
 
 from deployments.api.errors import ApiError
-from deployments.api.schemas.body import Body, Json, check_kind
+from deployments.api.schemas.body import Body, Json
+from deployments.api.schemas.content import TextPart, joined, refuse_media
+from deployments.api.schemas.spellings import respell
 from deployments.api.schemas.structure import (
+    AllowedTools,
     Function,
     FunctionCall,
     Named,
@@ -15,6 +19,7 @@ from deployments.api.schemas.structure import (
     StructuredOutputs,
     Tool,
     ToolCall,
+    ToolChoice,
 )
 
 _NO_SEED = -1  # as in vLLM and llama.cpp
@@ -55,6 +60,10 @@ class Generate(Body):
     stream: bool = False
     stream_options: StreamOptions = StreamOptions()
 
+    @classmethod
+    def _check_first(cls, fields: Json) -> None:
+        respell(fields)
+
     @model_validator(mode="after")
     def _no_ranking(self) -> Self:
         if self.best_of not in (None, self.n):
@@ -80,6 +89,17 @@ class Generate(Body):
         return self.structured_outputs or (self.response_format.outputs if self.response_format else None)
 
     @property
+    def outputs_are_strict(self) -> bool:
+        """If not, a schema is held to as much as can be enforced."""
+        schema = self.response_format and self.response_format.json_schema
+        return not schema or schema.strict
+
+    @property
+    def may_be_empty(self) -> bool:
+        """Whether `max_tokens` may be 0."""
+        return False
+
+    @property
     def stops(self) -> list[str]:
         return [stop for stop in ([self.stop] if isinstance(self.stop, str) else self.stop) if stop]
 
@@ -92,22 +112,15 @@ class Completion(Generate):
     add_special_tokens: bool = True
     suffix: str = ""
 
-
-class TextPart(BaseModel):
-    type: Literal["text"]
-    text: str
-
-    @field_validator("type", mode="before")
-    @classmethod
-    def _text_only(cls, kind: Any) -> Any:
-        check_kind(kind, ("text",), "Content", "messages")
-        return kind
+    @property
+    def may_be_empty(self) -> bool:
+        return self.echo
 
 
 class ChatMessage(Body):
     # Clients send an answer back with all that they have added to it.
     _also_harmless = (
-        "id", "annotations", "refusal", "parsed", "provider_specific_fields", "thinking_blocks",
+        "id", "annotations", "parsed", "timestamp", "provider_specific_fields", "thinking_blocks",
         "reasoning_details", "status", "index",
     )  # fmt: skip
     role: Literal["system", "developer", "user", "assistant", "tool", "function"]
@@ -118,6 +131,7 @@ class ChatMessage(Body):
     tool_call_id: str = ""
     reasoning_content: str | None = None
     reasoning: str | None = None
+    refusal: str = ""
 
     @model_validator(mode="after")
     def _fits_its_role(self) -> Self:
@@ -130,7 +144,7 @@ class ChatMessage(Body):
         return self
 
     def for_template(self) -> Json:
-        text = self.content if isinstance(self.content, str) else "\n".join(p.text for p in self.content)
+        text = joined(self.content) or self.refusal
         role = {"developer": "system", "function": "tool"}.get(self.role, self.role)
         older = (
             [ToolCall(id=self.function_call.name, function=self.function_call)] if self.function_call else []
@@ -156,7 +170,7 @@ class ChatCompletion(Generate):
     continue_final_message: bool = False
     chat_template_kwargs: dict[str, bool | int | str] = {}
     tools: list[Tool] = []
-    tool_choice: Literal["none", "auto", "required"] | NamedTool = "auto"
+    tool_choice: ToolChoice = "auto"
     parallel_tool_calls: bool = True
     functions: list[Function] = []
     function_call: Literal["none", "auto"] | Named = "auto"
@@ -170,6 +184,8 @@ class ChatCompletion(Generate):
     def _consistent(self) -> Self:
         if self.top_logprobs and not self.logprobs:
             raise ApiError(400, "'top_logprobs' needs 'logprobs': true.", "top_logprobs")
+        for message in takewhile(lambda each: each.role != "assistant", reversed(self.messages)):
+            refuse_media(message.content if message.role == "user" else "", "messages")
         self.max_tokens = self.max_completion_tokens or self.max_tokens
         return self
 
@@ -191,11 +207,16 @@ class ChatCompletion(Generate):
     @property
     def _choice(self) -> str | Named:
         choice = self.function_call if self.tool_choice == "auto" else self.tool_choice
+        if isinstance(choice, AllowedTools):
+            return choice.allowed_tools.mode
         return choice.function if isinstance(choice, NamedTool) else choice
 
     @property
     def callable(self) -> list[Function]:
         """The offered tools that may be called now."""
+        if isinstance(self.tool_choice, AllowedTools):
+            allowed = {each.function.name for each in self.tool_choice.allowed_tools.tools}
+            return [tool for tool in self.offered if tool.name in allowed]
         if isinstance(choice := self._choice, Named):
             return [tool for tool in self.offered if tool.name == choice.name]
         return [] if choice == "none" else self.offered

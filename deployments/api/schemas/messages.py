@@ -1,54 +1,58 @@
 """Anthropic's Messages API, as a translation to a chat completion."""
 
+import json
 import re
+from itertools import takewhile
 from typing import Annotated, Literal
 
 from pydantic import Field
 
-from deployments.api.schemas.body import Body, Json, check_kind
-from deployments.api.schemas.completions import Effort
+from deployments.api.errors import NO_THREADS, ApiError
+from deployments.api.remarks import pass_over
+from deployments.api.schemas.body import Body, Json, unsupported
+from deployments.api.schemas.completions import ChatCompletion, Effort
+from deployments.api.schemas.content import TextPart, joined, refuse_media, simplify
 
 _SAMPLING = {"model", "max_tokens", "temperature", "top_p", "top_k", "seed", "stream", "cache_salt"}
 # Some clients open the system prompt with this, and change it each time. It would defeat the prefix cache.
 _BILLING_LINE = re.compile(r"\Ax-anthropic-billing-header:[^\n]*\n*")
 
 
-class _Text(Body):
-    _also_harmless = ("type", "citations")
-    text: str
-
-    @classmethod
-    def _check_first(cls, fields: Json) -> None:
-        check_kind(fields.get("type"), ("text",), "Content", "messages")
+_OWN_KINDS = ("thinking", "redacted_thinking", "tool_use", "tool_result")
+_HOSTED = re.compile(
+    r"server_tool_use|mcp_\w+|\w+_tool_result|fallback"
+)  # done by the provider in an earlier turn
 
 
-def _joined(content: str | list[_Text]) -> str:
-    return content if isinstance(content, str) else "\n".join(part.text for part in content)
-
-
-class _Content(Body):
+class _Content(TextPart):
     _also_harmless = ("citations", "signature", "data", "caller", "parsed_output", "status", "toolset_name")
-    type: Literal["text", "thinking", "redacted_thinking", "tool_use", "tool_result"]
     text: str = ""
     thinking: str = ""
     id: str = ""
     name: str = ""
     input: Json = {}
     tool_use_id: str = ""
-    content: str | list[_Text] = ""
+    content: str | list[TextPart] = ""
     is_error: bool = False
 
     @classmethod
     def _check_first(cls, fields: Json) -> None:
-        kinds = ("text", "thinking", "redacted_thinking", "tool_use", "tool_result")
-        check_kind(fields.get("type"), kinds, "Content", "messages")
+        if _HOSTED.fullmatch(kind := str(fields.get("type"))):
+            pass_over(kind)
+            fields.clear()
+            fields["type"] = kind
+        elif kind not in _OWN_KINDS:
+            simplify(fields, "messages")
 
 
 class _Turn(Body):
-    role: Literal[
-        "user", "assistant", "system"
-    ]  # a later system turn stays in its place, for the prefix cache
-    content: str | list[_Content]
+    role: Literal["user", "assistant", "system"]
+    content: str | list[_Content] = ""
+
+    @classmethod
+    def _check_first(cls, fields: Json) -> None:
+        if fields.pop("output_config", None):
+            pass_over("messages.output_config")
 
     def as_chat(self) -> list[Json]:
         blocks = [_Content(type="text", text=self.content)] if isinstance(self.content, str) else self.content
@@ -56,7 +60,7 @@ class _Turn(Body):
             {
                 "role": "tool",
                 "tool_call_id": block.tool_use_id,
-                "content": "Error: " * block.is_error + _joined(block.content),
+                "content": "Error: " * block.is_error + joined(block.content),
             }
             for block in blocks
             if block.type == "tool_result"
@@ -66,25 +70,32 @@ class _Turn(Body):
             for b in blocks
             if b.type == "tool_use"
         ]
-        text = "\n".join(block.text for block in blocks if block.type == "text")
+        text = "\n".join(block.text for block in blocks if block.text)
         reasoning = "".join(block.thinking for block in blocks)
         own = {"role": self.role, "content": text, "tool_calls": calls, "reasoning": reasoning}
         return [*results, own] if text or calls or not results else list(results)
 
 
 class _Tool(Body):
-    _also_harmless = ("type", "eager_input_streaming")
-    name: str
+    _also_harmless = ("eager_input_streaming",)
+    type: str = "custom"
+    name: str = ""
     description: str = ""
-    input_schema: Json
+    input_schema: Json = {}
+    input_examples: list[Json] = []
     strict: bool = False
 
     @classmethod
     def _check_first(cls, fields: Json) -> None:
-        check_kind(fields.get("type", "custom"), ("custom",), "A tool", "tools")
+        if fields.get("type", "custom") != "custom":  # only its provider knows its schema
+            for name in fields.keys() - {"type", "name"}:
+                del fields[name]
 
     def as_chat(self) -> Json:
-        return {"function": self.model_dump(exclude={"input_schema"}) | {"parameters": self.input_schema}}
+        examples = (f"Example: {json.dumps(each, ensure_ascii=False)}" for each in self.input_examples)
+        description = "\n".join([self.description, *examples])
+        own = {"name": self.name, "description": description, "strict": self.strict}
+        return {"function": own | {"parameters": self.input_schema}}
 
 
 class _ToolChoice(Body):
@@ -99,8 +110,8 @@ class _ToolChoice(Body):
 
 
 class _Thinking(Body):
-    _also_harmless = ("display",)
-    type: Literal["enabled", "adaptive", "disabled"] = "disabled"
+    _also_harmless = ("display", "block_binding")
+    type: str = "disabled"  # any other turns it on
     budget_tokens: int | None = None
 
 
@@ -115,35 +126,56 @@ class _OutputConfig(Body):
 
 
 class CountRequest(Body):
-    # Clients send `context_management` unasked, to drop old reasoning. Chat templates do that themselves.
-    _also_harmless = ("context_management", "speed", "inference_geo", "diagnostics")
+    _also_harmless = (
+        "speed", "inference_geo", "diagnostics", "billing_policy", "fallbacks", "fallback_credit_token",
+        "betas", "user_profile_id", "workspace_id",
+    )  # fmt: skip
     model: str | None = None
     messages: Annotated[list[_Turn], Field(min_length=1)]
-    system: str | list[_Text] = ""
+    system: str | list[TextPart] = ""
     tools: list[_Tool] = []
     tool_choice: _ToolChoice = _ToolChoice()
     thinking: _Thinking = _Thinking()
     output_config: _OutputConfig = _OutputConfig()
     output_format: _Format | None = None  # its older place
 
+    @classmethod
+    def _check_first(cls, fields: Json) -> None:
+        if "thread" in fields:
+            message = (
+                "'thread' is not supported: nothing is stored. Send the whole conversation as 'messages'."
+            )
+            raise ApiError(400, message, "thread", NO_THREADS)
+
+    def _own_tools(self) -> list[Json]:
+        for tool in self.tools:
+            if tool.type != "custom" and self.tool_choice.name == tool.name != "":
+                raise unsupported(f"The chosen tool, of type {tool.type!r},", "tool_choice")
+            if tool.type != "custom":
+                pass_over(tool.type)
+        return [tool.as_chat() for tool in self.tools if tool.type == "custom"]
+
     def as_chat(self) -> Json:
-        system = _BILLING_LINE.sub("", _joined(self.system))
+        for turn in takewhile(lambda each: each.role != "assistant", reversed(self.messages)):
+            refuse_media(turn.content, "messages")
+        system = _BILLING_LINE.sub("", joined(self.system))
         turns = [message for turn in self.messages for message in turn.as_chat()]
         form, effort = self.output_config.format or self.output_format, self.output_config.effort
+        schema = form and {"schema": form.definition, "strict": True}
         return self.model_dump(include=_SAMPLING, exclude_unset=True) | {
             "messages": [{"role": "system", "content": system}, *turns] if system else turns,
             "continue_final_message": turns[-1]["role"] == "assistant",
-            "tools": [tool.as_chat() for tool in self.tools],
+            "tools": self._own_tools(),
             "tool_choice": self.tool_choice.as_chat(),
             "parallel_tool_calls": not self.tool_choice.disable_parallel_tool_use,
-            "response_format": form and {"type": "json_schema", "json_schema": {"schema": form.definition}},
+            "response_format": form and {"type": "json_schema", "json_schema": schema},
             "reasoning_effort": "none" if self.thinking.type == "disabled" else effort or "medium",
             "thinking_token_budget": self.thinking.budget_tokens,
         }
 
 
 class MessageRequest(CountRequest):
-    max_tokens: Annotated[int, Field(ge=1)]
+    max_tokens: Annotated[int, Field(ge=0)]
     stop_sequences: list[str] = []
     temperature: float = 1.0
     top_p: float = 1.0
@@ -154,3 +186,10 @@ class MessageRequest(CountRequest):
 
     def as_chat(self) -> Json:
         return super().as_chat() | {"stop": self.stop_sequences}
+
+
+class MessageAsChat(ChatCompletion):
+    @property
+    def may_be_empty(self) -> bool:
+        """That only reads the prompt into the prefix cache."""
+        return True

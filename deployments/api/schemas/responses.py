@@ -1,117 +1,104 @@
 """OpenAI's Responses API, without state, as a translation to a chat completion."""
 
+import re
+from functools import cached_property
+from itertools import takewhile
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, Field
+from pydantic import Field
 
 from deployments.api.errors import ApiError
+from deployments.api.remarks import pass_over
 from deployments.api.schemas.body import Body, Json, check_kind, unsupported
 from deployments.api.schemas.completions import Effort
+from deployments.api.schemas.content import TextPart, joined, refuse_media
+from deployments.api.schemas.response_tools import (
+    Offered,
+    ResponseChoice,
+    ResponseTool,
+    offered_by,
+    qualified,
+)
 
 _STATEFUL = ("previous_response_id", "conversation", "prompt")
 _SAMPLING = {
-    "model",
-    "temperature",
-    "top_p",
-    "top_k",
-    "min_p",
-    "seed",
-    "stream",
-    "cache_salt",
-    "parallel_tool_calls",
-}
-
-
-class _Text(Body):
-    _also_harmless = ("type", "annotations", "logprobs", "parsed")
-    text: str
-
-    @classmethod
-    def _check_first(cls, fields: Json) -> None:
-        kinds = ("input_text", "output_text", "text", "reasoning_text", "summary_text")
-        check_kind(fields.get("type"), kinds, "Content", "input")
-
-
-def _joined(content: str | list[_Text]) -> str:
-    return content if isinstance(content, str) else "\n".join(part.text for part in content)
+    "model", "temperature", "top_p", "top_k", "min_p", "seed", "stream", "cache_salt", "parallel_tool_calls",
+}  # fmt: skip
+_CALLS, _OUTPUTS = ("function_call", "custom_tool_call"), ("function_call_output", "custom_tool_call_output")
+_WITH_TOOLS = ("additional_tools", "tool_search_output")
+_ITEMS = ("message", "reasoning", *_CALLS, *_OUTPUTS, *_WITH_TOOLS)
+_HOSTED_ITEM = re.compile(r"\w+_call(_output)?|mcp_\w+|reasoning_deadline|current_time_reminder")
 
 
 class _Item(Body):
-    _also_harmless = ("id", "status", "phase", "encrypted_content", "parsed_arguments", "namespace", "caller")
-    type: Literal["message", "function_call", "function_call_output", "reasoning"] = "message"
+    _also_harmless = ("id", "status", "phase", "encrypted_content", "parsed_arguments", "caller", "execution")
+    type: str = "message"
     role: Literal["system", "developer", "user", "assistant"] = "user"
-    content: str | list[_Text] = ""
-    summary: list[_Text] = []
+    content: str | list[TextPart] = ""
+    summary: list[TextPart] = []
     call_id: str = ""
     name: str = ""
+    namespace: str = ""
     arguments: str = "{}"
-    output: str | list[_Text] = ""
+    input: str = ""
+    output: str | list[TextPart] = ""
+    tools: list[ResponseTool] = []
 
     @classmethod
     def _check_first(cls, fields: Json) -> None:
-        kinds = ("message", "function_call", "function_call_output", "reasoning")
-        check_kind(fields.get("type", "message"), kinds, "An item", "input")
+        kind = fields.get("type", "message")
+        if kind not in _ITEMS and _HOSTED_ITEM.fullmatch(str(kind)):
+            pass_over(str(kind))
+            fields.clear()
+            fields["type"] = kind
+        else:
+            check_kind(kind, _ITEMS, "An item", "input")
+
+    def _call(self) -> Json:
+        name = qualified(self.namespace, self.name)
+        if self.type == "custom_tool_call":
+            return {"id": self.call_id, "custom": {"name": name, "input": self.input}}
+        return {"id": self.call_id, "function": {"name": name, "arguments": self.arguments}}
 
     def add_to(self, messages: list[Json]) -> None:
+        if self.type in _OUTPUTS:
+            call_id = self.call_id or "unknown"
+            messages.append({"role": "tool", "tool_call_id": call_id, "content": joined(self.output)})
+        elif self.type == "message" and self.role != "assistant":
+            messages.append({"role": self.role, "content": joined(self.content)})
+        elif self.type in ("message", "reasoning", *_CALLS):
+            self._add_to_the_assistants(messages)
+
+    def _add_to_the_assistants(self, messages: list[Json]) -> None:
         """One turn of the assistant's is several items: its reasoning, its text, and each call."""
-        if self.type == "function_call_output":
-            return messages.append(
-                {"role": "tool", "tool_call_id": self.call_id, "content": _joined(self.output)}
-            )
-        if self.type == "message" and self.role != "assistant":
-            return messages.append({"role": self.role, "content": _joined(self.content)})
-        last = messages[-1] if messages else {}
-        said_something = last.get("content") or last.get("tool_calls")
-        if last.get("role") != "assistant" or (said_something and self.type != "function_call"):
+        last, field = messages[-1] if messages else {}, "reasoning" if self.type == "reasoning" else "content"
+        is_taken = last.get("content") or last.get("tool_calls") or last.get(field)
+        if last.get("role") != "assistant" or (is_taken and self.type not in _CALLS):
             messages.append(last := {"role": "assistant", "tool_calls": []})
-        if self.type == "function_call":
-            last["tool_calls"].append(
-                {"id": self.call_id, "function": {"name": self.name, "arguments": self.arguments}}
-            )
+        if self.type in _CALLS:
+            last["tool_calls"].append(self._call())
         else:
-            last["reasoning" if self.type == "reasoning" else "content"] = _joined(
-                self.content or self.summary
-            )
-        return None
-
-
-class _FunctionTool(Body):
-    type: Literal["function"]
-    name: str
-    description: str = ""
-    parameters: Json = {}
-    strict: bool = False
-
-    @classmethod
-    def _check_first(cls, fields: Json) -> None:
-        check_kind(fields.get("type"), ("function",), "A tool", "tools")
-
-
-class _NamedFunction(Body):
-    type: Literal["function"]
-    name: str
-
-    @classmethod
-    def _check_first(cls, fields: Json) -> None:
-        check_kind(fields.get("type"), ("function",), "A choice", "tool_choice")
+            last[field] = joined(self.content or self.summary)
 
 
 class _TextFormat(Body):
-    _also_harmless = ("name", "description", "strict")
+    _also_harmless = ("name", "description")
     type: Literal["text", "json_object", "json_schema"] = "text"
     definition: Json | None = Field(default=None, alias="schema")
+    strict: bool = False
 
 
 class _TextOptions(Body):
     format: _TextFormat = _TextFormat()
 
 
-class _Reasoning(BaseModel):
-    effort: Effort | None = None  # `summary` is passed over: the reasoning itself is given
+class _Reasoning(Body):
+    _also_harmless = ("summary", "generate_summary", "context", "mode")  # the reasoning itself is given
+    effort: Effort | None = None
 
 
 class ResponseRequest(Body):
-    _also_harmless = ("stream_options", "truncation", "max_tool_calls", "client_metadata")
+    _also_harmless = ("stream_options", "client_metadata", "background_options")
     model: str | None = None
     input: str | list[_Item]
     instructions: str | None = None
@@ -121,8 +108,8 @@ class ResponseRequest(Body):
     top_k: int = 0
     min_p: float = 0.0
     seed: int | None = None
-    tools: list[_FunctionTool] = []
-    tool_choice: Literal["none", "auto", "required"] | _NamedFunction = "auto"
+    tools: list[ResponseTool] = []
+    tool_choice: Literal["none", "auto", "required"] | ResponseChoice = "auto"
     parallel_tool_calls: bool = True
     text: _TextOptions = _TextOptions()
     reasoning: _Reasoning = _Reasoning()
@@ -140,19 +127,35 @@ class ResponseRequest(Body):
                 )
                 raise ApiError(400, message, name, "unsupported_parameter")
 
+    @property
+    def _items(self) -> list[_Item]:
+        return [_Item(content=self.input)] if isinstance(self.input, str) else self.input
+
+    @cached_property
+    def offered(self) -> list[Offered]:
+        """Items may bring more tools, and some of those again."""
+        given = offered_by(self.tools)
+        brought = {each.name: each for item in self._items for each in offered_by(item.tools)}
+        names = {each.name for each in given}
+        return given + [each for name, each in brought.items() if name not in names]
+
     def as_chat(self) -> Json:
         if "message.output_text.logprobs" in self.include:
             raise unsupported("'include' with log-probabilities", "include")
+        for item in takewhile(
+            lambda each: each.type == "message" and each.role != "assistant", self._items[::-1]
+        ):
+            refuse_media(item.content, "input")
         messages: list[Json] = [{"role": "system", "content": self.instructions}] if self.instructions else []
-        for item in [_Item(content=self.input)] if isinstance(self.input, str) else self.input:
+        for item in self._items:
             item.add_to(messages)
         choice, form = self.tool_choice, self.text.format
-        schema = None if form.definition is None else {"schema": form.definition}
+        schema = None if form.definition is None else {"schema": form.definition, "strict": form.strict}
         return self.model_dump(include=_SAMPLING, exclude_unset=True) | {
             "messages": messages,
             "max_tokens": self.max_output_tokens,
-            "tools": [{"function": tool.model_dump(exclude={"type"})} for tool in self.tools],
-            "tool_choice": choice if isinstance(choice, str) else {"function": {"name": choice.name}},
+            "tools": [each.as_chat() for each in self.offered],
+            "tool_choice": choice if isinstance(choice, str) else choice.as_chat(self.offered),
             "response_format": {"type": form.type, "json_schema": schema},
             "reasoning_effort": self.reasoning.effort,
             "include_reasoning": True,

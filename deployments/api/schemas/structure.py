@@ -1,14 +1,18 @@
 """The parts of OpenAI's and vLLM's requests that ask for structure: tools, calls and output formats."""
 
 import json
+from contextlib import suppress
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, Field, field_validator, model_validator
+from pydantic import BaseModel, Discriminator, Field, Tag, field_validator, model_validator
 
 from deployments.api.errors import ApiError
+from deployments.api.remarks import pass_over
 from deployments.api.schemas.body import Body, Json, check_kind
 
 ToolName = Annotated[str, Field(pattern=r"^[\w.:/-]{1,128}$")]
+CUSTOM_INPUT = "input"
+_TOOL_KINDS = ("function", "custom")
 
 
 class Function(Body):
@@ -27,13 +31,46 @@ class Function(Body):
         return {"type": "function", "function": function}
 
 
+class CustomFormat(Body):
+    type: Literal["text", "grammar"] = "text"
+    syntax: Literal["lark", "regex"] = "lark"
+    definition: str = ""
+
+    @classmethod
+    def _check_first(cls, fields: Json) -> None:
+        if isinstance(fields.get("grammar"), dict):  # chat completions have it a level further down
+            fields |= fields.pop("grammar")
+
+
+class CustomTool(Body):
+    """It takes free text. To the model it is a function with one argument."""
+
+    name: ToolName
+    description: str = ""
+    format: CustomFormat = CustomFormat()
+
+    def as_function(self) -> Function:
+        form, text = self.format, {"type": "string"}
+        if form.type == "grammar":
+            text["description"] = f"It must follow this {form.syntax} grammar:\n{form.definition}"
+            if form.syntax == "regex":
+                text["pattern"] = f"^(?:{form.definition})$"
+            else:
+                pass_over(f"{self.name}:grammar")
+        parameters: Json = {"type": "object", "properties": {CUSTOM_INPUT: text}, "required": [CUSTOM_INPUT]}
+        parameters["additionalProperties"] = False
+        return Function(name=self.name, description=self.description, parameters=parameters)
+
+
 class Tool(Body):
-    type: Literal["function"] = "function"
+    type: Literal["function", "custom"] = "function"
     function: Function
 
     @classmethod
     def _check_first(cls, fields: Json) -> None:
-        check_kind(fields.get("type", "function"), ("function",), "A tool", "tools")
+        check_kind(fields.get("type", "function"), _TOOL_KINDS, "A tool", "tools")
+        if fields.get("type") == "custom":
+            fields["function"] = CustomTool.model_validate(fields.pop("custom", None)).as_function()
 
 
 class Named(BaseModel):
@@ -41,12 +78,39 @@ class Named(BaseModel):
 
 
 class NamedTool(Body):
-    type: Literal["function"] = "function"
+    type: Literal["function", "custom"] = "function"
     function: Named
 
     @classmethod
     def _check_first(cls, fields: Json) -> None:
-        check_kind(fields.get("type", "function"), ("function",), "A choice", "tool_choice")
+        check_kind(fields.get("type", "function"), _TOOL_KINDS, "A choice", "tool_choice")
+        if "custom" in fields:
+            fields["function"] = fields.pop("custom")
+
+
+class Allowed(Body):
+    mode: Literal["auto", "required"]
+    tools: list[NamedTool]
+
+
+class AllowedTools(Body):
+    type: Literal["allowed_tools"]
+    allowed_tools: Allowed
+
+
+def _kind_of_choice(choice: Any) -> str:
+    if isinstance(choice, str):
+        return "mode"
+    kind = choice.get("type") if isinstance(choice, dict) else getattr(choice, "type", None)
+    return "several" if kind == "allowed_tools" else "one"
+
+
+ToolChoice = Annotated[
+    Annotated[Literal["none", "auto", "required"], Tag("mode")]
+    | Annotated[NamedTool, Tag("one")]
+    | Annotated[AllowedTools, Tag("several")],
+    Discriminator(_kind_of_choice),
+]
 
 
 class FunctionCall(BaseModel):
@@ -54,21 +118,27 @@ class FunctionCall(BaseModel):
     arguments: str | Json = "{}"
 
     def for_template(self) -> Json:
-        """Templates write arguments as JSON themselves. Any that are not JSON, as if cut, stay text."""
+        """Templates want an object. Anything else, such as a call that was cut short, is put into one."""
         arguments = self.arguments or {}
-        try:
-            return {
-                "name": self.name,
-                "arguments": json.loads(arguments) if isinstance(arguments, str) else arguments,
-            }
-        except (ValueError, RecursionError):
-            return {"name": self.name, "arguments": arguments}
+        if isinstance(arguments, str):
+            with suppress(ValueError, RecursionError):
+                arguments = json.loads(arguments)
+        is_object = isinstance(arguments, dict)
+        return {"name": self.name, "arguments": arguments if is_object else {"unparsed": self.arguments}}
 
 
 class ToolCall(BaseModel):
     id: str = ""
     type: Literal["function"] = "function"
     function: FunctionCall
+
+    @model_validator(mode="before")
+    @classmethod
+    def _custom_as_function(cls, fields: Any) -> Any:
+        if not (isinstance(fields, dict) and isinstance(custom := fields.get("custom"), dict)):
+            return fields
+        function = {"name": custom.get("name"), "arguments": {CUSTOM_INPUT: custom.get("input")}}
+        return {"id": fields.get("id", ""), "function": function}
 
 
 class StructuredOutputs(Body):
@@ -96,8 +166,9 @@ class StructuredOutputs(Body):
 
 
 class NamedSchema(Body):
-    _also_harmless = ("name", "description", "strict")  # a schema is always enforced
+    _also_harmless = ("name", "description")
     definition: Json = Field({}, alias="schema")
+    strict: bool = False
 
 
 class ResponseFormat(Body):

@@ -11,6 +11,11 @@ from deployments.api.tools.outline import Anything, Opaque, Outline, Record, Tex
 _PYTHON_WORDS = {"True": "true", "False": "false", "None": "null"}  # as Qwen's template writes these
 _PARAMETER = re.compile(rf"{PARAMETER_START}([^>\n]*)>\n")
 _UNFINISHED_PARAMETER = re.compile(rf"{PARAMETER_START}[^>\n]*>?")
+_INPUT_OPENING = re.compile(r'\{[^:]*:\s*"')
+# Of a JSON string. The first half of a surrogate pair waits for its second.
+_WHOLE_CHARACTERS = re.compile(
+    r'(?:[^"\\]|\\["\\/bfnrt]|\\u(?i:d[89ab]\w\w\\u\w{4}|(?!d[89ab])[0-9a-f]{4}))+'
+)
 
 
 class Read(NamedTuple):
@@ -34,7 +39,7 @@ def _escaped(text: str) -> str:
     return json.dumps(text, ensure_ascii=False)[1:-1]
 
 
-class _JsonReader:
+class JsonReader:
     def __init__(self) -> None:
         self._open: list[str] = []  # brackets
         self._in_string = self._after_backslash = False
@@ -60,7 +65,7 @@ class _JsonReader:
         return Read(len(text), "".join(written), False)
 
 
-class _GemmaReader(_JsonReader):
+class _GemmaReader(JsonReader):
     """JSON, but that keys may be bare, and strings may lie unescaped between two marker tokens."""
 
     def __init__(self, markers: Markers) -> None:
@@ -106,7 +111,7 @@ class _TagReader:
     def __init__(self, members: dict[str, Outline], markers: Markers) -> None:
         self._members, self._markers = members, markers
         self._current: Outline | None = None
-        self._json: _JsonReader | None = None
+        self._json: JsonReader | None = None
         self._before = "{"  # the next key
 
     @property
@@ -136,7 +141,7 @@ class _TagReader:
 
     def read(self, text: str, at_end: bool) -> Read:
         if self._json or (self._before == "{" and text.startswith("{")):
-            self._json = self._json or _JsonReader()
+            self._json = self._json or JsonReader()
             return self._json.read(text, at_end)
         used, written = 0, ""
         while True:
@@ -146,7 +151,25 @@ class _TagReader:
                 return Read(used, written, part.done)
 
 
+class InputReader:
+    """Gives a custom tool's one argument as plain text."""
+
+    def __init__(self, arguments: Reader) -> None:
+        self._arguments, self._json, self._has_begun = arguments, "", False
+
+    def read(self, text: str, at_end: bool) -> Read:
+        used, written, done = self._arguments.read(text, at_end)
+        self._json += written
+        if not self._has_begun and (opening := _INPUT_OPENING.match(self._json)):
+            self._json, self._has_begun = self._json[opening.end() :], True
+        whole = _WHOLE_CHARACTERS.match(self._json) if self._has_begun else None
+        if not whole:
+            return Read(used, "", done)
+        self._json = self._json[whole.end() :]
+        return Read(used, json.loads(f'"{whole[0]}"', strict=False), done)
+
+
 def reader_for(notation: Notation, outline: Record | Opaque | None, markers: Markers) -> Reader:
     if notation == "tags":
         return _TagReader(outline.members if isinstance(outline, Record) else {}, markers)
-    return _GemmaReader(markers) if notation == "gemma" else _JsonReader()
+    return _GemmaReader(markers) if notation == "gemma" else JsonReader()

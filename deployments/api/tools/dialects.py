@@ -27,6 +27,8 @@ class CallFormat:
     id_length: int = 0  # if the template insists on one
     notation: Notation = "json"
     after_head: str = ""  # how the arguments begin, if only that shows where the tool's name ends
+    after_id: str = ""  # if the model writes the call's id after its head, what follows that
+    ends_reasoning: bool = False  # whether a call may open before the reasoning has been closed
 
     def head_for(self, name: str) -> str:
         return self.head.replace(NAME, name)
@@ -44,16 +46,20 @@ _MISTRAL = "[TOOL_CALLS]"
 CALL_FORMATS = (
     CallFormat(  # Qwen3.5 and Qwen3-Coder
         ("<tool_call>", "<function=", PARAMETER_START), "<tool_call>", "\n<function=NAME>\n",
-        "</function>\n</tool_call>", between="\n<tool_call>", notation="tags",
+        "</function>\n</tool_call>", between="\n<tool_call>", notation="tags", ends_reasoning=True,
     ),
     CallFormat(  # Gemma 4
         ("<|tool_call>call:", GEMMA_QUOTE), "<|tool_call>", "call:NAME", "<tool_call|>",
         between="<|tool_call>", notation="gemma", after_head="{",
     ),
+    CallFormat(("<tool_calls>[",), "<tool_calls>", _JSON_HEAD, "}", "[", ", ", "]</tool_calls>"),  # Apriel
     HERMES,
     CallFormat(  # Llama 3.1 to 3.3
         ("<|start_header_id|>", '"parameters"'), "", '{"name": "NAME", "parameters": ', "}",
         optional_start="<|python_tag|>",
+    ),
+    CallFormat(  # Mistral Small 3.2
+        (_MISTRAL, "[CALL_ID]"), _MISTRAL, "NAME[CALL_ID]", between=_MISTRAL, id_length=9, after_id="[ARGS]",
     ),
     CallFormat((_MISTRAL, "[ARGS]"), _MISTRAL, "NAME[ARGS]", between=_MISTRAL, id_length=9),  # since 2025
     CallFormat((f"{_MISTRAL} [",), _MISTRAL, _JSON_HEAD, "}", " [", ", ", "]", id_length=9),  # 7B v0.3

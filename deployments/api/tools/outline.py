@@ -1,4 +1,4 @@
-"""The outline of a tool's schema, for families that write arguments in a notation of their own.
+"""The outline of a tool's schema, for a notation other than JSON, or for JSON with its keys in any order.
 
 A notation covers the plain parts of a schema. Any other part is `Opaque`, and is written as JSON, which
 llguidance holds to the whole schema. So a call is valid either way.
@@ -40,6 +40,7 @@ class Record(NamedTuple):
     members: dict[str, "Outline"]
     required: frozenset[str]
     schema: Json  # as in Opaque
+    is_open: bool = False  # whether its schema allows other members
 
 
 Outline: TypeAlias = Text | Anything | Opaque | Items | Record
@@ -61,8 +62,12 @@ def _strings(values: Any) -> bool:
 
 
 class _Outliner:
-    def __init__(self, root: Json) -> None:
+    def __init__(self, root: Json, as_json: bool) -> None:
         self._definitions, self._parts = {key: root[key] for key in DEFINITIONS if key in root}, 0
+        self._as_json = as_json
+
+    def _alone(self, rules: Json) -> Json:
+        return rules | self._definitions if any(_references(rules)) else rules
 
     def of(self, schema: Any, depth: int) -> Outline:
         self._parts += 1
@@ -72,7 +77,7 @@ class _Outliner:
             key: value for key, value in schema.items() if key not in _REMARKS and key not in DEFINITIONS
         }
         plain = self._plain(rules, depth + 1) if depth < _DEEPEST and self._parts < _MOST_PARTS else None
-        return Opaque(rules | self._definitions) if plain is None else plain
+        return Opaque(self._alone(rules)) if plain is None else plain
 
     def _plain(self, rules: Json, depth: int) -> Outline | None:
         kind, keys = rules.get("type"), rules.keys() - {"type"}
@@ -94,15 +99,18 @@ class _Outliner:
         if keys == {"enum"} and kind in ("string", None) and rules["enum"] and _strings(rules["enum"]):
             return Text(tuple(rules["enum"]))
         if keys == {"items"} and kind == "array":
-            return Items(self.of(rules["items"], depth), rules | self._definitions)
+            return Items(self.of(rules["items"], depth), self._alone(rules))
         return self._record(rules, depth) if kind == "object" else None
 
     def _record(self, rules: Json, depth: int) -> Record | None:
-        """It has only the members that are listed. A schema that invites others is not plain."""
+        """Only in JSON can it have members that are not listed. Otherwise a schema that invites them is not
+        plain.
+        """
         members, required = rules.get("properties", {}), rules.get("required", [])
+        others = rules.get("additionalProperties", None if "properties" in rules else True)
         is_plain = (
             rules.keys() <= {"type", "properties", "required", "additionalProperties"}
-            and rules.get("additionalProperties", "properties" not in rules) is False
+            and (others in (False, None) or (self._as_json and others in (True, {})))
             and isinstance(members, dict)
             and all(map(_KEY.fullmatch, members))
             and _strings(required)
@@ -113,14 +121,15 @@ class _Outliner:
         return Record(
             {name: self.of(member, depth) for name, member in members.items()},
             frozenset(required),
-            rules | self._definitions,
+            self._alone(rules),
+            others is not False,
         )
 
 
-def outline_of(schema: Json) -> Record | Opaque:
+def outline_of(schema: Json, as_json: bool = False) -> Record | Opaque:
     """A part can be enforced by itself only if all references go to definitions."""
     if all(isinstance(target, str) and _DEFINED.fullmatch(target) for target in _references(schema)):
-        outline = _Outliner(schema).of(schema, 0)
+        outline = _Outliner(schema, as_json).of(schema, 0)
         if isinstance(outline, Record):
             return outline
     return Opaque(schema)

@@ -1,6 +1,7 @@
 """Splits an answer into reasoning, text and tool calls as it arrives, however it is cut into chunks.
 
-Whatever looks like the start of a call and turns out not to be one comes out as text.
+Whatever looks like the start of a call and turns out not to be one comes out as text. The start of one that
+is cut short does not, and nor does what a model writes astray after a call.
 """
 
 import uuid
@@ -8,8 +9,10 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from deployments.api.tools.arguments import reader_for, undecided
-from deployments.api.tools.dialects import CallFormat, ReasoningFormat
+from deployments.api.schemas.body import Json
+from deployments.api.tools.arguments import InputReader, reader_for, undecided
+from deployments.api.tools.bare_calls import BareCall
+from deployments.api.tools.dialects import CallFormat, Notation, ReasoningFormat
 from deployments.api.tools.markers import Markers
 from deployments.api.tools.outline import Opaque, Record
 
@@ -23,6 +26,7 @@ class Block(NamedTuple):
     number: int  # among all the blocks of its answer
     name: str = ""
     call_id: str = ""
+    is_custom: bool = False  # its text is then the tool's input, and no JSON
 
 
 class Part(NamedTuple):
@@ -44,6 +48,11 @@ class Syntax:
     outlines: Mapping[str, Record | Opaque] = field(
         default_factory=dict
     )  # by tool, if the notation needs them
+    schemas: Mapping[str, Json] = field(
+        default_factory=dict
+    )  # by tool, if a bare call is to be taken for one
+    custom: frozenset[str] = frozenset()  # the tools that take free text
+    must_call: bool = False
 
 
 class Reply:
@@ -56,6 +65,7 @@ class Reply:
         self._block: Block | None = None
         self._reader = reader_for("json", None, markers)
         self._heads: dict[str, str] = {}  # each way that a call may open now, and its tool
+        self._bare = BareCall(syntax.schemas)
         self._state: Callable[[], bool] = self._start if syntax.reasoning else self._answer
         self._skips_space = syntax.in_reasoning
         if syntax.in_reasoning:
@@ -82,9 +92,11 @@ class Reply:
         self._state, self._held = state, self._held[skipping:]
         return True
 
-    def _open(self, kind: Kind, name: str = "") -> Block:
-        call_id = f"call_{uuid.uuid4().hex[:24]}" if name else ""
-        self._block = Block(kind, self._block.number + 1 if self._block else 0, name, call_id)
+    def _open(self, kind: Kind, name: str = "", own_id: str = "") -> Block:
+        """An id that the model wrote is kept within ours, to be given back to it in the next turn."""
+        call_id = "_".join(filter(None, ["call", uuid.uuid4().hex[:24], own_id])) if name else ""
+        number = self._block.number + 1 if self._block else 0
+        self._block = Block(kind, number, name, call_id, name in self._syntax.custom)
         return self._block
 
     def _emit(self, kind: Kind, length: int) -> None:
@@ -114,7 +126,13 @@ class Reply:
     def _reasoning(self) -> bool:
         assert self._syntax.reasoning
         closer = self._marked(self._syntax.reasoning.closer)
-        self.reasoning_end = self._received
+        self.reasoning_end, calls = self._received, self._syntax.calls
+        if calls and calls.ends_reasoning and self._syntax.names:
+            before, opener, _ = self._held.partition(self._marked(calls.opener))
+            if opener and closer not in before:
+                self._emit_up_to("reasoning", opener)
+                self.reasoning_end -= len(self._held)
+                return self._enter(self._marked_answer)
         if not self._emit_up_to("reasoning", closer):
             return False
         self._enter(self._answer, self._held.index(closer) + len(closer))
@@ -132,6 +150,17 @@ class Reply:
         return self._enter(self._head)
 
     def _answer(self) -> bool:
+        if not (self._syntax.schemas and self._bare.is_possible(self._held)):
+            return self._enter(self._marked_answer)
+        if not self._at_end:
+            return False
+        if call := self._bare.in_whole(self._held):
+            name, self._held = call
+            self._begin_call(name, "json")
+            return self._enter(self._arguments)
+        return self._enter(self._marked_answer)
+
+    def _marked_answer(self) -> bool:
         calls = self._syntax.calls
         if calls and not (calls.opener and self._syntax.calls_anywhere):
             return self._expect_call(
@@ -148,17 +177,28 @@ class Reply:
             calls.opener + calls.first
         )
 
+    def _begin_call(self, name: str, notation: Notation, own_id: str = "") -> None:
+        self._parts.append(Part(block := self._open("call", name, own_id), ""))
+        reader = reader_for(notation, self._syntax.outlines.get(name), self._markers)
+        self._reader, self.unfinished_call = InputReader(reader) if block.is_custom else reader, True
+
     def _head(self) -> bool:
         begun, calls = self._held.lstrip(), self._syntax.calls
         assert calls
+        id_length = calls.id_length if calls.after_id else 0
+        is_unfinished = False
         for head, name in self._heads.items():
-            if begun.startswith(head := head.lstrip()):
-                self._parts.append(Part(self._open("call", name), ""))
-                self._held, self.unfinished_call = begun, True
-                self._reader = reader_for(calls.notation, self._syntax.outlines.get(name), self._markers)
-                return self._enter(self._arguments, len(head) - len(calls.after_head))
-        if not self._at_end and any(head.lstrip().startswith(begun) for head in self._heads):
+            end = len(head := head.lstrip()) + id_length + len(self._marked(calls.after_id))
+            if begun.startswith(head) and len(begun) >= end:
+                self._begin_call(name, calls.notation, begun[len(head) :][:id_length])
+                self._held = begun
+                return self._enter(self._arguments, end - len(calls.after_head))
+            is_unfinished = is_unfinished or head.startswith(begun[: len(head)])
+        has_opened = calls.opener and begun.startswith(self._marked(calls.opener))
+        if is_unfinished and (not self._at_end or has_opened or self.calls or self._syntax.must_call):
             return False
+        if self.calls:
+            return self._enter(self._astray, 1)
         self._emit("text", len(self._held) - len(begun) + 1)  # so that it is not taken for an opener again
         return self._enter(self._text)
 
@@ -180,4 +220,13 @@ class Reply:
         if calls.between is None or not self._held.startswith(tail):
             return self._enter(self._text, len(tail) * self._held.startswith(tail))
         self._held = self._held.removeprefix(tail)
-        return self._expect_call(calls.between)
+        return self._expect_call(calls.between) if calls.last else self._enter(self._astray)
+
+    def _astray(self) -> bool:
+        """The grammar allows a few tokens here, and then only another call or the end."""
+        calls = self._syntax.calls
+        assert calls
+        if (at := self._held.find(self._marked(calls.opener))) < 0:
+            return False
+        self._held = self._held[at:]
+        return self._expect_call(calls.opener)

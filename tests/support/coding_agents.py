@@ -1,0 +1,107 @@
+"""Real coding agents, set up as the manual says. Each reads a file, edits it and reports.
+
+As a program, it runs one against the real gateway, controller and stages, with scripted tokens for a model:
+
+    python -m tests.support.coding_agents AGENT FOLDER
+"""
+
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import anthropic
+
+from tests.support.scripts import replying_server
+from tests.support.shared import ROOT
+
+PROGRAMS = Path(sys.prefix) / "agents" / "node_modules" / ".bin"
+TASK = "Read greeting.txt, and then replace Hello with Goodbye in it."
+BEFORE, AFTER, REPORT = "Hello, garçon!\n", "Goodbye, garçon!\n", "I have changed the greeting."
+
+
+def _from_the_manual(language, api):
+    text = re.search(rf"```{language}\n(.*?)```", (ROOT / "docs/agents.md").read_text(), re.DOTALL)[1]
+    return text.replace("http://localhost:8000", api.url).replace("MODEL", api.model)
+
+
+def _run(command, folder):
+    environment = {"PATH": os.environ["PATH"], "HOME": str(folder.parent)}
+    options = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "text": True, "timeout": 300}
+    return subprocess.run(command, cwd=folder, env=environment, check=True, **options).stdout
+
+
+def codex(api, folder):
+    (folder.parent / ".codex").mkdir()
+    (folder.parent / ".codex/config.toml").write_text(_from_the_manual("toml", api))
+    return _run(
+        [PROGRAMS / "codex", "exec", "--skip-git-repo-check", "--sandbox=danger-full-access", TASK], folder
+    )
+
+
+def opencode(api, folder):
+    (folder / "opencode.json").write_text(_from_the_manual("json", api))
+    return _run([PROGRAMS / "opencode", "run", TASK], folder)
+
+
+def tool_runner(api, folder):
+    @anthropic.beta_tool
+    def read_file(path: str) -> str:
+        """Read a file."""
+        return (folder / Path(path).name).read_text()
+
+    @anthropic.beta_tool
+    def replace_in_file(path: str, old: str, new: str) -> str:
+        """Replace some text in a file."""
+        (folder / Path(path).name).write_text(read_file(path).replace(old, new))
+        return "The text was replaced."
+
+    runner = api.anthropic.beta.messages.tool_runner(
+        model=api.model,
+        max_tokens=200,
+        max_iterations=5,
+        system="Call one tool at a time. When the work is done, say so in words.",
+        messages=[{"role": "user", "content": TASK}],
+        tools=[read_file, replace_in_file],
+        extra_body={"temperature": 0},
+    )
+    return runner.until_done().content[0].text
+
+
+CALLS = {
+    codex: [
+        ("exec_command", {"cmd": "cat greeting.txt"}),
+        ("exec_command", {"cmd": "sed -i s/Hello/Goodbye/ greeting.txt"}),
+    ],
+    opencode: [
+        ("read", {"filePath": "greeting.txt", "limit": 5}),
+        ("edit", {"newString": "Goodbye", "oldString": "Hello", "filePath": "greeting.txt"}),
+    ],
+    tool_runner: [
+        ("read_file", {"path": "greeting.txt"}),
+        ("replace_in_file", {"path": "greeting.txt", "old": "Hello", "new": "Goodbye"}),
+    ],
+}
+
+
+def main(name, folder):
+    (agent,) = (each for each in CALLS if each.__name__ == name)
+
+    def reply(prompt):
+        """It edits only once it has seen the file. The edit is a bare call, as small models write them."""
+        if "[tools]" not in prompt:
+            return "A title"
+        results = prompt.rpartition(TASK)[2].split("[tool]")[1:]
+        if len(results) > 1 or (results and BEFORE.strip() not in results[0]):
+            return REPORT
+        call = json.dumps(dict(zip(("name", "arguments"), CALLS[agent][len(results)], strict=True)))
+        return f"```json\n{call}\n```" if results else f"<tool_call>\n{call}\n</tool_call>"
+
+    with replying_server(reply) as api:
+        print(agent(api, Path(folder)))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
