@@ -8,6 +8,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
@@ -92,9 +93,6 @@ class Bench:
             # No draft can speed up the reading of a prompt.
             reading = loads.first_tokens(loads.long_prompts(tokenizer, 2000))
             row("reading a 2,000-token prompt", rivals=plain, turns=reading)
-            # This one begins as the last did, which spares some reading. Only what follows is timed.
-            longer = loads.decoding(loads.long_prompts(tokenizer, 7000)[-1])
-            row("decoding after 7,000 tokens", rivals=plain, turns=[longer])
             self._agent(ours)
 
     def _agent(self, ours: Server) -> None:
@@ -103,6 +101,38 @@ class Bench:
         new = second["prompt_tokens"] - first["total_tokens"]
         total = second["prompt_tokens"]
         print(f"An agent's second turn has {total} tokens, {new} of them new. It computed {computed}.")
+
+    def long(self) -> None:
+        """The second prompt begins with the first, so the two readings together are one of 16,000 tokens."""
+        tokenizer = load_tokenizer(self.verify, small_files(str(self.verify)))
+        prompts = {tokens: loads.long_prompts(tokenizer, tokens)[0] for tokens in (7000, 16_000)}
+        with (
+            tandem(*self.pair) as ours,
+            llama_servers(self.verify, None, CORES, only=[PLAIN], context=17_000) as rivals,
+        ):
+            ours.samples(warm_up(64))
+            for tokens, prompt in prompts.items():
+                self._row(f"reading on to {tokens:,} tokens", ours, rivals, loads.first_tokens([prompt]))
+                turns = [loads.decoding(f"{prompt} {wish}") for wish in ("", "Begin with the classes.")]
+                self._row(f"decoding after {tokens:,} tokens", ours, rivals, turns)
+        steps = [self.results.pop(f"reading on to {tokens:,} tokens") for tokens in prompts]
+        self.rows = [row for row in self.rows if not row[0].startswith("reading on")]
+        own, theirs = (
+            [Run(a[0].tokens, a[0].seconds + b[0].seconds)]
+            for a, b in zip(steps[1][:2], steps[0][:2], strict=True)
+        )
+        self._record("reading 16,000 tokens", steps[1]._replace(ours=own, theirs=theirs))
+
+    def restart(self) -> None:
+        tokenizer = load_tokenizer(self.verify, small_files(str(self.verify)))
+        (load,), runs = loads.first_tokens(loads.long_prompts(tokenizer, 8000)[:1]), []
+        with tempfile.TemporaryDirectory() as folder:
+            for _ in range(2):
+                with tandem(*self.pair, f"verify.prefix_cache_dir={folder}") as server:
+                    runs.append(load(server))
+        self._record(
+            "8,000 tokens after a restart", Result(runs[1:], runs[:1], "Tandem, nothing on disk", [])
+        )
 
     def checkpoints(self) -> None:
         """Tandem rounds them as it loads them. llama.cpp has its own Q4_K_M of each."""
@@ -192,8 +222,8 @@ class Bench:
 
 
 _PARTS = (
-    "shared", "checkpoints", "lookup", "demo", "speculation", "gemma", "nodes", "passes", "families",
-    "policies",
+    "shared", "long", "restart", "checkpoints", "lookup", "demo", "speculation", "gemma", "nodes", "passes",
+    "families", "policies",
 )  # fmt: skip
 
 

@@ -13,7 +13,7 @@ from inference.models.sources.cache import cached
 
 PROGRAM, SOURCE = BIN / "llama-server", BIN.parent / "llama-source/vendor/llama.cpp"
 PLAIN, LONG_DRAFTS = "plain", ("n-grams, 15", "draft, up to 7")
-_SLOTS, _CONTEXT = 8, 8192  # the slots share one pool of KV
+_SLOTS = 8  # they share one pool of KV
 
 
 def converted(checkpoint: str, quantisation: str = "Q4_K_M") -> Path:
@@ -55,7 +55,7 @@ def _settings(draft: Path | None) -> dict[str, list[object]]:
 
 @contextlib.contextmanager
 def llama_servers(
-    model: Path, draft: Path | None, cores: Sequence[int], only: Sequence[str] = ()
+    model: Path, draft: Path | None, cores: Sequence[int], only: Sequence[str] = (), context: int = 8192
 ) -> Iterator[dict[str, Server]]:
     """One for each setting, all up together. An idle one uses no CPU."""
     with contextlib.ExitStack() as stack:
@@ -66,7 +66,7 @@ def llama_servers(
             port = free_port()
             command = [
                 PROGRAM, "--offline", "--model", model, "--host", "127.0.0.1", "--port", port,
-                "--threads", len(cores), "--parallel", _SLOTS, "--kv-unified", "--ctx-size", _CONTEXT, *flags,
+                "--threads", len(cores), "--parallel", _SLOTS, "--kv-unified", "--ctx-size", context, *flags,
             ]  # fmt: skip
             servers[name] = stack.enter_context(started(command, port, cores))
             servers[name].samples(warm_up())

@@ -24,6 +24,8 @@ def _spec(stage: StageSettings, limits: Limits) -> StageSpec:
     path = Path(stage.model).expanduser()
     name = str(path.absolute()) if path.exists() and stage.model not in BUILT_IN else stage.model
     settings = stage.model_dump(exclude={"model", "threads"})
+    if (folder := stage.prefix_cache_dir) and not folder.startswith("~"):  # which is the node's own
+        settings["prefix_cache_dir"] = str(Path(folder).absolute())
     return StageSpec(
         **settings, model=pinned(name), label=name, context=limits.context, running=limits.running
     )

@@ -75,7 +75,16 @@ class StageSettings(_Section):
     dtype: Literal["auto", "float16", "bfloat16", "float32", "int8", "int4"] = "auto"
     threads: PositiveInt | None = None
     kv_memory_mb: PositiveFloat | None = None
+    kv_dtype: Literal["auto", "int8"] = "auto"
     prefix_cache: bool = True
+    prefix_cache_dir: Annotated[str, Field(min_length=1)] | None = None
+    prefix_cache_mb: PositiveFloat = 4096
+
+    @model_validator(mode="after")
+    def _has_a_cache_to_keep(self) -> Self:
+        if self.prefix_cache_dir and not self.prefix_cache:
+            raise ValueError("prefix_cache_dir needs prefix_cache=true")
+        return self
 
 
 class _VerifySettings(StageSettings):
@@ -113,6 +122,7 @@ class Settings(_Section):
     sampling_defaults: Literal["openai", "model"] = "openai"
     split_reasoning: bool = False
     parse_control_tokens: bool = False
+    unknown_fields: Literal["refuse", "ignore"] = "refuse"
     host: str | None = None
     port: Annotated[int, Field(ge=1, le=65_535)] | None = None
     limits: Limits = Limits()

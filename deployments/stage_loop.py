@@ -148,5 +148,7 @@ class StageLoop:
             torch.cuda.current_stream().query()  # raises once a device-side error has stuck
 
     def close(self) -> None:
+        if self.stage.runner and self.stage.runner.archive:
+            self.stage.runner.archive.flush()
         if self._engine:
             self._engine.close()

@@ -3,12 +3,14 @@
 from dataclasses import replace
 from pathlib import Path
 
+from inference.cache.archive import Archive
 from inference.cache.recurrent import runner_for
+from inference.cache.runner import Runner
 from inference.drafter import Drafter
 from inference.engines.cpu.quantised.recipes import INTEGER_TYPES
 from inference.engines.cpu.tile import SUPPORTED
 from inference.engines.gpu_memory import budget_on_gpu
-from inference.engines.interface import Engine
+from inference.engines.interface import Engine, Tuned
 from inference.engines.memory import default_kv_bytes, node_memory, parameters
 from inference.models import ModelError, WeightsChanged
 from inference.models.distilled import VOCABULARY, check_made_for, read_draft_config
@@ -57,16 +59,19 @@ def _tuned(spec: StageSpec, shape: Architecture, weights: Weights, drafting: boo
     from inference.engines.cpu.quantised import isa
     from inference.engines.cpu.quantised.engine import QuantisedEngine, packed_bytes, recipe_for
 
+    small_kv = spec.kv_dtype == "int8"
     is_quantised = isinstance(weights, GgufWeights) and weights.quantised
     if spec.dtype in INTEGER_TYPES or (spec.dtype == "auto" and is_quantised):
         network = network_of(shape, weights)
         matrices = [*network.matrices(), network.head(weights.height(HEAD))]
         weight_bytes = packed_bytes(weights, matrices, recipe_for(spec.dtype, drafting))
-        kv_bytes, unit = _kv_bytes(spec, shape, 2, weight_bytes), isa.available()[0]
-        return QuantisedEngine(shape, weights, unit, kv_bytes, spec.threads, drafting, spec.dtype)
+        kv_bytes, unit = _kv_bytes(spec, shape, 1 if small_kv else 2, weight_bytes), isa.available()[0]
+        return QuantisedEngine(shape, weights, unit, kv_bytes, spec.threads, drafting, spec.dtype, small_kv)
     precision = spec.dtype if spec.dtype != "auto" else "int8" if drafting else weights.precision
-    kv_bytes = _kv_bytes(spec, shape, 4, parameters(shape, spec.width) * _ITEMSIZES[precision])
-    return CpuEngine(shape, weights, precision, kv_bytes, spec.threads)
+    kv_bytes = _kv_bytes(
+        spec, shape, 1 if small_kv else 4, parameters(shape, spec.width) * _ITEMSIZES[precision]
+    )
+    return CpuEngine(shape, weights, precision, kv_bytes, spec.threads, small_kv)
 
 
 def _portable(spec: StageSpec, shape: Architecture, weights: Weights, device: str) -> Engine:
@@ -74,8 +79,6 @@ def _portable(spec: StageSpec, shape: Architecture, weights: Weights, device: st
 
     from inference.engines.portable.engine import PortableEngine
 
-    if spec.dtype in INTEGER_TYPES:
-        raise ModelError(f"dtype={spec.dtype} needs the tuned path: an x86 CPU with AVX2, and device=cpu.")
     torch.set_num_threads(spec.threads)
     # 16-bit arithmetic on a CPU is both slower and less exact.
     automatic = "float32" if device == "cpu" else weights.precision
@@ -86,6 +89,18 @@ def _portable(spec: StageSpec, shape: Architecture, weights: Weights, device: st
     return PortableEngine(shape, weights, device, dtype, kv_bytes)
 
 
+def _refuse_what_needs_the_tuned_path(spec: StageSpec) -> None:
+    for setting, is_set in (
+        (f"dtype={spec.dtype}", spec.dtype in INTEGER_TYPES),
+        (f"kv_dtype={spec.kv_dtype}", spec.kv_dtype != "auto"),
+        ("prefix_cache_dir", spec.prefix_cache_dir),
+    ):
+        if is_set:
+            raise ModelError(
+                f"{setting} needs the tuned path: engine=torch, and device=cpu on an x86 with AVX2."
+            )
+
+
 def load_engine(spec: StageSpec, weights: Weights | None = None, *, drafting: bool = False) -> Engine:
     if spec.digest and sampled_digest(weights_path(spec.model)) != spec.digest:
         raise WeightsChanged(
@@ -93,6 +108,8 @@ def load_engine(spec: StageSpec, weights: Weights | None = None, *, drafting: bo
             "Put those back, or restart it."
         )
     device = resolve_device(spec)
+    if spec.engine == "vllm" or device != "cpu" or not SUPPORTED:
+        _refuse_what_needs_the_tuned_path(spec)
     if spec.engine == "vllm":
         import torch
 
@@ -110,8 +127,15 @@ def load_engine(spec: StageSpec, weights: Weights | None = None, *, drafting: bo
     return _portable(spec, shape, weights, device)
 
 
+def _runner(spec: StageSpec, engine: Engine) -> Runner:
+    runner = runner_for(engine, spec.prefix_cache, spec.threads_alone)
+    if spec.prefix_cache_dir and spec.prefix_cache and isinstance(engine, Tuned):
+        runner.archive = Archive(Path(spec.prefix_cache_dir), engine, int(spec.prefix_cache_mb * 2**20))
+    return runner
+
+
 def load_verifier(spec: StageSpec) -> Verifier:
-    return Verifier(runner_for(load_engine(spec), spec.prefix_cache, spec.threads_alone))
+    return Verifier(_runner(spec, load_engine(spec)))
 
 
 class _DistilledWeights(Weights):
@@ -119,7 +143,7 @@ class _DistilledWeights(Weights):
 
     def __init__(self, folder: Path, lender: Weights) -> None:
         super().__init__(folder)
-        self._lender, self.vocabulary = lender, self.floats(VOCABULARY).astype(int)
+        self._lender, self.vocabulary = lender, self.ids(VOCABULARY).astype(int)
         self.tensors |= {name: lender.stored(name) for name in (EMBEDDING, HEAD)}
         self._stored_as[HEAD] = Stored(HEAD, rows=self.vocabulary)
 
@@ -141,5 +165,5 @@ def load_drafter(spec: StageSpec) -> Drafter:
         check_made_for(spec.model, config, spec.verifier, verifier)
         weights = _DistilledWeights(path, open_weights(verifier, spec.shape.tied))
         vocabulary = weights.vocabulary
-    runner = runner_for(load_engine(spec, weights, drafting=True), spec.prefix_cache, spec.threads_alone)
+    runner = _runner(spec, load_engine(spec, weights, drafting=True))
     return Drafter(runner, spec.width, vocabulary, recall=spec.recall)

@@ -33,3 +33,6 @@ class StageSpec:
     neighbour_bytes: int = 0
     label: str = ""  # its name as it was given, if `model` has since been tied to a commit
     digest: str = ""  # of the files that the server started with. A stage loads no others
+    kv_dtype: str = "auto"
+    prefix_cache_dir: str | None = None
+    prefix_cache_mb: float = 4096

@@ -40,11 +40,20 @@ class RecurrentRunner(Runner):
         keys = self._cached_keys(row, limit)
         if (cached := len(keys) * size) <= before:
             return
-        while len(keys) * size > before and keys[-1] not in self.slots:
+        while len(keys) * size > before and not self._has_state(keys[-1]):
             keys.pop()
         if len(keys) * size > before:
             self._resume(row, keys)
         self._state_of(row).junction = cached
+
+    def _has_state(self, key: bytes) -> bool:
+        """In a slot, to which it is brought if it is on disk."""
+        if key not in self.slots and self.archive and self.slots.available and self.archive.has_state(key):
+            if self.archive.load_state(key, slot := self.slots.take()):
+                self.slots.keep(key, slot)
+            else:
+                self.slots.free.append(slot)
+        return key in self.slots
 
     def _resume(self, row: int, keys: list[bytes]) -> None:
         """Takes over these blocks, and the state that was saved after the last."""
@@ -86,6 +95,8 @@ class RecurrentRunner(Runner):
             self._share(row, position)
             self.slots.keep(key := self.keys[row][position // self.block_size - 1], slot)
             held.latest = b"" if position in self._landmarks(row) else key
+            if self.archive and not held.latest:
+                self.archive.save_state(key, slot)
 
     def compute(self, steps: Array, forward: Callable[[Batch], Result], forks: Array = NO_FORKS) -> Result:
         ends = {row: start + count for row, start, count, *_ in steps.tolist()}

@@ -9,6 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from inference.cache.archive import Archive
 from inference.cache.blocks import BlockPool, block_key
 from inference.cache.table import Table
 from inference.engines.batch import NO_FORKS, Batch, Rows, lay_out
@@ -16,6 +17,7 @@ from inference.engines.interface import Engine, Tuned
 from inference.kernels.compiling import Array, kernel
 
 Result = TypeVar("Result")
+_RESTORED_BYTES = 2**28  # from disk, for one sequence in one call, during which the others wait
 _BRANCH_BLOCKS = 16  # must be free, so that the branches of a call can grow without evicting a sequence
 
 
@@ -65,6 +67,7 @@ class Runner:
         self.pool, self.block_size = BlockPool(engine.capacity.blocks), engine.capacity.block_size
         self.table = Table(self.block_size)
         self.keys: dict[int, list[bytes]] = defaultdict(list)  # of each row's published blocks
+        self.archive: Archive | None = None
         self._passes = 0
         self._tuned = engine if isinstance(engine, Tuned) else None
         self.threads = self._tuned.threads if self._tuned else 1
@@ -101,6 +104,8 @@ class Runner:
         self._mark_read_only(row)
 
     def remove(self, row: int) -> None:
+        if self.archive:
+            self.archive.note_use(self.keys[row])
         self.roll_back(row, 0)
         self.table.remove(row)
 
@@ -129,8 +134,34 @@ class Runner:
         tokens = self.table.text[row, start : min(start + self.block_size, limit)].tolist()
         return keys[-1] if keys else self.table.samplings[row].cache_salt, tokens
 
+    def _restore(self, archive: Archive, row: int, limit: int) -> None:
+        """Brings the blocks that follow its own from disk into the pool. It holds them meanwhile, or a later
+        one could take an earlier one's place."""
+        keys, held, pool, allowed = (
+            list(self.keys[row]),
+            [],
+            self.pool,
+            _RESTORED_BYTES // archive.block_bytes + 1,
+        )
+        while (len(keys) + 1) * self.block_size <= limit:
+            parent, tokens = self._block_after(row, keys, limit)
+            keys.append(key := block_key(parent, tokens))
+            if (block := pool.share(key)) is not None:
+                held.append(block)
+                continue
+            if not (allowed and pool.free and archive.has(key)):
+                break
+            held.append(block := pool.take())
+            if not archive.load_block(key, block):
+                break
+            pool.publish(block, parent, tokens)
+            allowed -= 1
+        pool.release(held)
+
     def _cached_keys(self, row: int, limit: int) -> list[bytes]:
         """Its own keys, and then those of the cached blocks that follow them."""
+        if self.archive:
+            self._restore(self.archive, row, limit)
         keys = list(self.keys[row])
         while (len(keys) + 1) * self.block_size <= limit:
             if (key := block_key(*self._block_after(row, keys, limit))) not in self.pool:
@@ -167,6 +198,8 @@ class Runner:
         while (len(keys) + 1) * self.block_size <= limit:
             block = int(self.table.blocks[row, len(keys)])
             keys.append(self.pool.publish(block, *self._block_after(row, keys, limit)))
+            if self.archive:
+                self.archive.save_block(keys[-1], block)
         self._mark_read_only(row)
 
     def compute(self, steps: Array, forward: Callable[[Batch], Result], forks: Array = NO_FORKS) -> Result:

@@ -63,6 +63,15 @@ class Tuned(Protocol):
     head_panels: np.ndarray | None  # if given, a pass has only the logits of these, side by side
     panel: int  # neighbouring ids in each of those
     identity: str  # all that the cost of its passes depends on
+    kv_identity: str  # all that the bits of its KV depend on, but for the tokens
+
+    def block_memory(self, block: int) -> list[np.ndarray]:
+        """Views of all that it holds."""
+        ...
+
+    def state_memory(self, slot: int) -> list[np.ndarray]:
+        """The same for a slot of recurrent state."""
+        ...
 
 
 def capacity_for(kv_bytes: int, token_bytes: int, context: int) -> Capacity:

@@ -65,7 +65,7 @@ def _executable(model: Model) -> Executable:
     network = llama.network(shape, head_norms=len(model.head_norms) > 0)
     lowered, no_states = Lowering(network, read), np.zeros((0,) * 6, f32)
     keys, values = model.keys.reshape(blocks, -1, BLOCK), model.values.reshape(blocks, -1, BLOCK, PANEL)
-    caches = program.Caches(keys, values, no_states, np.zeros((0,) * 4, f32))
+    caches = program.Caches(keys, values, np.zeros((0,) * 4, f32), no_states, np.zeros((0,) * 4, f32))
     return Executable(network, lowered, model[:5], caches)
 
 

@@ -33,7 +33,8 @@ def start_sums(out: Array, bias: Array, first: int, last: int, add: bool) -> Non
 
 
 @kernel
-def softmax(scores: Array, scale: Any) -> None:
+def softmax(scores: Array, scale: Any) -> tuple[Any, Any]:
+    """In place. Returns the largest score, and the sum that they were divided by."""
     bits, best = scores.view(np.int32), np.int32(-(2**31))
     for i in range(len(scores)):
         best = max(best, ordinal(bits[i]))
@@ -44,6 +45,7 @@ def softmax(scores: Array, scale: Any) -> None:
     inverse = f32(1) / total
     for i in range(len(scores)):
         scores[i] *= inverse
+    return peak, total
 
 
 @kernel

@@ -1,6 +1,7 @@
 """The torch engine on x86 CPUs: packed weights, fp32 arithmetic and fp32 KV."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,31 +20,42 @@ from inference.models.network.steps import Matrix
 from inference.models.weights import HEAD, Weights
 
 _LEAST_SHARED = 2**22  # multiply-adds: a smaller pass is over about as soon as a helper would wake
+_SCALE_BYTES = 8  # of a head's key and value, with 8-bit KV
 
 
 class CpuEngine:
     _KV_DTYPE: type = np.float32
 
     def __init__(
-        self, shape: Architecture, weights: Weights, dtype: object, kv_bytes: int, threads: int
+        self,
+        shape: Architecture,
+        weights: Weights,
+        dtype: object,
+        kv_bytes: int,
+        threads: int,
+        small_kv: bool = False,
     ) -> None:
         """`dtype` is that of the packed weights: torch's, or its name."""
         self.shape, self.vocabulary, network = shape, weights.height(HEAD), network_of(shape, weights)
         lowered = Lowering(network, weights.values, self._input_order)
-        token_bytes = (lowered.key_rows + lowered.value_panels * PANEL) * np.dtype(self._KV_DTYPE).itemsize
+        kv_dtype = np.int8 if small_kv else self._KV_DTYPE
+        token_bytes = (lowered.key_rows + lowered.value_panels * PANEL) * np.dtype(kv_dtype).itemsize
+        token_bytes += small_kv * lowered.scale_rows * _SCALE_BYTES
         self.capacity = split_budget(network, kv_bytes, token_bytes, shape.context)
-        self._caches = empty_caches(network, lowered, self.capacity, self._KV_DTYPE)
+        self._caches = empty_caches(network, lowered, self.capacity, kv_dtype)
         self._embeddings = [weights.row_reader(name) for name, _ in network.embeddings]
 
         for matrix in (*network.matrices(), head := network.head(self.vocabulary)):
             weights.check_size(matrix)
         stacks, arithmetic = self._pack(weights, [*lowered.stacks, [head]], precision_named(dtype))
         self.weight_bytes = sum(stack.weight.nbytes for stack in stacks)
-        self.description = f"torch, tuned, {arithmetic}"
+        self.description = f"torch, tuned, {arithmetic}" + ", with 8-bit KV" * small_kv
         self._executable = Executable(network, lowered, stacks, self._caches)
         self.threads, self.panel = threads, self._executable.panel
         self._weights_read, self._kv_width = network.parameters(self.vocabulary), network.kv_width
-        self.identity = f"{weights.identity} {shape} {self.description} {threads} {CPU_NAME} {KERNEL_CACHE}"
+        model = f"{weights.identity} {replace(shape, context=0)} {self.description}"
+        self.kv_identity = f"{model} {CPU_NAME} {KERNEL_CACHE}"
+        self.identity = f"{self.kv_identity} {threads} {self.capacity.context}"
         self.head_panels: np.ndarray | None = None
 
     def _input_order(self, matrix: Matrix) -> np.ndarray | None:
@@ -58,12 +70,19 @@ class CpuEngine:
         unit = "cpu with AMX" if packed[0].amx else "cpu"
         return packed, f"{unit}, {precision}"
 
+    def block_memory(self, block: int) -> list[np.ndarray]:
+        return [self._caches.keys[block], self._caches.values[block], self._caches.scales[block]]
+
+    def state_memory(self, slot: int) -> list[np.ndarray]:
+        return [self._caches.states[slot], self._caches.tapes[slot]]
+
     def copy(self, source: int, target: int) -> None:
-        for cache in (self._caches.keys, self._caches.values):
+        for cache in (self._caches.keys, self._caches.values, self._caches.scales):
             cache[target] = cache[source]
 
     def move(self, source: int, target: int) -> None:
-        for cache in (self._caches.keys, self._caches.values):
+        keys, values, scales, *_ = self._caches
+        for cache in (keys, values, scales.swapaxes(2, 3)):
             cache[target // BLOCK, :, target % BLOCK] = cache[source // BLOCK, :, source % BLOCK]
 
     def copy_slot(self, source: int, target: int) -> None:

@@ -130,7 +130,8 @@ def emit_tile(b: Any, rows: int, dtype: Any, args: list[Any], lanes: int = LANES
         for row in range(rows)
     ]
     # With few rows, a multiply-add waits for the one before. A draft may alternate between two chains.
-    alternate = dtype == types.int8 and rows <= 2
+    is_draft = dtype == types.int8 and scale is not None
+    alternate = is_draft and rows <= 2
     with cgutils.for_range(b, depth) as loop:
         lines = [_at(b, w, loop.index, w_stride, half) for half in halves]
         _prefetch_weights(b, lines, dtype, lanes, ahead)
@@ -141,7 +142,7 @@ def emit_tile(b: Any, rows: int, dtype: Any, args: list[Any], lanes: int = LANES
                 total.add(factor, weight, alternate)
     for own in sums:
         for total, half in zip(own, halves, strict=True):
-            total.write(b.gep(scale, [half]) if dtype == types.int8 else None)
+            total.write(b.gep(scale, [half]) if is_draft else None)
 
 
 def _emit_each_height(b: Any, height: Any, dtype: Any, args: list[Any], ahead: Any = None) -> None:
@@ -214,6 +215,8 @@ def as_stored(_: Any, value: Any, array: Any) -> Any:
         value = values[0]
         if array.dtype == types.float32:
             return value
+        if array.dtype == types.int8:  # it is a code already
+            return b.fptosi(value, ir.IntType(8))
         for beyond, limit in ((">", _F32(_LARGEST_FLOAT16)), ("<", _F32(-_LARGEST_FLOAT16))):
             value = b.select(b.fcmp_ordered(beyond, value, limit), limit, value)
         return b.bitcast(b.fptrunc(value, ir.HalfType()), ir.IntType(16))

@@ -8,6 +8,7 @@ from numba.typed import List
 
 from inference.engines.batch import Batch
 from inference.engines.cpu import team
+from inference.engines.cpu.attention import BAND, RESULT_TAIL, SEGMENT
 from inference.engines.cpu.forward import interpreter
 from inference.engines.cpu.forward.arena import stride_for
 from inference.engines.cpu.forward.lowering import Lowering
@@ -15,7 +16,7 @@ from inference.engines.cpu.forward.program import RUN, Caches, Layout, Shared
 from inference.engines.cpu.packing import Packed, aligned_zeros, padded
 from inference.engines.cpu.projections import panel_width, prepared_row_bytes
 from inference.engines.cpu.quantised.packing import Quantised
-from inference.engines.cpu.tile import PANEL, ROWS
+from inference.engines.cpu.tile import PANEL
 from inference.engines.interface import BLOCK
 from inference.engines.recurrence import tape_rows
 from inference.kernels.compiling import Array, f32, kernel
@@ -24,7 +25,9 @@ from inference.models.network.steps import Attend, DeltaShape, Experts, Rope
 from protocol import Capacity
 
 _NO_RUNS, _NO_SAVES = np.zeros(0, RUN), np.zeros((0, 2), np.int64)
+_NO_RESULTS = np.empty(0, f32)
 _LINE_BYTES = 64
+_BANDS_EACH = 4  # for a thread
 
 
 @kernel
@@ -45,25 +48,26 @@ def empty_caches(network: Network, lowered: Lowering, capacity: Capacity, kv_dty
     return Caches(
         keys=aligned_zeros((capacity.blocks, lowered.key_rows, BLOCK), kv_dtype),
         values=aligned_zeros((capacity.blocks, lowered.value_panels, BLOCK, PANEL), kv_dtype),
+        scales=aligned_zeros((capacity.blocks, lowered.scale_rows * (kv_dtype == np.int8), 2, BLOCK), f32),
         states=aligned_zeros((*slots, *state), f32),
         tapes=aligned_zeros((*slots, tape_rows(shape.taps), shape.inputs), f32),
     )
 
 
 @kernel
-def _tiles(steps: Array, groups: Array, height: int) -> tuple[Array, Array]:
-    """Attention's tiles for each size of group, and where each size's begin."""
-    tiles = np.empty((steps["count"].sum() * groups.sum() // height + len(steps) * len(groups), 3), np.int64)
+def _bands(steps: Array, groups: Array, height: int) -> tuple[Array, Array]:
+    """Attention's bands for each size of group, and where each size's begin."""
+    bands = np.empty((steps["count"].sum() * groups.sum() // height + len(steps) * len(groups), 3), np.int64)
     bounds, count = np.zeros(len(groups) + 1, np.int64), 0
     for at, group in enumerate(groups):
         end = 0
         for step in steps:
             begin, end = end, end + step.count * group
             for first in range(begin, end, height):
-                tiles[count, 0], tiles[count, 1], tiles[count, 2] = step.row, first, min(height, end - first)
+                bands[count, 0], bands[count, 1], bands[count, 2] = step.row, first, min(height, end - first)
                 count += 1
         bounds[at + 1] = count
-    return tiles, bounds
+    return bands, bounds
 
 
 @kernel
@@ -120,17 +124,32 @@ class Executable:
         self._panels = np.arange(max(stack.bias.shape[1] for stack in stacks) // self.panel)
         self._whole_head = self._panels[: stacks[-1].bias.shape[1] // self.panel]
         self._experts = max((step.count for step in network.each(Experts)), default=0)
-        self._heads = min(step.query.width // step.cache.head_dim for step in network.each(Attend))
+        attends = list(network.each(Attend))
+        self._heads = min(step.query.width // step.cache.head_dim for step in attends)
+        self._kv_heads = min(step.cache.heads for step in attends)
+        self._result_floats = max(  # of a row, in one segment
+            step.query.width // step.cache.head_dim * (padded(step.cache.head_dim) + RESULT_TAIL)
+            for step in attends
+        )
         self._groups, self._rotations = np.array(lowered.groups), _Rotations(list(lowered.ropes))
 
     def layout(self, batch: Batch, threads: int) -> Layout:
         tokens, places, slots, wanted = batch.rows
-        # Attention's tiles are as high as they can be, while each thread still gets one.
-        height = min(ROWS, -(-len(tokens) * self._heads // threads))
-        tiles, bounds = _tiles(batch.steps, self._groups, height)
+        # Attention's bands are as high as they can be, while each thread still gets some.
+        has_segments = threads == 1 or places[0].max() >= SEGMENT
+        height = BAND if has_segments else min(BAND, -(-len(tokens) * self._heads // threads))
+        bands, bounds = _bands(batch.steps, self._groups, height)
         cos, sin = self._rotations.at(places[0])
         runs, saves = _runs(batch) if len(self.caches.states) else (_NO_RUNS, _NO_SAVES)
-        return Layout(places, slots, wanted, cos, sin, batch.tables, tiles, bounds, runs, saves)
+        return Layout(places, slots, wanted, cos, sin, batch.tables, bands, bounds, runs, saves)
+
+    def _room_for_results(self, batch: Layout, threads: int) -> Array:
+        """None, unless there are too few bands to keep the threads evenly busy."""
+        is_short = threads > 1 and batch.band_bounds[1] * self._kv_heads < _BANDS_EACH * threads
+        segments = batch.places[0].max() // SEGMENT + 1 if is_short else 1
+        return (
+            np.empty(len(batch.slots) * segments * self._result_floats, f32) if segments > 1 else _NO_RESULTS
+        )
 
     def __call__(
         self, batch: Layout, embedded: Sequence[Array], threads: int, head_panels: Array | None = None
@@ -146,6 +165,7 @@ class Executable:
             rows=rows,
             logits=np.empty((len(batch.wanted), stride_for(len(head_panels) * self.panel)), f32),
             prepared=np.empty(rows * self._row_bytes, np.uint8),
+            attended=self._room_for_results(batch, threads),
             panels=self._panels,
             head_panels=head_panels,
             members=np.empty((self._experts, rows), np.int64),

@@ -28,21 +28,26 @@ from inference.kernels.primitives import borrowed
 
 
 @inner_kernel
-def _attention(caches: Caches, batch: Layout, step: Any, queries: Array, width: int, out: Array) -> Attention:
+def _attention(
+    caches: Caches, batch: Layout, shared: Shared, step: Any, queries: Array, width: int, out: Array
+) -> Attention:
     return Attention(
         queries=queries,
         out=out,
         keys=caches.keys,
         values=caches.values,
+        scales=caches.scales,
         positions=batch.places[0],
         places=batch.places[1],
         tables=batch.tables,
-        tiles=batch.tiles[batch.tile_bounds[step.tiling] : batch.tile_bounds[step.tiling + 1]],
+        bands=batch.bands[batch.band_bounds[step.banding] : batch.band_bounds[step.banding + 1]],
+        results=shared.attended,
         kv_heads=step.kv_heads,
         head_dim=step.size,
         group=width // (step.kv_heads * step.size),
         key_row=step.key_row,
         value_panel=step.value_panel,
+        scale_row=step.scale_row,
         window=step.window,
         scale=f32(step.factor),
     )
@@ -83,7 +88,8 @@ def run(worker: Worker, program: Program, stacks: Any, caches: Caches, batch: La
         elif step.kind == STORE:
             store(worker, source, view(program, shared, step.second, rows), caches, batch.slots, step)
         elif step.kind == ATTEND:
-            attend(worker, _attention(caches, batch, step, source, program.values[step.source].width, target))
+            width = program.values[step.source].width
+            attend(worker, _attention(caches, batch, shared, step, source, width, target))
         elif step.kind == DELTA_NET:
             recur(worker, _delta_net(program, caches, batch, step, source, target))
         elif step.kind == EXPERTS:

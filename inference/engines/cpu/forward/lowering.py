@@ -39,6 +39,9 @@ class Lowering:
         value_panels = [cache.heads * padded(cache.head_dim) // PANEL for cache in network.caches]
         *self._first_key_rows, self.key_rows = accumulate(key_rows, initial=0)
         *self._first_value_panels, self.value_panels = accumulate(value_panels, initial=0)
+        *self._first_scale_rows, self.scale_rows = accumulate(
+            (each.heads for each in network.caches), initial=0
+        )
 
         self.inputs = [self.arena.place(value) for _, value in network.embeddings]
         self.program = self._lower_all()
@@ -100,6 +103,7 @@ class Lowering:
             "kv_heads": cache.heads,
             "key_row": self._first_key_rows[cache.index],
             "value_panel": self._first_value_panels[cache.index],
+            "scale_row": self._first_scale_rows[cache.index],
         }
 
     def _emit(self, kind: int, **fields: Any) -> None:
@@ -132,7 +136,7 @@ class Lowering:
             case steps.Store(key, value, cache):
                 emit(program.STORE, source=key, second=value, **self._cache(cache))
             case steps.Attend(query, target, cache, window, scale):
-                where = self._cache(cache) | {"tiling": self.groups.index(step.group)}
+                where = self._cache(cache) | {"banding": self.groups.index(step.group)}
                 emit(program.ATTEND, source=query, target=target, window=window, factor=scale, **where)
             case steps.Experts():
                 self._experts(step)

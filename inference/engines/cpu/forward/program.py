@@ -24,8 +24,8 @@ STEP = np.dtype([
     ("inner", "i8"),  # in `values`: the first of the experts' four
     ("layer", "i8"),  # among those with experts, or those with a delta net
     ("angle", "i8"), ("angles", "i8"),  # its columns of `cos` and `sin`
-    ("kv_heads", "i8"), ("key_row", "i8"), ("value_panel", "i8"), ("window", "i8"),
-    ("tiling", "i8"),  # in `tile_bounds`
+    ("kv_heads", "i8"), ("key_row", "i8"), ("value_panel", "i8"), ("scale_row", "i8"), ("window", "i8"),
+    ("banding", "i8"),  # in `band_bounds`
     ("key_heads", "i8"), ("taps", "i8"),
 ], align=True)  # fmt: skip
 
@@ -48,6 +48,7 @@ class Program(NamedTuple):
 class Caches(NamedTuple):
     keys: Array  # [block, layer × kv head × head_dim, BLOCK]: transposed, to be the tile's w
     values: Array  # [block, layer × kv head × panel, BLOCK, PANEL]
+    scales: Array  # [block, layer × kv head, key or value, BLOCK], if those are bytes; otherwise empty
     states: Array  # [slot, layer, value head, panel, key_dim, PANEL]
     tapes: Array  # [slot, layer, line, input]
 
@@ -63,8 +64,8 @@ class Layout(NamedTuple):
     cos: Array  # [row, angle], for all of the network's RoPEs
     sin: Array
     tables: Array  # [sequence, block]
-    tiles: Array  # (sequence, first query, queries), where a query is a (row, head in its group)
-    tile_bounds: Array  # there is a tiling for each size of group
+    bands: Array  # (sequence, first query, queries), where a query is a (row, head in its group)
+    band_bounds: Array  # there are bands for each size of group
     runs: Array
     saves: Array  # (position, slot)
 
@@ -76,6 +77,7 @@ class Shared(NamedTuple):
     rows: int
     logits: Array
     prepared: Array  # a projection's activations, rounded
+    attended: Array  # attention's results by segment, if the threads share those
     panels: Array  # 0, 1, 2, ...: all the panels of any projection
     head_panels: Array  # those of the head that are wanted
     members: Array  # [expert, member]: the rows that chose it

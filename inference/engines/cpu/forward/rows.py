@@ -16,6 +16,7 @@ from inference.engines.cpu.forward.program import (
     Shared,
     row_of,
 )
+from inference.engines.cpu.small_kv import rotate, to_codes
 from inference.engines.cpu.team import Worker, begin, proceed
 from inference.engines.cpu.tile import PANEL, as_stored
 from inference.engines.interface import BLOCK
@@ -67,21 +68,30 @@ def each_row(worker: Worker, program: Program, batch: Layout, shared: Shared, st
 
 
 @inner_kernel
+def _store_head(caches: Caches, step: Any, slot: int, head: int, key: Array, value: Array) -> None:
+    block, offset = divmod(slot, BLOCK)
+    if caches.scales.size:
+        key, value, scales = key.copy(), value.copy(), caches.scales[block, step.scale_row + head]
+        rotate(key)
+        scales[0, offset], scales[1, offset] = to_codes(key), to_codes(value)
+    stored_keys, panels = caches.keys[block, step.key_row + head * len(key) :], -(-len(value) // PANEL)
+    for i in range(len(key)):
+        stored_keys[i, offset] = as_stored(key[i], stored_keys)
+    for panel in range(panels):
+        stored = caches.values[block, step.value_panel + head * panels + panel, offset]
+        part = value[panel * PANEL : (panel + 1) * PANEL]
+        for i in range(len(part)):
+            stored[i] = as_stored(part[i], stored)
+
+
+@inner_kernel
 def store(worker: Worker, keys: Array, values: Array, caches: Caches, slots: Array, step: Any) -> None:
-    size, panels = step.size, -(-step.size // PANEL)
     first, last = begin(worker, len(keys), BLOCK)  # the keys of a block share their cache lines
     while first < last:
         for row in range(first, last):
-            block, offset = divmod(slots[row], BLOCK)
-            stored_keys, key = caches.keys[block, step.key_row :], keys[row]
-            for i in range(step.kv_heads * size):
-                stored_keys[i, offset] = as_stored(key[i], stored_keys)
             for head in range(step.kv_heads):
-                for panel in range(panels):
-                    stored = caches.values[block, step.value_panel + head * panels + panel, offset]
-                    value = values[row, head * size + panel * PANEL :]
-                    for i in range(min(PANEL, size - panel * PANEL)):
-                        stored[i] = as_stored(value[i], stored)
+                start, end = head * step.size, (head + 1) * step.size
+                _store_head(caches, step, slots[row], head, keys[row, start:end], values[row, start:end])
         first, last = proceed(worker)
 
 

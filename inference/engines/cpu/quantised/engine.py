@@ -40,11 +40,12 @@ class QuantisedEngine(CpuEngine):
         threads: int,
         drafting: bool = False,
         dtype: str = "auto",
+        small_kv: bool = False,
     ) -> None:
         """`auto` takes a file's types as they are. `int8` and `int4` round it anew."""
         self._isa, self._weights, self._drafting, self._dtype = isa, weights, drafting, dtype
         exact = weights.unrounded() if isinstance(weights, GgufWeights) else weights
-        super().__init__(shape, exact, "float32", kv_bytes, threads)
+        super().__init__(shape, exact, "float32", kv_bytes, threads, small_kv)
 
     def _input_order(self, matrix: Matrix) -> np.ndarray | None:
         return self._weights.input_order(f"{matrix.names[0]}.weight")
