@@ -5,6 +5,7 @@ to a file that the function calls into. Ours is keyed by the text of a whole sub
 """
 
 import hashlib
+import logging
 import os
 import pickle
 import pkgutil
@@ -13,6 +14,7 @@ import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -47,9 +49,18 @@ _ROUND = _files(
 KERNEL_CACHE, _ROUND_CACHE = _folder(_ENGINE), _folder(_ROUND)
 
 
+@cache
+def _warn_once(message: str) -> None:
+    logging.getLogger(__name__).warning("%s", message)
+
+
 class _Locator(caching.InTreeCacheLocator):  # type: ignore[misc]
     def get_cache_path(self) -> str:
         return str(cache_root() / self.get_source_stamp())
+
+    def ensure_cache_path(self) -> None:
+        """One that can only be read will do."""
+        os.makedirs(self.get_cache_path(), exist_ok=True)
 
     def get_source_stamp(self) -> str:
         return _ROUND_CACHE if Path(self._py_file) in _ROUND else KERNEL_CACHE
@@ -59,10 +70,21 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
     class _impl_class(caching.CompileResultCacheImpl):  # type: ignore[misc]
         _locator_classes = (_Locator,)
 
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # a damaged file. It may be the index, which saving would read again
+            with suppress(OSError):
+                self.flush()
+            return None
+
     def save_overload(self, sig: Any, data: Any) -> None:
-        # Both stages compile at once, and would otherwise give two variants the same file.
-        with FileLock(Path(self.cache_path) / "lock"):
-            super().save_overload(sig, data)
+        try:
+            # Both stages compile at once, and would otherwise give two variants the same file.
+            with FileLock(Path(self.cache_path) / "lock"):
+                super().save_overload(sig, data)
+        except OSError as error:
+            _warn_once(f"Compiled kernels can't be kept in {cache_root() / 'kernels'}: {error.strerror}.")
         self._report()
 
     def _report(self) -> None:
@@ -82,10 +104,17 @@ class _CacheFilledApart(_Cache):
     compiles_here = False
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        if (found := super().load_overload(sig, target_context)) or self.compiles_here:
+        if (
+            (found := super().load_overload(sig, target_context))
+            or self.compiles_here
+            or not os.access(self.cache_path, os.W_OK)
+        ):
             return found
         # Both stages may need this variant. Then one compiles it, and the other waits.
-        with FileLock(Path(self.cache_path) / f"{hashlib.sha256(str(sig).encode()).hexdigest()[:16]}.lock"):
+        with (
+            suppress(OSError),
+            FileLock(Path(self.cache_path) / f"{hashlib.sha256(str(sig).encode()).hexdigest()[:16]}.lock"),
+        ):
             if found := super().load_overload(sig, target_context):
                 return found
             job = pickle.dumps((f"{self._py_func.__module__}:{self._py_func.__name__}", sig))

@@ -11,6 +11,8 @@ from typing import TypeVar, cast
 
 from filelock import FileLock
 
+from inference.models import ModelError
+
 Result = TypeVar("Result")
 # Whatever is made from a model's files goes under this name. Raise the number whenever the same files
 # would give a different result, so that no older conversion is used again.
@@ -40,19 +42,27 @@ def remembered(kind: str, key: str, compute: Callable[[], Result]) -> Result:
     return result
 
 
+def _build_once(folder: Path, build: Callable[[Path], None]) -> None:
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    with FileLock(f"{folder}.lock"):
+        if not folder.exists():
+            shutil.rmtree(partial := Path(f"{folder}.partial"), ignore_errors=True)
+            partial.mkdir()
+            try:
+                build(partial)
+                partial.rename(folder)
+            finally:
+                shutil.rmtree(partial, ignore_errors=True)
+
+
 def cached(name: str, build: Callable[[Path], None]) -> Path:
     """The folder `name`, built once. It appears whole or not at all, whoever else is building."""
     folder = cache_root() / name
-    if not folder.exists():
-        folder.parent.mkdir(parents=True, exist_ok=True)
-        with FileLock(f"{folder}.lock"):
-            if not folder.exists():
-                partial = Path(f"{folder}.partial")
-                shutil.rmtree(partial, ignore_errors=True)
-                partial.mkdir()
-                try:
-                    build(partial)
-                    partial.rename(folder)
-                finally:
-                    shutil.rmtree(partial, ignore_errors=True)
+    try:
+        if not folder.exists():
+            _build_once(folder, build)
+    except OSError as error:
+        raise ModelError(
+            f"{folder} can't be made: {error.strerror or error}. XDG_CACHE_HOME moves it."
+        ) from error
     return folder

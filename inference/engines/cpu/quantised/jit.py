@@ -1,8 +1,6 @@
 """Compiles the two kernels of a kind of weights, when a model first has that kind."""
 
-import hashlib
 from functools import cache
-from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 import llvmlite.binding as llvm
@@ -20,7 +18,7 @@ from inference.engines.cpu.quantised.multiply import emit_multiply
 from inference.engines.cpu.tile import CPU_NAME, FEATURES, addresses
 from inference.kernels.compiling import KERNEL_CACHE
 from inference.models.gguf.blocks import Encoding
-from inference.models.sources.cache import cached
+from inference.models.sources.cache import remembered
 
 # prepare(rows, x, x_stride, inputs, tile) puts rows of x into a tile, in the form that multiply reads.
 _PREPARE = (I64, ADDRESS, I64, I64, ADDRESS)
@@ -85,15 +83,8 @@ def link(code: bytes) -> Any:
 
 @cache
 def kernels_for(kind: Kind, isa: InstructionSet) -> Kernels:
-    def build(folder: Path) -> None:
-        (folder / "kernels.o").write_bytes(machine_code(generate(kind, isa)))
-
     identity = repr((kind, isa.name, CPU_NAME, sorted(FEATURES), llvm.llvm_version_info))
-    name = f"{KERNEL_CACHE}/{hashlib.sha256(identity.encode()).hexdigest()[:16]}"
-    try:
-        code = (cached(name, build) / "kernels.o").read_bytes()
-    except OSError:  # the folder can't be written, so each start compiles
-        code = machine_code(generate(kind, isa))
+    code = remembered(KERNEL_CACHE, identity, lambda: machine_code(generate(kind, isa)))
     linked = link(code)
     return Kernels(linked.get_function_address("prepare"), linked.get_function_address("multiply"), linked)
 
