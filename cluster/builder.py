@@ -92,6 +92,7 @@ def scheduler_options(settings: Settings) -> Options:
 
 def application_for(settings: Settings, pair: Pair, log_level: str = "INFO") -> Application:
     """Every start comes through `check` and then here, whether by `tandem serve`, `serve run` or KubeRay."""
+    log_dir = settings.log.dir and str(Path(settings.log.dir).expanduser().absolute())
 
     def deploy(shell: type, name: str, actor: dict[str, Any], **options: Any) -> Any:
         return serve.deployment(
@@ -102,7 +103,7 @@ def application_for(settings: Settings, pair: Pair, log_level: str = "INFO") -> 
             health_check_timeout_s=10,
             graceful_shutdown_wait_loop_s=0.2,
             graceful_shutdown_timeout_s=settings.drain_s,
-            logging_config={"enable_access_log": False, "log_level": log_level},
+            logging_config={"enable_access_log": False, "log_level": log_level, "logs_dir": log_dir},
             **options,
         )
 
@@ -132,9 +133,9 @@ def application_for(settings: Settings, pair: Pair, log_level: str = "INFO") -> 
     key = settings.api_key.get_secret_value() if settings.api_key else None
     if key is None and "api_key" in settings.model_fields_set:
         key = ""  # turned off, whatever the gateway's own environment says
-    # On the head, which no stream outlives anyway. Overload must reach it, to be told 429.
+    # On the head, which no stream outlives anyway.
     actor = {"num_cpus": 0, "resources": {HEAD: 0.001}}
-    gateway = deploy(GatewayShell, "gateway", actor, max_ongoing_requests=4 * limits.queue_depth + 256)
+    gateway = deploy(GatewayShell, "gateway", actor, max_ongoing_requests=limits.places)
     application: Application = gateway.bind(
         controllers,
         verify.model,
@@ -144,6 +145,11 @@ def application_for(settings: Settings, pair: Pair, log_level: str = "INFO") -> 
         key,
         settings.recovery_s,
         settings.cors_origins,
+        {name: settings.keys[name] for name in settings.api_keys}
+        if "api_keys" in settings.model_fields_set
+        else None,
+        settings.log.requests,
+        log_dir,
     )
     return application
 

@@ -79,7 +79,9 @@ class _Patient:
         return f"CUDA {torch.version.cuda}: {'; '.join(described) or 'torch finds no device'}"
 
     def load(self, name: StageName, spec: StageSpec) -> Address:
-        self._server = StageShell(name, spec).server
+        server = StageShell(name, spec).server
+        assert server
+        self._server = server
         return self._server.address
 
     def contract(self, width: int) -> dict[str, float]:
@@ -189,7 +191,7 @@ class Doctor:
         self._say(_versions())
         self._subject = "models"
         settings, pair = builder.check(self._args)
-        self._secrets.append(settings.api_key.get_secret_value() if settings.api_key else "")
+        self._secrets += settings.keys.values()
         self._say(f"{pair.draft.model} drafts for {pair.verify.model}")
         self._nodes(settings)
         pair, options = place_pair(settings, pair)

@@ -5,11 +5,14 @@ import contextlib
 import os
 import secrets
 import shutil
+import subprocess
 import tempfile
 from collections.abc import Iterator
+from subprocess import DEVNULL, PIPE
 from typing import Any
 from unittest import mock
 
+import psutil
 import ray
 from ray._private import node, ray_constants, utils
 
@@ -49,6 +52,16 @@ def empty_folder() -> str:
     return folder
 
 
+def _clean_up_if_killed(folder: str) -> None:
+    """Ray's own processes end with this one, but their children, its agents, then hang on. A shell waits for
+    a pipe that closes however this process ends, and is told beforehand if that is in good order."""
+    agents = [str(each.pid) for child in psutil.Process().children() for each in child.children()]
+    script = 'read -r _ || { kill -KILL "$@"; sleep 2; rm -rf "$0"; }'
+    command = ["sh", "-c", script, folder, *agents]
+    watcher = subprocess.Popen(command, stdin=PIPE, stdout=DEVNULL, stderr=DEVNULL, start_new_session=True)
+    atexit.register(watcher.communicate, b"\n")
+
+
 def start_local(lanes: int, **options: Any) -> None:
     for name, value in QUIET.items():
         os.environ.setdefault(name, value)
@@ -67,3 +80,4 @@ def start_local(lanes: int, **options: Any) -> None:
             **options,
         )
     atexit.register(ray.shutdown)  # runs before the folder is removed
+    _clean_up_if_killed(folder)

@@ -74,18 +74,7 @@ class Controller:
         self._chores: list[Callable[[], None]] = []
         self._draining = False
         self._fault: BaseException | None = None
-        self._tasks = [
-            asyncio.create_task(
-                follow(
-                    stage.locate,
-                    *(
-                        partial(self._guarded, event, name)
-                        for event in (self._opened, self._from_stage, self._closed)
-                    ),
-                )
-            )
-            for name, stage in stages.items()
-        ]
+        self._tasks = [asyncio.create_task(self._follow(name, stage)) for name, stage in stages.items()]
         self._tasks.append(asyncio.create_task(self._serve_gateways()))
         if guests:
             if not self._private_seeds:  # without them, a sampled draft is judged by the drafter's own word
@@ -95,6 +84,10 @@ class Controller:
             )
             hosting = Hosting(guests.width, *events, self.telemetry.standing)  # type: ignore[call-arg, arg-type]
             self._tasks.append(asyncio.create_task(Door(guests, hosting.host).serve()))
+
+    async def _follow(self, name: str, stage: StageHandle) -> None:
+        events = (self._opened, self._from_stage, self._closed, self.telemetry.unavailable)
+        await follow(stage.locate, *(partial(self._guarded, event, name) for event in events))
 
     async def _serve_gateways(self) -> None:
         gateway = partial(

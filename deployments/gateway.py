@@ -2,9 +2,8 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextvars import copy_context
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
 from importlib import resources
 from typing import Any, TypeVar
 
@@ -20,9 +19,12 @@ from deployments.api.answer import Answer
 from deployments.api.answer.messages import MessageWriter
 from deployments.api.answer.responses import ResponseWriter
 from deployments.api.answer.writers import Writer
-from deployments.api.errors import ApiError, ErrorBody, json_response
+from deployments.api.errors import ApiError, ErrorBody, from_validation, json_response
 from deployments.api.guard import Guard, path_of
+from deployments.api.keys import Keys
+from deployments.api.preparing import Preparing
 from deployments.api.prompts import Prompts
+from deployments.api.records import RequestLog, Style, current_record
 from deployments.api.remarks import HEADER, RemarksHeader, refuse_unknown
 from deployments.api.schemas.completions import ChatCompletion, Completion
 from deployments.api.schemas.messages import CountRequest, MessageAsChat, MessageRequest
@@ -34,7 +36,6 @@ from policies.paper import problem
 from policies.paper.models import MAX_LENGTH, MAX_OUTPUT
 
 Result = TypeVar("Result")
-_TOKENISERS = 32  # threads: enough that some waiting for their grammars hold up nobody else
 _PAGE_POLICY = (
     "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; "
     "connect-src 'self'; img-src data:"
@@ -42,14 +43,11 @@ _PAGE_POLICY = (
 
 
 def _as_api_error(error: Exception) -> ApiError:
-    if isinstance(error, RequestValidationError | ValidationError):  # the second is of a translated request
-        # Of a union's complaints, the deepest is about the form that the caller meant.
-        worst = max(error.errors(), key=lambda detail: len(detail["loc"]))
-        place = worst["loc"][1:] if isinstance(error, RequestValidationError) else worst["loc"]
-        if worst["type"] == "json_invalid" or not place:
-            return ApiError(400, "The body must be a JSON object, sent as application/json.")
-        path = [str(part) for part in place if "[" not in str(part) and part != "str"]
-        return ApiError(400, f"'{'.'.join(path)[:200]}': {worst['msg']}.", path[0][:80] if path else None)
+    if isinstance(error, ValidationError):
+        return from_validation(error)
+    if isinstance(error, RequestValidationError):  # of a query
+        name = str(error.errors()[0]["loc"][-1])
+        return ApiError(400, f"'{name}': {error.errors()[0]['msg']}.", name)
     if isinstance(error, HTTPException):
         return ApiError(error.status_code, f"{error.detail}.")
     assert isinstance(error, ApiError)
@@ -62,17 +60,21 @@ class Gateway:
         lanes: Lanes,
         prompts: Prompts,
         policy: str,
-        api_key: str | None,
+        api_key: Mapping[str, str] | str | None,
         cors_origins: Sequence[str] = (),
+        log_style: Style = "plain",
     ) -> None:
+        """`api_key` may be several, by name."""
         self.lanes, self.prompts, self.policy, self.limits = lanes, prompts, policy, prompts.limits
         self._started = int(time.time())
         self._planning = asyncio.Lock()
-        self._tokenising, self._threads = 0, ThreadPoolExecutor(_TOKENISERS, "prompts")
+        self._preparing, self._tokenising = Preparing(self.limits), Counter[int]()
+        self._clients = max(len(Keys(api_key)), 1)
         self._page = resources.files("monitoring").joinpath("live.html").read_text("utf-8")
         self.app = app = FastAPI(
             title="Tandem", docs_url=None, redoc_url=None, responses={"4XX": {"model": ErrorBody}}
         )
+        app.router.route_class = self._preparing.route_class()
         app.add_middleware(RemarksHeader, prompts.served.passes_unknown_fields)
         app.add_middleware(Guard, self.limits, api_key, self._refuse)
         if cors_origins:  # outside the guard, since a preflight has no key
@@ -81,7 +83,7 @@ class Gateway:
                 allow_origins=cors_origins,
                 allow_methods=["*"],
                 allow_headers=["*"],
-                expose_headers=[HEADER],
+                expose_headers=[HEADER, "Tandem-Request-Id"],
             )
         for kind in (ApiError, RequestValidationError, ValidationError, HTTPException):
             app.add_exception_handler(kind, self._on_error)
@@ -99,6 +101,7 @@ class Gateway:
             app.get(f"/{route.__name__}")(route)
         app.head("/health", include_in_schema=False)(self.health)
         app.get("/", include_in_schema=False)(self.page)
+        app.add_middleware(RequestLog, {getattr(route, "path", "") for route in app.routes}, log_style)
 
     def _refuse(self, error: ApiError) -> Response:
         self.lanes.metrics.errors[error.kind].inc()
@@ -117,25 +120,33 @@ class Gateway:
         return asked_for or self.prompts.served.names[0]
 
     async def _tokenised(self, count: int, work: Callable[..., Result], *arguments: Any) -> Result:
-        """Off the loop. Meanwhile its sequences count as queued."""
-        refuse_unknown()
-        if self.lanes.load + self._tokenising + count > self.limits.queue_depth:
-            raise ApiError(429, f"The queue is full: limits.queue_depth is {self.limits.queue_depth}.")
-        self._tokenising += count
+        """Meanwhile its sequences count as queued. A full queue still takes a key that has less than its
+        share.
+        """
+        client, depth = current_record().client.number, self.limits.queue_depth
+        own = self.lanes.load_of(client) + self._tokenising[client] + count
+        if self.lanes.load + self._tokenising.total() + count > depth and own > max(
+            depth // self._clients, 1
+        ):
+            raise ApiError(429, f"The queue is full: limits.queue_depth is {depth}.")
+        self._tokenising[client] += count
         try:
-            return await asyncio.get_running_loop().run_in_executor(
-                self._threads, copy_context().run, work, *arguments
-            )
+            return await self._preparing.run(work, *arguments)
         finally:
-            self._tokenising -= count
+            self._tokenising[client] -= count
 
     async def _generate(self, body: Completion | ChatCompletion, writer: Writer | None = None) -> Response:
-        requests, readings = await self._tokenised(
-            self.prompts.check(body), self.prompts.prepare, body, self._context
-        )
+        count = await self._preparing.run(self.prompts.check, body)
+        requests, readings = await self._tokenised(count, self.prompts.prepare, body, self._context)
         return Answer(
             self.lanes, self.prompts.tokenizer, body, requests, self._name(body.model), readings, writer
         )
+
+    async def _as_chat(self, body: ResponseRequest | CountRequest) -> ChatCompletion:
+        kind = ChatCompletion if isinstance(body, ResponseRequest) else MessageAsChat
+        chat = await self._preparing.run(lambda: kind.model_validate(body.as_chat()))
+        refuse_unknown()
+        return chat
 
     async def chat_completions(self, body: ChatCompletion) -> Response:
         return await self._generate(body)
@@ -144,25 +155,26 @@ class Gateway:
         return await self._generate(body)
 
     async def _responses(self, body: ResponseRequest) -> Response:
-        writer = ResponseWriter(body, self._name(body.model))
-        return await self._generate(ChatCompletion.model_validate(body.as_chat()), writer)
+        writer = await self._preparing.run(ResponseWriter, body, self._name(body.model))
+        return await self._generate(await self._as_chat(body), writer)
 
     async def _messages(self, body: MessageRequest) -> Response:
-        writer = MessageWriter(self._name(body.model))
-        return await self._generate(MessageAsChat.model_validate(body.as_chat()), writer)
+        return await self._generate(await self._as_chat(body), MessageWriter(self._name(body.model)))
 
     async def _count_tokens(self, body: CountRequest) -> Response:
-        tokens = await self._tokenised(
-            1, self.prompts.tokenize, ChatCompletion.model_validate(body.as_chat())
-        )
+        tokens = await self._tokenised(1, self.prompts.tokenize, await self._as_chat(body))
         return json_response({"input_tokens": len(tokens)})
 
     async def _tokenize(self, body: TokenizeRequest) -> Response:
-        tokens = await self._tokenised(1, self.prompts.tokenize, body.as_completion())
-        spellings = self.prompts.tokenizer.convert_ids_to_tokens(tokens) if body.return_token_strs else None
-        return json_response(
-            {"count": len(tokens), "max_model_len": self._context, "tokens": tokens, "token_strs": spellings}
-        )
+        def answer() -> Response:
+            tokens = self.prompts.tokenize(body.as_completion())
+            spellings = (
+                self.prompts.tokenizer.convert_ids_to_tokens(tokens) if body.return_token_strs else None
+            )
+            sizes = {"count": len(tokens), "max_model_len": self._context}
+            return json_response(sizes | {"tokens": tokens, "token_strs": spellings})
+
+        return await self._tokenised(1, answer)
 
     async def _detokenize(self, body: DetokenizeRequest) -> Response:
         return json_response(

@@ -3,6 +3,7 @@ a lane that is lost with all that they have generated so far."""
 
 import asyncio
 import time
+from collections import Counter
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -30,6 +31,15 @@ class Lane:
     context: int = 0  # the longest sequence that it took when it was last ready
 
 
+@dataclass
+class Times:
+    """Where a sequence's went, in seconds."""
+
+    queue: float = 0.0
+    prompt: float = 0.0  # up to its first token
+    decoding: float = 0.0
+
+
 @dataclass(eq=False)
 class Generation:
     """One sequence. It has a new id on each lane, so that output from an old one finds no taker."""
@@ -41,6 +51,8 @@ class Generation:
     moves: int = 0
     submitted_at: float = field(default_factory=time.monotonic)
     heard_at: float = field(default_factory=time.monotonic)
+    placed_at: float = 0.0
+    times: Times = field(default_factory=Times)
 
 
 class Lanes:
@@ -49,7 +61,8 @@ class Lanes:
     def __init__(self, lanes: Sequence[Lane], metrics: GatewayMetrics, recovery_s: float) -> None:
         self.lanes, self.metrics, self.recovery_s = lanes, metrics, recovery_s
         self._unplaced: dict[Generation, float] = {}  # with the time at which each gives up
-        self._ids = count()
+        self._ids, self._loads = count(), Counter[int]()
+        self._asking: dict[str, asyncio.Future[list[Any]]] = {}
         self._tasks = [asyncio.create_task(self._expire())]
         for lane in lanes:
             callbacks = (
@@ -72,14 +85,18 @@ class Lanes:
     def load(self) -> int:
         return len(self._unplaced) + sum(len(lane.generations) for lane in self.lanes)
 
+    def load_of(self, client: int) -> int:
+        return self._loads[client]
+
     def submit(self, generation: Generation) -> None:
+        self._loads[generation.request.client] += generation not in self._unplaced
         if not (ready := [lane for lane in self.lanes if lane.ready]):
             self._unplaced.setdefault(generation, time.monotonic() + self.recovery_s)
             return
         self._unplaced.pop(generation, None)
         lane, id_ = min(ready, key=lambda lane: len(lane.generations)), next(self._ids)
         lane.generations[id_], generation.place = generation, (lane, id_)
-        request, done = generation.request, generation.tokens
+        request, done, generation.placed_at = generation.request, generation.tokens, time.monotonic()
         assert lane.link
         lane.link.send(
             structs.replace(
@@ -88,7 +105,8 @@ class Lanes:
         )
 
     def cancel(self, generation: Generation) -> None:
-        self._unplaced.pop(generation, None)
+        if self._unplaced.pop(generation, None) or generation.place:
+            self._loads[generation.request.client] -= 1
         if generation.place:
             (lane, id_), generation.place = generation.place, None
             del lane.generations[id_]
@@ -134,11 +152,22 @@ class Lanes:
         elif self.ready:  # otherwise its controller keeps them until the verifier is back
             self._evacuate(lane)
 
+    def _first_token(self, generation: Generation, queued_s: float, now: float) -> None:
+        times = generation.times
+        times.queue = generation.placed_at - generation.submitted_at + queued_s
+        times.prompt = max(now - generation.submitted_at - times.queue, 0)
+        self.metrics.queue.observe(times.queue)
+        self.metrics.prompt_tokens.inc(len(generation.request.tokens))
+
     def _deliver(self, generation: Generation, outputs: list[Output], now: float) -> None:
         before = len(generation.tokens)
         for output in outputs:
             generation.tokens += output.tokens
         if new := len(generation.tokens) - before:
+            if before:
+                generation.times.decoding += now - generation.heard_at
+            else:
+                self._first_token(generation, sum(output.queued_s for output in outputs), now)
             histogram = self.metrics.inter_token if before else self.metrics.first_token
             histogram.observe((now - generation.heard_at) / (new if before else 1))
             generation.heard_at, generation.moves = now, 0
@@ -156,7 +185,7 @@ class Lanes:
                 self._fail(generation, f"No verifier was available for {self.recovery_s:g} s.")
 
     async def reports(self, topic: str) -> list[Any]:
-        """One a lane; None where its controller does not answer."""
+        """One a lane; None where its controller does not answer. Those who ask at once share one answer."""
 
         async def ask(lane: Lane) -> Any:
             try:
@@ -164,7 +193,9 @@ class Lanes:
             except Exception:
                 return None
 
-        return await asyncio.gather(*map(ask, self.lanes))
+        if topic not in self._asking or self._asking[topic].done():
+            self._asking[topic] = asyncio.gather(*map(ask, self.lanes))
+        return await asyncio.shield(self._asking[topic])
 
     def close(self) -> None:
         for task in self._tasks:

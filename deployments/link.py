@@ -39,6 +39,10 @@ class Address:
     about: Any = None
 
 
+class UnavailableError(Exception):
+    """A replica is there, and says why it can't work."""
+
+
 Locate = Callable[[], Awaitable[Address]]
 
 
@@ -120,6 +124,7 @@ async def follow(
     on_open: Callable[[Link, Any], None],
     on_message: Callable[[Link, Any, int], None],
     on_close: Callable[[], None],
+    on_unavailable: Callable[[str], None] = lambda _: None,
 ) -> None:
     """Stays linked to a deployment, wherever its replica moves, until cancelled."""
     loop, tls = asyncio.get_running_loop(), tls_context(server_side=False)
@@ -130,6 +135,10 @@ async def follow(
                 _, link = await loop.create_connection(
                     lambda: Link(on_message), address.host, address.port, ssl=tls
                 )
+        except UnavailableError as error:
+            on_unavailable(str(error))
+            await asyncio.sleep(PULSE_S)
+            continue
         except ssl.SSLError as error:
             logger.warning("TLS refuses the link: %s", error)
             await asyncio.sleep(SILENCE_S)

@@ -65,4 +65,5 @@ def _joined(outputs: list[Output]) -> list[Output]:
     """A run of plain steps says no more than its tokens."""
     if len(outputs) == 1 or any(o.accepted or o.rejected or o.scores or o.cached or o.error for o in outputs):
         return outputs
-    return [structs.replace(outputs[-1], tokens=list(chain.from_iterable(each.tokens for each in outputs)))]
+    tokens = list(chain.from_iterable(each.tokens for each in outputs))
+    return [structs.replace(outputs[-1], tokens=tokens, queued_s=outputs[0].queued_s)]

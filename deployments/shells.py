@@ -3,6 +3,8 @@
 import asyncio
 import gc
 import os
+import threading
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,15 +13,19 @@ from typing import Any
 import ray
 from fastapi import FastAPI
 from ray import serve
+from ray.serve.exceptions import RayServeException
 from ray.serve.handle import DeploymentHandle
 
+from deployments.api.keys import DEFAULT_NAME, parse_keys
 from deployments.api.limits import Limits
 from deployments.api.prompts import Prompts, Served
+from deployments.api.records import Style, keep_log
 from deployments.controller import Controller, StageHandle
 from deployments.gateway import Gateway
 from deployments.guests.door import Terms
 from deployments.lanes import Lane, Lanes
-from deployments.link import Address
+from deployments.link import Address, UnavailableError
+from inference.models import ModelError
 from inference.models.sources.locate import LOOKUP, locate
 from inference.models.tokenizer import load_tokenizer, without_torch
 from inference.pair import Pair, StageSpec
@@ -30,6 +36,7 @@ from policies.paper.models import Shape
 from policies.state import Options, StageName
 
 Handle = DeploymentHandle[Any]
+_RETRY_S = 2.0
 
 
 async def _call(handle: Handle, method: str, *args: Any) -> Any:
@@ -39,6 +46,23 @@ async def _call(handle: Handle, method: str, *args: Any) -> Any:
     except asyncio.CancelledError:
         response.cancel()  # or it would stay queued for a replica that may never come
         raise
+
+
+async def _stage_address(handle: Handle, model: str) -> Address:
+    found: Address | str = await _call(handle, "address", model)
+    if isinstance(found, str):
+        raise UnavailableError(found)
+    return found
+
+
+def _is_being_deployed() -> bool:
+    """Otherwise a new replica replaces one that had been running."""
+    try:
+        name = serve.get_replica_context().app_name
+    except RayServeException:  # as under `tandem doctor`
+        return True
+    application = serve.status().applications.get(name)
+    return not application or application.status not in ("RUNNING", "UNHEALTHY")
 
 
 def _same_model(ours: str, theirs: str) -> None:
@@ -68,15 +92,38 @@ class StageShell:
         self.name, self.model, node = name, spec.model, ray.get_runtime_context().get_node_id()
         spec = replace(spec, threads=spec.threads or usable_cores())  # 0, if its node had yet to join
         load = partial(with_grammars, spec, _loader(name, spec))
-        self.server = StageServer(load, ray.util.get_node_ip_address(), node, spec.width)
+        self._make = partial(StageServer, load, ray.util.get_node_ip_address(), node, spec.width)
+        self.server: StageServer | None = None
+        self._problem = ""
+        try:
+            self._start()
+        except ModelError as error:
+            if _is_being_deployed():
+                raise
+            # Serve would start replica after replica, each with its traceback. This one waits for the model.
+            self._problem = str(error)
+            threading.Thread(target=self._keep_trying, daemon=True).start()
+
+    def _start(self) -> None:
+        self.server = self._make()
         gc.freeze()  # or a full collection would walk all of torch in the middle of a round
 
-    async def address(self, model: str) -> Address:
+    def _keep_trying(self) -> None:
+        while not self.server:
+            time.sleep(_RETRY_S)
+            try:
+                self._start()
+            except Exception as error:
+                self._problem = str(error)
+
+    async def address(self, model: str) -> Address | str:
+        """Or why it has none."""
         _same_model(self.model, model)
-        return self.server.address
+        return self.server.address if self.server else self._problem
 
     async def check_health(self) -> None:
-        self.server.check_health()
+        if self.server:
+            self.server.check_health()
 
     async def __del__(self) -> None:
         """Serve awaits this for up to the drain time. No stream depends on a drafter."""
@@ -100,7 +147,7 @@ class ControllerShell:
     ) -> None:
         def stage(spec: StageSpec, handle: Handle) -> StageHandle:
             shape = Shape(spec.shape.layers, spec.shape.hidden, spec.shape.ffn) if spec.shape else None
-            return StageHandle(spec.label or spec.model, shape, partial(_call, handle, "address", spec.model))
+            return StageHandle(spec.label or spec.model, shape, partial(_stage_address, handle, spec.model))
 
         stages = {"draft": stage(pair.draft, draft), "verify": stage(pair.verify, verify)}
         stages |= {f"draft-{number}": stage(pair.draft, each) for number, each in enumerate(more_drafters, 2)}
@@ -135,9 +182,15 @@ class GatewayShell:
         api_key: str | None,
         recovery_s: float,
         cors_origins: Sequence[str] = (),
+        api_keys: dict[str, str] | None = None,
+        log_style: Style = "plain",
+        log_dir: str | None = None,
     ) -> None:
-        if api_key is None:  # the application may have been built on a node that is not told the key
-            api_key = os.environ.get("TANDEM_API_KEY")
+        # The application may have been built on a node that is not told the keys.
+        api_key = os.environ.get("TANDEM_API_KEY") if api_key is None else api_key
+        keys = parse_keys(os.environ.get("TANDEM_API_KEYS", "")) if api_keys is None else api_keys
+        keys = {DEFAULT_NAME: api_key} | keys if api_key else keys
+        keep_log(log_dir)
         with without_torch():
             prompts = Prompts(load_tokenizer(model, locate(model, weights=False)), served, limits)
         lanes = [
@@ -145,7 +198,7 @@ class GatewayShell:
             for handle in controllers
         ]
         self.gateway = Gateway(
-            Lanes(lanes, GatewayMetrics(), recovery_s), prompts, policy, api_key, cors_origins
+            Lanes(lanes, GatewayMetrics(), recovery_s), prompts, policy, keys, cors_origins, log_style
         )
         gc.freeze()
 

@@ -1,5 +1,6 @@
 """A lane's account of itself: metrics, `/status`, the timeline and the cost profile."""
 
+import logging
 import time
 from collections import deque
 from dataclasses import asdict, dataclass
@@ -19,6 +20,7 @@ from policies.state import DRAFT_DEADLINE_S, OWN, StageName
 from protocol import Pulse, Reply, Source, VerifyCall
 from protocol.guests import Standing
 
+logger = logging.getLogger(__name__)
 TIMELINE_S = 4.0
 _IN_TURNS_CONTENTION = 0.99  # the costs are then those of all cores, so working at once would gain nothing
 _SILENT_S = 4 * PULSE_S  # a stage is shown as down well before its link is given up
@@ -47,6 +49,8 @@ class _Watched:
     pulse: Pulse = Pulse(0, 0.0)  # noqa: RUF009
     heard_at: float = 0.0
     is_guest: bool = False
+    problem: str | None = None  # why it can't start
+    was_lost: bool = False
 
 
 def _kind(name: str) -> StageName:
@@ -62,9 +66,18 @@ class Telemetry:
     def linked(self, name: str, facts: StageFacts, now: float) -> None:
         if name not in self.stages or self.stages[name].is_guest:
             self.stages[name] = _Watched(self.stages[OWN].model, now, is_guest=True)
-        self.stages[name].facts, self.stages[name].heard_at = facts, now
+        watched = self.stages[name]
+        if watched.was_lost:
+            logger.warning("The %s stage of lane %d is back.", name, self.lane)
+        watched.facts, watched.heard_at, watched.problem, watched.was_lost = facts, now, None, False
+
+    def unavailable(self, name: str, problem: str) -> None:
+        if problem != self.stages[name].problem:
+            logger.warning("The %s stage of lane %d can't start: %s", name, self.lane, problem)
+        self.stages[name].problem = problem
 
     def lost(self, name: str) -> None:
+        self.stages[name].was_lost = True
         self.metrics.fallbacks[f"{_kind(name)}_lost"].inc()
         self.stages[name].pulse = Pulse(0, 0.0)
 
@@ -109,6 +122,9 @@ class Telemetry:
         metrics.planning.observe(seconds)
         for name, size in sizes:
             metrics.link_bytes[_kind(name)].inc(size)
+        if work.decoding_s:
+            metrics.decoding.inc(work.decoding_s)
+            metrics.plain_decoding.inc(work.plain_s)
         if work.preempted:
             metrics.fallbacks["preempted"].inc(work.preempted)
         if outputs := work.outputs:
@@ -152,6 +168,7 @@ class Telemetry:
         status = {
             "lane": self.lane,
             "up": stage.up,
+            "down_because": watched.problem,
             "node": facts and facts.node,
             "host": facts and facts.host,
             "pid": (facts and facts.pid) or None,
@@ -197,10 +214,17 @@ class Telemetry:
         return {"plan": plan, "stages": stages, "more_drafters": list(shown.values())}
 
     def timeline(self, now: float) -> list[dict[str, Any]]:
-        """Recent calls, with times in seconds from now."""
+        """Recent calls and those under way, with times in seconds from now."""
+        running = (
+            _Span(
+                _kind(name), stage.sent_at, now, [feed.sequence for feed in stage.call.feeds], 0, False, name
+            )
+            for name, stage in self.scheduler.stages.items()
+            if stage.call and stage.call.feeds and stage.call.feeds[0].sequence != AUDITION
+        )
         return [
             span._asdict() | {"lane": self.lane, "start": span.start - now, "end": span.end - now}
-            for span in self._spans
+            for span in (*self._spans, *running)
             if span.end > now - TIMELINE_S
         ]
 

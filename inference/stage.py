@@ -15,9 +15,19 @@ from inference.cache.table import Table
 from inference.engines.interface import EngineLost
 from inference.engines.timing import calibrate_once
 from inference.models import WeightsChanged
-from inference.sampler.grammar import Grammars
+from inference.sampler.grammar import GrammarError, Grammars
 from inference.sampler.shaping import Shaper
-from protocol import DraftCall, DraftFeed, Outcome, Pass, Reply, Sampling, VerifyCall, VerifyFeed
+from protocol import (
+    CLIENTS_FAULT,
+    DraftCall,
+    DraftFeed,
+    Outcome,
+    Pass,
+    Reply,
+    Sampling,
+    VerifyCall,
+    VerifyFeed,
+)
 
 logger = logging.getLogger(__name__)
 Call = TypeVar("Call", DraftCall, VerifyCall)
@@ -102,6 +112,8 @@ class Stage(ABC, Generic[Call]):
         for feed in call.feeds:
             try:
                 outcomes += self._answer(replace(call, feeds=[feed]))
+            except GrammarError as error:
+                failed[feed.sequence] = f"{CLIENTS_FAULT}{error}"
             except Exception as error:
                 logger.exception("Sequence %d failed", feed.sequence)
                 failed[feed.sequence] = f"{type(error).__name__}: {error}"

@@ -14,6 +14,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 STAGES = ("draft", "verify")
 FALLBACKS = ("draft_lost", "draft_late", "verify_lost", "preempted", "batch_failed")
 ERRORS = ("invalid", "unauthorized", "overloaded", "failed")
+FINISHES = ("stop", "length", "tool_calls", "error", "cancelled")
 _SECONDS = tuple(round(10 ** (step / 6), 5) for step in range(-21, 14))  # 0.3 ms to 2.5 min
 _SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 32, 64, 128, 256)
 
@@ -72,6 +73,10 @@ class LaneMetrics(_Metrics):
         self.accepted = one(Counter, "accepted_tokens", "Draft tokens that became output.")
         self.output = one(Counter, "output_tokens", "Tokens generated.")
         self.cached = one(Counter, "cached_tokens", "Tokens that the verifier found in its prefix cache.")
+        self.decoding = one(Counter, "decoding_seconds", "Time from token to token, summed over sequences.")
+        self.plain_decoding = one(
+            Counter, "plain_decoding_seconds", "What that would have taken with no drafts."
+        )
         self.acceptance = one(Gauge, "acceptance_rate", "The planner's estimate of the per-token rate.")
         self.length = one(
             Histogram, "speculation_length", "Draft tokens a sequence in a pass.", buckets=range(17)
@@ -134,6 +139,9 @@ class GatewayMetrics(_Metrics):
         self.request = one(
             Histogram, "request_latency_seconds", "To a sequence's last token.", buckets=_SECONDS
         )
+        self.queue = one(Histogram, "queue_seconds", "A sequence's wait to be admitted.", buckets=_SECONDS)
+        self.prompt_tokens = one(Counter, "prompt_tokens", "Tokens of prompts that were read, cached or not.")
+        self.finished = self._each(Counter, "finished", "Sequences, by why they ended.", "reason", FINISHES)
         self.resubmitted = one(Counter, "resubmissions", "Sequences moved off a lost controller or lane.")
         self.lanes_ready = one(Gauge, "lanes_ready", "Lanes that can generate.")
         self.errors = self._each(Counter, "errors", "Requests that got an error.", "kind", ERRORS)

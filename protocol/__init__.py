@@ -14,6 +14,7 @@ MAX_SEQUENCES, MAX_ROWS = 1024, 8192  # no pass is larger; engines may size thei
 LONGEST_DRAFT = 32  # tokens in one call, under any setting
 MOST_DRAFTERS = 32  # of one lane; and it takes as many guests
 HOLD_S = 0.02  # tokens may wait this long at a hop, to be sent together. A stream is written every 40 ms
+CLIENTS_FAULT = "GrammarError: "  # begins the reason of a failure that its request is to blame for
 CONFIDENCE_SCALE = 255  # on the wire a probability is one byte, in 255ths
 
 
@@ -252,6 +253,7 @@ class Request(Message, frozen=True, tag=5):
     max_tokens: int
     sampling: Sampling
     end_tokens: list[int] = []
+    client: int = 0  # admission is shared fairly among these
 
 
 class Output(Message, frozen=True):
@@ -263,6 +265,7 @@ class Output(Message, frozen=True):
     scores: list[Score] = []
     cached: int = 0
     error: str | None = None
+    queued_s: float = 0.0  # with its first token: how long it had waited to be admitted
 
 
 class Outputs(Message, frozen=True, tag=6):

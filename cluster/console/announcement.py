@@ -36,7 +36,7 @@ def _reachable_at(settings: Settings) -> tuple[str, int]:
 def _get(settings: Settings, path: str) -> bytes:
     """Empty, unless the answer is 200."""
     connection = http.client.HTTPConnection(*_reachable_at(settings), timeout=_TIMEOUT_S)
-    key = settings.api_key.get_secret_value() if settings.api_key else ""
+    key = next(iter(settings.keys.values()), "")
     try:
         connection.request("GET", path, headers={"Authorization": f"Bearer {key}".encode()})
         response = connection.getresponse()
@@ -103,7 +103,7 @@ def summary(settings: Settings, pair: Pair | None = None) -> str:
     ]
     messages = [{"role": "user", "content": "Why is the sky blue?"}]
     body = {"model": settings.verify.model, "messages": messages, "temperature": 0, "max_tokens": 100}
-    key = ' -H "Authorization: Bearer $KEY"' if settings.api_key else ""
+    key = ' -H "Authorization: Bearer $KEY"' if settings.keys else ""
     headers = f"{key} -H 'Content-Type: application/json'"
     request = f"curl {url}/v1/chat/completions{headers} -d {shlex.quote(json.dumps(body))}"
     return "\n".join(["", f"Tandem is ready at {url}/", *stages, "", request, *_invitation(settings), ""])

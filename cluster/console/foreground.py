@@ -137,6 +137,8 @@ def _drain(terminal: _Terminal) -> None:
 def run(args: dict[str, Any], address: str | None, verbose: bool) -> int:
     """Returns the exit status."""
     terminal = _Terminal(verbose)
+    if not verbose:  # so that a request's line is as the gateway wrote it
+        os.environ.setdefault("RAY_DISABLE_WORKER_LOG_PREFIX", "1")
     on_stop()
     try:
         text = _deploy(args, address or os.environ.get("RAY_ADDRESS"), terminal)

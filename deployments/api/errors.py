@@ -1,15 +1,17 @@
 """Errors, in OpenAI's shape or Anthropic's."""
 
+import asyncio
 import json
 from typing import Any
 
 from fastapi import Response
-from pydantic import BaseModel
+from pydantic import BaseModel, ValidationError
 
 _TYPES = {401: "authentication_error", 429: "rate_limit_error"}
 _ANTHROPIC_TYPES = _TYPES | {404: "not_found_error", 413: "request_too_large", 503: "overloaded_error"}
 NO_THREADS = "thread_unsupported_request"  # on which Anthropic's SDK sends the whole conversation instead
 _KINDS = {401: "unauthorized", 429: "overloaded"}
+_LONGEST_PATH = 200
 
 
 class ErrorDetail(BaseModel):
@@ -23,9 +25,18 @@ class ErrorBody(BaseModel):
     error: ErrorDetail
 
 
+def as_json(content: Any) -> str:
+    """The encoder in C holds the interpreter's lock from start to end, so only the event loop uses that."""
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        return "".join(json.JSONEncoder().iterencode(content))
+    return json.dumps(content)
+
+
 def json_response(content: Any, status: int = 200, headers: dict[str, str] | None = None) -> Response:
     # Escaped to ASCII, so that no text of a user's, lone surrogates included, can fail to encode.
-    return Response(json.dumps(content), status, headers, "application/json")
+    return Response(as_json(content), status, headers, "application/json")
 
 
 class ApiError(Exception):
@@ -57,3 +68,18 @@ class ApiError(Exception):
         if self.status == 401:
             headers["WWW-Authenticate"] = "Bearer"
         return json_response(self.body, self.status, headers)
+
+
+def from_validation(error: ValidationError) -> ApiError:
+    """Of a union's complaints, the one about the form that the caller meant: the deepest, and of those one
+    whose type was right."""
+    details = error.errors(include_url=False, include_input=False, include_context=False)
+    worst = max(details, key=lambda detail: (len(detail["loc"]), not detail["type"].endswith("_type")))
+    path = [
+        str(part)
+        for part in worst["loc"]
+        if "[" not in str(part) and part not in ("str", "mode", "one", "several")
+    ]
+    return ApiError(
+        400, f"'{'.'.join(path)[:_LONGEST_PATH]}': {worst['msg']}.", path[0][:80] if path else None
+    )

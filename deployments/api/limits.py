@@ -12,6 +12,12 @@ class Limits(BaseModel):
 
     body_bytes: PositiveInt = 2**21
     json_depth: Annotated[int, Field(ge=6, le=200)] = 32
+    json_objects: PositiveInt = 2**15
+    body_s: PositiveFloat = 60.0  # for it to arrive
+    preparing_mb: PositiveFloat = 256  # for all the requests that are being read and tokenised
+    messages: PositiveInt = 4096
+    tokenize: PositiveInt = 2**18  # tokens that /tokenize and count_tokens go up to
+    echoed_logprobs: PositiveInt = 2**20  # prompt tokens times choices times alternatives
     context: Annotated[int, Field(ge=2)] | None = None  # the model's own, or what its KV holds
     prompt_tokens: PositiveInt | None = None
     n: PositiveInt = 16
@@ -24,3 +30,8 @@ class Limits(BaseModel):
     plan_tasks: PositiveInt = 256
     queue_depth: PositiveInt = 1024  # sequences accepted and not yet finished
     running: Annotated[int, Field(ge=1, le=MAX_SEQUENCES)] = 256  # of those, on one lane at once
+
+    @property
+    def places(self) -> int:
+        """For requests in the gateway at once. Overload must reach it, to be told 429."""
+        return 4 * self.queue_depth + 256

@@ -34,7 +34,7 @@ class Guide:
             constraint.rewrite(settled, self._table.history(draft["row"], settled))
             draft["mask"], draft["forced"], draft["guided_at"] = NO_MASK, NO_TOKEN, draft["size"]
             with suppress(GrammarError):
-                if (mask := constraint.bitmask()) is not None:
+                if not constraint.is_slow and (mask := constraint.bitmask()) is not None:
                     if not len(self.masks):
                         self.masks = grown(self.masks, len(self._guided), len(mask))
                     self.masks[line], draft["mask"] = mask, line

@@ -4,21 +4,41 @@ A mask follows from the grammar and the output alone. So like KV, a matcher is o
 any stage can rebuild it, and drafts, forks, preemption and restarts change nothing.
 """
 
-from collections.abc import Callable, Sequence
+import re
+import time
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from functools import cache, partial
 from threading import Lock
 
 import numpy as np
+from cachetools import LRUCache
 from llguidance import LLMatcher, LLParserLimits, LLTokenizer
 
 from protocol import Sampling, agreement
 
-_COMPILERS = 16  # threads. llguidance lets go of the GIL while it compiles
+_COMPILERS = 4  # threads. llguidance lets go of the GIL while it compiles
+_KEPT = 16  # compiled grammars: an agent sends the same each turn
+_LONGEST_REASON = 400  # characters. llguidance goes on to quote the grammar
+_NOISE = re.compile(
+    r"\Aat \d+\(\d+\): (failed to compile JSON schema: )?|\n\s*\d+ \|.*|<non-verbose>", re.DOTALL
+)
+# Masks are computed within a pass that other sequences share. Most take well under a millisecond of CPU.
+_SLOW_MASK_S = 0.002  # on average: its drafts are then not followed
+_ALLOWED_S, _MOST_SAVED_S = 0.01, 0.25  # a mask may take this on average, and this much more in a burst
+_FADING = 0.9
+_TOO_SLOW = (
+    f"The grammar is too slow: it takes over {1000 * _ALLOWED_S:g} ms a token. Make it less ambiguous."
+)
 
 
 class GrammarError(ValueError):
     pass
+
+
+def _reason(matcher: LLMatcher) -> str:
+    return _NOISE.sub("", matcher.get_error())[:_LONGEST_REASON].strip() or "llguidance gave no reason"
 
 
 def _vocabulary(tokenizer_json: Callable[[], str], width: int, end_tokens: Sequence[int]) -> LLTokenizer:
@@ -36,6 +56,7 @@ class Grammars:
 
     def __init__(self, tokenizer_json: Callable[[], str], width: int, end_tokens: Sequence[int]) -> None:
         self._threads, self._end_tokens = ThreadPoolExecutor(_COMPILERS, "grammar"), frozenset(end_tokens)
+        self._compiled: LRUCache[str, Future[LLMatcher]] = LRUCache(_KEPT)
         # Made for the first grammar. That takes a second and 100 MB, which a start is spared.
         self._vocabulary, self._making = (
             cache(partial(_vocabulary, tokenizer_json, width, end_tokens)),
@@ -49,17 +70,19 @@ class Grammars:
         except Exception as error:
             raise GrammarError(f"This model's tokenizer can't be used with a grammar: {error}") from None
 
-    def _compile(self, grammar: str) -> LLMatcher:
+    def matcher(self, grammar: str) -> LLMatcher:
         limits = LLParserLimits(verbose_errors=False)
         matcher = LLMatcher(self.await_vocabulary(), grammar, log_level=0, limits=limits)
         first_step = matcher.deep_copy()
         first_step.compute_bitmask()
         if first_step.is_error():
-            raise GrammarError(first_step.get_error())
+            raise GrammarError(_reason(first_step))
         return matcher
 
     def compile(self, grammar: str) -> Future[LLMatcher]:
-        return self._threads.submit(self._compile, grammar)
+        if grammar not in self._compiled:
+            self._compiled[grammar] = self._threads.submit(self.matcher, grammar)
+        return self._compiled[grammar]
 
     def constraint(self, sampling: Sampling) -> "Constraint":
         return Constraint(self.compile(sampling.grammar), sampling.prompt_length, self._end_tokens)
@@ -73,6 +96,23 @@ class Constraint:
         self._matcher: LLMatcher | None = None
         self._output: list[int] = []
         self._consumed = self._intact = 0  # tokens in the matcher, and those of them that are still output
+        self._saved_s, self._mean_s = _MOST_SAVED_S, 0.0
+
+    @property
+    def is_slow(self) -> bool:
+        return self._mean_s > _SLOW_MASK_S
+
+    @contextmanager
+    def _within_its_allowance(self) -> Iterator[None]:
+        if self._saved_s < 0:
+            raise GrammarError(_TOO_SLOW)
+        began, steps = time.thread_time(), max(len(self._output) - self._intact, 1)
+        try:
+            yield
+        finally:
+            taken_s = time.thread_time() - began
+            self._saved_s = min(self._saved_s + steps * _ALLOWED_S - taken_s, _MOST_SAVED_S)
+            self._mean_s = _FADING * self._mean_s + (1 - _FADING) * taken_s / steps
 
     def is_ready(self, wait_s: float = 0.0) -> bool:
         return self._compiled.done() or bool(wait([self._compiled], wait_s).done)
@@ -94,20 +134,22 @@ class Constraint:
             return None
         self._consumed = self._intact = self._intact + (self._matcher.try_consume_tokens(new) if new else 0)
         if self._consumed < len(self._output):
-            raise GrammarError(f"The output has left its grammar. {self._matcher.get_error()}")
+            raise GrammarError(f"The output has left its grammar. {_reason(self._matcher)}")
         return self._matcher
 
     def bitmask(self) -> np.ndarray | None:
         """The tokens that may come next, eight a byte from the lowest bit. None if any may."""
-        if not (matcher := self._up_to_date()):
-            return None
-        bits = np.frombuffer(bytearray(matcher.compute_bitmask()), np.uint8)
+        with self._within_its_allowance():
+            if not (matcher := self._up_to_date()):
+                return None
+            bits = np.frombuffer(bytearray(matcher.compute_bitmask()), np.uint8)
         if matcher.is_error():
-            raise GrammarError(f"The grammar can't go on: {matcher.get_error()}")
+            raise GrammarError(f"The grammar can't go on: {_reason(matcher)}")
         return bits
 
     def forced(self) -> int | None:
         """The next token, if the grammar leaves no choice."""
-        matcher = self._up_to_date()
-        tokens = matcher.compute_ff_tokens() if matcher else []
+        with self._within_its_allowance():
+            matcher = self._up_to_date()
+            tokens = matcher.compute_ff_tokens() if matcher else []
         return tokens[0] if tokens else None

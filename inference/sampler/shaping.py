@@ -76,6 +76,9 @@ class Shaper:
                     paths[at] = [*paths[parent], after]
                 else:
                     continue
+                if constraint.is_slow and parent in masks:
+                    masks[at] = np.zeros_like(masks[parent])  # so the pass gives it one token
+                    continue
                 constraint.rewrite(settled, paths[at])
                 try:
                     if (mask := constraint.bitmask()) is not None:

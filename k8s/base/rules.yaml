@@ -37,3 +37,11 @@ spec:
           for: 5m
           labels: {severity: warning}
           annotations: {summary: One request in twenty waits over 10 s for its first token.}
+        - alert: TandemDrafterAddsNothing
+          expr: >-
+            (tandem_drafter_up == 1 and on (lane) rate(tandem_output_tokens_total[5m]) > 0)
+            unless on (lane, drafter)
+            (tandem_drafter_gain_ratio > 1.03 and on (lane, drafter) rate(tandem_drafter_accepted_tokens_total[5m]) > 0)
+          for: 15m
+          labels: {severity: info}
+          annotations: {summary: "The drafter {{ $labels.drafter }} of lane {{ $labels.lane }} is up and adds nothing. /status says why."}

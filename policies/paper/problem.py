@@ -23,7 +23,7 @@ class Answer(BaseModel):
 class Problem(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
-    tasks: Annotated[list[Task], Field(min_length=1)]
+    tasks: Annotated[list[Task], Field(min_length=1, fail_fast=True)]
     draft: str = "llama-1.1b"
     verify: str = "llama-7b"
     acceptance: Annotated[float, Field(ge=0, le=1)] = 0.8

@@ -14,6 +14,7 @@ from policies.paper.stepwise import Stepwise
 from policies.policy import Autoregressive, ForkedPick, forks_of
 from policies.scheduler.calls import AUDITION, adopt_call, verify_call
 from policies.scheduler.drafting import PAUSE_S, Drafting
+from policies.scheduler.fairness import next_to_admit
 from policies.scheduler.leases import Leases
 from policies.scheduler.timing import Timekeeper
 from policies.scheduler.work import Outgoing, Work
@@ -53,7 +54,7 @@ class Scheduler:
         self.waiting: deque[Sequence] = deque()
         self._out = Outgoing(self.stages)
         self._timekeeper, self._drafting = Timekeeper(state), Drafting(state, self._out)
-        self._window_ends = 0.0
+        self._window_ends, self._has_several_clients = 0.0, False
         self._stalled_since: float | None = None
 
     @property
@@ -65,7 +66,9 @@ class Scheduler:
         if not self.waiting:
             self._window_ends = now + self.state.options.window_s
         limit = len(request.tokens) + request.max_tokens
-        self.waiting.append(Sequence(request, list(request.tokens), limit))
+        self.waiting.append(sequence := Sequence(request, list(request.tokens), limit))
+        sequence.progress.arrived_at = now
+        self._has_several_clients |= request.client != 0
 
     def cancel(self, sequence_id: int) -> None:
         if sequence := self.state.running.get(sequence_id):
@@ -153,6 +156,7 @@ class Scheduler:
                     last_served = min(last_served, progress.served_at)
                     tally = self.state.drafter_of(sequence).tally
                     tally.add(len(outcome.tokens), now - progress.served_at, plain_s)
+                    self._out.work.decoded(now - progress.served_at, len(outcome.tokens) * plain_s)
                 progress.served_at = now
                 self._commit(sequence, feed, outcome)
             elif feed.sequence in reply.failed:
@@ -228,18 +232,31 @@ class Scheduler:
         if self.waiting and state.running and now < self._window_ends:
             self._out.wake(now, self._window_ends)
             return
-        # First come, first served, leaving each running sequence a block to grow into.
-        while self.waiting and len(state.running) < state.options.max_sequences:
-            sequence = self.waiting[0]
+        while self.waiting:
+            sequence, giving_way = self.waiting[0], None
+            if self._has_several_clients:
+                sequence, giving_way = next_to_admit(self.waiting, state.running.values())
+            has_place = len(state.running) < state.options.max_sequences
             if len(sequence.tokens) > verify.capacity.context:
-                self._fail(self.waiting.popleft(), "The prompt is longer than the verifier's context.")
-                continue
-            if not verify.reserve(sequence.at_verify, len(sequence.tokens), spare=len(state.running)):
+                self.waiting.remove(sequence)
+                self._fail(sequence, "The prompt is longer than the verifier's context.")
+            # Each running sequence is left a block to grow into.
+            elif has_place and verify.reserve(
+                sequence.at_verify, len(sequence.tokens), spare=len(state.running)
+            ):
+                self._start(sequence, now)
+            elif giving_way:
+                self._out.work.preempted += 1
+                self._requeue(giving_way)
+            else:
                 break
-            sequence.limit = min(sequence.limit, max(verify.capacity.context, len(sequence.tokens)))
-            sequence.progress.served_at = now
-            state.running[sequence.request.sequence] = self.waiting.popleft()
-            state.changes += 1
+
+    def _start(self, sequence: Sequence, now: float) -> None:
+        self.waiting.remove(sequence)
+        sequence.limit = min(sequence.limit, max(self.state.verify.capacity.context, len(sequence.tokens)))
+        sequence.progress.admitted(now)
+        self.state.running[sequence.request.sequence] = sequence
+        self.state.changes += 1
 
     def _feed_verifier(self, now: float) -> None:
         state, verify = self.state, self.state.verify

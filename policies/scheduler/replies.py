@@ -103,4 +103,8 @@ def take_verdict(sequence: Sequence, feed: VerifyFeed, outcome: Outcome, accepta
     tokens, finish = _until_the_end(sequence, outcome.tokens)
     sequence.tokens += tokens
     accepted = min(len(outcome.tokens) - 1, len(tokens))  # the last token is the verifier's own
-    return Output(sequence_id, tokens, accepted, verified - accepted, finish, outcome.scores, outcome.cached)
+    queued_s, sequence.progress.queued_s = sequence.progress.queued_s, 0.0
+    rejected = verified - accepted
+    return Output(
+        sequence_id, tokens, accepted, rejected, finish, outcome.scores, outcome.cached, None, queued_s
+    )

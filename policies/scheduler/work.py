@@ -17,6 +17,12 @@ class Work:
     job: Job | None = None
     preempted: int = 0
     wake_at: float = math.inf  # step again by then, even if nothing happens
+    decoding_s: float = 0.0  # from token to token, summed over the sequences that have had a verdict
+    plain_s: float = 0.0  # what those tokens would have taken with no drafts
+
+    def decoded(self, seconds: float, plain_s: float) -> None:
+        self.decoding_s += seconds
+        self.plain_s += plain_s
 
 
 class Outgoing:

@@ -88,6 +88,13 @@ class Progress:
     crashes: int = 0  # deaths of the verifier with it in the pass, since its last token
     cached: bool = False  # the verifier found some of it in its prefix cache, so the drafter may too
     drafter: str = OWN  # changed by `State.assign`
+    arrived_at: float | None = None  # until it is first admitted
+    queued_s: float = 0.0  # until its first output has told of that
+
+    def admitted(self, now: float) -> None:
+        if self.arrived_at is not None:
+            self.queued_s, self.arrived_at = now - self.arrived_at, None
+        self.served_at = now
 
 
 @dataclass(slots=True)

@@ -76,13 +76,17 @@ def test_it_serves_a_gguf_file_quietly_beside_files_named_like_its_packages(tand
     ]
     with launched(command, Client(port, "Tiny-Q4_K_M", "secret"), cwd=tmp_path) as api:
         eventually(lambda: "curl" in api.log())
+        api.complete("hi", max_tokens=1)
+        eventually(
+            lambda: re.search(r"(?m)^\S+ id=\w+ key=default route=/v1/completions status=200 ", api.log())
+        )
         assert "<canvas" in api.http.get("/").text
         chunks = api.complete("hi", {"ignore_eos": True}, max_tokens=190, n=16, stream=True)
         first = next(chunks)
         stop(api.process.pid)
         assert sum(chunk.choices[0].finish_reason == "length" for chunk in (first, *chunks)) == 16
         assert api.process.wait(60) == 0
-        lines = [line for line in api.log().splitlines() if line and ", once: " not in line]
+        lines = [line for line in api.log().splitlines() if line and not re.search(", once: | status=", line)]
 
     stage = [r" {10}torch, .*", r" {10}[\d,]+ MB in memory; a context of 200 tokens; KV for [\d,]+ in all"]
     expected = [

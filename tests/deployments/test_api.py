@@ -270,13 +270,13 @@ IMAGE = [{"role": "user", "content": [{"type": "image_url", "image_url": {"url":
 
 
 @pytest.mark.parametrize(("extra", "param"), [
-    ({"tools": [{"type": "custom", "custom": {"name": "f"}}]}, "tools"),
+    ({"tools": [{"type": "hosted"}]}, "tools"),
     ({"tool_choice": "required"}, "tool_choice"),
     ({"response_format": {"type": "json_schema"}}, "response_format"),
     ({"messages": IMAGE}, "messages"),
     ({"messages": [{"role": "tool", "content": "x"}]}, "messages"),
     ({"messages": []}, "messages"),
-    ({"guided_regex": "a+"}, "guided_regex"),
+    ({"mirostat": 2}, "mirostat"),
     ({"temperature": -1}, "temperature"),
     ({"best_of": 3}, "best_of"),
     ({"top_logprobs": 2}, "top_logprobs"),

@@ -6,6 +6,7 @@ import json
 import socket
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -230,3 +231,14 @@ def test_schemathesis_finds_no_server_error(phase, tmp_path):
         assert result.returncode == 0, result.stdout[-5000:]
         assert api.metric("output_tokens_total") > 100
         assert api.metric("errors_total", kind="invalid") > 100
+
+
+def test_the_timeline_has_the_pass_that_is_under_way():
+    drafter, verifier = toy_stages(slow, slow, WIDTH)
+    with stack(drafter, verifier, policy="autoregressive") as api:
+        may_end, forward = threading.Event(), verifier.runner.engine.forward
+        verifier.runner.engine.forward = lambda chunks: may_end.wait(20) and forward(chunks)
+        with send(api):
+            (span,) = eventually(lambda: api.http.get("/status?timeline=true").json()["timeline"])
+            may_end.set()
+    assert (span["stage"], span["end"]) == ("verify", 0)

@@ -74,3 +74,26 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, job: tandem}
             exp_annotations: {summary: Tandem can't generate.}
+  - name: of drafters that gain, lose, are left out, or have no load, the second and the third
+    interval: 1m
+    input_series:
+      - {series: 'tandem_output_tokens_total{lane="0"}', values: 0+600x30}
+      - {series: 'tandem_output_tokens_total{lane="1"}', values: 5x30}
+      - {series: 'tandem_drafter_up{lane="1", drafter="draft"}', values: 1x30}
+      - {series: 'tandem_drafter_up{lane="0", drafter="gains"}', values: 1x30}
+      - {series: 'tandem_drafter_up{lane="0", drafter="loses"}', values: 1x30}
+      - {series: 'tandem_drafter_up{lane="0", drafter="unused"}', values: 1x30}
+      - {series: 'tandem_drafter_gain_ratio{lane="0", drafter="gains"}', values: 1.5x30}
+      - {series: 'tandem_drafter_gain_ratio{lane="0", drafter="loses"}', values: 0.98x30}
+      - {series: 'tandem_drafter_gain_ratio{lane="0", drafter="unused"}', values: 1.5x30}
+      - {series: 'tandem_drafter_accepted_tokens_total{lane="0", drafter="gains", source="model"}', values: 0+200x30}
+      - {series: 'tandem_drafter_accepted_tokens_total{lane="0", drafter="loses", source="model"}', values: 0+9x30}
+      - {series: 'tandem_drafter_accepted_tokens_total{lane="0", drafter="unused", source="model"}', values: 70x30}
+    alert_rule_test:
+      - alertname: TandemDrafterAddsNothing
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: info, lane: "0", drafter: loses}
+            exp_annotations: {summary: The drafter loses of lane 0 is up and adds nothing. /status says why.}
+          - exp_labels: {severity: info, lane: "0", drafter: unused}
+            exp_annotations: {summary: The drafter unused of lane 0 is up and adds nothing. /status says why.}

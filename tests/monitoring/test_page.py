@@ -19,6 +19,10 @@ COLOURS = """() => {
 
 @pytest.fixture
 def page(api):
+    yield from opened(api)
+
+
+def opened(api):
     if not (chromium := shutil.which("chromium")):
         pytest.skip("needs Chromium: apt-get install chromium")
     with sync_playwright() as playwright:
@@ -67,7 +71,7 @@ def test_an_answer_is_coloured_and_both_stages_are_drawn(page, api):
     assert min(answer.locator(f".{kind}").count() for kind in ("drafted", "own")) > 0
     expect(page.locator("#measured")).to_contain_text("ms")
     page.wait_for_timeout(1000)
-    assert {"224,138,30", "43,108,176"} <= set(page.evaluate(COLOURS))
+    assert {"168,84,0", "43,108,176"} <= set(page.evaluate(COLOURS))
 
 
 def test_a_cut_answer_says_so_and_shows_its_speed(page):
@@ -141,3 +145,42 @@ def test_markup_stays_text(page):
     page.get_by_role("button", name="Send four").click()
     expect(page.locator(".answer").last).to_have_text(MARKUP)
     assert (page.locator("#turns img, #turns b").count(), page.title()) == (0, "Tandem")
+
+
+def test_a_keep_alive_comment_is_no_part_of_the_answer_and_a_stream_that_breaks_off_says_so(page):
+    chunk = f": keep-alive\n\ndata: {json.dumps({'choices': [{'drafted': [['Late', False]]}]})}\n\n"
+    for ending, notice in (("data: [DONE]\n\n", ""), ("", re.compile("does not answer"))):
+        page.route("**/v1/chat/completions", lambda route, _, body=chunk + ending: route.fulfill(body=body))
+        page.get_by_label("Prompt").fill("hi")
+        page.get_by_role("button", name="Ask").click()
+        expect(page.locator(".answer").last).to_have_text("Late")
+        expect(page.locator(".notice").last).to_have_text(notice)
+
+
+def test_the_key_is_kept_for_the_tab_and_nothing_is_polled_without_it(page, api):
+    page.reload()
+    expect(page.locator("#plan")).to_contain_text("Idle")
+    before = api.metric("errors_total", kind="unauthorized")
+    page.get_by_label("API key").fill("wrong")
+    expect(page.get_by_role("alert")).to_contain_text("API key")
+    page.wait_for_timeout(1500)
+    assert api.metric("errors_total", kind="unauthorized") == before + 1
+
+
+def test_it_is_usable_on_a_phone_and_from_the_keyboard_and_a_runs_timeline_stays(page):
+    page.set_viewport_size({"width": 360, "height": 640})
+    prompt = page.get_by_label("Prompt")
+    for question in ("one\ntwo", "three", "four"):
+        prompt.fill(question)
+        prompt.press("Enter")
+        expect(page.locator(".figures").last).to_contain_text("came from drafts")
+        expect(page.get_by_role("button", name="Ask")).to_be_enabled()
+    expect(prompt).to_be_focused()
+    expect(page.locator(".figures").last).to_be_in_viewport()
+    assert page.locator(".question").first.text_content() == "one\ntwo"
+    assert page.locator("canvas").bounding_box()["width"] > 300
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+    page.wait_for_timeout(1500)
+    shown = page.evaluate("spansByLane[0].length")
+    page.wait_for_timeout(3000)
+    assert page.evaluate("spansByLane[0].length") == shown > 0

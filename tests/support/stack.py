@@ -30,7 +30,7 @@ async def _ready(function, *args):
 @contextlib.contextmanager
 def stack(
     drafter, verifier, *, policy="adaptive", ends=(EOS,), limits=None, api_key=None, tokenizer=None,
-    width=WIDTH, served=None, cors_origins=(), guests=None, **options,
+    width=WIDTH, served=None, cors_origins=(), guests=None, log_style="plain", **options,
 ):  # fmt: skip
     tokenizer = tokenizer or byte_tokenizer()
     drafter.grammars = verifier.grammars = Grammars(tokenizer.backend_tokenizer.to_str, width, ends)
@@ -42,6 +42,8 @@ def stack(
     listener.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, SOCKET_BUFFER)
     served = Served(("toy",), width, verifier.runner.engine.capacity.context, tuple(ends), **served or {})
 
+    gateways = []
+
     async def main():
         handles = {
             name: StageHandle(name, None, partial(_ready, lambda s=s: s.address))
@@ -51,8 +53,14 @@ def stack(
         lane = Lane(partial(_ready, lambda: controller.address), partial(_ready, controller.report))
         prompts = Prompts(tokenizer, served, limits or Limits())
         gateway = Gateway(
-            Lanes([lane], GatewayMetrics(), options.recovery_s), prompts, policy, api_key, cors_origins
+            Lanes([lane], GatewayMetrics(), options.recovery_s),
+            prompts,
+            policy,
+            api_key,
+            cors_origins,
+            log_style,
         )
+        gateways.append(gateway)
         running.append(
             uvicorn.Server(uvicorn.Config(gateway.app, log_level="error", timeout_graceful_shutdown=1))
         )
@@ -60,8 +68,12 @@ def stack(
 
     thread = threading.Thread(target=asyncio.run, args=[main()], daemon=True)
     thread.start()
-    client = Client(listener.getsockname()[1], "toy", api_key)
-    client.servers = servers
+    client = Client(
+        listener.getsockname()[1],
+        "toy",
+        next(iter(api_key.values())) if isinstance(api_key, dict) else api_key,
+    )
+    client.servers, client.gateways = servers, gateways
     try:
         eventually(client.ready)
         yield client

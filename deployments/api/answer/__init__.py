@@ -12,19 +12,26 @@ from fastapi import Response
 from fastapi.responses import StreamingResponse
 from starlette.types import Receive, Scope, Send
 
-from deployments.api.answer.choice import Choice
+from deployments.api.answer.choice import Choice, Delta
+from deployments.api.answer.formats import timings
 from deployments.api.answer.reading import Reading
 from deployments.api.answer.writers import CompletionWriter, Writer
 from deployments.api.errors import ApiError, json_response
+from deployments.api.records import HUNG_UP, current_record
 from deployments.api.schemas.completions import ChatCompletion, Completion
 from deployments.lanes import Generation, Lanes
-from protocol import Output, Request
+from protocol import CLIENTS_FAULT, Output, Request
 
 # Each write costs Serve's proxy about a millisecond of CPU, which the stages could use. So the
 # gateway writes at most this often, over all streams, and a chunk carries what came meanwhile.
 WRITES_PER_S = 100
 FASTEST_WRITE_S, SLOWEST_WRITE_S = 0.04, 0.25  # for one stream
 _KEEP_ALIVE_S = 5.0  # proxies hang up on a stream that is silent for long, as while a long prompt is read
+_FEW_PIECES = 256  # tokens. More, each with its log-probabilities, are written on a thread
+_LOGGED = {
+    "cached": "cache_n", "tokens_out": "predicted_n", "drafted": "draft_n", "accepted": "draft_n_accepted",
+    "queue_ms": "queue_ms", "prompt_ms": "prompt_ms", "decoding_ms": "predicted_ms",
+}  # fmt: skip
 
 
 class Answer(Response):
@@ -45,22 +52,27 @@ class Answer(Response):
         self._writer = writer or CompletionWriter(tokenizer, body, model)
         self._prompt_tokens = sum(len(request.tokens) for request in requests[:: body.n])
         text, echo = isinstance(body, Completion), isinstance(body, Completion) and body.echo
-        choice = partial(Choice, tokenizer, continues=text, echo=echo, generate=body.max_tokens != 0)
+        choice_for = partial(Choice, tokenizer, continues=text, echo=echo, generate=body.max_tokens != 0)
         self._choices = [
-            choice(request, body.stops, reading=reading)
+            choice_for(request, body.stops, reading=reading)
             for request, reading in zip_longest(requests, readings)
         ]
         self._news, self._done = asyncio.Event(), asyncio.Event()
         self._error: ApiError | None = None
         self._generations = [Generation(r, partial(self._add, index)) for index, r in enumerate(requests)]
-        for generation in self._generations:
+        self._record, self._n = current_record(), body.n
+        for choice, generation in zip(self._choices, self._generations, strict=True):
+            choice.times = generation.times
             lanes.submit(generation)
 
     def _add(self, index: int, output: Output) -> None:
         choice = self._choices[index]
         if output.error:
-            self._error = ApiError(503 if self._lanes.ready == 0 else 500, output.error)
-            self._lanes.metrics.errors["failed"].inc()
+            reason = output.error.removeprefix(CLIENTS_FAULT)
+            self._error = ApiError(
+                400 if reason != output.error else 500 if self._lanes.ready else 503, reason
+            )
+            self._lanes.metrics.errors[self._error.kind].inc()
             self._cancel()
         else:
             choice.add(output)
@@ -73,6 +85,23 @@ class Answer(Response):
     def _cancel(self) -> None:
         for generation in self._generations:
             self._lanes.cancel(generation)
+
+    def _account(self) -> None:
+        """For the log and the metrics, however it has ended."""
+        reasons = [choice.finish or ("error" if self._error else "cancelled") for choice in self._choices]
+        for reason in reasons:
+            self._lanes.metrics.finished[reason].inc()
+        record, took = self._record, timings(self._choices, self._prompt_tokens, self._n)
+        record.status = self._error.status if self._error else HUNG_UP if "cancelled" in reasons else 200
+        record.figures = {"finish": ",".join(dict.fromkeys(reasons)), "tokens_in": self._prompt_tokens}
+        record.figures |= {ours: round(took[theirs]) for ours, theirs in _LOGGED.items()}
+
+    def _written(self, deltas: Sequence[tuple[int, Delta]]) -> str:
+        return "".join(self._writer.more(index, self._choices[index], delta) for index, delta in deltas)
+
+    def _written_whole(self) -> Response:
+        deltas = [delta for choice in self._choices if (delta := choice.take())]
+        return json_response(self._writer.whole(self._choices, deltas, self._prompt_tokens))
 
     async def _events(self) -> AsyncIterator[str]:
         writer, opened, done = self._writer, False, False
@@ -93,7 +122,8 @@ class Answer(Response):
             ]
             if (deltas or done) and not opened:
                 events, opened = writer.opening(self._choices, self._prompt_tokens), True
-            events += "".join(writer.more(index, self._choices[index], delta) for index, delta in deltas)
+            is_long = sum(len(delta.pieces) for _, delta in deltas) > _FEW_PIECES
+            events += await asyncio.to_thread(self._written, deltas) if is_long else self._written(deltas)
             if done:
                 events += (
                     writer.failure(self._error)
@@ -119,9 +149,9 @@ class Answer(Response):
         if self._error:
             return self._writer.refusal(self._error)
         if not all(choice.finish for choice in self._choices):
-            return Response(status_code=499)
-        deltas = [delta for choice in self._choices if (delta := choice.take())]
-        return json_response(self._writer.whole(self._choices, deltas, self._prompt_tokens))
+            return Response(status_code=HUNG_UP)
+        is_long = sum(choice.tokens + choice.untaken for choice in self._choices) > _FEW_PIECES
+        return await asyncio.to_thread(self._written_whole) if is_long else self._written_whole()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         try:
@@ -133,3 +163,4 @@ class Answer(Response):
             await response(scope, receive, send)
         finally:
             self._cancel()
+            self._account()

@@ -7,6 +7,7 @@ from typing import Any
 
 from deployments.api.answer.reading import Echo, Reading
 from deployments.api.tools.reply import Part, Reply
+from deployments.lanes import Times
 from inference.text import Detokenizer, StopFilter, special_tokens
 from protocol import Output, Request, Score
 
@@ -64,11 +65,17 @@ class Choice:
         self._decoded = self._taken = 0  # in characters
         self._ended = False
         self.finish: str | None = None
+        self.times = Times()
         self.tokens = self.accepted = self.rejected = self.cached = self.reasoning_tokens = 0
 
     @property
     def stop_string(self) -> str | None:
         return self._filter.stop and self._reading.markers.spelled(self._filter.stop)
+
+    @property
+    def untaken(self) -> int:
+        """Tokens that `take` would give one by one."""
+        return len(self._pieces)
 
     def _note(self, token: int, text: str, position: int, drafted: bool) -> None:
         start, self._decoded = self._decoded, self._decoded + len(text)

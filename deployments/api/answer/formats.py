@@ -1,14 +1,15 @@
 """Response bodies, for chat and for text completions."""
 
 import time
-import uuid
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import cache, partial
 from itertools import groupby
 from operator import attrgetter
 from typing import Any
 
 from deployments.api.answer.choice import Choice, Delta, Piece
+from deployments.api.records import current_record
 from deployments.api.tools.reply import Block, Part
 from inference.text import token_bytes
 
@@ -31,13 +32,43 @@ def usage(choices: Sequence[Choice], prompt_tokens: int, n: int) -> Json:
     }
 
 
+def timings(choices: Sequence[Choice], prompt_tokens: int, n: int = 1) -> Json:
+    """In llama.cpp's shape, with `queue_ms` besides. The counts are of all the choices, and each time the
+    longest.
+    """
+    cached, figures = sum(choice.cached for choice in choices[::n]), dict[str, float]()
+    generated = sum(choice.tokens for choice in choices)
+    # A choice's first token comes with its prompt.
+    for name, count, timed, seconds in (
+        (
+            "prompt",
+            prompt_tokens - cached,
+            prompt_tokens - cached,
+            max(each.times.prompt for each in choices),
+        ),
+        ("predicted", generated, generated - len(choices), max(each.times.decoding for each in choices)),
+    ):
+        per_token_s = seconds / timed if timed > 0 else 0
+        figures |= {
+            f"{name}_n": count,
+            f"{name}_ms": 1000 * seconds,
+            f"{name}_per_token_ms": 1000 * per_token_s,
+        }
+        figures[f"{name}_per_second"] = 1 / per_token_s if per_token_s else 0
+    figures |= {"cache_n": cached, "queue_ms": 1000 * max(choice.times.queue for choice in choices)}
+    figures["draft_n"] = sum(choice.accepted + choice.rejected for choice in choices)
+    figures["draft_n_accepted"] = sum(choice.accepted for choice in choices)
+    return {name: round(figure, 3) for name, figure in figures.items()}
+
+
 class TextFormat:
     prefix, whole, chunk = "cmpl", "text_completion", "text_completion"
 
     def __init__(self, tokenizer: Any, model: str, logprobs: bool, stream: bool) -> None:
         self.tokenizer, self.with_logprobs, self.stream = tokenizer, logprobs, stream
+        self._bytes = cache(partial(token_bytes, tokenizer))
         self.head: Json = {
-            "id": f"{self.prefix}-{uuid.uuid4().hex}",
+            "id": f"{self.prefix}-{current_record().id}",
             "object": self.chunk if stream else self.whole,
             "created": int(time.time()),
             "model": model,
@@ -51,7 +82,7 @@ class TextFormat:
         return {"text": delta.text}
 
     def _name(self, token: int) -> str:
-        raw = token_bytes(self.tokenizer, token)
+        raw = self._bytes(token)
         try:
             return raw.decode()
         except UnicodeDecodeError:  # names are keys here, so two fragments must not look alike
@@ -117,7 +148,7 @@ class ChatFormat(TextFormat):
         return {"message": {"role": "assistant", "content": delta.text, "refusal": None}}
 
     def _entry(self, token: int, logprob: float) -> Json:
-        raw = token_bytes(self.tokenizer, token)
+        raw = self._bytes(token)
         return {
             "token": raw.decode(errors="replace"),
             "logprob": max(logprob, _LEAST_LOGPROB),

@@ -1,14 +1,15 @@
 """An answer in the form of Anthropic's Messages API."""
 
 import json
-import uuid
 from collections.abc import Sequence
 
 from fastapi import Response
 
 from deployments.api.answer.choice import Choice, Delta
+from deployments.api.answer.formats import timings
 from deployments.api.answer.writers import BlockWriter, named_event
 from deployments.api.errors import ApiError
+from deployments.api.records import current_record
 from deployments.api.schemas.body import Json
 from deployments.api.tools.reply import Block
 
@@ -46,7 +47,12 @@ def _usage(choice: Choice, prompt_tokens: int) -> Json:
 class MessageWriter(BlockWriter):
     def __init__(self, model: str) -> None:
         super().__init__()
-        self._head = {"id": f"msg_{uuid.uuid4().hex}", "type": "message", "role": "assistant", "model": model}
+        self._head = {
+            "id": f"msg_{current_record().id}",
+            "type": "message",
+            "role": "assistant",
+            "model": model,
+        }
 
     def _opened(self, block: Block) -> str:
         return named_event(
@@ -76,6 +82,7 @@ class MessageWriter(BlockWriter):
             "type": "message_delta",
             "delta": self._stop(choices[0]),
             "usage": _usage(choices[0], prompt_tokens),
+            "timings": timings(choices, prompt_tokens),
         }
         return named_event(last) + named_event({"type": "message_stop"})
 
@@ -95,5 +102,5 @@ class MessageWriter(BlockWriter):
             self._head
             | {"content": content}
             | self._stop(choices[0])
-            | {"usage": _usage(choices[0], prompt_tokens)}
+            | {"usage": _usage(choices[0], prompt_tokens), "timings": timings(choices, prompt_tokens)}
         )

@@ -1,13 +1,14 @@
 """An answer in the form of OpenAI's Responses API."""
 
 import time
-import uuid
 from collections.abc import Sequence
 from itertools import count
 
 from deployments.api.answer.choice import Choice, Delta
+from deployments.api.answer.formats import timings
 from deployments.api.answer.writers import BlockWriter, named_event
 from deployments.api.errors import ApiError
+from deployments.api.records import current_record
 from deployments.api.schemas.body import Json
 from deployments.api.schemas.responses import ResponseRequest
 from deployments.api.tools.reply import Block
@@ -20,7 +21,7 @@ _ECHOED = {"instructions", "max_output_tokens", "temperature", "top_p", "paralle
 class ResponseWriter(BlockWriter):
     def __init__(self, body: ResponseRequest, model: str) -> None:
         super().__init__()
-        self._id, self._numbers = uuid.uuid4().hex, count()
+        self._id, self._numbers = current_record().id, count()
         self._items: list[Json] = []  # those that are closed
         own = {"id": f"resp_{self._id}", "object": "response", "created_at": int(time.time()), "model": model}
         self._tools = {each.name: each for each in body.offered}
@@ -106,12 +107,14 @@ class ResponseWriter(BlockWriter):
             "output_tokens_details": {"reasoning_tokens": choice.reasoning_tokens},
             "total_tokens": prompt_tokens + choice.tokens,
         }
+        figures = {"usage": usage, "timings": timings([choice], prompt_tokens)}
         if self.finish == "length":
-            return self._response("incomplete") | {
-                "usage": usage,
-                "incomplete_details": {"reason": "max_output_tokens"},
-            }
-        return self._response("completed") | {"usage": usage}
+            return (
+                self._response("incomplete")
+                | figures
+                | {"incomplete_details": {"reason": "max_output_tokens"}}
+            )
+        return self._response("completed") | figures
 
     def opening(self, choices: Sequence[Choice], prompt_tokens: int) -> str:
         return "" if self._has_opened else self.keep_alive()
@@ -125,7 +128,12 @@ class ResponseWriter(BlockWriter):
         return self._event(response["status"], response=response)
 
     def failure(self, error: ApiError) -> str:
-        cause = {"error": {"code": "server_error", "message": str(error)}}
+        cause = {
+            "error": {
+                "code": "server_error" if error.kind == "failed" else "invalid_prompt",
+                "message": str(error),
+            }
+        }
         return self._event("failed", response=self._response("failed") | cause)
 
     def whole(self, choices: Sequence[Choice], deltas: Sequence[Delta], prompt_tokens: int) -> Json:

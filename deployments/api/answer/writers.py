@@ -1,15 +1,15 @@
 """An API's way of writing an answer, whole or as server-sent events. OpenAI's completions are here."""
 
-import json
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from fastapi import Response
 
 from deployments.api.answer.choice import Choice, Delta
-from deployments.api.answer.formats import ChatFormat, TextFormat, usage
-from deployments.api.errors import ApiError
+from deployments.api.answer.formats import ChatFormat, TextFormat, timings, usage
+from deployments.api.errors import ApiError, as_json
 from deployments.api.schemas.body import Json
 from deployments.api.schemas.completions import ChatCompletion, Completion
 from deployments.api.tools.reply import Block
@@ -44,7 +44,7 @@ class Writer(ABC):
 
 
 def _data(event: Json) -> str:
-    return f"data: {json.dumps(event)}\n\n"
+    return f"data: {as_json(event)}\n\n"
 
 
 def named_event(event: Json) -> str:
@@ -59,11 +59,12 @@ class CompletionWriter(Writer):
         else:
             self._format = ChatFormat(tokenizer, model, body.logprobs, body.stream, bool(body.functions))
 
-    def _chunk(self, choices: list[Json], counts: Json | None = None) -> str:
-        usage_field = {"usage": counts} if self._options.include_usage else {}
-        return _data(self._format.head | {"choices": choices} | usage_field)
+    def _chunk(self, choices: list[Json], **fields: Any) -> str:
+        usage_field = {"usage": None} if self._options.include_usage else {}
+        return _data(self._format.head | {"choices": choices} | usage_field | fields)
 
     def opening(self, choices: Sequence[Choice], prompt_tokens: int) -> str:
+        self._timings = partial(timings, choices, prompt_tokens, self._body.n)
         if isinstance(self._body, Completion):
             return ""
         role = {"delta": {"role": "assistant", "content": ""}, "logprobs": None, "finish_reason": None}
@@ -72,18 +73,22 @@ class CompletionWriter(Writer):
 
     def more(self, index: int, choice: Choice, delta: Delta) -> str:
         marks = {"drafted": choice.marked(delta)} if self._options.mark_drafts else {}
-        return self._chunk([self._format.choice(index, delta) | marks])
+        last = {"timings": self._timings()} if delta.finish else {}
+        return self._chunk([self._format.choice(index, delta) | marks], **last)
 
     def closing(self, choices: Sequence[Choice], prompt_tokens: int) -> str:
         counts = usage(choices, prompt_tokens, self._body.n)
-        return (self._chunk([], counts) if self._options.include_usage else "") + _DONE
+        return (
+            self._chunk([], usage=counts, timings=self._timings()) if self._options.include_usage else ""
+        ) + _DONE
 
     def failure(self, error: ApiError) -> str:
         return _data(error.body) + _DONE
 
     def whole(self, choices: Sequence[Choice], deltas: Sequence[Delta], prompt_tokens: int) -> Json:
         written = [self._format.choice(index, delta) for index, delta in enumerate(deltas)]
-        return self._format.head | {"choices": written, "usage": usage(choices, prompt_tokens, self._body.n)}
+        sizes = choices, prompt_tokens, self._body.n
+        return self._format.head | {"choices": written, "usage": usage(*sizes), "timings": timings(*sizes)}
 
 
 class BlockWriter(Writer):

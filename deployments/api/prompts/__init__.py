@@ -14,13 +14,15 @@ from deployments.api.errors import ApiError
 from deployments.api.limits import Limits
 from deployments.api.prompts.chat import Chat
 from deployments.api.prompts.checker import GrammarChecker
+from deployments.api.prompts.checks import Checks
 from deployments.api.prompts.constraints import Constraints
 from deployments.api.prompts.encoder import Encoder
+from deployments.api.records import current_record
 from deployments.api.schemas.completions import ChatCompletion, Completion, Generate
+from deployments.api.schemas.content import joined
 from deployments.api.tools.argument_rules import Arguments
 from deployments.api.tools.dialects import MIDDLE_ENDS, MIDDLE_FORMATS
 from deployments.api.tools.reply import Syntax
-from inference.sampler.grammar import Grammars
 from protocol import Request, Sampling
 
 _SHARED = (
@@ -66,70 +68,16 @@ def _salt(text: str) -> bytes:
 class Prompts:
     def __init__(self, tokenizer: Any, served: Served, limits: Limits) -> None:
         self.tokenizer, self.served, self.limits = tokenizer, served, limits
-        self._encoder, self._longest_token = Encoder(tokenizer), max(map(len, tokenizer.get_vocab()))
+        self._encoder = Encoder(tokenizer)
+        self._checks = Checks(
+            served.names, served.width, limits, self._encoder, max(map(len, tokenizer.get_vocab()))
+        )
         self._chat = Chat(tokenizer, self._encoder, served.parse_control_tokens)
-        grammars = Grammars(tokenizer.backend_tokenizer.to_str, served.width, served.end_tokens)
-        self._checker = GrammarChecker(grammars)
-
-    def _check_model(self, model: str | None) -> None:
-        if model and model not in self.served.names:
-            message = (
-                f"{model[:80]!r} is not served here. Ask for {self.served.names[0]!r}, or set `aliases`."
-            )
-            raise ApiError(404, message, "model", "model_not_found")
+        self._checker = GrammarChecker(tokenizer.backend_tokenizer.to_str, served.width, served.end_tokens)
 
     def check(self, body: Generate) -> int:
         """Whatever can be refused without tokenising. Returns the number of sequences."""
-        limits = self.limits
-        self._check_model(body.model)
-        count = body.n * (len(self._listed(body)) if isinstance(body, Completion) else 1)
-        for param, what, value, limit in (
-            ("n", "n", body.n, limits.n),
-            ("prompt", "choices", count, min(limits.choices, limits.queue_depth)),
-            ("stop", "stop_strings", len(body.stops), limits.stop_strings),
-            ("stop_token_ids", "stop_strings", len(body.stop_token_ids), limits.stop_strings),
-            ("stop", "stop_length", max(map(len, body.stops), default=0), limits.stop_length),
-            ("logit_bias", "logit_bias", len(body.logit_bias) * count, limits.logit_bias),
-        ):
-            if value > limit:
-                raise ApiError(400, f"{param!r} is over limits.{what}: {value} against {limit}.", param)
-        if body.max_tokens == 0 and not body.may_be_empty:
-            raise ApiError(400, "'max_tokens' must be at least 1, unless 'echo' is set.", "max_tokens")
-        if body.max_tokens is not None and body.min_tokens > body.max_tokens:
-            raise ApiError(400, "'min_tokens' is above 'max_tokens'.", "min_tokens")
-        self._check_ids(list(body.logit_bias), "logit_bias")
-        self._check_ids(body.stop_token_ids, "stop_token_ids")
-        return count
-
-    def _check_ids(self, ids: list[int], param: str) -> None:
-        if ids and max(ids) >= self.served.width:
-            raise ApiError(
-                400, f"{param!r} has a token id above {self.served.width - 1}, the model's last.", param
-            )
-
-    @staticmethod
-    def _listed(body: Completion) -> list[Any]:
-        prompt = body.prompt
-        return [prompt] if isinstance(prompt, str) or not prompt or isinstance(prompt[0], int) else prompt
-
-    @staticmethod
-    def _too_long(size: str, most: int, param: str) -> ApiError:
-        # Client libraries look for these words.
-        message = f"The prompt has {size} tokens, and the maximum context length allows {most}."
-        return ApiError(400, message, param, "context_length_exceeded")
-
-    def _check_text(self, text: str, most: int, param: str) -> str:
-        if len(text) > most * self._longest_token:
-            raise self._too_long(f"over {most}", most, param)
-        return text
-
-    def _check_tokens(self, tokens: list[int], most: int, param: str) -> list[int]:
-        if not tokens:
-            raise ApiError(400, "The prompt is empty.", param)
-        if len(tokens) > most:
-            raise self._too_long(str(len(tokens)), most, param)
-        self._check_ids(tokens, param)
-        return tokens
+        return self._checks.fields(body)
 
     def _encode(self, text: str, add_special_tokens: bool) -> list[int]:
         bos = self.tokenizer.bos_token
@@ -158,11 +106,11 @@ class Prompts:
 
     def _text_prompt(self, prompt: str | list[int], body: Completion, most: int) -> list[int]:
         if isinstance(prompt, str):
-            self._check_text(prompt + body.suffix, most, "prompt")
+            self._checks.text(prompt + body.suffix, most, "prompt")
         if body.suffix:
             prompt = self._around_the_middle(prompt, body)
         tokens = self._encode(prompt, body.add_special_tokens) if isinstance(prompt, str) else prompt
-        return self._check_tokens(tokens, most, "prompt")
+        return self._checks.tokens(tokens, most, "prompt")
 
     def _sampling(self, body: Completion | ChatCompletion, ends: list[int]) -> Sampling:
         """What all its choices share."""
@@ -188,15 +136,27 @@ class Prompts:
         asked = body.include_reasoning is not None or body.reasoning_effort or body.thinking_token_budget
         return bool(self.served.split_reasoning or asked or body.offered or body.outputs)
 
+    def _rendered(self, body: ChatCompletion, most: int) -> str:
+        if len(body.messages) > (limit := self.limits.messages):
+            raise ApiError(
+                400, f"'messages' is over limits.messages: {len(body.messages)} against {limit}.", "messages"
+            )
+        # No template leaves these out, and rendering has to tokenise them.
+        said = "\n".join(
+            joined(each.content) for each in body.messages if each.role in ("user", "tool", "function")
+        )
+        self._checks.text(said, most, "messages")
+        return self._checks.text(self._chat.render(body), most, "messages")
+
     def _read_chat(
         self, body: ChatCompletion, tools: Mapping[str, Arguments], most: int
     ) -> tuple[list[int], Reading]:
-        text = self._check_text(self._chat.render(body), most, "messages")
+        text = self._rendered(body, most)
         syntax = self._chat.syntax(body, text, tools) if self._splits_reasoning(body) else Syntax()
         markers = self._encoder.markers(
             bool(syntax.reasoning or syntax.calls), body.stops, not body.skip_special_tokens
         )
-        tokens = self._check_tokens(self._encoder.encode_chat(text), most, "messages")
+        tokens = self._checks.tokens(self._encoder.encode_chat(text), most, "messages")
         return tokens, Reading.of(body, markers, syntax)
 
     def _read_text(self, prompt: str | list[int], body: Completion, most: int) -> tuple[list[int], Reading]:
@@ -216,7 +176,7 @@ class Prompts:
             tools = constraints.tools(body)
             prompts, model_ends = [self._read_chat(body, tools, most)], list(self.served.end_tokens)
         else:
-            prompts = [self._read_text(prompt, body, most) for prompt in self._listed(body)]
+            prompts = [self._read_text(prompt, body, most) for prompt in self._checks.listed(body)]
             model_ends = [*self.served.end_tokens, *self._known(MIDDLE_ENDS if body.suffix else ())]
         _, first = prompts[0]
         grammar = constraints.grammar(body, tools, first.syntax, first.markers)
@@ -228,13 +188,22 @@ class Prompts:
 
         ends = [*(() if body.ignore_eos else model_ends), *body.stop_token_ids]
         shared, prepared = self._sampling(body, ends), _Prepared([], [])
+        scored = (
+            shared.score_prompt
+            * body.n
+            * sum(len(tokens) for tokens, _ in prompts)
+            * (1 + (shared.logprobs or 0))
+        )
+        if scored > (limit := self.limits.echoed_logprobs):
+            raise ApiError(400, f"'echo' is over limits.echoed_logprobs: {scored} against {limit}.", "echo")
+        client = current_record().client.number
         wanted = context if body.max_tokens is None else max(body.max_tokens, 1)
         for tokens, reading in prompts:
             for choice in range(body.n):
                 seed = None if body.seed is None else (body.seed + choice * _SEED_STRIDE) % 2**64
                 sampling = structs.replace(shared, seed=seed, prompt_length=len(tokens), grammar=grammar)
                 prepared.requests.append(
-                    Request(0, tokens, min(wanted, context - len(tokens)), sampling, ends)
+                    Request(0, tokens, min(wanted, context - len(tokens)), sampling, ends, client)
                 )
                 prepared.readings.append(reading)
         return prepared
@@ -248,14 +217,18 @@ class Prompts:
         return self.prepare(body, context).requests
 
     def tokenize(self, body: Completion | ChatCompletion) -> list[int]:
-        """Its prompt, however long."""
-        self._check_model(body.model)
+        """Its prompt, even if that is longer than the context."""
+        self._checks.model(body.model)
         with _valid_unicode("messages" if isinstance(body, ChatCompletion) else "prompt"):
             if isinstance(body, ChatCompletion):
-                return self._encoder.encode_chat(self._chat.render(body))
-            return self._encode(str(body.prompt), body.add_special_tokens)
+                return self._encoder.encode_chat(self._rendered(body, self.limits.tokenize))
+            return self._encode(
+                self._checks.text(str(body.prompt), self.limits.tokenize, "prompt"), body.add_special_tokens
+            )
 
     def detokenize(self, tokens: list[int], model: str | None) -> str:
-        self._check_model(model)
-        self._check_ids(tokens, "tokens")
+        self._checks.model(model)
+        if len(tokens) > self.limits.tokenize:
+            raise ApiError(400, f"'tokens' is over limits.tokenize, {self.limits.tokenize}.", "tokens")
+        self._checks.ids(tokens, "tokens")
         return str(self.tokenizer.backend_tokenizer.decode(tokens, skip_special_tokens=False))

@@ -1,6 +1,5 @@
 """From a request's schemas and tools to its grammar. What can't be enforced is refused, or named."""
 
-import re
 from collections.abc import Mapping, Sequence
 
 from llguidance.gbnf_to_lark import any_to_lark
@@ -20,10 +19,6 @@ from deployments.api.tools.rules import alone, choice_rule, json_rule, regex_rul
 from deployments.api.tools.schemas import essentials, loosened
 
 _OBJECT = {"type": "object"}
-_LONGEST_REASON = 400  # characters. llguidance goes on to quote the grammar
-_NOISE = re.compile(
-    r"\Aat \d+\(\d+\): (failed to compile JSON schema: )?|\n\s*\d+ \|.*|<non-verbose>", re.DOTALL
-)
 
 
 def _answer_grammar(outputs: StructuredOutputs) -> str:
@@ -57,7 +52,7 @@ class Constraints:
                 400, f"{param!r} takes over limits.compile_s, {limits.compile_s:g} s.", param
             ) from None
         self._left_s -= spent_s
-        return _NOISE.sub("", fault)[:_LONGEST_REASON].strip() or fault[:_LONGEST_REASON]
+        return fault
 
     def _checked(self, grammar: str, param: str, what: str = "") -> str:
         if fault := self._fault(grammar, param):

@@ -13,6 +13,8 @@ from inference.text import special_tokens
 
 # It goes inside a spelling, through the template. No valid text has it, so nobody else can write it.
 _DISARMED = "\udfff"
+_PIECE, _FEW_PIECES = 2**14, 8  # characters; a text of so few is tokenised whole
+_CUT_TOKENS = 32  # more than a cut can add
 _FORMAT_TEXT = repr((CALL_FORMATS, REASONING_FORMATS))
 
 
@@ -34,6 +36,18 @@ class Encoder:
             *self.special,
             *(token for spelling, token in tags.items() if spelling in self.template),
         }
+        self._first_characters = {
+            spelling.strip()[:1] for spelling, token in added.items() if token in self._control
+        }
+
+    def surely_exceeds(self, text: str, most: int) -> bool:
+        """Whether it has more tokens than that. It counts a piece at a time, and stops once it knows."""
+        count = 0
+        for start in range(0, len(text) if len(text) > _FEW_PIECES * _PIECE else 0, _PIECE):
+            count += len(self._encoding(text[start : start + _PIECE].replace(_DISARMED, ""))) - _CUT_TOKENS
+            if count > most:
+                return True
+        return False
 
     def _encoding(self, text: str, add_special_tokens: bool = False) -> Encoding:
         text.encode()
@@ -46,6 +60,8 @@ class Encoder:
 
     def disarmed(self, text: str) -> str:
         """Marked, so that `encode_chat` takes any control tokens in it for text."""
+        if text.isascii() and not any(first in text for first in self._first_characters):
+            return text
         encoding = self._encoding(text)
         spans = (
             span for token, span in zip(encoding.ids, encoding.offsets, strict=True) if token in self._control

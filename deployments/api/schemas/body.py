@@ -1,14 +1,16 @@
 """The base of all request bodies. A field that would change the answer is honoured or named."""
 
 from functools import cache
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar, TypeVar
 
-from pydantic import BaseModel, ConfigDict, model_validator
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from deployments.api.errors import ApiError
 from deployments.api.remarks import note_unknown, pass_over
 
 Json = dict[str, Any]
+_Item = TypeVar("_Item")
+Many = Annotated[list[_Item], Field(fail_fast=True)]  # or an error would be built for each item
 # These do not bear on the text.
 _HARMLESS = {
     "user", "metadata", "store", "service_tier", "safety_identifier", "prompt_cache_key", "promptCacheKey",

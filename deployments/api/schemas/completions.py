@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, StrictInt, field_validator, model_validator
 
 from deployments.api.errors import ApiError
-from deployments.api.schemas.body import Body, Json
+from deployments.api.schemas.body import Body, Json, Many
 from deployments.api.schemas.content import TextPart, joined, refuse_media
 from deployments.api.schemas.spellings import respell
 from deployments.api.schemas.structure import (
@@ -26,6 +26,7 @@ _NO_SEED = -1  # as in vLLM and llama.cpp
 Effort = Literal["none", "minimal", "low", "medium", "high", "xhigh", "max"]
 TokenId = Annotated[StrictInt, Field(ge=0)]
 Penalty = Annotated[float, Field(ge=-2, le=2)]
+_Bias = Annotated[float, Field(ge=-100, le=100)]
 Alternatives = Annotated[int, Field(ge=0, le=20)]
 
 
@@ -45,9 +46,9 @@ class Generate(Body):
     presence_penalty: Penalty = 0.0
     frequency_penalty: Penalty = 0.0
     repetition_penalty: Annotated[float, Field(ge=0.01, le=100)] = 1.0
-    logit_bias: dict[Annotated[int, Field(ge=0)], Annotated[float, Field(ge=-100, le=100)]] = {}
-    stop: str | list[str] = []
-    stop_token_ids: list[TokenId] = []
+    logit_bias: Annotated[dict[Annotated[int, Field(ge=0)], _Bias], Field(fail_fast=True)] = {}
+    stop: str | Many[str] = []
+    stop_token_ids: Many[TokenId] = []
     ignore_eos: bool = False
     n: Annotated[int, Field(ge=1)] = 1
     best_of: int | None = None
@@ -105,7 +106,7 @@ class Generate(Body):
 
 
 class Completion(Generate):
-    prompt: str | list[str] | list[TokenId] | list[list[TokenId]]
+    prompt: str | Many[str] | Many[TokenId] | Many[Many[TokenId]]
     max_tokens: Annotated[int, Field(ge=0)] | None = 16
     logprobs: Alternatives | None = None
     echo: bool = False
@@ -124,9 +125,9 @@ class ChatMessage(Body):
         "reasoning_details", "status", "index",
     )  # fmt: skip
     role: Literal["system", "developer", "user", "assistant", "tool", "function"]
-    content: str | list[TextPart] = ""
+    content: str | Many[TextPart] = ""
     name: str | None = None
-    tool_calls: list[ToolCall] = []
+    tool_calls: Many[ToolCall] = []
     function_call: FunctionCall | None = None
     tool_call_id: str = ""
     reasoning_content: str | None = None
@@ -162,17 +163,17 @@ class ChatMessage(Body):
 
 
 class ChatCompletion(Generate):
-    messages: Annotated[list[ChatMessage], Field(min_length=1)]
+    messages: Annotated[Many[ChatMessage], Field(min_length=1)]
     max_completion_tokens: Annotated[int, Field(ge=1)] | None = None
     logprobs: bool = False
     top_logprobs: Alternatives = 0
     add_generation_prompt: bool = True
     continue_final_message: bool = False
-    chat_template_kwargs: dict[str, bool | int | str] = {}
-    tools: list[Tool] = []
+    chat_template_kwargs: Annotated[dict[str, bool | int | str], Field(fail_fast=True)] = {}
+    tools: Many[Tool] = []
     tool_choice: ToolChoice = "auto"
     parallel_tool_calls: bool = True
-    functions: list[Function] = []
+    functions: Many[Function] = []
     function_call: Literal["none", "auto"] | Named = "auto"
     reasoning_effort: Effort | None = None
     include_reasoning: bool | None = Field(

@@ -9,7 +9,7 @@ from pydantic import Field
 
 from deployments.api.errors import NO_THREADS, ApiError
 from deployments.api.remarks import pass_over
-from deployments.api.schemas.body import Body, Json, unsupported
+from deployments.api.schemas.body import Body, Json, Many, unsupported
 from deployments.api.schemas.completions import ChatCompletion, Effort
 from deployments.api.schemas.content import TextPart, joined, refuse_media, simplify
 
@@ -32,7 +32,7 @@ class _Content(TextPart):
     name: str = ""
     input: Json = {}
     tool_use_id: str = ""
-    content: str | list[TextPart] = ""
+    content: str | Many[TextPart] = ""
     is_error: bool = False
 
     @classmethod
@@ -47,7 +47,7 @@ class _Content(TextPart):
 
 class _Turn(Body):
     role: Literal["user", "assistant", "system"]
-    content: str | list[_Content] = ""
+    content: str | Many[_Content] = ""
 
     @classmethod
     def _check_first(cls, fields: Json) -> None:
@@ -82,7 +82,7 @@ class _Tool(Body):
     name: str = ""
     description: str = ""
     input_schema: Json = {}
-    input_examples: list[Json] = []
+    input_examples: Many[Json] = []
     strict: bool = False
 
     @classmethod
@@ -131,9 +131,9 @@ class CountRequest(Body):
         "betas", "user_profile_id", "workspace_id",
     )  # fmt: skip
     model: str | None = None
-    messages: Annotated[list[_Turn], Field(min_length=1)]
-    system: str | list[TextPart] = ""
-    tools: list[_Tool] = []
+    messages: Annotated[Many[_Turn], Field(min_length=1)]
+    system: str | Many[TextPart] = ""
+    tools: Many[_Tool] = []
     tool_choice: _ToolChoice = _ToolChoice()
     thinking: _Thinking = _Thinking()
     output_config: _OutputConfig = _OutputConfig()
@@ -176,7 +176,7 @@ class CountRequest(Body):
 
 class MessageRequest(CountRequest):
     max_tokens: Annotated[int, Field(ge=0)]
-    stop_sequences: list[str] = []
+    stop_sequences: Many[str] = []
     temperature: float = 1.0
     top_p: float = 1.0
     top_k: int = 0

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 from deployments.api.remarks import pass_over
-from deployments.api.schemas.body import Body, Json, check_kind
+from deployments.api.schemas.body import Body, Json, Many, check_kind
 
 _CALLABLE = ("function", "custom")
 
@@ -33,7 +33,7 @@ class _Member(Body):
 
 
 class ResponseTool(_Member):
-    tools: list[_Member] = []
+    tools: Many[_Member] = []
 
 
 class Offered(NamedTuple):
@@ -72,7 +72,7 @@ class ResponseChoice(Body):
     name: str = ""
     namespace: str = ""
     mode: Literal["auto", "required"] = "auto"
-    tools: list[_Member] = []
+    tools: Many[_Member] = []
 
     @classmethod
     def _check_first(cls, fields: Json) -> None:

@@ -9,7 +9,7 @@ from pydantic import Field
 
 from deployments.api.errors import ApiError
 from deployments.api.remarks import pass_over
-from deployments.api.schemas.body import Body, Json, check_kind, unsupported
+from deployments.api.schemas.body import Body, Json, Many, check_kind, unsupported
 from deployments.api.schemas.completions import Effort
 from deployments.api.schemas.content import TextPart, joined, refuse_media
 from deployments.api.schemas.response_tools import (
@@ -34,15 +34,15 @@ class _Item(Body):
     _also_harmless = ("id", "status", "phase", "encrypted_content", "parsed_arguments", "caller", "execution")
     type: str = "message"
     role: Literal["system", "developer", "user", "assistant"] = "user"
-    content: str | list[TextPart] = ""
-    summary: list[TextPart] = []
+    content: str | Many[TextPart] = ""
+    summary: Many[TextPart] = []
     call_id: str = ""
     name: str = ""
     namespace: str = ""
     arguments: str = "{}"
     input: str = ""
-    output: str | list[TextPart] = ""
-    tools: list[ResponseTool] = []
+    output: str | Many[TextPart] = ""
+    tools: Many[ResponseTool] = []
 
     @classmethod
     def _check_first(cls, fields: Json) -> None:
@@ -100,7 +100,7 @@ class _Reasoning(Body):
 class ResponseRequest(Body):
     _also_harmless = ("stream_options", "client_metadata", "background_options")
     model: str | None = None
-    input: str | list[_Item]
+    input: str | Many[_Item]
     instructions: str | None = None
     max_output_tokens: Annotated[int, Field(ge=1)] | None = None
     temperature: float = 1.0
@@ -108,13 +108,13 @@ class ResponseRequest(Body):
     top_k: int = 0
     min_p: float = 0.0
     seed: int | None = None
-    tools: list[ResponseTool] = []
+    tools: Many[ResponseTool] = []
     tool_choice: Literal["none", "auto", "required"] | ResponseChoice = "auto"
     parallel_tool_calls: bool = True
     text: _TextOptions = _TextOptions()
     reasoning: _Reasoning = _Reasoning()
-    include: list[str] = []
-    metadata: dict[str, str] = {}
+    include: Many[str] = []
+    metadata: Annotated[dict[str, str], Field(fail_fast=True)] = {}
     cache_salt: str = ""
     stream: bool = False
 

@@ -8,7 +8,7 @@ from pydantic import BaseModel, Discriminator, Field, Tag, field_validator, mode
 
 from deployments.api.errors import ApiError
 from deployments.api.remarks import pass_over
-from deployments.api.schemas.body import Body, Json, check_kind
+from deployments.api.schemas.body import Body, Json, Many, check_kind
 
 ToolName = Annotated[str, Field(pattern=r"^[\w.:/-]{1,128}$")]
 CUSTOM_INPUT = "input"
@@ -90,7 +90,7 @@ class NamedTool(Body):
 
 class Allowed(Body):
     mode: Literal["auto", "required"]
-    tools: list[NamedTool]
+    tools: Many[NamedTool]
 
 
 class AllowedTools(Body):
@@ -145,7 +145,7 @@ class StructuredOutputs(Body):
     json_schema: Json | None = Field(None, alias="json")
     json_object: bool = False
     regex: str | None = None
-    choice: Annotated[list[str], Field(min_length=1)] | None = None
+    choice: Annotated[Many[str], Field(min_length=1)] | None = None
     grammar: str | None = Field(None, description="In Lark or GBNF.")
 
     @field_validator("json_schema", mode="before")

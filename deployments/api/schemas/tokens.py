@@ -1,7 +1,7 @@
 """The bodies of /tokenize and /detokenize, as in vLLM."""
 
 from deployments.api.errors import ApiError
-from deployments.api.schemas.body import Body, Json
+from deployments.api.schemas.body import Body, Json, Many
 from deployments.api.schemas.completions import ChatCompletion, ChatMessage, Completion, TokenId
 from deployments.api.schemas.structure import Tool
 
@@ -10,8 +10,8 @@ class TokenizeRequest(Body):
     model: str | None = None
     prompt: str | None = None
     add_special_tokens: bool = True  # to a prompt; a chat template adds its own
-    messages: list[ChatMessage] = []
-    tools: list[Tool] = []
+    messages: Many[ChatMessage] = []
+    tools: Many[Tool] = []
     add_generation_prompt: bool = True
     continue_final_message: bool = False
     chat_template_kwargs: Json = {}
@@ -26,4 +26,4 @@ class TokenizeRequest(Body):
 
 class DetokenizeRequest(Body):
     model: str | None = None
-    tokens: list[TokenId]
+    tokens: Many[TokenId]

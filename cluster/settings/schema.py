@@ -1,13 +1,8 @@
-"""Settings: defaults, then a YAML file, then TANDEM_* variables, then arguments."""
+"""Every setting, with its default and what it may be."""
 
-import difflib
-import logging
-import re
-from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-import yaml
 from pydantic import (
     BaseModel,
     BeforeValidator,
@@ -16,26 +11,22 @@ from pydantic import (
     PositiveFloat,
     PositiveInt,
     SecretStr,
-    ValidationError,
     model_validator,
 )
 
+from deployments.api.keys import DEFAULT_NAME
 from deployments.api.limits import Limits
+from deployments.api.records import Style
 from inference.models import ModelError
 from inference.models.distilled import read_draft_config
 from inference.models.sources import DEFAULT_DRAFT, DEFAULT_MODEL, DEMO_DRAFT, LOOKUP, weights_path
 from policies import PolicyName
 from protocol import LONGEST_DRAFT, MOST_DRAFTERS
-from protocol.files import read_text
 
-logger = logging.getLogger(__name__)
-PREFIX = "TANDEM_"
-_LIKELIEST = {"model": "verify.model"}  # where the nearest spelling is not the likeliest meaning
 AUTO = "auto"
+_Key = Annotated[SecretStr, Field(min_length=1)]
+_KeyName = Annotated[str, Field(pattern=r"^[A-Za-z0-9_@-]{1,64}$")]
 _DRAFTS = {DEFAULT_MODEL: DEFAULT_DRAFT, "demo": DEMO_DRAFT, "demo-q4": DEMO_DRAFT, "demo-wide": "demo"}
-# Kubernetes sets these for every Service whose name starts with "tandem".
-_SERVICE_LINK = re.compile(r"_SERVICE_(HOST|PORT)|_PORT_\d+_(TCP|UDP)|_PORT=(tcp|udp)://")
-_QUOTED_OR_NO_BREAK = re.compile(r"""("[^"\n]*"|'[^'\n]*')|[\u00a0\u2007\u202f]""")
 
 
 class SettingsError(ValueError):
@@ -105,6 +96,13 @@ class Guests(_Section):
     addresses: Annotated[list[str], BeforeValidator(_names)] = []  # for the invite; by default this machine's
 
 
+class Log(_Section):
+    requests: Annotated[Style, BeforeValidator(lambda given: "off" if given is False else given)] = (
+        "plain"  # YAML's `off`
+    )
+    dir: Annotated[str, Field(min_length=1)] | None = None
+
+
 class Settings(_Section):
     version: Annotated[Literal[1], BeforeValidator(lambda given: 1 if given == "1" else given)] = 1
     verify: Annotated[_VerifySettings, BeforeValidator(_fields)] = Field(default_factory=_VerifySettings)
@@ -116,7 +114,9 @@ class Settings(_Section):
     drafters: Annotated[int, Field(ge=1, le=MOST_DRAFTERS)] = 1
     await_drafters: bool = True
     guests: Guests = Guests()
-    api_key: Annotated[SecretStr, Field(min_length=1)] | None = None
+    api_key: _Key | None = None
+    api_keys: dict[_KeyName, _Key] = {}
+    log: Log = Log()
     aliases: Annotated[list[str], BeforeValidator(_names)] = []
     cors_origins: Annotated[list[str], BeforeValidator(_names)] = []
     sampling_defaults: Literal["openai", "model"] = "openai"
@@ -131,6 +131,12 @@ class Settings(_Section):
     drain_s: PositiveFloat = 25
 
     _asked_for_draft: str | None = None
+
+    @property
+    def keys(self) -> dict[str, str]:
+        """By name."""
+        given = ({DEFAULT_NAME: self.api_key} if self.api_key else {}) | self.api_keys
+        return {name: key.get_secret_value() for name, key in given.items()}
 
     @property
     def asked_for_draft(self) -> str | None:
@@ -149,6 +155,10 @@ class Settings(_Section):
         for name, stage in (("verify", self.verify), ("draft", self.draft)):
             if stage.dtype in ("int8", "int4") and stage.engine == "vllm":
                 raise ValueError(f"{name}.dtype={stage.dtype} needs {name}.engine=torch")
+        if len(set(self.keys.values())) < len(self.api_keys) + bool(self.api_key):
+            raise ValueError(
+                f"each of api_keys needs a key of its own, and api_key has the name {DEFAULT_NAME}"
+            )
         if self.verify.tensor_parallel > 1 and self.verify.engine != "vllm":
             raise ValueError("verify.tensor_parallel needs verify.engine=vllm")
         length = self.speculation.length
@@ -182,98 +192,3 @@ class Settings(_Section):
             raise ValueError(
                 f"{asked} needs speculation.private_seeds, or a guest could bias the sampled text"
             )
-
-
-def _keys(model: type[BaseModel], prefix: str = "") -> Iterator[str]:
-    for name, field in model.model_fields.items():
-        if isinstance(field.annotation, type) and issubclass(field.annotation, BaseModel):
-            yield from _keys(field.annotation, f"{prefix}{name}.")
-        else:
-            yield prefix + name
-
-
-KEYS = tuple(_keys(Settings))
-
-
-def _entries(
-    given: Mapping[Any, Any], source: str, parents: tuple[str, ...] = ()
-) -> Iterator[tuple[Any, ...]]:
-    """Each setting's path as it is written, and then its value."""
-    for name, value in given.items():
-        path = (*parents, str(name))
-        key = ".".join(path)
-        if key in KEYS:
-            yield path, value
-        elif isinstance(value, Mapping):
-            yield from _entries(value, source, path)
-        elif value is not None or not any(known.startswith(f"{key}.") for known in KEYS):
-            nearest = _LIKELIEST.get(key) or difflib.get_close_matches(key, KEYS, 1, 0)[0]
-            raise SettingsError(f"Unknown setting {key!r} in {source}. Did you mean {nearest!r}?")
-
-
-def _flatten(given: Mapping[Any, Any], source: str) -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    spellings: dict[str, str] = {}
-    for path, value in _entries(given, source):
-        key = ".".join(path)
-        shown = "..." if key == "api_key" else value
-        spelling = ": {".join(path) + f": {shown}" + "}" * (len(path) - 1)
-        if key in flat:
-            logger.warning("%s has both `%s` and `%s`. The second holds.", source, spellings[key], spelling)
-        flat[key], spellings[key] = value, spelling
-    return flat
-
-
-class _StrictLoader(yaml.SafeLoader):
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        names = [str(key.value) for key, _ in node.value]
-        if twice := next((name for name in names if names.count(name) > 1), None):
-            raise yaml.YAMLError(f"the key {twice!r} appears twice")
-        return super().construct_mapping(node, deep)
-
-
-def _plain_spaces(text: str) -> str:
-    """Web pages and word processors leave no-break spaces, which YAML takes for letters. Quoted ones stay."""
-    return _QUOTED_OR_NO_BREAK.sub(lambda found: found[1] or " ", text)
-
-
-def _from_file(file: Path) -> dict[str, Any]:
-    try:
-        content = yaml.load(_plain_spaces(read_text(file)), _StrictLoader) or {}
-    except yaml.YAMLError as error:
-        raise SettingsError(f"{file} is not valid YAML: {error}") from None
-    except ValueError as error:
-        raise SettingsError(str(error)) from None
-    if not isinstance(content, dict):
-        raise SettingsError(f"{file} must hold keys and values, such as `policy: adaptive`.")
-    return _flatten(content, str(file))
-
-
-def load_settings(args: Mapping[str, Any], environment: Mapping[str, str]) -> Settings:
-    args = dict(args)
-    variables = {
-        name.removeprefix(PREFIX).lower().replace("__", "."): value
-        for name, value in environment.items()
-        if name.startswith(PREFIX) and not _SERVICE_LINK.search(f"{name}={value}")
-    }
-    default_file = variables.pop("config", None)
-    variables.pop("invite", None)  # which is for `tandem join`
-    file = args.pop("config", default_file)
-    flat = _from_file(Path(file).expanduser()) if file else {}
-    flat |= _flatten(variables, f"the {PREFIX}* variables") | _flatten(args, "the arguments")
-    if flat.get("api_key", "") is None:
-        logger.warning("api_key is there but has no value, so Tandem serves with no key.")
-
-    nested: dict[str, Any] = {}
-    for key, value in flat.items():
-        section, _, name = key.rpartition(".")
-        (nested.setdefault(section, {}) if section else nested)[name] = value
-    try:
-        return Settings.model_validate(nested)
-    except ValidationError as error:
-        reasons = (
-            f"{'.'.join(map(str, detail['loc'])) or 'settings'}: "
-            f"{detail['msg'].removeprefix('Value error, ')}."
-            for detail in error.errors()
-        )
-        raise SettingsError("Bad " + " ".join(reasons)) from None
