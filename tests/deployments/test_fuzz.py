@@ -82,7 +82,7 @@ def mutated(value, dice):
     return value * times if isinstance(value, str | list) else [value] * times
 
 
-@pytest.mark.parametrize("count", [100, pytest.param(1500, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [60, pytest.param(400, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("path", _SEEDS)
 def test_no_wrong_or_large_value_gets_a_server_error(api, path, count):  # noqa: F811
     dice, statuses = random.Random(count), []

@@ -1,5 +1,6 @@
 """Published models, against llama.cpp and transformers: make test-real"""
 
+import json
 import os
 import random
 import subprocess
@@ -20,7 +21,7 @@ from inference.pair import StageSpec, check_pair
 from policies import PolicyName
 from protocol.prompts import read_prompts
 from tests.inference.test_engines import TOKENS, load
-from tests.support import agents
+from tests.support import agents, coding_agents
 from tests.support.families import FAMILIES, family_gguf, family_model
 from tests.support.gguf_files import VARIANTS, random_gguf
 from tests.support.ray_nodes import serve
@@ -152,6 +153,38 @@ def test_real_clients_finish_a_two_step_tool_loop_and_a_typed_answer(api, client
     answer = agents.CLIENTS[client](api, shop, stream)
     assert shop.steps == [("find_order", "Ann"), ("order_status", shop.ORDER)]
     assert answer == agents.Delivery(order=shop.ORDER, city=shop.CITY)
+
+
+def _tool(name, parameter):
+    schema = {"type": "object", "properties": {parameter: {"type": "string"}}, "required": [parameter]}
+    return {"type": "function", "function": {"name": name, "parameters": schema}}
+
+
+@pytest.mark.parametrize("choice", ["auto", "required"])
+def test_the_model_makes_the_one_call_that_it_means(api, choice):
+    tools = [_tool("get_weather", "city")]
+    (answer,) = api.chat(
+        "What is the weather in Paris?", tools=tools, tool_choice=choice, max_tokens=200
+    ).choices
+    calls = [(call.function.name, call.function.arguments) for call in answer.message.tool_calls]
+    assert calls == [("get_weather", '{"city": "Paris"}')]
+    assert (answer.message.content, answer.finish_reason) == (None, "tool_calls")
+
+
+def test_it_may_keep_an_escape(api):
+    wish = r'Call save with exactly these arguments, keeping the escape: {"text": "gar\u00e7on"}'
+    message = (
+        api.chat(wish, tools=[_tool("save", "text")], tool_choice="required", max_tokens=60)
+        .choices[0]
+        .message
+    )
+    assert json.loads(message.tool_calls[0].function.arguments) == {"text": "garçon"}
+
+
+def test_anthropics_tool_runner_gets_the_models_calls_under_auto(api, tmp_path):
+    (file := tmp_path / "greeting.txt").write_text(coding_agents.BEFORE)
+    report = coding_agents.tool_runner(api, tmp_path)
+    assert file.read_text() == coding_agents.AFTER, report
 
 
 def test_the_start_that_compiles_the_kernels_gives_the_same_bits_as_later_ones(tmp_path):
