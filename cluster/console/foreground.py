@@ -80,7 +80,14 @@ class _Terminal:
             logging.disable(logging.CRITICAL)
 
     def show_rays_output(self) -> None:
+        from ray._private import ray_constants
+
+        ray_constants.RAY_DISABLE_WORKER_LOG_PREFIX |= (
+            not self.verbose
+        )  # a request's line stays as it was written
         sys.stdout, sys.stderr = self._streams
+        if isinstance(sys.stdout, io.TextIOWrapper):  # or a file or a journal would get those lines late
+            sys.stdout.reconfigure(line_buffering=True)
         logging.disable(logging.NOTSET)
 
 
@@ -137,8 +144,6 @@ def _drain(terminal: _Terminal) -> None:
 def run(args: dict[str, Any], address: str | None, verbose: bool) -> int:
     """Returns the exit status."""
     terminal = _Terminal(verbose)
-    if not verbose:  # so that a request's line is as the gateway wrote it
-        os.environ.setdefault("RAY_DISABLE_WORKER_LOG_PREFIX", "1")
     on_stop()
     try:
         text = _deploy(args, address or os.environ.get("RAY_ADDRESS"), terminal)

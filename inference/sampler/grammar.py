@@ -80,12 +80,12 @@ class Grammars:
         return matcher
 
     def compile(self, grammar: str) -> Future[LLMatcher]:
-        if grammar not in self._compiled:
-            self._compiled[grammar] = self._threads.submit(self.matcher, grammar)
-        return self._compiled[grammar]
+        return self._threads.submit(self.matcher, grammar)
 
     def constraint(self, sampling: Sampling) -> "Constraint":
-        return Constraint(self.compile(sampling.grammar), sampling.prompt_length, self._end_tokens)
+        if sampling.grammar not in self._compiled:
+            self._compiled[sampling.grammar] = self.compile(sampling.grammar)
+        return Constraint(self._compiled[sampling.grammar], sampling.prompt_length, self._end_tokens)
 
 
 class Constraint:
