@@ -12,7 +12,7 @@ from ray.serve import Application
 from cluster import console
 from cluster.invites import terms_for
 from cluster.models import checked_pair
-from cluster.placement import CONTROLLER_SHARE, await_fleet, check_paths, place_pair
+from cluster.placement import CONTROLLER_SHARE, await_fleet, check_paths, draft_replicas, place_pair
 from cluster.settings import Settings, SettingsError, load_settings
 from deployments.api.prompts import Served
 from deployments.api.schemas.completions import Generate
@@ -107,7 +107,7 @@ def application_for(settings: Settings, pair: Pair, log_level: str = "INFO") -> 
             **options,
         )
 
-    await_fleet(settings)
+    await_fleet(settings, pair)
     check_paths(pair)
     pair, actors = place_pair(settings, pair)
     draft, verify, options, limits = pair.draft, pair.verify, scheduler_options(settings), settings.limits
@@ -116,9 +116,10 @@ def application_for(settings: Settings, pair: Pair, log_level: str = "INFO") -> 
     for lane in range(settings.lanes):
         suffix = f"-{lane}" if lane else ""
         names = [f"draft{suffix}", *(f"draft{suffix}_{number}" for number in range(2, settings.drafters + 1))]
-        own, *others = (
-            deploy(StageShell, name, actors["draft"], **scaling).bind("draft", draft) for name in names
-        )
+        own, *others = [
+            deploy(StageShell, name, actors["draft"], **scaling).bind("draft", draft)
+            for name in names[: draft_replicas(settings, pair)]
+        ] or [None]
         verifier = deploy(StageShell, f"verify{suffix}", actors["verify"]).bind("verify", verify)
         actor: dict[str, Any] = {"num_cpus": 0, "resources": {"MBS": CONTROLLER_SHARE}}
         guests = terms_for(settings, pair) if settings.guests.invite and not lane else None

@@ -4,12 +4,13 @@ import logging
 from dataclasses import replace
 from pathlib import Path
 
-from cluster.settings import AUTO, Settings, SettingsError, StageSettings
+from cluster.settings import AUTO, OFF, Settings, SettingsError, StageSettings
 from deployments.api.limits import Limits
 from inference.engines.memory import parameters
 from inference.models import ModelError
+from inference.models.heads import is_head, mtp
 from inference.models.siblings import candidates
-from inference.models.sources import BUILT_IN, LOOKUP, pinned, sampled_digest
+from inference.models.sources import BUILT_IN, LOOKUP, MTP, pinned, sampled_digest
 from inference.pair import Pair, StageSpec, check_pair_once
 
 logger = logging.getLogger(__name__)
@@ -23,7 +24,7 @@ def _spec(stage: StageSettings, limits: Limits) -> StageSpec:
     # Replicas do not start in the folder that a relative path was typed in.
     path = Path(stage.model).expanduser()
     name = str(path.absolute()) if path.exists() and stage.model not in BUILT_IN else stage.model
-    settings = stage.model_dump(exclude={"model", "threads"})
+    settings = stage.model_dump(exclude={"model", "threads", "head"})
     if (folder := stage.prefix_cache_dir) and not folder.startswith("~"):  # which is the node's own
         settings["prefix_cache_dir"] = str(Path(folder).absolute())
     return StageSpec(
@@ -37,7 +38,7 @@ def _siblings(verify: StageSpec) -> list[str]:
 
 def _choose_draft(settings: Settings, verify: StageSpec) -> Pair:
     """Puts the choice in the settings."""
-    draft, alone = settings.draft, check_pair_once(StageSpec(LOOKUP), verify)
+    draft, alone = settings.draft, check_pair_once(StageSpec(LOOKUP), replace(verify, head=None))
     if "dtype" not in draft.model_fields_set and draft.engine == "torch" and verify.dtype == "int4":
         draft.dtype = "int4"
     for draft.model in _siblings(alone.verify):
@@ -45,7 +46,7 @@ def _choose_draft(settings: Settings, verify: StageSpec) -> Pair:
             return check_pair_once(_spec(draft, settings.limits), verify)
         except ModelError as error:
             logger.warning("--draft auto passes over %s: %s", draft.model, error)
-    if settings.guests.invite or settings.drafters > 1:
+    if settings.has_a_fleet:
         raise SettingsError(
             "--draft auto found no small model with this tokenizer for other machines to run."
         )
@@ -53,18 +54,69 @@ def _choose_draft(settings: Settings, verify: StageSpec) -> Pair:
     return check_pair_once(_spec(draft, settings.limits), verify)
 
 
+def _brings_a_head(settings: Settings, verify: StageSpec) -> bool:
+    """Whether the verifier's own MTP layers are to draft, though nobody has named them."""
+    wanted = settings.asked_for_draft in (None, AUTO) or (
+        settings.has_a_fleet and settings.draft.model != MTP
+    )
+    drafts = settings.policy != "autoregressive" and settings.speculation.length != 0
+    if (
+        not (wanted and drafts and settings.draft.engine == verify.engine == "torch")
+        or verify.model in BUILT_IN
+    ):
+        return False
+    try:
+        return mtp.has_layers(verify.model)
+    except (ModelError, OSError, ValueError, LookupError):
+        return False  # if the model itself is at fault, checking it will say so
+
+
+def _with_head(settings: Settings, verify: StageSpec) -> StageSpec:
+    """`verify.head` goes beside a draft model. With none, it is put in the settings as the draft."""
+    name = settings.verify.head
+    if name == AUTO:
+        name = MTP if _brings_a_head(settings, verify) else OFF
+    if name == OFF:
+        return verify
+    if settings.asked_for_draft in (None, AUTO, LOOKUP, name) and not settings.has_a_fleet:
+        settings.draft.model = name
+        if not is_head(_spec(settings.draft, settings.limits).model):
+            raise ModelError(f"{name} is no draft head. Set it as draft.model, not verify.head.")
+        return verify
+    if settings.policy != "adaptive":
+        raise SettingsError(
+            "verify.head beside a draft model needs policy=adaptive, which chooses between them."
+        )
+    return replace(verify, head=_spec(StageSettings(model=name), settings.limits))
+
+
+def _check_head(settings: Settings, draft: StageSpec) -> None:
+    if settings.verify.head == OFF:
+        raise SettingsError(f"verify.head=off, but the draft {draft.label} is a head.")
+    if settings.has_a_fleet:
+        raise SettingsError(
+            f"{draft.label} is a head, which only the verifier's machine can run. "
+            "Set it as verify.head, and give the other machines a model with --draft."
+        )
+
+
 def checked_pair(settings: Settings) -> Pair:
-    verify = _spec(settings.verify, settings.limits)
+    verify = _with_head(settings, _spec(settings.verify, settings.limits))
     if settings.draft.model == AUTO:
         pair = _choose_draft(settings, verify)
     else:
         pair = check_pair_once(_spec(settings.draft, settings.limits), verify)
+    if pair.draft.is_head:
+        _check_head(settings, pair.draft)
     if (path := Path(verify.model)).is_absolute():  # a hub's commit can't change
         return replace(pair, verify=replace(pair.verify, digest=sampled_digest(path)))
     return pair
 
 
 def draft_advice(settings: Settings, pair: Pair) -> str | None:
+    if head := pair.verify.head:
+        beside = f"; other drafters run {pair.draft.label}" * (not pair.draft.is_head)
+        return f"the head {head.label} runs in the verify stage{beside}"
     if settings.asked_for_draft == AUTO:
         is_lookup = pair.draft.model == LOOKUP
         return (

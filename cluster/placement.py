@@ -34,8 +34,20 @@ def await_nodes(lanes: int, seconds: float) -> None:
     _await(dict.fromkeys(TAGS.values(), lanes), seconds)
 
 
-def await_fleet(settings: Settings) -> None:
-    needs_a_node = settings.await_drafters and settings.draft.model != LOOKUP
+def draft_replicas(settings: Settings, pair: Pair) -> int:
+    """Of a lane. Beside a head, the guests' model gets none that would only take the verifier's cores."""
+    only_for_guests = settings.guests.invite and settings.drafters == 1
+    shares_a_node = all(node.get("MBS") for node in tagged("SBS"))
+    return (
+        0
+        if pair.draft.is_head or (pair.verify.head and only_for_guests and shares_a_node)
+        else settings.drafters
+    )
+
+
+def await_fleet(settings: Settings, pair: Pair | None = None) -> None:
+    has_replicas = not pair or draft_replicas(settings, pair) > 0
+    needs_a_node = settings.await_drafters and settings.draft.model != LOOKUP and has_replicas
     _await(
         {"SBS": settings.lanes * settings.drafters * needs_a_node, "MBS": settings.lanes},
         settings.placement_s,
@@ -62,8 +74,10 @@ def _await(needed: dict[str, int], seconds: float) -> None:
 
 def check_paths(pair: Pair) -> None:
     """A model that is given by its path must be there on each node that may load it."""
-    borrows = pair.draft.model != LOOKUP and read_draft_config(locate(pair.draft.model, weights=False))
-    read = {"SBS": [pair.draft.model, *[pair.verify.model] * bool(borrows)], "MBS": [pair.verify.model]}
+    read = {"SBS": [], "MBS": [spec.model for spec in (pair.verify, pair.verify.head) if spec]}
+    if pair.draft.model != LOOKUP and not pair.draft.is_head:
+        borrows = read_draft_config(locate(pair.draft.model, weights=False))
+        read["SBS"] = [pair.draft.model, *[pair.verify.model] * bool(borrows)]
     here, exists, asked = ray.get_runtime_context().get_node_id(), ray.remote(num_cpus=0)(_exists()), []
     for node in ray.nodes():
         paths = {path for tag in read if node["Resources"].get(tag, 0) >= 1 for path in read[tag]}
@@ -164,7 +178,8 @@ def _weight_bytes(spec: StageSpec) -> int:
     if read_draft_config(folder := locate(spec.model, weights=False)):
         assert spec.shape
         return parameters(spec.shape, 2 * spec.width) * 2  # at most: both embeddings and a head, in 16 bits
-    return weight_bytes(read_config(spec.model, folder), spec.dtype)
+    head = parameters(spec.head.shape, spec.width) * 2 if spec.head and spec.head.shape else 0  # at most
+    return weight_bytes(read_config(spec.model, folder), spec.dtype) + head
 
 
 def _with_weights(draft: StageSpec, verify: StageSpec) -> tuple[StageSpec, StageSpec]:
@@ -184,11 +199,17 @@ def _with_weights(draft: StageSpec, verify: StageSpec) -> tuple[StageSpec, Stage
 
 def place_pair(settings: Settings, pair: Pair) -> tuple[Pair, dict[str, dict[str, Any]]]:
     """And each stage's Ray options."""
-    draft, draft_options = place("draft", settings.draft, pair.draft, pair.verify.tensor_parallel)
+    draft_options: dict[str, Any] = {}
+    draft = replace(pair.draft, device="cpu")
+    if has_replicas := draft_replicas(settings, pair) > 0:
+        draft, draft_options = place("draft", settings.draft, pair.draft, pair.verify.tensor_parallel)
     verify, verify_options = place("verify", settings.verify, pair.verify, pair.verify.tensor_parallel)
     draft, verify = _with_weights(draft, verify)
-    if draft.model == LOOKUP or settings.policy == "autoregressive" or settings.speculation.length == 0:
+    drafts_nothing = settings.policy == "autoregressive" or settings.speculation.length == 0
+    if draft.model == LOOKUP or drafts_nothing or not has_replicas:
         verify = replace(verify, threads=verify.threads_alone)  # no draft model will want its cores
     # How soon an answer comes could tell of other clients' text, just as with a prefix cache.
     draft = replace(draft, recall=draft.prefix_cache and verify.prefix_cache)
+    if verify.head:
+        verify = replace(verify, head=replace(verify.head, recall=draft.recall))
     return replace(pair, draft=draft, verify=verify), {"draft": draft_options, "verify": verify_options}

@@ -55,8 +55,13 @@ class Controller:
         stages: Mapping[Any, StageHandle],
         host: str,
         guests: Terms | None = None,
+        guests_run: tuple[str, Shape | None] | None = None,
     ) -> None:
-        """`stages` has "draft" and "verify". Any other name is a further drafter's."""
+        """`stages` has "draft" and "verify". Any other name is a further drafter's.
+
+        `guests_run` is the guests' model and its shape, if not those of "draft".
+        """
+        self._guest_model, self._guest_shape = guests_run or (stages[OWN].model, stages[OWN].shape)
         self.scheduler, self._handles = Scheduler(policy, options, leases=True), stages
         for name in stages:
             if name not in self.scheduler.stages:
@@ -153,14 +158,14 @@ class Controller:
             del self._outbox.gateways[link]
 
     def _share_cores(self) -> None:
-        """If the stages are on one node, and one of them can use the other's cores or they have only one."""
+        """If the stages are on one node, and can use each other's cores or can't both work at once."""
         draft, verify = (self.telemetry.stages[name].facts for name in (OWN, "verify"))
         if not (draft and verify and draft.node == verify.node):
             return
         is_crowded = verify.cores == 1 and "cuda" not in verify.engine
         if is_crowded:
             self.scheduler.state.contention.assume(_ONE_CORE_CONTENTION)
-        if is_crowded or max(draft.core_ratio, verify.core_ratio) > 1:
+        if is_crowded or draft.capacity.hosted or max(draft.core_ratio, verify.core_ratio) > 1:
             self.scheduler.share_cores({"draft": draft.core_ratio, "verify": verify.core_ratio})
 
     def _opened(self, name: str, link: Link, facts: StageFacts) -> None:
@@ -177,8 +182,8 @@ class Controller:
         self._do_chores()  # some may be of the last guest of this name
         self._links[name] = link
         self.scheduler.add_drafter(name, rest)
-        self.telemetry.linked(name, facts, time.monotonic())
-        self.scheduler.connected(name, facts.capacity, cost, self._handles[OWN].shape)
+        self.telemetry.linked(name, facts, time.monotonic(), self._guest_model)
+        self.scheduler.connected(name, facts.capacity, cost, self._guest_shape)
         self._step()
 
     def _closed(self, name: str) -> None:

@@ -48,8 +48,8 @@ async def _call(handle: Handle, method: str, *args: Any) -> Any:
         raise
 
 
-async def _stage_address(handle: Handle, model: str) -> Address:
-    found: Address | str = await _call(handle, "address", model)
+async def _stage_address(handle: Handle, model: str, of_its_head: bool) -> Address:
+    found: Address | str = await _call(handle, "address", model, of_its_head)
     if isinstance(found, str):
         raise UnavailableError(found)
     return found
@@ -81,7 +81,15 @@ def _loader(name: StageName, spec: StageSpec) -> Callable[[], Any]:
     return partial(load_drafter if name == "draft" else load_verifier, spec)
 
 
+def _head_loader(spec: StageSpec, verifier: Any) -> Callable[[], Any]:
+    from inference.loading_heads import load_head
+
+    return partial(load_head, spec, verifier)
+
+
 class StageShell:
+    """A verifier's replica also serves its draft head, if it has one, as a stage of its own."""
+
     def __init__(self, name: StageName, spec: StageSpec) -> None:
         # Here, so that the gateway and the controller are spared numba and its 85 MB.
         from deployments.stage import StageServer
@@ -91,9 +99,14 @@ class StageShell:
         print_reports()
         self.name, self.model, node = name, spec.model, ray.get_runtime_context().get_node_id()
         spec = replace(spec, threads=spec.threads or usable_cores())  # 0, if its node had yet to join
-        load = partial(with_grammars, spec, _loader(name, spec))
-        self._make = partial(StageServer, load, ray.util.get_node_ip_address(), node, spec.width)
+        host = ray.util.get_node_ip_address()
+
+        def server_for(load: Callable[[], Any]) -> StageServer:
+            return StageServer(partial(with_grammars, spec, load), host, node, spec.width)
+
+        self._spec, self._serve = spec, server_for
         self.server: StageServer | None = None
+        self.head_server: StageServer | None = None
         self._problem = ""
         try:
             self._start()
@@ -105,7 +118,14 @@ class StageShell:
             threading.Thread(target=self._keep_trying, daemon=True).start()
 
     def _start(self) -> None:
-        self.server = self._make()
+        server = self._serve(_loader(self.name, self._spec))
+        try:
+            if self._spec.head:
+                self.head_server = self._serve(_head_loader(self._spec, server.stage))
+        except BaseException:
+            server.close()
+            raise
+        self.server = server
         gc.freeze()  # or a full collection would walk all of torch in the middle of a round
 
     def _keep_trying(self) -> None:
@@ -116,21 +136,28 @@ class StageShell:
             except Exception as error:
                 self._problem = str(error)
 
-    async def address(self, model: str) -> Address | str:
+    async def address(self, model: str, of_its_head: bool = False) -> Address | str:
         """Or why it has none."""
         _same_model(self.model, model)
-        return self.server.address if self.server else self._problem
+        server = self.head_server if of_its_head else self.server
+        return server.address if server else self._problem
 
     async def check_health(self) -> None:
-        if self.server:
-            self.server.check_health()
+        for server in filter(None, (self.server, self.head_server)):
+            server.check_health()
 
     async def __del__(self) -> None:
         """Serve awaits this for up to the drain time. No stream depends on a drafter."""
         if server := getattr(self, "server", None):
             if self.name == "verify":
                 await server.drain()
-            server.close()
+            for each in filter(None, (server, self.head_server)):
+                each.close()
+
+
+def _described(spec: StageSpec) -> tuple[str, Shape | None]:
+    shape = spec.shape
+    return spec.label or spec.model, Shape(shape.layers, shape.hidden, shape.ffn) if shape else None
 
 
 class ControllerShell:
@@ -140,19 +167,25 @@ class ControllerShell:
         policy: PolicyName,
         options: Options,
         pair: Pair,
-        draft: Handle,
+        draft: Handle | None,
         verify: Handle,
         more_drafters: Sequence[Handle] = (),
         guests: Terms | None = None,
     ) -> None:
-        def stage(spec: StageSpec, handle: Handle) -> StageHandle:
-            shape = Shape(spec.shape.layers, spec.shape.hidden, spec.shape.ffn) if spec.shape else None
-            return StageHandle(spec.label or spec.model, shape, partial(_stage_address, handle, spec.model))
+        """A head is the lane's own drafter, and any of these handles' is then a further one."""
 
-        stages = {"draft": stage(pair.draft, draft), "verify": stage(pair.verify, verify)}
-        stages |= {f"draft-{number}": stage(pair.draft, each) for number, each in enumerate(more_drafters, 2)}
-        self.model = pair.verify.model
-        self.controller = Controller(lane, policy, options, stages, ray.util.get_node_ip_address(), guests)
+        def stage(spec: StageSpec, handle: Handle) -> StageHandle:
+            served = pair.verify.model if spec.is_head else spec.model
+            return StageHandle(*_described(spec), partial(_stage_address, handle, served, spec.is_head))
+
+        drafters = [stage(pair.verify.head, verify)] if pair.verify.head else []
+        own, *others = drafters + [
+            stage(pair.draft, each) for each in (draft, *more_drafters) if each is not None
+        ]
+        stages = {"draft": own, "verify": stage(pair.verify, verify)}
+        stages |= {f"draft-{number}": each for number, each in enumerate(others, 2)}
+        self.model, host = pair.verify.model, ray.util.get_node_ip_address()
+        self.controller = Controller(lane, policy, options, stages, host, guests, _described(pair.draft))
         gc.freeze()
 
     async def address(self, model: str) -> Address:

@@ -89,7 +89,7 @@ class StageLoop:
         elif isinstance(message, Standing):
             self._on_standing(message)
         elif isinstance(message, Release):
-            self.stage.release(message.sequences)
+            self._release(message.sequences)
             channel.write(frame(self._pulse()))
         else:
             self._lease = NO_LEASE
@@ -102,8 +102,9 @@ class StageLoop:
         held: list[tuple[float, Reply]] = []
         written_at = -math.inf
         while call:
-            self._busy_since = time.monotonic()
-            reply, fed, self._busy_since = self.stage.handle(call), len(call.feeds), None
+            with self.stage.turn:
+                self._busy_since = time.monotonic()
+                reply, fed, self._busy_since = self.stage.handle(call), len(call.feeds), None
             while isinstance(call, VerifyCall) and channel.has_news():
                 self._take_message(channel)
             call, now = next_call(self._lease, reply, self.stage.history_since), time.monotonic()
@@ -129,7 +130,11 @@ class StageLoop:
             logger.exception("Dropping the link to the controller.")
         finally:
             self._busy_since, self.is_serving = None, False
-            self.stage.release(list(self.stage.rows))
+            self._release(list(self.stage.rows))
+
+    def _release(self, sequences: list[int]) -> None:
+        with self.stage.turn:
+            self.stage.release(sequences)
 
     def check_health(self) -> None:
         if self._lost_because:

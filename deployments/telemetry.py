@@ -63,9 +63,9 @@ class Telemetry:
         self.stages = {name: _Watched(model, now) for name, model in models.items()}
         self._spans: deque[_Span] = deque(maxlen=_MOST_SPANS)
 
-    def linked(self, name: str, facts: StageFacts, now: float) -> None:
+    def linked(self, name: str, facts: StageFacts, now: float, guest_model: str = "") -> None:
         if name not in self.stages or self.stages[name].is_guest:
-            self.stages[name] = _Watched(self.stages[OWN].model, now, is_guest=True)
+            self.stages[name] = _Watched(guest_model or self.stages[OWN].model, now, is_guest=True)
         watched = self.stages[name]
         if watched.was_lost:
             logger.warning("The %s stage of lane %d is back.", name, self.lane)

@@ -13,14 +13,15 @@ from inference.engines.gpu_memory import budget_on_gpu
 from inference.engines.interface import Engine, Tuned
 from inference.engines.memory import default_kv_bytes, node_memory, parameters
 from inference.models import ModelError, WeightsChanged
-from inference.models.distilled import VOCABULARY, check_made_for, read_draft_config
+from inference.models.borrowing import BorrowingWeights, located
+from inference.models.distilled import check_made_for, read_draft_config
 from inference.models.families import network_of
-from inference.models.gguf.names import Stored
 from inference.models.gguf.weights import GgufWeights
+from inference.models.network import Network
 from inference.models.network.architecture import Architecture
 from inference.models.sources import open_weights, sampled_digest, weights_path
 from inference.models.sources.locate import LOOKUP
-from inference.models.weights import EMBEDDING, HEAD, Weights
+from inference.models.weights import HEAD, Weights
 from inference.spec import StageSpec
 from inference.verifier import Verifier
 
@@ -38,7 +39,18 @@ def resolve_device(spec: StageSpec) -> str:
     return "cuda" if torch.cuda.is_available() else "cpu"
 
 
+def _head_of(spec: StageSpec) -> Network | None:
+    return spec.head.shape.network if spec.head and spec.head.shape else None
+
+
 def _kv_bytes(spec: StageSpec, shape: Architecture, kv_itemsize: int, weight_bytes: int) -> int:
+    """Its budget, less the part that its head's KV takes."""
+    own, head = network_of(shape).kv_width, _head_of(spec)
+    share = own / (own + head.kv_width) if head and not head.borrowed else 1
+    return int(share * _budget(spec, shape, kv_itemsize, weight_bytes))
+
+
+def _budget(spec: StageSpec, shape: Architecture, kv_itemsize: int, weight_bytes: int) -> int:
     """Also refuses weights that the machine could not hold, before it would run out of memory on them."""
     on_cpu = resolve_device(spec) == "cpu"
     if on_cpu and weight_bytes > (memory := node_memory()):
@@ -89,7 +101,7 @@ def _portable(spec: StageSpec, shape: Architecture, weights: Weights, device: st
     return PortableEngine(shape, weights, device, dtype, kv_bytes)
 
 
-def _refuse_what_needs_the_tuned_path(spec: StageSpec) -> None:
+def refuse_what_needs_the_tuned_path(spec: StageSpec) -> None:
     for setting, is_set in (
         (f"dtype={spec.dtype}", spec.dtype in INTEGER_TYPES),
         (f"kv_dtype={spec.kv_dtype}", spec.kv_dtype != "auto"),
@@ -101,7 +113,10 @@ def _refuse_what_needs_the_tuned_path(spec: StageSpec) -> None:
             )
 
 
-def load_engine(spec: StageSpec, weights: Weights | None = None, *, drafting: bool = False) -> Engine:
+def load_engine(
+    spec: StageSpec, weights: Weights | None = None, *, drafting: bool = False, hidden_states: bool = False
+) -> Engine:
+    """With `hidden_states` it keeps those of all tokens, even if it has no head to read them."""
     if spec.digest and sampled_digest(weights_path(spec.model)) != spec.digest:
         raise WeightsChanged(
             f"The weights at {spec.model} are not those that Tandem started with. "
@@ -109,7 +124,7 @@ def load_engine(spec: StageSpec, weights: Weights | None = None, *, drafting: bo
         )
     device = resolve_device(spec)
     if spec.engine == "vllm" or device != "cpu" or not SUPPORTED:
-        _refuse_what_needs_the_tuned_path(spec)
+        refuse_what_needs_the_tuned_path(spec)
     if spec.engine == "vllm":
         import torch
 
@@ -122,12 +137,15 @@ def load_engine(spec: StageSpec, weights: Weights | None = None, *, drafting: bo
     weights = weights or open_weights(weights_path(spec.model), shape.tied)
     if spec.dtype == "float32" and isinstance(weights, GgufWeights):
         weights = weights.unrounded()
+    if (head := _head_of(spec)) or hidden_states:
+        every_row = not (head and head.borrowed)  # a head with KV of its own reads the prompt
+        shape = replace(shape, _network=network_of(shape, weights).giving_hidden_states(every_row))
     if device == "cpu" and SUPPORTED:
         return _tuned(spec, shape, weights, drafting)
     return _portable(spec, shape, weights, device)
 
 
-def _runner(spec: StageSpec, engine: Engine) -> Runner:
+def load_runner(spec: StageSpec, engine: Engine) -> Runner:
     runner = runner_for(engine, spec.prefix_cache, spec.threads_alone)
     if spec.prefix_cache_dir and spec.prefix_cache and isinstance(engine, Tuned):
         runner.archive = Archive(Path(spec.prefix_cache_dir), engine, int(spec.prefix_cache_mb * 2**20))
@@ -135,24 +153,7 @@ def _runner(spec: StageSpec, engine: Engine) -> Runner:
 
 
 def load_verifier(spec: StageSpec) -> Verifier:
-    return Verifier(_runner(spec, load_engine(spec)))
-
-
-class _DistilledWeights(Weights):
-    """Its own layers, with the verifier's embeddings and some rows of its head."""
-
-    def __init__(self, folder: Path, lender: Weights) -> None:
-        super().__init__(folder)
-        self._lender, self.vocabulary = lender, self.ids(VOCABULARY).astype(int)
-        self.tensors |= {name: lender.stored(name) for name in (EMBEDDING, HEAD)}
-        self._stored_as[HEAD] = Stored(HEAD, rows=self.vocabulary)
-
-    @property
-    def precision(self) -> str:
-        return self._lender.precision
-
-    def precision_of(self, name: str) -> str:
-        return self._lender.precision_of(name) if name in (EMBEDDING, HEAD) else super().precision_of(name)
+    return Verifier(load_runner(spec, load_engine(spec)))
 
 
 def load_drafter(spec: StageSpec) -> Drafter:
@@ -163,7 +164,7 @@ def load_drafter(spec: StageSpec) -> Drafter:
         assert spec.shape
         verifier = weights_path(spec.verifier)
         check_made_for(spec.model, config, spec.verifier, verifier)
-        weights = _DistilledWeights(path, open_weights(verifier, spec.shape.tied))
+        weights = BorrowingWeights(path, located(Weights(path)), open_weights(verifier, spec.shape.tied))
         vocabulary = weights.vocabulary
-    runner = _runner(spec, load_engine(spec, weights, drafting=True))
+    runner = load_runner(spec, load_engine(spec, weights, drafting=True))
     return Drafter(runner, spec.width, vocabulary, recall=spec.recall)

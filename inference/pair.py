@@ -10,7 +10,8 @@ from inference.engines.vllm.checks import check_model
 from inference.models import ModelError
 from inference.models.architecture import architecture_of, read_config
 from inference.models.distilled import DraftConfig, check_made_for, read_draft_config
-from inference.models.sources import find, identity_of, open_weights, small_files
+from inference.models.heads import describe_head, is_head, trained
+from inference.models.sources import MTP, find, identity_of, open_weights, small_files
 from inference.models.sources.cache import digest_of_sources, remembered
 from inference.models.sources.locate import LOOKUP, locate
 from inference.models.tokenizer import end_tokens, first_difference, load_tokenizer, tokenizer_fingerprint
@@ -69,13 +70,38 @@ def _check_distilled(draft: str, config: DraftConfig, verifier: str, tokenizer: 
         check_made_for(draft, config, verifier, source)
 
 
+def _checked_head(head: StageSpec, verify: StageSpec, config: Any, tokenizer: Any) -> StageSpec:
+    if not is_head(head.model):
+        raise ModelError(f"{head.model} is no draft head. Set it as draft.model, not verify.head.")
+    if not verify.shape or head.engine != "torch":
+        raise ModelError(
+            f"{head.model} is a draft head, which needs the torch engine for both stages: "
+            "vLLM does not hand over the hidden states that it reads."
+        )
+    if head.model != MTP and (distilled := trained.config_of(head.model)):
+        _check_distilled(head.model, distilled, verify.model, tokenizer)
+    shape = describe_head(head.model, verify.model, config, verify.shape)
+    shared: dict[str, Any] = {name: getattr(verify, name) for name in ("width", "context", "end_tokens")}
+    return replace(head, shape=shape, verifier=verify.model, **shared)
+
+
 def check_pair(draft: StageSpec, verify: StageSpec) -> Pair:
-    if verify.model == LOOKUP or read_draft_config(folder := _small_files(verify)):
+    """A draft that is a head also becomes the verifier's `head`."""
+    if verify.model == LOOKUP or is_head(verify.model) or read_draft_config(folder := _small_files(verify)):
         raise ModelError(f"{verify.model} can only draft. Set it as draft.model, not verify.model.")
     config = read_config(verify.model, folder)
     verify, tokenizer = _described(verify, config), load_tokenizer(verify.model, folder)
     ends = end_tokens(folder, config, tokenizer)
     draft, verify = replace(draft, verifier=verify.model, end_tokens=ends), replace(verify, end_tokens=ends)
+    if is_head(draft.model):
+        if verify.head:
+            raise ModelError(
+                f"{draft.model} and {verify.head.model} are both heads, and a verifier takes one."
+            )
+        head = _checked_head(draft, verify, config, tokenizer)
+        return Pair(head, replace(verify, head=head), ends)
+    if verify.head:
+        verify = replace(verify, head=_checked_head(verify.head, verify, config, tokenizer))
     if draft.model == LOOKUP:
         if draft.engine != "torch":
             raise ModelError("draft.engine=vllm needs a model as draft.model, not lookup.")
@@ -100,5 +126,6 @@ def check_pair_once(draft: StageSpec, verify: StageSpec) -> Pair:
     """Remembered while the files and this code stay the same, as transformers takes seconds to import."""
     sources = digest_of_sources("models/**/*.py", "pair.py", "spec.py", "engines/vllm/checks.py")
     code = sources, version("transformers")
-    key = repr((draft, verify, identity_of(draft.model), identity_of(verify.model), code))
+    files = [identity_of(spec.model) for spec in (draft, verify, verify.head) if spec]
+    key = repr((draft, verify, files, code))
     return remembered("pairs", key, lambda: check_pair(draft, verify))

@@ -36,3 +36,8 @@ class StageSpec:
     kv_dtype: str = "auto"
     prefix_cache_dir: str | None = None
     prefix_cache_mb: float = 4096
+    head: "StageSpec | None" = None  # a verifier's draft head, which runs in its stage
+
+    @property
+    def is_head(self) -> bool:
+        return bool(self.shape and self.shape.network and self.shape.network.hidden_in)

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import threading
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -50,6 +51,7 @@ class Stage(ABC, Generic[Call]):
         self.grammars: Grammars | None = None  # for its model's tokenizer
         self.rows: dict[int, int] = {}  # each sequence's row in the table
         self._batch_failures = 0
+        self.turn = threading.Lock()  # held for a call or a release. A draft head has its verifier's
 
     @abstractmethod
     def _answer(self, call: Call) -> list[Outcome]:

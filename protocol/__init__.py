@@ -240,9 +240,9 @@ class Capacity(Message, frozen=True):
     context: int
     forks: bool = False  # whether a pass can also try alternatives to draft tokens
     sequences: int = 0  # if the model has recurrent layers: how many sequences' states there is room for
-    chained: bool = (
-        False  # a draft's passes all run before the host sees a token, so none is saved by stopping
-    )
+    chained: bool = False  # a draft's passes all run before the host sees a token, so stopping saves none
+    hosted: bool = False  # it is a draft head, so it runs only between its verifier's passes
+    borrows_kv: bool = False  # a head that reads its verifier's KV, and so never has to catch up
 
 
 class Request(Message, frozen=True, tag=5):

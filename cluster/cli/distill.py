@@ -28,9 +28,11 @@ def forecast(verify: StageSpec, draft: str, prompts: Sequence[list[int]]) -> dic
     """Times both models here, tries the draft on held-out prompts, and simulates one client."""
     from inference.distill.rehearsal import rehearse
     from inference.loading import load_drafter, load_verifier
+    from inference.loading_heads import load_head
 
     pair = check_pair(replace(verify, model=draft), verify)
-    drafter, verifier, stages = load_drafter(pair.draft), load_verifier(pair.verify), []
+    verifier, stages = load_verifier(pair.verify), []
+    drafter = load_head(pair.verify, verifier) if pair.draft.is_head else load_drafter(pair.draft)
     for spec, stage in ((pair.draft, drafter), (pair.verify, verifier)):
         assert stage.runner and spec.shape
         cost, shape = PassCost.calibrated(stage.time_calls(spec.width)), spec.shape
@@ -71,6 +73,9 @@ def distill(
         str | None,
         Option(help="A draft made for a like model, such as this one's base. It gives the design too."),
     ] = None,
+    head: Annotated[
+        bool, Option("--head", help="Train a head, which reads the model's hidden states and runs beside it.")
+    ] = False,
 ) -> None:
     """Train a small draft on a model's own answers. Serve it with --draft OUT."""
     texts = read_prompts(prompts) if prompts else []
@@ -89,8 +94,8 @@ def distill(
     if start:
         if (layers, ffn, vocabulary) != (1, None, 4096):
             raise ValueError("--start-from gives the design, so leave out --layers, --ffn and --vocabulary.")
-        design = design_of(start, pair)
-    session, seconds, logged_at = Session(pair, model, out, seed), 60 * minutes, -60.0
+        design = design_of(start, pair, head)
+    session, seconds, logged_at = Session(pair, model, out, seed, head), 60 * minutes, -60.0
     with progress() as bar:
         task = bar.add_task("loading the teacher", total=seconds)
 

@@ -10,11 +10,20 @@ from typing import Any
 import yaml
 from pydantic import BaseModel, ValidationError
 
-from cluster.settings.schema import AUTO, Settings, SettingsError, Speculation, StageSettings
+from cluster.settings.schema import AUTO, OFF, Settings, SettingsError, Speculation, StageSettings
 from deployments.api.keys import parse_keys
 from protocol.files import read_text
 
-__all__ = ["AUTO", "KEYS", "Settings", "SettingsError", "Speculation", "StageSettings", "load_settings"]
+__all__ = [
+    "AUTO",
+    "KEYS",
+    "OFF",
+    "Settings",
+    "SettingsError",
+    "Speculation",
+    "StageSettings",
+    "load_settings",
+]
 
 logger = logging.getLogger(__name__)
 PREFIX = "TANDEM_"

@@ -23,7 +23,8 @@ from inference.models.sources import DEFAULT_DRAFT, DEFAULT_MODEL, DEMO_DRAFT, L
 from policies import PolicyName
 from protocol import LONGEST_DRAFT, MOST_DRAFTERS
 
-AUTO = "auto"
+AUTO, OFF = "auto", "off"
+_off_as_written = BeforeValidator(lambda given: OFF if given is False else given)  # YAML reads it as false
 _Key = Annotated[SecretStr, Field(min_length=1)]
 _KeyName = Annotated[str, Field(pattern=r"^[A-Za-z0-9_@-]{1,64}$")]
 _DRAFTS = {DEFAULT_MODEL: DEFAULT_DRAFT, "demo": DEMO_DRAFT, "demo-q4": DEMO_DRAFT, "demo-wide": "demo"}
@@ -80,6 +81,7 @@ class StageSettings(_Section):
 
 class _VerifySettings(StageSettings):
     tensor_parallel: Annotated[int, Field(ge=1, le=64)] = 1
+    head: Annotated[str, _off_as_written, Field(min_length=1)] = AUTO
 
 
 class Speculation(_Section):
@@ -97,9 +99,7 @@ class Guests(_Section):
 
 
 class Log(_Section):
-    requests: Annotated[Style, BeforeValidator(lambda given: "off" if given is False else given)] = (
-        "plain"  # YAML's `off`
-    )
+    requests: Annotated[Style, _off_as_written] = "plain"
     dir: Annotated[str, Field(min_length=1)] | None = None
 
 
@@ -137,6 +137,11 @@ class Settings(_Section):
         """By name."""
         given = ({DEFAULT_NAME: self.api_key} if self.api_key else {}) | self.api_keys
         return {name: key.get_secret_value() for name, key in given.items()}
+
+    @property
+    def has_a_fleet(self) -> bool:
+        """Whether it asks for drafters beyond a lane's one."""
+        return self.guests.invite or self.drafters > 1
 
     @property
     def asked_for_draft(self) -> str | None:
@@ -179,7 +184,7 @@ class Settings(_Section):
         invite = self.guests.invite
         if self.guests.model_fields_set and "invite" not in self.guests.model_fields_set:
             raise ValueError("guests.* have no effect without --invite, or guests.invite=true")
-        if not invite and self.drafters == 1:
+        if not self.has_a_fleet:
             return
         asked = "--invite" if invite else f"drafters={self.drafters}"
         if self.draft.model == LOOKUP:

@@ -1,5 +1,6 @@
 """Tries a drafter on the verifier's greedy answers, outside any cluster."""
 
+import statistics
 from collections.abc import Sequence
 
 from inference.drafter import Drafter
@@ -13,6 +14,10 @@ def rehearse(
     """For each token of the answers: the confidence of its draft and its forks, and whether it was right."""
     results, sampling = [], Sampling()
     news = {index: (0, prompt) for index, prompt in enumerate(prompts)}  # base, and tokens after it
+    if drafter.turn is verifier.turn:  # a head drafts only once the verifier has read the prompt
+        feeds = [VerifyFeed(i, 0, new, len(new), [], [], sampling) for i, (_, new) in news.items()]
+        written = verifier.handle(VerifyCall(feeds)).outcomes
+        news = {each.sequence: (0, prompts[each.sequence] + each.tokens) for each in written}
     for _ in range(tokens):
         drafts = drafter.handle(
             DraftCall(
@@ -33,3 +38,16 @@ def rehearse(
             ):
                 news[truth.sequence] = (truth.computed, truth.tokens)
     return results
+
+
+def first_token_acceptance(
+    drafter: Drafter, verifier: Verifier, prompts: Sequence[list[int]], end_tokens: Sequence[int], tokens: int
+) -> float:
+    """Of the drafter's model alone, with no copied token. Both stages are left empty."""
+    copy, drafter.copy = drafter.copy, False
+    try:
+        return statistics.mean(right for _, right in rehearse(drafter, verifier, prompts, end_tokens, tokens))
+    finally:
+        drafter.copy = copy
+        for stage in (drafter, verifier):
+            stage.release(list(stage.rows))

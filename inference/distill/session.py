@@ -12,13 +12,15 @@ import torch
 from safetensors.torch import load_file, save
 
 from inference.cache.recurrent import runner_for
+from inference.distill.head_student import HeadStudent
 from inference.distill.student import ROPE_THETA, WINDOW, Student, frequent_tokens
-from inference.distill.teacher import Example, Teacher, load_shard, save_shard
+from inference.distill.teacher import AnyExample, Teacher, load_shard, save_shard
 from inference.distill.trainer import FINE_TUNING_RATE, LEARNING_RATE, Trainer
 from inference.loading import load_engine, resolve_device
 from inference.models import ModelError
 from inference.models.distilled import (
     CONFIG,
+    HEAD_CONFIG,
     VERSION,
     VOCABULARY,
     DraftConfig,
@@ -44,11 +46,11 @@ class Design:
     vocabulary: int
 
 
-def design_of(draft: Path, pair: Pair) -> Design:
-    """Of a draft to start from."""
-    config, shape = read_draft_config(draft), pair.verify.shape
+def design_of(draft: Path, pair: Pair, head: bool = False) -> Design:
+    """Of a draft or a head to start from."""
+    config, shape = read_draft_config(draft, HEAD_CONFIG if head else CONFIG), pair.verify.shape
     if not config:
-        raise ModelError(f"{draft} is no draft from `tandem distill`.")
+        raise ModelError(f"{draft} is no {'head' if head else 'draft'} from `tandem distill`.")
     weights = open_weights(draft)
     assert shape
     found = weights.stored("model.layers.0.self_attn.k_proj.weight").shape
@@ -61,15 +63,21 @@ def design_of(draft: Path, pair: Pair) -> Design:
 
 
 class Session:
-    def __init__(self, pair: Pair, name: str, out: Path, seed: int) -> None:
-        self.pair, self.name, self.out, self.seed = pair, name, out, seed
+    def __init__(self, pair: Pair, name: str, out: Path, seed: int, head: bool = False) -> None:
+        """With `head`, the student is a draft head."""
+        self.pair, self.name, self.out, self.seed, self.head = pair, name, out, seed, head
         self.folder, self.checkpoint = weights_path(pair.verify.model), out / "checkpoint"
         self.tokenizer = load_tokenizer(name, locate(pair.verify.model, weights=False))
         self.state = {"version": VERSION, "model": model_fingerprint(self.folder), "teaching_s": 0.0}
+        self.state |= {"head": True} if head else {}
         if (file := self.checkpoint / "state.json").exists():
             saved = json.loads(file.read_text())
             if (saved["version"], saved["model"]) != (VERSION, self.state["model"]):
                 raise ModelError(f"{out} holds a run for another model or release. Choose another --out.")
+            if saved.get("head", False) != head:
+                raise ModelError(
+                    f"{out} holds a run {'without' if head else 'with'} --head. Choose another --out."
+                )
             self.state = saved
         elif out.exists() and (not out.is_dir() or any(out.iterdir())):
             raise ModelError(f"{out} exists and holds no checkpoint to resume. Choose another --out.")
@@ -87,7 +95,7 @@ class Session:
     def teaching_s(self) -> float:
         return float(str(self.state["teaching_s"]))
 
-    def split(self) -> tuple[list[Example], list[Example]]:
+    def split(self) -> tuple[list[AnyExample], list[AnyExample]]:
         """Held-out examples and the rest. An example with the same opening is never in both."""
         openings = {self.prompt_of(example).tobytes() for example in self.examples}
         # With few prompts each is answered many times, and every eighth example could cover them all.
@@ -100,7 +108,7 @@ class Session:
         return held, rest
 
     @staticmethod
-    def prompt_of(example: Example) -> np.ndarray:
+    def prompt_of(example: AnyExample) -> np.ndarray:
         given = np.flatnonzero(example.probabilities[:, 0] == 0)
         return example.tokens[: given[-1] + 2 if len(given) else 8]
 
@@ -108,9 +116,9 @@ class Session:
         """Until `seconds` have gone into it, over all runs."""
         if self.examples and self.teaching_s >= seconds:
             return
-        runner = runner_for(load_engine(self.pair.verify), prefix_cache=False)
+        runner = runner_for(load_engine(self.pair.verify, hidden_states=self.head), prefix_cache=False)
         rng = np.random.default_rng([self.seed, len(self.examples)])
-        source = Teacher(runner, self.tokenizer, self.pair.end_tokens, prompts, rng).examples()
+        source = Teacher(runner, self.tokenizer, self.pair.end_tokens, prompts, rng, self.head).examples()
         began = time.monotonic() - self.teaching_s
         while not self.examples or self.teaching_s < seconds:
             shard = list(islice(source, SHARD))
@@ -145,7 +153,7 @@ class Session:
             if start
             else frequent_tokens(rest, spec.width, design.vocabulary)
         )
-        student = Student(
+        student = (HeadStudent if self.head else Student)(
             spec.shape, open_weights(self.folder, spec.shape.tied), vocabulary, design.layers, design.ffn
         )
         if start:
@@ -175,7 +183,8 @@ class Session:
                 saved_at = spent
             report(self.teaching_s + spent, f"step {trainer.steps}, held-out acceptance {record[-1]:.3f}")
 
-        (self.out / CONFIG).unlink(missing_ok=True)  # so that no config ever describes other weights
+        described_in = HEAD_CONFIG if self.head else CONFIG
+        (self.out / described_in).unlink(missing_ok=True)  # so that no config ever describes other weights
         # Not by save_file, which would keep everyone else from reading it, such as the user that serves it.
         (self.out / "model.safetensors").unlink(missing_ok=True)
         (self.out / "model.safetensors").write_bytes(save(student.tensors(), {"format": "pt"}))
@@ -190,5 +199,5 @@ class Session:
             WINDOW,
             round(record[-1], 4),
             sum(len(e.tokens) for e in rest),
-        ).save(self.out)
+        ).save(self.out, described_in)
         return record

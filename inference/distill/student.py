@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
-from inference.distill.teacher import Example
+from inference.distill.teacher import AnyExample
 from inference.models.distilled import VOCABULARY
 from inference.models.families import network_of
 from inference.models.network.architecture import Architecture
@@ -18,12 +18,17 @@ from inference.models.weights import EMBEDDING, HEAD, NORM, Weights
 ROPE_THETA, WINDOW = 10_000.0, 256
 
 
-def frequent_tokens(examples: Sequence[Example], width: int, size: int) -> Tensor:
+def frequent_tokens(examples: Sequence[AnyExample], width: int, size: int) -> Tensor:
     """The tokens on which the teacher put the most probability."""
     mass = np.zeros(width)
     for example in examples:
         mass += np.bincount(example.targets.ravel(), example.probabilities.ravel(), width)
     return torch.from_numpy(np.sort(np.argsort(-mass, kind="stable")[:size]))
+
+
+def cross_entropy(logits: Tensor, columns: Tensor, probabilities: Tensor) -> Tensor:
+    wanted = probabilities.float() * (columns >= 0)
+    return -(wanted * logits.log_softmax(-1).gather(1, columns.clamp_min(0))).sum(-1).mean()
 
 
 class Student(nn.Module):
@@ -68,22 +73,29 @@ class Student(nn.Module):
                 scale = 0.1 if name.endswith(("o_proj.weight", "down_proj.weight")) else 1.0
                 nn.init.normal_(parameter, std=scale / math.sqrt(parameter.shape[1]))
 
-    def forward(self, examples: Sequence[Example]) -> tuple[Tensor, Tensor, Tensor]:
-        """Logits; the columns of the teacher's tokens, -1 if cut from the head; and their probabilities."""
-        tokens, targets, probabilities = (
+    def _padded(self, examples: Sequence[AnyExample]) -> list[Tensor]:
+        """Their fields."""
+        return [
             pad_sequence([torch.from_numpy(part) for part in column], True).to(self.head.device)
             for column in zip(*examples, strict=True)
-        )
-        taught = probabilities[..., 0] > 0
+        ]
+
+    def forward(self, examples: Sequence[AnyExample]) -> tuple[Tensor, Tensor, Tensor]:
+        """Logits; the columns of the teacher's tokens, -1 if cut from the head; and their probabilities."""
+        tokens, targets, probabilities = self._padded(examples)
         hidden = self.model(inputs_embeds=self.embedding[tokens].float()).last_hidden_state
+        return self._taught(hidden, targets, probabilities)
+
+    def _taught(
+        self, hidden: Tensor, targets: Tensor, probabilities: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        taught = probabilities[..., 0] > 0
         return (hidden[taught] @ self.head.T).float(), self.columns[targets[taught]], probabilities[taught]
 
-    def loss(self, examples: Sequence[Example]) -> Tensor:
-        logits, columns, probabilities = self.forward(examples)
-        wanted = probabilities.float() * (columns >= 0)
-        return -(wanted * logits.log_softmax(-1).gather(1, columns.clamp_min(0))).sum(-1).mean()
+    def loss(self, examples: Sequence[AnyExample]) -> Tensor:
+        return cross_entropy(*self.forward(examples))
 
-    def agreement(self, examples: Sequence[Example]) -> Tensor:
+    def agreement(self, examples: Sequence[AnyExample]) -> Tensor:
         """Where its best token is the teacher's."""
         logits, columns, _ = self.forward(examples)
         return logits.argmax(-1) == columns[:, 0]

@@ -10,6 +10,7 @@ import numpy as np
 from inference.cache.runner import Runner
 from inference.cache.table import FEED
 from inference.engines.batch import STEP
+from inference.engines.hidden import KeepsHiddenStates
 from inference.sampler import ranking
 from protocol import Sampling
 
@@ -32,6 +33,18 @@ class Example(NamedTuple):
     probabilities: np.ndarray
 
 
+class HeadExample(NamedTuple):
+    """An Example, with the hidden state that gave each distribution."""
+
+    tokens: np.ndarray
+    targets: np.ndarray
+    probabilities: np.ndarray
+    hidden: np.ndarray
+
+
+AnyExample = Example | HeadExample
+
+
 class Teacher:
     def __init__(
         self,
@@ -40,7 +53,9 @@ class Teacher:
         end_tokens: Sequence[int],
         prompts: Sequence[str],
         rng: np.random.Generator,
+        for_a_head: bool = False,
     ) -> None:
+        self._for_a_head = for_a_head
         self.runner, self.tokenizer, self.rng = runner, tokenizer, rng
         self.end_tokens, self.prompts = end_tokens, prompts
         self.limit = min(runner.engine.capacity.context, 1024)
@@ -84,7 +99,14 @@ class Teacher:
         rows = len(tokens) - 1
         return Example(np.array(tokens[:-1], np.int32), targets[:rows], probabilities[:rows])
 
-    def examples(self) -> Iterator[Example]:
+    def _with_hidden_states(self, example: Example, row: int) -> HeadExample:
+        engine, size = self.runner.engine, self.runner.block_size
+        assert isinstance(engine, KeepsHiddenStates)
+        block, offset = np.divmod(np.arange(len(example.tokens)), size)
+        hidden = engine.read_hidden(self.runner.table.blocks[row, block] * size + offset)
+        return HeadExample(*example, hidden.astype(np.float16))
+
+    def examples(self) -> Iterator[AnyExample]:
         capacity = self.runner.engine.capacity
         parallel = min(PARALLEL, max(capacity.blocks // -(-self.limit // capacity.block_size), 1))
         parallel = min(parallel, capacity.sequences or parallel)
@@ -99,9 +121,10 @@ class Teacher:
                 try:
                     talks[row].send(logits)
                 except StopIteration as done:
+                    example = self._with_hidden_states(done.value, row) if self._for_a_head else done.value
                     del texts[row]
                     self.runner.remove(row)
-                    yield done.value
+                    yield example
 
     def _next_logits(self, texts: dict[int, list[int]]) -> np.ndarray:
         runner = self.runner
@@ -113,14 +136,17 @@ class Teacher:
         return runner.compute(np.array(steps, STEP), runner.engine.forward)
 
 
-def save_shard(examples: Sequence[Example], file: Path) -> None:
-    columns: Any = dict(zip(Example._fields, map(np.concatenate, zip(*examples, strict=True)), strict=True))
+def save_shard(examples: Sequence[AnyExample], file: Path) -> None:
+    columns: Any = dict(
+        zip(examples[0]._fields, map(np.concatenate, zip(*examples, strict=True)), strict=True)
+    )
     with (partial := file.with_suffix(".partial")).open("wb") as stream:
         np.savez(stream, ends=np.cumsum([len(example.tokens) for example in examples]), **columns)
     partial.replace(file)
 
 
-def load_shard(file: Path) -> list[Example]:
+def load_shard(file: Path) -> list[AnyExample]:
     with np.load(file) as shard:
-        columns = [np.split(shard[name], shard["ends"][:-1]) for name in Example._fields]
-    return list(map(Example, *columns))
+        kind = HeadExample if "hidden" in shard else Example
+        columns = [np.split(shard[name], shard["ends"][:-1]) for name in kind._fields]
+    return [kind(*parts) for parts in zip(*columns, strict=True)]

@@ -9,15 +9,15 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 from inference.distill.student import Student
-from inference.distill.teacher import Example
+from inference.distill.teacher import AnyExample
 
 BATCH_TOKENS = 4096
 LEARNING_RATE, FINE_TUNING_RATE = 6e-3, 8e-4
 
 
-def batches(examples: Sequence[Example], rng: np.random.Generator) -> list[list[Example]]:
+def batches(examples: Sequence[AnyExample], rng: np.random.Generator) -> list[list[AnyExample]]:
     """One epoch, with examples of like length together so that little is padding."""
-    groups: list[list[Example]] = [[]]
+    groups: list[list[AnyExample]] = [[]]
     for example in sorted(examples, key=lambda example: len(example.tokens) + rng.uniform(0, 24)):
         if groups[-1] and (len(groups[-1]) + 1) * len(example.tokens) > BATCH_TOKENS:
             groups.append([])
@@ -40,7 +40,7 @@ class Trainer:
     def __init__(
         self,
         student: Student,
-        examples: Sequence[Example],
+        examples: Sequence[AnyExample],
         rng: np.random.Generator,
         rate: float = LEARNING_RATE,
     ) -> None:
@@ -53,7 +53,7 @@ class Trainer:
             torch.optim.AdamW([p for p in student.parameters() if p.ndim < 2], weight_decay=0),
         ]
         self._parts: list[Any] = [student, *self.optimizers]
-        self._queue: Iterator[list[Example]] = iter(())
+        self._queue: Iterator[list[AnyExample]] = iter(())
         device = student.head.device.type
         fast = torch.cuda.is_bf16_supported() if device == "cuda" else torch.cpu._is_avx512_bf16_supported()
         self._precision = torch.autocast(device, torch.bfloat16, enabled=fast)
@@ -84,7 +84,7 @@ class Trainer:
             part.load_state_dict(state)
 
     @torch.no_grad()
-    def acceptance(self, examples: Sequence[Example]) -> float:
+    def acceptance(self, examples: Sequence[AnyExample]) -> float:
         """How often the student's best token is the teacher's."""
         with self._precision:
             agreed = [self.student.agreement(batch) for batch in batches(examples, self.rng)]

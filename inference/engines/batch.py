@@ -24,6 +24,13 @@ class Rows(NamedTuple):
     wanted: Array  # the rows whose logits are returned
 
 
+class HiddenSlots(NamedTuple):
+    """For a draft head's pass: places among its verifier's hidden states."""
+
+    read: Array  # one a row
+    written: Array  # one for each row whose logits are wanted
+
+
 @kernel
 def lay_out(steps: Array, forks: Array, text: Array, tables: Array, block_size: int) -> tuple[Array, ...]:
     """The fields of Rows. `forks` has the position of each fork, step after step."""
@@ -57,6 +64,7 @@ class Batch(Sequence[Chunk]):
     block_size: int
     recurrences: Sequence[Recurrence] = ()  # one a step, for a model with recurrent layers
     device_tokens: Any = None  # if given, a tensor that stands for `rows.tokens`, which the host lacks
+    hidden_slots: HiddenSlots | None = None
 
     @classmethod
     def of(cls, chunks: Sequence[Chunk], block_size: int = BLOCK) -> "Batch":

@@ -50,11 +50,16 @@ def slot_bytes(network: Network) -> int:
 
 def default_kv_bytes(shape: Architecture, kv_itemsize: int, weight_bytes: int, node_share: float) -> int:
     network = network_of(shape)
-    wanted = _CONTEXTS * shape.context * 2 * network.kv_width * kv_itemsize
+    wanted = _CONTEXTS * shape.context * (2 * network.kv_width + network.hidden_width) * kv_itemsize
     if network.recurrent:
         wanted = int(max(wanted / (1 - _STATE_SHARE), _SLOTS * slot_bytes(network) / _STATE_SHARE))
     affordable = int((node_memory() - weight_bytes) * _KV_SHARE * node_share)
     return max(LEAST_KV_BYTES, min(wanted, affordable))
+
+
+def head_capacity(head: Network, verifier: Capacity) -> Capacity:
+    """It has room for all the tokens that its verifier has."""
+    return replace(verifier, forks=False, sequences=0, hosted=True, borrows_kv=bool(head.borrowed))
 
 
 def split_budget(network: Network, budget: int, token_bytes: int, context: int) -> Capacity:

@@ -16,8 +16,8 @@ from inference.models.sources import open_weights
 if TYPE_CHECKING:
     from inference.models.weights import Weights
 
-CONFIG = "tandem-draft.json"
-VERSION = 1
+CONFIG, HEAD_CONFIG = "tandem-draft.json", "tandem-head.json"  # a folder has one of the two
+VERSION = 1  # of either
 VOCABULARY = "vocabulary"  # the tensor that gives the token of each row of the cut head
 _SAMPLED_ROWS = 16  # of each tensor in a fingerprint
 _SAMPLED_PARTS = ("self_attn.v_proj", "mlp.down_proj", "linear_attn.in_proj_z", "mlp.experts.0.down_proj")
@@ -47,13 +47,13 @@ class DraftConfig:
             _network=None,
         )
 
-    def save(self, folder: Path) -> None:
-        (folder / CONFIG).write_text(json.dumps(asdict(self), indent=2) + "\n")
+    def save(self, folder: Path, name: str = CONFIG) -> None:
+        (folder / name).write_text(json.dumps(asdict(self), indent=2) + "\n")
 
 
-def read_draft_config(folder: Path) -> DraftConfig | None:
-    """None if the folder holds an ordinary model."""
-    if not (file := folder / CONFIG).exists():
+def read_draft_config(folder: Path, name: str = CONFIG) -> DraftConfig | None:
+    """None if the folder holds another kind of model."""
+    if not (file := folder / name).exists():
         return None
     try:
         fields = json.loads(file.read_bytes())

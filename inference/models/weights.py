@@ -105,6 +105,10 @@ class Weights:
             raise ModelError(f"{self.folder} lacks the tensor {name}.")
         return self.tensors[name]
 
+    def place(self, name: str) -> tuple[str, int, int]:
+        """Equal for two matrices that are the same rows of the same file."""
+        return self.stored(name).source.name, self.stored(name).offset, self.height(name)
+
     def how(self, name: str) -> Stored:
         return self._stored_as.get(name) or Stored(name)
 

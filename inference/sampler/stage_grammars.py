@@ -16,7 +16,7 @@ AnyStage = TypeVar("AnyStage", bound=Stage[Any])
 
 def tokenizer_json(spec: StageSpec) -> str:
     """A drafter's node need not have the verifier, unless the draft has no tokenizer of its own."""
-    borrows = spec.model == LOOKUP or read_draft_config(locate(spec.model, weights=False))
+    borrows = spec.model == LOOKUP or spec.is_head or read_draft_config(locate(spec.model, weights=False))
     name = spec.verifier if borrows else spec.model
     folder = locate(name, weights=False)
     if (file := folder / "tokenizer.json").exists():  # which spares importing transformers

@@ -22,8 +22,8 @@ _CHANGING_MARGIN = 0.97  # and any other of the present one's, as a new drafter 
 _LET_DOWN = 0.85  # of the gain that a drafter was chosen for
 _NOMINAL_LENGTH = 3  # of a draft, for weighing a drafter's passes against its link
 
-# All the drafters run one model, so their acceptance rates differ by the text that each has met. One that
-# falls below this share of what the others last saw is judged by its own. Old figures fade with this
+# All the drafters but a head run one model, so their acceptance rates differ by the text that each has met.
+# One that falls below this share of what the others last saw is judged by its own. Old figures fade with this
 # half-life.
 _SUSPECT, _FADING_S = 0.5, 60.0
 
@@ -98,7 +98,8 @@ class Fleet:
         own = state.drafters[OWN] in shares
         each = np.repeat([rates[drafter] for drafter in shares], list(shares.values()))
         draft, fixed, latencies = _as_one(shares), options.length is not None, []
-        for in_turns in (False, True) if own and state.draft.cores else (False,):
+        modes = (False,) if not (own and state.draft.cores) else (True,) if state.head else (False, True)
+        for in_turns in modes:
             drafting = replace(draft, cost=draft.cost_if(in_turns))
             verify = replace(state.verify, cost=state.verify.cost_if(alone=in_turns or not own))
             contention = next(iter(shares)).contention.rate
@@ -110,15 +111,19 @@ class Fleet:
         """The acceptance rate to expect of each."""
         state = self._state
         usual, fading = state.team[0].acceptance.rate, 1 - 0.5 ** (elapsed_s / _FADING_S)
+        head_leads = state.team[0] is state.head
+        unlike = {each for each in state.drafters.values() if (each is state.head) != head_leads}
         for drafter in state.drafters.values():
             if drafter not in state.team:
-                is_behind = drafter not in self._suspects and drafter.acceptance.rate < usual
+                is_behind = drafter not in self._suspects | unlike and drafter.acceptance.rate < usual
                 drafter.acceptance.approach(usual, 1 if is_behind else fading)
         rates = {drafter: drafter.acceptance.rate for drafter in state.drafters.values() if drafter.stage.up}
         best = max(rates.values())
         self._suspects = {drafter for drafter, rate in rates.items() if rate < _SUSPECT * best}
         usual = best if state.team[0] in self._suspects else usual
-        return {drafter: rate if drafter in self._suspects else usual for drafter, rate in rates.items()}
+        return {
+            drafter: rate if drafter in self._suspects | unlike else usual for drafter, rate in rates.items()
+        }
 
     def _review(self, available: list[DrafterState], context: float, now: float) -> None:
         state, own, load = self._state, self._state.drafters[OWN], len(self._state.running)

@@ -86,10 +86,11 @@ def make_plan(state: State, now: float) -> Plan:
     draft_row_s = draft.cost.row_seconds(context)
     max_lag = max(options.max_length + _OWN_LAG, int(verify.cost.table[0] * _CATCH_UP_SHARE / draft_row_s))
 
-    draftable = []
+    draftable, reads_nothing = [], bool(draft.cores) and draft.capacity.borrows_kv
     for sequence in sequences:
         sequence.plan.length, sequence.plan.probing = 0, False
-        near = sequence.draft_lag <= max_lag or catching_up_pays(sequence, draft_row_s, saved_s)
+        near = reads_nothing or sequence.draft_lag <= max_lag
+        near = near or catching_up_pays(sequence, draft_row_s, saved_s)
         if draft.up and near and sequence.progress.drafts_resume_at <= now:
             draftable.append(sequence)
     rates = np.array([state.acceptance.of(sequence, hopeful=state.in_turns) for sequence in draftable])

@@ -29,6 +29,7 @@ def share_cores(state: State, context: float) -> float:
     turns = _best(state, context, in_turns=True)
     in_turns = (
         not state.draft.up
+        or state.draft.capacity.hosted
         or any(sequence.prefilling for sequence in state.running.values())
         or _best(state, context, in_turns=False).latency_s > _SIDE_BY_SIDE_MARGIN * turns.latency_s
     )

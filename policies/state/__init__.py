@@ -94,6 +94,11 @@ class State:
             self.team = [DrafterState(OWN, self.draft, self.acceptance, self.contention)]
             self.drafters = {OWN: self.team[0]}
 
+    @property
+    def head(self) -> DrafterState | None:
+        """The lane's own drafter, if that is a draft head."""
+        return own if (own := self.drafters[OWN]).stage.capacity.hosted else None
+
     def drafter_of(self, sequence: Sequence) -> DrafterState:
         return self.drafters[sequence.progress.drafter]
 

@@ -165,7 +165,7 @@ def _changed(config, name, tensor):
     return tensor + 1 if counts_from_one and name.endswith("norm.weight") else tensor
 
 
-def family_gguf(path, model, type_of=lambda name, inputs: "F32", keys=None, tensors=None):
+def family_gguf(path, model, type_of=lambda name, inputs: "F32", keys=None, tensors=None, vocabulary=None):
     """Gives each matrix random bytes of its type. The model gets their values, unless it is on `meta`."""
     config, rng, stored = model.config, np.random.default_rng(0), {}
     architecture = _ARCHITECTURES[config.model_type]
@@ -202,7 +202,8 @@ def family_gguf(path, model, type_of=lambda name, inputs: "F32", keys=None, tens
     write_gguf(
         path,
         architecture,
-        {f"{architecture}.{key}": value for key, value in (_keys(config) | (keys or {})).items()},
+        {f"{architecture}.{key}": value for key, value in (_keys(config) | (keys or {})).items()}
+        | (vocabulary or {}),
         stored,
     )
     return str(path)

@@ -121,7 +121,7 @@ class Rig:
         """
         self.slow_link, self.lease, self.on_the_way, self.leased = slow_link, NO_LEASE, [], 0
         self.speedup, self.calls, self.slowness, self.link_s = speedup, [], {}, {}
-        self.stages = {"draft": drafter, "verify": verifier}
+        self.stages, self.preempted = {"draft": drafter, "verify": verifier}, 0
         self.scheduler, self.now, self.wake_at = (
             Scheduler(policy, Options(**options), leases=True),
             0.0,
@@ -162,6 +162,7 @@ class Rig:
 
     def step(self):
         work = self.scheduler.step(self.now)
+        self.preempted += work.preempted
         self.wake_at, in_a_pass = work.wake_at, "verify" in self.flying
         for name, message in work.messages:
             if name == "verify" and self.slow_link and in_a_pass:

@@ -2,44 +2,74 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from msgspec.structs import replace
 from torch import Tensor
 
 from inference.engines.batch import Batch
 from inference.engines.device import DeviceEngine, Result
+from inference.engines.hidden import hidden_shape
 from inference.engines.interface import BLOCK
-from inference.engines.memory import split_budget
+from inference.engines.memory import head_capacity, split_budget
 from inference.engines.portable.delta_net import DeltaNets
 from inference.engines.portable.steps import Pass, Placed
 from inference.models.families import network_of
 from inference.models.network import Network
 from inference.models.network.architecture import Architecture
 from inference.models.network.steps import DeltaNet, Vector
-from inference.models.weights import EMBEDDING, HEAD, Weights
+from inference.models.weights import HEAD, Weights
 
 
 class PortableEngine(DeviceEngine):
     def __init__(
-        self, shape: Architecture, weights: Weights, device: str, dtype: torch.dtype, kv_bytes: int
+        self,
+        shape: Architecture,
+        weights: Weights,
+        device: str,
+        dtype: torch.dtype,
+        kv_bytes: int,
+        verifier: "PortableEngine | None" = None,
     ) -> None:
+        """A draft head has a `verifier`, whose device and type it must share."""
         self.shape, self.device, self.dtype = shape, torch.device(device), dtype
         self.description = f"torch, portable, {device}, {str(dtype).removeprefix('torch.')}"
         network = network_of(shape, weights)
-        self.capacity = split_budget(network, kv_bytes, 2 * network.kv_width * dtype.itemsize, shape.context)
-        self.capacity = replace(self.capacity, chained=self.device.type == "cuda" and not network.recurrent)
-        size = (2, self.capacity.blocks * BLOCK, network.kv_width)
-        self.kv = torch.empty(size, device=self.device, dtype=dtype)
+        self._hidden_states: Tensor
+        if verifier:
+            capacity, self._hidden_states = head_capacity(network, verifier.capacity), verifier._hidden_states
+        else:
+            token_bytes = (2 * network.kv_width + network.hidden_width) * dtype.itemsize
+            capacity = split_budget(network, kv_bytes, token_bytes, shape.context)
+            self._hidden_states = torch.zeros(
+                hidden_shape(network, capacity), device=self.device, dtype=dtype
+            )
+        self.capacity = replace(capacity, chained=self.device.type == "cuda" and not network.recurrent)
+        self.kv: Tensor
+        if verifier and network.borrowed:
+            self.kv = verifier.kv
+        else:
+            self.kv = torch.empty(
+                (2, capacity.blocks * BLOCK, network.kv_width), device=self.device, dtype=dtype
+            )
 
-        embeddings = {name: self._place(weights[name]) for name, _ in network.embeddings}
-        shared = shape.tied and HEAD not in weights
-        head = embeddings[EMBEDDING] if shared else self._place(weights[HEAD])
+        # A tied output layer is its embedding, and a head's may be its verifier's.
+        self._tables: dict[object, Tensor] = verifier._tables if verifier else {}
+        embeddings = {name: self._table(weights, name) for name, _ in network.embeddings}
+        head = self._table(weights, HEAD)
         matrices = {each: tuple(map(self._place, weights.matrix(each))) for each in network.matrices()}
         delta_nets = None
         if network.recurrent:
             delta_nets = DeltaNets(network.recurrent, self.capacity.sequences, self.device)
         vectors, caches = self._vectors(network, weights), self._caches(network)
-        self._placed = Placed(network, embeddings, head, matrices, vectors, caches, delta_nets)
+        self._placed = Placed(
+            network, embeddings, head, matrices, vectors, caches, delta_nets, self._hidden_states
+        )
+
+    def _table(self, weights: Weights, name: str) -> Tensor:
+        if (key := weights.place(name)) not in self._tables:
+            self._tables[key] = self._place(weights[name])
+        return self._tables[key]
 
     def _vectors(self, network: Network, weights: Weights) -> dict[Vector, Tensor]:
         """A delta net's stay in float32, and so do weights that are a small change to an offset."""
@@ -59,12 +89,19 @@ class PortableEngine(DeviceEngine):
         # Absent biases stay None, which is what F.linear takes.
         return tensor if tensor is None else tensor.to(self.device, self.dtype)  # type: ignore[return-value]
 
+    def read_hidden(self, slots: np.ndarray) -> np.ndarray:
+        return self._hidden_states[torch.from_numpy(slots)].float().cpu().numpy()
+
     def copy(self, source: int, target: int) -> None:
         blocks = self.kv.unflatten(1, (-1, BLOCK))
         blocks[:, target] = blocks[:, source]
+        if self._placed.network.hidden_width:
+            self._hidden_states[target * BLOCK :][:BLOCK] = self._hidden_states[source * BLOCK :][:BLOCK]
 
     def move(self, source: int, target: int) -> None:
         self.kv[:, target] = self.kv[:, source]
+        if self._placed.network.hidden_width:
+            self._hidden_states[target] = self._hidden_states[source]
 
     def copy_slot(self, source: int, target: int) -> None:
         assert self._placed.delta_nets

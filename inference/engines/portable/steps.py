@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from inference.engines.batch import Batch
+from inference.engines.hidden import slots_of
 from inference.engines.portable.attention import PagedAttention
 from inference.engines.portable.delta_net import DeltaNets, DeltaWeights
 from inference.models.network import Network, steps
@@ -33,6 +34,7 @@ class Placed:
     vectors: dict[Vector, Tensor]
     caches: list[Tensor]  # each [2, slot, kv head, dim]
     delta_nets: DeltaNets | None
+    hidden_states: Tensor  # [slot, element]
 
     @cached_property
     def spent_buffers(self) -> list[list[int]]:
@@ -53,6 +55,8 @@ class Pass:
         if batch.device_tokens is not None:
             tokens = batch.device_tokens
         self._buffers = {value.buffer: placed.embeddings[name][tokens] for name, value in network.embeddings}
+        if network.hidden_in:
+            self[network.hidden_in] = placed.hidden_states[beside(placed.head, slots_of(network, batch).read)]
         self._rotations: dict[Rope, list[Tensor]] = {
             rope: [
                 beside(placed.head, part, placed.head.dtype)[:, None]
@@ -80,6 +84,9 @@ class Pass:
             self._run(step)
             for buffer in spent:
                 del self._buffers[buffer]
+        if network.hidden_out:
+            written = beside(self._placed.head, slots_of(network, self._batch).written)
+            self._placed.hidden_states[written] = self[network.hidden_out]
         logits = F.linear(self[network.output], self._placed.head)
         return torch.tanh(logits / network.softcap) * network.softcap if network.softcap else logits
 
@@ -100,6 +107,8 @@ class Pass:
                 self[value].mul_(placed.vectors[factor] if isinstance(factor, Vector) else factor)
             case steps.Select(source, target):
                 self[target] = self[source][:, placed.selections[target]]
+            case steps.Join(left, right, target):
+                self[target] = torch.cat([self[left], self[right]], 1)
             case steps.Rotate():
                 self._rotate(step)
             case steps.Store(key, value, cache):
@@ -115,7 +124,7 @@ class Pass:
                 weights = DeltaWeights(*(placed.vectors[vector] for vector in step.vectors()))
                 self[target] = placed.delta_nets(step, weights, self[source], self._batch)
             case steps.Keep(buffers):
-                self._buffers = {buffer: self._buffers[buffer][self._wanted] for buffer in buffers}
+                self._buffers |= {buffer: self._buffers[buffer][self._wanted] for buffer in buffers}
             case _:
                 raise NotImplementedError(type(step).__name__)
 

@@ -3,6 +3,7 @@
 Some sizes add experts beside the MLP, and others an embedding for each layer.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from inference.models.families.gemma3 import FULL, SLIDING
 from inference.models.families.llama import gated
 from inference.models.gguf.keys import Config, Keys
 from inference.models.gguf.names import Stored, experts, modules
+from inference.models.network import Network
 from inference.models.network.architecture import Architecture
 from inference.models.network.builder import Builder
 from inference.models.network.steps import Activation, Cache, Value
@@ -28,15 +30,17 @@ _GELU = Activation.GELU
 _UNTURNED = 1e20  # a file divides a frequency by more than this to switch it off
 
 
-class _Layers:
-    def __init__(self, config: Any) -> None:
+class Layers:
+    def __init__(self, config: Any, borrowed: Mapping[str, Cache] = {}) -> None:
+        """`borrowed` is another model's KV, by the kind of layer."""
+        activation_named(config.hidden_activation, _GELU)
         self.config, self.net = config, Builder(config.rms_norm_eps)
         self.kinds = layer_types(config, SLIDING, FULL)
         self.windows = {SLIDING: config.sliding_window, FULL: config.max_position_embeddings}
         self.ropes = {kind: rope_of(config.per_layer_config[kind], kind) for kind in set(self.kinds)}
         self.first_shared = config.num_hidden_layers - config.num_kv_shared_layers
-        self.caches: dict[str, Cache] = {}  # the latest of each kind
-        if lacking := set(self.kinds) - set(self.kinds[: max(self.first_shared, 0)]):
+        self.caches: dict[str, Cache] = dict(borrowed)  # the latest of each kind
+        if lacking := set(self.kinds) - {*self.kinds[: max(self.first_shared, 0)], *borrowed}:
             raise UnsupportedError(f"shared KV that no layer of {min(lacking)} writes")
 
     def attention(self, source: Value, layer: int) -> Value:
@@ -91,26 +95,35 @@ class _Layers:
         mixed = net.add(net.norm(projected, "per_layer_projection_norm", size), embedded)
         return net.scale(mixed, 2**-0.5).split(*[size] * config.num_hidden_layers)
 
+    def run(self, x: Value) -> Value:
+        """All the layers, and the final norm."""
+        net, inputs = self.net, self.layer_inputs(x)
+        for layer in net.layers(self.config.num_hidden_layers):
+            attended = self.attention(net.norm(x, "input_layernorm"), layer)
+            net.add(x, net.norm(attended, "post_attention_layernorm"))
+            net.add(x, net.norm(self.feed_forward(x, layer), "post_feedforward_layernorm"))
+            if inputs:
+                gate = net.linear(x, "per_layer_input_gate", inputs[layer].width)
+                own = net.linear(net.gate(gate, inputs[layer], _GELU), "per_layer_projection", x.width)
+                net.add(x, net.norm(own, "post_per_layer_input_norm"))
+            net.scale(x, net.vector("layer_scalar", 1))
+        return net.norm(x, "norm")
+
+    def architecture(self, network: Network) -> Architecture:
+        config, windows = self.config, [self.windows[kind] for kind in self.kinds]
+        rope = self.ropes[self.kinds[0]]
+        return sizes_of(
+            config.per_layer_config[0], config.intermediate_size, rope, windows.__getitem__, network
+        )
+
 
 def _describe(config: Any) -> Architecture:
     if config.use_bidirectional_attention == "all":
         raise UnsupportedError("bidirectional attention")
-    activation_named(config.hidden_activation, _GELU)
-    layers, hidden = _Layers(config), config.hidden_size
+    layers, hidden = Layers(config), config.hidden_size
     net = layers.net
-    x = net.scale(net.embed("embed_tokens", hidden), hidden**0.5)
-    inputs = layers.layer_inputs(x)
-    for layer in net.layers(config.num_hidden_layers):
-        attended = layers.attention(net.norm(x, "input_layernorm"), layer)
-        net.add(x, net.norm(attended, "post_attention_layernorm"))
-        net.add(x, net.norm(layers.feed_forward(x, layer), "post_feedforward_layernorm"))
-        if inputs:
-            own = net.gate(net.linear(x, "per_layer_input_gate", inputs[layer].width), inputs[layer], _GELU)
-            net.add(x, net.norm(net.linear(own, "per_layer_projection", hidden), "post_per_layer_input_norm"))
-        net.scale(x, net.vector("layer_scalar", 1))
-    network = net.finish(net.norm(x, "norm"), config.final_logit_softcapping, fits_float16=False)
-    rope, windows = layers.ropes[layers.kinds[0]], [layers.windows[kind] for kind in layers.kinds]
-    return sizes_of(config.per_layer_config[0], config.intermediate_size, rope, windows.__getitem__, network)
+    output = layers.run(net.scale(net.embed("embed_tokens", hidden), hidden**0.5))
+    return layers.architecture(net.finish(output, config.final_logit_softcapping, fits_float16=False))
 
 
 def _full_rope(keys: Keys) -> Config:

@@ -26,8 +26,9 @@ from inference.models.network.builder import Builder
 from inference.models.network.steps import Activation, DeltaShape, Rope, Value
 
 _RECURRENT, _FULL = "linear_attention", "full_attention"
-_NORM_OFFSET = 1.0  # but for the delta net's own norm
+NORM_OFFSET = 1.0  # but for the delta net's own norm
 _FULL_EVERY = 4  # layers
+_SPARSE = "qwen3_5_moe_text"
 
 
 def _add_delta_net(net: Builder, x: Value, shape: DeltaShape) -> None:
@@ -41,7 +42,7 @@ def _add_delta_net(net: Builder, x: Value, shape: DeltaShape) -> None:
     net.add_linear(x, net.gate(gate, normed, Activation.SILU), "linear_attn.out_proj")
 
 
-def _add_attention(net: Builder, x: Value, shape: Architecture) -> None:
+def add_attention(net: Builder, x: Value, shape: Architecture) -> None:
     size, rope = shape.head_dim, Rope(shape.frequencies, shape.rope_scale)
     queries, keys = shape.heads * size, shape.kv_heads * size
     both, k, v = project_qkv(net, net.norm(x, "input_layernorm"), 2 * queries, keys)
@@ -62,6 +63,13 @@ def _add_experts(net: Builder, x: Value, config: Any) -> None:
     net.add(x, net.add(routed, net.gate(gate, shared, Activation.SIGMOID)))
 
 
+def add_feed_forward(net: Builder, x: Value, config: Any) -> None:
+    if config.model_type == _SPARSE:
+        _add_experts(net, x, config)
+    else:
+        add_mlp(net, x, config.intermediate_size)
+
+
 def _delta_shape(config: Mapping[str, Any]) -> DeltaShape:
     fields = ("num_key_heads", "num_value_heads", "key_head_dim", "value_head_dim", "conv_kernel_dim")
     return DeltaShape(*(config[f"linear_{field}"] for field in fields))
@@ -70,7 +78,7 @@ def _delta_shape(config: Mapping[str, Any]) -> DeltaShape:
 def _describe(config: Any) -> Architecture:
     activation_named(config.hidden_act, Activation.SILU)
     kinds, delta = layer_types(config, _RECURRENT, _FULL), _delta_shape(vars(config))
-    sparse = config.model_type == "qwen3_5_moe_text"
+    sparse = config.model_type == _SPARSE
     if _FULL not in kinds:
         raise UnsupportedError("no layer of attention")
     if delta.value_heads % delta.key_heads:
@@ -78,17 +86,14 @@ def _describe(config: Any) -> Architecture:
     ffn = config.num_experts_per_tok * config.moe_intermediate_size if sparse else config.intermediate_size
     shape = sizes_of(config, ffn, rope_of(config, may_be_partial=True), lambda _: None)
 
-    net = Builder(shape.norm_eps, _NORM_OFFSET)
+    net = Builder(shape.norm_eps, NORM_OFFSET)
     x = net.embed("embed_tokens", shape.hidden)
     for layer in net.layers(shape.layers):
         if kinds[layer] == _RECURRENT:
             _add_delta_net(net, x, delta)
         else:
-            _add_attention(net, x, shape)
-        if sparse:
-            _add_experts(net, x, config)
-        else:
-            add_mlp(net, x, ffn)
+            add_attention(net, x, shape)
+        add_feed_forward(net, x, config)
     return replace(shape, _network=net.finish(net.norm(x, "norm")))
 
 
@@ -146,7 +151,7 @@ def _gguf_tensors(config: Config) -> Mapping[str, Stored]:
     )
     del named["ffn_norm.weight"]  # here that norm has the other name
     named["ffn_gate_inp_shexp.weight"] = Stored("mlp.shared_expert_gate.weight", is_row=True)
-    return with_norm_offset(named, _NORM_OFFSET) | _delta_net_tensors(_delta_shape(config))
+    return with_norm_offset(named, NORM_OFFSET) | _delta_net_tensors(_delta_shape(config))
 
 
 FAMILY = Family(

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -51,14 +51,23 @@ def _each_expert(name: str, stack: Tensor) -> Iterator[tuple[str, Tensor]]:
 
 def model_tensors(file: GgufFile, config: Config) -> dict[str, Located]:
     """By transformers' names."""
-    keys, known, found = Keys(file), BY_GGUF_ARCHITECTURE[file.architecture].gguf_tensors(config), {}
-    for tensor in file.tensors.values():
+    known = BY_GGUF_ARCHITECTURE[file.architecture].gguf_tensors(config)
+    return located_tensors(keys := Keys(file), known, range(keys.layers))
+
+
+def located_tensors(keys: Keys, known: Mapping[str, Stored], blocks: range) -> dict[str, Located]:
+    """Those outside any block, and those of `blocks`, which become the layers from 0 on."""
+    found = {}
+    for tensor in keys.file.tensors.values():
         block, part = _IN_A_FILE.findall(tensor.name)[0]
-        if part == ROPE_FACTORS or (block and keys.layers <= int(block) < keys.size("block_count")):
+        if part == ROPE_FACTORS or (
+            block and int(block) not in blocks and int(block) < keys.size("block_count")
+        ):
             continue
         if not (stored := known.get(part)) or (EXPERT in stored.name) != (len(tensor.shape) == 3):
             raise keys.refusal(f"the tensor {tensor.name}")
-        name = f"model.layers.{block}.{stored.name}" if block else stored.name
+        in_a_layer = block and not part.startswith("nextn.")
+        name = f"model.layers.{int(block) - blocks.start}.{stored.name}" if in_a_layer else stored.name
         if stored.is_row:
             tensor = replace(tensor, shape=(1, math.prod(tensor.shape)))
         for own_name, own in _each_expert(name, tensor) if EXPERT in name else [(name, tensor)]:

@@ -17,6 +17,7 @@ class Builder:
         self._widths: list[int] = []
         self._embeddings: list[tuple[str, Value]] = []
         self._unused: list[str] = []
+        self._hidden_in: Value | None = None
 
     def _new(self, width: int) -> Value:
         self._widths.append(width)
@@ -43,6 +44,11 @@ class Builder:
     def embed(self, name: str, width: int) -> Value:
         self._embeddings.append((f"{self._prefix}{name}.weight", embedded := self._new(width)))
         return embedded
+
+    def hidden_state(self, width: int) -> Value:
+        """For a draft head: the one that each row's token was predicted from."""
+        self._hidden_in = self._new(width)
+        return self._hidden_in
 
     def fused(self, source: Value, heights: Mapping[str, int]) -> Value:
         """Several projections, side by side."""
@@ -86,6 +92,10 @@ class Builder:
         self._steps.append(steps.Select(source, target := self._new(len(chosen)), chosen))
         return target
 
+    def join(self, left: Value, right: Value) -> Value:
+        self._steps.append(steps.Join(left, right, target := self._new(left.width + right.width)))
+        return target
+
     def rotate(self, value: Value, head_dim: int, rope: Rope) -> Value:
         """In place."""
         self._steps.append(steps.Rotate(value, head_dim, rope))
@@ -124,7 +134,15 @@ class Builder:
         self._steps.append(steps.DeltaNet(source, target, layer, shape, convolution, log_rate, bias))
         return target
 
-    def finish(self, output: Value, softcap: float | None = None, fits_float16: bool = True) -> Network:
+    def finish(
+        self,
+        output: Value,
+        softcap: float | None = None,
+        fits_float16: bool = True,
+        hidden_out: Value | None = None,
+        borrowed: Iterable[Cache] = (),
+    ) -> Network:
+        """The last two are for a draft head, as in Network."""
         mixing = [
             at for at, step in enumerate(self._steps) if isinstance(step, steps.Attend | steps.DeltaNet)
         ]
@@ -139,4 +157,7 @@ class Builder:
             norm_offset=self._norm_offset,
             fits_float16=fits_float16,
             unused=tuple(self._unused),
+            hidden_in=self._hidden_in,
+            hidden_out=hidden_out,
+            borrowed=tuple(borrowed),
         )

@@ -53,10 +53,11 @@ class Rope:
 
     frequencies: tuple[float, ...]
     scale: float = 1.0
+    shift: int = 0  # added to each position
 
     def rotation(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Cosines and sines, with the angles rounded to fp32 as transformers does."""
-        angles = positions.astype(np.float32)[:, None] * np.array(self.frequencies, np.float32)
+        angles = (positions + self.shift).astype(np.float32)[:, None] * np.array(self.frequencies, np.float32)
         return np.cos(angles) * self.scale, np.sin(angles) * self.scale
 
 
@@ -156,6 +157,15 @@ class Select(Step):
     source: Value
     target: Value
     columns: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Join(Step):
+    """The two, side by side."""
+
+    left: Value
+    right: Value
+    target: Value
 
 
 @dataclass(frozen=True)

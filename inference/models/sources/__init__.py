@@ -13,11 +13,11 @@ if TYPE_CHECKING:
     from inference.models.sources.hub import RemoteGguf
     from inference.models.weights import Weights
 
-LOOKUP = "lookup"
+LOOKUP, MTP = "lookup", "mtp"  # drafts that have no files of their own
 DEMO_DRAFT = "demo-draft"
 _DESCRIPTION = 2  # as CONVERTED, for what is written from a GGUF file's header alone
 DEFAULT_MODEL, DEFAULT_DRAFT = "HuggingFaceTB/SmolLM2-135M-Instruct", "default-draft"
-BUILT_IN = ("demo", "demo-q4", "demo-wide", DEMO_DRAFT, DEFAULT_DRAFT, LOOKUP)
+BUILT_IN = ("demo", "demo-q4", "demo-wide", DEMO_DRAFT, DEFAULT_DRAFT, LOOKUP, MTP)
 _SAMPLES, _SAMPLE_BYTES = 512, 256  # of each file in a digest
 
 
@@ -94,7 +94,7 @@ def sampled_digest(path: Path) -> str:
 
 def identity_of(name: str) -> str:
     """It changes whenever any of the model's files on this machine does."""
-    if name == LOOKUP:
+    if name in (LOOKUP, MTP):
         return name
     if not isinstance(found := find(name, weights=False), Path):
         return found.identity

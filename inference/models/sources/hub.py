@@ -1,7 +1,7 @@
 """Models on a Hugging Face hub: OWNER/REPO, with :QUANTISATION for a GGUF file, and with @REVISION."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from fnmatch import fnmatch
@@ -25,6 +25,7 @@ from inference.models.sources.hub_cache import (
 )
 
 _SMALL_FILES = ["*.json", "*.jinja", "*.txt", "tokenizer.model"]
+_WEIGHTS = ["model*.safetensors", "mtp*.safetensors"]
 _LISTING_S = 10  # after which what is cached will do
 _COMMIT = re.compile("[0-9a-f]{40}")
 # Image encoders, draft heads and calibration data, which lie beside a model under much the same name.
@@ -120,7 +121,7 @@ class HubModel:
         return f"{self.repository}{f':{self.quantisation}' if self.quantisation else ''}@{commit}"
 
     def folder(self, weights: bool) -> Path:
-        patterns, cache = [*_SMALL_FILES, *["model*.safetensors"] * weights], Repository(self.repository)
+        patterns, cache = [*_SMALL_FILES, *_WEIGHTS * weights], Repository(self.repository)
         with self._asking():
             commit, entries = self._listing()
             if "config.json" not in entries and (files := _gguf_models(entries)):
@@ -148,8 +149,27 @@ class HubModel:
     def gguf(self, weights: bool) -> "Path | RemoteGguf":
         """Without `weights`, a file that is not at hand stays on the hub, and only its header is read."""
         with self._asking():
-            (commit, entries), cache = self._listing(), Repository(self.repository)
-            shards = shard_names(self._choose(entries))
+            listing = self._listing()
+        return self._gguf(listing, self._choose(listing[1]), weights)
+
+    def gguf_beside(
+        self, choose: Callable[[Iterable[str], str], str | None], weights: bool
+    ) -> "Path | RemoteGguf | None":
+        """`choose` is given all the repository's files, and the model's own."""
+        with self._asking():
+            listing = self._listing()
+        chosen = choose(listing[1], self._choose(listing[1]))
+        return self._gguf(listing, chosen, weights) if chosen else None
+
+    def source(self, file: str) -> "_RemoteSource":
+        """One of its files, read where it lies."""
+        with self._asking():
+            commit, entries = self._listing()
+            return _RemoteSource(RemoteGguf(self, commit, file, {file: entries[file].size}), file)
+
+    def _gguf(self, listing: Listing, file: str, weights: bool) -> "Path | RemoteGguf":
+        (commit, entries), cache, shards = listing, Repository(self.repository), shard_names(file)
+        with self._asking():
             if missing := [shard for shard in shards if shard not in entries]:
                 raise ModelError(f"The shard {missing[0]} of {self.name} is missing.")
             if weights or all((cache.snapshot(commit) / shard).exists() for shard in shards):

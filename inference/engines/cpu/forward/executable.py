@@ -154,7 +154,17 @@ class Executable:
     def __call__(
         self, batch: Layout, embedded: Sequence[Array], threads: int, head_panels: Array | None = None
     ) -> Array:
-        """`embedded` has the rows from each of the network's tables."""
+        return self.run(batch, embedded, threads, head_panels).logits
+
+    def hidden_states(self, finished: Shared, rows: int) -> Array:
+        offset, stride, start, width = self._lowered.program.values[self._lowered.hidden_out].tolist()
+        buffer = finished.arena[finished.rows * offset :][: rows * stride].reshape(rows, stride)
+        return buffer[:, start : start + width]
+
+    def run(
+        self, batch: Layout, embedded: Sequence[Array], threads: int, head_panels: Array | None
+    ) -> Shared:
+        """`embedded` has the rows of each of the network's inputs."""
         lowered, rows = self._lowered, len(batch.slots)
         head_panels = self._whole_head if head_panels is None else head_panels
         arena = _start_arena(lowered.arena.width, rows)
@@ -172,4 +182,4 @@ class Executable:
             loads=np.empty((lowered.expert_layers, self._experts), np.int64),
         )
         team.run(interpreter.run, threads, lowered.program, self._stacks, self.caches, batch, shared)
-        return shared.logits
+        return shared

@@ -43,7 +43,8 @@ class Lowering:
             (each.heads for each in network.caches), initial=0
         )
 
-        self.inputs = [self.arena.place(value) for _, value in network.embeddings]
+        self.inputs = [self.arena.place(value) for value in network.inputs]
+        self.hidden_out = NONE  # in the program's `values`
         self.program = self._lower_all()
 
     @property
@@ -62,6 +63,8 @@ class Lowering:
             for name, field in fields.items():
                 record[name] = field
         output = self.arena.place(network.output)
+        if network.hidden_out:
+            self.hidden_out = self.arena.place(network.hidden_out)
         return Program(
             steps=table,
             values=self.arena.values,
@@ -130,6 +133,9 @@ class Lowering:
                 emit(program.SCALE, target=value, factor=factor)
             case steps.Select(source, target, columns):
                 emit(program.SELECT, source=source, target=target, **self._list(columns))
+            case steps.Join(left, right, target):
+                for source, part in zip((left, right), target.split(left.width, right.width), strict=True):
+                    self._lower(steps.Select(source, part, tuple(range(source.width))))
             case steps.Rotate(value, head_dim, rope):
                 angle = sum(len(earlier.frequencies) for earlier in self.ropes[: self.ropes.index(rope)])
                 emit(program.ROTATE, target=value, size=head_dim, angle=angle, angles=len(rope.frequencies))

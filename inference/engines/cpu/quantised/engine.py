@@ -30,6 +30,7 @@ def recipe_for(dtype: str, drafting: bool) -> Recipe:
 
 class QuantisedEngine(CpuEngine):
     _KV_DTYPE = np.uint16  # stands for float16
+    _HIDDEN_DTYPE = np.float16
 
     def __init__(
         self,
@@ -41,31 +42,33 @@ class QuantisedEngine(CpuEngine):
         drafting: bool = False,
         dtype: str = "auto",
         small_kv: bool = False,
+        verifier: CpuEngine | None = None,
     ) -> None:
         """`auto` takes a file's types as they are. `int8` and `int4` round it anew."""
-        self._isa, self._weights, self._drafting, self._dtype = isa, weights, drafting, dtype
+        self._isa, self._weights, self._drafting, self.dtype = isa, weights, drafting, dtype
         exact = weights.unrounded() if isinstance(weights, GgufWeights) else weights
-        super().__init__(shape, exact, "float32", kv_bytes, threads, small_kv)
+        super().__init__(shape, exact, "float32", kv_bytes, threads, small_kv, verifier)
 
     def _input_order(self, matrix: Matrix) -> np.ndarray | None:
         return self._weights.input_order(f"{matrix.names[0]}.weight")
 
     def _pack(self, weights: Weights, stacks: list[list[Matrix]], precision: str) -> tuple[list[Any], str]:
-        readers, recipe = COARSE_TYPES if self._drafting else TYPES, recipe_for(self._dtype, self._drafting)
+        readers, recipe = COARSE_TYPES if self._drafting else TYPES, recipe_for(self.dtype, self._drafting)
         fused = [[[f"{name}.weight" for name in matrix.names] for matrix in stack] for stack in stacks]
         laid_out = [lay_out(weights, names, self._isa, readers, recipe) for names in fused]
         parts = [each for _, own in laid_out for each in own]
-        use = f"{weights.folder.resolve()} {self._dtype} {self._drafting} {self._isa.panel}"
+        use = f"{weights.folder.resolve()} {self.dtype} {self._drafting} {self._isa.panel}"
+        use += " head" * bool(self._network.hidden_in)  # which may lie in its verifier's file
         content = f"{weights.identity} {[(part.names, part.matrix) for part, _ in parts]}"
         fill_once(use, content, [stack.weight for stack, _ in laid_out], partial(self._fill, parts))
-        if self._dtype == "auto":
+        if self.dtype == "auto":
             types = _describe_types([weights.stored(name) for part, _ in parts for name in part.names])
         else:
-            types = self._dtype
+            types = self.dtype
         return [stack for stack, _ in laid_out], f"cpu with {self._isa.name}, {types}"
 
     def _fill(self, parts: list[tuple[Part, np.ndarray]]) -> None:
-        doing = "Packing the weights" if self._dtype == "auto" else f"Rounding the weights to {self._dtype}"
+        doing = "Packing the weights" if self.dtype == "auto" else f"Rounding the weights to {self.dtype}"
         done, total = 0, sum(part.matrix.nbytes for part, _ in parts)
         for part, memory in parts:
             part.fill(memory)

@@ -1,0 +1,42 @@
+"""The head that `tandem distill --head` trains: an MTP layer's design, around a Llama's layer."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from inference.models.borrowing import BorrowingWeights, located
+from inference.models.distilled import HEAD_CONFIG, DraftConfig, check_made_for, read_draft_config
+from inference.models.families import llama
+from inference.models.heads.mtp import mixed_input
+from inference.models.network.architecture import Architecture
+from inference.models.network.builder import Builder
+from inference.models.sources import find, weights_path
+from inference.models.weights import Weights
+
+
+def config_of(name: str) -> DraftConfig | None:
+    found = find(name, weights=False)
+    return read_draft_config(found, HEAD_CONFIG) if isinstance(found, Path) else None
+
+
+def is_one(name: str) -> bool:
+    return bool(config_of(name))
+
+
+def describe(name: str, verifier: str, config: Any, shape: Architecture) -> Architecture:
+    own = config_of(name)
+    assert own
+    shape, net = own.architecture(shape), Builder(shape.norm_eps)
+    x = mixed_input(net, shape.hidden)
+    for layer in net.layers(shape.layers):
+        llama.add_attention(net, x, shape, layer, head_norms=False)
+        llama.add_mlp(net, x, shape.ffn)
+    output = net.norm(x, "norm")
+    return replace(shape, _network=net.finish(output, hidden_out=output))
+
+
+def open_head(name: str, verifier: str, lender: Weights) -> BorrowingWeights:
+    folder, own = weights_path(name), config_of(name)
+    assert own
+    check_made_for(name, own, verifier, lender.folder)
+    return BorrowingWeights(folder, located(Weights(folder)), lender)
