@@ -25,8 +25,9 @@ from inference.models.tokenizer import load_tokenizer
 from inference.pair import Pair, StageSpec, check_pair
 from inference.verifier import Verifier
 from protocol import DraftCall, DraftFeed, Sampling, VerifyCall, VerifyFeed
+from tests.support.blocks import random_rows
 from tests.support.families import FULL, RECURRENT, family_gguf
-from tests.support.gguf_files import TOKEN_TYPES, TOKENS, random_rows
+from tests.support.gguf_files import TOKEN_TYPES, TOKENS
 
 HIDDEN, VOCABULARY, LAYERS = 2560, 248_320, 32
 SIZES = {

@@ -109,7 +109,7 @@ def refuse_what_needs_the_tuned_path(spec: StageSpec) -> None:
     ):
         if is_set:
             raise ModelError(
-                f"{setting} needs the tuned path: engine=torch, and device=cpu on an x86 with AVX2."
+                f"{setting} needs the tuned path: engine=torch, and device=cpu on ARM64 or x86 with AVX2."
             )
 
 

@@ -1,1 +1,1 @@
-"""Paged forward passes: the tuned one for x86, the portable one on torch, and vLLM's."""
+"""Paged forward passes: the tuned one for CPUs, the portable one on torch, and vLLM's."""

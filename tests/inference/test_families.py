@@ -26,8 +26,8 @@ from inference.models.sources.locate import locate
 from inference.pair import StageSpec, check_pair
 from inference.verifier import Verifier
 from tests.inference.test_engines import PATHS, TOKENS, assert_matches, load, needs_avx2, ragged_logits
+from tests.support.blocks import FAST
 from tests.support.families import FAMILIES, FULL, RECURRENT, family_gguf, family_model
-from tests.support.gguf_files import FAST
 from tests.support.models import logits_of, reference, save
 from tests.support.toys import Rig
 

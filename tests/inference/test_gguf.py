@@ -18,7 +18,8 @@ from inference.models.sources.locate import locate
 from inference.models.tokenizer import load_tokenizer
 from inference.pair import StageSpec, check_pair
 from tests.inference.test_engines import TOKENS, assert_matches, load, needs_avx2, ragged_logits
-from tests.support.gguf_files import FAST, VARIANTS, random_gguf
+from tests.support.blocks import FAST
+from tests.support.gguf_files import VARIANTS, random_gguf
 from tests.support.models import BOS, EOS, logits_of, random_model, reference, save
 
 MIXED = ("F16", "IQ2_XS", "BF16", "F32", *FAST[::-1])

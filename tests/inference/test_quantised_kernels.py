@@ -1,4 +1,7 @@
-"""Each type's kernel, on each instruction set, against the `gguf` package's decoding."""
+"""Each type's kernel, on each instruction set, against the `gguf` package's decoding.
+
+`make test-arm` runs these on ARM's too.
+"""
 
 from dataclasses import replace
 from types import SimpleNamespace
@@ -9,6 +12,7 @@ import pytest
 from gguf import GGMLQuantizationType as Type
 from llvmlite import ir
 
+from inference.engines.cpu.features import IS_ARM
 from inference.engines.cpu.projections import linear
 from inference.engines.cpu.quantised import isa, jit
 from inference.engines.cpu.quantised.coarse import COARSE_TYPES
@@ -18,10 +22,11 @@ from inference.engines.cpu.tile import SUPPORTED
 from inference.models.gguf.blocks import TYPES
 from inference.models.gguf.weights import GgufWeights
 from inference.models.tensors import Tensor
-from tests.support.gguf_files import FAST, SCALES, random_rows
+from tests.support.blocks import FAST, SCALES, random_rows
 
 pytestmark = pytest.mark.skipif(not SUPPORTED, reason="the tuned path needs an x86 CPU with AVX2")
 COLUMNS, INPUTS = 70, 512
+UNITS = isa.available() if IS_ARM else isa.ALL
 
 
 def spelled_out(b, name, result, *arguments, native=Emitter.intrinsic):
@@ -39,7 +44,7 @@ def spelled_out(b, name, result, *arguments, native=Emitter.intrinsic):
     return native(b, name, result, *arguments)
 
 
-@pytest.fixture(params=isa.ALL, ids=lambda each: each.name + " emulated" * (each not in isa.available()))
+@pytest.fixture(params=UNITS, ids=lambda each: each.name + " emulated" * (each not in isa.available()))
 def unit(request, monkeypatch):
     """Every instruction set that this host has is forced. The others run with those instructions emulated."""
     if request.param in isa.available():
@@ -119,7 +124,7 @@ def test_activations_lose_only_their_rounding_and_every_unit_gives_the_same_bits
     steps = np.abs(x).reshape(len(x), -1, 32).max(-1).repeat(32, 1) / 127
     errors = (found - x @ weight.T) / np.sqrt(steps**2 / 12 @ weight.T**2)
     assert 0.5 < errors.std() < 1.05 and np.abs(errors).max() < 5
-    assert np.array_equal(found, product(x, [(name, rows)], isa.AVX2))
+    assert np.array_equal(found, product(x, [(name, rows)], UNITS[-1]))
 
 
 @pytest.mark.parametrize("name", [*FAST, "F16"])
@@ -152,6 +157,7 @@ def test_a_bad_row_shows_and_spoils_no_other(name, unit):
     assert not found[[0, 3]].any() and np.isfinite(found[4]).all()
 
 
+@pytest.mark.skipif(IS_ARM, reason="it compiles for x86 with AVX2")
 @pytest.mark.parametrize(
     ("target", "cpu", "register"),
     [(isa.AVX512_VNNI, "cascadelake", "zmm"), (isa.AVX_VNNI, "alderlake", "ymm")],

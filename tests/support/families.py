@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from gguf import GGMLQuantizationType as Type
 
-from tests.support.gguf_files import decoder_keys, random_rows, write_gguf
+from tests.support.blocks import random_rows
+from tests.support.gguf_files import decoder_keys, write_gguf
 from tests.support.models import WIDTH, random_model
 
 SLIDING, FULL, RECURRENT = "sliding_attention", "full_attention", "linear_attention"

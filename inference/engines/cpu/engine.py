@@ -1,4 +1,4 @@
-"""The torch engine on x86 CPUs: packed weights, fp32 arithmetic and fp32 KV."""
+"""The torch engine on x86 and ARM CPUs: packed weights, fp32 arithmetic and fp32 KV."""
 
 from collections.abc import Sequence
 from dataclasses import replace

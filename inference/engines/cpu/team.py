@@ -11,6 +11,9 @@ claims some, and leaves the step once all are done, by whomever:
 Nobody waits for a thread that holds no items. So a helper that wakes late, or whose core the gateway has
 taken, costs only its own share. Helpers sleep between passes, and leave their cores to the other stage.
 Outside its claims, a thread must neither read nor write what the pass changes.
+
+That rule is all that ARM's weaker memory order needs. Items are handed in with a release, and a step is left
+only after an acquire has seen all of them. Each addition to the counter carries the earlier ones' releases.
 """
 
 import threading
@@ -23,14 +26,19 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from inference.engines.cpu.features import IS_ARM
 from inference.engines.cpu.tile import addresses, call
 from inference.kernels.compiling import Array, kernel
 
 LEAST_CLAIM = 2**16  # weights: they take some microseconds, against a tenth of one for the claim
-_CLAIMED, _DONE, _BOARD_SIZE = 8, 9, 18  # the counters share their cache line with nothing else
+_CLAIMED, _DONE, _BOARD_SIZE = 16, 17, 34  # nothing else shares their cache line, even one of 128 bytes
+# How many times slower one core may be than another. A claim that a little core holds must take it no longer
+# than the others need for the rest, so claims are this much smaller.
+_UNEVENNESS = 4 if IS_ARM else 1
 _START, _END, _HELD, _GRAIN = range(4)
 _ABANDONED = 2**62  # as both counters: every step, now or to come, has no items left
 _SPINS = 200  # a few microseconds, after which a waiting thread offers its core to others
+_FULL_SYSTEM = 15  # the one kind of instruction barrier
 
 _sched_yield = types.ExternalFunction("sched_yield", types.int32())
 
@@ -74,7 +82,10 @@ def _replace(_: Any, counter: Any, expected: Any, wanted: Any) -> Any:
 @intrinsic
 def _pause(_: Any) -> Any:
     def generate(context: Any, b: ir.IRBuilder, signature: Any, values: Any) -> None:
-        call(b, "llvm.x86.sse2.pause")
+        if IS_ARM:  # `yield` does nothing on most cores, and this barrier takes about as long as `pause`
+            call(b, "llvm.aarch64.isb", ir.IntType(32)(_FULL_SYSTEM))
+        else:
+            call(b, "llvm.x86.sse2.pause")
 
     return types.void(), generate
 
@@ -102,7 +113,8 @@ def proceed(worker: Worker) -> tuple[int, int]:
         if left <= 0:
             break
         # Claims shrink as the step ends (guided self-scheduling): few of them, and all finish together.
-        share = left if worker.threads == 1 else max(left // (worker.threads + 1), own[_GRAIN])
+        fair = left // (_UNEVENNESS * (worker.threads + 1))
+        share = left if worker.threads == 1 else max(fair, own[_GRAIN])
         own[_HELD] = min(share, left)
         if _replace(board[_CLAIMED:], claimed, claimed + own[_HELD]):
             first = claimed - own[_START]

@@ -7,16 +7,17 @@ therefore the same bits whatever else shares its pass.
 
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
-from numba.core import cgutils, codegen, config
+from numba.core import cgutils
 from numba.extending import intrinsic
 
-CPU_NAME = config.CPU_NAME or binding.get_host_cpu_name()
-FEATURES = set((config.CPU_FEATURES or codegen.get_host_cpu_features()).split(","))
-SUPPORTED = {"+avx2", "+fma", "+f16c"} <= FEATURES
+from inference.engines.cpu.features import CPU_NAME as CPU_NAME
+from inference.engines.cpu.features import FEATURES as FEATURES
+from inference.engines.cpu.features import SUPPORTED as SUPPORTED
+
 _WIDE = "+avx512f" in FEATURES
-LANES = 16 if _WIDE else 8
+LANES = 16 if _WIDE else 8  # with NEON that is two registers, of which it has twice as many as AVX2
 PANEL = 2 * LANES  # columns of w that lie together
 ROWS = 12 if _WIDE else 6  # rows of x whose sums fit in registers
 _PREFETCH_BYTES = 6144

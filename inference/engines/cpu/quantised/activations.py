@@ -1,5 +1,9 @@
 """Rounds activations to 8 bits, with a scale for each 32. A row's codes depend on that row alone."""
 
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 from llvmlite import ir
 
 from inference.engines.cpu.quantised.dot import Dot
@@ -15,6 +19,7 @@ from inference.engines.cpu.quantised.emitter import (
     like,
     of,
 )
+from inference.engines.cpu.quantised.isa import AVX2, InstructionSet
 from inference.engines.cpu.quantised.layout import (
     LARGEST_ACTIVATION,
     LARGEST_ACTIVATION_MULTIPLIER,
@@ -22,6 +27,7 @@ from inference.engines.cpu.quantised.layout import (
     activation_dtype,
     offset,
 )
+from inference.engines.cpu.quantised.neon_dot import ORIGIN_BITS, REGISTER, NeonDot
 from inference.models.gguf.blocks import BLOCK, Encoding
 
 _MAGNITUDE = 0x7FFFFFFF  # the bits of a float, less its sign
@@ -62,12 +68,58 @@ def _write_start(b: Emitter, address: Value, codes: Value, zero_point: int, bits
         b.write(b.at(address, part, bits // 8), b.trunc(start, ir.IntType(bits)))
 
 
-def _quantise_block(b: Emitter, source: Value, record: Value, encoding: Encoding, dot: Dot) -> None:
-    fields = activation_dtype(encoding)
+@dataclass
+class _Record:
+    """Emits the stores of one row's block, as x86 reads it."""
 
-    def field(name: str, index: int = 0) -> Value:
-        return b.at(record, offset(fields, name) + index * fields[name].base.itemsize)
+    b: Emitter
+    address: Value
+    fields: np.dtype
+    encoding: Encoding
+    dot: Any
 
+    def field(self, name: str, index: int = 0) -> Value:
+        return self.b.at(self.address, offset(self.fields, name) + index * self.fields[name].base.itemsize)
+
+    def write_multiplier(self, run: int, multiplier: Value) -> None:
+        b, as_float = self.b, self.dot.multiplier_type == F32
+        b.write(
+            self.field("multipliers", run), multiplier if as_float else b.spread(b.fptosi(multiplier, I16), 2)
+        )
+
+    def write_run(self, run: int, codes: Value) -> None:
+        b, dot = self.b, self.dot
+        b.write(self.field("codes", run * dot.run), b.trunc(codes, of(I8, codes)))
+        if dot.start_bits:
+            _write_start(b, self.field("starts", run), codes, self.encoding.zero_point, dot.start_bits)
+
+
+@dataclass
+class _NeonRecord(_Record):
+    member: Value  # its row's place among those that are multiplied at once
+
+    def write_multiplier(self, run: int, multiplier: Value) -> None:
+        self.b.write(self.field("multipliers", run), multiplier)
+
+    def write_run(self, run: int, codes: Value) -> None:
+        b, dot = self.b, self.dot
+        own_bytes = REGISTER // dot.rows  # of each register
+
+        def place(name: str, register: int) -> Value:
+            """In the record of the first of those rows."""
+            first_rows = b.at(self.field(name), self.member, -self.fields.itemsize)
+            return b.at(b.at(first_rows, register, REGISTER), self.member, own_bytes)
+
+        narrow = b.trunc(codes, of(I8, codes))
+        for first in range(0, dot.run, own_bytes):
+            part = b.pick(narrow, list(range(first, first + own_bytes)))
+            b.write(place("codes", (run * dot.run + first) // own_bytes), part)
+        start = b.sub(I32(ORIGIN_BITS), b.mul(_sum(b, codes), I32(dot.zero_point)))
+        b.write(place("starts", run), b.spread(start, own_bytes // FLOAT_BYTES))
+
+
+def _quantise_block(b: Emitter, source: Value, record: _Record) -> None:
+    encoding, dot, field = record.encoding, record.dot, record.field
     has_multipliers = not encoding.sub_block
     peak = _peak(b, b.read(source, F32, BLOCK))
     scale = b.fdiv(peak, F32(LARGEST_ACTIVATION * (LARGEST_ACTIVATION_MULTIPLIER if has_multipliers else 1)))
@@ -77,23 +129,25 @@ def _quantise_block(b: Emitter, source: Value, record: Value, encoding: Encoding
         floats = b.read(b.at(source, first, FLOAT_BYTES), F32, dot.run)
         multiplier = _multiplier(b, floats, peak) if has_multipliers else F32(1)
         codes = _rounded_product(b, floats, b.fdiv(F32(1), b.fmul(scale, multiplier)))
-        b.write(field("codes", first), b.trunc(codes, of(I8, codes)))
+        record.write_run(run, codes)
         if totals:
             under = first * len(totals) // BLOCK
             totals[under] = b.fadd(totals[under], b.fmul(multiplier, b.sitofp(_sum(b, codes), F32)))
         if has_multipliers:
-            as_read = multiplier if dot.multiplier_type == F32 else b.spread(b.fptosi(multiplier, I16), 2)
-            b.write(field("multipliers", run), as_read)
-        if dot.start_bits:
-            _write_start(b, field("starts", run), codes, encoding.zero_point, dot.start_bits)
+            record.write_multiplier(run, multiplier)
     for index, total in enumerate(totals):
         b.write(field("sums", index), b.fmul(scale, total))
 
 
-def emit_quantise(b: Emitter, encoding: Encoding, dot: Dot) -> None:
+def emit_quantise(b: Emitter, encoding: Encoding, dot: Dot | NeonDot, isa: InstructionSet = AVX2) -> None:
     """Fills a tile, which is [block, row] of `activation_dtype`."""
-    rows, x, x_stride, inputs, tile = b.function.args
+    (rows, x, x_stride, inputs, tile), fields = b.function.args, activation_dtype(encoding, isa)
     with b.loop(rows) as row, b.loop(b.sdiv(inputs, I64(BLOCK))) as block:
         source = b.at(b.at(x, row, x_stride), block, FLOAT_BYTES * BLOCK)
-        record = b.at(tile, b.add(b.mul(block, rows), row), activation_dtype(encoding).itemsize)
-        _quantise_block(b, source, record, encoding, dot)
+        address = b.at(tile, b.add(b.mul(block, rows), row), fields.itemsize)
+        if isinstance(dot, NeonDot):
+            _quantise_block(
+                b, source, _NeonRecord(b, address, fields, encoding, dot, b.urem(row, I64(dot.rows)))
+            )
+        else:
+            _quantise_block(b, source, _Record(b, address, fields, encoding, dot))

@@ -53,6 +53,10 @@ class Emitter(ir.IRBuilder):  # type: ignore[misc]
     def pick(self, vector: Value, indices: Sequence[int]) -> Value:
         return self.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(I32, len(indices)), indices))
 
+    def lane(self, vector: Value, index: int) -> Value:
+        """That element, in every lane."""
+        return self.pick(vector, [index] * vector.type.count)
+
     def view(self, vector: Value, element: ir.IntType) -> Value:
         """The same bits, as integers of another width."""
         width = getattr(vector.type.element, "width", 32)
@@ -68,14 +72,22 @@ class Emitter(ir.IRBuilder):  # type: ignore[misc]
     def look_up(self, table: Sequence[int], indices: Value) -> Value:
         """Replaces each byte by that entry of a table of 16."""
         count = indices.type.count
-        name = {32: "llvm.x86.avx2.pshuf.b", 64: "llvm.x86.avx512.pshuf.b.512"}[count]
+        name = {
+            16: "llvm.aarch64.neon.tbl1.v16i8",
+            32: "llvm.x86.avx2.pshuf.b",
+            64: "llvm.x86.avx512.pshuf.b.512",
+        }[count]
         return self.intrinsic(
             name, indices.type, ir.Constant(indices.type, [*table] * (count // 16)), indices
         )
 
-    def in_order(self, vector: Value) -> Value:
-        """Has it computed here. LLVM would regroup a chain of integer sums, and run out of registers."""
-        return self.asm(ir.FunctionType(vector.type, [vector.type]), "", "=v,0", [vector], side_effect=True)
+    def in_order(self, vector: Value, register: str = "v") -> Value:
+        """Has it computed here. LLVM would regroup a chain of integer sums, and run out of registers.
+
+        `register` is LLVM's letter for a vector register: x86's, or "w" for ARM's.
+        """
+        kind, constraint = ir.FunctionType(vector.type, [vector.type]), f"={register},0"
+        return self.asm(kind, "", constraint, [vector], side_effect=True)
 
     def forget_loads(self) -> None:
         """What is read twice is loaded twice. Keeping it meanwhile would take a register from the sums."""
@@ -83,6 +95,9 @@ class Emitter(ir.IRBuilder):  # type: ignore[misc]
 
     @contextmanager
     def loop(self, count: int | Value) -> Iterator[Value]:
+        if isinstance(count, int) and count == 1:
+            yield I64(0)
+            return
         with cgutils.for_range(self, I64(count) if isinstance(count, int) else count) as loop:
             yield loop.index
 

@@ -58,6 +58,7 @@ class QuantisedEngine(CpuEngine):
         laid_out = [lay_out(weights, names, self._isa, readers, recipe) for names in fused]
         parts = [each for _, own in laid_out for each in own]
         use = f"{weights.folder.resolve()} {self.dtype} {self._drafting} {self._isa.panel}"
+        use += " paired" * self._isa.pairs_rows
         use += " head" * bool(self._network.hidden_in)  # which may lie in its verifier's file
         content = f"{weights.identity} {[(part.names, part.matrix) for part, _ in parts]}"
         fill_once(use, content, [stack.weight for stack, _ in laid_out], partial(self._fill, parts))

@@ -19,14 +19,27 @@ class InstructionSet:
     def panel(self) -> int:
         return 2 * self.lanes
 
+    @property
+    def is_neon(self) -> bool:
+        return "+neon" in self.features
+
+    @property
+    def pairs_rows(self) -> bool:
+        """Whether it multiplies two rows by two columns at once, over eight inputs."""
+        return "+i8mm" in self.features
+
 
 AVX2 = InstructionSet("AVX2", _AVX2, lanes=8, rows=6, vnni=False)
 AVX_VNNI = InstructionSet("AVX-VNNI", _AVX2 | {"+avxvnni"}, lanes=8, rows=6, vnni=True)
 AVX512_VNNI = InstructionSet(
     "AVX-512 VNNI", _AVX2 | {"+avx512f", "+avx512bw", "+avx512vnni"}, lanes=16, rows=8, vnni=True
 )
-ALL = (AVX512_VNNI, AVX_VNNI, AVX2)  # the fastest first
+NEON = InstructionSet("NEON", frozenset({"+neon"}), lanes=4, rows=6, vnni=False)
+NEON_DOT = InstructionSet("NEON dot products", NEON.features | {"+dotprod"}, lanes=4, rows=6, vnni=True)
+NEON_I8MM = InstructionSet("NEON i8mm", NEON_DOT.features | {"+i8mm"}, lanes=4, rows=6, vnni=True)
+ALL = (AVX512_VNNI, AVX_VNNI, AVX2)  # of x86. In both, the fastest is first
+ARM = (NEON_I8MM, NEON_DOT, NEON)
 
 
 def available() -> list[InstructionSet]:
-    return [isa for isa in ALL if isa.features <= FEATURES]
+    return [isa for isa in (*ALL, *ARM) if isa.features <= FEATURES]

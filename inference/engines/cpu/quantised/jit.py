@@ -9,12 +9,13 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from inference.engines.cpu.quantised import dense
+from inference.engines.cpu.quantised import dense, neon_multiply
 from inference.engines.cpu.quantised.activations import emit_quantise
 from inference.engines.cpu.quantised.dot import dot_for
 from inference.engines.cpu.quantised.emitter import ADDRESS, I64, Emitter
 from inference.engines.cpu.quantised.isa import InstructionSet
 from inference.engines.cpu.quantised.multiply import emit_multiply
+from inference.engines.cpu.quantised.neon_dot import neon_dot_for
 from inference.engines.cpu.tile import CPU_NAME, FEATURES, addresses
 from inference.kernels.compiling import KERNEL_CACHE
 from inference.models.gguf.blocks import Encoding
@@ -37,7 +38,10 @@ class Kernels(NamedTuple):
 def generate(kind: Kind, isa: InstructionSet) -> ir.Module:
     module = ir.Module()
     prepare, multiply = Emitter(module, "prepare", _PREPARE), Emitter(module, "multiply", _MULTIPLY)
-    if isinstance(kind, Encoding):
+    if isinstance(kind, Encoding) and isa.is_neon:
+        emit_quantise(prepare, kind, neon_dot_for(kind, isa), isa)
+        neon_multiply.emit_multiply(multiply, kind, isa)
+    elif isinstance(kind, Encoding):
         emit_quantise(prepare, kind, dot_for(kind, isa))
         emit_multiply(multiply, kind, isa)
     else:
@@ -59,6 +63,7 @@ def target_machine(cpu: str, features: set[str] | frozenset[str]) -> Any:
 def lower(module: ir.Module, machine: Any) -> Any:
     """The instructions are emitted in the order that suits the registers, so few passes are wanted."""
     parsed = llvm.parse_assembly(str(module))
+    parsed.triple, parsed.data_layout = machine.triple, str(machine.target_data)  # macOS prefixes symbols
     parsed.verify()
     passes = llvm.create_new_module_pass_manager()
     passes.add_sroa_pass()  # variables become registers

@@ -6,12 +6,16 @@ A *panel* is two vectors of columns, which share each load of the activations.
 
 A matrix is one *plane* for each bit of its codes, [panel, block, column] of four bytes, and then its scales,
 [panel, group]. So a pass reads several streams at once, which one core does about a third faster than one.
+
+On ARM, where addressing those would take a tenth of the instructions, a block's planes lie together. For
+i8mm, two steps' vectors trade places so that each has eight inputs of two columns.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from inference.engines.cpu.quantised.isa import AVX2, InstructionSet
 from inference.models.gguf.blocks import BLOCK, Blocks, Encoding
 
 STEP = 4  # inputs
@@ -62,8 +66,22 @@ def scales_dtype(encoding: Encoding, columns: int) -> np.dtype:
     return np.dtype(fields)
 
 
-def activation_dtype(encoding: Encoding) -> np.dtype:
+def _neon_activation_dtype(encoding: Encoding, isa: InstructionSet) -> np.dtype:
+    """All is read a whole register at a time, as spreading a number would take a slot from the products.
+
+    With i8mm, an even row's `codes` and `starts` also have the next row's: eight bytes of each in turn.
+    """
+    floats = [("scale", "f4", ()), ("sums", "f4", (encoding.minimums,))]
+    floats += [("multipliers", "f4", (0 if encoding.sub_block else 2,))]
+    unused = isa.lanes - np.dtype(floats).itemsize // 4
+    integers = [("codes", "i1", (BLOCK * (1 + isa.pairs_rows),)), ("starts", "i4", (2, isa.lanes))]
+    return np.dtype([*integers, *floats, ("unused", "f4", (unused,))])
+
+
+def activation_dtype(encoding: Encoding, isa: InstructionSet = AVX2) -> np.dtype:
     """One row's block of activations, for weights of this encoding. A block has at most two runs (dot.py)."""
+    if isa.is_neon:
+        return _neon_activation_dtype(encoding, isa)
     fields: list[tuple[str, str, tuple[int, ...]]] = [("codes", "i1", (BLOCK,)), ("scale", "f4", ())]
     if encoding.has_min:
         fields.append(("sums", "f4", (encoding.minimums,)))  # of the rounded activations under each minimum
@@ -88,11 +106,12 @@ class QuantisedMatrix(NamedTuple):
     inputs: int
     panels: int
     columns: int  # of a panel
+    isa: InstructionSet = AVX2
 
     @property
     def row_bytes(self) -> int:
         """Of the activations that it is multiplied by."""
-        return self.inputs // BLOCK * activation_dtype(self.encoding).itemsize
+        return self.inputs // BLOCK * activation_dtype(self.encoding, self.isa).itemsize
 
     @property
     def plane_bytes(self) -> int:
@@ -126,11 +145,23 @@ class QuantisedMatrix(NamedTuple):
 
         # A 32-bit word holds one lane's four codes.
         words = columns_last(blocks.codes.view(np.uint32).reshape(len(blocks.codes), -1, STEPS))
+        if self.isa.is_neon and bits == 8:  # it multiplies signed bytes
+            words = words ^ 0x80808080
+        if self.isa.pairs_rows:
+            # [pair of steps, step, vector, pair of columns, column]: the second and fourth trade roles.
+            split = words.reshape(-1, STEPS // 2, 2, self.columns // 4, 2, 2)
+            words = split.transpose(0, 1, 4, 3, 5, 2).reshape(words.shape)
         steps = np.moveaxis(words, -2, 0).reshape(STEPS, -1)
         start = first_panel * steps.shape[1] // count
-        planes = memory[:code_bytes].view(np.uint32).reshape(bits, -1)[:, start : start + steps.shape[1]]
-        planes[:] = steps[:bits]
+        planes = steps[:bits].copy()
         for codes, parts in zip(steps[bits:], pieces(bits)[bits:], strict=True):
             for piece in parts:
                 in_each_byte = (2**piece.width - 1) * 0x01010101
                 planes[piece.plane] |= ((codes >> piece.in_code) & in_each_byte) << piece.in_plane
+        stored = memory[:code_bytes].view(np.uint32)
+        if self.isa.is_neon:
+            stored[bits * start :][: planes.size] = (
+                planes.reshape(bits, -1, self.columns).swapaxes(0, 1).ravel()
+            )
+        else:
+            stored.reshape(bits, -1)[:, start : start + steps.shape[1]] = planes

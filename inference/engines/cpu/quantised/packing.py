@@ -72,7 +72,7 @@ class Part:
             encoding, self._take_apart = (TYPES if form.is_rounded else readers)[form.type]
             if form.is_rounded:
                 self._take_apart = partial(_from_floats, encoding)
-            self.matrix, self.kernels = QuantisedMatrix(encoding, *sizes), kernels_for(encoding, isa)
+            self.matrix, self.kernels = QuantisedMatrix(encoding, *sizes, isa), kernels_for(encoding, isa)
         else:
             self.matrix = DenseMatrix(_FLOAT_KINDS[form.type].bitwidth // 8, *sizes)
             self.kernels = kernels_for(_FLOAT_KINDS[form.type], isa)
