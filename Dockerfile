@@ -1,5 +1,6 @@
 # docker build -t tandem:cpu .
 # docker build -t tandem:gpu --build-arg EXTRAS='[vllm]' .
+# On a GPU the node needs NVIDIA's driver 580 or later, as torch and vLLM are built for CUDA 13.
 # The full image, because vLLM compiles kernels with gcc and KubeRay's own probes call wget.
 FROM python:3.11-bookworm
 
@@ -18,6 +19,8 @@ ENV RAY_USAGE_STATS_ENABLED=0 \
     RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9/ \
     HF_HUB_DISABLE_TELEMETRY=1 \
     XDG_CACHE_HOME=/models
+# Where GKE mounts the node's driver. NVIDIA's container toolkit needs no such help.
+ENV LD_LIBRARY_PATH=/usr/local/nvidia/lib64
 
 EXPOSE 8000
 CMD ["serve", "run", "cluster.app", "host=0.0.0.0"]

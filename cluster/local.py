@@ -16,6 +16,8 @@ import psutil
 import ray
 from ray._private import node, ray_constants, utils
 
+from inference.engines.memory import usable_cores
+
 # Here Ray's own processes share the stages' cores, so they do less and get no priority over them.
 QUIET = {
     "RAY_SERVE_CONTROL_LOOP_INTERVAL_S": "0.5",
@@ -67,7 +69,7 @@ def start_local(lanes: int, **options: Any) -> None:
         os.environ.setdefault(name, value)
     # Ray heeds a container's CPU limit, but not the cores that this process is confined to.
     options.setdefault(
-        "num_cpus", min(utils.get_num_cpus(override_docker_cpu_warning=True), len(os.sched_getaffinity(0)))
+        "num_cpus", min(utils.get_num_cpus(override_docker_cpu_warning=True), usable_cores())
     )
     # One machine has nothing to scale, so it needs no autoscaler.
     with private_ray() as folder, mock.patch.object(node.Node, "start_monitor"):

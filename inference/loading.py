@@ -1,6 +1,9 @@
 """Builds a stage from its spec: its engine, device and precision. The tuned path imports no torch."""
 
+import ctypes
+import sys
 from dataclasses import replace
+from importlib.util import find_spec
 from pathlib import Path
 
 from inference.cache.archive import Archive
@@ -27,10 +30,24 @@ from inference.verifier import Verifier
 
 _ITEMSIZES = {"float32": 4, "float16": 2, "bfloat16": 2, "int8": 1}
 _GIB = 2**30
+_NVIDIA_DRIVER, _AMD_DRIVER = "libcuda.so.1", Path("/dev/kfd")
+
+
+def _may_have_a_gpu() -> bool:
+    """Asking torch takes seconds and 200 MB, and a light install lacks it."""
+    if "torch" in sys.modules:
+        return True
+    if not find_spec("torch"):
+        return False
+    try:
+        ctypes.CDLL(_NVIDIA_DRIVER)
+    except OSError:
+        return _AMD_DRIVER.exists()
+    return True
 
 
 def resolve_device(spec: StageSpec) -> str:
-    if spec.device == "cpu":
+    if spec.device == "cpu" or (spec.device == "auto" and not _may_have_a_gpu()):
         return "cpu"
     import torch
 

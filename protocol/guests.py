@@ -18,6 +18,7 @@ Label = Annotated[str, Meta(max_length=200)]
 Digest = Annotated[str, Meta(pattern=r"\A[0-9a-f]{64}\Z")]  # SHA-256
 Size = Annotated[int, Meta(ge=0, le=2**48)]
 Seconds = Annotated[float, Meta(ge=0, le=1e6)]
+# `config` is as `inference/models/settled.py` writes it.
 # `lent` is what a distilled draft reads of its verifier. With it, `config` and `tokenizer` are the
 # verifier's.
 FileKind = Literal["gguf", "weights", "config", "tokenizer", "distilled", "lent"]

@@ -1,7 +1,7 @@
 """The `tandem` command."""
 
 import sys
-from importlib.metadata import version
+from importlib.metadata import distributions, version
 from typing import Annotated
 
 import typer
@@ -26,9 +26,14 @@ for command in (serve, chat, join, invite, doctor, plan, simulate, reproduce, be
     cli.command()(command)
 
 
+def _is_light() -> bool:
+    """Whether only `guest/` was installed."""
+    return not any(distributions(name="tandem-serve"))
+
+
 def _print_version(asked: bool) -> None:
     if asked:
-        print(f"tandem {version('tandem-serve')}")
+        print(f"tandem {version('tandem-guest' if _is_light() else 'tandem-serve')}")
         raise typer.Exit
 
 
@@ -46,4 +51,13 @@ def main() -> None:
         cli()
     except (ValueError, OSError) as error:
         errors.print(f"tandem: {explain(error)}", soft_wrap=True)
+        sys.exit(2)
+    except ModuleNotFoundError as error:
+        if not _is_light():
+            raise
+        errors.print(
+            f"tandem: That needs {error.name}, which the light install leaves out. "
+            "`pip install .` gives all of Tandem.",
+            soft_wrap=True,
+        )
         sys.exit(2)

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, closing
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Protocol
 
@@ -40,7 +41,8 @@ def _load(welcome: Welcome, host: str, threads: int | None) -> "StageLoop":
     spec = unpack(
         Parcel(welcome, {file.digest: path_of(file) for file in welcome.files}), threads or usable_cores()
     )
-    return StageLoop(partial(with_grammars, spec, partial(load_drafter, spec)), host, spec.width)
+    tokenizers_owner = replace(spec, model=spec.verifier)
+    return StageLoop(partial(with_grammars, tokenizers_owner, partial(load_drafter, spec)), host, spec.width)
 
 
 def _download(channel: Channel, welcome: Welcome, screen: Screen) -> None:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 from inference.models.architecture import architecture_of, read_config
 from inference.models.distilled import CONFIG, read_draft_config, write_excerpt
 from inference.models.gguf.file import shard_names
+from inference.models.settled import read_settled, settled_json
 from inference.models.sources import cache_name, open_weights, small_files, weights_path
 from inference.models.sources.cache import cached
 from inference.sampler.stage_grammars import tokenizer_json
@@ -21,6 +22,7 @@ from inference.spec import StageSpec
 from protocol.guests import File, FileKind, Welcome
 
 _LENDER = "verifier"  # the folder, within a distilled draft's, of what it borrows
+_SETTLED = "settled-config.json"
 
 
 class Parcel(NamedTuple):
@@ -28,28 +30,37 @@ class Parcel(NamedTuple):
     paths: dict[str, Path]  # by digest
 
 
-def _tokenizer_file(spec: StageSpec) -> Path:
-    text = tokenizer_json(spec).encode()
+def _text_file(text: str) -> Path:
+    content = text.encode()
 
     def write(folder: Path) -> None:
-        (folder / "tokenizer.json").write_bytes(text)
+        (folder / "content.json").write_bytes(content)
 
-    return cached(f"parcels/tokenizer-{hashlib.sha256(text).hexdigest()[:16]}", write) / "tokenizer.json"
+    return cached(f"parcels/{hashlib.sha256(content).hexdigest()[:16]}", write) / "content.json"
 
 
-def _files(spec: StageSpec) -> list[tuple[FileKind, Path]]:
-    if (path := weights_path(spec.model)).is_file():
+def _weights(path: Path) -> list[tuple[FileKind, Path]]:
+    if path.is_file():
         return [("gguf", Path(shard)) for shard in shard_names(str(path))]
-    files: list[tuple[FileKind, Path]] = [("tokenizer", _tokenizer_file(spec))]
-    files += [("weights", file) for file in sorted(set(open_weights(path).files.values()))]
-    if not read_draft_config(path):
-        return [*files, ("config", path / "config.json")]
+    return [("weights", file) for file in sorted(set(open_weights(path).files.values()))]
+
+
+def _lent(spec: StageSpec) -> Path:
     assert spec.shape
     lender = weights_path(spec.verifier)
     first_file = lender if lender.is_file() else min(lender.glob("*.safetensors"))
     excerpt = cached(f"{cache_name(first_file)}-excerpt", partial(write_excerpt, lender, spec.shape.tied))
-    config = small_files(spec.verifier) / "config.json"
-    return [*files, ("distilled", path / CONFIG), ("config", config), ("lent", excerpt / "model.safetensors")]
+    return excerpt / "model.safetensors"
+
+
+def _files(spec: StageSpec) -> list[tuple[FileKind, Path]]:
+    path, described = weights_path(spec.model), spec.model
+    files = _weights(path)
+    if read_draft_config(path):
+        files += [("distilled", path / CONFIG), ("lent", _lent(spec))]
+        described = spec.verifier
+    config = settled_json(read_config(described, small_files(described)))
+    return [*files, ("config", _text_file(config)), ("tokenizer", _text_file(tokenizer_json(spec)))]
 
 
 def pack(spec: StageSpec) -> Parcel:
@@ -72,7 +83,7 @@ def _names(files: list[File]) -> list[str]:
         by_kind = {
             "gguf": f"draft{shard}.gguf",
             "weights": f"model{shard}.safetensors",
-            "config": f"{described}config.json",
+            "config": f"{described}{_SETTLED}",
             "tokenizer": f"{described}tokenizer.json",
             "distilled": CONFIG,
             "lent": f"{_LENDER}/model.safetensors",
@@ -82,6 +93,7 @@ def _names(files: list[File]) -> list[str]:
 
 
 def unpack(parcel: Parcel, threads: int) -> StageSpec:
+    """The spec's `verifier` is a folder with the tokenizer, and with whatever the draft borrows."""
     welcome, names = parcel.welcome, _names(parcel.welcome.files)
 
     def lay_out(folder: Path) -> None:
@@ -93,15 +105,15 @@ def unpack(parcel: Parcel, threads: int) -> StageSpec:
     folder = cached(f"guest/model-{identity}", lay_out)
     model = str(folder / names[0] if welcome.files[0].kind == "gguf" else folder)
     distilled = read_draft_config(folder)
-    described = str(folder / _LENDER) if distilled else model
-    shape = architecture_of("the draft", read_config("the draft", small_files(described)))
+    described = folder / _LENDER if distilled else folder
+    shape = architecture_of("the draft", read_settled((described / _SETTLED).read_bytes()))
     spec = StageSpec(model, dtype=welcome.dtype, threads=threads, prefix_cache=welcome.prefix_cache)
     return replace(
         spec,
         context=welcome.context,
         width=welcome.width,
         shape=distilled.architecture(shape) if distilled else shape,
-        verifier=described,
+        verifier=str(described),
         recall=welcome.recall,
         end_tokens=welcome.end_tokens,
     )

@@ -1,9 +1,9 @@
 """A stage's memory budget for KV and recurrent states: its default, and how it is split."""
 
-import os
 from contextlib import suppress
 from pathlib import Path
 
+import psutil
 from msgspec.structs import replace
 
 from inference.engines.interface import capacity_for
@@ -25,7 +25,7 @@ _CONTAINER_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/mem
 
 def node_memory() -> int:
     """The machine's, or the container's limit."""
-    sizes = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    sizes = [psutil.virtual_memory().total]
     for file in _CONTAINER_LIMITS:
         with suppress(OSError, ValueError):  # no limit is written "max"
             sizes.append(int(file.read_text()))
@@ -33,7 +33,10 @@ def node_memory() -> int:
 
 
 def usable_cores() -> int:
-    return len(os.sched_getaffinity(0))
+    """Those that this process is confined to. macOS confines none."""
+    if hasattr(process := psutil.Process(), "cpu_affinity"):
+        return len(process.cpu_affinity())
+    return psutil.cpu_count() or 1
 
 
 def parameters(shape: Architecture, vocabulary: int) -> int:

@@ -44,7 +44,7 @@ def _folder(files: list[Path]) -> str:
 # Each lists its kernels, and the files that they take constants from.
 _ENGINE = _files("engines/cpu/**/*.py", "engines/interface.py", "models/network/steps.py")
 _ROUND = _files(
-    "cache/*.py", "sampler/*.py", "drafter/*.py", "verifier/*.py", "engines/batch.py", "*/vllm/seats.py"
+    "cache/*.py", "sampler/*.py", "drafter/*.py", "verifier/*.py", "engines/batch.py", "*/vllm/v1_runner.py"
 )
 KERNEL_CACHE, _ROUND_CACHE = _folder(_ENGINE), _folder(_ROUND)
 

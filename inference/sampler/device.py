@@ -3,8 +3,8 @@
 Only tokens and scores go to the host. A contract test holds the two samplers to the same results.
 """
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -114,17 +114,23 @@ def _drawn(logits: Tensor, questions: Array, supports: Array) -> Tensor:
     return torch.where(stands[:, 0] & beside(p, sizes > 0), drafted[:, 0], _race(residual, tokens, questions))
 
 
-def _scores(
-    logits: Tensor, tokens: Tensor, alternatives: Array
-) -> list[tuple[float, list[tuple[int, float]]]]:
-    logprobs = logits.float().log_softmax(1)
-    own = logprobs.gather(1, tokens.clamp_min(0)[:, None])[:, 0]
-    top = logprobs.topk(min(alternatives.max(), logits.shape[1]))
-    listed = map(zip, top.indices.tolist(), top.values.tolist())
-    return [
-        (logprob, list(pairs)[:count])
-        for logprob, pairs, count in zip(own.tolist(), listed, alternatives, strict=True)
-    ]
+class _Scores(NamedTuple):
+    """Log-probabilities, on the device."""
+
+    own: Tensor  # of each row's token
+    best: Tensor
+    best_tokens: Tensor
+
+    @classmethod
+    def of(cls, logits: Tensor, tokens: Tensor, alternatives: int) -> "_Scores":
+        logprobs = logits.float().log_softmax(1)
+        own = logprobs.gather(1, tokens.clamp_min(0)[:, None])[:, 0]
+        return cls(own, *logprobs.topk(min(alternatives, logits.shape[1])))
+
+    def read(self, alternatives: Array) -> Iterator[tuple[float, list[tuple[int, float]]]]:
+        own, best, best_tokens = (to_host(part).tolist() for part in self)
+        for row, count in enumerate(alternatives):
+            yield own[row], list(zip(best_tokens[row], best[row], strict=True))[:count]
 
 
 def _in_batches(chosen: Array) -> list[Array]:
@@ -134,18 +140,22 @@ def _in_batches(chosen: Array) -> list[Array]:
 
 def decide(logits: Tensor, questions: Questions) -> Answers:
     shaped, asked = _shaped(logits, questions), questions.rows
-    scores: dict[int, tuple[float, list[tuple[int, float]]]] = {}
     tokens = shaped.argmax(1)
     for rows in _in_batches(asked["temperature"] > 0):
         own = beside(logits, rows)
         tokens[own] = _drawn(shaped[own], asked[rows], questions.supports)
     given = beside(logits, asked["given"])
     tokens = torch.where(shaped.amax(1).isfinite() & (given == NO_TOKEN), tokens, given)
-    for rows in _in_batches(asked["alternatives"] >= 0):
+    scored, alternatives = [], asked["alternatives"]
+    for rows in _in_batches(alternatives >= 0):
         own = beside(logits, rows)
-        found = _scores(logits[own], tokens[own], asked["alternatives"][rows])
-        scores.update(zip(rows.tolist(), found, strict=True))
-    return Answers(to_host(tokens), scores)
+        scored.append((rows, _Scores.of(logits[own], tokens[own], int(alternatives[rows].max()))))
+
+    chosen = to_host(tokens)  # the one wait: by its end the scores are ready too
+    scores: dict[int, tuple[float, list[tuple[int, float]]]] = {}
+    for rows, found in scored:
+        scores.update(zip(rows.tolist(), found.read(alternatives[rows]), strict=True))
+    return Answers(chosen, scores)
 
 
 def shortlist(logits: Tensor, questions: Questions, width: int) -> Tensor:

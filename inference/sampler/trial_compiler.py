@@ -38,7 +38,7 @@ def _serve(connection: Connection, grammars: Grammars) -> NoReturn:
     threading.Thread(target=listen).start()
     os.nice(_NICENESS)
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-    if resource.getrlimit(resource.RLIMIT_AS)[1] == resource.RLIM_INFINITY:
+    with suppress(ValueError):  # a lower limit stands already, or macOS takes none
         resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + _MOST_BYTES,) * 2)
     fault = ""  # the first says that it is ready
     while True:

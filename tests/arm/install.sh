@@ -23,9 +23,9 @@ rm -r "$apt"
 
 version=$(readlink "$root/usr/bin/python3" | sed s/python//)
 $pip install --disable-pip-version-check --quiet --constraint constraints.txt --only-binary :all: \
-  --platform manylinux_2_34_aarch64 --platform manylinux_2_28_aarch64 --platform manylinux2014_aarch64 \
+  --platform=manylinux{2014,_2_{17..36}}_aarch64 \
   --python-version "$version" --target "$root/usr/lib/python3/dist-packages" \
-  $(sed -n '/^dependencies/,/^]/s/^ *"\(.*\)",$/\1/p' guest/pyproject.toml) hypothesis pytest pytest-timeout
+  $(sed -n '/^dependencies/,/^]/s/^ *"\(.*\)",$/\1/p' guest/pyproject.toml) hypothesis pytest pytest-timeout pytest-xdist
 
 # The script is Python's own argv[0], so that a process that Python starts is emulated too.
 cat >"$folder/bin/python" <<SCRIPT

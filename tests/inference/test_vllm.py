@@ -9,7 +9,7 @@ from inference.cache.recurrent import runner_for
 from inference.drafter import Drafter
 from inference.engines.batch import Batch
 from inference.engines.interface import Chunk
-from inference.engines.vllm.seats import seat
+from inference.engines.vllm.v1_runner import seat
 from inference.models import ModelError
 from protocol import DraftCall, DraftFeed, Sampling
 from tests.inference.test_engines import TOKENS, assert_matches, load, ragged_logits

@@ -108,7 +108,9 @@ class DeltaNets:
             run = _Terms(*(term[:, begin - use.held : stop - use.held] for term in terms))
             found, state = _advance(state, run)
             outputs.append(found)
-            states[[save.slot for save in saves if save.position == stop]] = state
+            for save in saves:
+                if save.position == stop:
+                    states[save.slot] = state
         for position, slot in saves:
             until = end if slot == use.slot else position
             tapes[slot, self._lines(position - lead, until)] = inputs[position - lead - first : until - first]

@@ -13,11 +13,12 @@ from inference.engines.hidden import hidden_shape
 from inference.engines.interface import BLOCK
 from inference.engines.memory import head_capacity, split_budget
 from inference.engines.portable.delta_net import DeltaNets
+from inference.engines.portable.experts import ExpertWeights
 from inference.engines.portable.steps import Pass, Placed
 from inference.models.families import network_of
 from inference.models.network import Network
 from inference.models.network.architecture import Architecture
-from inference.models.network.steps import DeltaNet, Vector
+from inference.models.network.steps import DeltaNet, Experts, Vector
 from inference.models.weights import HEAD, Weights
 
 
@@ -57,19 +58,28 @@ class PortableEngine(DeviceEngine):
         self._tables: dict[object, Tensor] = verifier._tables if verifier else {}
         embeddings = {name: self._table(weights, name) for name, _ in network.embeddings}
         head = self._table(weights, HEAD)
-        matrices = {each: tuple(map(self._place, weights.matrix(each))) for each in network.matrices()}
+        plain = [matrix for step in network.steps if not isinstance(step, Experts) for matrix in step.matrices()]
+        matrices = {each: tuple(map(self._place, weights.matrix(each))) for each in plain}
+        experts = {step.name: self._experts(step, weights) for step in network.each(Experts)}
         delta_nets = None
         if network.recurrent:
             delta_nets = DeltaNets(network.recurrent, self.capacity.sequences, self.device)
         vectors, caches = self._vectors(network, weights), self._caches(network)
         self._placed = Placed(
-            network, embeddings, head, matrices, vectors, caches, delta_nets, self._hidden_states
+            network, embeddings, head, matrices, experts, vectors, caches, delta_nets, self._hidden_states
         )
 
     def _table(self, weights: Weights, name: str) -> Tensor:
         if (key := weights.place(name)) not in self._tables:
             self._tables[key] = self._place(weights[name])
         return self._tables[key]
+
+    def _experts(self, step: Experts, weights: Weights) -> ExpertWeights:
+        stacks = [
+            torch.stack([weights.matrix(matrix_of(expert))[0] for expert in range(step.count)])
+            for matrix_of in (step.gate_up, step.down)
+        ]
+        return ExpertWeights(*map(self._place, stacks))
 
     def _vectors(self, network: Network, weights: Weights) -> dict[Vector, Tensor]:
         """A delta net's stay in float32, and so do weights that are a small change to an offset."""

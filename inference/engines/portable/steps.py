@@ -12,6 +12,7 @@ from inference.engines.batch import Batch
 from inference.engines.hidden import slots_of
 from inference.engines.portable.attention import PagedAttention
 from inference.engines.portable.delta_net import DeltaNets, DeltaWeights
+from inference.engines.portable.experts import ExpertWeights, through_experts
 from inference.models.network import Network, steps
 from inference.models.network.steps import Activation, Matrix, Rope, Step, Value, Vector
 from inference.sampler.device import beside
@@ -31,6 +32,7 @@ class Placed:
     embeddings: dict[str, Tensor]
     head: Tensor
     matrices: dict[Matrix, tuple[Tensor, ...]]  # weight and bias
+    experts: dict[str, ExpertWeights]
     vectors: dict[Vector, Tensor]
     caches: list[Tensor]  # each [2, slot, kv head, dim]
     delta_nets: DeltaNets | None
@@ -42,10 +44,7 @@ class Placed:
 
     @cached_property
     def selections(self) -> dict[Value, Tensor]:
-        return {
-            step.target: torch.tensor(step.columns, device=self.head.device)
-            for step in self.network.each(steps.Select)
-        }
+        return {step.target: beside(self.head, step.columns) for step in self.network.each(steps.Select)}
 
 
 class Pass:
@@ -154,12 +153,5 @@ class Pass:
             weights = weights / weights.sum(-1, keepdim=True)
         if step.scales:
             weights = weights * self._placed.vectors[step.scales][chosen]
-        counts = torch.bincount(chosen.flatten()).tolist()
-        total, by_expert = torch.zeros_like(x), chosen.flatten().argsort().split(counts) if counts else ()
-        for expert, choices in enumerate(by_expert):
-            if len(choices):
-                rows = choices // step.active
-                gate, up = self._linear(x[rows], step.gate_up(expert)).chunk(2, -1)
-                found = self._linear(_ACTIVATIONS[step.activation](gate) * up, step.down(expert))
-                total.index_add_(0, rows, found * weights.flatten()[choices, None].to(x.dtype))
-        return total
+        found = through_experts(x, chosen, self._placed.experts[step.name], _ACTIVATIONS[step.activation])
+        return (found * weights[..., None].to(x.dtype)).sum(1)

@@ -1,4 +1,4 @@
-"""What the vllm engine refuses, found out before anything is started."""
+"""What the vllm engine refuses or must avoid, found out before anything is started."""
 
 from importlib import metadata
 from typing import Any
@@ -9,6 +9,7 @@ VERSION = "0.32.0"
 _ATTENTION = {"full_attention", "sliding_attention", "attention"}
 _STATE_FIELDS = ("state_size", "mamba_d_state", "conv_kernel", "conv_L_cache", "lru_width")
 _QUANTISATIONS = ("awq", "gptq", "fp8", "compressed-tensors")
+_BEYOND_FLOAT16 = ("gemma", "glm4")  # how their model types begin
 _GENERATIVE = ("ForCausalLM", "ForConditionalGeneration", "LMHeadModel")
 
 
@@ -21,6 +22,12 @@ def check_version() -> None:
 
 def quantisation(config: Any) -> str:
     return str((getattr(config, "quantization_config", None) or {}).get("quant_method", ""))
+
+
+def float_type(config: Any, stored: str) -> str:
+    """That of its weights, unless the model would overflow in it."""
+    overflows = stored == "float16" and config.model_type.startswith(_BEYOND_FLOAT16)
+    return "bfloat16" if overflows else stored
 
 
 def check_model(name: str, config: Any) -> None:

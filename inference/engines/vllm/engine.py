@@ -1,4 +1,4 @@
-"""vLLM as a paged forward pass. Its private APIs are touched only here and in `worker.py`.
+"""vLLM as a paged forward pass. Its private APIs are touched only in this package.
 
 vLLM's scheduler, block manager and sampler are bypassed.
 """
@@ -6,16 +6,18 @@ vLLM's scheduler, block manager and sampler are bypassed.
 import os
 import platform
 import shutil
+import sys
 from collections.abc import Callable
 from multiprocessing.connection import wait
-from typing import Any, NamedTuple
+from typing import Any
 
 from inference.engines.batch import Batch
 from inference.engines.device import DeviceEngine, Result
 from inference.engines.gpu_memory import budget_on_gpu
 from inference.engines.interface import BLOCK, EngineLost
 from inference.engines.memory import LEAST_KV_BYTES
-from inference.engines.vllm.checks import check_version, quantisation
+from inference.engines.vllm import v1_runner
+from inference.engines.vllm.checks import check_version, float_type, quantisation
 from inference.models import ForeignArchitectureError, ModelError
 from inference.models.sources import weights_path
 from inference.models.sources.locate import locate
@@ -23,24 +25,17 @@ from inference.spec import StageSpec
 from protocol import MAX_ROWS, Capacity
 
 GGUF_FORMAT = "tandem_gguf"
-_ENVIRONMENT = {
-    "VLLM_USE_V2_MODEL_RUNNER": "0",  # with Triton, as on CUDA, V2 would start; we drive V1
+_LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
+_ENVIRONMENT = v1_runner.ENVIRONMENT | {
     "VLLM_USE_FLASHINFER_SAMPLER": "0",  # its warm-up would need nvcc, and Tandem has its own sampler
     "VLLM_WORKER_MULTIPROC_METHOD": "spawn",  # a stage has threads, so it must not fork
     "VLLM_NO_USAGE_STATS": "1",
     "VLLM_HOST_IP": "127.0.0.1",
     "VLLM_CPU_OMP_THREADS_BIND": "nobind",
-    "GLOO_SOCKET_IFNAME": "lo",
-    "NCCL_SOCKET_IFNAME": "lo",
+    "GLOO_SOCKET_IFNAME": _LOOPBACK,
+    "NCCL_SOCKET_IFNAME": _LOOPBACK,
 }
 _DYING_S = 0.5  # a worker's peers may fail a moment before it is seen to be dead
-
-
-class Layout(NamedTuple):
-    blocks: int
-    block_size: int
-    context: int
-    dtype: str
 
 
 def _source(model: str) -> tuple[dict[str, Any], str]:
@@ -74,7 +69,7 @@ def _configuration(spec: StageSpec, device: str) -> Any:
                 f"{spec.model} has {quantised} weights, which vLLM runs on a GPU or with {needed}."
             )
     source, stored = _source(spec.model)
-    automatic = "float32" if device == "cpu" and not quantised else stored
+    automatic = "float32" if device == "cpu" and not quantised else float_type(config, stored)
     if spec.kv_memory_mb is not None:
         kv_bytes = int(spec.kv_memory_mb * 2**20)
     else:
@@ -96,7 +91,6 @@ def _configuration(spec: StageSpec, device: str) -> Any:
         worker_extension_cls="inference.engines.vllm.worker.Extension",
         enable_prefix_caching=False,
         async_scheduling=False,
-        disable_cascade_attn=True,
         enforce_eager=device == "cpu",
     ).create_engine_config()
     configuration.model_config.original_max_model_len = -1  # so the context is cut to what the budget holds
@@ -135,7 +129,7 @@ class VllmEngine(DeviceEngine):
         self._executor = _start(spec, device)
         self._processes = [worker.proc for worker in getattr(self._executor, "workers", ())]
         layout = self._executor.collective_rpc("tandem_start")[0]
-        if not isinstance(layout, Layout):
+        if not isinstance(layout, v1_runner.Layout):
             self.close()
             raise ModelError(f"The vllm engine can't run {spec.model}: its KV layout is {layout}.")
         context = min(layout.context, layout.blocks * layout.block_size)

@@ -1,6 +1,7 @@
 """What a family must say about itself, and help with reading transformers' configurations."""
 
 from collections.abc import Callable, Mapping
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 from inference.models.gguf.keys import Config, Keys
@@ -14,6 +15,15 @@ _ACTIVATIONS = {"silu": Activation.SILU, "swish": Activation.SILU, "gelu_pytorch
 
 class UnsupportedError(Exception):
     """Its text completes "it uses ..."."""
+
+
+class SettledConfig(SimpleNamespace):
+    """Stands for a configuration of transformers', as `settled.py` reads it."""
+
+    ropes: dict[str, Rope]  # by the type of layer, or by "" if all have the same
+
+    def get_text_config(self) -> "SettledConfig":
+        return self
 
 
 class Family(NamedTuple):
@@ -40,7 +50,16 @@ def layer_types(config: Any, *allowed: str) -> list[str]:
     return list(config.layer_types)
 
 
+def _settled_rope(config: SettledConfig, layer_type: str | None) -> Rope:
+    rope = config.ropes[layer_type or ""]
+    if 2 * len(rope.frequencies) > head_dim_of(config):  # the kernels would write beyond it
+        raise UnsupportedError("more RoPE frequencies than a head has room for")
+    return rope
+
+
 def rope_of(config: Any, layer_type: str | None = None, may_be_partial: bool = False) -> Rope:
+    if isinstance(config, SettledConfig):
+        return _settled_rope(config, layer_type)
     import torch
     from transformers.modeling_rope_utils import ROPE_INIT_FUNCTIONS
 
