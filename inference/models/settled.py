@@ -4,7 +4,6 @@ A family describes its model from that as from the original, so a guest needs ne
 """
 
 import json
-from dataclasses import astuple
 from typing import Any
 
 from inference.models.families.family import SettledConfig, rope_of
@@ -24,7 +23,8 @@ def settled_json(config: Any) -> str:
         own = text.per_layer_config[layer]
         layers.append({name: value for name, value in _fields(own).items() if value != common.get(name)})
         kind = "" if "rope_type" in text.rope_parameters else text.layer_types[layer]
-        ropes[kind] = astuple(rope_of(own, kind, may_be_partial=True))
+        rope = rope_of(own, kind or None, may_be_partial=True)
+        ropes[kind] = rope.frequencies, rope.scale
     return json.dumps({"common": common | {"tie_word_embeddings": tied}, "layers": layers, "ropes": ropes})
 
 

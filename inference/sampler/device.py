@@ -20,7 +20,8 @@ _ROWS = 32  # at a time: a row's race takes several copies of it in 64 bits
 def to_host(tensor: Tensor) -> Array:
     if tensor.is_cuda:  # so that whoever times a call times its work, even with nothing to read
         torch.cuda.synchronize()
-    return (tensor.float() if tensor.is_floating_point() else tensor).cpu().numpy()
+    copy = tensor.cpu()
+    return (copy.float() if copy.is_floating_point() else copy).numpy()
 
 
 def beside(other: Tensor, values: Any, dtype: torch.dtype | None = None) -> Tensor:

@@ -30,6 +30,8 @@ $pip install --disable-pip-version-check --quiet --constraint constraints.txt --
 # The script is Python's own argv[0], so that a process that Python starts is emulated too.
 cat >"$folder/bin/python" <<SCRIPT
 #!/bin/sh
+# Emulating pointer authentication and SVE is slow, and Tandem uses neither.
+export QEMU_CPU=\${QEMU_CPU:-max,pauth=off,sve=off}
 PYTHONHOME="$root/usr" exec qemu-aarch64 -L "$root" -0 "\$0" "$root/usr/bin/python3" "\$@"
 SCRIPT
 chmod +x "$folder/bin/python"

@@ -9,6 +9,7 @@ from inference.cache.recurrent import runner_for
 from inference.drafter import Drafter
 from inference.engines.batch import Batch
 from inference.engines.interface import Chunk
+from inference.engines.vllm.checks import float_type
 from inference.engines.vllm.v1_runner import seat
 from inference.models import ModelError
 from protocol import DraftCall, DraftFeed, Sampling
@@ -37,6 +38,12 @@ def vllm():
     from vllm.distributed import cleanup_dist_env_and_memory
 
     cleanup_dist_env_and_memory()
+
+
+def test_gemma_never_gets_float16():
+    gemma, llama = (AutoConfig.for_model(kind) for kind in ("gemma3_text", "llama"))
+    assert [float_type(gemma, stored) for stored in ("float16", "float32")] == ["bfloat16", "float32"]
+    assert float_type(llama, "float16") == "float16"
 
 
 def test_short_chunks_are_seated_first_and_those_with_no_context_last():
