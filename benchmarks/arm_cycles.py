@@ -2,7 +2,7 @@
 
 Both are cross-compiled and run under qemu, which lists each instruction that they execute. llvm-mca then
 schedules that list on its model of a core. It takes every load to hit the cache, and every branch to be
-foreseen. It needs qemu-user, g++-aarch64-linux-gnu, and an llvm-mca that models the Neoverse V2 (17 or later).
+foreseen. It needs qemu-user, g++-aarch64-linux-gnu, and llvm-mca 17 or later, for the Neoverse V2.
 """
 
 import argparse
@@ -58,6 +58,8 @@ class Core(NamedTuple):
 
 CORES = (
     Core("cortex-a76", isa.NEON_DOT, ("-mcpu=cortex-a76",)),
+    # LLVM models the A76 as an A57. The N1 is built on the A76, and has a model of its own.
+    Core("neoverse-n1", isa.NEON_DOT, ("-mcpu=neoverse-n1",)),
     Core("neoverse-v2", isa.NEON_I8MM, ("-march=armv8.4-a+dotprod+i8mm+fp16", "-mtune=neoverse-v1")),
 )
 
@@ -121,13 +123,12 @@ def _cycles(mca: str, core: Core, trace: list[str]) -> int:
 def main() -> None:
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("--mca", default="llvm-mca")
-    arguments.add_argument("--core", action="append", help="another of LLVM's models, for the A76's code")
     given, table = arguments.parse_args(), []
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     llvm.initialize_native_asmparser()
     blocks = INPUTS // 32
-    for core in [CORES[0]._replace(name=name) for name in given.core] if given.core else CORES:
+    for core in CORES:
         with tempfile.TemporaryDirectory() as folder:
             _compile_theirs(core, Path(folder) / "theirs.o")
             for name in KERNELS:

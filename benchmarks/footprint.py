@@ -24,6 +24,13 @@ class Start(NamedTuple):
     peak_mb: float
 
 
+def memory_mb(pid: int) -> tuple[float, float]:
+    """Resident now, and at its peak."""
+    with open(f"/proc/{pid}/status") as status:
+        peak_kb = next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
+    return psutil.Process(pid).memory_info().rss / MB, peak_kb / 1024
+
+
 def start(settings: list[str], checkout: Path | None) -> Start:
     began = time.monotonic()
     with tandem(*settings, checkout=checkout) as server:
@@ -31,9 +38,7 @@ def start(settings: list[str], checkout: Path | None) -> Start:
         first_token_s = time.monotonic() - began
         server.samples(warm_up(64))
         pid = server.get("/status").json()["stages"]["verify"][0]["pid"]
-        with open(f"/proc/{pid}/status") as status:
-            peak_kb = next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
-        return Start(first_token_s, psutil.Process(pid).memory_info().rss / MB, peak_kb / 1024)
+        return Start(first_token_s, *memory_mb(pid))
 
 
 def main() -> None:

@@ -14,7 +14,7 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import count, islice
@@ -78,12 +78,12 @@ class Hosted:
 
 
 @contextlib.contextmanager
-def hosted(*settings: str) -> Iterator[Hosted]:
+def hosted(*settings: str, program: Sequence[object] = (BIN / "tandem",)) -> Iterator[Hosted]:
     port = free_port()
     with tandem(*settings, "guests.invite=true", f"guests.port={port}", cores=SERVER_CORES) as server:
         relay = Relay(port)
         invite = replace(Keyring.of(port).issue(), addresses=[("127.0.0.1", relay.port)])
-        command = pinned([BIN / "tandem", "join", invite], GUEST_CORES)
+        command = pinned([*program, "join", invite], GUEST_CORES)
         with subprocess.Popen(command, stdout=subprocess.DEVNULL) as guest:
             try:
                 pair = Hosted(server, Server("", guest.pid), relay)

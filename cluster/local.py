@@ -68,9 +68,7 @@ def start_local(lanes: int, **options: Any) -> None:
     for name, value in QUIET.items():
         os.environ.setdefault(name, value)
     # Ray heeds a container's CPU limit, but not the cores that this process is confined to.
-    options.setdefault(
-        "num_cpus", min(utils.get_num_cpus(override_docker_cpu_warning=True), usable_cores())
-    )
+    options.setdefault("num_cpus", min(utils.get_num_cpus(override_docker_cpu_warning=True), usable_cores()))
     # One machine has nothing to scale, so it needs no autoscaler.
     with private_ray() as folder, mock.patch.object(node.Node, "start_monitor"):
         ray.init(

@@ -21,7 +21,7 @@ from protocol import Sampling, VerifyCall, VerifyFeed
 from tests.support.models import assert_greedy, logits_of, random_model, reference, save
 from tests.support.toys import Rig
 
-needs_avx2 = pytest.mark.skipif(not SUPPORTED, reason="the tuned path needs an x86 CPU with AVX2")
+needs_avx2 = pytest.mark.skipif(not SUPPORTED, reason="the tuned path needs ARM64, or x86 with AVX2")
 PATHS = [pytest.param("tuned", marks=needs_avx2), "portable"]
 TOKENS = np.random.default_rng(0).integers(0, 256, (3, 150)).tolist()
 SHORT = {"max_position_embeddings": 256}

@@ -10,7 +10,7 @@ from inference.engines.cpu.projections import linear
 from inference.engines.cpu.tile import SUPPORTED
 
 pytestmark = [
-    pytest.mark.skipif(not SUPPORTED, reason="the tuned path needs an x86 CPU with AVX2"),
+    pytest.mark.skipif(not SUPPORTED, reason="the tuned path needs ARM64, or x86 with AVX2"),
     pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16]),
 ]
 UNITS = [False, pytest.param(True, marks=pytest.mark.skipif(not amx.available(), reason="no AMX here"))]

@@ -24,7 +24,7 @@ from inference.models.gguf.weights import GgufWeights
 from inference.models.tensors import Tensor
 from tests.support.blocks import FAST, SCALES, random_rows
 
-pytestmark = pytest.mark.skipif(not SUPPORTED, reason="the tuned path needs an x86 CPU with AVX2")
+pytestmark = pytest.mark.skipif(not SUPPORTED, reason="the tuned path needs ARM64, or x86 with AVX2")
 COLUMNS, INPUTS = 70, 512
 UNITS = isa.available() if IS_ARM else isa.ALL
 

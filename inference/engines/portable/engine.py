@@ -58,7 +58,9 @@ class PortableEngine(DeviceEngine):
         self._tables: dict[object, Tensor] = verifier._tables if verifier else {}
         embeddings = {name: self._table(weights, name) for name, _ in network.embeddings}
         head = self._table(weights, HEAD)
-        plain = [matrix for step in network.steps if not isinstance(step, Experts) for matrix in step.matrices()]
+        plain = [
+            matrix for step in network.steps if not isinstance(step, Experts) for matrix in step.matrices()
+        ]
         matrices = {each: tuple(map(self._place, weights.matrix(each))) for each in plain}
         experts = {step.name: self._experts(step, weights) for step in network.each(Experts)}
         delta_nets = None
