@@ -18,7 +18,7 @@ from inference.drafter import Drafter
 from inference.engines.contract import check_engine
 from inference.engines.interface import Chunk
 from inference.engines.portable.engine import PortableEngine
-from inference.engines.portable.steps import Pass
+from inference.engines.portable.experts import through_experts
 from inference.engines.recurrence import Recurrence
 from inference.engines.timing import calibrate
 from inference.models import ModelError
@@ -231,14 +231,19 @@ def test_states_count_against_the_budget(path, tmp_path):
 
 def test_calibration_wakes_more_experts_with_more_rows_as_real_drafts_do(tmp_path, monkeypatch):
     folder = save(family_model("qwen3_moe", num_experts=32, num_hidden_layers=1), tmp_path)
-    engine, decide, linear, woken = load(folder, "portable"), PortableEngine.decide, Pass._linear, {}
+    engine, decide, woken = load(folder, "portable"), PortableEngine.decide, {}
 
     def noting(engine, chunks, questions):
         own = woken[len(chunks[0].tokens), chunks[0].start] = set()
-        monkeypatch.setattr(Pass, "_linear", lambda *given: own.add(given[2].names) or linear(*given))
+
+        def routed(x, chosen, *rest):
+            own.update(chosen.flatten().tolist())
+            return through_experts(x, chosen, *rest)
+
+        monkeypatch.setattr("inference.engines.portable.steps.through_experts", routed)
         return decide(engine, chunks, questions)
 
     monkeypatch.setattr(PortableEngine, "decide", noting)
     calibrate(engine, seconds=0, width=264)
-    two, eight = (sum("down_proj" in names[0] for names in woken[rows, 0]) for rows in (2, 8))
+    two, eight = (len(woken[rows, 0]) for rows in (2, 8))
     assert two <= 4 and eight >= 8
