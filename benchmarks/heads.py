@@ -128,10 +128,10 @@ def acceptance(drafts: list[str], texts: list[str]) -> None:
     prompts = [tokenizer.apply_chat_template(chat, add_generation_prompt=True)["input_ids"] for chat in chats]
     for draft in drafts:
         pair = check_pair(StageSpec(draft), StageSpec("demo"))
-        stages = _stages(pair)
-        alone = first_token_acceptance(*stages, prompts, pair.end_tokens, OUTPUT_TOKENS)
+        # Each trial has stages of its own, or the second would recall the first one's answers.
+        alone = first_token_acceptance(*_stages(pair), prompts, pair.end_tokens, OUTPUT_TOKENS)
         with_lookup = statistics.mean(
-            right for _, right in rehearse(*stages, prompts, pair.end_tokens, OUTPUT_TOKENS)
+            right for _, right in rehearse(*_stages(pair), prompts, pair.end_tokens, OUTPUT_TOKENS)
         )
         table.append([draft, f"{alone:.3f}", f"{with_lookup:.3f}"])
     print_table(["draft", "first token accepted", "with lookup"], table)
