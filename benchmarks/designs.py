@@ -42,7 +42,9 @@ def main() -> None:
     arguments.add_argument("drafts", nargs="+")
     given = arguments.parse_args()
     with contextlib.ExitStack() as stack:
-        servers = [stack.enter_context(tandem(f"draft.model={draft}")) for draft in given.drafts]
+        servers = [
+            stack.enter_context(tandem("verify.model=demo", f"draft.model={draft}")) for draft in given.drafts
+        ]
         for server in servers:
             server.samples(warm_up(64))
         found = decode(servers, prompts_of(given.prompts)[: given.count])

@@ -80,11 +80,6 @@ class _Terminal:
             logging.disable(logging.CRITICAL)
 
     def show_rays_output(self) -> None:
-        from ray._private import ray_constants
-
-        ray_constants.RAY_DISABLE_WORKER_LOG_PREFIX |= (
-            not self.verbose
-        )  # a request's line stays as it was written
         sys.stdout, sys.stderr = self._streams
         if isinstance(sys.stdout, io.TextIOWrapper):  # or a file or a journal would get those lines late
             sys.stdout.reconfigure(line_buffering=True)
@@ -105,6 +100,7 @@ def _deploy(args: dict[str, Any], address: str | None, terminal: _Terminal) -> s
     """Returns the summary, once the cluster answers."""
     with terminal.step("Checking the models"):
         from ray import serve
+        from ray._private import ray_constants
 
         from cluster import builder, console
         from cluster.console.announcement import await_health, summary
@@ -113,6 +109,8 @@ def _deploy(args: dict[str, Any], address: str | None, terminal: _Terminal) -> s
 
         settings, pair = builder.check(args)
     terminal.hide_rays_output()
+    # A request's line is to stay as it was written. Ray reads this as it connects.
+    ray_constants.RAY_DISABLE_WORKER_LOG_PREFIX |= not terminal.verbose
     logs = {"log_level": terminal.log_level}
     with terminal.step(f"Joining Ray at {resolved(address)}" if address else "Starting Ray"):
         with chdir(empty_folder()):
