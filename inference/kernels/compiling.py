@@ -91,7 +91,7 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
         done = sum(
             1 for folder in (KERNEL_CACHE, _ROUND_CACHE) for _ in (cache_root() / folder).glob("*.nbc")
         )
-        report(f"Compiling kernels, once: {done} of about {_USUAL_COUNT}")
+        report(f"Compiling kernels, once: {done}" + f" of about {_USUAL_COUNT}" * (done < _USUAL_COUNT))
 
 
 class _CacheFilledApart(_Cache):
