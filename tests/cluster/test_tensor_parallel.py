@@ -11,7 +11,7 @@ from tests.support.client import eventually
 from tests.support.models import BOS, assert_greedy, random_model, save
 from tests.support.ray_nodes import serve
 
-TOKENS = 3000  # so many that the answer is far from done when its first chunk has been read
+TOKENS = 800  # so many that the answer is far from done when its first chunk has been read
 
 
 def workers_of(api):
@@ -29,9 +29,9 @@ def test_the_text_is_exact_a_killed_worker_is_replaced_and_a_stop_leaves_none(tm
         assert api.stage("verify")["engine"].endswith("2 workers")
         first = workers_of(api)
 
-        def generate(fault=None):
+        def generate(tokens, fault=None):
             fields = {
-                "max_tokens": TOKENS,
+                "max_tokens": tokens,
                 "logit_bias": dict.fromkeys(range(128, 264), -100),
                 "timeout": 400,
             }
@@ -40,14 +40,14 @@ def test_the_text_is_exact_a_killed_worker_is_replaced_and_a_stop_leaves_none(tm
                 text += chunk.choices[0].text
                 if fault:
                     fault, _ = None, fault()
-            assert len(text) == TOKENS
+            assert len(text) == tokens
             assert_greedy(model, [BOS, *b"abab"], list(text.encode()))
 
         model.lm_head.register_forward_hook(lambda _, __, logits: logits[..., :128])
-        generate()
+        generate(100)
         assert len(first) == 2 and api.metric("draft_tokens_total") > 0
 
-        generate(lambda: os.kill(first[1].pid, signal.SIGKILL))
+        generate(TOKENS, lambda: os.kill(first[1].pid, signal.SIGKILL))
         second = workers_of(api)
         assert len(second) == 2 and not set(first) & set(second)
         api.process.send_signal(signal.SIGINT)

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from types import SimpleNamespace
 
 import gguf
 import numpy as np
@@ -244,7 +245,7 @@ def test_the_default_kv_budget_follows_the_model_and_the_node(node_gb, share, to
     (tmp_path / "config.json").write_text(json.dumps(sizes))
     (limit := tmp_path / "memory.max").write_text(f"{node_gb * 2**30}\n")
     monkeypatch.setattr(memory, "_CONTAINER_LIMITS", [limit])
-    monkeypatch.setattr("os.sysconf", lambda _: 2**30)
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(total=2**60))
     spec = check(tmp_path, node_share=share).verify
     weight_bytes = 2 * memory.parameters(spec.shape, spec.width)
     assert weight_bytes == pytest.approx(8.04e9, rel=0.01)

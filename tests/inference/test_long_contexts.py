@@ -110,12 +110,14 @@ def test_a_damaged_file_is_only_a_miss_and_is_written_again(damage, model, tmp_p
 
 
 def test_it_keeps_to_its_size_and_gives_up_the_ends_of_texts_first(model, tmp_path):
-    limit = {"prefix_cache_mb": 0.6}  # 12 blocks
+    answer(model.folder, sample := tmp_path / "sample")
+    room = 12.5 * files_in(sample)[0].stat().st_size  # a block's padding depends on the CPU
+    limit = {"prefix_cache_mb": room / 2**20}
     (tmp_path / "tandem-kv").mkdir()
     (tmp_path / "tandem-kv" / "notes.txt").write_text("not ours")
     answer(model.folder, tmp_path, **limit)
     answer(model.folder, tmp_path, TEXT[400:600], **limit)
-    assert sum(map(os.path.getsize, files_in(tmp_path))) < 0.6 * 2**20
+    assert sum(map(os.path.getsize, files_in(tmp_path))) < room
     assert (
         answer(model.folder, tmp_path, **limit)[1] == 192 and (tmp_path / "tandem-kv" / "notes.txt").exists()
     )
