@@ -11,7 +11,7 @@ from tests.support.ray_nodes import SERVE, ray_nodes, serve
 
 @pytest.mark.slow
 def test_two_lanes_on_four_nodes(tiny):
-    settings = {"verify.model": tiny.verify, "lanes": 2}
+    settings = {"verify.model": tiny.verify, "draft.model": tiny.draft, "lanes": 2}
     with ray_nodes({"MBS": 1}, {"MBS": 1}) as nodes:
         command = [
             SERVE,
@@ -20,6 +20,7 @@ def test_two_lanes_on_four_nodes(tiny):
             nodes.address,
             "cluster.app",
             f"verify.model={tiny.verify}",
+            f"draft.model={tiny.draft}",
             "placement_s=0",
         ]
         refusal = subprocess.run(command, capture_output=True, text=True, timeout=120)

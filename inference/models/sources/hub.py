@@ -88,6 +88,8 @@ class HubModel:
         """A commit's never change, so they are asked for once."""
 
         def ask() -> dict[str, Entry]:
+            # This fails at once if the hub is out of reach. The listing would try for 23 s, at every call.
+            hub.model_info(self.repository, revision=commit, timeout=_LISTING_S)
             tree = hub.list_repo_tree(self.repository, revision=commit, recursive=True)
             files = (file for file in tree if isinstance(file, hub.RepoFile))
             return {
