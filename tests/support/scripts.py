@@ -121,6 +121,7 @@ def scripted_server(family, context=4096, **options):
 def replying_server(reply, context=2**17):
     """For several requests at once. Its model answers each prompt with the text that `reply` gives for it."""
     tokenizer, cue = family_tokenizer("qwen"), list(b"[assistant]")
+    no_thought = tokenizer.convert_tokens_to_ids(["<think>", "</think>"])
 
     @cache
     def answer_to(prompt):
@@ -130,6 +131,7 @@ def replying_server(reply, context=2**17):
         ends = (end for end in range(len(history), 0, -1) if history[end - len(cue) : end] == cue)
         row = np.zeros(WIDTH)
         if end := next(ends, None):
+            end += len(no_thought) * (history[end : end + len(no_thought)] == no_thought)
             row[answer_to(tuple(history[:end]))[len(history) - end :][:1]] = 50
         return row
 
