@@ -67,7 +67,7 @@ def tool_runner(api, folder):
         tools=[read_file, replace_in_file],
         extra_body={"temperature": 0},
     )
-    return runner.until_done().content[0].text
+    return "".join(block.text for block in runner.until_done().content)  # a small model may say nothing
 
 
 CALLS = {
