@@ -10,13 +10,19 @@ from protocol import MAX_ROWS, DraftCall, DraftFeed, Sampling, VerifyCall, Verif
 CHUNK_ROWS = 512  # the most prompt tokens in a pass
 SHORT_LAG = 40  # a drafter this close is brought up to date whole
 PREFILL_S, IDLE_PREFILL_S = 0.1, 0.6  # a pass's time for prompts, with and without streams waiting
-_PREFILL_PASSES, _IDLE_PREFILL_PASSES = (
-    4,
-    12,
-)  # or this many one-token passes, so that a slow model's are not tiny
-_OLDEST_SHARE = 0.5  # of that time, so that short prompts can't starve a long one
+# Or this many one-token passes, so that a slow model's are not tiny.
+_PREFILL_PASSES, _IDLE_PREFILL_PASSES = 4, 12
+_BRIEF_CHUNKS = 5  # streams are held up like that only for a prompt that ends within so many passes
+_LONG_SHARE = 0.6  # of their own time, for a longer one. They keep 1 / (1 + 0.6), well over half their speed
+_OLDEST_SHARE = 0.5  # of the time for prompts, so that short ones can't starve a long one
 AUDITION, _AUDITION_LENGTH = -2, 4  # the id of a sequence that no client has; its draft tokens
 _STUB = 1.25  # a prompt is finished if that takes up to this much of its share
+
+
+def _row_seconds(stage: StageState, sequence: Sequence, lag: int) -> float:
+    """The mean for what is left of its prompt. Each row of one that is scored needs logits."""
+    per_output = stage.cost.rates[0] if sequence.request.sampling.score_prompt else 0
+    return stage.cost.row_seconds(len(sequence.tokens) - lag / 2) + per_output
 
 
 def _share(stage: StageState, lags: dict[Sequence, int], seconds: float) -> dict[Sequence, int]:
@@ -26,7 +32,7 @@ def _share(stage: StageState, lags: dict[Sequence, int], seconds: float) -> dict
     if len(turns) > 1:
         turns.insert(0, (next(iter(lags)), _OLDEST_SHARE))
     for sequence, share in turns:
-        row_s = stage.cost.row_seconds(len(sequence.tokens) - lags[sequence] / 2)
+        row_s = _row_seconds(stage, sequence, lags[sequence])
         allowed = math.ceil(share * min(rows, seconds / row_s))
         remaining = lags[sequence] - quotas[sequence]
         granted = remaining if remaining <= min(rows, _STUB * allowed) else min(remaining, allowed)
@@ -60,11 +66,14 @@ def _prompt_quotas(stage: StageState, picks: Picks) -> dict[Sequence, int]:
     lags = {s: lag for s, _ in picks if (lag := len(s.tokens) - s.at_verify.computed) > 1}
     if not lags:
         return {}
-    nobody_streams = len(lags) == len(picks)
-    seconds, passes = (
-        (IDLE_PREFILL_S, _IDLE_PREFILL_PASSES) if nobody_streams else (PREFILL_S, _PREFILL_PASSES)
-    )
-    return _share(stage, lags, max(seconds, passes * stage.cost.table[0]))
+    streams = [(1, len(s.tokens), length) for s, length in picks if s not in lags]
+    if not streams:
+        return _share(stage, lags, max(IDLE_PREFILL_S, _IDLE_PREFILL_PASSES * stage.cost.table[0]))
+    seconds = max(PREFILL_S, _PREFILL_PASSES * stage.cost.table[0])
+    if min(lag * _row_seconds(stage, s, lag) for s, lag in lags.items()) > _BRIEF_CHUNKS * seconds:
+        round_s = stage.cost.seconds(passes_of(streams, drafting=False)) + stage.link_s
+        seconds = min(seconds, _LONG_SHARE * round_s)
+    return _share(stage, lags, seconds)
 
 
 def verify_call(stage: StageState, picks: Picks, now: float) -> VerifyCall:

@@ -9,7 +9,7 @@ from inference.cache.recurrent import runner_for
 from inference.drafter import Drafter
 from policies import PolicyName
 from protocol import Sampling
-from tests.support.toys import Rig, chaotic, toy_engine, toy_stages
+from tests.support.toys import COSTS, Rig, chaotic, toy_engine, toy_stages
 
 CONTEXT = 40
 STAGE = st.sampled_from(["draft", "verify", "verify", "guest-1", "guest-2"])
@@ -206,7 +206,15 @@ def test_a_long_prompt_is_read_between_the_tokens_of_others():
     rig.run(until=lambda: rig.tokens(short))
     assert len(rig.tokens(stream)) <= 2
     rig.run(until=lambda: rig.tokens(long))
-    assert len(rig.tokens(stream)) >= 15
+    alone = rig.now / COSTS["verify"][0]
+    assert 0.5 * alone < len(rig.tokens(stream)) < 0.7 * alone
+
+
+def test_a_brief_prompt_is_read_in_a_few_passes_beside_a_stream():
+    rig = Rig(*toy_stages(blocks=2048, context=8000), "autoregressive")
+    stream, brief = rig.submit([1], 400), rig.submit([2] * 800, 1)
+    rig.run(until=lambda: rig.tokens(brief))
+    assert len(rig.tokens(stream)) <= 5
 
 
 def test_drafts_do_not_overrun_the_context():
