@@ -26,6 +26,7 @@ QUIET = {
     "RAY_task_events_report_interval_ms": "0",
     "RAY_worker_niceness": "0",
 }
+_LOBBY = {"RAY_SERVE_HTTP_PROXY_CALLBACK_IMPORT_PATH": "deployments.lobby.middlewares"}
 
 
 @contextlib.contextmanager
@@ -65,7 +66,7 @@ def _clean_up_if_killed(folder: str) -> None:
 
 
 def start_local(lanes: int, **options: Any) -> None:
-    for name, value in QUIET.items():
+    for name, value in (QUIET | _LOBBY).items():
         os.environ.setdefault(name, value)
     # Ray heeds a container's CPU limit, but not the cores that this process is confined to.
     options.setdefault("num_cpus", min(utils.get_num_cpus(override_docker_cpu_warning=True), usable_cores()))

@@ -30,7 +30,7 @@ async def _ready(function, *args):
 @contextlib.contextmanager
 def stack(
     drafter, verifier, *, policy="adaptive", ends=(EOS,), limits=None, api_key=None, tokenizer=None,
-    width=WIDTH, served=None, cors_origins=(), guests=None, log_style="plain", **options,
+    width=WIDTH, served=None, cors_origins=(), guests=None, log_style="plain", proxy=None, **options,
 ):  # fmt: skip
     tokenizer = tokenizer or byte_tokenizer()
     drafter.grammars = verifier.grammars = Grammars(tokenizer.backend_tokenizer.to_str, width, ends)
@@ -61,9 +61,8 @@ def stack(
             log_style,
         )
         gateways.append(gateway)
-        running.append(
-            uvicorn.Server(uvicorn.Config(gateway.app, log_level="error", timeout_graceful_shutdown=1))
-        )
+        app = proxy(gateway.app) if proxy else gateway.app
+        running.append(uvicorn.Server(uvicorn.Config(app, log_level="error", timeout_graceful_shutdown=1)))
         await running[0].serve([listener])
 
     thread = threading.Thread(target=asyncio.run, args=[main()], daemon=True)
@@ -76,6 +75,7 @@ def stack(
     client.servers, client.gateways = servers, gateways
     try:
         eventually(client.ready)
+        client.front = running[0].config.app
         yield client
     finally:
         for server in running:

@@ -1,0 +1,70 @@
+"""The lobby before the gateway. tests/monitoring/test_crowd.py finds it in Serve's real proxy."""
+
+import contextlib
+import json
+import socket
+
+import pytest
+
+from deployments import lobby
+from tests.support.client import eventually
+from tests.support.scripts import scripted_server
+
+BODY = json.dumps({"prompt": "hi"}).encode()
+
+
+@pytest.fixture(scope="module")
+def api():
+    with scripted_server(None, proxy=lobby.Lobby) as api:
+        yield api
+
+
+@pytest.fixture
+def announce(api, monkeypatch):
+    """Sends a request's headers. No turn comes, unless a test shortens them."""
+    monkeypatch.setattr(lobby, "_TURN_S", 1000)
+
+    def connection(length, path="/tokenize"):
+        own = held.enter_context(socket.create_connection(("127.0.0.1", api.http.base_url.port), 10))
+        headers = f"Host: x\r\nContent-Type: application/json\r\nContent-Length: {length}"
+        own.sendall(f"POST {path} HTTP/1.1\r\n{headers}\r\n\r\n".encode())
+        return own
+
+    with contextlib.ExitStack() as held:
+        yield connection
+    eventually(lambda: not api.front._waiting)
+
+
+def test_a_body_that_comes_in_parts_passes_the_crowd_whole(api, announce):
+    for _ in range(20):
+        announce(9)
+    connection = announce(len(BODY))
+    connection.sendall(BODY[:5])
+    eventually(lambda: api.front._waiting == 21)
+    connection.sendall(BODY[5:])
+    assert b" 200 " in connection.recv(100)
+    assert api.front._waiting == 20
+
+
+def test_a_long_body_goes_on_before_its_end(api, announce):
+    connection = announce(10**9)
+    connection.sendall(b" " * lobby._EARNEST_BYTES)
+    assert b" 413 " in connection.recv(100)
+    padded = api.http.post("/tokenize", json={"prompt": "hi"} | {"user": " " * 5 * lobby._EARNEST_BYTES})
+    assert padded.json() == api.http.post("/tokenize", json={"prompt": "hi"}).json()
+
+
+def test_what_came_before_its_turn_is_not_lost(api, announce, monkeypatch):
+    monkeypatch.setattr(lobby, "_TURN_S", 0.2)
+    connection = announce(len(BODY))
+    connection.sendall(BODY[:5])
+    eventually(lambda: api.front._waiting)
+    eventually(lambda: not api.front._waiting)
+    connection.sendall(BODY[5:])
+    assert b" 200 " in connection.recv(100)
+
+
+def test_whoever_is_too_far_back_for_a_turn_is_refused(announce, monkeypatch):
+    monkeypatch.setattr(lobby, "_TURNS", 0)
+    reply = announce(9, "/v1/messages").makefile("rb")
+    assert b" 408 " in reply.readline()
