@@ -17,6 +17,7 @@ from inference.models.sources.locate import locate
 from tests.support.client import eventually
 from tests.support.gguf_files import random_gguf
 from tests.support.models import assert_greedy, reference
+from tests.support.processes import lives
 from tests.support.ray_nodes import SERVE, serve, with_no_hub
 from tests.support.shared import ROOT
 
@@ -57,7 +58,7 @@ def test_the_default_streams_a_chat_and_ctrl_c_drains_and_leaves_nothing(tmp_pat
             text + "".join(c.choices[0].delta.content for c in chunks) == expected.choices[0].message.content
         )
         assert api.process.wait(60) == 0
-        eventually(lambda: not any(p.is_running() and p.status() != "zombie" for p in family), 10)
+        eventually(lambda: not any(map(lives, family)), 10)
     assert [file.name for file in tmp_path.iterdir() if "ray" in file.name] == []
 
 

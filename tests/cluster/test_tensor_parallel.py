@@ -9,6 +9,7 @@ import pytest
 from tests.inference.test_vllm import SIZES
 from tests.support.client import eventually
 from tests.support.models import BOS, assert_greedy, random_model, save
+from tests.support.processes import lives
 from tests.support.ray_nodes import serve
 
 TOKENS = 800  # so many that the answer is far from done when its first chunk has been read
@@ -52,4 +53,4 @@ def test_the_text_is_exact_a_killed_worker_is_replaced_and_a_stop_leaves_none(tm
         assert len(second) == 2 and not set(first) & set(second)
         api.process.send_signal(signal.SIGINT)
         assert api.process.wait(90) == 0
-        eventually(lambda: not [p for p in first + second if p.is_running() and p.status() != "zombie"], 30)
+        eventually(lambda: not any(map(lives, first + second)), 30)

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import socket
+from unittest import mock
 
 import pytest
 
@@ -56,10 +57,10 @@ def test_a_long_body_goes_on_before_its_end(api, announce):
 
 def test_what_came_before_its_turn_is_not_lost(api, announce, monkeypatch):
     monkeypatch.setattr(lobby, "_TURN_S", 0.2)
+    monkeypatch.setattr(api.front, "_app", gateway := mock.AsyncMock(side_effect=api.front._app.__call__))
     connection = announce(len(BODY))
     connection.sendall(BODY[:5])
-    eventually(lambda: api.front._waiting)
-    eventually(lambda: not api.front._waiting)
+    eventually(lambda: gateway.called)
     connection.sendall(BODY[5:])
     assert b" 200 " in connection.recv(100)
 

@@ -23,6 +23,7 @@ from deployments.api.schemas.responses import ResponseRequest
 from inference.sampler import grammar
 from tests.support.client import eventually
 from tests.support.models import byte_tokenizer
+from tests.support.processes import command_of
 from tests.support.scripts import scripted_server
 
 HI = {"messages": [{"role": "user", "content": "hi"}], "max_tokens": 3}
@@ -111,9 +112,7 @@ def test_large_bodies_take_turns_within_one_budget_and_small_ones_pass_them(api,
 
 def compilers():
     return [
-        each
-        for each in psutil.Process().children(recursive=True)
-        if "trial_compiler" in " ".join(each.cmdline())
+        each for each in psutil.Process().children(recursive=True) if "trial_compiler" in command_of(each)
     ]
 
 

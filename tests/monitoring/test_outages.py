@@ -14,6 +14,7 @@ from playwright.sync_api import expect
 from benchmarks.servers import free_port
 from tests.monitoring.test_page import ask, opened
 from tests.support.client import Client, eventually
+from tests.support.processes import command_of, lives
 from tests.support.ray_nodes import launched
 
 
@@ -51,7 +52,7 @@ def test_the_page_and_the_logs_say_what_is_down_and_all_recovers(tiny, tmp_path)
         assert api.log().count("does not exist") == 1 and "Traceback" not in api.log()
 
         family = psutil.Process(api.process.pid).children(recursive=True)
-        (proxy,) = (each for each in family if "ProxyActor" in " ".join(each.cmdline()))
+        (proxy,) = (each for each in family if "ProxyActor" in command_of(each))
         proxy.suspend()
         try:
             expect(alert).to_contain_text("does not answer")
@@ -60,9 +61,7 @@ def test_the_page_and_the_logs_say_what_is_down_and_all_recovers(tiny, tmp_path)
         expect(page.locator("#plan")).to_contain_text("Idle")
 
         api.process.kill()
-        eventually(
-            lambda: not [each for each in family if each.is_running() and each.status() != "zombie"], 40
-        )
+        eventually(lambda: not any(map(lives, family)), 40)
         expect(alert).to_contain_text("does not answer")
         assert " key=ann route=/v1/chat/completions status=200 " in (logs / "requests.log").read_text()
         assert [file for file in logs.iterdir() if "verify" in file.name]
