@@ -6,6 +6,7 @@ The gateway has the keys and the limits, and judges it then.
 """
 
 import asyncio
+import gc
 
 from starlette.middleware import Middleware
 from starlette.requests import ClientDisconnect
@@ -64,4 +65,5 @@ class Lobby:
 
 def middlewares() -> list[Middleware]:
     """What RAY_SERVE_HTTP_PROXY_CALLBACK_IMPORT_PATH names."""
+    gc.freeze()  # or a crowd would set off full collections, each of which walks all of Ray
     return [Middleware(Lobby)]

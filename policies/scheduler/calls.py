@@ -9,7 +9,8 @@ from protocol import MAX_ROWS, DraftCall, DraftFeed, Sampling, VerifyCall, Verif
 
 CHUNK_ROWS = 512  # the most prompt tokens in a pass
 SHORT_LAG = 40  # a drafter this close is brought up to date whole
-PREFILL_S, IDLE_PREFILL_S = 0.1, 0.6  # a pass's time for prompts, with and without streams waiting
+# A pass's time for prompts, with and without streams waiting. A new request may have to wait for the second.
+PREFILL_S, IDLE_PREFILL_S = 0.1, 0.3
 # Or this many one-token passes, so that a slow model's are not tiny.
 _PREFILL_PASSES, _IDLE_PREFILL_PASSES = 4, 12
 _BRIEF_CHUNKS = 5  # streams are held up like that only for a prompt that ends within so many passes
