@@ -93,16 +93,6 @@ def test_each_family_means_what_it_does_in_llama_cpp(name, tmp_path):
     assert np.quantile(errors, 0.95) < 0.005  # its KV is in 16 bits, which may tip a choice of experts
 
 
-@pytest.mark.parametrize("name", ["demo", SMALL, LARGE, GEMMA])
-def test_no_further_from_fp32_than_llama_cpp(name):
-    from benchmarks.accuracy import distances
-
-    found = distances(str(file_of(name)), read_prompts(outside_file("code-prompts.txt"))[:4])
-    ours, theirs = found["Tandem"], found["llama.cpp"]
-    assert ours.error.mean() <= theirs.error.mean()
-    assert ours.divergence.mean() <= theirs.divergence.mean()
-
-
 @pytest.fixture(scope="module")
 def plain():
     """The pair's stages, some prompts, and the answer of each when decoded plainly and alone."""

@@ -1,0 +1,19 @@
+"""How far published models' logits are from transformers' in fp32: make test-real"""
+
+import pytest
+
+from protocol.prompts import read_prompts
+from tests.inference.test_real import GEMMA, LARGE, SMALL, file_of
+from tests.support.shared import outside_file
+
+pytestmark = [pytest.mark.real, pytest.mark.timeout(1200)]
+
+
+@pytest.mark.parametrize("name", ["demo", SMALL, LARGE, GEMMA])
+def test_no_further_from_fp32_than_llama_cpp(name):
+    from benchmarks.accuracy import distances
+
+    found = distances(str(file_of(name)), read_prompts(outside_file("code-prompts.txt"))[:4])
+    ours, theirs = found["Tandem"], found["llama.cpp"]
+    assert ours.error.mean() <= theirs.error.mean()
+    assert ours.divergence.mean() <= theirs.divergence.mean()
