@@ -13,8 +13,9 @@ SHORT_LAG = 40  # a drafter this close is brought up to date whole
 PREFILL_S, IDLE_PREFILL_S = 0.1, 0.3
 # Or this many one-token passes, so that a slow model's are not tiny.
 _PREFILL_PASSES, _IDLE_PREFILL_PASSES = 4, 12
-_BRIEF_CHUNKS = 5  # streams are held up like that only for a prompt that ends within so many passes
-_LONG_SHARE = 0.6  # of their own time, for a longer one. They keep 1 / (1 + 0.6), well over half their speed
+_BRIEF_CHUNKS = 5  # a prompt with more than this left is long
+# After a pass that reads a long one, streams run alone for this many times its time. They keep 2 / (1 + 2).
+_REST = 2
 _OLDEST_SHARE = 0.5  # of the time for prompts, so that short ones can't starve a long one
 AUDITION, _AUDITION_LENGTH = -2, 4  # the id of a sequence that no client has; its draft tokens
 _STUB = 1.25  # a prompt is finished if that takes up to this much of its share
@@ -63,22 +64,24 @@ def adopt_call(stage: StageState, call: VerifyCall, running: dict[int, Sequence]
     )
 
 
-def _prompt_quotas(stage: StageState, picks: Picks) -> dict[Sequence, int]:
+def _prompt_quotas(stage: StageState, picks: Picks, now: float) -> tuple[dict[Sequence, int], bool]:
+    """Each prompt's rows in this pass, and whether a long one has any."""
     lags = {s: lag for s, _ in picks if (lag := len(s.tokens) - s.at_verify.computed) > 1}
     if not lags:
-        return {}
-    streams = [(1, len(s.tokens), length) for s, length in picks if s not in lags]
-    if not streams:
-        return _share(stage, lags, max(IDLE_PREFILL_S, _IDLE_PREFILL_PASSES * stage.cost.table[0]))
+        return {}, False
     seconds = max(PREFILL_S, _PREFILL_PASSES * stage.cost.table[0])
-    if min(lag * _row_seconds(stage, s, lag) for s, lag in lags.items()) > _BRIEF_CHUNKS * seconds:
-        round_s = stage.cost.seconds(passes_of(streams, drafting=False)) + stage.link_s
-        seconds = min(seconds, _LONG_SHARE * round_s)
-    return _share(stage, lags, seconds)
+    long = {s for s, lag in lags.items() if lag * _row_seconds(stage, s, lag) > _BRIEF_CHUNKS * seconds}
+    quotas = dict.fromkeys(lags, 0)
+    if len(lags) == len(picks):  # nobody streams
+        seconds = max(IDLE_PREFILL_S, _IDLE_PREFILL_PASSES * stage.cost.table[0])
+    elif now < stage.long_prompts_rest_until:
+        lags = {s: lag for s, lag in lags.items() if s not in long}
+    quotas |= _share(stage, lags, seconds)
+    return quotas, any(quotas[s] for s in long)
 
 
 def verify_call(stage: StageState, picks: Picks, now: float) -> VerifyCall:
-    quotas = _prompt_quotas(stage, picks)
+    quotas, reads_long_prompt = _prompt_quotas(stage, picks, now)
     feeds, work, spare_rows = [], [], MAX_ROWS - CHUNK_ROWS - len(picks)
     for pick in picks:
         (sequence, length), forks = pick, forks_of(pick)
@@ -107,6 +110,8 @@ def verify_call(stage: StageState, picks: Picks, now: float) -> VerifyCall:
         sequence.progress.verifying = length
     call = VerifyCall(feeds, stage.alone)
     _dispatch(stage, call, work, now)
+    if reads_long_prompt:
+        stage.long_prompts_rest_until = stage.due_at + _REST * (stage.due_at - now)
     return call
 
 

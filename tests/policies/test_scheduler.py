@@ -207,7 +207,7 @@ def test_a_long_prompt_is_read_between_the_tokens_of_others():
     assert len(rig.tokens(stream)) <= 2
     rig.run(until=lambda: rig.tokens(long))
     alone = rig.now / COSTS["verify"][0]
-    assert 0.5 * alone < len(rig.tokens(stream)) < 0.7 * alone
+    assert 0.5 * alone < len(rig.tokens(stream)) < 0.8 * alone
 
 
 def test_a_brief_prompt_is_read_in_a_few_passes_beside_a_stream():
