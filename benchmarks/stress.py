@@ -114,7 +114,7 @@ class Bystander:
 
 def _sender(server: Server, sent: Sent) -> Callable[[], str]:
     ready = [(path, json.dumps(body, separators=(",", ":"))) for path, body in sent]
-    client = httpx.Client(trust_env=False, timeout=900, headers={"Content-Type": "application/json"})
+    client = httpx.Client(trust_env=False, timeout=3600, headers={"Content-Type": "application/json"})
 
     def send() -> str:
         with client, ThreadPoolExecutor(len(ready)) as pool:
