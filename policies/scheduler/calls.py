@@ -70,7 +70,8 @@ def _prompt_quotas(stage: StageState, picks: Picks, now: float) -> tuple[dict[Se
     if not lags:
         return {}, False
     seconds = max(PREFILL_S, _PREFILL_PASSES * stage.cost.table[0])
-    long = {s for s, lag in lags.items() if lag * _row_seconds(stage, s, lag) > _BRIEF_CHUNKS * seconds}
+    begun = {s: lag for s, lag in lags.items() if s.at_verify.known}  # the prefix cache may have the others
+    long = {s for s, lag in begun.items() if lag * _row_seconds(stage, s, lag) > _BRIEF_CHUNKS * seconds}
     quotas = dict.fromkeys(lags, 0)
     if len(lags) == len(picks):  # nobody streams
         seconds = max(IDLE_PREFILL_S, _IDLE_PREFILL_PASSES * stage.cost.table[0])
