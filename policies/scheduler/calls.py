@@ -14,8 +14,6 @@ PREFILL_S, IDLE_PREFILL_S = 0.1, 0.3
 # Or this many one-token passes, so that a slow model's are not tiny.
 _PREFILL_PASSES, _IDLE_PREFILL_PASSES = 4, 12
 _BRIEF_CHUNKS = 5  # a prompt with more than this left is long
-# After a pass that reads a long one, streams run alone for this many times its time. They keep 2 / (1 + 2).
-_REST = 2
 _OLDEST_SHARE = 0.5  # of the time for prompts, so that short ones can't starve a long one
 AUDITION, _AUDITION_LENGTH = -2, 4  # the id of a sequence that no client has; its draft tokens
 _STUB = 1.25  # a prompt is finished if that takes up to this much of its share
@@ -82,7 +80,7 @@ def _prompt_quotas(stage: StageState, picks: Picks, now: float) -> tuple[dict[Se
 
 
 def verify_call(stage: StageState, picks: Picks, now: float) -> VerifyCall:
-    quotas, reads_long_prompt = _prompt_quotas(stage, picks, now)
+    quotas, stage.reads_long_prompt = _prompt_quotas(stage, picks, now)
     feeds, work, spare_rows = [], [], MAX_ROWS - CHUNK_ROWS - len(picks)
     for pick in picks:
         (sequence, length), forks = pick, forks_of(pick)
@@ -111,8 +109,6 @@ def verify_call(stage: StageState, picks: Picks, now: float) -> VerifyCall:
         sequence.progress.verifying = length
     call = VerifyCall(feeds, stage.alone)
     _dispatch(stage, call, work, now)
-    if reads_long_prompt:
-        stage.long_prompts_rest_until = stage.due_at + _REST * (stage.due_at - now)
     return call
 
 

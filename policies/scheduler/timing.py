@@ -9,6 +9,8 @@ from protocol import DraftCall, Pass, Reply, VerifyCall
 _LINK_SMOOTHING, _ROUND_SMOOTHING = 0.1, 0.2  # the weight of the newest measurement
 _LINK_SPIKE, _LINK_SPIKE_S = 4, 0.005  # a round trip counts as at most 4 times the usual one, plus this
 _AUDITIONS_KEPT = 3
+# After a pass that reads a long prompt, streams run alone for so many times its time. They keep 2 / (1 + 2).
+_REST = 2
 _LEARNED_TOGETHER = 6  # calls: the first takes longest by far, as it finds the CPU's caches cold
 
 
@@ -39,6 +41,8 @@ class Timekeeper:
         draft, contention = lead.stage, None if self._state.in_turns else lead.contention
         if draft.call and verify.call and (stage is draft or stage is verify):
             verify.shared_s += max(min(now - max(draft.sent_at, verify.sent_at), reply.seconds), 0.0)
+        if stage.reads_long_prompt:
+            stage.reads_long_prompt, stage.long_prompts_rest_until = False, now + _REST * reply.seconds
         if not stage.leased:
             link_s = min(
                 max(now - stage.sent_at - reply.seconds, 0.0), _LINK_SPIKE * stage.link_s + _LINK_SPIKE_S

@@ -34,6 +34,7 @@ class StageState:
     leased: bool = False  # its call in flight came of one, and so made no trip
     foreseen: float = 0.0  # a drafter's: the recent share of its rejections for which it had a branch
     released: list[int] = field(default_factory=list)  # sequences that it has yet to be told to let go
+    reads_long_prompt: bool = False  # its call in flight does
     long_prompts_rest_until: float = 0.0  # while others stream
 
     @property
