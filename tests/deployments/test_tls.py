@@ -46,8 +46,9 @@ def test_the_text_is_the_same_over_tls(tmp_path, monkeypatch):
             blocks=2**14,
             context=2**16,
         )
-        with stack(*stages, length=3) as api:  # a prompt of many records
-            response = api.complete([200] * 40_000, {"ignore_eos": True}, max_tokens=50)
+        # `adaptive` may finish without a drafter that is still reading. This policy waits for it.
+        with stack(*stages, policy="fixed-length", length=3) as api:
+            response = api.complete([200] * 40_000, {"ignore_eos": True}, max_tokens=50)  # many records
             assert response.usage.completion_tokens_details.accepted_prediction_tokens
             return response.choices[0].text
 
