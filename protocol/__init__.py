@@ -11,6 +11,7 @@ from operator import ne
 from msgspec import Struct
 
 MAX_SEQUENCES, MAX_ROWS = 1024, 8192  # no pass is larger; engines may size their buffers by these
+SCORED_ROWS = 64  # of prompts, in a pass: their logits take 64 MB at a vocabulary of 262,144
 LONGEST_DRAFT = 32  # tokens in one call, under any setting
 MOST_DRAFTERS = 32  # of one lane; and it takes as many guests
 HOLD_S = 0.02  # tokens may wait this long at a hop, to be sent together. A stream is written every 40 ms

@@ -21,7 +21,7 @@ from inference.sampler.questions import (
 )
 from inference.stage import Stage
 from inference.verifier import tree
-from protocol import Outcome, Sampling, Score, VerifyCall, VerifyFeed
+from protocol import SCORED_ROWS, Outcome, Sampling, Score, VerifyCall, VerifyFeed
 
 _GRAMMAR_WAIT_S = 0.01  # for one that is being compiled, when no other sequence has work
 
@@ -39,7 +39,7 @@ class Verifier(Stage[VerifyCall]):
         feeds, fork_depths = self._take_in(call.feeds)
         cached = self.runner.follow(feeds, scoring=True)
         self.shaper.follow(feeds)
-        steps, owners, forks = tree.plan(self.table.rows, feeds, fork_depths)
+        steps, owners, forks = tree.plan(self.table.rows, feeds, fork_depths, SCORED_ROWS)
         starts = self.table.rows["computed"].take(feeds["row"]).tolist()
         questions = self._questions(call.feeds, feeds, steps, owners, forks)
         try:

@@ -12,8 +12,6 @@ from inference.engines.batch import STEP
 from inference.kernels.compiling import Array, inner_kernel, kernel
 from inference.sampler.questions import NO_PARENT, NO_TOKEN, QUESTION, ask
 
-_SCORED_ROWS = 64  # of prompts, in a pass: their logits take 64 MB at a vocabulary of 262,144
-
 
 @inner_kernel
 def _scores_prompt(row: Any) -> bool:
@@ -21,7 +19,7 @@ def _scores_prompt(row: Any) -> bool:
 
 
 @kernel
-def plan(rows: Array, feeds: Array, fork_depths: Array) -> tuple[Array, Array, Array]:
+def plan(rows: Array, feeds: Array, fork_depths: Array, scored_rows: int) -> tuple[Array, Array, Array]:
     """A step for each feed that has work, and that feed's index; and the position of each fork."""
     steps, owners, positions = np.zeros(len(feeds), STEP), np.empty(len(feeds), np.int64), fork_depths.copy()
     scoring = count = forks_seen = forks_kept = 0
@@ -29,7 +27,7 @@ def plan(rows: Array, feeds: Array, fork_depths: Array) -> tuple[Array, Array, A
         scoring += _scores_prompt(rows[feed.row])
     for at, feed in enumerate(feeds):
         row, step, forks = rows[feed.row], steps[count], feed.extra - feed.length
-        quota = min(feed.quota, max(_SCORED_ROWS // scoring, 1)) if _scores_prompt(row) else feed.quota
+        quota = min(feed.quota, max(scored_rows // scoring, 1)) if _scores_prompt(row) else feed.quota
         # Until its grammar is compiled, a sequence stops short of its last token, and the others go on.
         step.row, step.start = feed.row, row.computed
         step.count = min(row.length - row.compiling - row.computed, quota)

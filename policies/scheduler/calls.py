@@ -5,7 +5,7 @@ import math
 from policies.costs import Sizes, passes_of
 from policies.policy import DraftOrder, Picks, forks_of
 from policies.state import Sequence, StageState
-from protocol import MAX_ROWS, DraftCall, DraftFeed, Sampling, VerifyCall, VerifyFeed
+from protocol import MAX_ROWS, SCORED_ROWS, DraftCall, DraftFeed, Sampling, VerifyCall, VerifyFeed
 
 CHUNK_ROWS = 512  # the most prompt tokens in a pass
 SHORT_LAG = 40  # a drafter this close is brought up to date whole
@@ -23,6 +23,12 @@ def _row_seconds(stage: StageState, sequence: Sequence, lag: int) -> float:
     """The mean for what is left of its prompt. Each row of one that is scored needs logits."""
     per_output = stage.cost.rates[0] if sequence.request.sampling.score_prompt else 0
     return stage.cost.row_seconds(len(sequence.tokens) - lag / 2) + per_output
+
+
+def _chunks_left(stage: StageState, sequence: Sequence, lag: int, seconds: float) -> float:
+    """Of so many seconds each. A scored prompt's may be more, as a pass scores only so many rows."""
+    chunks = lag * _row_seconds(stage, sequence, lag) / seconds
+    return max(chunks, lag / SCORED_ROWS) if sequence.request.sampling.score_prompt else chunks
 
 
 def _share(stage: StageState, lags: dict[Sequence, int], seconds: float) -> dict[Sequence, int]:
@@ -69,7 +75,7 @@ def _prompt_quotas(stage: StageState, picks: Picks, now: float) -> tuple[dict[Se
         return {}, False
     seconds = max(PREFILL_S, _PREFILL_PASSES * stage.cost.table[0])
     begun = {s: lag for s, lag in lags.items() if s.at_verify.known}  # the prefix cache may have the others
-    long = {s for s, lag in begun.items() if lag * _row_seconds(stage, s, lag) > _BRIEF_CHUNKS * seconds}
+    long = {s for s, lag in begun.items() if _chunks_left(stage, s, lag, seconds) > _BRIEF_CHUNKS}
     quotas = dict.fromkeys(lags, 0)
     if len(lags) == len(picks):  # nobody streams
         seconds = max(IDLE_PREFILL_S, _IDLE_PREFILL_PASSES * stage.cost.table[0])

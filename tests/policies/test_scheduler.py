@@ -217,6 +217,13 @@ def test_a_brief_prompt_is_read_in_a_few_passes_beside_a_stream():
     assert len(rig.tokens(stream)) <= 5
 
 
+def test_a_scored_prompt_of_that_length_takes_many_passes_and_so_rests_between_them():
+    rig = Rig(*toy_stages(blocks=2048, context=8000), "autoregressive")
+    stream, scored = rig.submit([1], 400), rig.submit([2] * 800, 1, logprobs=0, score_prompt=True)
+    rig.run(until=lambda: rig.tokens(scored))
+    assert len(rig.tokens(stream)) > 0.5 * rig.now / COSTS["verify"][0]
+
+
 def test_drafts_do_not_overrun_the_context():
     rig = Rig(*toy_stages(chaotic, chaotic, context=16), "fixed-length", length=5)
     assert rig.generate([[1] * 14], 99) == [plain([1] * 14, 2)]
