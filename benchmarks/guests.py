@@ -205,7 +205,6 @@ def main() -> None:
     arguments.add_argument("--poor-guests", action="store_true", help="also with a slow guest, and a far one")
     given = arguments.parse_args()
     isolate()
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that its servers are stopped too
     os.sched_setaffinity(0, GUEST_CORES)  # the client and the relay
     with tempfile.TemporaryDirectory() as state, contextlib.ExitStack() as stack:
         os.environ["XDG_STATE_HOME"] = state

@@ -5,7 +5,6 @@ Tandem and llama.cpp serve the same GGUF files over HTTP, and take turns on prom
 
 import argparse
 import shutil
-import signal
 import subprocess
 import sys
 import tempfile
@@ -267,7 +266,6 @@ def main() -> None:
     flags = [f"--{name}={file}" for name, file in files.items() if file]
     isolate(given.verify, given.draft, *flags, "--only", *given.only)  # the models are at hand by now
 
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that its servers are stopped too
     bench, began = Bench(given), time.monotonic()
     for part in given.only:
         getattr(bench, part)()

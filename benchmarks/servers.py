@@ -154,3 +154,4 @@ def isolate(*arguments: object) -> None:
         ]
         os.execvp("unshare", ["unshare", "--net", *["--map-root-user"] * bool(os.geteuid()), *again])
     subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that its servers are stopped too

@@ -8,7 +8,6 @@ import argparse
 import contextlib
 import json
 import resource
-import signal
 import socket
 import threading
 import time
@@ -177,7 +176,6 @@ def main() -> None:
     given = arguments.parse_args()
     weights_path(given.model)
     isolate()
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that its server is stopped too
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     with tandem(f"verify.model={given.model}", "log.requests=off") as server:
         headings = ["input", "size", "outcome", "s", "longest gap, s", "speed kept", "growth, MB"]
