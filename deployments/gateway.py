@@ -19,8 +19,8 @@ from deployments.api.answer import Answer
 from deployments.api.answer.messages import MessageWriter
 from deployments.api.answer.responses import ResponseWriter
 from deployments.api.answer.writers import Writer
-from deployments.api.errors import ApiError, ErrorBody, from_validation, json_response
-from deployments.api.guard import Guard, path_of
+from deployments.api.errors import ApiError, ErrorBody, from_validation, json_response, path_of
+from deployments.api.guard import Guard
 from deployments.api.keys import Keys
 from deployments.api.preparing import Preparing
 from deployments.api.prompts import Prompts

@@ -7,13 +7,16 @@ The gateway has the keys and the limits, and judges it then.
 
 import asyncio
 import gc
+import logging
 
+from fastapi import Request
 from starlette.middleware import Middleware
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from deployments.api.errors import ApiError
+from deployments.api.errors import ApiError, path_of
 
+logger = logging.getLogger(__name__)
 _TURN_S = 0.05  # so those that wait cost 6 ms in 50, an eighth of a core
 _TURNS = 1024  # whoever is further back is refused instead, after 51 s
 _EARNEST_BYTES = 2**16  # as much as the HTTP server buffers anyway. A longer body is the gateway's to read
@@ -43,6 +46,15 @@ class _Body:
 class Lobby:
     def __init__(self, app: ASGIApp) -> None:
         self._app, self._waiting = app, 0
+        self._has_warned = False  # of this crowd
+
+    async def _refuse(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """The gateway never sees this request, so its log and its metrics can't tell of it."""
+        if not self._has_warned:
+            logger.warning("More than %d requests withhold their bodies. Further ones get 408.", _TURNS)
+            self._has_warned = True
+        error = ApiError(408, "The body came too slowly, in a crowd of others that did.")
+        await error.for_path(path_of(Request(scope))).response()(scope, receive, send)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
@@ -56,10 +68,10 @@ class Lobby:
             return None
         except TimeoutError:
             if turn > _TURNS:
-                error = ApiError(408, "The body came too slowly, in a crowd of others that did.")
-                return await error.for_path(scope["path"]).response()(scope, receive, send)
+                return await self._refuse(scope, receive, send)
         finally:
             self._waiting -= 1
+            self._has_warned &= self._waiting > 0
         return await self._app(scope, body, send)
 
 

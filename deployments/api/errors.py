@@ -4,7 +4,7 @@ import asyncio
 import json
 from typing import Any
 
-from fastapi import Response
+from fastapi import Request, Response
 from pydantic import BaseModel, ValidationError
 
 _TYPES = {401: "authentication_error", 429: "rate_limit_error"}
@@ -37,6 +37,10 @@ def as_json(content: Any) -> str:
 def json_response(content: Any, status: int = 200, headers: dict[str, str] | None = None) -> Response:
     # Escaped to ASCII, so that no text of a user's, lone surrogates included, can fail to encode.
     return Response(as_json(content), status, headers, "application/json")
+
+
+def path_of(request: Request) -> str:
+    return str(request.scope["path"].removeprefix(request.scope.get("root_path", "")) or "/")
 
 
 class ApiError(Exception):

@@ -8,7 +8,7 @@ from fastapi import Request, Response
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from deployments.api.errors import ApiError
+from deployments.api.errors import ApiError, path_of
 from deployments.api.keys import Keys
 from deployments.api.limits import Limits
 from deployments.api.records import current_record
@@ -36,10 +36,6 @@ def check_shape(body: bytes, limits: Limits) -> None:
         raise ApiError(400, f"The JSON nests deeper than limits.json_depth, {limits.json_depth}.")
     if body.count(b"{") > limits.json_objects < (_outside_strings(body) == ord("{")).sum():
         raise ApiError(400, f"The JSON has more objects than limits.json_objects, {limits.json_objects}.")
-
-
-def path_of(request: Request) -> str:
-    return str(request.scope["path"].removeprefix(request.scope.get("root_path", "")) or "/")
 
 
 class Guard:

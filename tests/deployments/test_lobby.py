@@ -65,7 +65,12 @@ def test_what_came_before_its_turn_is_not_lost(api, announce, monkeypatch):
     assert b" 200 " in connection.recv(100)
 
 
-def test_whoever_is_too_far_back_for_a_turn_is_refused(announce, monkeypatch):
+def test_whoever_is_too_far_back_is_refused_and_the_log_tells_of_the_crowd_once(
+    api, announce, monkeypatch, caplog
+):
+    announce(9)
+    eventually(lambda: api.front._waiting)
     monkeypatch.setattr(lobby, "_TURNS", 0)
-    reply = announce(9, "/v1/messages").makefile("rb")
-    assert b" 408 " in reply.readline()
+    for _ in range(3):
+        assert b" 408 " in announce(9, "/v1/messages").recv(100)
+    assert caplog.text.count("withhold their bodies") == 1
