@@ -23,7 +23,9 @@ def doctor(*words, env=None):
     )
 
 
-@pytest.mark.parametrize("engine", ["torch", pytest.param("vllm", marks=pytest.mark.vllm)])
+@pytest.mark.parametrize(
+    "engine", [pytest.param("torch", marks=pytest.mark.slow), pytest.param("vllm", marks=pytest.mark.vllm)]
+)
 def test_a_sound_pair_passes_over_rays_tls_and_the_report_gives_nothing_away(engine, tmp_path):
     folder = save(random_model(**SIZES), tmp_path / "private" / "model")
     settings = [f"verify.engine={engine}", "api_key=s3cret", "verify.kv_memory_mb=8"]

@@ -98,6 +98,7 @@ def test_it_serves_a_gguf_file_quietly_beside_files_named_like_its_packages(tand
     assert ("no kernel for IQ2_XS" in lines[5]) == ("tuned" in lines[5])
 
 
+@pytest.mark.slow
 def test_a_stage_that_cannot_start_is_one_line(tandem, tiny):
     command = [tandem, "serve", tiny.verify, f"port={free_port()}", "verify.kv_memory_mb=0.001"]
     environment = os.environ | {"RAY_SERVE_MAX_PER_REPLICA_RETRY_COUNT": "1"}

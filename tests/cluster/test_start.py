@@ -77,6 +77,7 @@ def test_an_incomplete_download_is_one_line(tmp_path):
     assert line.startswith(f"Tandem can't start. The download of {file} is incomplete: it has 50,000 of ")
 
 
+@pytest.mark.slow
 def test_a_stage_that_cannot_start_fails_the_command(tiny):
     assert "kv_memory_mb is too small" in failed_start(
         f"verify.model={tiny.verify}", "verify.kv_memory_mb=0.001"

@@ -99,6 +99,7 @@ def stack():
         yield stack
 
 
+@pytest.mark.slow
 def test_the_manifests_own_serve_config_runs_on_nodes_with_its_resources(tmp_path, monkeypatch, stack):
     rendered, port = render("cpu"), free_port()
     config = yaml.safe_load(rendered["RayService"]["spec"]["serveConfigV2"])
