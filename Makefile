@@ -71,7 +71,7 @@ endif
 
 # With gcc 12, llama.cpp's AMX code crashes unless dead stores are left in.
 AMX_FLAGS = $(shell grep -qw amx_int8 /proc/cpuinfo && echo -fno-tree-dse -fno-dse)
-.venv/.llama: export CMAKE_ARGS = -DLLAVA_BUILD=OFF
+.venv/.llama: export CMAKE_ARGS = -DLLAVA_BUILD=OFF -DCMAKE_PROJECT_llama.cpp_INCLUDE=$(CURDIR)/benchmarks/llama_library.cmake
 .venv/.llama .venv/bin/llama-server: export CXXFLAGS += $(AMX_FLAGS)
 
 # From their makers' own packages. It needs npm.

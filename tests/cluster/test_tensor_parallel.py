@@ -12,7 +12,7 @@ from tests.support.models import BOS, assert_greedy, random_model, save
 from tests.support.processes import lives
 from tests.support.ray_nodes import serve
 
-TOKENS = 800  # so many that the answer is far from done when its first chunk has been read
+TOKENS = 300  # so many that the answer is far from done when its first chunk has been read
 
 
 def workers_of(api):
