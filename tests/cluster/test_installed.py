@@ -17,6 +17,8 @@ from tests.support.gguf_files import random_gguf
 from tests.support.ray_nodes import launched, with_no_hub
 from tests.support.shared import ROOT
 
+pytestmark = pytest.mark.slow
+
 
 def install(target, venv):
     """Returns the files of the installed packages."""
@@ -57,7 +59,7 @@ def sigterm(pid):
     os.kill(pid, signal.SIGTERM)
 
 
-@pytest.mark.parametrize("stop", [ctrl_c, pytest.param(sigterm, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("stop", [ctrl_c, sigterm])
 def test_it_serves_a_gguf_file_quietly_beside_files_named_like_its_packages(tandem, tmp_path, stop):
     for name in ("cluster", "inference", "protocol"):
         (tmp_path / f"{name}.py").write_text("raise SystemExit('This is not Tandem.')")
@@ -98,7 +100,6 @@ def test_it_serves_a_gguf_file_quietly_beside_files_named_like_its_packages(tand
     assert ("no kernel for IQ2_XS" in lines[5]) == ("tuned" in lines[5])
 
 
-@pytest.mark.slow
 def test_a_stage_that_cannot_start_is_one_line(tandem, tiny):
     command = [tandem, "serve", tiny.verify, f"port={free_port()}", "verify.kv_memory_mb=0.001"]
     environment = os.environ | {"RAY_SERVE_MAX_PER_REPLICA_RETRY_COUNT": "1"}
@@ -108,7 +109,6 @@ def test_a_stage_that_cannot_start_is_one_line(tandem, tiny):
     assert last.startswith("Tandem can't start. kv_memory_mb is too small")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("installed", ["venv", "other"], ids=["wheel", "git"])
 def test_the_default_model_answers_with_no_hub_in_reach(tandem, installed, tmp_path):
     port, command = free_port(), tandem.parents[2] / installed / "bin" / "tandem"

@@ -30,6 +30,7 @@ def bare_environment(home):
     return kept | {"HOME": str(home), "XDG_CACHE_HOME": str(cache_root().parent)}
 
 
+@pytest.mark.slow
 def test_the_default_streams_a_chat_and_ctrl_c_drains_and_leaves_nothing(tmp_path):
     with serve({}, env=bare_environment(tmp_path)) as api:
         curl = eventually(lambda: re.search("^curl .*", api.log(), re.MULTILINE))[0]
@@ -95,7 +96,9 @@ with serve({"verify.model": sys.argv[1], "verify.engine": sys.argv[2], "limits.c
 """
 
 
-@pytest.mark.parametrize("engine", ["torch", pytest.param("vllm", marks=pytest.mark.vllm)])
+@pytest.mark.parametrize(
+    "engine", [pytest.param("torch", marks=pytest.mark.slow), pytest.param("vllm", marks=pytest.mark.vllm)]
+)
 def test_neither_start_up_nor_the_fixtures_call_anyone(engine, tiny, tmp_path):
     isolated = ["unshare", "--net", *(["--map-root-user"] if os.geteuid() else [])]
     if not all(map(shutil.which, ("strace", "ip", "unshare"))) or subprocess.call([*isolated, "true"]):

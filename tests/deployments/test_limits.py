@@ -213,7 +213,8 @@ def test_a_stage_goes_on_listening_after_a_failed_accept(monkeypatch):
     server.close()
 
 
-@pytest.mark.parametrize("phase", ["fuzzing", pytest.param("coverage", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("phase", ["fuzzing", "coverage"])
 def test_schemathesis_finds_no_server_error(phase, tmp_path):
     def quick(history):
         return chaotic(history, WIDTH)

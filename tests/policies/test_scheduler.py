@@ -144,7 +144,7 @@ class AnythingRecurrent(Anything):
     slots = st.sampled_from([1, 2, 4, 16])
 
 
-TestAnything, TestAnythingRecurrent = Anything.TestCase, AnythingRecurrent.TestCase
+TestAnything, TestAnythingRecurrent = Anything.TestCase, pytest.mark.slow(AnythingRecurrent.TestCase)
 TestAnything.settings = TestAnythingRecurrent.settings = settings(max_examples=150, stateful_step_count=40)
 
 
