@@ -241,14 +241,17 @@ def test_the_whole_sbs_node_goes(api, nodes):
 
 
 def test_redeploying_drains_and_then_a_lost_verifier_has_a_deadline(api, nodes, pair):
-    pid, changed = api.stage("verify")["pid"], settings_for(pair, recovery_s=2)
+    recovery_s = 20  # the new gateway may be up some seconds before the new verifier
+    brief = TOKENS // 5  # so that a stream ends within drain_s, though the new replicas take the CPU
+    pid, expected = api.stage("verify")["pid"], text_of(api, tokens=brief)
+    changed = settings_for(pair, recovery_s=recovery_s)
     command = [SERVE, "run", "--non-blocking", "--address", nodes.address, "cluster.app"]
     command += [f"{key}={value}" for key, value in changed.items()]
     with ThreadPoolExecutor() as pool:
         again = pool.submit(subprocess.call, command, timeout=200)
         while not (again.done() and api.ready() and api.stage("verify")["pid"] != pid):
-            assert text_of(api) == api.expected
+            assert text_of(api, tokens=brief) == expected
         assert again.result() == 0
-    with pytest.raises(openai.APIError, match=r"verifier was (un)?available for 2 s"):
+    with pytest.raises(openai.APIError, match=rf"verifier was (un)?available for {recovery_s} s"):
         text_of(api, lambda: nodes.remove(*nodes.ids("MBS")))
     nodes.add({"MBS": 1})
