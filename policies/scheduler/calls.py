@@ -13,6 +13,7 @@ SHORT_LAG = 40  # a drafter this close is brought up to date whole
 PREFILL_S, IDLE_PREFILL_S = 0.1, 0.3
 # Or this many one-token passes, so that a slow model's are not tiny.
 _PREFILL_PASSES, _IDLE_PREFILL_PASSES = 4, 12
+_LINGER_S = 1.0  # chunks stay short for so long after a stream ends, as its client often asks again
 _BRIEF_CHUNKS = 5  # a prompt with more than this left is long
 _OLDEST_SHARE = 0.5  # of the time for prompts, so that short ones can't starve a long one
 AUDITION, _AUDITION_LENGTH = -2, 4  # the id of a sequence that no client has; its draft tokens
@@ -77,10 +78,12 @@ def _prompt_quotas(stage: StageState, picks: Picks, now: float) -> tuple[dict[Se
     begun = {s: lag for s, lag in lags.items() if s.at_verify.known}  # the prefix cache may have the others
     long = {s for s, lag in begun.items() if _chunks_left(stage, s, lag, seconds) > _BRIEF_CHUNKS}
     quotas = dict.fromkeys(lags, 0)
-    if len(lags) == len(picks):  # nobody streams
+    if len(lags) < len(picks):  # others stream
+        stage.streamed_at = now
+        if now < stage.long_prompts_rest_until:
+            lags = {s: lag for s, lag in lags.items() if s not in long}
+    elif now > stage.streamed_at + _LINGER_S:
         seconds = max(IDLE_PREFILL_S, _IDLE_PREFILL_PASSES * stage.cost.table[0])
-    elif now < stage.long_prompts_rest_until:
-        lags = {s: lag for s, lag in lags.items() if s not in long}
     quotas |= _share(stage, lags, seconds)
     return quotas, any(quotas[s] for s in long)
 

@@ -36,6 +36,7 @@ class StageState:
     released: list[int] = field(default_factory=list)  # sequences that it has yet to be told to let go
     reads_long_prompt: bool = False  # its call in flight does
     long_prompts_rest_until: float = 0.0  # while others stream
+    streamed_at: float = -math.inf  # when a stream last ran while there was a prompt to read
 
     @property
     def wait_s(self) -> float:

@@ -210,6 +210,15 @@ def test_a_long_prompt_is_read_between_the_tokens_of_others():
     assert 0.5 * alone < len(rig.tokens(stream)) < 0.8 * alone
 
 
+def test_chunks_stay_short_for_a_moment_after_a_stream_ends():
+    rig = Rig(*toy_stages(blocks=2048, context=8000), "autoregressive")
+    stream, long = rig.submit([1], 3), rig.submit([2] * 6000, 1)
+    rig.run(until=lambda: len(rig.tokens(stream)) == 3)
+    rig.run(until=lambda: rig.tokens(long))
+    chunks = [call.feeds[0].quota for _, call, _ in rig.calls if [f.sequence for f in call.feeds] == [long]]
+    assert max(chunks[:5]) < max(chunks) / 2
+
+
 def test_a_brief_prompt_is_read_in_a_few_passes_beside_a_stream():
     rig = Rig(*toy_stages(blocks=2048, context=8000), "autoregressive")
     stream, brief = rig.submit([1], 400), rig.submit([2] * 800, 1)
