@@ -7,7 +7,7 @@ TORCH_INDEX ?= $(if $(GPU),,https://download.pytorch.org/whl/cpu)
 
 IN_PARALLEL = --numprocesses 2 --dist loadgroup --no-loadscope-reorder
 
-.PHONY: serve test install install-vllm install-llama install-agents test-models test-slow test-vllm test-real test-arm test-arm-short lint bench
+.PHONY: serve test install install-vllm install-llama install-agents test-models test-slow test-vllm test-real test-published test-arm test-arm-short lint bench
 
 # Any flag that `tandem serve` lacks is taken to be one of `serve run`'s.
 serve: install
@@ -35,7 +35,11 @@ install-llama: install .venv/.test .venv/.llama .venv/llama-source
 install-agents: .venv/agents/.installed
 
 test-real: install-llama install-agents test-models
-	.venv/bin/pytest -m real $(IN_PARALLEL) $(ARGS)
+	.venv/bin/python -m tests.support.real_models
+	.venv/bin/pytest -m "real and not published" $(IN_PARALLEL) $(ARGS)
+
+test-published: install-llama
+	.venv/bin/pytest -m published $(IN_PARALLEL) $(ARGS)
 
 # The kernels' tests run on the emulated machine itself. The others need transformers, and so drive it from here.
 ON_ARM = .venv-arm/bin/python -m pytest --timeout 3600 tests/inference/test_quantised_kernels.py

@@ -1,4 +1,4 @@
-"""Published models, against llama.cpp and transformers: make test-real"""
+"""Trained models, against llama.cpp and transformers: make test-real, and make test-published"""
 
 import json
 import os
@@ -14,7 +14,6 @@ from inference.engines.interface import Chunk
 from inference.loading import load_drafter, load_verifier
 from inference.models.gguf.file import GgufFile
 from inference.models.gguf.tokenizer import save_tokenizer
-from inference.models.sources.demo import demo_gguf
 from inference.models.sources.locate import locate
 from inference.models.tokenizer import load_tokenizer
 from inference.pair import StageSpec, check_pair
@@ -25,12 +24,14 @@ from tests.support import agents, coding_agents
 from tests.support.families import FAMILIES, family_gguf, family_model
 from tests.support.gguf_files import VARIANTS, random_gguf
 from tests.support.ray_nodes import serve
-from tests.support.shared import outside_file, real_model
+from tests.support.real_models import GEMMA, QWEN, SMOLLM2, VOCABULARIES, file_of, published
+from tests.support.shared import outside_file
 from tests.support.toys import Rig
 
 pytestmark = [pytest.mark.real, pytest.mark.timeout(1200)]
-LARGE, SMALL = (f"qwen2.5-coder-{size}-instruct-q4_k_m.gguf" for size in ("1.5b", "0.5b"))
-GEMMA = "gemma-3-270m-q4_k_m.gguf"
+PAIRS = {"smollm2": SMOLLM2, "qwen": QWEN}
+# SmolLM2 has no tokens for filling in a middle, and does not finish an agent's errand unaided.
+on_qwen_alone = pytest.mark.parametrize("files", published("qwen"), indirect=True)
 PIECES = [
     " ", "  ", "\t", "\n", "\n\n", "\r\n", "\u00a0", "\u3000", "\u2028", "\x0b", "\x85", "\x04", "\x1c",
     "\x00", "1", "23", "4567", "3.14", "٣", "²", "Ⅷ", "a", "The", "don't", "I'M", "'ll", "!", "?!", "...",
@@ -39,10 +40,6 @@ PIECES = [
     "<tool_call>", "<|", "<bos>",
 ]  # fmt: skip
 QUESTIONS = ["Write a Python function that merges two sorted lists.", "Why is the sky blue?"]
-
-
-def file_of(name):
-    return demo_gguf() if name == "demo" else real_model(name)
 
 
 def llama_cpp(file, **options):
@@ -56,7 +53,7 @@ def awkward_texts():
     return ["", "a\n\n1", *PIECES, *("".join(rng.choices(PIECES, k=rng.randint(2, 12))) for _ in range(5000))]
 
 
-@pytest.fixture(scope="module", params=["demo", LARGE, GEMMA])
+@pytest.fixture(scope="module", params=["demo", *VOCABULARIES, *published(QWEN[0], GEMMA)])
 def tokenizers(request, tmp_path_factory):
     file, folder = file_of(request.param), tmp_path_factory.mktemp("tokenizer")
     ends = save_tokenizer(GgufFile(file), folder)
@@ -93,11 +90,17 @@ def test_each_family_means_what_it_does_in_llama_cpp(name, tmp_path):
     assert np.quantile(errors, 0.95) < 0.005  # its KV is in 16 bits, which may tip a choice of experts
 
 
+@pytest.fixture(scope="module", params=["smollm2", *published("qwen")])
+def files(request):
+    return [file_of(name) for name in PAIRS[request.param]]
+
+
 @pytest.fixture(scope="module")
-def plain():
+def plain(files):
     """The pair's stages, some prompts, and the answer of each when decoded plainly and alone."""
-    pair = check_pair(StageSpec(str(real_model(SMALL))), StageSpec(str(real_model(LARGE)), threads=2))
-    tokenizer = load_tokenizer(LARGE, locate(pair.verify.model, weights=False))
+    large, small = files
+    pair = check_pair(StageSpec(str(small)), StageSpec(str(large), threads=2))
+    tokenizer = load_tokenizer(large.name, locate(pair.verify.model, weights=False))
     chats = ([{"role": "user", "content": question}] for question in QUESTIONS)
     prompts = [tokenizer.apply_chat_template(chat, add_generation_prompt=True)["input_ids"] for chat in chats]
     drafter, verifier = load_drafter(pair.draft), load_verifier(pair.verify)
@@ -114,18 +117,24 @@ def test_speculation_changes_no_answer(policy, plain):
 
 
 @pytest.fixture(scope="module")
-def api():
-    with serve({"verify.model": real_model(LARGE), "draft.model": real_model(SMALL)}) as api:
-        api.model = LARGE.removesuffix(".gguf")
+def api(files):
+    large, small = files
+    with serve({"verify.model": large, "draft.model": small}) as api:
+        api.model = large.stem
         yield api
 
 
-def test_the_cluster_streams_that_text_and_ends_a_filled_in_middle(plain, api):
+def test_the_cluster_streams_that_text(plain, api):
     *_, answers, tokenizer = plain
     assert "Q4_K + Q6_K" in api.stage("verify")["engine"] and "Q5_0" in api.stage("draft")["engine"]
     for question, answer in zip(QUESTIONS, answers, strict=True):
         chunks = api.chat(question, max_tokens=32, stream=True)
         assert "".join(chunk.choices[0].delta.content or "" for chunk in chunks) == tokenizer.decode(answer)
+    assert api.metric("accepted_tokens_total") > 20
+
+
+@on_qwen_alone
+def test_the_cluster_ends_a_filled_in_middle(api):
     prompt = "<|fim_prefix|>def add(a, b):\n    return <|fim_suffix|>\n\nprint(add(1, 2))\n<|fim_middle|>"
     (choice,) = api.complete(prompt, max_tokens=40).choices
     assert (choice.text.strip(), choice.finish_reason) == ("a + b", "stop")
@@ -133,7 +142,6 @@ def test_the_cluster_streams_that_text_and_ends_a_filled_in_middle(plain, api):
         "def add(a, b):\n    return ", suffix="\n\nprint(add(1, 2))\n", max_tokens=40
     ).choices
     assert (choice.text.strip(), choice.finish_reason) == ("a + b", "stop")
-    assert api.metric("accepted_tokens_total") > 20
 
 
 @pytest.mark.parametrize("stream", [False, True], ids=["whole", "streamed"])
@@ -171,6 +179,7 @@ def test_it_may_keep_an_escape(api):
     assert json.loads(message.tool_calls[0].function.arguments) == {"text": "garçon"}
 
 
+@on_qwen_alone
 def test_anthropics_tool_runner_gets_the_models_calls_under_auto(api, tmp_path):
     (file := tmp_path / "greeting.txt").write_text(coding_agents.BEFORE)
     report = coding_agents.tool_runner(api, tmp_path)

@@ -1,15 +1,15 @@
-"""How far published models' logits are from transformers' in fp32: make test-real"""
+"""How far trained models' logits are from transformers' in fp32: make test-real, and make test-published"""
 
 import pytest
 
 from protocol.prompts import read_prompts
-from tests.inference.test_real import GEMMA, LARGE, SMALL, file_of
+from tests.support.real_models import GEMMA, QWEN, SMOLLM2, file_of, published
 from tests.support.shared import outside_file
 
 pytestmark = [pytest.mark.real, pytest.mark.timeout(1200)]
 
 
-@pytest.mark.parametrize("name", ["demo", SMALL, LARGE, GEMMA])
+@pytest.mark.parametrize("name", ["demo", *SMOLLM2, *published(*QWEN, GEMMA)])
 def test_no_further_from_fp32_than_llama_cpp(name):
     from benchmarks.accuracy import distances
 
