@@ -9,7 +9,8 @@ from tests.support.shared import outside_file
 pytestmark = [pytest.mark.real, pytest.mark.timeout(1200)]
 
 
-@pytest.mark.parametrize("name", ["demo", *SMOLLM2, *published(*QWEN, GEMMA)])
+# Of SmolLM2, only the 135M: the 1.7B takes 7 GB in fp32, beside the other worker's models.
+@pytest.mark.parametrize("name", ["demo", SMOLLM2[1], *published(*QWEN, GEMMA)])
 def test_no_further_from_fp32_than_llama_cpp(name):
     from benchmarks.accuracy import distances
 
