@@ -36,12 +36,18 @@ def pinned(command: Sequence[object], cores: Sequence[int]) -> list[str]:
 class Server:
     url: str
     pid: int
+    api_key: str | None = None
+
+    @property
+    def _headers(self) -> dict[str, str]:
+        return {"Authorization": f"Bearer {self.api_key}"} if self.api_key else {}
 
     def get(self, path: str) -> httpx.Response:
-        return _CLIENT.get(self.url + path, timeout=5)
+        return _CLIENT.get(self.url + path, headers=self._headers, timeout=5)
 
     def post(self, path: str, body: dict[str, Any]) -> Any:
-        return _CLIENT.post(self.url + path, json=body, timeout=900).raise_for_status().json()
+        response = _CLIENT.post(self.url + path, json=body, headers=self._headers, timeout=900)
+        return response.raise_for_status().json()
 
     def ready(self) -> bool:
         try:
@@ -54,7 +60,7 @@ class Server:
 
     def samples(self, bodies: Sequence[dict[str, Any]], clients: int = 1) -> list[Sample]:
         async def run() -> list[Sample]:
-            async with client_for(self.url) as client:
+            async with client_for(self.url, self.api_key) as client:
                 return await drive(client, bodies, clients)
 
         samples = asyncio.run(run())
@@ -82,12 +88,15 @@ def free_port() -> int:
 
 
 @contextlib.contextmanager
-def started(command: Sequence[object], port: int, cores: Sequence[int]) -> Iterator[Server]:
+def started(
+    command: Sequence[object], port: int, cores: Sequence[int], api_key: str | None = None
+) -> Iterator[Server]:
     """The server, and all that it starts, runs on these cores."""
     with tempfile.NamedTemporaryFile("w+") as log:
         process = subprocess.Popen(pinned(command, cores), stdout=log, stderr=log, start_new_session=True)
         try:
-            server, deadline = Server(f"http://127.0.0.1:{port}", process.pid), time.monotonic() + 600
+            server = Server(f"http://127.0.0.1:{port}", process.pid, api_key)
+            deadline = time.monotonic() + 600
             while not server.ready():
                 if process.poll() is not None or time.monotonic() > deadline:
                     raise RuntimeError(f"The server did not start:\n{Path(log.name).read_text()[-3000:]}")
@@ -135,12 +144,18 @@ def hushed_except(servers: Iterable[Server]) -> Iterator[None]:
 
 
 def tandem(
-    *settings: str, address: str | None = None, cores: Sequence[int] = CORES, checkout: Path | None = None
+    *settings: str,
+    address: str | None = None,
+    cores: Sequence[int] = CORES,
+    checkout: Path | None = None,
+    keys: Sequence[str] = (),
 ) -> contextlib.AbstractContextManager[Server]:
+    """Each of `keys` is an API key, and also its own name."""
+    settings += tuple(f"api_keys.{key}={key}" for key in keys)
     port, flags = free_port(), ["--address", address] if address else []
     command = [BIN / "serve", "run", *flags, "cluster.app", f"port={port}", "aliases=model", *settings]
     elsewhere = ["env", "--chdir", checkout, f"PYTHONPATH={checkout.absolute()}"] if checkout else []
-    return started([*elsewhere, *command], port, cores)
+    return started([*elsewhere, *command], port, cores, next(iter(keys), None))
 
 
 def isolate(*arguments: object) -> None:

@@ -1,4 +1,4 @@
-"""Many requests from 128 clients on tiny models, amid kills and hang-ups: python -m benchmarks.soak"""
+"""Many requests with four keys on tiny models, amid kills and hang-ups: python -m benchmarks.soak"""
 
 import argparse
 import asyncio
@@ -8,6 +8,7 @@ import signal
 import tempfile
 import time
 from collections import Counter, defaultdict
+from contextlib import AsyncExitStack
 from itertools import cycle
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,8 @@ from tests.support.models import tiny_pair
 
 CLIENTS, HANG_UPS, DEADLINE_S, SAMPLES = 128, 0.1, 1800, 10
 VICTIMS = ("draft", "verify", "controller")
+# Each key's share of the requests. They are uneven, so that the rarer keys keep preempting the first.
+KEYS = {"a": 0.7, "b": 0.2, "c": 0.05, "d": 0.05}
 
 
 def pids(server: Server) -> dict[str, int]:
@@ -70,11 +73,16 @@ async def soak(
                 counts[f"{victim} killed"] += 1
 
     began = time.monotonic()
-    async with client_for(server.url) as client, asyncio.timeout(DEADLINE_S):
+    async with AsyncExitStack() as stack, asyncio.timeout(DEADLINE_S):
+        clients = [await stack.enter_async_context(client_for(server.url, key)) for key in KEYS]
+        senders = rng.choices(clients, list(KEYS.values()), k=requests)
         killer = asyncio.create_task(disturb())
         patiences = [rng.uniform(0.05, 2) if rng.random() < HANG_UPS else None for _ in range(requests)]
         await asyncio.gather(
-            *(request(client, rng.randrange(len(bodies)), patience) for patience in patiences)
+            *(
+                request(client, rng.randrange(len(bodies)), patience)
+                for client, patience in zip(senders, patiences, strict=True)
+            )
         )
         if not killer.cancel():
             killer.result()
@@ -108,6 +116,7 @@ def main() -> None:
             f"draft.model={tiny.draft}",
             "speculation.length=2",
             "verify.kv_memory_mb=12",
+            keys=list(KEYS),
         ) as server:
             expected = [sample.text for sample in server.samples(bodies)]
             asyncio.run(soak(server, bodies, expected, given.requests, given.kill))

@@ -135,8 +135,9 @@ class DraftFeed(Feed, frozen=True):
 class VerifyFeed(Feed, frozen=True):
     draft: list[int] = []
     supports: list[bytes] = []  # what each draft token was drawn from; empty where it was certain
-    sampling: Sampling | None = None
+    sampling: Sampling | None = None  # sent with base 0
     forks: list[Fork] = []
+    admission: int = 0  # sent with base 0: how many times the sequence has been admitted
 
 
 class Floors(Message, frozen=True):
@@ -202,6 +203,9 @@ class Outcome(Message, frozen=True):
     scores: list[Score] = []
     cached: int = 0  # tokens that this call found in the prefix cache
     sources: bytes = b""  # of each proposed token. Any at the end that are the model's are left out
+    # A verdict says which history it builds on, and the controller commits only one that continues its own.
+    admission: int = 0  # the one under which the verifier was sent the sequence
+    position: int = 0  # the length of that history before these tokens
 
     @property
     def may_be_trimmed_by_value(self) -> bool:

@@ -31,6 +31,7 @@ class Verifier(Stage[VerifyCall]):
 
     def __init__(self, runner: Runner, rng: np.random.Generator | None = None) -> None:
         super().__init__(runner, rng)
+        self._admissions: dict[int, int] = {}  # by row
 
     def _trial(self, sequence: int, sampling: Sampling) -> VerifyCall:
         return VerifyCall([VerifyFeed(sequence, 0, [0], 1, sampling=sampling)])
@@ -55,7 +56,8 @@ class Verifier(Stage[VerifyCall]):
         outcomes, end, reached = [], 0, self.table.rows["computed"].tolist()
         for at, (feed, start, count) in enumerate(zip(call.feeds, starts, counts, strict=True)):
             row, end = self.rows[feed.sequence], end + count
-            computed = feed.base + len(feed.tokens) if count else reached[row]
+            position = feed.base + len(feed.tokens)
+            computed = position if count else reached[row]
             own = tokens[end - count : end]
             outcomes.append(
                 Outcome(
@@ -65,6 +67,8 @@ class Verifier(Stage[VerifyCall]):
                     own,
                     scores=scores.get(at, []),
                     cached=cached.get(row, 0),
+                    admission=self._admissions[row],
+                    position=position,
                 )
             )
         return outcomes
@@ -76,6 +80,8 @@ class Verifier(Stage[VerifyCall]):
             row, size, extra = (self.rows[feed.sequence], len(feed.tokens), len(feed.draft) + len(feed.forks))
             if feed.sampling and feed.sampling.grammar and not self.grammars:
                 raise ValueError("This verifier has no tokenizer, so it can't follow a grammar.")
+            if feed.sampling is not None:
+                self._admissions[row] = feed.admission
             entries.append((row, feed.base, size, 0, extra, feed.quota, len(feed.draft)))
             longest = max(longest, feed.base + size + extra + 1)
             tokens += feed.tokens + feed.draft

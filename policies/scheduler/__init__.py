@@ -16,6 +16,7 @@ from policies.scheduler.calls import AUDITION, adopt_call, verify_call
 from policies.scheduler.drafting import PAUSE_S, Drafting
 from policies.scheduler.fairness import next_to_admit
 from policies.scheduler.leases import Leases
+from policies.scheduler.replies import continues_history
 from policies.scheduler.timing import Timekeeper
 from policies.scheduler.work import Outgoing, Work
 from policies.state import (
@@ -151,7 +152,12 @@ class Scheduler:
                 continue
             progress = sequence.progress
             progress.verifying = None
-            if outcome := outcomes.get(feed.sequence):
+            outcome = outcomes.get(feed.sequence)
+            if feed.sequence in reply.failed:
+                self._fail(sequence, reply.failed[feed.sequence])
+            elif outcome is None:  # the verifier lacks the prefix, so it is sent the whole history
+                sequence.at_verify.cut(0)
+            elif continues_history(sequence, outcome):
                 if outcome.fresh == 1:
                     last_served = min(last_served, progress.served_at)
                     tally = self.state.drafter_of(sequence).tally
@@ -159,10 +165,9 @@ class Scheduler:
                     self._out.work.decoded(now - progress.served_at, len(outcome.tokens) * plain_s)
                 progress.served_at = now
                 self._commit(sequence, feed, outcome)
-            elif feed.sequence in reply.failed:
-                self._fail(sequence, reply.failed[feed.sequence])
-            else:
-                sequence.at_verify.cut(0)
+            elif outcome.admission == progress.admission:  # the two histories differ, so it starts again
+                self._requeue(sequence)
+            # Any other verdict was on its way when the sequence was preempted, and is dropped.
         if last_served < math.inf:
             self._timekeeper.round_took(now - last_served)
 

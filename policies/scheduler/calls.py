@@ -111,6 +111,7 @@ def verify_call(stage: StageState, picks: Picks, now: float) -> VerifyCall:
                 draft.distributions[:length],
                 None if base else request.sampling,
                 forks,
+                0 if base else sequence.progress.admission,
             )
         )
         work.append((quota, mirror.computed + quota, length + len(forks)))

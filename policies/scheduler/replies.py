@@ -87,6 +87,15 @@ def _until_the_end(sequence: Sequence, tokens: list[int]) -> tuple[list[int], st
     return (tokens[:room], "length") if len(tokens) >= room else (tokens, None)
 
 
+def continues_history(sequence: Sequence, verdict: Outcome) -> bool:
+    """Whether the verdict builds on exactly the tokens that the sequence has now.
+
+    An admission begins by sending the verifier the whole history, and its verdicts are committed in order. So
+    within one admission, two histories of the same length are the same tokens.
+    """
+    return (verdict.admission, verdict.position) == (sequence.progress.admission, len(sequence.tokens))
+
+
 def take_verdict(sequence: Sequence, feed: VerifyFeed, outcome: Outcome, acceptance: Acceptance) -> Output:
     """Commits the verifier's tokens, up to an end token or the length limit."""
     sequence_id = sequence.request.sequence

@@ -52,6 +52,7 @@ class StandIns:
         self.drafted: dict[int, list[int]] = defaultdict(list)  # each history at the drafter
         self.parents: dict[int, int] = {AUDITION: 0}  # of each branch of the current call
         self._passes: list[Pass] = []
+        self._admissions: dict[int, int] = {}
         # Each task reads the profile's chances in order from some point: easy tokens come in runs.
         self.offsets = [self.random.randrange(len(profile.chances)) for _ in lengths if profile.chances]
 
@@ -137,7 +138,13 @@ class StandIns:
         outcomes = []
         for feed in call.feeds:
             start, end, whole = self._span(False, feed)
-            outcomes.append(Outcome(feed.sequence, end, end - start, self._verify(feed) if whole else []))
+            if feed.sampling is not None:
+                self._admissions[feed.sequence] = feed.admission
+            tokens = self._verify(feed) if whole else []
+            admission, position = self._admissions[feed.sequence], feed.base + len(feed.tokens)
+            outcomes.append(
+                Outcome(feed.sequence, end, end - start, tokens, admission=admission, position=position)
+            )
         return self._account(False, outcomes, [len(feed.draft) + len(feed.forks) for feed in call.feeds])
 
 

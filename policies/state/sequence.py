@@ -90,8 +90,10 @@ class Progress:
     drafter: str = OWN  # changed by `State.assign`
     arrived_at: float | None = None  # until it is first admitted
     queued_s: float = 0.0  # until its first output has told of that
+    admission: int = 0  # how many times it has been admitted. Preemption and a lost verifier end an admission
 
     def admitted(self, now: float) -> None:
+        self.admission += 1
         if self.arrived_at is not None:
             self.queued_s, self.arrived_at = now - self.arrived_at, None
         self.served_at = now
