@@ -10,7 +10,8 @@ from inference.engines.memory import parameters
 from inference.models import ModelError
 from inference.models.heads import is_head, mtp
 from inference.models.siblings import candidates
-from inference.models.sources import BUILT_IN, LOOKUP, MTP, pinned, sampled_digest
+from inference.models.sources import BUILT_IN, LOOKUP, MTP, pinned
+from inference.models.sources.changes import FileStamp
 from inference.pair import Pair, StageSpec, check_pair_once
 
 logger = logging.getLogger(__name__)
@@ -109,7 +110,7 @@ def checked_pair(settings: Settings) -> Pair:
     if pair.draft.is_head:
         _check_head(settings, pair.draft)
     if (path := Path(verify.model)).is_absolute():  # a hub's commit can't change
-        return replace(pair, verify=replace(pair.verify, digest=sampled_digest(path)))
+        return replace(pair, verify=replace(pair.verify, stamp=FileStamp.of(path)))
     return pair
 
 

@@ -15,14 +15,14 @@ from inference.engines.cpu.tile import SUPPORTED
 from inference.engines.gpu_memory import budget_on_gpu
 from inference.engines.interface import Engine, Tuned
 from inference.engines.memory import default_kv_bytes, node_memory, parameters
-from inference.models import ModelError, WeightsChanged
+from inference.models import ModelError
 from inference.models.borrowing import BorrowingWeights, located
 from inference.models.distilled import check_made_for, read_draft_config
 from inference.models.families import network_of
 from inference.models.gguf.weights import GgufWeights
 from inference.models.network import Network
 from inference.models.network.architecture import Architecture
-from inference.models.sources import open_weights, sampled_digest, weights_path
+from inference.models.sources import open_weights, weights_path
 from inference.models.sources.locate import LOOKUP
 from inference.models.weights import HEAD, Weights
 from inference.spec import StageSpec
@@ -134,11 +134,8 @@ def load_engine(
     spec: StageSpec, weights: Weights | None = None, *, drafting: bool = False, hidden_states: bool = False
 ) -> Engine:
     """With `hidden_states` it keeps those of all tokens, even if it has no head to read them."""
-    if spec.digest and sampled_digest(weights_path(spec.model)) != spec.digest:
-        raise WeightsChanged(
-            f"The weights at {spec.model} are not those that Tandem started with. "
-            "Put those back, or restart it."
-        )
+    if spec.stamp:
+        spec.stamp.check(weights_path(spec.model))
     device = resolve_device(spec)
     if spec.engine == "vllm" or device != "cpu" or not SUPPORTED:
         refuse_what_needs_the_tuned_path(spec)

@@ -9,6 +9,7 @@ from typing import Any
 from inference.engines.vllm.checks import check_model
 from inference.models import ModelError
 from inference.models.architecture import architecture_of, read_config
+from inference.models.checkpoint import checkpoint_files
 from inference.models.distilled import DraftConfig, check_made_for, read_draft_config
 from inference.models.heads import describe_head, is_head, trained
 from inference.models.sources import MTP, find, identity_of, open_weights, small_files
@@ -45,7 +46,7 @@ def _described(spec: StageSpec, config: Any) -> StageSpec:
 def _small_files(spec: StageSpec) -> Path:
     """Also refuses weights on this machine that are not whole, before a replica would stumble on them."""
     folder = locate(spec.model, weights=False) if spec.engine == "vllm" else small_files(spec.model)
-    if Path(spec.model).expanduser().is_dir() and any(folder.glob("model*.safetensors")):
+    if Path(spec.model).expanduser().is_dir() and checkpoint_files(folder):
         open_weights(folder)
     return folder
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from inference.models.network.architecture import Architecture
+from inference.models.sources.changes import FileStamp
 from protocol import MAX_SEQUENCES
 
 
@@ -32,7 +33,7 @@ class StageSpec:
     gpu_stages: int = 1
     neighbour_bytes: int = 0
     label: str = ""  # its name as it was given, if `model` has since been tied to a commit
-    digest: str = ""  # of the files that the server started with. A stage loads no others
+    stamp: FileStamp | None = None  # of the files that the server started with. A stage loads no others
     kv_dtype: str = "auto"
     prefix_cache_dir: str | None = None
     prefix_cache_mb: float = 4096

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 _CONTEXT = 6  # tokens before the new ones that decide their spacing
@@ -15,12 +15,40 @@ def special_tokens(tokenizer: Any) -> dict[int, str]:
     return {token: entry.content for token, entry in added.items() if entry.special}
 
 
+def _is_byte_level(tokenizer: Any) -> bool:
+    return type(tokenizer.backend_tokenizer.decoder).__name__ == "ByteLevel"
+
+
+@lru_cache(maxsize=8)
+def _literal_tokens(tokenizer: Any) -> dict[int, str]:
+    """Returns the added tokens that a byte-level decoder would garble, as it reads the ü of Zürich as a byte.
+
+    A token that is also in the trained vocabulary keeps its meaning there, if it is one byte or valid text.
+    """
+    backend, literal = tokenizer.backend_tokenizer, {}
+    for token, entry in backend.get_added_tokens_decoder().items() if _is_byte_level(tokenizer) else ():
+        decoded = backend.decode([token], skip_special_tokens=False)
+        is_trained = backend.model.id_to_token(token) and (len(entry.content) == 1 or "\ufffd" not in decoded)
+        if decoded != entry.content and not is_trained:
+            literal[token] = entry.content
+    return literal
+
+
+def decode(tokenizer: Any, tokens: Sequence[int], skip_special: bool = True) -> str:
+    backend, literal = tokenizer.backend_tokenizer, _literal_tokens(tokenizer)
+    if literal.keys().isdisjoint(tokens):
+        return str(backend.decode(tokens, skip_special_tokens=skip_special))
+    skipped = special_tokens(tokenizer) if skip_special else {}
+    pieces = (token_bytes(tokenizer, token) for token in tokens if token not in skipped)
+    return b"".join(pieces).decode(errors="replace")
+
+
 class Detokenizer:
     """Leaves out special tokens. Each token takes a bounded time."""
 
     def __init__(self, tokenizer: Any, before: Sequence[int] = ()) -> None:
         self._backend, self._special = tokenizer.backend_tokenizer, special_tokens(tokenizer)
-        self._decode = self._backend.decode
+        self._decode = partial(decode, tokenizer)
         # `_tokens[:_shown]` is context, which decodes to `_prefix`. The rest is held back.
         self._tokens = list(before[-_CONTEXT:])
         self._shown = len(self._tokens)
@@ -72,24 +100,24 @@ class StopFilter:
 
     def __init__(self, stops: Sequence[str], inclusive: bool = False) -> None:
         """If `inclusive`, the stop string is let through too."""
-        self._stops, self._inclusive, self._held = stops, inclusive, ""
+        self._stops, self._inclusive, self.held = stops, inclusive, ""
         self.stopped = False
         self.stop: str | None = None  # the one that was met
 
     def add(self, new: str) -> str:
-        text = self._held + new
+        text = self.held + new
         found = [(at + len(stop), at) for stop in self._stops if (at := text.find(stop)) >= 0]
         if found:  # the stop that ends first, so that the way text was split into tokens is moot
             end, start = min(found)
-            self.stopped, self.stop, self._held = True, text[start:end], ""
+            self.stopped, self.stop, self.held = True, text[start:end], ""
             return text[: end if self._inclusive else start]
         starts = (at for at in range(len(text)) if any(s.startswith(text[at:]) for s in self._stops))
         safe = next(starts, len(text)) if self._stops else len(text)
-        self._held = text[safe:]
+        self.held = text[safe:]
         return text[:safe]
 
     def flush(self) -> str:
-        held, self._held = self._held, ""
+        held, self.held = self.held, ""
         return held
 
 
@@ -105,9 +133,10 @@ BYTES = _byte_alphabet()
 
 def token_bytes(tokenizer: Any, token: int) -> bytes:
     """What a token stands for, which may be part of a character."""
-    backend = tokenizer.backend_tokenizer
-    piece: str = backend.id_to_token(token) or ""
-    if type(backend.decoder).__name__ == "ByteLevel" and all(char in BYTES for char in piece):
+    if literal := _literal_tokens(tokenizer).get(token):
+        return literal.encode()
+    piece: str = tokenizer.backend_tokenizer.id_to_token(token) or ""
+    if _is_byte_level(tokenizer) and all(char in BYTES for char in piece):
         return bytes(BYTES[char] for char in piece)
     if re.fullmatch("<0x[0-9A-F]{2}>", piece):
         return bytes.fromhex(piece[3:5])

@@ -1,5 +1,6 @@
 """From a model's configuration to its architecture."""
 
+import json
 from pathlib import Path
 from typing import Any
 
@@ -11,17 +12,51 @@ from inference.models.network.architecture import FAMILIES, STATIC_ROPES, Archit
 __all__ = ["FAMILIES", "STATIC_ROPES", "Architecture", "architecture_of", "read_config"]
 
 
+def _refuse_adapter(name: str, folder: Path) -> None:
+    if (folder / "adapter_config.json").exists():
+        raise ModelError(
+            f"{name} holds an adapter (adapter_config.json), and Tandem serves only whole models. "
+            "Merge it with peft's merge_and_unload(), and save the model and its tokenizer to a new folder."
+        )
+
+
+def _refuse_two_ropes(name: str, folder: Path, text_config: Any) -> None:
+    """transformers lets `rope_scaling` replace all of `rope_parameters`, and then takes a default for θ."""
+    written = json.loads((folder / "config.json").read_bytes())
+    written = written.get("text_config") or written
+    if not (written.get("rope_scaling") and written.get("rope_parameters")):
+        return
+    for key, value in written["rope_parameters"].items():
+        if value != "default" and text_config.rope_parameters.get(key) != value:
+            raise ModelError(
+                f"The config.json of {name} has both rope_parameters and rope_scaling, "
+                f"which loses its {key}. Move the entries of rope_scaling into rope_parameters."
+            )
+
+
+def _extend_context_by_yarn(text_config: Any) -> None:
+    """YaRN stretches the trained context by its factor. Model cards say to leave the stated context alone."""
+    rope = getattr(text_config, "rope_parameters", None) or {}
+    if rope.get("rope_type") == "yarn" and rope.get("factor"):
+        stretched = int(rope["factor"] * rope["original_max_position_embeddings"])
+        text_config.max_position_embeddings = max(text_config.max_position_embeddings, stretched)
+
+
 def read_config(name: str, folder: Path) -> Any:
     from transformers import AutoConfig
 
+    _refuse_adapter(name, folder)
     if not (folder / "config.json").exists():
         if gguf := min(folder.glob("*.gguf"), default=None):
             raise ModelError(f"{name} has no config.json. For a GGUF model give the file, such as {gguf}.")
         raise ModelError(f"{name} has no config.json.")
     try:
-        return AutoConfig.from_pretrained(folder, trust_remote_code=False)
+        config = AutoConfig.from_pretrained(folder, trust_remote_code=False)
     except Exception as error:
         raise ModelError(f"The configuration of {name} can't be read: {error}") from error
+    _refuse_two_ropes(name, folder, config.get_text_config())
+    _extend_context_by_yarn(config.get_text_config())
+    return config
 
 
 def architecture_of(name: str, config: Any) -> Architecture:

@@ -12,12 +12,10 @@ from typing import NamedTuple
 import msgspec
 
 from inference.models import ModelError
+from inference.models.checkpoint import checkpoint_tensors
 from inference.models.gguf.file import GgufFile, shard_names
-from inference.models.safetensors_file import read_tensors
 from inference.models.sources import identity_of, small_files
 from inference.models.sources.cache import remembered
-from inference.models.tensors import LocalSource
-from inference.models.weights import checkpoint_files
 
 # By the verifier's name. The first that matches holds.
 _FAMILIES = (
@@ -56,10 +54,7 @@ def _look_at(path: Path) -> _Look | None:
             file = GgufFile(path)
             tensors, vocabulary = list(file.tensors.values()), _digest(file["tokenizer.ggml.tokens"])
         else:
-            tensors = [
-                each for file in checkpoint_files(path) for each in read_tensors(LocalSource(str(file)))
-            ]
-            vocabulary = _vocabulary(path)
+            tensors, vocabulary = checkpoint_tensors(path), _vocabulary(path)
         return _Look(sum(math.prod(tensor.shape) for tensor in tensors), vocabulary) if tensors else None
     return None
 
@@ -68,7 +63,7 @@ def _models_in(folder: Path) -> Iterator[Path]:
     with suppress(OSError):
         for path in sorted(folder.iterdir()):
             is_gguf = path.suffix == ".gguf" and path.name == Path(shard_names(path.name)[0]).name
-            if path.is_file() if is_gguf else any(path.glob("model*.safetensors")):
+            if path.is_file() if is_gguf else any(path.glob("*.safetensors")):
                 yield path
 
 
@@ -82,7 +77,7 @@ def _on_disk(verifier: str) -> dict[str, Path]:
     for ref in sorted(Path(HF_HUB_CACHE).glob("models--*/refs/main")):
         name = ref.parents[1].name.removeprefix("models--").replace("--", "/")
         snapshot = ref.parents[1] / "snapshots" / ref.read_text().strip()
-        if any(snapshot.glob("model*.safetensors")):
+        if any(snapshot.glob("*.safetensors")):
             found[name] = snapshot
         found |= {f"{name}:{path.name}": path for path in _models_in(snapshot) if path.is_file()}
     return found

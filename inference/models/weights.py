@@ -3,7 +3,6 @@
 torch is imported only by the methods that return its tensors. The tuned engine calls none of them.
 """
 
-import json
 import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -16,9 +15,9 @@ import numpy as np
 from gguf import GGMLQuantizationType as Type
 
 from inference.models import ModelError
+from inference.models.checkpoint import checkpoint_tensors
 from inference.models.gguf.names import Stored
 from inference.models.network.steps import Matrix, Vector
-from inference.models.safetensors_file import read_tensors
 from inference.models.tensors import PRECISIONS, LocalSource, Tensor, decode, narrowed, read_rows, widened
 
 if TYPE_CHECKING:
@@ -54,24 +53,15 @@ def _by_text_model_names(tensor: Tensor) -> dict[str, Tensor]:
     return {own: replace(matrix, offset=tensor.offset + at * matrix.nbytes) for at, own in enumerate(names)}
 
 
-def checkpoint_files(folder: Path) -> list[Path]:
-    if (index := folder / "model.safetensors.index.json").exists():
-        return sorted({folder / name for name in json.loads(index.read_text())["weight_map"].values()})
-    return sorted(folder.glob("model*.safetensors"))
-
-
 class Weights:
     def __init__(self, folder: Path, tied: bool = False) -> None:
         self.folder, self.tied = folder, tied
         self.tensors: dict[str, Tensor] = {}
         self._stored_as: dict[str, Stored] = {}  # for those whose rows, columns or values are not as named
-        if not (files := checkpoint_files(folder)):
+        if not (tensors := checkpoint_tensors(folder)):
             raise ModelError(f"{folder} has no model.safetensors. Pickled weights aren't loaded.")
-        for file in files:
-            if not file.exists():
-                raise ModelError(f"{file} is missing or can't be read.")
-            for tensor in read_tensors(LocalSource(str(file))):
-                self.tensors |= _by_text_model_names(tensor)
+        for tensor in tensors:
+            self.tensors |= _by_text_model_names(tensor)
 
     @property
     def files(self) -> dict[str, Path]:

@@ -1,10 +1,11 @@
 """Hub names, with the real huggingface_hub client and a hub of our own on loopback."""
 
+import errno
 import hashlib
 import json
 import re
-import shutil
 import threading
+import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from types import SimpleNamespace
@@ -15,11 +16,12 @@ import pytest
 
 from inference.loading import load_engine
 from inference.models import ModelError
-from inference.models.sources import pinned, weights_path
+from inference.models.sources import pinned, small_files, weights_path
+from inference.models.tokenizer import load_tokenizer
 from inference.pair import StageSpec, check_pair
 from tests.inference.test_engines import assert_matches
 from tests.support.gguf_files import random_gguf
-from tests.support.models import random_model, save
+from tests.support.models import TEMPLATE, byte_tokenizer, random_model, save
 
 
 def commit_of(folder):
@@ -44,7 +46,7 @@ class Hub(BaseHTTPRequestHandler):
         path = unquote(urlsplit(self.path).path)
         if self.server.refusals and re.search(self.server.refused, path):
             self.server.refusals -= 1
-            return self.answer(429, Retry_After=0)
+            return self.answer(429, RateLimit='"resolvers";r=0;t=0')
         asked = re.fullmatch(
             r"(?:/api/models)?/([^/]+/[^/]+)(?:/(revision|tree|resolve)/([^/]+)/?(.*))?", path
         )
@@ -56,12 +58,19 @@ class Hub(BaseHTTPRequestHandler):
         if not named:
             return self.answer(404, X_Error_Code="RevisionNotFound")
         files = {str(f.relative_to(named[0])): f for f in named[0].rglob("*") if f.is_file()}
+        is_shut_out = self.server.gated and self.headers.get("Authorization") != "Bearer hf_right"
         if action == "resolve":
+            if is_shut_out:
+                return self.answer(401, X_Error_Code="GatedRepo")
             return self.send_file(files[name], commit_of(named[0]))
         listing = [
             {"type": "file", "path": name, "rfilename": name, "size": f.stat().st_size, "oid": commit_of(f)}
             for name, f in files.items()
         ]
+        for entry in (
+            listing if is_shut_out and action == "tree" else ()
+        ):  # the hub masks a gated model's hashes
+            entry["lfs"] = {"oid": "*" * 64, "size": entry["size"], "pointerSize": 130}
         info = {"id": asked[1], "sha": commit_of(named[0]), "siblings": listing}
         return self.answer(200, json.dumps(listing if action == "tree" else info).encode())
 
@@ -80,7 +89,7 @@ class Hub(BaseHTTPRequestHandler):
             "ETag": f'"{commit_of(file)}"',
             "Content_Length": len(body) - first,
         }
-        return self.answer(206 if first else 200, body[first : self.server.cut_at], **headers)
+        return self.answer(206 if first else 200, body[first:][: self.server.cut_after], **headers)
 
 
 @pytest.fixture(scope="module")
@@ -94,6 +103,8 @@ def published(tmp_path_factory):
         "main/Tiny-UD-Q5_K_XL.gguf": {"types": ["Q5_K"]},
         "main/Other-Q5_K_XL.gguf": {"keys": {"general.architecture": "gemma3n"}},
         "main/mmproj-Q8_0.gguf": {},
+        "main/Tiny-Q4_1.gguf": {"types": ["Q4_1"]},
+        "main/dspark-Tiny-Q4_1.gguf": {},
         **{f"main/{kind}-tiny-Q4_K_M.gguf": {} for kind in ("mtp", "eagle3", "dflash", "imatrix")},
         "v1/tiny-q4_k_m.gguf": {"types": ["Q4_0"]},
     }.items():
@@ -102,6 +113,14 @@ def published(tmp_path_factory):
     for revision, layers in (("main", 2), ("v1", 1)):
         models[revision] = random_model(num_hidden_layers=layers)
         save(models[revision], root / "someone/tiny" / revision)
+    models["layers"] = models["main"]
+    models["layers"].save_pretrained(folder := root / "someone/tiny/layers", max_shard_size="200KB")
+    for file in [*folder.glob("model-*"), index := folder / "model.safetensors.index.json"]:
+        file.rename(folder / file.name.replace("model-", "layers-"))
+    index.write_text(index.read_text().replace('"model-', '"layers-'))
+    tokenizer = byte_tokenizer()
+    tokenizer.chat_template = {"default": TEMPLATE, "tool_use": TEMPLATE + "{{ tools }}"}
+    tokenizer.save_pretrained(folder)
     return root, models
 
 
@@ -109,14 +128,15 @@ def published(tmp_path_factory):
 def hub(published, tmp_path, monkeypatch):
     server = ThreadingHTTPServer(("127.0.0.1", 0), Hub)
     server.root, server.fetched, server.ranges = published[0], [], True
-    server.main, server.firsts, server.cut_at, server.refusals, server.refused = "main", [], None, 0, ""
+    server.main, server.firsts, server.cut_after, server.gated = "main", [], None, False
+    server.refusals, server.refused = 0, ""
     threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
     url, constants = f"http://127.0.0.1:{server.server_port}", huggingface_hub.constants
     monkeypatch.setenv("NO_PROXY", "127.0.0.1")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.setattr(constants, "HF_HUB_OFFLINE", False)
     monkeypatch.setattr(constants, "HF_HUB_DISABLE_TELEMETRY", True)
-    monkeypatch.setattr(constants, "HF_HUB_DISABLE_IMPLICIT_TOKEN", True)
+    monkeypatch.setenv("HF_TOKEN", "hf_wrong")
     monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path / "hub"))
     monkeypatch.setattr(constants, "ENDPOINT", url)
     monkeypatch.setattr(
@@ -124,7 +144,9 @@ def hub(published, tmp_path, monkeypatch):
     )
     monkeypatch.setattr(huggingface_hub.hf_api.api, "endpoint", url)
     monkeypatch.setattr("inference.loading.SUPPORTED", False)
-    monkeypatch.setattr("inference.models.sources.hub_cache._FIRST_PAUSE_S", 0)
+    for module in (huggingface_hub.file_download, huggingface_hub.utils._http):
+        monkeypatch.setattr(module, "time", SimpleNamespace(**vars(time) | {"sleep": lambda _: None}))
+    huggingface_hub.HfFileSystem.clear_instance_cache()
     huggingface_hub.close_session()
     yield server
     server.shutdown()
@@ -142,7 +164,9 @@ def check(name):
     ("someone/tiny-GGUF:Tiny-UD-Q5_K_XL.gguf", "main/Tiny-UD-Q5_K_XL.gguf", 1),
     ("someone/tiny-GGUF:Q4_K_M@v1", "v1/tiny-q4_k_m.gguf", 1),
     ("someone/tiny-GGUF@v1:Q4_K_M", "v1/tiny-q4_k_m.gguf", 1),
+    ("someone/tiny-GGUF:Tiny-Q4_1.gguf", "main/Tiny-Q4_1.gguf", 1),
     ("someone/tiny", "main", 1),
+    ("someone/tiny@layers", "layers", 2),
     ("someone/tiny@v1", "v1", 1),
 ])  # fmt: skip
 def test_only_the_stage_fetches_weights_and_then_no_hub_is_needed(
@@ -189,32 +213,67 @@ def test_every_node_gets_the_commit_that_the_server_started_with(hub, published)
     assert pinned("someone/tiny") != name
 
 
-def test_a_passing_rate_limit_is_waited_out(hub, published):
-    hub.refusals = 3
-    assert_matches(load_engine(check("someone/tiny")), published[1]["main"])
-    assert hub.refusals == 0
+def test_an_update_that_is_interrupted_leaves_the_earlier_commit_for_offline_use(hub, published, monkeypatch):
+    def served_offline():
+        with monkeypatch.context() as patch:
+            patch.setattr(huggingface_hub.constants, "HF_HUB_OFFLINE", True)
+            return load_engine(check(pinned("someone/tiny")))
+
+    weights_path(pinned("someone/tiny"))
+    hub.main = "v1"
+    check(pinned("someone/tiny"))
+    assert_matches(served_offline(), published[1]["main"])
+    weights_path(pinned("someone/tiny"))
+    assert_matches(served_offline(), published[1]["v1"])
+
+
+def test_a_gated_model_works_once_there_is_a_token(hub, published, monkeypatch):
+    hub.gated = True
+    with pytest.raises(ModelError, match=r"^someone/tiny is gated\..*HF_TOKEN\.$"):
+        check(pinned("someone/tiny"))
+    monkeypatch.setenv("HF_TOKEN", "hf_right")
+    assert_matches(load_engine(check(pinned("someone/tiny"))), published[1]["main"])
+
+
+def test_every_chat_template_is_fetched(hub):
+    tokenizer = load_tokenizer("tiny", small_files("someone/tiny@layers"))
+    assert tokenizer.chat_template.keys() == {"default", "tool_use"}
+
+
+def test_a_rate_limit_is_waited_out_and_a_download_survives_many_cuts(hub, published, monkeypatch):
+    monkeypatch.setattr(huggingface_hub.constants, "DOWNLOAD_CHUNK_SIZE", 10_000)
+    monkeypatch.setattr("inference.models.sources.hub.report", (reports := []).append)
+    hub.refused, hub.refusals, hub.cut_after = "gguf", 3, 50_000
+    original = published[0] / "someone/tiny-GGUF/main/Tiny-Q8_0.gguf"
+    assert weights_path("someone/tiny-GGUF:Q8_0").read_bytes() == original.read_bytes()
+    assert hub.refusals == 0 and len(hub.firsts) > 8
+    assert reports[0].startswith("Fetching someone/tiny-GGUF: Tiny-Q8_0.gguf, 0 of ")
+
+
+def full_disk(*_, **__):
+    raise OSError(errno.ENOSPC, "No space left on device")
 
 
 @pytest.mark.parametrize(
-    ("trouble", "cause"), [("cut", "cut it off"), ("429", "limits the rate"), ("disk", "disk of .* is full")]
+    ("trouble", "cause"),
+    [("cut", "did not provide it"), ("429", "limits the rate"), ("disk", "No space.*HF_HOME")],
 )
-def test_a_download_that_stops_says_why_in_one_line_and_goes_on_from_there(trouble, cause, hub, published):
-    name, kept = "someone/tiny-GGUF:Q8_0", 300_000
-    hub.cut_at = kept
-    with pytest.raises(ModelError) as failure:
-        weights_path(name)
-    if trouble != "cut":
-        hub.cut_at, hub.refused, hub.refusals = None, "gguf", 100 * (trouble == "429")
-        with pytest.MonkeyPatch.context() as patch:
-            if trouble == "disk":
-                patch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=1000))
-            with pytest.raises(ModelError) as failure:
-                weights_path(name)
-    assert re.fullmatch(f"The download of Tiny-Q8_0.gguf .*{cause}.* go on from there.", str(failure.value))
-
-    hub.cut_at, hub.refusals, hub.firsts = None, 0, []
+def test_a_download_that_fails_says_why_in_one_line_and_works_later(
+    trouble, cause, hub, published, monkeypatch
+):
+    name = "someone/tiny-GGUF:Q8_0"
+    hub.cut_after, hub.refused, hub.refusals = (
+        0 if trouble == "cut" else None,
+        "gguf",
+        100 * (trouble == "429"),
+    )
+    with monkeypatch.context() as patch:
+        if trouble == "disk":
+            patch.setattr(huggingface_hub.file_download, "http_get", full_disk)
+        with pytest.raises(ModelError, match=f"^[^\n]*{cause}[^\n]*$"):
+            weights_path(name)
+    hub.cut_after, hub.refusals = None, 0
     original = published[0] / "someone/tiny-GGUF/main/Tiny-Q8_0.gguf"
     assert weights_path(name).read_bytes() == original.read_bytes()
-    assert hub.firsts == [kept]
     found = huggingface_hub.hf_hub_download("someone/tiny-GGUF", original.name, local_files_only=True)
     assert Path(found) == weights_path(name)

@@ -13,7 +13,7 @@ from cluster.builder import _served, check
 from inference import loading
 from inference.engines.interface import EngineLost
 from inference.models import ModelError
-from inference.models.sources import sampled_digest
+from inference.models.sources.changes import FileStamp
 from inference.pair import StageSpec, check_pair
 from protocol import Sampling, VerifyCall, VerifyFeed
 from tests.inference.test_engines import PATHS, assert_matches, load, needs_avx2
@@ -116,7 +116,7 @@ def step(verifier, sequence, tokens):
 def test_a_file_that_changes_under_a_stage_never_gives_a_third_text(change, tmp_path):
     folder, file = save(model := random_model(), tmp_path / "served"), tmp_path / "served/model.safetensors"
     expected = step(loading.load_verifier(spec_of(folder)), 0, [5, 6, 7]).outcomes
-    spec = replace(spec_of(folder), digest=sampled_digest(file.parent))
+    spec = replace(spec_of(folder), stamp=FileStamp.of(file.parent))
     verifier = loading.load_verifier(spec)
     for parameter in model.parameters():
         parameter.data *= -1

@@ -9,6 +9,7 @@ from typing import Any
 
 from inference.models import ModelError
 from inference.models.borrowing import BorrowingWeights, located
+from inference.models.checkpoint import checkpoint_files, checkpoint_tensors, weight_map
 from inference.models.families import qwen3_5
 from inference.models.gguf.config import Located, located_tensors, model_config
 from inference.models.gguf.file import GgufFile
@@ -19,8 +20,7 @@ from inference.models.network.builder import Builder
 from inference.models.network.steps import Value
 from inference.models.safetensors_file import read_tensors
 from inference.models.sources import MTP, find, is_on_a_hub, small_files, weights_path
-from inference.models.tensors import LocalSource
-from inference.models.weights import EMBEDDING, HEAD, NORM, Weights, checkpoint_files
+from inference.models.weights import EMBEDDING, HEAD, NORM, Weights
 from protocol import agreement
 
 _IN_A_CHECKPOINT = re.compile(r"(?:.*\.)?mtp\.(.*)")
@@ -85,12 +85,10 @@ def _gguf_file(verifier: str, weights: bool) -> GgufFile | None:
 
 
 def _tensor_names(verifier: str, folder: Path) -> Iterable[str]:
-    if (index := folder / "model.safetensors.index.json").exists():
-        return list(json.loads(index.read_bytes())["weight_map"])
-    if files := checkpoint_files(folder):
-        return [tensor.name for file in files for tensor in read_tensors(LocalSource(str(file)))]
-    if not is_on_a_hub(verifier):
-        return []
+    if (files := checkpoint_files(folder)) and all(file.exists() for file in files):
+        return [tensor.name for tensor in checkpoint_tensors(folder)]
+    if files or not is_on_a_hub(verifier):
+        return weight_map(folder)
     from inference.models.sources.hub import HubModel
 
     return [tensor.name for tensor in read_tensors(HubModel.named(verifier).source("model.safetensors"))]

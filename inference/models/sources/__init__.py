@@ -1,7 +1,6 @@
 """From a model's name to where it lies: a folder in transformers' layout, or a GGUF file."""
 
 import hashlib
-import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -18,7 +17,6 @@ DEMO_DRAFT = "demo-draft"
 _DESCRIPTION = 2  # as CONVERTED, for what is written from a GGUF file's header alone
 DEFAULT_MODEL, DEFAULT_DRAFT = "HuggingFaceTB/SmolLM2-135M-Instruct", "default-draft"
 BUILT_IN = ("demo", "demo-q4", "demo-wide", DEMO_DRAFT, DEFAULT_DRAFT, LOOKUP, MTP)
-_SAMPLES, _SAMPLE_BYTES = 512, 256  # of each file in a digest
 
 
 def is_on_a_hub(name: str) -> bool:
@@ -78,18 +76,6 @@ def _model_files(path: Path) -> list[Path]:
 
     files = map(Path, shard_names(str(path))) if path.is_file() else sorted(path.iterdir())
     return [file for file in files if file.is_file()]
-
-
-def sampled_digest(path: Path) -> str:
-    """Of a model's weights, from bytes all through them. Unlike their dates, it is the same on every node."""
-    digest = hashlib.sha256()
-    for file in _model_files(path):
-        if path.is_file() or file.suffix == ".safetensors" or file.name == "config.json":
-            size = file.stat().st_size
-            with file.open("rb", buffering=0) as stream:
-                for offset in range(0, size, max(size // _SAMPLES, _SAMPLE_BYTES)):
-                    digest.update(os.pread(stream.fileno(), _SAMPLE_BYTES, offset))
-    return digest.hexdigest()
 
 
 def identity_of(name: str) -> str:

@@ -1,37 +1,51 @@
-"""Models on a Hugging Face hub: OWNER/REPO, with :QUANTISATION for a GGUF file, and with @REVISION."""
+"""Models on a Hugging Face hub: OWNER/REPO, with :QUANTISATION for a GGUF file, and with @REVISION.
 
+`huggingface_hub` downloads and caches the files. This module chooses them, and ties all nodes to one commit.
+"""
+
+import errno
 import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from fnmatch import fnmatch
 from functools import partial
+from http import HTTPStatus
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import huggingface_hub as hub
-from huggingface_hub.errors import RevisionNotFoundError
+from huggingface_hub.errors import GatedRepoError, RevisionNotFoundError
+from tqdm import tqdm
 
 from inference.models import ModelError
+from inference.models.checkpoint import checkpoint_names
 from inference.models.gguf.file import GgufFile, shard_names, stem
 from inference.models.sources.cache import remembered
-from inference.models.sources.hub_cache import (
-    PARTIAL_CONTENT,
-    TOO_MANY_REQUESTS,
-    Entry,
-    Repository,
-    status_of,
-    stream,
-    with_retries,
-)
+from inference.progress import report
 
-_SMALL_FILES = ["*.json", "*.jinja", "*.txt", "tokenizer.model"]
-_WEIGHTS = ["model*.safetensors", "mtp*.safetensors"]
-_LISTING_S = 10  # after which what is cached will do
+_SMALL_FILE = re.compile(r"[^/]+\.(json|jinja|txt)|tokenizer\.model|additional_chat_templates/[^/]+\.jinja")
 _COMMIT = re.compile("[0-9a-f]{40}")
 # Image encoders, draft heads and calibration data, which lie beside a model under much the same name.
 _NO_MODEL = re.compile(r"(?i)mmproj|(^|[-_./])imatrix\.gguf$|(^|/)(imatrix|mtp|eagle3|dflash)[-_./]")
+_MB = 2**20
 
-Listing = tuple[str, dict[str, Entry]]  # a commit, and its files
+
+class Listing(NamedTuple):
+    commit: str
+    sizes: dict[str, int]  # of its files, by their paths
+
+
+def _progress_of(label: str) -> type[Any]:
+    """Returns a progress bar that reports to whoever has a terminal, which may be on another node."""
+
+    class Progress(tqdm):  # type: ignore[type-arg]
+        def display(self, *_: Any, **__: Any) -> None:
+            report(f"Fetching {label}, {self.n / _MB:,.0f} of {(self.total or 0) / _MB:,.0f} MB")
+
+        def close(self) -> None:
+            """There is no bar to clear."""
+
+    return Progress
 
 
 @dataclass(frozen=True)
@@ -39,32 +53,50 @@ class HubModel:
     name: str
     repository: str
     quantisation: str | None
-    revision: str | None
+    revision: str
+    commit: str | None  # if the name is pinned
 
     @classmethod
     def named(cls, name: str) -> "HubModel":
-        repository, *rest = re.split("([:@])", name)
+        unpinned, _, last = name.rpartition("@")
+        commit = last if _COMMIT.fullmatch(last) and "@" in unpinned else None
+        repository, *rest = re.split("([:@])", unpinned if commit else name)
         marks, values = rest[::2], rest[1::2]
         if len(set(marks)) < len(marks) or not all(values):
             raise ModelError(f"The model {name!r} is not of the form OWNER/REPO[:QUANTISATION][@REVISION].")
         given = dict(zip(marks, values, strict=True))
-        return cls(name, repository, given.get(":"), given.get("@"))
+        revision = given.get("@", "main")
+        commit = revision if _COMMIT.fullmatch(revision) else commit
+        return cls(name, repository, given.get(":"), revision, commit)
+
+    def pinned(self) -> str:
+        """Returns its name with the commit that it stands for now, so that all nodes fetch the same files."""
+        quantisation = f":{self.quantisation}" if self.quantisation else ""
+        return f"{self.repository}{quantisation}@{self.revision}@{self._listing().commit}"
 
     @contextmanager
-    def _asking(self) -> Iterator[None]:
+    def explaining_errors(self) -> Iterator[None]:
         try:
             yield
-        except ModelError:
-            raise
-        except RevisionNotFoundError as error:
-            raise ModelError(f"{self.repository} has no revision {self.revision!r}.") from error
         except Exception as error:
             raise ModelError(self._explain(error)) from error
 
     def _explain(self, error: Exception) -> str:
-        cause, status = str(error).strip().partition("\n")[0].rstrip("."), status_of(error)
-        if status == TOO_MANY_REQUESTS:
+        cause = str(error).strip().partition("\n")[0].rstrip(".")
+        # A download that fails for want of a file's metadata has the hub's answer as its cause.
+        responses = (getattr(each, "response", None) for each in (error, error.__cause__))
+        status = next((response.status_code for response in responses if response is not None), None)
+        if isinstance(error, RevisionNotFoundError):
+            return f"{self.repository} has no revision {self.revision!r}."
+        if isinstance(error, GatedRepoError):
+            return f"{self.repository} is gated. Accept its terms on its page on the hub, and set HF_TOKEN."
+        if status == HTTPStatus.TOO_MANY_REQUESTS:
             return f"The hub limits the rate of requests for {self.repository}. Wait, or set HF_TOKEN."
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EACCES, errno.EROFS):
+            return (
+                f"{self.repository} can't be kept in {hub.constants.HF_HUB_CACHE}: {error.strerror}. "
+                "Set HF_HOME to move that folder."
+            )
         if status or isinstance(error, ValueError):
             return (
                 f"The model {self.name!r} is not a folder or a GGUF file, "
@@ -75,72 +107,86 @@ class HubModel:
             f"({cause}). Connect once, set HF_ENDPOINT to a mirror, or give a model's folder or GGUF file."
         )
 
-    def _commit(self) -> str:
-        if self.revision and _COMMIT.fullmatch(self.revision):
-            return self.revision
-        ask = partial(hub.model_info, self.repository, revision=self.revision, timeout=_LISTING_S)
-        commit = str(with_retries(ask).sha)
-        with suppress(OSError):  # a cache that is read-only may have all that is needed
-            Repository(self.repository).note_commit(self.revision or "main", commit)
-        return commit
+    def _ask_commit(self, revision: str) -> str:
+        timeout = hub.constants.HF_HUB_ETAG_TIMEOUT
+        return str(hub.model_info(self.repository, revision=revision, timeout=timeout).sha)
 
-    def _files(self, commit: str) -> dict[str, Entry]:
-        """A commit's never change, so they are asked for once."""
+    def _ask_sizes(self, commit: str) -> dict[str, int]:
+        self._ask_commit(
+            commit
+        )  # fails at once if the hub is out of reach, where the listing retries for 23 s
+        tree = hub.list_repo_tree(self.repository, revision=commit, recursive=True)
+        return {file.path: file.size for file in tree if isinstance(file, hub.RepoFile)}
 
-        def ask() -> dict[str, Entry]:
-            # This fails at once if the hub is out of reach. The listing would try for 23 s, at every call.
-            hub.model_info(self.repository, revision=commit, timeout=_LISTING_S)
-            tree = hub.list_repo_tree(self.repository, revision=commit, recursive=True)
-            files = (file for file in tree if isinstance(file, hub.RepoFile))
-            return {
-                file.path: Entry(file.size, file.lfs.sha256 if file.lfs else file.blob_id) for file in files
-            }
-
-        key = f"{hub.constants.ENDPOINT} {self.repository} {commit}"
-        return remembered("listings", key, partial(with_retries, ask))
-
-    def _cached_listing(self, error: Exception) -> Listing:
-        cache, revision = Repository(self.repository), self.revision or "main"
-        commit = revision if _COMMIT.fullmatch(revision) else cache.last_commit(revision)
-        if not commit or not (folder := cache.snapshot(commit)).is_dir():
-            raise error
-        files = [file for file in folder.rglob("*") if file.is_file()]
-        return commit, {str(file.relative_to(folder)): Entry(file.stat().st_size, "") for file in files}
+    def _cached_snapshot(self, revision: str) -> Path | None:
+        with suppress(FileNotFoundError):
+            found = hub.snapshot_download(
+                self.repository, revision=revision, local_files_only=True, allow_patterns=[]
+            )
+            return Path(found)
+        return None
 
     def _listing(self) -> Listing:
-        """With no hub in reach, of what is cached."""
-        try:
-            return (commit := self._commit()), self._files(commit)
-        except RevisionNotFoundError:
-            raise
-        except Exception as error:
-            return self._cached_listing(error)
+        """Lists the model's files on the hub, or those in the cache if the hub does not answer."""
+        with self.explaining_errors():
+            try:
+                commit = self.commit or self._ask_commit(self.revision)
+                key = f"{hub.constants.ENDPOINT} {self.repository} {commit}"
+                return Listing(commit, remembered("hub-files", key, partial(self._ask_sizes, commit)))
+            except RevisionNotFoundError:
+                raise
+            except Exception:
+                if not (snapshot := self._cached_snapshot(self.commit or self.revision)):
+                    raise
+        files = filter(Path.is_file, snapshot.rglob("*"))
+        return Listing(
+            snapshot.name, {str(file.relative_to(snapshot)): file.stat().st_size for file in files}
+        )
 
-    def pinned(self) -> str:
-        """Its name at the commit that it stands for now. All nodes then fetch the same, whenever they do."""
-        with self._asking():
-            commit, _ = self._listing()
-        return f"{self.repository}{f':{self.quantisation}' if self.quantisation else ''}@{commit}"
+    def _download(self, commit: str, file: str) -> Path:
+        progress = _progress_of(f"{self.repository}: {file}")
+        with self.explaining_errors():
+            return Path(hub.hf_hub_download(self.repository, file, revision=commit, tqdm_class=progress))
+
+    def _use_when_offline(self, snapshot: Path, has_weights: bool) -> None:
+        """Points the cache's revision at this snapshot, unless that would give up one that has weights.
+
+        An update that is interrupted therefore leaves the earlier commit in use.
+        """
+        earlier = self._cached_snapshot(self.revision)
+        if earlier == snapshot or self.revision == snapshot.name:
+            return
+        if has_weights or not earlier or {".safetensors", ".gguf"}.isdisjoint(_suffixes(earlier)):
+            ref = snapshot.parents[1] / "refs" / self.revision
+            with suppress(OSError):  # a cache that is read-only may still have all that is needed
+                ref.parent.mkdir(parents=True, exist_ok=True)
+                ref.write_text(snapshot.name)
 
     def folder(self, weights: bool) -> Path:
-        patterns, cache = [*_SMALL_FILES, *_WEIGHTS * weights], Repository(self.repository)
-        with self._asking():
-            commit, entries = self._listing()
-            if "config.json" not in entries and (files := _gguf_models(entries)):
-                raise ModelError(f"{self.name} holds GGUF files. {self._choices(files)}")
-            for file, entry in entries.items():
-                if "/" not in file and any(fnmatch(file, pattern) for pattern in patterns):
-                    cache.fetch(commit, file, entry)
-        return cache.snapshot(commit)
+        commit, sizes = self._listing()
+        if "config.json" not in sizes and (files := _gguf_models(sizes)):
+            raise ModelError(f"{self.name} holds GGUF files. {self._choices(files)}")
+        small_files = [self._download(commit, file) for file in filter(_SMALL_FILE.fullmatch, sizes)]
+        if not small_files:
+            raise ModelError(f"{self.name} has no config.json.")
+        snapshot = Path(str(self._cached_snapshot(commit)))
+        if weights:
+            for file in checkpoint_names(snapshot, sizes):
+                self._download(commit, file)
+        self._use_when_offline(snapshot, weights)
+        return snapshot
 
     def _choices(self, files: list[str]) -> str:
         stems = ", ".join(sorted({stem(Path(file).name) for file in files})) or "none"
         return f"Write {self.repository}:QUANTISATION, with the end of one of these: {stems}."
 
     def _choose(self, listed: Iterable[str]) -> str:
-        files = _gguf_models(listed)
-        ending = re.compile(rf"(^|[-./]){re.escape(stem(str(self.quantisation)))}$", re.IGNORECASE)
-        found = [file for file in files if ending.search(stem(file))]
+        """Finds the GGUF file with exactly the given name, or else the one whose name ends with it."""
+        files, given = _gguf_models(listed), re.escape(stem(str(self.quantisation)))
+        for start in ("^", "/", "[-.]"):
+            found = [file for file in files if re.search(f"{start}{given}$", stem(file), re.IGNORECASE)]
+            if found:
+                break
         if len(set(map(stem, found))) != 1:
             raise ModelError(
                 f"{self.repository} has {'several' if found else 'no'} GGUF files that end with "
@@ -150,50 +196,36 @@ class HubModel:
 
     def gguf(self, weights: bool) -> "Path | RemoteGguf":
         """Without `weights`, a file that is not at hand stays on the hub, and only its header is read."""
-        with self._asking():
-            listing = self._listing()
-        return self._gguf(listing, self._choose(listing[1]), weights)
+        listing = self._listing()
+        found = self._gguf(listing, self._choose(listing.sizes), weights)
+        if isinstance(found, Path) and (snapshot := self._cached_snapshot(listing.commit)):
+            self._use_when_offline(snapshot, has_weights=True)
+        return found
 
     def gguf_beside(
         self, choose: Callable[[Iterable[str], str], str | None], weights: bool
     ) -> "Path | RemoteGguf | None":
         """`choose` is given all the repository's files, and the model's own."""
-        with self._asking():
-            listing = self._listing()
-        chosen = choose(listing[1], self._choose(listing[1]))
+        listing = self._listing()
+        chosen = choose(listing.sizes, self._choose(listing.sizes))
         return self._gguf(listing, chosen, weights) if chosen else None
 
-    def source(self, file: str) -> "_RemoteSource":
-        """One of its files, read where it lies."""
-        with self._asking():
-            commit, entries = self._listing()
-            return _RemoteSource(RemoteGguf(self, commit, file, {file: entries[file].size}), file)
-
     def _gguf(self, listing: Listing, file: str, weights: bool) -> "Path | RemoteGguf":
-        (commit, entries), cache, shards = listing, Repository(self.repository), shard_names(file)
-        with self._asking():
-            if missing := [shard for shard in shards if shard not in entries]:
-                raise ModelError(f"The shard {missing[0]} of {self.name} is missing.")
-            if weights or all((cache.snapshot(commit) / shard).exists() for shard in shards):
-                paths = [cache.fetch(commit, shard, entries[shard]) for shard in shards]
-                return paths[0]
-        return RemoteGguf(self, commit, shards[0], {file: entry.size for file, entry in entries.items()})
+        shards, snapshot = shard_names(file), self._cached_snapshot(listing.commit)
+        if missing := [shard for shard in shards if shard not in listing.sizes]:
+            raise ModelError(f"The shard {missing[0]} of {self.name} is missing.")
+        if weights or (snapshot and all((snapshot / shard).exists() for shard in shards)):
+            paths = [self._download(listing.commit, shard) for shard in shards]
+            return paths[0]
+        return RemoteGguf(self, listing, shards[0])
 
-    def read(self, commit: str, file: str, offset: int, size: int) -> bytes:
-        def ask() -> bytes:
-            with stream(self.repository, commit, file, offset, offset + size - 1) as response:
-                hub.hf_raise_for_status(response)
-                # A mirror may ignore ranges.
-                skipped = 0 if response.status_code == PARTIAL_CONTENT else offset
-                data = bytearray()
-                for chunk in response.iter_bytes():
-                    data += chunk
-                    if len(data) >= skipped + size:
-                        return bytes(data[skipped : skipped + size])
-            raise OSError(f"{file} ended early")
+    def source(self, file: str) -> "_RemoteSource":
+        """Returns one of its files, to be read where it lies."""
+        return _RemoteSource(self, self._listing(), file)
 
-        with self._asking():
-            return with_retries(ask)
+
+def _suffixes(folder: Path) -> set[str]:
+    return {file.suffix for file in folder.rglob("*")}
 
 
 def _gguf_models(files: Iterable[str]) -> list[str]:
@@ -201,24 +233,28 @@ def _gguf_models(files: Iterable[str]) -> list[str]:
 
 
 class _RemoteSource:
-    def __init__(self, remote: "RemoteGguf", file: str) -> None:
-        self._remote, self._file = remote, file
-        self.name, self.size = f"{remote.model.repository}/{file}", remote.sizes[file]
+    def __init__(self, model: HubModel, listing: Listing, file: str) -> None:
+        self._model, self._path = model, f"{model.repository}@{listing.commit}/{file}"
+        self.name, self.size = f"{model.repository}/{file}", listing.sizes[file]
 
     def read(self, offset: int, size: int) -> bytes:
-        return self._remote.model.read(self._remote.commit, self._file, offset, size)
+        with self._model.explaining_errors():
+            data: bytes = hub.HfFileSystem().cat_file(
+                self._path, offset, offset + size, size=self.size, cache_type="none"
+            )
+        # A mirror that ignores ranges sends the whole file.
+        return data[offset : offset + size] if len(data) > size else data
 
 
 @dataclass(frozen=True)
 class RemoteGguf:
     model: HubModel
-    commit: str
+    listing: Listing
     first_shard: str
-    sizes: dict[str, int]
 
     @property
     def identity(self) -> str:
-        return f"{self.model.repository} {self.commit} {self.first_shard}"
+        return f"{self.model.repository} {self.listing.commit} {self.first_shard}"
 
     def open(self) -> GgufFile:
-        return GgufFile(self.first_shard, partial(_RemoteSource, self))
+        return GgufFile(self.first_shard, partial(_RemoteSource, self.model, self.listing))
