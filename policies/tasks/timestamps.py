@@ -4,10 +4,9 @@ import re
 from contextlib import suppress
 from datetime import UTC, datetime
 
+from dateutil import parser
+
 _EXAMPLE = "2023-11-16 18:17:00"
-_SPREADSHEET = re.compile(
-    r"(\d{1,2})[/.-](\d{1,2})[/.-](\d{4})(?:[ T,]+(\d{1,2})(:[\d:.]+)\s*([AP]M)?)?", re.I
-)
 
 
 class TimestampError(ValueError):
@@ -16,24 +15,25 @@ class TimestampError(ValueError):
         self.index = index
 
 
-def _as_iso(cell: str, day_first: bool) -> str:
-    if not (found := _SPREADSHEET.fullmatch(cell)):
-        return cell.replace("/", "-")  # the year first, perhaps with slashes
-    first, second, year, hour, rest, half_of_day = found.groups()
-    day, month = (first, second) if day_first else (second, first)
-    hours = int(hour or 0)
-    if half_of_day:
-        hours = hours % 12 + (12 if half_of_day.upper() == "PM" else 0)
-    return f"{year}-{int(month):02}-{int(day):02} {hours:02}{rest or ':00'}"
+def _timestamp(cell: str, day_first: bool) -> float:
+    """dateutil fills in what a cell lacks and swaps a day that can't be a month, so both are refused here."""
+    numbers = re.findall(r"\d+", cell)
+    if len(numbers) < 3:
+        raise ValueError(cell)
+    year_first = len(numbers[0]) == 4
+    moment = parser.parse(cell, default=datetime.min, dayfirst=day_first and not year_first)
+    leading = moment.year if year_first else moment.day if day_first else moment.month
+    if int(numbers[0]) != leading or f"{moment.year:04}" not in numbers:
+        raise ValueError(cell)
+    return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
 
 
 def _reading(cells: list[str], day_first: bool) -> list[float]:
-    """It stops short at the first cell that is no time."""
+    """Returns the cells' times, up to the first cell that is no time in this order."""
     times = []
-    with suppress(ValueError):
+    with suppress(ValueError, OverflowError):
         for cell in cells:
-            moment = datetime.fromisoformat(_as_iso(cell, day_first))
-            times.append((moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp())
+            times.append(_timestamp(cell, day_first))
     return times
 
 

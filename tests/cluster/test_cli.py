@@ -153,3 +153,17 @@ def test_too_few_prompts_are_refused_before_any_model_loads(tmp_path):
     (file := tmp_path / "prompts.txt").write_text("\n".join("abcdef" * 9))
     with pytest.raises(ValueError, match="has 6 different prompts"):
         distill("./no-such-model", tmp_path / "draft", file)
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1251"]
+)
+@pytest.mark.parametrize("text", ["Привет, мир", "Привет", "Hi, Мир", "\x1b[31mred"])
+def test_a_prompts_file_gives_its_text_or_is_refused_in_any_encoding(text, encoding, tmp_path):
+    (file := tmp_path / "prompts.txt").write_text(f"{text}\n", encoding)
+    is_marked = encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-32")
+    if is_marked or text.isascii() or (text[0].isascii() and encoding != "cp1251"):
+        assert read_prompts(file) == [text]
+    else:
+        with pytest.raises(ValueError, match="Save it as UTF-8"):
+            read_prompts(file)

@@ -32,6 +32,10 @@ def test_files_as_people_save_them(content, tmp_path):
     ("input_tokens,output_token\n4,5\n", "did you mean output_tokens"),
     ("input_tokens,timestamp\n4,1/2/2023 9:00\n4,1/3/2023 9:00\n", "row 3.*or the month.*like 2023-11"),
     ("input_tokens,timestamp\n4,1/2/2023 9:00\n4,noon\n", "row 3, column timestamp: 'noon' is not a date"),
+    ("input_tokens,timestamp\n4,1200\n4,1900\n", "row 2, column timestamp: '1200' is not a date"),
+    ("input_tokens,timestamp\n4,23:59:00\n4,00:01:00\n", "row 2.*is not a date"),
+    ("input_tokens,timestamp\n4,23/11/16 9:00\n", "row 2.*is not a date"),
+    ("input_tokens,timestamp\n4,13/11/2023 9:00\n4,11/14/2023 9:00\n", "row 3.*is not a date"),
     ("input_tokens\n", "no tasks"),
     ("tokens\n4\n", "input_tokens"),
 ])  # fmt: skip
@@ -44,6 +48,7 @@ def test_a_bad_file_is_explained(text, message, tmp_path):
 @pytest.mark.parametrize("times", [
     ("11/16/2023 18:17", "11/16/2023 18:18:30"),
     ("12/11/2023 11:59:30 PM", "13/11/2023 12:01 AM"),
+    ("2023-11-05T23:59:00Z", "2023-11-06T01:00:30+01:00"),
     ("2023/11/16 18:17", "2023/11/16 18:18:30"),
     ("1.2.2023 9:00", "1.2.2023 9:01:30.0"),
 ])  # fmt: skip
