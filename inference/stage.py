@@ -16,7 +16,7 @@ from inference.cache.table import Table
 from inference.engines.interface import EngineLost
 from inference.engines.timing import calibrate_once
 from inference.models import WeightsChanged
-from inference.sampler.grammar import GrammarError, Grammars
+from inference.sampler.grammar import GrammarError, Grammars, MaskBudget
 from inference.sampler.shaping import Shaper
 from protocol import (
     CLIENTS_FAULT,
@@ -93,7 +93,7 @@ class Stage(ABC, Generic[Call]):
 
     def handle(self, call: Call) -> Reply:
         began = time.perf_counter()
-        missing = self._missing(call.feeds)
+        missing, self.shaper.budget = self._missing(call.feeds), MaskBudget()
         feeds: list[Any] = [f for f in call.feeds if f.sequence not in missing] if missing else call.feeds
         batch = replace(call, feeds=feeds)
         if self.runner:

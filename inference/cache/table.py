@@ -20,7 +20,7 @@ ROW = np.dtype(
         ("ran_at", "i8"),  # the number of its last pass
         ("shaped", "i8"),  # settled tokens that its penalties and its grammar have taken in
         ("indexed", "i8"),  # the same, for lookup
-        ("compiling", "i8"),  # 1 while its grammar is not ready
+        ("awaits_mask", "i8"),  # 1 while its grammar compiles, or the pass has no time for its mask
         # The rest is from its Sampling.
         ("temperature", "f8"),  # 0 if greedy
         ("top_p", "f8"),

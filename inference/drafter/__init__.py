@@ -122,7 +122,7 @@ class Drafter(Stage[DraftCall]):
 
     def _draft(self, call: DraftCall) -> list[Outcome]:
         feeds, drafts = self._begin(call)
-        guide = Guide(self.table, self.shaper.constraints, drafts.each, self._known)
+        guide = Guide(self.table, self.shaper, drafts.each, self._known)
         pass_price = call.floors.model / CONFIDENCE_SCALE
         while self._add_free_tokens(drafts, guide) >= pass_price:
             assert self._model

@@ -7,8 +7,9 @@ import numpy as np
 from inference.cache.table import Table, grown
 from inference.drafter.draft import COPYING, NO_MASK
 from inference.kernels.compiling import Array
-from inference.sampler.grammar import Constraint, GrammarError
+from inference.sampler.grammar import GrammarError
 from inference.sampler.questions import NO_TOKEN
+from inference.sampler.shaping import Shaper
 
 _NO_MASKS = np.empty((0, 0), np.uint8)
 
@@ -16,9 +17,10 @@ _NO_MASKS = np.empty((0, 0), np.uint8)
 class Guide:
     """For one call. llguidance is asked once for each token of a draft that has a grammar."""
 
-    def __init__(self, table: Table, constraints: dict[int, Constraint], drafts: Array, width: int) -> None:
+    def __init__(self, table: Table, shaper: Shaper, drafts: Array, width: int) -> None:
         """No token from `width` on is forced."""
         self._table, self._drafts, self._width = table, drafts, width
+        constraints, self._budget = shaper.constraints, shaper.budget
         rows = enumerate(drafts["row"].tolist()) if constraints else ()
         self._guided = {
             at: constraints[row] for at, row in rows if row in constraints and constraints[row].is_ready()
@@ -33,8 +35,10 @@ class Guide:
             settled = int(self._table.rows[draft["row"]]["settled"])
             constraint.rewrite(settled, self._table.history(draft["row"], settled))
             draft["mask"], draft["forced"], draft["guided_at"] = NO_MASK, NO_TOKEN, draft["size"]
+            if constraint.is_slow or self._budget.is_spent:
+                continue
             with suppress(GrammarError):
-                if not constraint.is_slow and (mask := constraint.bitmask()) is not None:
+                if (mask := self._budget.bitmask(constraint)) is not None:
                     if not len(self.masks):
                         self.masks = grown(self.masks, len(self._guided), len(mask))
                     self.masks[line], draft["mask"] = mask, line

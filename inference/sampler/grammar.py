@@ -27,6 +27,7 @@ _NOISE = re.compile(
 # Masks are computed within a pass that other sequences share. Most take well under a millisecond of CPU.
 _SLOW_MASK_S = 0.002  # on average: its drafts are then not followed
 _ALLOWED_S, _MOST_SAVED_S = 0.01, 0.25  # a mask may take this on average, and this much more in a burst
+_CALL_BUDGET_S = 0.1  # for all the slow masks of one call, which is as long as a chunk of a prompt takes
 _FADING = 0.9
 _TOO_SLOW = (
     f"The grammar is too slow: it takes over {1000 * _ALLOWED_S:g} ms a token. Make it less ambiguous."
@@ -56,7 +57,7 @@ class Grammars:
 
     def __init__(self, tokenizer_json: Callable[[], str], width: int, end_tokens: Sequence[int]) -> None:
         self._threads, self._end_tokens = ThreadPoolExecutor(_COMPILERS, "grammar"), frozenset(end_tokens)
-        self._compiled: LRUCache[str, Future[LLMatcher]] = LRUCache(_KEPT)
+        self._compiled: LRUCache[tuple[bytes, str], Future[LLMatcher]] = LRUCache(_KEPT)
         # Made for the first grammar. That takes a second and 100 MB, which a start is spared.
         self._vocabulary, self._making = (
             cache(partial(_vocabulary, tokenizer_json, width, end_tokens)),
@@ -83,9 +84,27 @@ class Grammars:
         return self._threads.submit(self.matcher, grammar)
 
     def constraint(self, sampling: Sampling) -> "Constraint":
-        if sampling.grammar not in self._compiled:
-            self._compiled[sampling.grammar] = self.compile(sampling.grammar)
-        return Constraint(self._compiled[sampling.grammar], sampling.prompt_length, self._end_tokens)
+        key = sampling.cache_salt, sampling.grammar  # a quick start would tell of another client's grammar
+        if key not in self._compiled:
+            self._compiled[key] = self.compile(sampling.grammar)
+        return Constraint(self._compiled[key], sampling.prompt_length, self._end_tokens)
+
+
+class MaskBudget:
+    """The time that one call of a stage spends on slow masks, whichever sequences they belong to."""
+
+    def __init__(self) -> None:
+        self._spent_s = 0.0
+
+    @property
+    def is_spent(self) -> bool:
+        return self._spent_s > _CALL_BUDGET_S
+
+    def bitmask(self, constraint: "Constraint") -> np.ndarray | None:
+        try:
+            return constraint.bitmask()
+        finally:
+            self._spent_s += max(constraint.last_s - _SLOW_MASK_S, 0.0)
 
 
 class Constraint:
@@ -97,6 +116,7 @@ class Constraint:
         self._output: list[int] = []
         self._consumed = self._intact = 0  # tokens in the matcher, and those of them that are still output
         self._saved_s, self._mean_s = _MOST_SAVED_S, 0.0
+        self.last_s = 0.0  # what its last mask took
 
     @property
     def is_slow(self) -> bool:
@@ -110,7 +130,7 @@ class Constraint:
         try:
             yield
         finally:
-            taken_s = time.thread_time() - began
+            self.last_s = taken_s = time.thread_time() - began
             self._saved_s = min(self._saved_s + steps * _ALLOWED_S - taken_s, _MOST_SAVED_S)
             self._mean_s = _FADING * self._mean_s + (1 - _FADING) * taken_s / steps
 

@@ -1,12 +1,13 @@
 """Adds to a pass's questions what depends on a sequence's whole history: penalties and grammar."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 
 import numpy as np
 
 from inference.cache.table import Table
 from inference.kernels.compiling import Array
-from inference.sampler.grammar import Constraint, GrammarError
+from inference.sampler.grammar import Constraint, GrammarError, MaskBudget
 from inference.sampler.penalties import Penalties, is_adjusted
 from inference.sampler.questions import NO_PARENT, NO_TOKEN, Adjustment
 from protocol import Sampling
@@ -19,6 +20,8 @@ class Shaper:
         self._table = table
         self.penalties: dict[int, Penalties] = {}  # by row
         self.constraints: dict[int, Constraint] = {}
+        self.budget = MaskBudget()  # of the current call
+        self._first_masks: dict[int, Array | None] = {}  # by row, for the token after its settled ones
 
     def add(self, row: int, sampling: Sampling, constraint: Constraint | None) -> None:
         if is_adjusted(sampling):
@@ -42,7 +45,25 @@ class Shaper:
                 penalties.settle(history, start)
             if constraint := self.constraints.get(row):
                 constraint.rewrite(start, history[start:].tolist())
-                state["compiling"] = not constraint.is_ready()
+                state["awaits_mask"] = not constraint.is_ready()
+
+    def compute_first_masks(self, feeds: Array) -> None:
+        """Call after `follow`. Once the budget is spent, further sequences with a grammar sit this pass out.
+
+        Those with fast masks go first, and then those that have waited longest.
+        """
+        self._first_masks.clear()
+        if not self.constraints:
+            return
+        states = self._table.rows
+        fed = states[feeds["row"]]
+        is_due = (fed["computed"] + feeds["quota"] >= fed["length"]) & (fed["awaits_mask"] == 0)
+        rows = [row for row in feeds["row"][is_due].tolist() if row in self.constraints]
+        for row in sorted(rows, key=lambda row: (self.constraints[row].is_slow, states[row]["ran_at"])):
+            if self.budget.is_spent:
+                states[row]["awaits_mask"] = True
+            else:
+                self._first_masks[row] = self.budget.bitmask(self.constraints[row])
 
     @staticmethod
     def _spans(wanted: Mapping[int, object], feeds: Array, questions: Array) -> Iterator[tuple[int, slice]]:
@@ -71,20 +92,22 @@ class Shaper:
             paths: dict[int, list[int]] = {}  # of each row that can be reached, the tokens since `settled`
             for at, (parent, after) in enumerate(questions[span][["parent", "after"]].tolist(), span.start):
                 if parent == NO_PARENT:
-                    paths[at] = []
+                    paths[at], mask = [], self._first_masks[row]
                 elif parent in paths and (parent not in masks or masks[parent][after // 8] >> after % 8 & 1):
                     paths[at] = [*paths[parent], after]
+                    constraint.rewrite(settled, paths[at])
+                    mask = self._draft_mask(constraint, masks.get(parent))
                 else:
                     continue
-                if constraint.is_slow and parent in masks:
-                    masks[at] = np.zeros_like(masks[parent])  # so the pass gives it one token
-                    continue
-                constraint.rewrite(settled, paths[at])
-                try:
-                    if (mask := constraint.bitmask()) is not None:
-                        masks[at] = mask
-                except GrammarError:
-                    if parent == NO_PARENT:
-                        raise
-                    masks[at] = np.zeros_like(masks[parent])  # the next pass raises, if the text gets here
+                if mask is not None:
+                    masks[at] = mask
         return masks
+
+    def _draft_mask(self, constraint: Constraint, parents: Array | None) -> Array | None:
+        """Returns the mask after a draft token. One that allows nothing ends the draft there."""
+        if parents is None:  # the text is past an end token
+            return None
+        if not (constraint.is_slow or self.budget.is_spent):
+            with suppress(GrammarError):  # the next pass raises it, if the text gets here
+                return self.budget.bitmask(constraint)
+        return np.zeros_like(parents)

@@ -40,6 +40,7 @@ class Verifier(Stage[VerifyCall]):
         feeds, fork_depths = self._take_in(call.feeds)
         cached = self.runner.follow(feeds, scoring=True)
         self.shaper.follow(feeds)
+        self.shaper.compute_first_masks(feeds)
         steps, owners, forks = tree.plan(self.table.rows, feeds, fork_depths, SCORED_ROWS)
         starts = self.table.rows["computed"].take(feeds["row"]).tolist()
         questions = self._questions(call.feeds, feeds, steps, owners, forks)

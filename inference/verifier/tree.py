@@ -28,9 +28,9 @@ def plan(rows: Array, feeds: Array, fork_depths: Array, scored_rows: int) -> tup
     for at, feed in enumerate(feeds):
         row, step, forks = rows[feed.row], steps[count], feed.extra - feed.length
         quota = min(feed.quota, max(scored_rows // scoring, 1)) if _scores_prompt(row) else feed.quota
-        # Until its grammar is compiled, a sequence stops short of its last token, and the others go on.
+        # While it awaits its mask, a sequence stops short of its last token, and the others go on.
         step.row, step.start = feed.row, row.computed
-        step.count = min(row.length - row.compiling - row.computed, quota)
+        step.count = min(row.length - row.awaits_mask - row.computed, quota)
         if step.count and step.start + step.count == row.length:  # this pass reads the history to its end
             step.count, step.outputs, step.forks = step.count + feed.extra, 1 + feed.extra, forks
             for fork in range(forks):

@@ -3,7 +3,8 @@
 import json
 import threading
 from collections import Counter
-from itertools import product
+from itertools import count, product
+from types import SimpleNamespace
 
 import jsonschema
 import numpy as np
@@ -15,6 +16,7 @@ from scipy.stats import chisquare
 
 from deployments.api.tools.rules import alone, json_rule, regex_rule
 from inference.drafter import Drafter
+from inference.sampler import grammar
 from inference.sampler.grammar import Constraint, Grammars
 from protocol import Request, Sampling
 from tests.inference.test_sampling import break_the_residual_step
@@ -195,3 +197,18 @@ def test_compiling_a_grammar_stalls_no_other_sequence():
     gate.set()
     rig.run()
     assert bytes(rig.tokens(waiting)) == b"abc"
+
+
+def test_slow_masks_share_one_budget_in_a_pass_and_every_sequence_gets_its_turn(monkeypatch):
+    """Each reading of the clock is 60 ms after the last, so two masks use up a pass's budget."""
+    clock, sampling = count(), {"grammar": alone(regex_rule("[a-z]{3}"))}
+    expected = rig_for(policy="autoregressive").generate([[1]], 3, **sampling)[0]
+    monkeypatch.setattr(grammar, "time", SimpleNamespace(thread_time=lambda: 0.06 * next(clock)))
+    rig = rig_for(policy="autoregressive")
+    bystander, slow = rig.submit([2], 40), [rig.submit([1], 3, **sampling) for _ in range(8)]
+    written = []
+    rig.run(until=lambda: written.append([len(rig.tokens(each)) for each in (bystander, *slow)]))
+    steps = np.diff(written, axis=0)
+    assert steps[:, 1:].sum(1).max() == 2 and all(steps[steps[:, 1:].any(1), 0] == 1)
+    assert max(np.ptp(row[1:]) for row in written) == 1
+    assert [rig.tokens(each) for each in slow] == [expected] * 8
