@@ -98,7 +98,7 @@ def test_what_is_added_changes_the_prompt_no_earlier_than_a_plain_turn_would(nam
     ("Qwen-Qwen2.5-7B-Instruct", HERMES.opener + HERMES.head),
 ])  # fmt: skip
 def test_a_template_is_known_by_the_calls_that_it_writes(name, written):
-    form = chat_of(name)._template.calls
+    form = chat_of(name)._templates.with_tools.calls
     assert form.opener + form.first + form.head == written
 
 

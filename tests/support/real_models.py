@@ -5,10 +5,12 @@ from pathlib import Path
 
 import pytest
 
+from inference.models.sources import small_files
 from inference.models.sources.demo import demo_gguf
 
 # Each pair is a verify model and its draft, in Q4_K_M.
 SMOLLM2 = tuple(f"HuggingFaceTB/SmolLM2-{size}-Instruct" for size in ("1.7B", "135M"))
+SMOLLM3 = "HuggingFaceTB/SmolLM3-3B"  # only its small files are fetched
 QWEN = tuple(f"qwen2.5-coder-{size}-instruct-q4_k_m.gguf" for size in ("1.5b", "0.5b"))
 GEMMA = "gemma-3-270m-q4_k_m.gguf"
 # llama.cpp's source has these tokenizers, without weights.
@@ -38,3 +40,4 @@ def file_of(name):
 if __name__ == "__main__":
     for checkpoint in SMOLLM2:
         print(file_of(checkpoint))
+    print(small_files(SMOLLM3))

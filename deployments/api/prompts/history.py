@@ -15,12 +15,10 @@ from deployments.api.remarks import pass_over
 from deployments.api.schemas.body import Json
 
 _FILLER = "..."  # for a turn that a template insists on
-_TOOLS_PROMPT = """You can call these tools:
-{tools}
-
-To call one, write its name and its arguments like this:
+_TOOL_LIST = "You can call these tools:\n{tools}\n\nTo call one, "
+_HOW_TO_CALL = """write its name and its arguments like this:
 <tool_call>
-{{"name": "the_tool", "arguments": {{"a_parameter": "its value"}}}}
+{"name": "the_tool", "arguments": {"a_parameter": "its value"}}
 </tool_call>"""
 
 
@@ -32,8 +30,17 @@ def _result_as_text(turn: Json) -> str:
     return f"<tool_response>\n{turn['content']}\n</tool_response>"
 
 
-def with_tools_as_text(turns: list[Json], tools: list[Json]) -> list[Json]:
-    """For a template that has no tools, or none that Tandem can read. It is given only plain turns."""
+def with_tools_prompt(turns: list[Json], tools: list[Json]) -> list[Json]:
+    """Adds to the system message how to call a tool, after a list of any that the template won't show."""
+    listed = "\n".join(_as_json(tool["function"]) for tool in tools)
+    prompt = (_TOOL_LIST.format(tools=listed) if tools else "To call a tool, ") + _HOW_TO_CALL
+    if turns[0]["role"] == "system":
+        return [{"role": "system", "content": f"{turns[0]['content']}\n\n{prompt}"}, *turns[1:]]
+    return [{"role": "system", "content": prompt}, *turns]
+
+
+def with_calls_as_text(turns: list[Json]) -> list[Json]:
+    """Rewrites calls and their results as plain turns, for a template whose own calls Tandem can't read."""
     plain: list[Json] = []
     for are_results, run in groupby(turns, lambda turn: turn["role"] == "tool"):
         if are_results:
@@ -45,10 +52,6 @@ def with_tools_as_text(turns: list[Json], tools: list[Json]) -> list[Json]:
             ]
             rest = {key: value for key, value in turn.items() if key != "tool_calls"}
             plain.append(rest | {"content": "\n".join(filter(None, [turn["content"], *calls]))})
-    if tools:
-        system = f"{plain.pop(0)['content']}\n\n" if plain[0]["role"] == "system" else ""
-        listed = "\n".join(_as_json(tool["function"]) for tool in tools)
-        plain.insert(0, {"role": "system", "content": system + _TOOLS_PROMPT.format(tools=listed)})
     return plain
 
 

@@ -1,7 +1,7 @@
 """Request bodies. A field that would change the answer is either honoured or refused by name."""
 
 from itertools import takewhile
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, StrictInt, field_validator, model_validator
 
@@ -169,16 +169,14 @@ class ChatCompletion(Generate):
     top_logprobs: Alternatives = 0
     add_generation_prompt: bool = True
     continue_final_message: bool = False
-    chat_template_kwargs: Annotated[dict[str, bool | int | str], Field(fail_fast=True)] = {}
+    chat_template_kwargs: Annotated[dict[str, Any], Field(fail_fast=True)] = {}
     tools: Many[Tool] = []
     tool_choice: ToolChoice = "auto"
     parallel_tool_calls: bool = True
     functions: Many[Function] = []
     function_call: Literal["none", "auto"] | Named = "auto"
     reasoning_effort: Effort | None = None
-    include_reasoning: bool | None = Field(
-        default=None, description="Splits it from the answer; false drops it."
-    )
+    include_reasoning: bool | None = Field(default=None, description="False drops the reasoning.")
     thinking_token_budget: Annotated[int, Field(ge=1, lt=2**31)] | None = None
 
     @model_validator(mode="after")
