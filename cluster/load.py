@@ -42,7 +42,9 @@ async def stream(client: httpx.AsyncClient, body: dict[str, Any]) -> Sample:
                     raise ValueError(json.dumps(event["error"]))
                 sample.usage = event.get("usage") or sample.usage
                 for choice in event.get("choices", ()):
-                    if text := choice.get("text") or choice.get("delta", {}).get("content"):
+                    delta = choice.get("delta", {})
+                    content = choice.get("text") or delta.get("content") or ""
+                    if text := (delta.get("reasoning_content") or "") + content:
                         sample.text += text
                         sample.chunks_at.append(time.perf_counter())
         if not sample.usage:  # a chunk may hold several tokens, so chunks can't stand in for them

@@ -3,12 +3,14 @@
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 from deployments.api.answer.reading import Echo, Reading
+from deployments.api.tools.content import Content, Span
 from deployments.api.tools.reply import Part, Reply
 from deployments.lanes import Times
-from inference.text import Detokenizer, StopFilter, special_tokens
+from inference.text import Detokenizer, special_tokens
 from protocol import Output, Request, Score
 
 _DECODED_TOGETHER = 256  # tokens, at most, so that the event loop is never held for long
@@ -27,11 +29,13 @@ class Piece:
 
 @dataclass(frozen=True)
 class Delta:
-    text: str
-    start: int
-    pieces: list[Piece]
+    """What has become final of a choice since the last delta."""
+
+    text: str  # of the content
+    spans: list[Span]  # the same, with where it lies in all that the model wrote
+    pieces: list[Piece]  # the content's tokens
     finish: str | None
-    parts: Sequence[Part] = ()  # all of it, with any reasoning and calls; `text` is then only the rest
+    parts: Sequence[Part]  # all of it, with any reasoning and calls
 
 
 class Choice:
@@ -57,12 +61,17 @@ class Choice:
         special = special_tokens(tokenizer) if reading.show_special else {}
         self._not_decoded = special | dict(reading.markers.stand_ins) | dict.fromkeys(request.end_tokens, "")
         self._undecoded: list[int] = []  # unless it is read by token
-        self._filter = StopFilter(list({*stops, *map(reading.markers.marked, stops)}), reading.include_stop)
-        self._reply = Reply(reading.syntax, reading.markers)
+        self._has_stops = bool(stops)
+        self._content = Content(list({*stops, *map(reading.markers.marked, stops)}), reading.include_stop)
+        self._filter, self._reply = (
+            self._content.filter,
+            Reply(reading.syntax, reading.markers, self._content),
+        )
         self._scores: dict[int, Score] = {}
         self._pieces: deque[Piece] = deque()
-        self._text = ""  # safe to send, and not yet taken
-        self._decoded = self._taken = 0  # in characters
+        self._text = ""  # decoded, and not yet split into parts
+        self._parts: list[Part] = []  # not yet taken
+        self._decoded = 0  # in characters
         self._ended = False
         self.finish: str | None = None
         self.times = Times()
@@ -86,6 +95,12 @@ class Choice:
             for position, (token, text) in enumerate(zip(self._request.tokens, echo.by_token, strict=True)):
                 self._note(token, text, position, False)
         self._text, self._decoded = echo.text, len(echo.text)
+        self._split(may_stop=False)
+
+    def _split(self, may_stop: bool = True, at_end: bool = False) -> None:
+        """Splits the text so far into reasoning, content and calls."""
+        text, self._text, self._content.may_stop = self._text, "", may_stop
+        self._parts += self._reply.add(text, at_end)
 
     def _text_of(self, token: int) -> str:
         if token in self._request.end_tokens:
@@ -119,7 +134,9 @@ class Choice:
         text = self._text_of(token)
         self._note(token, text, len(self._request.tokens) + self.tokens, drafted)
         self.tokens += 1
-        self._text += self._filter.add(text) if self.tokens > self._request.sampling.min_tokens else text
+        self._text += text
+        if self._has_stops:
+            self._split(may_stop=self.tokens > self._request.sampling.min_tokens)
 
     def _before_the_first_token(self, output: Output) -> None:
         # The last token of a prompt is always computed, for its logits.
@@ -129,7 +146,9 @@ class Choice:
 
     def _end(self, reason: str) -> None:
         """Lets out the text that was held back, which may yet complete a stop string."""
-        self._text += self._filter.add(self._detokenizer.flush()) + self._filter.flush()
+        self._text += self._detokenizer.flush()
+        if self._has_stops:
+            self._split(at_end=True)
         self.finish = reason if self._generate else "length"
 
     def add(self, output: Output) -> None:
@@ -147,42 +166,49 @@ class Choice:
             self.finish = "stop"
 
     def _is_final(self, piece: Piece) -> bool:
-        """Whether a token belongs with the text taken so far."""
-        begun = piece.start < self._taken
+        """Whether a token belongs with the text that has been let out so far."""
+        begun = piece.start < self._reply.settled
         if not self._ended:
-            return begun and piece.end <= self._taken
+            return begun and piece.end <= self._reply.settled
         return begun or not self._filter.stopped  # a token inside a stop string never does
 
-    def take(self) -> Delta | None:
-        """What has become final since the last call."""
-        self._decode()
-        if self._ended or not (self._text or self.finish):
-            return None
-        text, start = self._text, self._taken
-        self._text = ""
-        self._taken += len(text)
-        self._ended = self.finish is not None
+    def _take_pieces(self) -> list[Piece]:
         pieces = []
         while self._pieces and self._is_final(self._pieces[0]):
             pieces.append(self._pieces.popleft())
-        parts = self._reply.add(text, self._ended)
         self.reasoning_tokens += sum(piece.start < self._reply.reasoning_end for piece in pieces)
+        if self._reading.syntax.reasoning or self._reading.syntax.calls:
+            return [piece for piece in pieces if self._content.has(piece.start, piece.end)]
+        return pieces
+
+    def take(self) -> Delta | None:
+        """What has become final since the last call."""
+        if self._ended:
+            return None
+        self._decode()
+        self._ended = self.finish is not None
+        self._split(at_end=self._ended)
+        if not (self._parts or self._ended):
+            return None
+        parts, self._parts = self._parts, []
         if not self._reading.keep_reasoning:
             parts = [part for part in parts if part.block.kind != "reasoning"]
         if self.finish == "stop" and self._reply.calls and not self._reply.unfinished_call:
             self.finish = "tool_calls"
-        content = "".join(part.text for part in parts if part.block.kind == "text")
-        return Delta(content, start, pieces, self.finish, parts)
+        text = "".join(part.text for part in parts if part.block.kind == "text")
+        return Delta(text, self._content.take(), self._take_pieces(), self.finish, parts)
 
     def marked(self, delta: Delta) -> list[tuple[str, bool]]:
         """A delta's text in runs, each with whether its token was drafted."""
-        runs, unmarked, position = [], delta.text, delta.start
-        for piece in (*delta.pieces, *self._pieces):  # the text may end inside a token that is not yet final
-            length = max(piece.end - position, 0)
-            run, unmarked = unmarked[:length], unmarked[length:]
-            if run:
-                runs.append((run, piece.drafted))
-                position += len(run)
-        if unmarked:  # let out at the end, by no token in particular
-            runs.append((unmarked, False))
+        runs, pieces = [], chain(delta.pieces, self._pieces)  # its last token may not be final yet
+        piece = next(pieces, None)
+        for position, text in delta.spans:
+            while text:
+                while piece and piece.end <= position:
+                    piece = next(pieces, None)
+                # Text that is let out at the end belongs to no token in particular.
+                length = min(piece.end - position, len(text)) if piece else len(text)
+                if run := self._reading.markers.shown(text[:length]):
+                    runs.append((run, bool(piece and piece.drafted)))
+                position, text = position + length, text[length:]
         return runs

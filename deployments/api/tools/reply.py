@@ -12,6 +12,7 @@ from typing import Literal, NamedTuple
 from deployments.api.schemas.body import Json
 from deployments.api.tools.arguments import InputReader, reader_for, undecided
 from deployments.api.tools.bare_calls import BareCall
+from deployments.api.tools.content import Content
 from deployments.api.tools.dialects import CallFormat, Notation, ReasoningFormat
 from deployments.api.tools.markers import Markers
 from deployments.api.tools.outline import Opaque, Record
@@ -58,7 +59,8 @@ class Syntax:
 class Reply:
     """Each state is a method. It takes what it can of the held text, and says if the state has changed."""
 
-    def __init__(self, syntax: Syntax, markers: Markers) -> None:
+    def __init__(self, syntax: Syntax, markers: Markers, content: Content | None = None) -> None:
+        self._content = content or Content()
         self._syntax, self._markers, self._marked = syntax, markers, markers.marked
         self._held, self._at_end = "", False
         self._parts: list[Part] = []
@@ -77,10 +79,19 @@ class Reply:
     def add(self, text: str, at_end: bool = False) -> list[Part]:
         self._held, self._at_end = self._held + text, at_end
         self._received += len(text)
-        while self._step():
+        while not self._content.filter.stopped and self._step():
             pass
+        if at_end:
+            self._show("text", self._content.flush())
         parts, self._parts = self._parts, []
         return parts
+
+    @property
+    def settled(self) -> int:
+        """How many characters of the model's text have been sent on or dropped for good."""
+        if self._content.filter.stopped or self._content.filter.held:
+            return self._content.end
+        return self._received - len(self._held)
 
     def _step(self) -> bool:
         if self._skips_space:
@@ -100,8 +111,12 @@ class Reply:
         return self._block
 
     def _emit(self, kind: Kind, length: int) -> None:
-        text, self._held = self._markers.shown(self._held[:length]), self._held[length:]
-        if text:
+        start = self._received - len(self._held)
+        text, self._held = self._held[:length], self._held[length:]
+        self._show(kind, self._content.add(start, text) if kind == "text" else text)
+
+    def _show(self, kind: Kind, marked: str) -> None:
+        if text := self._markers.shown(marked):
             block = self._block if self._block and self._block.kind == kind else self._open(kind)
             self._parts.append(Part(block, text))
 
@@ -178,6 +193,7 @@ class Reply:
         )
 
     def _begin_call(self, name: str, notation: Notation, own_id: str = "") -> None:
+        self._show("text", self._content.flush())
         self._parts.append(Part(block := self._open("call", name, own_id), ""))
         reader = reader_for(notation, self._syntax.outlines.get(name), self._markers)
         self._reader, self.unfinished_call = InputReader(reader) if block.is_custom else reader, True
