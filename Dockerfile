@@ -1,5 +1,6 @@
 # docker build -t tandem:cpu .
 # docker build -t tandem:gpu --build-arg EXTRAS='[vllm]' .
+# docker run -e TANDEM_API_KEY -p 8000:8000 tandem:cpu
 # On a GPU the node needs NVIDIA's driver 580 or later, as torch and vLLM are built for CUDA 13.
 # The full image, because vLLM compiles kernels with gcc and KubeRay's own probes call wget.
 FROM python:3.11-bookworm
@@ -24,4 +25,5 @@ ENV RAY_USAGE_STATS_ENABLED=0 \
 ENV LD_LIBRARY_PATH=/usr/local/nvidia/lib64
 
 EXPOSE 8000
+# It listens on every interface, so it refuses to start without TANDEM_API_KEY.
 CMD ["serve", "run", "cluster.app", "host=0.0.0.0"]

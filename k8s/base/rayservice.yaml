@@ -16,6 +16,8 @@ spec:
   rayClusterConfig:
     rayVersion: 2.61.0
     authOptions: {mode: token}
+    # Ray's token and the links' secrets travel over Ray. This needs cert-manager and the gate RayClusterMTLS.
+    tlsOptions: {enabled: true}
     headGroupSpec:
       rayStartParams: {num-cpus: "0"}
       template:
@@ -77,8 +79,8 @@ spec:
                 resources:
                   requests: {cpu: "2", memory: 4Gi}
                   limits: {cpu: "2", memory: 4Gi}
-                # Workers are behind the serve Service too, so they are ready when their proxy is.
-                readinessProbe: &ready {httpGet: {path: /-/healthz, port: 8000}, periodSeconds: 5}
+                # Serve runs a proxy only beside a replica, and with a draft head this pod has none.
+                readinessProbe: {httpGet: {path: /api/local_raylet_healthz, port: 52365}, periodSeconds: 5}
                 livenessProbe: &alive
                   httpGet: {path: /api/local_raylet_healthz, port: 52365}
                   initialDelaySeconds: 60
@@ -111,5 +113,5 @@ spec:
                 resources:
                   requests: {cpu: "4", memory: 8Gi}
                   limits: {cpu: "4", memory: 8Gi}
-                readinessProbe: *ready
+                readinessProbe: {httpGet: {path: /-/healthz, port: 8000}, periodSeconds: 5}
                 livenessProbe: *alive

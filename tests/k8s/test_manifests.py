@@ -12,6 +12,7 @@ import kubernetes_validate
 import pytest
 import ray
 import yaml
+from docker.utils import exclude_paths
 
 from benchmarks.servers import free_port
 from cluster.settings import load_settings
@@ -72,6 +73,7 @@ def test_the_parts_agree(rendered):
     spec = rendered["RayService"]["spec"]
     assert spec["rayClusterConfig"]["rayVersion"] == ray.__version__
     assert spec["rayClusterConfig"]["authOptions"] == {"mode": "token"}
+    assert spec["rayClusterConfig"]["tlsOptions"] == {"enabled": True}
     settings = load_settings(yaml.safe_load(spec["serveConfigV2"])["applications"][0]["args"], {})
     for group, stage in zip(groups(rendered)[1:], (settings.draft, settings.verify), strict=True):
         assert not {"num-cpus", "num-gpus", "memory", "resources"} & group["rayStartParams"].keys()
@@ -91,6 +93,56 @@ def test_the_parts_agree(rendered):
         (ROOT / "monitoring" / "alerts.yml").read_text()
     )
     assert json.loads(rendered["ConfigMap"]["data"]["tandem.json"])["uid"] == "tandem"
+
+
+def test_the_key_comes_from_a_secret_and_the_sbs_pod_is_ready_without_a_proxy(rendered):
+    head, sbs, _ = (group["template"]["spec"]["containers"][0] for group in groups(rendered))
+    (key,) = (variable for variable in head["env"] if variable["name"] == "TANDEM_API_KEY")
+    assert not key["valueFrom"]["secretKeyRef"].get("optional")
+    assert sbs["readinessProbe"]["httpGet"] == sbs["livenessProbe"]["httpGet"]
+
+
+def test_the_image_gets_the_whole_package_and_no_secret(tmp_path):
+    """The Docker client's own code picks the files."""
+    tracked = subprocess.check_output(["git", "ls-files"], cwd=ROOT, text=True).split()
+    secrets = [
+        ".env",
+        "tandem.yaml",
+        "prod.yml",
+        "keys.txt",
+        "monitoring/.env",
+        "cluster/tandem.yaml",
+        "node.key",
+    ]
+    for name in (*tracked, *secrets):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).touch()
+    patterns = [
+        line for line in (ROOT / ".dockerignore").read_text().splitlines() if not line.startswith("#")
+    ]
+    sent = exclude_paths(str(tmp_path), patterns)
+    packages = ("cluster/", "deployments/", "inference/", "monitoring/", "policies/", "protocol/")
+    assert {name for name in tracked if name.startswith(packages)} | {"pyproject.toml", "README.md"} <= sent
+    assert sent.isdisjoint(secrets)
+
+
+def test_grafana_has_no_login_and_no_outside_call():
+    variables = yaml.safe_load((ROOT / "monitoring/compose.yml").read_text())["services"]["grafana"][
+        "environment"
+    ]
+    turned_on = (
+        "SECURITY_DISABLE_INITIAL_ADMIN_CREATION",
+        "PLUGINS_PREINSTALL_DISABLED",
+        "PLUGINS_PUBLIC_KEY_RETRIEVAL_DISABLED",
+    )
+    turned_off = (
+        "AUTH_BASIC_ENABLED",
+        "ANALYTICS_REPORTING_ENABLED",
+        "ANALYTICS_CHECK_FOR_UPDATES",
+        "ANALYTICS_CHECK_FOR_PLUGIN_UPDATES",
+    )
+    assert {variables[f"GF_{name}"] for name in turned_on} == {"true"}
+    assert {variables[f"GF_{name}"] for name in turned_off} == {"false"}
 
 
 @pytest.fixture
