@@ -151,6 +151,10 @@ def tandem(
     keys: Sequence[str] = (),
 ) -> contextlib.AbstractContextManager[Server]:
     """Each of `keys` is an API key, and also its own name."""
+    settings = (
+        "sampling_defaults=openai",
+        *settings,
+    )  # so that a peer gets the same work from the same request
     settings += tuple(f"api_keys.{key}={key}" for key in keys)
     port, flags = free_port(), ["--address", address] if address else []
     command = [BIN / "serve", "run", *flags, "cluster.app", f"port={port}", "aliases=model", *settings]

@@ -127,7 +127,7 @@ def _sender(server: Server, sent: Sent) -> Callable[[], str]:
 
 
 def _withholding(server: Server, connections: int) -> str:
-    head = b"POST /v1/completions HTTP/1.1\r\nHost: x\r\nContent-Length: 9\r\n\r\n"
+    head = b"POST /v1/completions HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\n"
     with contextlib.ExitStack() as held:
         for _ in range(connections):
             held.enter_context(socket.create_connection(("127.0.0.1", httpx.URL(server.url).port))).sendall(

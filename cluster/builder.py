@@ -1,6 +1,5 @@
 """From settings to the Serve application."""
 
-import logging
 import os
 from pathlib import Path
 from typing import Any
@@ -10,25 +9,28 @@ from ray import serve
 from ray.serve import Application
 
 from cluster import console
+from cluster.console.draining import LAST_EVENTS_S
 from cluster.invites import terms_for
 from cluster.models import checked_pair
 from cluster.placement import CONTROLLER_SHARE, await_fleet, check_paths, draft_replicas, place_pair
 from cluster.settings import Settings, SettingsError, load_settings
+from deployments.api.access import AccessError
 from deployments.api.prompts import Served
+from deployments.api.prompts.template import probe_templates
 from deployments.api.schemas.completions import Generate
 from deployments.shells import ControllerShell, GatewayShell, StageShell
 from inference.engines.vllm.checks import check_version
 from inference.models import ModelError
 from inference.models.defaults import sampling_defaults
 from inference.models.gguf.file import stem
-from inference.models.sources import DEFAULT_MODEL
+from inference.models.sources import DEFAULT_MODEL, identity_of
+from inference.models.sources.cache import remembered
 from inference.models.sources.locate import locate
-from inference.models.tokenizer import suppressed_tokens
+from inference.models.tokenizer import load_tokenizer, suppressed_tokens
 from inference.pair import Pair, StageSpec
 from policies.state import Options
 from protocol import LONGEST_DRAFT
 
-logger = logging.getLogger(__name__)
 HEAD, _NODE_ID = "node:__internal_head__", "ray.io/node-id"
 # Serve counts a deployment that is scaled to nothing as healthy. The controller's search for it scales it up.
 _ONCE_IT_CAN_BE_PLACED = {
@@ -53,9 +55,9 @@ def _model_defaults(model: str) -> tuple[tuple[str, float], ...]:
     try:
         given = Generate.model_validate(sampling_defaults(model)).model_dump(exclude_unset=True)
     except ValueError as error:
-        raise ModelError(f"The sampling defaults of {model} can't be used: {error}") from None
-    if not given:
-        logger.warning("sampling_defaults=model was set, but %s has none. OpenAI's hold.", model)
+        raise ModelError(
+            f"The sampling defaults of {model} can't be used: {error} Set sampling_defaults=openai."
+        ) from None
     return tuple(given.items())
 
 
@@ -102,7 +104,7 @@ def application_for(settings: Settings, pair: Pair, log_level: str = "INFO") -> 
             health_check_period_s=2,
             health_check_timeout_s=10,
             graceful_shutdown_wait_loop_s=0.2,
-            graceful_shutdown_timeout_s=settings.drain_s,
+            graceful_shutdown_timeout_s=settings.drain_s + LAST_EVENTS_S,
             logging_config={"enable_access_log": False, "log_level": log_level, "logs_dir": log_dir},
             **options,
         )
@@ -131,28 +133,32 @@ def application_for(settings: Settings, pair: Pair, log_level: str = "INFO") -> 
         )
 
     served = _served(settings, pair)
-    key = settings.api_key.get_secret_value() if settings.api_key else None
-    if key is None and "api_key" in settings.model_fields_set:
-        key = ""  # turned off, whatever the gateway's own environment says
     # On the head, which no stream outlives anyway.
     actor = {"num_cpus": 0, "resources": {HEAD: 0.001}}
     gateway = deploy(GatewayShell, "gateway", actor, max_ongoing_requests=limits.places)
     application: Application = gateway.bind(
         controllers,
-        verify.model,
+        verify,
         served,
         limits,
         settings.policy,
-        key,
+        settings.access,
         settings.recovery_s,
+        settings.drain_s,
         settings.cors_origins,
-        {name: settings.keys[name] for name in settings.api_keys}
-        if "api_keys" in settings.model_fields_set
-        else None,
         settings.log.requests,
         log_dir,
     )
     return application
+
+
+def _check_chat_template(model: str) -> None:
+    """A success is remembered, because loading a tokenizer takes seconds."""
+
+    def probe() -> None:
+        probe_templates(load_tokenizer(model, locate(model, weights=False)))
+
+    remembered("templates", identity_of(model), probe)
 
 
 def check(args: dict[str, Any]) -> tuple[Settings, Pair]:
@@ -162,7 +168,11 @@ def check(args: dict[str, Any]) -> tuple[Settings, Pair]:
         raise SettingsError("Ray is already running here, so set host and port in Serve's http_options.")
     if "vllm" in (settings.draft.engine, settings.verify.engine):
         check_version()
-    return settings, checked_pair(settings)
+    if settings.host:
+        settings.access.check_listening_on(settings.host)
+    pair = checked_pair(settings)
+    _check_chat_template(pair.verify.model)
+    return settings, pair
 
 
 def build(args: dict[str, Any]) -> Application:
@@ -173,7 +183,7 @@ def build(args: dict[str, Any]) -> Application:
         if in_terminal:
             console.connect(settings)
         application = application_for(settings, pair)
-    except (SettingsError, ModelError) as error:
+    except (SettingsError, AccessError, ModelError) as error:
         if in_terminal:
             raise SystemExit(f"Tandem can't start. {error}") from None
         raise

@@ -14,12 +14,11 @@ import ray
 
 from cluster import builder
 from cluster.cli.bench import BUILT_IN
-from cluster.local import empty_folder, start_local
+from cluster.local import PACKAGE_ROOT, start_local
 from cluster.placement import TAGS, await_fleet, await_nodes, place_pair
 from cluster.settings import Settings
 from deployments.link import Address
 from deployments.shells import StageShell
-from deployments.tls import tls_context
 from deployments.trial import Trial, run_trial
 from inference.engines.contract import LARGEST_ERROR, check_engine
 from inference.models.sources.locate import locate
@@ -120,7 +119,7 @@ class Doctor:
 
     def _nodes(self, settings: Settings, pair: Pair) -> None:
         self._subject = "nodes"
-        with contextlib.chdir(empty_folder()):
+        with contextlib.chdir(PACKAGE_ROOT):
             quiet: dict[str, Any] = {"log_to_driver": False, "logging_level": "error"}
             ray.init(self._address, **quiet) if self._address else start_local(settings.lanes, **quiet)
         for number, node in enumerate((node for node in ray.nodes() if node["Alive"]), 1):
@@ -199,7 +198,7 @@ class Doctor:
             return trial
 
         drafted = run(_TRIAL_LENGTH)
-        secured = "with TLS" if tls_context(server_side=False) else "not encrypted"
+        secured = "with TLS" if addresses["draft"].fingerprint else "on loopback"
         link_ms = 1000 * drafted.status["stages"]["draft"]["link_s"]
         self._say(f"{link_ms:.1f} ms a round trip to the drafter, {secured}")
         self._subject, plain, planned = "drafts", run(0), run(options.length)

@@ -6,16 +6,19 @@ import os
 import secrets
 import shutil
 import subprocess
+import sys
 import tempfile
 from collections.abc import Iterator
+from pathlib import Path
 from subprocess import DEVNULL, PIPE
 from typing import Any
 from unittest import mock
 
-import psutil
 import ray
 from ray._private import node, ray_constants, utils
+from ray._private.authentication_test_utils import reset_auth_token_state
 
+from cluster import cleanup
 from inference.engines.memory import usable_cores
 
 # Here Ray's own processes share the stages' cores, so they do less and get no priority over them.
@@ -26,6 +29,9 @@ QUIET = {
     "RAY_task_events_report_interval_ms": "0",
     "RAY_worker_niceness": "0",
 }
+# Ray is started from here. It puts the current folder on its workers' path, where a user's inference.py would
+# hide ours.
+PACKAGE_ROOT = Path(__file__).parents[1]
 _LOBBY = {"RAY_SERVE_HTTP_PROXY_CALLBACK_IMPORT_PATH": "deployments.lobby.middlewares"}
 
 
@@ -35,8 +41,11 @@ def private_ray() -> Iterator[str]:
     os.environ.update(RAY_USAGE_STATS_ENABLED="0", RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0")
     # Ray read that variable when `serve` imported it. Left on, it takes the LAN address.
     ray_constants.ENABLE_RAY_CLUSTER = False
-    if "RAY_AUTH_TOKEN_PATH" not in os.environ:  # or Ray would write ~/.ray/auth_token
-        os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))
+    # Any user of this machine can reach loopback, so there is a token whatever the environment says.
+    os.environ["RAY_AUTH_MODE"] = "token"
+    if not (os.environ.get("RAY_AUTH_TOKEN") or os.environ.get("RAY_AUTH_TOKEN_PATH")):
+        os.environ["RAY_AUTH_TOKEN"] = secrets.token_hex(32)  # or Ray would write ~/.ray/auth_token
+    reset_auth_token_state()  # Ray read the mode when it was imported
     # Socket paths are limited to about 100 bytes, and Ray adds 70 to this one.
     root = tempfile.gettempdir()
     folder = tempfile.mkdtemp(prefix="tandem-", dir=root if len(root) < 16 else "/tmp")
@@ -47,22 +56,12 @@ def private_ray() -> Iterator[str]:
         yield folder
 
 
-def empty_folder() -> str:
-    """To start Ray from: it puts the current folder on its workers' path, where a user's inference.py would
-    hide ours."""
-    folder = tempfile.mkdtemp(prefix="tandem-")
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    return folder
-
-
-def _clean_up_if_killed(folder: str) -> None:
-    """Ray's own processes end with this one, but their children, its agents, then hang on. A shell waits for
-    a pipe that closes however this process ends, and is told beforehand if that is in good order."""
-    agents = [str(each.pid) for child in psutil.Process().children() for each in child.children()]
-    script = 'read -r _ || { kill -KILL "$@"; sleep 2; rm -rf "$0"; }'
-    command = ["sh", "-c", script, folder, *agents]
+def _clean_up_at_exit(folder: str) -> None:
+    """Starts a shell that waits for a pipe, which closes however this process ends, and then cleans up."""
+    script = [sys.executable, "-P", cleanup.__file__, folder]
+    command = ["sh", "-c", 'read -r _; exec "$@"', "tandem-cleanup", *script]
     watcher = subprocess.Popen(command, stdin=PIPE, stdout=DEVNULL, stderr=DEVNULL, start_new_session=True)
-    atexit.register(watcher.communicate, b"\n")
+    atexit.register(watcher.communicate)
 
 
 def start_local(lanes: int, **options: Any) -> None:
@@ -72,6 +71,10 @@ def start_local(lanes: int, **options: Any) -> None:
     options.setdefault("num_cpus", min(utils.get_num_cpus(override_docker_cpu_warning=True), usable_cores()))
     # One machine has nothing to scale, so it needs no autoscaler.
     with private_ray() as folder, mock.patch.object(node.Node, "start_monitor"):
+        _clean_up_at_exit(folder)
+        atexit.register(ray.shutdown)  # runs before that
+        # Without SPT_NOENV, Ray's agents would write their process titles over their environments.
+        os.environ.update({cleanup.OWNER: folder, "SPT_NOENV": "1"})
         ray.init(
             address="local",
             resources={"SBS": lanes, "MBS": lanes},
@@ -80,5 +83,3 @@ def start_local(lanes: int, **options: Any) -> None:
             _temp_dir=folder,
             **options,
         )
-    atexit.register(ray.shutdown)  # runs before the folder is removed
-    _clean_up_if_killed(folder)

@@ -22,7 +22,6 @@ from deployments.guests.link import GuestLink
 from deployments.link import PULSE_S, Link, Locate, follow, listen, settle
 from deployments.outbox import Outbox
 from deployments.telemetry import Telemetry
-from deployments.tls import tls_context
 from policies import PolicyName
 from policies.costs import PassCost
 from policies.paper.models import Shape
@@ -69,8 +68,7 @@ class Controller:
         self._private_seeds = options.private_seeds and policy == "adaptive"
         models = {name: stage.model for name, stage in stages.items()}
         self.telemetry = Telemetry(lane, self.scheduler, models, time.monotonic())
-        self._listener, address = listen(host)
-        self._tls = tls_context(server_side=True)
+        self._listener, address, self._tls = listen(host)
         self.address = replace(address, about=os.getpid())
         self._loop, self._outbox = asyncio.get_running_loop(), Outbox()
         self._links: dict[str, Link | GuestLink] = {}

@@ -1,9 +1,10 @@
 """The HTTP routes."""
 
 import asyncio
+import resource
 import time
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from importlib import resources
 from typing import Any, TypeVar
 
@@ -15,13 +16,13 @@ from pydantic import ValidationError
 from starlette.exceptions import HTTPException
 from starlette.middleware.cors import CORSMiddleware
 
+from deployments.api.access import Access
 from deployments.api.answer import Answer
 from deployments.api.answer.messages import MessageWriter
 from deployments.api.answer.responses import ResponseWriter
 from deployments.api.answer.writers import Writer
 from deployments.api.errors import ApiError, ErrorBody, from_validation, json_response, path_of
 from deployments.api.guard import Guard
-from deployments.api.keys import Keys
 from deployments.api.preparing import Preparing
 from deployments.api.prompts import Prompts
 from deployments.api.records import RequestLog, Style, current_record
@@ -60,23 +61,22 @@ class Gateway:
         lanes: Lanes,
         prompts: Prompts,
         policy: str,
-        api_key: Mapping[str, str] | str | None,
+        access: Access,
         cors_origins: Sequence[str] = (),
         log_style: Style = "plain",
     ) -> None:
-        """`api_key` may be several, by name."""
         self.lanes, self.prompts, self.policy, self.limits = lanes, prompts, policy, prompts.limits
         self._started = int(time.time())
         self._planning = asyncio.Lock()
         self._preparing, self._tokenising = Preparing(self.limits), Counter[int]()
-        self._clients = max(len(Keys(api_key)), 1)
+        self._clients = max(len(access.keys), 1)
         self._page = resources.files("monitoring").joinpath("live.html").read_text("utf-8")
         self.app = app = FastAPI(
             title="Tandem", docs_url=None, redoc_url=None, responses={"4XX": {"model": ErrorBody}}
         )
         app.router.route_class = self._preparing.route_class()
         app.add_middleware(RemarksHeader, prompts.served.passes_unknown_fields)
-        app.add_middleware(Guard, self.limits, api_key, self._refuse)
+        app.add_middleware(Guard, self.limits, access, self._refuse)
         if cors_origins:  # outside the guard, since a preflight has no key
             app.add_middleware(
                 CORSMiddleware,
@@ -159,7 +159,8 @@ class Gateway:
         return await self._generate(await self._as_chat(body), writer)
 
     async def _messages(self, body: MessageRequest) -> Response:
-        return await self._generate(await self._as_chat(body), MessageWriter(self._name(body.model)))
+        writer = MessageWriter(self._name(body.model), body.max_tokens)
+        return await self._generate(await self._as_chat(body), writer)
 
     async def _count_tokens(self, body: CountRequest) -> Response:
         tokens = await self._tokenised(1, self.prompts.tokenize, await self._as_chat(body))
@@ -231,6 +232,7 @@ class Gateway:
         content: dict[str, Any] = {
             "model": self.prompts.served.names[0],
             "policy": self.policy,
+            "open_files_limit": resource.getrlimit(resource.RLIMIT_NOFILE)[0],
             "plan": plans[0],
             "lanes": [
                 {

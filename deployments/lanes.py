@@ -18,6 +18,7 @@ from monitoring.metrics import GatewayMetrics
 from protocol import Output, Outputs, Release, Request
 
 MAX_MOVES = 5  # without a token in between: more suggests that the sequence is the cause
+_SHUT_DOWN = "The server shut down before the answer was complete."
 
 
 @dataclass(eq=False)
@@ -62,6 +63,7 @@ class Lanes:
         self.lanes, self.metrics, self.recovery_s = lanes, metrics, recovery_s
         self._unplaced: dict[Generation, float] = {}  # with the time at which each gives up
         self._ids, self._loads = count(), Counter[int]()
+        self._is_shut_down = False
         self._asking: dict[str, asyncio.Future[list[Any]]] = {}
         self._tasks = [asyncio.create_task(self._expire())]
         for lane in lanes:
@@ -74,7 +76,7 @@ class Lanes:
 
     @property
     def ready(self) -> int:
-        return sum(lane.ready for lane in self.lanes)
+        return 0 if self._is_shut_down else sum(lane.ready for lane in self.lanes)
 
     @property
     def context(self) -> int:
@@ -89,6 +91,8 @@ class Lanes:
         return self._loads[client]
 
     def submit(self, generation: Generation) -> None:
+        if self._is_shut_down:
+            return self._fail(generation, _SHUT_DOWN)
         self._loads[generation.request.client] += generation not in self._unplaced
         if not (ready := [lane for lane in self.lanes if lane.ready]):
             self._unplaced.setdefault(generation, time.monotonic() + self.recovery_s)
@@ -120,6 +124,18 @@ class Lanes:
     def _fail(self, generation: Generation, reason: str) -> None:
         self.cancel(generation)
         generation.on_output(Output(-1, [], finish="error", error=reason))
+
+    def shut_down(self) -> None:
+        """Fails every sequence, and any that comes later, so that no client takes a cut answer for whole."""
+        self._is_shut_down = True
+        for generation in [
+            *self._unplaced,
+            *(each for lane in self.lanes for each in lane.generations.values()),
+        ]:
+            if (
+                generation.place or generation in self._unplaced
+            ):  # one failure cancels a request's other choices
+                self._fail(generation, _SHUT_DOWN)
 
     def _opened(self, lane: Lane, link: Link, pid: int) -> None:
         lane.link, lane.pid = link, pid

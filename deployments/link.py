@@ -1,25 +1,26 @@
 """The data path between deployments: length-prefixed msgpack on a TCP connection.
 
 Serve places, restarts and finds the replicas. Tokens bypass it, because a handle call costs
-milliseconds and a round can take ten. A client proves itself with a secret that it got over Ray. When Ray's
-TLS is on, both ends also show its certificate.
+milliseconds and a round can take ten. A client proves itself with a secret that it got over Ray. A link has
+TLS unless it is on loopback.
 """
 
 import asyncio
 import contextlib
 import hmac
+import ipaddress
 import logging
 import secrets
 import socket
 import ssl
 import time
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
-from typing import Any, cast
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, cast
 
 import msgspec
 
-from deployments.tls import tls_context
+from deployments.tls import client_context, has_fingerprint, new_identity, server_context
 from protocol import DraftCall, Lease, Outputs, Pulse, Release, Reply, Request, VerifyCall
 from protocol.guests import Standing
 
@@ -37,6 +38,7 @@ class Address:
     port: int
     secret: bytes
     about: Any = None
+    fingerprint: bytes | None = None  # of the listener's certificate, if it has TLS
 
 
 class UnavailableError(Exception):
@@ -46,9 +48,26 @@ class UnavailableError(Exception):
 Locate = Callable[[], Awaitable[Address]]
 
 
-def listen(host: str) -> tuple[socket.socket, Address]:
-    listener = socket.create_server((host, 0), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
-    return listener, Address(host, listener.getsockname()[1], secrets.token_bytes(SECRET_BYTES))
+class Listener(NamedTuple):
+    socket: socket.socket
+    address: Address
+    tls: ssl.SSLContext | None
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
+
+
+def listen(host: str) -> Listener:
+    server = socket.create_server((host, 0), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+    address = Address(host, server.getsockname()[1], secrets.token_bytes(SECRET_BYTES))
+    if is_loopback(host):
+        return Listener(server, address, None)
+    identity = new_identity()
+    return Listener(server, replace(address, fingerprint=identity.fingerprint), server_context(identity.pem))
 
 
 def frame(message: msgspec.Struct) -> bytes:
@@ -57,14 +76,20 @@ def frame(message: msgspec.Struct) -> bytes:
 
 
 class Link(asyncio.Protocol):
-    """One end of a connection. Given a secret, it reads nothing until the peer has sent that."""
+    """One end of a connection.
+
+    Given a secret, it reads nothing until the peer has sent that. Given a fingerprint, it hangs up on any
+    other certificate.
+    """
 
     def __init__(
         self,
         on_message: Callable[["Link", Any, int], None],
         on_close: Callable[["Link"], None] = lambda _: None,
         secret: bytes = b"",
+        fingerprint: bytes | None = None,
     ) -> None:
+        self._fingerprint, self.has_wrong_peer = fingerprint, False
         self._on_message, self._on_close, self._secret = on_message, on_close, secret
         self._buffer = bytearray()
         self.heard_at = time.monotonic()
@@ -73,10 +98,17 @@ class Link(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
         self.transport.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        if self._fingerprint and not has_fingerprint(
+            transport.get_extra_info("ssl_object"), self._fingerprint
+        ):
+            self.has_wrong_peer = True
+            self.close()
         if self._secret:
             asyncio.get_running_loop().call_later(SILENCE_S, lambda: self.close() if self._secret else None)
 
     def data_received(self, data: bytes) -> None:
+        if self.has_wrong_peer:
+            return None
         buffer, self.heard_at = self._buffer, time.monotonic()
         buffer += data
         if self._secret:
@@ -119,6 +151,20 @@ async def settle(connected: Callable[[], object], busy: Callable[[], object], qu
         busy_at = time.monotonic() if busy() else busy_at
 
 
+async def _dial(address: Address, on_message: Callable[[Link, Any, int], None]) -> Link:
+    _, link = await asyncio.get_running_loop().create_connection(
+        lambda: Link(on_message, fingerprint=address.fingerprint),
+        address.host,
+        address.port,
+        ssl=client_context() if address.fingerprint else None,
+    )
+    if link.has_wrong_peer:
+        raise ssl.SSLError(
+            f"{address.host}:{address.port} has another certificate than its replica announced."
+        )
+    return link
+
+
 async def follow(
     locate: Locate,
     on_open: Callable[[Link, Any], None],
@@ -127,14 +173,11 @@ async def follow(
     on_unavailable: Callable[[str], None] = lambda _: None,
 ) -> None:
     """Stays linked to a deployment, wherever its replica moves, until cancelled."""
-    loop, tls = asyncio.get_running_loop(), tls_context(server_side=False)
     while True:
         try:
             async with asyncio.timeout(SILENCE_S):
                 address = await locate()
-                _, link = await loop.create_connection(
-                    lambda: Link(on_message), address.host, address.port, ssl=tls
-                )
+                link = await _dial(address, on_message)
         except UnavailableError as error:
             on_unavailable(str(error))
             await asyncio.sleep(PULSE_S)

@@ -2,12 +2,16 @@
 
 import asyncio
 import gc
+import logging
 import os
+import resource
 import threading
 import time
 from collections.abc import Callable, Sequence
+from contextvars import Context
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import ray
@@ -16,8 +20,8 @@ from ray import serve
 from ray.serve.exceptions import RayServeException
 from ray.serve.handle import DeploymentHandle
 
-from deployments.api.keys import DEFAULT_NAME, parse_keys
-from deployments.api.limits import Limits
+from deployments.api.access import Access
+from deployments.api.limits import Limits, open_files_warning
 from deployments.api.prompts import Prompts, Served
 from deployments.api.records import Style, keep_log
 from deployments.controller import Controller, StageHandle
@@ -25,6 +29,11 @@ from deployments.gateway import Gateway
 from deployments.guests.door import Terms
 from deployments.lanes import Lane, Lanes
 from deployments.link import Address, UnavailableError
+from deployments.serve_internals import (
+    keep_grpc_on_the_nodes_address,
+    running_http_options,
+    when_draining_begins,
+)
 from inference.models import ModelError
 from inference.models.sources.locate import LOOKUP, locate
 from inference.models.tokenizer import load_tokenizer, without_torch
@@ -35,21 +44,38 @@ from policies import PolicyName
 from policies.paper.models import Shape
 from policies.state import Options, StageName
 
+logger = logging.getLogger(__name__)
 Handle = DeploymentHandle[Any]
 _RETRY_S = 2.0
 
 
-async def _call(handle: Handle, method: str, *args: Any) -> Any:
-    response = getattr(handle, method).remote(*args)
-    try:
-        return await response
-    except asyncio.CancelledError:
-        response.cancel()  # or it would stay queued for a replica that may never come
-        raise
+class _Calls:
+    """Calls a deployment's methods. A caller that gives up leaves its call for the next one to wait for.
+
+    So no call is ever cancelled, which Serve would answer with tracebacks, and none pile up.
+    """
+
+    def __init__(self, handle: Handle) -> None:
+        self._handle = handle
+        self._tasks: dict[tuple[Any, ...], asyncio.Task[Any]] = {}
+
+    async def _call(self, method: str, *args: Any) -> Any:
+        return await getattr(self._handle, method).remote(*args)
+
+    async def __call__(self, *call: Any) -> Any:
+        if call not in self._tasks or self._tasks[call].done():
+            # In the context of an HTTP request, Serve would cancel the call when that client hangs up.
+            self._tasks[call] = asyncio.create_task(self._call(*call), context=Context())
+            # An error that nobody waits for any more is not worth a line in the log.
+            self._tasks[call].add_done_callback(lambda task: task.cancelled() or task.exception())
+        await asyncio.wait([task := self._tasks[call]])
+        if task.cancelled():
+            raise ConnectionError("The replica cancelled the call.")
+        return task.result()
 
 
-async def _stage_address(handle: Handle, model: str, of_its_head: bool) -> Address:
-    found: Address | str = await _call(handle, "address", model, of_its_head)
+async def _stage_address(calls: _Calls, model: str, of_its_head: bool) -> Address:
+    found: Address | str = await calls("address", model, of_its_head)
     if isinstance(found, str):
         raise UnavailableError(found)
     return found
@@ -96,6 +122,7 @@ class StageShell:
         from inference.engines.memory import usable_cores
         from inference.sampler.stage_grammars import with_grammars
 
+        keep_grpc_on_the_nodes_address()
         print_reports()
         self.name, self.model, node = name, spec.model, ray.get_runtime_context().get_node_id()
         spec = replace(spec, threads=spec.threads or usable_cores())  # 0, if its node had yet to join
@@ -176,8 +203,11 @@ class ControllerShell:
 
         def stage(spec: StageSpec, handle: Handle) -> StageHandle:
             served = pair.verify.model if spec.is_head else spec.model
-            return StageHandle(*_described(spec), partial(_stage_address, handle, served, spec.is_head))
+            return StageHandle(
+                *_described(spec), partial(_stage_address, _Calls(handle), served, spec.is_head)
+            )
 
+        keep_grpc_on_the_nodes_address()
         drafters = [stage(pair.verify.head, verify)] if pair.verify.head else []
         own, *others = drafters + [
             stage(pair.draft, each) for each in (draft, *more_drafters) if each is not None
@@ -208,32 +238,42 @@ class GatewayShell:
     async def __init__(  # type: ignore[misc]
         self,
         controllers: list[Handle],
-        model: str,
+        verify: StageSpec,
         served: Served,
         limits: Limits,
         policy: str,
-        api_key: str | None,
+        access: Access,
         recovery_s: float,
-        cors_origins: Sequence[str] = (),
-        api_keys: dict[str, str] | None = None,
-        log_style: Style = "plain",
-        log_dir: str | None = None,
+        drain_s: float,
+        cors_origins: Sequence[str],
+        log_style: Style,
+        log_dir: str | None,
     ) -> None:
-        # The application may have been built on a node that is not told the keys.
-        api_key = os.environ.get("TANDEM_API_KEY") if api_key is None else api_key
-        keys = parse_keys(os.environ.get("TANDEM_API_KEYS", "")) if api_keys is None else api_keys
-        keys = {DEFAULT_NAME: api_key} | keys if api_key else keys
+        keep_grpc_on_the_nodes_address()
+        access, model = access.with_keys_from(os.environ), verify.model
+        if http := running_http_options():
+            access.check_listening_on(http.host or "0.0.0.0")
+        if warning := open_files_warning(resource.getrlimit(resource.RLIMIT_NOFILE)[0], limits):
+            logger.warning("%s", warning)
+        if verify.stamp:
+            verify.stamp.check(Path(model))
         keep_log(log_dir)
         with without_torch():
             prompts = Prompts(load_tokenizer(model, locate(model, weights=False)), served, limits)
         lanes = [
-            Lane(partial(_call, handle, "address", model), partial(_call, handle, "report"))
-            for handle in controllers
+            Lane(partial(calls, "address", model), partial(calls, "report"))
+            for calls in map(_Calls, controllers)
         ]
         self.gateway = Gateway(
-            Lanes(lanes, GatewayMetrics(), recovery_s), prompts, policy, keys, cors_origins, log_style
+            Lanes(lanes, GatewayMetrics(), recovery_s), prompts, policy, access, cors_origins, log_style
         )
+        self._loop = asyncio.get_running_loop()
+        when_draining_begins(partial(self.end_streams, drain_s))
         gc.freeze()
+
+    def end_streams(self, after_s: float = 0.0) -> None:
+        """Ends every open answer with an error, before Serve would cut it off. Any thread may call this."""
+        self._loop.call_soon_threadsafe(self._loop.call_later, after_s, self.gateway.lanes.shut_down)
 
     def __serve_build_asgi_app__(self) -> FastAPI:
         return self.gateway.app

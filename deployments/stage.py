@@ -15,7 +15,7 @@ from deployments.facts import StageFacts as StageFacts
 from deployments.link import PULSE_S, SECRET_BYTES, SILENCE_S, listen, settle
 from deployments.stage_loop import STUCK_S as STUCK_S
 from deployments.stage_loop import StageLoop
-from deployments.tls import Channel, tls_context
+from deployments.tls import Channel
 from inference.stage import Stage
 
 logger = logging.getLogger(__name__)
@@ -28,8 +28,7 @@ class StageServer:
         """`width` is how many ids its model knows."""
         self._loop = StageLoop(load, node, width, on_engine_lost=self._stop_listening)
         self.stage, self.on_its_thread = self._loop.stage, self._loop.on_its_thread
-        self._tls = tls_context(server_side=True)
-        self._listener, address = listen(host)
+        self._listener, address, self._tls = listen(host)
         self.address = replace(address, about=self._loop.facts)
         self._channel: Channel | None = None
         self._closed = False

@@ -64,7 +64,7 @@ def distill(
     layers: Annotated[int, Option(min=1, max=8)] = 1,
     ffn: Annotated[int | None, Option(min=8, show_default="2.5 × the hidden size")] = None,
     vocabulary: Annotated[int, Option(min=8, help="How many frequent tokens the draft can propose.")] = 4096,
-    device: Literal["auto", "cpu", "cuda"] = "auto",
+    device: Annotated[Literal["auto", "cpu", "cuda"], Option(case_sensitive=False)] = "auto",
     threads: Annotated[int | None, Option(min=1, show_default="all")] = None,
     kv_memory_mb: Annotated[float, Option(min=1, help="The teacher's.")] = 4096,
     seed: Annotated[int, Option(min=0)] = 0,

@@ -26,7 +26,7 @@ def plan(
     verify: Annotated[str, Option(help=_PRESET)] = "llama-7b",
     acceptance: float = 0.8,
     max_output: int = MAX_OUTPUT,
-    policy: PolicyName = "paper",
+    policy: Annotated[PolicyName, Option(case_sensitive=False)] = "paper",
     length: Length = None,
     max_length: int = MAX_LENGTH,
     memory_gb: Annotated[float, Option(help="The SBS's memory.")] = 16,
@@ -89,7 +89,7 @@ def simulate(
     ] = None,
     acceptance: Annotated[float | None, Option(min=0, max=1, show_default="0.8, or the profile's")] = None,
     max_output: Annotated[int, Option(min=1, help="Longer outputs are cut here.")] = MAX_OUTPUT,
-    policy: PolicyName = "adaptive",
+    policy: Annotated[PolicyName, Option(case_sensitive=False)] = "adaptive",
     length: Length = None,
     count: Annotated[
         int | None, Option(min=1, help="Tasks to generate (100), or to take from the file.")

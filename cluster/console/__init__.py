@@ -15,10 +15,13 @@ from ray.dashboard.modules.dashboard_sdk import parse_runtime_env_args
 from cluster.console.announcement import DEFAULT_HOST as DEFAULT_HOST
 from cluster.console.announcement import DEFAULT_PORT as DEFAULT_PORT
 from cluster.console.announcement import await_health, guest_port, listening_on, summary
+from cluster.console.draining import drain
 from cluster.console.joining import reachable
-from cluster.console.signals import on_stop
+from cluster.console.signals import keeping_sigterm, on_stop
 from cluster.local import start_local
 from cluster.settings import Settings, SettingsError
+from deployments.guests.invite import place
+from deployments.serve_internals import running_http_options
 from inference.pair import Pair
 
 
@@ -48,41 +51,56 @@ def _honest_exit_status() -> Iterator[None]:
         raise
 
 
-def _drain_on_signals(ready: threading.Event) -> None:
-    """Serve's own shutdown kills its proxy at once, and every stream with it. Deleting the
-    application first lets them finish."""
+def _drain_on_signals(ready: threading.Event, drain_s: float) -> None:
     name = _flags().get("name")
 
     def stop(*_: object) -> None:
         on_stop()
         if ready.is_set() and name:
             print("Letting open streams finish. Ctrl-C again ends them.", flush=True)
-            with contextlib.suppress(TimeoutError):
-                serve.delete(name)
+            drain(name, drain_s)
         raise KeyboardInterrupt
 
     if threading.current_thread() is threading.main_thread():
         on_stop(stop)
 
 
+def _adopt_running_proxy(settings: Settings) -> None:
+    """A Serve that is already running keeps its address, so the settings are changed to say where that is."""
+    if not (http := running_http_options()):
+        return
+    real = http.host or "0.0.0.0", http.port
+    settings.access.check_listening_on(real[0])
+    if (settings.host or real[0], settings.port or real[1]) != real:
+        raise SettingsError(
+            f"Serve already listens on {place(*real)} in this cluster. Leave out `host` and `port`, "
+            "or stop it with `serve shutdown`."
+        )
+    settings.host, settings.port = real
+
+
 def start_ray(settings: Settings, address: str | None, **options: Any) -> None:
     if address:
-        ray.init(address=reachable(address), namespace="serve", **options)
-    else:
-        _check_port(*listening_on(settings))
-        if settings.guests.invite:
-            _check_port(settings.guests.host or "0.0.0.0", guest_port(settings), "guests.")
-        if settings.drafters > 1:
-            raise SettingsError(
-                "drafters counts SBS nodes, so it needs a Ray cluster (--address). Or use --invite."
-            )
-        start_local(settings.lanes, namespace="serve", **options)
+        with keeping_sigterm():
+            ray.init(address=reachable(address), namespace="serve", **options)
+        return _adopt_running_proxy(settings)
+    _check_port(*listening_on(settings))
+    if settings.guests.invite:
+        _check_port(settings.guests.host or "0.0.0.0", guest_port(settings), "guests.")
+    if settings.drafters > 1:
+        raise SettingsError(
+            "drafters counts SBS nodes, so it needs a Ray cluster (--address). Or use --invite."
+        )
+    with keeping_sigterm():
+        return start_local(settings.lanes, namespace="serve", **options)
 
 
 def connect(settings: Settings) -> None:
     """`serve run` would call ray.init only after the builder, which needs to see the nodes."""
     if context := click.get_current_context(silent=True):
         context.with_resource(_honest_exit_status())
+    if threading.current_thread() is threading.main_thread():
+        on_stop()
     flags = _flags()
     runtime_env = parse_runtime_env_args(*map(flags.get, ("runtime_env", "runtime_env_json", "working_dir")))
     address = flags.get("address") or os.environ.get("RAY_ADDRESS")
@@ -99,7 +117,7 @@ def start_http(settings: Settings, **options: Any) -> None:
 
 def open_http(settings: Settings, pair: Pair | None = None) -> None:
     start_http(settings)
-    _drain_on_signals(ready := threading.Event())
+    _drain_on_signals(ready := threading.Event(), settings.drain_s)
 
     def announce() -> None:
         await_health(settings)

@@ -3,12 +3,14 @@
 import http.client
 import json
 import shlex
+import sys
 import time
 from typing import Any
 
 from cluster.addresses import own_addresses
 from cluster.models import draft_advice, precision_advice
 from cluster.settings import Settings
+from deployments.api.limits import open_files_warning
 from deployments.guests.invite import invitation, place
 from deployments.guests.keyring import Keyring
 from inference.models.sources.locate import LOOKUP
@@ -38,13 +40,19 @@ def _get(settings: Settings, path: str) -> bytes:
     connection = http.client.HTTPConnection(*_reachable_at(settings), timeout=_TIMEOUT_S)
     key = next(iter(settings.keys.values()), "")
     try:
-        connection.request("GET", path, headers={"Authorization": f"Bearer {key}".encode()})
+        connection.request(
+            "GET", path, headers={"Host": "localhost", "Authorization": f"Bearer {key}".encode()}
+        )
         response = connection.getresponse()
         return response.read() if response.status == 200 else b""
     except (OSError, ValueError, http.client.HTTPException):
         return b""
     finally:
         connection.close()
+
+
+def _status(settings: Settings) -> dict[str, Any]:
+    return dict(json.loads(_get(settings, "/status") or "{}"))
 
 
 def await_health(settings: Settings) -> None:
@@ -57,7 +65,7 @@ def _replicas(settings: Settings) -> dict[str, Any]:
     """Lane 0's stages, once the drafter is up as well."""
     deadline = time.monotonic() + _DRAFTER_WAIT_S * settings.await_drafters
     while True:
-        stages = json.loads(_get(settings, "/status") or "{}").get("stages", {})
+        stages = _status(settings).get("stages", {})
         replicas = {name: lanes[0] for name, lanes in stages.items()}
         if all(replica["up"] for replica in replicas.values()) or time.monotonic() > deadline:
             return replicas
@@ -81,7 +89,17 @@ def _invitation(settings: Settings) -> list[str]:
     if not settings.guests.invite:
         return []
     invite = Keyring.of(guest_port(settings)).issue()
-    return ["", f"To draft from another machine, which must reach {invite.places}:", *invitation(invite)]
+    heading = f"To draft from another machine, which must reach {invite.places}"
+    if not sys.stdout.isatty():  # a journal or a container's log would keep the secret
+        return ["", f"{heading}, run `tandem invite` here."]
+    return ["", f"{heading}:", *invitation(invite)]
+
+
+def _open_files(settings: Settings) -> list[str]:
+    most_files = _status(settings).get("open_files_limit")
+    return (
+        ["", warning] if most_files and (warning := open_files_warning(most_files, settings.limits)) else []
+    )
 
 
 def _url(settings: Settings) -> str:
@@ -106,4 +124,5 @@ def summary(settings: Settings, pair: Pair | None = None) -> str:
     key = ' -H "Authorization: Bearer $KEY"' if settings.keys else ""
     headers = f"{key} -H 'Content-Type: application/json'"
     request = f"curl {url}/v1/chat/completions{headers} -d {shlex.quote(json.dumps(body))}"
-    return "\n".join(["", f"Tandem is ready at {url}/", *stages, "", request, *_invitation(settings), ""])
+    notes = [*_invitation(settings), *_open_files(settings)]
+    return "\n".join(["", f"Tandem is ready at {url}/", *stages, "", request, *notes, ""])

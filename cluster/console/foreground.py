@@ -15,7 +15,8 @@ from rich.console import Console
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
 from cluster.console.signals import on_stop
-from cluster.settings import SettingsError
+from cluster.settings import Settings, SettingsError
+from deployments.api.access import AccessError
 from inference.models import ModelError
 from inference.progress import MARK
 
@@ -96,8 +97,8 @@ def _cause(failure: RuntimeError) -> str:
     return f"{errors[-1] if errors else failure} (--verbose shows Ray's logs.)"
 
 
-def _deploy(args: dict[str, Any], address: str | None, terminal: _Terminal) -> str:
-    """Returns the summary, once the cluster answers."""
+def _deploy(args: dict[str, Any], address: str | None, terminal: _Terminal) -> tuple[Settings, str]:
+    """Returns the settings and the summary, once the cluster answers."""
     with terminal.step("Checking the models"):
         from ray import serve
         from ray._private import ray_constants
@@ -105,7 +106,7 @@ def _deploy(args: dict[str, Any], address: str | None, terminal: _Terminal) -> s
         from cluster import builder, console
         from cluster.console.announcement import await_health, summary
         from cluster.console.joining import resolved
-        from cluster.local import empty_folder
+        from cluster.local import PACKAGE_ROOT
 
         settings, pair = builder.check(args)
     terminal.hide_rays_output()
@@ -113,7 +114,7 @@ def _deploy(args: dict[str, Any], address: str | None, terminal: _Terminal) -> s
     ray_constants.RAY_DISABLE_WORKER_LOG_PREFIX |= not terminal.verbose
     logs = {"log_level": terminal.log_level}
     with terminal.step(f"Joining Ray at {resolved(address)}" if address else "Starting Ray"):
-        with chdir(empty_folder()):
+        with chdir(PACKAGE_ROOT):
             console.start_ray(settings, address)
         application = builder.application_for(settings, pair, terminal.log_level)
         console.start_http(settings, logging_config=logs)
@@ -127,16 +128,15 @@ def _deploy(args: dict[str, Any], address: str | None, terminal: _Terminal) -> s
                 raise ModelError(cause) from None
             raise
         await_health(settings)
-        return summary(settings, pair)
+        return settings, summary(settings, pair)
 
 
-def _drain(terminal: _Terminal) -> None:
-    """Serve's own shutdown would kill its proxy at once, and every stream with it."""
-    from ray import serve
+def _drain(terminal: _Terminal, drain_s: float) -> None:
+    from cluster.console.draining import drain
 
     terminal.hide_rays_output()
-    with terminal.step("Letting open streams finish; Ctrl-C again ends them"), suppress(TimeoutError):
-        serve.delete(_APPLICATION)
+    with terminal.step("Letting open streams finish; Ctrl-C again ends them"):
+        drain(_APPLICATION, drain_s)
 
 
 def run(args: dict[str, Any], address: str | None, verbose: bool) -> int:
@@ -144,17 +144,16 @@ def run(args: dict[str, Any], address: str | None, verbose: bool) -> int:
     terminal = _Terminal(verbose)
     on_stop()
     try:
-        text = _deploy(args, address or os.environ.get("RAY_ADDRESS"), terminal)
-        on_stop()  # Ray has taken SIGTERM for itself, and would abort
+        settings, text = _deploy(args, address or os.environ.get("RAY_ADDRESS"), terminal)
         with suppress(KeyboardInterrupt):
             terminal.show_rays_output()
             print(text, flush=True)
             while True:
                 signal.pause()
-        _drain(terminal)
+        _drain(terminal, settings.drain_s)
     except KeyboardInterrupt:
         pass
-    except (SettingsError, ModelError, ConnectionError) as error:
+    except (SettingsError, AccessError, ModelError, ConnectionError) as error:
         terminal.say(f"Tandem can't start. {error}")
         return 1
     except BaseException:

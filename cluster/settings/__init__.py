@@ -46,7 +46,7 @@ KEYS = tuple(_keys(Settings))
 
 def _named_keys(given: Any, source: str) -> Mapping[Any, Any]:
     try:
-        return given if isinstance(given, Mapping) and given else parse_keys(str(given or "="))
+        return given if isinstance(given, Mapping) and given else parse_keys(str(given or ""))
     except ValueError as error:
         raise SettingsError(f"Bad api_keys in {source}: {error}.") from None
 
@@ -120,7 +120,9 @@ def load_settings(args: Mapping[str, Any], environment: Mapping[str, str]) -> Se
     flat = _from_file(Path(file).expanduser()) if file else {}
     flat |= _flatten(variables, f"the {PREFIX}* variables") | _flatten(args, "the arguments")
     if flat.get("api_key", "") is None:
-        logger.warning("api_key is there but has no value, so Tandem serves with no key.")
+        if "api_key" in variables:
+            raise SettingsError(f"api_key has no value, but {PREFIX}API_KEY is set. Remove one of the two.")
+        logger.warning("api_key is there but has no value, so it sets no key.")
 
     nested: dict[str, Any] = {}
     for key, value in flat.items():

@@ -1,9 +1,11 @@
 """Every setting, with its default and what it may be."""
 
+import re
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import (
+    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
@@ -11,21 +13,36 @@ from pydantic import (
     PositiveFloat,
     PositiveInt,
     SecretStr,
+    ValidationInfo,
+    field_validator,
     model_validator,
 )
 
+from deployments.api.access import Access
 from deployments.api.keys import DEFAULT_NAME
 from deployments.api.limits import Limits
 from deployments.api.records import Style
 from inference.models import ModelError
 from inference.models.distilled import read_draft_config
-from inference.models.sources import DEFAULT_DRAFT, DEFAULT_MODEL, DEMO_DRAFT, LOOKUP, weights_path
+from inference.models.sources import BUILT_IN, DEFAULT_DRAFT, DEFAULT_MODEL, DEMO_DRAFT, LOOKUP, weights_path
 from policies import PolicyName
 from protocol import LONGEST_DRAFT, MOST_DRAFTERS
 
+
+def _stripped(given: Any) -> Any:
+    return given.strip() if isinstance(given, str) else given
+
+
+def _host_name(given: str) -> str:
+    if not re.fullmatch(r"[\w.*-]+", given):
+        raise ValueError(f"{given!r} is not a host name. Leave out any scheme, port and path")
+    return given
+
+
 AUTO, OFF = "auto", "off"
 _off_as_written = BeforeValidator(lambda given: OFF if given is False else given)  # YAML reads it as false
-_Key = Annotated[SecretStr, Field(min_length=1)]
+_Key = Annotated[SecretStr, BeforeValidator(_stripped), Field(min_length=1)]
+_HostName = Annotated[str, AfterValidator(_host_name)]
 _KeyName = Annotated[str, Field(pattern=r"^[A-Za-z0-9_@-]{1,64}$")]
 _DRAFTS = {DEFAULT_MODEL: DEFAULT_DRAFT, "demo": DEMO_DRAFT, "demo-q4": DEMO_DRAFT, "demo-wide": "demo"}
 
@@ -58,6 +75,14 @@ def _fields(given: Any) -> Any:
 
 class _Section(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _choice_in_any_case(cls, given: Any, field: ValidationInfo) -> Any:
+        choices = get_args(cls.model_fields[str(field.field_name)].annotation)
+        if field.field_name in ("model", "head") and not Path(str(given)).exists():
+            choices = (AUTO, OFF, *BUILT_IN)
+        return given.lower() if isinstance(given, str) and given.lower() in choices else given
 
 
 class StageSettings(_Section):
@@ -116,11 +141,13 @@ class Settings(_Section):
     guests: Guests = Guests()
     api_key: _Key | None = None
     api_keys: dict[_KeyName, _Key] = {}
+    allow_unauthenticated: bool = False
+    allowed_hosts: Annotated[list[_HostName], BeforeValidator(_names)] = []
     log: Log = Log()
     aliases: Annotated[list[str], BeforeValidator(_names)] = []
     cors_origins: Annotated[list[str], BeforeValidator(_names)] = []
-    sampling_defaults: Literal["openai", "model"] = "openai"
-    split_reasoning: bool = False
+    sampling_defaults: Literal["model", "openai"] = "model"
+    split_reasoning: bool = True
     parse_control_tokens: bool = False
     unknown_fields: Literal["refuse", "ignore"] = "refuse"
     host: str | None = None
@@ -137,6 +164,11 @@ class Settings(_Section):
         """By name."""
         given = ({DEFAULT_NAME: self.api_key} if self.api_key else {}) | self.api_keys
         return {name: key.get_secret_value() for name, key in given.items()}
+
+    @property
+    def access(self) -> Access:
+        is_null = self.api_key is None and "api_key" in self.model_fields_set
+        return Access(self.keys, self.allowed_hosts, self.allow_unauthenticated, is_null)
 
     @property
     def has_a_fleet(self) -> bool:

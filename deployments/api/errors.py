@@ -7,10 +7,10 @@ from typing import Any
 from fastapi import Request, Response
 from pydantic import BaseModel, ValidationError
 
-_TYPES = {401: "authentication_error", 429: "rate_limit_error"}
+_TYPES = {401: "authentication_error", 403: "permission_error", 429: "rate_limit_error"}
 _ANTHROPIC_TYPES = _TYPES | {404: "not_found_error", 413: "request_too_large", 503: "overloaded_error"}
 NO_THREADS = "thread_unsupported_request"  # on which Anthropic's SDK sends the whole conversation instead
-_KINDS = {401: "unauthorized", 429: "overloaded"}
+_KINDS = {401: "unauthorized", 403: "unauthorized", 429: "overloaded"}
 _LONGEST_PATH = 200
 
 

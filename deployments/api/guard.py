@@ -1,13 +1,14 @@
-"""Checks a request's key, and takes in its body within the limits, before anything parses it."""
+"""Checks a request's host and key, and takes in its body within the limits, before anything parses it."""
 
 import asyncio
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 import numpy as np
 from fastapi import Request, Response
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from deployments.api.access import Access
 from deployments.api.errors import ApiError, path_of
 from deployments.api.keys import Keys
 from deployments.api.limits import Limits
@@ -40,15 +41,18 @@ def check_shape(body: bytes, limits: Limits) -> None:
 
 class Guard:
     def __init__(
-        self,
-        app: ASGIApp,
-        limits: Limits,
-        api_key: Mapping[str, str] | str | None,
-        refuse: Callable[[ApiError], Response],
+        self, app: ASGIApp, limits: Limits, access: Access, refuse: Callable[[ApiError], Response]
     ) -> None:
-        self.app, self.limits, self.refuse, self._keys = app, limits, refuse, Keys(api_key)
+        self.app, self.limits, self.refuse = app, limits, refuse
+        self._access, self._keys = access, Keys(access.keys)
         self._arriving: dict[asyncio.Timeout, int] = {}  # each body's bytes so far, the oldest first
         self._arrived_bytes = 0
+
+    def _check_host(self, request: Request) -> None:
+        if not self._access.answers_to(host := request.headers.get("host", "localhost")):
+            raise ApiError(
+                403, f"This server does not answer to {host[:80]!r}. Add that name to allowed_hosts."
+            )
 
     def _check_key(self, request: Request) -> None:
         if path_of(request) in OPEN_PATHS:
@@ -100,6 +104,7 @@ class Guard:
             return await self.app(scope, receive, send)
         request = Request(scope, receive)
         try:
+            self._check_host(request)
             self._check_key(request)
             has_body = request.method == "POST" and path_of(request) not in OPEN_PATHS
             unread = [await self._body(request) if has_body else b""]

@@ -19,9 +19,8 @@ ANYONE = Client(0, "-")
 def parse_keys(text: str) -> dict[str, str]:
     """NAME=KEY, separated by commas."""
     pairs = [[part.strip() for part in pair.split("=", 1)] for pair in text.split(",") if pair.strip()]
-    if not all(len(pair) == 2 and all(pair) for pair in pairs) or len({name for name, *_ in pairs}) < len(
-        pairs
-    ):
+    is_well_formed = pairs and all(len(pair) == 2 and all(pair) for pair in pairs)
+    if not is_well_formed or len({name for name, *_ in pairs}) < len(pairs):
         raise ValueError("write NAME=KEY for each, with a name of its own, and commas between them")
     return {pair[0]: pair[1] for pair in pairs}
 
@@ -32,22 +31,19 @@ def _digest(key: bytes) -> bytes:
 
 
 class Keys:
-    def __init__(self, keys: Mapping[str, str] | str | None) -> None:
-        named = {DEFAULT_NAME: keys} if isinstance(keys, str) else keys or {}
-        given = [(name, key) for name, key in named.items() if key]
+    def __init__(self, keys: Mapping[str, str]) -> None:
+        """`keys` are by name. Each is stripped, as a secret's file may end with a newline."""
         self._clients = {
-            _digest(key.encode()): Client(number, name) for number, (name, key) in enumerate(given)
+            _digest(key.strip().encode()): Client(number, name)
+            for number, (name, key) in enumerate(keys.items())
         }
-
-    def __len__(self) -> int:
-        return len(self._clients)
 
     def client(self, headers: Mapping[str, str]) -> Client | None:
         if not self._clients:
             return ANYONE
         scheme, _, bearer = headers.get("authorization", "").partition(" ")
         keys = [headers.get("x-api-key", ""), bearer if scheme.lower() == "bearer" else ""]
-        shown = [_digest(key.strip().encode("latin-1")) for key in keys]
+        shown = [_digest(key.strip().encode("latin-1")) for key in keys if key.strip()]
         found = [
             client
             for own, client in self._clients.items()

@@ -6,6 +6,8 @@ from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt
 
 from protocol import MAX_SEQUENCES
 
+_PROXYS_OWN_FILES = 48  # Serve's proxy was seen to hold 43 with no client
+
 
 class Limits(BaseModel):
     model_config = ConfigDict(extra="forbid")
@@ -35,3 +37,13 @@ class Limits(BaseModel):
     def places(self) -> int:
         """For requests in the gateway at once. Overload must reach it, to be told 429."""
         return 4 * self.queue_depth + 256
+
+
+def open_files_warning(most_files: int, limits: Limits) -> str | None:
+    """Each client takes one file. Ray raises the soft limit by itself, so `most_files` is the hard one."""
+    if (clients := most_files - _PROXYS_OWN_FILES) >= limits.queue_depth:
+        return None
+    return (
+        f"The limit on open files is {most_files}, so connections beyond about {clients} will be reset. "
+        "Raise it with `ulimit -n`, or with LimitNOFILE under systemd."
+    )

@@ -1,9 +1,6 @@
 """The guest's end of a link: finds the server among an invite's addresses, and proves itself."""
 
-import hashlib
-import hmac
 import socket
-import ssl
 from concurrent.futures import Future, ThreadPoolExecutor, as_completed
 from contextlib import suppress
 
@@ -12,7 +9,7 @@ import msgspec
 from deployments.guests.invite import Invite, InviteError, place
 from deployments.guests.vetting import printable
 from deployments.link import HEADER_BYTES, SILENCE_S, frame
-from deployments.tls import Channel
+from deployments.tls import Channel, client_context, has_fingerprint
 from protocol.guests import VERSION, Hello, Refusal, Welcome
 
 _ANSWER = msgspec.msgpack.Decoder[Welcome | Refusal](Welcome | Refusal)
@@ -24,14 +21,11 @@ class WrongCertificate(InviteError):
 
 
 def _secured(host: str, port: int, fingerprint: bytes) -> Channel:
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-    context.minimum_version = ssl.TLSVersion.TLSv1_3
-    context.check_hostname, context.verify_mode = False, ssl.CERT_NONE  # the fingerprint stands in for both
     connection = socket.create_connection((host, port), SILENCE_S)
     try:
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        channel = Channel(connection, context)
-        if not hmac.compare_digest(hashlib.sha256(channel.peer_certificate).digest(), fingerprint):
+        channel = Channel(connection, client_context())
+        if not has_fingerprint(channel.session, fingerprint):
             raise WrongCertificate(
                 f"The certificate at {place(host, port)} is not the one in the invite, "
                 "so nothing was sent to it. Ask for a new invite."

@@ -8,7 +8,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Protocol
 
 from deployments.guests.dialling import WrongCertificate, dial
-from deployments.guests.download import bytes_at_hand, fetch, is_whole, path_of
+from deployments.guests.download import bytes_at_hand, fetch, missing_files, path_of
 from deployments.guests.invite import Invite
 from deployments.link import frame
 from deployments.tls import Channel
@@ -46,7 +46,7 @@ def _load(welcome: Welcome, host: str, threads: int | None) -> "StageLoop":
 
 
 def _download(channel: Channel, welcome: Welcome, screen: Screen) -> None:
-    if missing := [file for file in welcome.files if not is_whole(file)]:
+    if missing := missing_files(welcome.files):
         with screen.downloading(
             sum(map(bytes_at_hand, missing)), sum(file.size for file in missing)
         ) as advance:

@@ -1,7 +1,5 @@
 """The server's half of an invite. It is kept on disk, so that invites outlive a restart."""
 
-import datetime
-import hashlib
 import hmac
 import os
 import secrets
@@ -14,6 +12,7 @@ import msgspec
 from filelock import FileLock
 
 from deployments.guests.invite import Invite, InviteError
+from deployments.tls import new_identity, server_context
 
 VERSION = 1
 _SECRET_BYTES, _REVOKED_KEPT = 16, 64
@@ -35,23 +34,6 @@ def _write_privately(file: Path, content: bytes) -> None:
     with tempfile.NamedTemporaryFile(dir=file.parent, delete=False) as draft:
         draft.write(content)
     os.replace(draft.name, file)
-
-
-def _new_identity() -> tuple[bytes, bytes]:
-    """A key with its self-signed certificate, in PEM; and the fingerprint. Guests check nothing but that."""
-    from cryptography import x509
-    from cryptography.hazmat.primitives import hashes
-    from cryptography.hazmat.primitives.asymmetric import ec
-    from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
-
-    key, name = ec.generate_private_key(ec.SECP256R1()), x509.Name.from_rfc4514_string("CN=tandem")
-    for_ever = datetime.datetime(2000, 1, 1), datetime.datetime(9999, 12, 31)
-    builder = x509.CertificateBuilder(name, name, key.public_key(), x509.random_serial_number(), *for_ever)
-    certificate = builder.sign(key, hashes.SHA256())
-    pem = key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
-    return pem + certificate.public_bytes(Encoding.PEM), hashlib.sha256(
-        certificate.public_bytes(Encoding.DER)
-    ).digest()
 
 
 @dataclass(frozen=True)
@@ -94,7 +76,7 @@ class Keyring:
             if self._file.exists() and self._identity.exists():
                 keys = self._read()
             else:
-                identity, fingerprint = _new_identity()
+                identity, fingerprint = new_identity()
                 _write_privately(self._identity, identity)
                 keys = _Keys(VERSION, secrets.token_bytes(_SECRET_BYTES), fingerprint)
             if revoke:
@@ -118,7 +100,4 @@ class Keyring:
         return "The invite's secret is wrong for this server. Ask for a new one."
 
     def tls_context(self) -> ssl.SSLContext:
-        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-        context.minimum_version, context.num_tickets = ssl.TLSVersion.TLSv1_3, 0
-        context.load_cert_chain(self._identity)
-        return context
+        return server_context(self._identity.read_bytes())

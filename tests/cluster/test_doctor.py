@@ -4,8 +4,6 @@ import json
 import os
 import platform
 import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 
@@ -13,8 +11,7 @@ from cluster.doctor import scrubbed
 from tests.inference.test_vllm import SIZES
 from tests.support.certificates import ray_tls
 from tests.support.models import random_model, save
-
-TANDEM = Path(sys.executable).with_name("tandem")
+from tests.support.ray_nodes import TANDEM
 
 
 def doctor(*words, env=None):
@@ -42,7 +39,7 @@ def test_a_sound_pair_passes_over_rays_tls_and_the_report_gives_nothing_away(eng
         "drafts",
     ]
     assert result.stdout.count("paged against unpaged") == 2
-    assert all(text in result.stdout for text in ("with TLS", "acceptance rate 0.9", "The draft "))
+    assert all(text in result.stdout for text in ("on loopback", "acceptance rate 0.9", "The draft "))
     assert not any(secret in result.stdout for secret in ("private", "s3cret", "127.0.0.1"))
 
 

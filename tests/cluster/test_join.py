@@ -11,10 +11,8 @@ import pytest
 from cluster.console import joining
 from cluster.settings import SettingsError, load_settings
 from tests.support.client import Client
-from tests.support.ray_nodes import launched, ray_nodes
+from tests.support.ray_nodes import TANDEM, launched, ray_nodes
 from tests.support.shared import ROOT
-
-TANDEM = os.path.join(os.path.dirname(sys.executable), "tandem")
 
 
 def isolated(*programs):

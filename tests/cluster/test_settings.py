@@ -83,7 +83,7 @@ def test_spaces_as_people_type_and_paste_them(tmp_path, caplog):
 
 
 @pytest.mark.parametrize(("text", "warning"), [
-    ("api_key:\n", "serves with no key"),
+    ("api_key:\n", "sets no key"),
     ("verify: {model: a}\nverify.model: b\n", "both `verify: {model: a}` and `verify.model: b`. The second"),
 ])  # fmt: skip
 def test_a_doubtful_file_gets_a_warning(text, warning, tmp_path, caplog):
@@ -187,3 +187,16 @@ def test_tensor_parallelism_is_the_verifiers_and_needs_vllm():
     ):
         with pytest.raises(SettingsError, match=named):
             load_settings({key: 2}, {})
+
+
+def test_every_choice_is_the_same_in_any_letter_case(tmp_path):
+    chosen = {
+        "policy": "fixed-length", "verify.engine": "torch", "verify.device": "cpu", "verify.dtype": "int4",
+        "verify.kv_dtype": "int8", "verify.head": "off", "draft.model": "lookup", "draft.dtype": "float16",
+        "log.requests": "json", "sampling_defaults": "openai", "unknown_fields": "ignore",
+    }  # fmt: skip
+    (file := tmp_path / "tandem.yaml").write_text(
+        "".join(f"{key}: {chosen[key].title()}\n" for key in chosen)
+    )
+    assert load_settings({"config": str(file)}, {}) == load_settings(chosen, {})
+    assert load_settings({"verify.model": "Owner/Repo"}, {}).verify.model == "Owner/Repo"

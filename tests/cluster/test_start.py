@@ -7,18 +7,20 @@ import signal
 import subprocess
 import sys
 
+import httpx
 import psutil
 import pytest
+import yaml
 
 from benchmarks.servers import free_port
 from inference.models.sources import DEFAULT_MODEL
 from inference.models.sources.cache import cache_root
 from inference.models.sources.locate import locate
-from tests.support.client import eventually
+from tests.support.client import Client, eventually
 from tests.support.gguf_files import random_gguf
 from tests.support.models import assert_greedy, reference
-from tests.support.processes import lives
-from tests.support.ray_nodes import SERVE, serve, with_no_hub
+from tests.support.processes import command_of, lives
+from tests.support.ray_nodes import SERVE, TANDEM, launched, ray_nodes, serve, with_no_hub
 from tests.support.shared import ROOT
 
 
@@ -30,9 +32,20 @@ def bare_environment(home):
     return kept | {"HOME": str(home), "XDG_CACHE_HOME": str(cache_root().parent)}
 
 
+def join_without_the_token(address, home):
+    environment = bare_environment(home) | {
+        "RAY_AUTH_MODE": "disabled",
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+    }
+    code = f"from cluster.console.joining import reachable; reachable({address!r})"
+    return subprocess.run(
+        [sys.executable, "-c", code], env=environment, capture_output=True, text=True
+    ).stderr
+
+
 @pytest.mark.slow
 def test_the_default_streams_a_chat_and_ctrl_c_drains_and_leaves_nothing(tmp_path):
-    with serve({}, env=bare_environment(tmp_path)) as api:
+    with serve({}, env=bare_environment(tmp_path) | {"RAY_AUTH_MODE": "disabled"}) as api:
         curl = eventually(lambda: re.search("^curl .*", api.log(), re.MULTILINE))[0]
         assert '"content"' in subprocess.check_output(f"{curl} --noproxy '*'", shell=True, text=True)
         assert (api.stage("draft")["model"], api.stage("verify")["model"]) == ("default-draft", DEFAULT_MODEL)
@@ -44,13 +57,14 @@ def test_the_default_streams_a_chat_and_ctrl_c_drains_and_leaves_nothing(tmp_pat
         if "tuned" in api.stage("verify")["engine"]:
             assert "verify.dtype=int4 would save about 1" in api.log()
             assert not [p for p in family if any("libtorch" in area.path for area in p.memory_maps())]
-        public = [
-            p.pid
-            for p in family
-            for c in p.net_connections()
-            if c.status == "LISTEN" and "127.0.0.1" not in c.laddr.ip
-        ]
-        assert len(public) == len(set(public)) <= 4  # Serve's own gRPC port, one a replica
+        listening = [c.laddr for p in family for c in p.net_connections() if c.status == "LISTEN"]
+        assert len(listening) > 10
+        assert {address.ip for address in listening} <= {"127.0.0.1", "::ffff:127.0.0.1", "::1"}
+        assert api.http.get("/v1/models", headers={"Host": "other.example"}).status_code == 403
+        (raylet,) = (command for command in map(command_of, family) if "/raylet " in command)
+        assert "RAY_AUTH_TOKEN" in join_without_the_token(
+            re.search(r"--gcs-address=(\S+)", raylet)[1], tmp_path
+        )
 
         chunks = api.chat("Tell me a story.", {"ignore_eos": True}, max_tokens=300, stream=True)
         text = next(chunks).choices[0].delta.content
@@ -157,3 +171,30 @@ def test_a_chat_through_a_mixed_torch_and_vllm_pair(stage):
         assert_greedy(reference(locate("demo")), prompt, output)
         assert response.usage.completion_tokens_details.accepted_prediction_tokens > 8
     assert responses[1].usage.prompt_tokens_details.cached_tokens == 32
+
+
+@pytest.mark.slow
+def test_with_no_key_it_refuses_a_serve_that_listens_everywhere(tiny, tmp_path):
+    def output_of(*command):
+        environment = os.environ | {
+            "RAY_ADDRESS": nodes.address,
+            "RAY_SERVE_MAX_PER_REPLICA_RETRY_COUNT": "1",
+        }
+        result = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=200)
+        return result.stdout + result.stderr
+
+    port, refusal = free_port(), "Serve listens on 0.0.0.0, where other machines can reach it"
+    application = {"import_path": "cluster.app", "args": {"verify.model": tiny.verify}}
+    config = {"applications": [application], "http_options": {"port": port}, "proxy_location": "HeadOnly"}
+    (tmp_path / "serve.yaml").write_text(yaml.dump(config))
+    with ray_nodes({"MBS": 1}) as nodes, pytest.MonkeyPatch.context() as patch:
+        output_of(SERVE, "start", "--http-host=0.0.0.0", f"--http-port={port}", "--proxy-location=HeadOnly")
+        assert f"Tandem can't start. {refusal}" in output_of(TANDEM, "serve", tiny.verify)
+        elsewhere = output_of(TANDEM, "serve", tiny.verify, "api_key=k", "--host", "127.0.0.1")
+        assert f"Serve already listens on 0.0.0.0:{port}" in elsewhere
+
+        patch.setenv("RAY_ADDRESS", nodes.address)
+        client = Client(port, tiny.verify)
+        client.ready = lambda: refusal in client.log()
+        with launched([SERVE, "run", tmp_path / "serve.yaml"], client), pytest.raises(httpx.HTTPError):
+            client.http.get("/v1/models", timeout=2).raise_for_status()

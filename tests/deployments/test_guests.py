@@ -3,9 +3,11 @@
 import contextlib
 import hashlib
 import os
+import shutil
 import socket
 import threading
 from functools import partial
+from types import SimpleNamespace
 
 import pytest
 from msgspec.structs import replace
@@ -14,7 +16,7 @@ from benchmarks.servers import free_port
 from deployments.guests import dialling, download
 from deployments.guests.dialling import dial
 from deployments.guests.door import Terms
-from deployments.guests.guest import draft_on
+from deployments.guests.guest import be_a_guest, draft_on
 from deployments.guests.invite import Invite, InviteError
 from deployments.guests.keyring import Keyring
 from deployments.guests.parcel import pack, unpack
@@ -198,3 +200,18 @@ def test_a_parcel_holds_only_data_and_drafts_as_the_original_does(kind, tiny, tm
     call = DraftCall([DraftFeed(0, 0, list(range(20, 40)), 20, 8, sampling=Sampling())])
     original, copy = (load_drafter(each).handle(call).outcomes for each in (spec, unpack(parcel, 1)))
     assert copy == original and len(copy[0].tokens) == 8
+
+
+@pytest.mark.parametrize(("trouble", "line"), [
+    ("unwritable", "The draft can't be kept in .*: Not a directory"),
+    ("full", r"needs 1\.0 MB in .*, and the disk has 0 bytes free"),
+])  # fmt: skip
+def test_a_guest_that_cannot_keep_the_draft_says_so_and_leaves(trouble, line, server, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    if trouble == "full":
+        monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=0))
+    else:
+        (tmp_path / "cache").touch()  # permissions would not stop root
+    screen = SimpleNamespace(say=pytest.fail)
+    with pytest.raises(ModelError, match=line):
+        be_a_guest(server.keyring.issue(), "laptop", 1, screen)

@@ -65,7 +65,7 @@ def send(api, **fields):
     connection = socket.socket()
     connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, SOCKET_BUFFER)
     connection.connect(("127.0.0.1", api.http.base_url.port))
-    headers = "Host: x\r\nAuthorization: Bearer s3cret\r\nContent-Type: application/json\r\n"
+    headers = "Host: localhost\r\nAuthorization: Bearer s3cret\r\nContent-Type: application/json\r\n"
     headers += f"Content-Length: {len(body)}"
     connection.sendall(f"POST /v1/completions HTTP/1.1\r\n{headers}\r\n\r\n{body}".encode())
     return connection

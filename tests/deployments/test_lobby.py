@@ -27,7 +27,7 @@ def announce(api, monkeypatch):
 
     def connection(length, path="/tokenize"):
         own = held.enter_context(socket.create_connection(("127.0.0.1", api.http.base_url.port), 10))
-        headers = f"Host: x\r\nContent-Type: application/json\r\nContent-Length: {length}"
+        headers = f"Host: localhost\r\nContent-Type: application/json\r\nContent-Length: {length}"
         own.sendall(f"POST {path} HTTP/1.1\r\n{headers}\r\n\r\n".encode())
         return own
 

@@ -145,7 +145,7 @@ def test_bodies_that_are_withheld_give_way_and_have_a_deadline(monkeypatch):
 
     def withholding(line):
         connection = held.enter_context(socket.create_connection(("127.0.0.1", api.http.base_url.port), 10))
-        connection.sendall(f"{line} HTTP/1.1\r\nHost: x\r\nContent-Length: 9\r\n\r\n".encode())
+        connection.sendall(f"{line} HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\n".encode())
         return connection
 
     with scripted_server(None, limits=Limits(body_s=3)) as api, contextlib.ExitStack() as held:

@@ -1,43 +1,53 @@
-"""With Ray's TLS on, the links use its certificates."""
+"""A link that could leave its machine has TLS. Here loopback is taken for such an address."""
 
 import asyncio
+import contextlib
 import socket
-import ssl
+from dataclasses import replace
 
 import pytest
 
-from deployments.link import follow
+from deployments import link
 from deployments.stage import StageServer
-from deployments.tls import tls_context
+from deployments.tls import client_context, new_identity
 from inference.drafter import Drafter
-from tests.support.certificates import ray_tls
 from tests.support.models import WIDTH
 from tests.support.stack import stack
 from tests.support.toys import chaotic, toy_stages
 
 
-def use(monkeypatch, variables):
-    for name, value in variables.items():
-        monkeypatch.setenv(name, value)
+def leave_the_machine(monkeypatch):
+    monkeypatch.setattr(link, "is_loopback", lambda host: False)
 
 
 @pytest.fixture
-def stage(tmp_path, monkeypatch):
-    use(monkeypatch, ray_tls(tmp_path))
+def stage(monkeypatch):
+    leave_the_machine(monkeypatch)
     server = StageServer(lambda: Drafter(None), "127.0.0.1", "node")
     yield server
     server.close()
 
 
-def first_bytes(stage, context):
-    """What the stage says to a client that knows its secret."""
+def first_bytes(stage, context, secret):
     connection = socket.create_connection((stage.address.host, stage.address.port), timeout=10)
-    with context.wrap_socket(connection, server_hostname="127.0.0.1") if context else connection as link:
-        link.sendall(stage.address.secret)
-        return link.recv(100)
+    with (
+        context.wrap_socket(connection) if context else connection as end,
+        contextlib.suppress(ConnectionError),
+    ):
+        end.sendall(secret)
+        return end.recv(100)
+    return b""
 
 
-def test_the_text_is_the_same_over_tls(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("host", "is_local"), [
+    ("127.0.0.1", True), ("::1", True), ("localhost", True),
+    ("10.0.0.7", False), ("0.0.0.0", False), ("box", False),
+])  # fmt: skip
+def test_only_loopback_stays_on_the_machine(host, is_local):
+    assert link.is_loopback(host) == is_local
+
+
+def test_the_text_is_the_same_over_tls(monkeypatch):
     def answer():
         stages = toy_stages(
             lambda h: chaotic(h[-9:], WIDTH),
@@ -50,35 +60,30 @@ def test_the_text_is_the_same_over_tls(tmp_path, monkeypatch):
         with stack(*stages, policy="fixed-length", length=3) as api:
             response = api.complete([200] * 40_000, {"ignore_eos": True}, max_tokens=50)  # many records
             assert response.usage.completion_tokens_details.accepted_prediction_tokens
-            return response.choices[0].text
+            ciphers = api.gateways[0].lanes.lanes[0].link.transport.get_extra_info("cipher")
+            return response.choices[0].text, ciphers and ciphers[1]
 
-    plain = answer()
-    use(monkeypatch, ray_tls(tmp_path))
-    assert answer() == plain
-
-
-def test_a_stage_answers_only_a_client_with_a_certificate_of_its_authority(stage, tmp_path, caplog):
-    assert first_bytes(stage, tls_context(server_side=False))
-    assert first_bytes(stage, None)[:1] in (b"", b"\x15")  # nothing, or TLS's alert
-    stranger, bare = ray_tls(tmp_path / "stranger"), ssl.create_default_context(cafile=tmp_path / "ca.crt")
-    with pytest.raises((ssl.SSLError, ConnectionError)):
-        first_bytes(stage, bare)
-    bare.load_cert_chain(stranger["RAY_TLS_SERVER_CERT"], stranger["RAY_TLS_SERVER_KEY"])
-    with pytest.raises((ssl.SSLError, ConnectionError)):
-        first_bytes(stage, bare)
+    text, version = answer()
+    leave_the_machine(monkeypatch)
+    assert (version, answer()) == (None, (text, "TLSv1.3"))
 
 
-def test_a_controller_refuses_a_stage_with_a_wrong_certificate_and_says_so(
-    stage, tmp_path, monkeypatch, caplog
-):
-    use(monkeypatch, ray_tls(tmp_path / "another"))
+def test_a_stage_answers_only_over_tls_and_only_to_its_secret(stage):
+    assert first_bytes(stage, client_context(), stage.address.secret)
+    assert first_bytes(stage, client_context(), bytes(link.SECRET_BYTES)) == b""
+    assert first_bytes(stage, None, stage.address.secret)[:1] in (b"", b"\x15")  # nothing, or TLS's alert
+
+
+def test_a_controller_keeps_the_secret_from_a_stage_with_another_certificate(stage, caplog):
     opened = []
 
     async def locate():
-        return stage.address
+        return replace(stage.address, fingerprint=new_identity().fingerprint)
 
     async def try_it():
-        following = asyncio.create_task(follow(locate, lambda *given: opened.append(given), print, print))
+        following = asyncio.create_task(
+            link.follow(locate, lambda *given: opened.append(given), print, print)
+        )
         for _ in range(500):
             if opened or "TLS refuses the link" in caplog.text:
                 break
@@ -86,4 +91,4 @@ def test_a_controller_refuses_a_stage_with_a_wrong_certificate_and_says_so(
         following.cancel()
 
     asyncio.run(try_it())
-    assert not opened and "certificate verify failed" in caplog.text
+    assert not opened and "has another certificate" in caplog.text

@@ -258,14 +258,15 @@ def test_with_tools_and_a_schema_the_answer_is_either(api):
 
 
 @streamed_or_not
-def test_reasoning_stays_in_the_content_unless_the_split_is_asked_for(api, stream):
-    api.say(written := "<think>\nHm.\n</think>\n\nYes.")
-    assert ask(api, stream).message.content == written
-    for extra in ({"include_reasoning": True}, {"reasoning_effort": "high"}):
-        message = ask(api, stream, extra).message
-        assert (message.content, message.reasoning_content, message.reasoning) == ("Yes.", "Hm.", "Hm.")
-    message = ask(api, stream, {"include_reasoning": False}).message
-    assert message.content == "Yes." and not hasattr(message, "reasoning")
+def test_with_split_reasoning_off_it_stays_in_the_content_unless_a_request_asks(stream):
+    with scripted_server("qwen", served={"split_reasoning": False}) as api:
+        api.say(written := "<think>\nHm.\n</think>\n\nYes.")
+        assert ask(api, stream).message.content == written
+        for extra in ({"include_reasoning": True}, {"reasoning_effort": "high"}):
+            message = ask(api, stream, extra).message
+            assert (message.content, message.reasoning_content, message.reasoning) == ("Yes.", "Hm.", "Hm.")
+        message = ask(api, stream, {"include_reasoning": False}).message
+        assert message.content == "Yes." and not hasattr(message, "reasoning")
 
 
 def test_reasoning_can_be_turned_off_or_given_a_budget(api):
@@ -322,11 +323,7 @@ def test_a_suffix_is_filled_in_by_a_model_that_can(server_of, api):
 
 
 def test_settings_for_reasoning_control_tokens_defaults_and_compile_time():
-    served = {
-        "split_reasoning": True,
-        "parse_control_tokens": True,
-        "sampling_defaults": (("temperature", 100.0),),
-    }
+    served = {"parse_control_tokens": True, "sampling_defaults": (("temperature", 100.0),)}
     with scripted_server("qwen", served=served, limits=Limits(compile_s=1e-9)) as api:
         api.say("<think>Hm.</think>Yes.")
         assert api.chat("</s>").choices[0].message.content == "Yes." and 257 in api.script.prompt

@@ -79,10 +79,11 @@ def drafts(api, expected, name="guest-1"):
 def serving(nodes, verify, draft):
     command = [TANDEM, "serve", verify, "--draft", draft, "--invite", "--address", nodes.address]
     api = Client(PORT, verify)
-    api.ready = lambda: "tandem join " in api.log()
+    api.ready = lambda: "run `tandem invite` here" in api.log()
     with launched([*command, "await_drafters=false", "drafters=2", "speculation.length=3"], api):
-        assert "sees the prompts" in api.log()
-        yield api, Invite.read(re.search(r"tandem join (\S+)", api.log())[1])
+        printed = subprocess.check_output([TANDEM, "invite"], text=True)
+        assert "sees the prompts" in printed and "tandem1-" not in api.log()
+        yield api, Invite.read(re.search(r"tandem join (\S+)", printed)[1])
 
 
 def main(verify, draft, folder):

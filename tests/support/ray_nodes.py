@@ -17,7 +17,7 @@ from cluster.local import private_ray
 from tests.support.client import Client, eventually
 from tests.support.shared import ROOT
 
-SERVE = str(Path(sys.executable).with_name("serve"))
+SERVE, TANDEM = (str(Path(sys.executable).with_name(name)) for name in ("serve", "tandem"))
 
 
 def with_no_hub():

@@ -8,6 +8,7 @@ from functools import partial
 
 import uvicorn
 
+from deployments.api.access import Access
 from deployments.api.limits import Limits
 from deployments.api.prompts import Prompts, Served
 from deployments.controller import Controller, StageHandle
@@ -30,7 +31,8 @@ async def _ready(function, *args):
 @contextlib.contextmanager
 def stack(
     drafter, verifier, *, policy="adaptive", ends=(EOS,), limits=None, api_key=None, tokenizer=None,
-    width=WIDTH, served=None, cors_origins=(), guests=None, log_style="plain", proxy=None, **options,
+    width=WIDTH, served=None, cors_origins=(), guests=None, log_style="plain", proxy=None,
+    allowed_hosts=(), **options,
 ):  # fmt: skip
     tokenizer = tokenizer or byte_tokenizer()
     drafter.grammars = verifier.grammars = Grammars(tokenizer.backend_tokenizer.to_str, width, ends)
@@ -56,7 +58,7 @@ def stack(
             Lanes([lane], GatewayMetrics(), options.recovery_s),
             prompts,
             policy,
-            api_key,
+            Access({"default": api_key} if isinstance(api_key, str) else api_key or {}, allowed_hosts),
             cors_origins,
             log_style,
         )

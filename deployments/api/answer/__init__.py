@@ -67,6 +67,8 @@ class Answer(Response):
 
     def _add(self, index: int, output: Output) -> None:
         choice = self._choices[index]
+        if self._error:
+            return
         if output.error:
             reason = output.error.removeprefix(CLIENTS_FAULT)
             self._error = ApiError(

@@ -45,8 +45,9 @@ def _usage(choice: Choice, prompt_tokens: int) -> Json:
 
 
 class MessageWriter(BlockWriter):
-    def __init__(self, model: str) -> None:
+    def __init__(self, model: str, max_tokens: int) -> None:
         super().__init__()
+        self._max_tokens = max_tokens
         self._head = {
             "id": f"msg_{current_record().id}",
             "type": "message",
@@ -69,8 +70,13 @@ class MessageWriter(BlockWriter):
         return named_event({"type": "content_block_stop", "index": self._index})
 
     def _stop(self, choice: Choice) -> Json:
-        reason = "stop_sequence" if choice.stop_string else _STOP_REASONS[self.finish or "stop"]
-        return {"stop_reason": reason, "stop_sequence": choice.stop_string}
+        if choice.stop_string and self.finish != "tool_calls":
+            return {"stop_reason": "stop_sequence", "stop_sequence": choice.stop_string}
+        ran_out_of_context = self.finish == "length" and choice.tokens < self._max_tokens
+        reason = (
+            "model_context_window_exceeded" if ran_out_of_context else _STOP_REASONS[self.finish or "stop"]
+        )
+        return {"stop_reason": reason, "stop_sequence": None}
 
     def opening(self, choices: Sequence[Choice], prompt_tokens: int) -> str:
         empty: Json = {"content": [], "stop_reason": None, "stop_sequence": None}

@@ -11,6 +11,7 @@ from msgspec import structs
 
 from deployments.api.answer.reading import Echo, Reading
 from deployments.api.errors import ApiError
+from deployments.api.keys import ANYONE, Client
 from deployments.api.limits import Limits
 from deployments.api.prompts.chat import Chat
 from deployments.api.prompts.checker import GrammarChecker
@@ -23,6 +24,7 @@ from deployments.api.schemas.content import joined
 from deployments.api.tools.argument_rules import Arguments
 from deployments.api.tools.dialects import MIDDLE_ENDS, MIDDLE_FORMATS
 from deployments.api.tools.reply import Syntax
+from inference.text import decode
 from protocol import Request, Sampling
 
 _SHARED = (
@@ -39,7 +41,7 @@ class Served:
     context: int
     end_tokens: tuple[int, ...]
     sampling_defaults: tuple[tuple[str, float], ...] = ()  # for the fields that a request leaves out
-    split_reasoning: bool = False  # even where a request does not ask for that
+    split_reasoning: bool = True  # even where a request does not ask for that
     parse_control_tokens: bool = False  # in user and tool messages
     suppressed: tuple[int, ...] = ()  # tokens that are never written
     passes_unknown_fields: bool = False
@@ -58,11 +60,15 @@ def _valid_unicode(param: str) -> Iterator[None]:
         raise ApiError(400, "The request is not valid Unicode.", param) from error
 
 
-def _salt(text: str) -> bytes:
-    """A stage takes it for the key of a block before the first. No true block's key can equal it."""
-    return hashlib.blake2b(
-        text.encode(errors="surrogatepass"), digest_size=16, person=b"salt"
-    ).digest() * bool(text)
+def _salt(client: Client, text: str) -> bytes:
+    """Names the cache that a request may use: that of its key's name and its own `cache_salt`.
+
+    A stage takes it for the key of a block before the first. No true block's key can equal it.
+    """
+    content = text.encode(errors="surrogatepass")
+    if client is not ANYONE:  # no name has a space, so two pairs never give the same bytes
+        return hashlib.blake2b(f"{client.name} ".encode() + content, digest_size=16, person=b"key").digest()
+    return hashlib.blake2b(content, digest_size=16, person=b"salt").digest() if text else b""
 
 
 class Prompts:
@@ -126,13 +132,13 @@ class Prompts:
             **settings,
             logprobs=logprobs,
             score_prompt=isinstance(body, Completion) and body.echo and logprobs is not None,
-            cache_salt=_salt(body.cache_salt),
+            cache_salt=_salt(current_record().client, body.cache_salt),
             min_tokens=body.min_tokens,
             end_tokens=ends if body.min_tokens else [],
         )
 
     def _splits_reasoning(self, body: ChatCompletion) -> bool:
-        """A client that reads only `content` must still find all of the text there."""
+        """With `split_reasoning=false`, it is split off only for a request that needs that."""
         asked = body.include_reasoning is not None or body.reasoning_effort or body.thinking_token_budget
         return bool(self.served.split_reasoning or asked or body.offered or body.outputs)
 
@@ -231,4 +237,4 @@ class Prompts:
         if len(tokens) > self.limits.tokenize:
             raise ApiError(400, f"'tokens' is over limits.tokenize, {self.limits.tokenize}.", "tokens")
         self._checks.ids(tokens, "tokens")
-        return str(self.tokenizer.backend_tokenizer.decode(tokens, skip_special_tokens=False))
+        return decode(self.tokenizer, tokens, skip_special=False)

@@ -13,6 +13,7 @@ from multiprocessing.connection import Connection
 from cachetools import LRUCache
 
 from deployments.api.errors import ApiError
+from deployments.api.records import current_record
 from inference.sampler.trial_compiler import TrialCompilers
 
 _REMEMBERED, _LONGEST_FAULT = 4096, 1000
@@ -48,7 +49,9 @@ class GrammarChecker:
 
     def check(self, grammar: str, within_s: float) -> tuple[str, float]:
         """What is wrong with it, if anything, and the time that it took. Raises TimeoutError."""
-        key = hashlib.sha256(grammar.encode(errors="surrogatepass")).digest()
+        # Each API key has its own results, as a quick answer would tell of another's grammar.
+        owned = f"{current_record().client.name} {grammar}"
+        key = hashlib.sha256(owned.encode(errors="surrogatepass")).digest()
         if (fault := self._known(key)) is not None:
             return fault, 0.0
         if not self._quick.acquire(timeout=_LONGEST_WAIT_S):
