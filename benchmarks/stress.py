@@ -39,8 +39,11 @@ def _said(text: str, times: int = 1) -> dict[str, Any]:
     return _HI | {"messages": [{"role": "user", "content": text}] * times}
 
 
-def _grammar(kind: str, text: str, tokens: int) -> Sent:
-    return [(TEXT, {"prompt": "Once", "max_tokens": tokens, "structured_outputs": {kind: text}})]
+def _grammar(kind: str, text: str, tokens: int, n: int = 1) -> Sent:
+    return [(TEXT, {"prompt": "Once", "max_tokens": tokens, "n": n, "structured_outputs": {kind: text}})]
+
+
+_AMBIGUOUS, _NESTED = "start: s\ns: s s | s s s | C\nC: /[a-z ]/", r"(\w{1,20} ?){1,30}"
 
 
 # Each with its whole size.
@@ -50,13 +53,12 @@ INPUTS: dict[str, tuple[int, Callable[[int], Sent]]] = {
     "16 schemas of optional properties": (8500, lambda n: [(CHAT, _as_schema(n, at)) for at in range(16)]),
     "32 messages of 1s": (2_000_000, lambda n: [(CHAT, _said("1" * n))] * 32),
     "32 of those to /tokenize": (2_000_000, lambda n: [("/tokenize", {"prompt": "1" * n})] * 32),
-    "an ambiguous grammar": (
-        400,
-        lambda n: _grammar("grammar", "start: s\ns: s s | s s s | C\nC: /[a-z ]/", n),
-    ),
+    "an ambiguous grammar": (400, lambda n: _grammar("grammar", _AMBIGUOUS, n)),
+    "8 choices of that grammar": (400, lambda n: _grammar("grammar", _AMBIGUOUS, n, 8)),
     "one-letter messages": (60_000, lambda n: [(CHAT, _said("a", n))]),
     "empty stop strings": (600_000, lambda n: [(CHAT, _HI | {"stop": [""] * n})]),
-    "a regex of nested repeats": (200, lambda n: _grammar("regex", r"(\w{1,20} ?){1,30}", n)),
+    "a regex of nested repeats": (200, lambda n: _grammar("regex", _NESTED, n)),
+    "8 choices of that regex": (200, lambda n: _grammar("regex", _NESTED, n, 8)),
     "an object of optional properties": (520, lambda n: [(CHAT, _as_schema(n))]),
     "echo with 20 alternatives": (
         20_000,

@@ -128,14 +128,9 @@ class Lanes:
     def shut_down(self) -> None:
         """Fails every sequence, and any that comes later, so that no client takes a cut answer for whole."""
         self._is_shut_down = True
-        for generation in [
-            *self._unplaced,
-            *(each for lane in self.lanes for each in lane.generations.values()),
-        ]:
-            if (
-                generation.place or generation in self._unplaced
-            ):  # one failure cancels a request's other choices
-                self._fail(generation, _SHUT_DOWN)
+        placed = [generation for lane in self.lanes for generation in lane.generations.values()]
+        for generation in [*self._unplaced, *placed]:
+            self._fail(generation, _SHUT_DOWN)
 
     def _opened(self, lane: Lane, link: Link, pid: int) -> None:
         lane.link, lane.pid = link, pid

@@ -67,7 +67,7 @@ class Answer(Response):
 
     def _add(self, index: int, output: Output) -> None:
         choice = self._choices[index]
-        if self._error:
+        if self._error:  # its other choices may fail too, as in a shutdown
             return
         if output.error:
             reason = output.error.removeprefix(CLIENTS_FAULT)

@@ -63,10 +63,8 @@ class Choice:
         self._undecoded: list[int] = []  # unless it is read by token
         self._has_stops = bool(stops)
         self._content = Content(list({*stops, *map(reading.markers.marked, stops)}), reading.include_stop)
-        self._filter, self._reply = (
-            self._content.filter,
-            Reply(reading.syntax, reading.markers, self._content),
-        )
+        self._filter = self._content.filter
+        self._reply = Reply(reading.syntax, reading.markers, self._content)
         self._scores: dict[int, Score] = {}
         self._pieces: deque[Piece] = deque()
         self._text = ""  # decoded, and not yet split into parts

@@ -72,10 +72,9 @@ class MessageWriter(BlockWriter):
     def _stop(self, choice: Choice) -> Json:
         if choice.stop_string and self.finish != "tool_calls":
             return {"stop_reason": "stop_sequence", "stop_sequence": choice.stop_string}
-        ran_out_of_context = self.finish == "length" and choice.tokens < self._max_tokens
-        reason = (
-            "model_context_window_exceeded" if ran_out_of_context else _STOP_REASONS[self.finish or "stop"]
-        )
+        reason = _STOP_REASONS[self.finish or "stop"]
+        if reason == "max_tokens" and choice.tokens < self._max_tokens:
+            reason = "model_context_window_exceeded"
         return {"stop_reason": reason, "stop_sequence": None}
 
     def opening(self, choices: Sequence[Choice], prompt_tokens: int) -> str:

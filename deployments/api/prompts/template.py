@@ -85,7 +85,7 @@ class Template:
         """Finds the variables and the form of content that it needs. Returns False if none will do."""
         for user_parts, self._defaults in product((False, True), _DEFAULTS):
             self._roles_with_parts = {"user"} if user_parts else set()
-            if self._takes("user") or self._takes("user", [_TOOL]):
+            if self._takes("user"):
                 break
         else:
             return False
