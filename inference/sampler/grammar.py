@@ -101,10 +101,11 @@ class MaskBudget:
         return self._spent_s > _CALL_BUDGET_S
 
     def bitmask(self, constraint: "Constraint") -> np.ndarray | None:
+        before_s = constraint.total_s
         try:
             return constraint.bitmask()
         finally:
-            self._spent_s += max(constraint.last_s - _SLOW_MASK_S, 0.0)
+            self._spent_s += max(constraint.total_s - before_s - _SLOW_MASK_S, 0.0)
 
 
 class Constraint:
@@ -116,7 +117,7 @@ class Constraint:
         self._output: list[int] = []
         self._consumed = self._intact = 0  # tokens in the matcher, and those of them that are still output
         self._saved_s, self._mean_s = _MOST_SAVED_S, 0.0
-        self.last_s = 0.0  # what its last mask took
+        self.total_s = 0.0  # that its masks have taken
 
     @property
     def is_slow(self) -> bool:
@@ -130,7 +131,8 @@ class Constraint:
         try:
             yield
         finally:
-            self.last_s = taken_s = time.thread_time() - began
+            taken_s = time.thread_time() - began
+            self.total_s += taken_s
             self._saved_s = min(self._saved_s + steps * _ALLOWED_S - taken_s, _MOST_SAVED_S)
             self._mean_s = _FADING * self._mean_s + (1 - _FADING) * taken_s / steps
 

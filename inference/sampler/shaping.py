@@ -22,6 +22,7 @@ class Shaper:
         self.constraints: dict[int, Constraint] = {}
         self.budget = MaskBudget()  # of the current call
         self._first_masks: dict[int, Array | None] = {}  # by row, for the token after its settled ones
+        self._errors: dict[int, GrammarError] = {}  # by row, where that mask could not be computed
 
     def add(self, row: int, sampling: Sampling, constraint: Constraint | None) -> None:
         if is_adjusted(sampling):
@@ -32,6 +33,7 @@ class Shaper:
     def remove(self, row: int) -> None:
         self.penalties.pop(row, None)
         self.constraints.pop(row, None)
+        self._errors.pop(row, None)
 
     def follow(self, feeds: Array) -> None:
         """Call after the table's `rewrite`. Takes in the tokens that have been settled since the last."""
@@ -60,10 +62,17 @@ class Shaper:
         is_due = (fed["computed"] + feeds["quota"] >= fed["length"]) & (fed["awaits_mask"] == 0)
         rows = [row for row in feeds["row"][is_due].tolist() if row in self.constraints]
         for row in sorted(rows, key=lambda row: (self.constraints[row].is_slow, states[row]["ran_at"])):
+            # A batch that raises is retried one sequence at a time, and by then the budget may be spent.
+            if row in self._errors:
+                raise self._errors[row]
             if self.budget.is_spent:
                 states[row]["awaits_mask"] = True
-            else:
+                continue
+            try:
                 self._first_masks[row] = self.budget.bitmask(self.constraints[row])
+            except GrammarError as error:
+                self._errors[row] = error
+                raise
 
     @staticmethod
     def _spans(wanted: Mapping[int, object], feeds: Array, questions: Array) -> Iterator[tuple[int, slice]]:

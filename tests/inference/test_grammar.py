@@ -17,7 +17,7 @@ from scipy.stats import chisquare
 from deployments.api.tools.rules import alone, json_rule, regex_rule
 from inference.drafter import Drafter
 from inference.sampler import grammar
-from inference.sampler.grammar import Constraint, Grammars
+from inference.sampler.grammar import Constraint, GrammarError, Grammars
 from protocol import Request, Sampling
 from tests.inference.test_sampling import break_the_residual_step
 from tests.support.models import EOS, WIDTH, byte_tokenizer
@@ -212,3 +212,25 @@ def test_slow_masks_share_one_budget_in_a_pass_and_every_sequence_gets_its_turn(
     assert steps[:, 1:].sum(1).max() == 2 and all(steps[steps[:, 1:].any(1), 0] == 1)
     assert max(np.ptp(row[1:]) for row in written) == 1
     assert [rig.tokens(each) for each in slow] == [expected] * 8
+
+
+@pytest.mark.parametrize("mask_s", [0.04, 0.15, 0.4])
+def test_sequences_that_fail_after_the_budget_is_spent_still_end(mask_s, monkeypatch):
+    clock, sampling = count(), {"grammar": alone(regex_rule("[a-z]{60}"))}
+    monkeypatch.setattr(grammar, "time", SimpleNamespace(thread_time=lambda: mask_s * next(clock)))
+    rig = rig_for(policy="autoregressive")
+    bystander, slow = rig.submit([2], 100), [rig.submit([1], 60, **sampling) for _ in range(8)]
+    rig.run(until=lambda: len(rig.tokens(bystander)) == 99)
+    assert all("too slow" in rig.outputs[each][-1].error for each in slow)
+
+
+def test_a_mask_that_fails_slowly_ends_its_sequence_in_that_pass(monkeypatch):
+    def fail_slowly(constraint):
+        constraint.total_s += 1
+        raise GrammarError("It gave up.")
+
+    monkeypatch.setattr(Constraint, "bitmask", fail_slowly)
+    rig = rig_for(policy="autoregressive")
+    bystander, failing = rig.submit([2], 9), rig.submit([1], 9, grammar=alone(regex_rule("[a-z]+")))
+    rig.run(until=lambda: rig.tokens(bystander))
+    assert rig.outputs[failing][-1].error.endswith("It gave up.")
