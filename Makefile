@@ -7,7 +7,7 @@ TORCH_INDEX ?= $(if $(GPU),,https://download.pytorch.org/whl/cpu)
 
 IN_PARALLEL = --numprocesses 2 --dist loadgroup --no-loadscope-reorder
 
-.PHONY: serve test install install-vllm install-llama install-agents test-models test-slow test-vllm test-real test-published test-arm test-arm-short lint bench
+.PHONY: serve test install install-vllm install-llama install-agents test-models test-slow test-vllm test-real test-arm test-arm-short lint bench
 
 # Any flag that `tandem serve` lacks is taken to be one of `serve run`'s.
 serve: install
@@ -21,9 +21,9 @@ test-slow: test-models .venv/.test
 
 install: .venv/.installed
 
-# The tests ask no hub, so the default model and the earlier releases' `demo` are fetched first.
+# The tests ask no hub, so the default model is fetched first.
 test-models: install
-	@.venv/bin/python -c "from inference.models.sources import *; [*map(weights_path, (DEFAULT_MODEL, 'demo'))]"
+	@.venv/bin/python -c "from inference.models.sources import *; weights_path(DEFAULT_MODEL)"
 
 install-vllm: .venv-vllm/.installed
 
@@ -36,10 +36,7 @@ install-agents: .venv/agents/.installed
 
 test-real: install-llama install-agents test-models
 	.venv/bin/python -m tests.support.real_models
-	.venv/bin/pytest -m "real and not published" $(IN_PARALLEL) $(ARGS)
-
-test-published: install-llama
-	.venv/bin/pytest -m published $(IN_PARALLEL) $(ARGS)
+	.venv/bin/pytest -m real $(IN_PARALLEL) $(ARGS)
 
 # The kernels' tests run on the emulated machine itself. The others need transformers, and so drive it from here.
 ON_ARM = .venv-arm/bin/python -m pytest --timeout 3600 tests/inference/test_quantised_kernels.py

@@ -1,4 +1,4 @@
-"""Drafts for demo, by decoding speed: python -m benchmarks.designs lookup DIR ...
+"""Drafts for the default model, by decoding speed: python -m benchmarks.designs lookup DIR ...
 
 The servers stay up and answer each prompt in turn, so that they share the host's drift.
 """
@@ -42,9 +42,7 @@ def main() -> None:
     arguments.add_argument("drafts", nargs="+")
     given = arguments.parse_args()
     with contextlib.ExitStack() as stack:
-        servers = [
-            stack.enter_context(tandem("verify.model=demo", f"draft.model={draft}")) for draft in given.drafts
-        ]
+        servers = [stack.enter_context(tandem(f"draft.model={draft}")) for draft in given.drafts]
         for server in servers:
             server.samples(warm_up(64))
         found = decode(servers, prompts_of(given.prompts)[: given.count])

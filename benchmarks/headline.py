@@ -151,16 +151,6 @@ class Bench:
             self._row("no draft model, code", ours, rivals, answers(code, 2, CODE_TOKENS))
             self._row("no draft model, prose", ours, rivals, answers(prose, 3, PROSE_TOKENS))
 
-    def demo(self) -> None:
-        _, prose = self._prompts()
-        with (
-            tandem("verify.model=demo-q4") as ours,
-            llama_servers(weights_path("demo-q4"), None, CORES) as rivals,
-        ):
-            ours.samples(warm_up(128))
-            self._row("demo-q4, one client", ours, rivals, answers(prose, _TURNS, PROSE_TOKENS, each=3))
-            self._row("demo-q4, eight clients", ours, rivals, answers(prose, 3, PROSE_TOKENS, clients=8))
-
     def speculation(self) -> None:
         """What its own draft gains the default model."""
         _, prose = self._prompts()
@@ -221,7 +211,7 @@ class Bench:
 
 
 _PARTS = (
-    "shared", "long", "restart", "checkpoints", "lookup", "demo", "speculation", "gemma", "nodes", "passes",
+    "shared", "long", "restart", "checkpoints", "lookup", "speculation", "gemma", "nodes", "passes",
     "families", "policies",
 )  # fmt: skip
 
@@ -258,8 +248,7 @@ def main() -> None:
     arguments.add_argument("--only", nargs="+", choices=_PARTS, default=_PARTS)
     given = arguments.parse_args()
     _check(given)
-    for name in ("demo-q4", DEFAULT_MODEL):
-        weights_path(name)
+    weights_path(DEFAULT_MODEL)
     for name in _BY_NAME * ("checkpoints" in given.only):
         converted(name)
     files = {"spec-bench": given.spec_bench, "humaneval": given.humaneval, "gemma": given.gemma}

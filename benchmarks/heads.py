@@ -1,7 +1,7 @@
 """What draft heads cost and gain: python -m benchmarks.heads cost | acceptance DRAFT ...
 
 `cost` times an MTP layer beside its verifier, on one core. The model is synthetic: random weights, in
-Q4_K_M's types and Qwen3.5-4B's sizes. `acceptance` tries drafts and heads for `demo` on the same prompts.
+Q4_K_M's types and Qwen3.5-4B's sizes. `acceptance` tries the default model's drafts and heads.
 """
 
 import os
@@ -20,6 +20,7 @@ from inference.drafter import Drafter
 from inference.drafter.head import FREQUENT
 from inference.loading import load_drafter, load_verifier
 from inference.loading_heads import load_head
+from inference.models.sources import DEFAULT_MODEL
 from inference.models.sources.locate import locate
 from inference.models.tokenizer import load_tokenizer
 from inference.pair import Pair, StageSpec, check_pair
@@ -123,11 +124,11 @@ def cost(repeats: int) -> None:
 
 
 def acceptance(drafts: list[str], texts: list[str]) -> None:
-    tokenizer, table = load_tokenizer("demo", locate("demo")), []
+    tokenizer, table = load_tokenizer(DEFAULT_MODEL, locate(DEFAULT_MODEL)), []
     chats = ([{"role": "user", "content": text}] for text in texts)
     prompts = [tokenizer.apply_chat_template(chat, add_generation_prompt=True)["input_ids"] for chat in chats]
     for draft in drafts:
-        pair = check_pair(StageSpec(draft), StageSpec("demo"))
+        pair = check_pair(StageSpec(draft), StageSpec(DEFAULT_MODEL))
         # Each trial has stages of its own, or the second would recall the first one's answers.
         alone = first_token_acceptance(*_stages(pair), prompts, pair.end_tokens, OUTPUT_TOKENS)
         with_lookup = statistics.mean(

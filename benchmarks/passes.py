@@ -36,7 +36,7 @@ def _seconds(run: Callable[[], object]) -> float:
 
 def main() -> None:
     arguments = argparse.ArgumentParser(description=__doc__)
-    arguments.add_argument("model", nargs="?", default="demo-q4")
+    arguments.add_argument("model", help="a GGUF file")
     arguments.add_argument("--context", type=int, default=64, help="tokens before the pass")
     arguments.add_argument("--repeats", type=int, default=5)
     arguments.add_argument("--rows", type=int, nargs="+", help="only these sizes")

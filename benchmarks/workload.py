@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from cluster.cli.bench import BUILT_IN
+from inference.models.sources import DEFAULT_MODEL
 from inference.models.sources.locate import locate
 from inference.models.tokenizer import load_tokenizer
 from protocol.prompts import read_prompts
@@ -30,7 +31,7 @@ def parser(description: str | None, repeats: int | None = 3) -> argparse.Argumen
 
 @cache
 def _tokenizer() -> Any:
-    return load_tokenizer("demo", locate("demo"))
+    return load_tokenizer(DEFAULT_MODEL, locate(DEFAULT_MODEL, weights=False))
 
 
 def length(prompt: str) -> int:

@@ -23,7 +23,7 @@ from inference.engines.vllm.checks import check_version
 from inference.models import ModelError
 from inference.models.defaults import sampling_defaults
 from inference.models.gguf.file import stem
-from inference.models.sources import DEFAULT_MODEL, identity_of
+from inference.models.sources import identity_of
 from inference.models.sources.cache import remembered
 from inference.models.sources.locate import locate
 from inference.models.tokenizer import load_tokenizer, suppressed_tokens
@@ -47,8 +47,7 @@ def _names(settings: Settings, verify: StageSpec) -> tuple[str, ...]:
     assert settings.verify.model
     path = Path(verify.model)
     short = [stem(path.name)] if path.is_absolute() else []
-    earlier = ["demo"] if settings.verify.model == DEFAULT_MODEL else []  # what the default used to be called
-    return tuple(dict.fromkeys([settings.verify.model, *settings.aliases, *short, *earlier]))
+    return tuple(dict.fromkeys([settings.verify.model, *settings.aliases, *short]))
 
 
 def _model_defaults(model: str) -> tuple[tuple[str, float], ...]:

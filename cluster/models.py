@@ -8,9 +8,10 @@ from cluster.settings import AUTO, OFF, Settings, SettingsError, StageSettings
 from deployments.api.limits import Limits
 from inference.engines.memory import parameters
 from inference.models import ModelError
+from inference.models.distilled import CONFIG, HEAD_CONFIG, other_weights_note, read_draft_config
 from inference.models.heads import is_head, mtp
 from inference.models.siblings import candidates
-from inference.models.sources import BUILT_IN, LOOKUP, MTP, pinned
+from inference.models.sources import BUILT_IN, LOOKUP, MTP, find, pinned
 from inference.models.sources.changes import FileStamp
 from inference.pair import Pair, StageSpec, check_pair_once
 
@@ -125,6 +126,21 @@ def draft_advice(settings: Settings, pair: Pair) -> str | None:
         )
     if not settings.asked_for_draft and pair.draft.model == LOOKUP and (found := _siblings(pair.verify)):
         return f"--draft auto would take {found[0]}"
+    return None
+
+
+def distilled_advice(pair: Pair) -> str | None:
+    """Says if the draft or the head was made for other weights, where this machine has the verifier's."""
+    verifier = find(pair.verify.model, weights=False)
+    if not isinstance(verifier, Path) or not (verifier.is_file() or any(verifier.glob("*.safetensors"))):
+        return None
+    for spec in filter(None, (pair.draft, pair.verify.head)):
+        folder = None if spec.model in (LOOKUP, MTP) else find(spec.model, weights=False)
+        config = isinstance(folder, Path) and read_draft_config(
+            folder, HEAD_CONFIG if spec.is_head else CONFIG
+        )
+        if config and (note := other_weights_note(config, verifier)):
+            return note
     return None
 
 

@@ -11,9 +11,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from deployments.facts import StageFacts as StageFacts
 from deployments.link import PULSE_S, SECRET_BYTES, SILENCE_S, listen, settle
-from deployments.stage_loop import STUCK_S as STUCK_S
 from deployments.stage_loop import StageLoop
 from deployments.tls import Channel
 from inference.stage import Stage

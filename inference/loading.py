@@ -1,6 +1,7 @@
 """Builds a stage from its spec: its engine, device and precision. The tuned path imports no torch."""
 
 import ctypes
+import logging
 import sys
 from dataclasses import replace
 from importlib.util import find_spec
@@ -17,7 +18,7 @@ from inference.engines.interface import Engine, Tuned
 from inference.engines.memory import default_kv_bytes, node_memory, parameters
 from inference.models import ModelError
 from inference.models.borrowing import BorrowingWeights, located
-from inference.models.distilled import check_made_for, read_draft_config
+from inference.models.distilled import other_weights_note, read_draft_config
 from inference.models.families import network_of
 from inference.models.gguf.weights import GgufWeights
 from inference.models.network import Network
@@ -28,6 +29,7 @@ from inference.models.weights import HEAD, Weights
 from inference.spec import StageSpec
 from inference.verifier import Verifier
 
+logger = logging.getLogger(__name__)
 _ITEMSIZES = {"float32": 4, "float16": 2, "bfloat16": 2, "int8": 1}
 _GIB = 2**30
 _NVIDIA_DRIVER, _AMD_DRIVER = "libcuda.so.1", Path("/dev/kfd")
@@ -153,7 +155,7 @@ def load_engine(
         weights = weights.unrounded()
     if (head := _head_of(spec)) or hidden_states:
         every_row = not (head and head.borrowed)  # a head with KV of its own reads the prompt
-        shape = replace(shape, _network=network_of(shape, weights).giving_hidden_states(every_row))
+        shape = replace(shape, network=network_of(shape, weights).giving_hidden_states(every_row))
     if device == "cpu" and SUPPORTED:
         return _tuned(spec, shape, weights, drafting)
     return _portable(spec, shape, weights, device)
@@ -177,7 +179,8 @@ def load_drafter(spec: StageSpec) -> Drafter:
     if config := read_draft_config(path):
         assert spec.shape
         verifier = weights_path(spec.verifier)
-        check_made_for(spec.model, config, spec.verifier, verifier)
+        if note := other_weights_note(config, verifier):
+            logger.warning("The draft was %s.", note)
         weights = BorrowingWeights(path, located(Weights(path)), open_weights(verifier, spec.shape.tied))
         vocabulary = weights.vocabulary
     runner = load_runner(spec, load_engine(spec, weights, drafting=True))

@@ -10,9 +10,9 @@ from inference.engines.vllm.checks import check_model
 from inference.models import ModelError
 from inference.models.architecture import architecture_of, read_config
 from inference.models.checkpoint import checkpoint_files
-from inference.models.distilled import DraftConfig, check_made_for, read_draft_config
+from inference.models.distilled import DraftConfig, check_sizes, other_weights_note, read_draft_config
 from inference.models.heads import describe_head, is_head, trained
-from inference.models.sources import MTP, find, identity_of, open_weights, small_files
+from inference.models.sources import MTP, find, identity_of, open_weights, small_files, weights_path
 from inference.models.sources.cache import digest_of_sources, remembered
 from inference.models.sources.locate import LOOKUP, locate
 from inference.models.tokenizer import end_tokens, first_difference, load_tokenizer, tokenizer_fingerprint
@@ -57,18 +57,19 @@ def _same_tokenizer_files(first: Path, second: Path) -> bool:
     return same == names
 
 
-def _check_distilled(draft: str, config: DraftConfig, verifier: str, tokenizer: Any) -> None:
-    """Weights that are not here yet are checked by the draft stage, once it has them."""
-    source = find(verifier, weights=False)
-    is_folder = isinstance(source, Path) and source.is_dir()
-    # A GGUF file's weights vouch for its tokens, however an earlier release spelled those.
-    if is_folder and config.tokenizer_fingerprint != tokenizer_fingerprint(tokenizer):
+def _check_distilled(draft: str, config: DraftConfig, verify: StageSpec, tokenizer: Any) -> None:
+    """It may run beside any verifier that has the same tokenizer and sizes."""
+    assert verify.shape
+    check_sizes(weights_path(draft), config, verify.model, verify.shape, verify.width)
+    if config.tokenizer_fingerprint == tokenizer_fingerprint(tokenizer):
+        return
+    # A GGUF file's tokens may have been spelled otherwise when the draft was made. Its weights then decide.
+    source = find(verify.model, weights=False)
+    if isinstance(source, Path) and (source.is_dir() or other_weights_note(config, source)):
         raise ModelError(
             f"The draft {draft} was made for the tokenizer of {config.model}, "
-            f"which is not that of {verifier}."
+            f"which is not that of {verify.model}."
         )
-    if isinstance(source, Path) and (source.is_file() or any(source.glob("*.safetensors"))):
-        check_made_for(draft, config, verifier, source)
 
 
 def _checked_head(head: StageSpec, verify: StageSpec, config: Any, tokenizer: Any) -> StageSpec:
@@ -80,7 +81,7 @@ def _checked_head(head: StageSpec, verify: StageSpec, config: Any, tokenizer: An
             "vLLM does not hand over the hidden states that it reads."
         )
     if head.model != MTP and (distilled := trained.config_of(head.model)):
-        _check_distilled(head.model, distilled, verify.model, tokenizer)
+        _check_distilled(head.model, distilled, verify, tokenizer)
     shape = describe_head(head.model, verify.model, config, verify.shape)
     shared: dict[str, Any] = {name: getattr(verify, name) for name in ("width", "context", "end_tokens")}
     return replace(head, shape=shape, verifier=verify.model, **shared)
@@ -112,8 +113,9 @@ def check_pair(draft: StageSpec, verify: StageSpec) -> Pair:
     if distilled := read_draft_config(draft_folder):
         if draft.engine != "torch":
             raise ModelError(f"{draft.model} is a distilled draft, which needs draft.engine=torch.")
-        _check_distilled(draft.model, distilled, verify.model, tokenizer)
-        shape = distilled.architecture(architecture_of(verify.model, config))
+        verifiers_shape = architecture_of(verify.model, config)
+        _check_distilled(draft.model, distilled, replace(verify, shape=verifiers_shape), tokenizer)
+        shape = distilled.architecture(verifiers_shape)
         return Pair(replace(draft, shape=shape, width=verify.width, context=verify.context), verify, ends)
 
     draft = _described(draft, read_config(draft.model, draft_folder))

@@ -2,8 +2,6 @@
 
 from typing import Literal
 
-__path__.append(f"{__path__[0]}/_released")  # import paths of earlier releases
-
 PolicyName = Literal[
     "adaptive",
     "paper",

@@ -26,9 +26,7 @@ class ForkedPick(tuple[Sequence, int]):
 
 
 def forks_of(pick: tuple[Sequence, int]) -> list[Fork]:
-    if isinstance(pick, ForkedPick):
-        return pick.forks
-    return pick[0].take_chosen_forks() if pick[0].chosen_forks else []
+    return pick.forks if isinstance(pick, ForkedPick) else []
 
 
 @dataclass(frozen=True)
@@ -89,13 +87,9 @@ class Policy:
         """Planning that must run outside the scheduler's loop."""
         return None
 
-    def patience(self) -> float:
-        """When the policy gives up on the draft in flight, if that is before the deadline."""
+    def patience(self, drafter: DrafterState) -> float:
+        """When the policy gives up on this drafter's call in flight, if that is before the deadline."""
         return math.inf
-
-    def patience_with(self, drafter: DrafterState) -> float:
-        """The same for each of `state.team`."""
-        return self.patience()
 
     def view(self) -> PlanView:
         running = self.state.running

@@ -16,7 +16,6 @@ MODULES = {
     )
     for package in PACKAGES
     for file in (ROOT / package).rglob("*.py")
-    if "_released" not in file.parts
 }
 
 
@@ -29,7 +28,7 @@ def imports(tree):
                 yield whole if whole in MODULES else node.module, alias.name
 
 
-def test_the_product_imports_no_private_name_and_nothing_that_only_keeps_a_release_working():
+def test_the_product_imports_no_private_name():
     taken = {(name, *each) for name, tree in MODULES.items() for each in imports(tree)}
     assert len(taken) > 500
     assert [each for each in taken if each[1] not in MODULES or each[2].startswith("_")] == []

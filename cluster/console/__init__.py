@@ -12,8 +12,6 @@ import ray
 from ray import serve
 from ray.dashboard.modules.dashboard_sdk import parse_runtime_env_args
 
-from cluster.console.announcement import DEFAULT_HOST as DEFAULT_HOST
-from cluster.console.announcement import DEFAULT_PORT as DEFAULT_PORT
 from cluster.console.announcement import await_health, guest_port, listening_on, summary
 from cluster.console.draining import drain
 from cluster.console.joining import reachable

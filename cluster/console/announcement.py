@@ -8,7 +8,7 @@ import time
 from typing import Any
 
 from cluster.addresses import own_addresses
-from cluster.models import draft_advice, precision_advice
+from cluster.models import distilled_advice, draft_advice, precision_advice
 from cluster.settings import Settings
 from deployments.api.limits import open_files_warning
 from deployments.guests.invite import invitation, place
@@ -112,10 +112,13 @@ def summary(settings: Settings, pair: Pair | None = None) -> str:
     url, replicas, advice = _url(settings), _replicas(settings), {}
     if pair:
         engine = replicas.get("verify", {}).get("engine") or ""
-        advice = {"verify": precision_advice(pair, engine), "draft": draft_advice(settings, pair)}
+        advice = {
+            "verify": [precision_advice(pair, engine)],
+            "draft": [draft_advice(settings, pair), distilled_advice(pair)],
+        }
     stages = [
         f"\n{'':10}".join(
-            filter(None, [*_stage_lines(name, stage.model, replicas.get(name, {})), advice.get(name)])
+            filter(None, [*_stage_lines(name, stage.model, replicas.get(name, {})), *advice.get(name, ())])
         )
         for name, stage in (("verify", settings.verify), ("draft", settings.draft))
     ]

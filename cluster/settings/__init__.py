@@ -12,6 +12,7 @@ from pydantic import BaseModel, ValidationError
 
 from cluster.settings.schema import AUTO, OFF, Settings, SettingsError, Speculation, StageSettings
 from deployments.api.keys import parse_keys
+from inference.models.sources import DEFAULT_DRAFT, DEFAULT_MODEL
 from protocol.files import read_text
 
 __all__ = [
@@ -28,6 +29,8 @@ __all__ = [
 logger = logging.getLogger(__name__)
 PREFIX = "TANDEM_"
 _LIKELIEST = {"model": "verify.model"}  # where the nearest spelling is not the likeliest meaning
+_MODEL_KEYS = ("verify.model", "draft.model")
+_DEMO_MODELS = dict.fromkeys(("demo", "demo-q4", "demo-wide"), DEFAULT_MODEL) | {"demo-draft": DEFAULT_DRAFT}
 # Kubernetes sets these for every Service whose name starts with "tandem".
 _SERVICE_LINK = re.compile(r"_SERVICE_(HOST|PORT)|_PORT_\d+_(TCP|UDP)|_PORT=(tcp|udp)://")
 _QUOTED_OR_NO_BREAK = re.compile(r"""("[^"\n]*"|'[^'\n]*')|[\u00a0\u2007\u202f]""")
@@ -107,6 +110,15 @@ def _from_file(file: Path) -> dict[str, Any]:
     return _flatten(content, str(file))
 
 
+def _migrate_demo_models(flat: dict[str, Any]) -> dict[str, str]:
+    """Replaces the `demo` models, which stored settings may name. Returns the old names that it replaced."""
+    old_names = {key: name for key in _MODEL_KEYS if (name := str(flat.get(key))) in _DEMO_MODELS}
+    for key, name in old_names.items():
+        flat[key] = _DEMO_MODELS[name]
+        logger.warning("%s=%s has been removed, so Tandem takes %s instead.", key, name, flat[key])
+    return old_names
+
+
 def load_settings(args: Mapping[str, Any], environment: Mapping[str, str]) -> Settings:
     args = dict(args)
     variables = {
@@ -124,12 +136,13 @@ def load_settings(args: Mapping[str, Any], environment: Mapping[str, str]) -> Se
             raise SettingsError(f"api_key has no value, but {PREFIX}API_KEY is set. Remove one of the two.")
         logger.warning("api_key is there but has no value, so it sets no key.")
 
+    old_names = _migrate_demo_models(flat)
     nested: dict[str, Any] = {}
     for key, value in flat.items():
         section, _, name = key.rpartition(".")
         (nested.setdefault(section, {}) if section else nested)[name] = value
     try:
-        return Settings.model_validate(nested)
+        settings = Settings.model_validate(nested)
     except ValidationError as error:
         reasons = (
             f"{'.'.join(map(str, detail['loc'])) or 'settings'}: "
@@ -137,3 +150,6 @@ def load_settings(args: Mapping[str, Any], environment: Mapping[str, str]) -> Se
             for detail in error.errors()
         )
         raise SettingsError("Bad " + " ".join(reasons)) from None
+    if old_name := old_names.get("verify.model"):  # its clients still ask for that
+        settings.aliases = [*settings.aliases, old_name]
+    return settings

@@ -22,9 +22,7 @@ from deployments.api.access import Access
 from deployments.api.keys import DEFAULT_NAME
 from deployments.api.limits import Limits
 from deployments.api.records import Style
-from inference.models import ModelError
-from inference.models.distilled import read_draft_config
-from inference.models.sources import BUILT_IN, DEFAULT_DRAFT, DEFAULT_MODEL, DEMO_DRAFT, LOOKUP, weights_path
+from inference.models.sources import BUILT_IN, DEFAULT_DRAFT, DEFAULT_MODEL, LOOKUP
 from policies import PolicyName
 from protocol import LONGEST_DRAFT, MOST_DRAFTERS
 
@@ -44,7 +42,6 @@ _off_as_written = BeforeValidator(lambda given: OFF if given is False else given
 _Key = Annotated[SecretStr, BeforeValidator(_stripped), Field(min_length=1)]
 _HostName = Annotated[str, AfterValidator(_host_name)]
 _KeyName = Annotated[str, Field(pattern=r"^[A-Za-z0-9_@-]{1,64}$")]
-_DRAFTS = {DEFAULT_MODEL: DEFAULT_DRAFT, "demo": DEMO_DRAFT, "demo-q4": DEMO_DRAFT, "demo-wide": "demo"}
 
 
 class SettingsError(ValueError):
@@ -55,22 +52,6 @@ def _names(given: Any) -> Any:
     if not isinstance(given, str):
         return given
     return [name.strip() for name in given.split(",") if name.strip()]
-
-
-def _is_for_demo(draft: str | None) -> bool:
-    """Settings of earlier releases may name such a draft and no verifier, as `demo` was the default."""
-    if not draft or draft == DEMO_DRAFT:
-        return bool(draft)
-    try:
-        given, shipped = map(read_draft_config, (Path(draft).expanduser(), weights_path(DEMO_DRAFT)))
-    except (ModelError, OSError):
-        return False  # checking the pair will say why
-    return bool(given and shipped and given.model_fingerprint == shipped.model_fingerprint)
-
-
-def _fields(given: Any) -> Any:
-    """So that plain `StageSettings` will do for the verifier."""
-    return given.model_dump(exclude_unset=True) if isinstance(given, BaseModel) else given
 
 
 class _Section(BaseModel):
@@ -130,7 +111,7 @@ class Log(_Section):
 
 class Settings(_Section):
     version: Annotated[Literal[1], BeforeValidator(lambda given: 1 if given == "1" else given)] = 1
-    verify: Annotated[_VerifySettings, BeforeValidator(_fields)] = Field(default_factory=_VerifySettings)
+    verify: _VerifySettings = Field(default_factory=_VerifySettings)
     draft: StageSettings = Field(default_factory=StageSettings)
     policy: PolicyName = "adaptive"
     speculation: Speculation = Speculation()
@@ -183,10 +164,10 @@ class Settings(_Section):
     @model_validator(mode="after")
     def _complete(self) -> Self:
         self._asked_for_draft = self.draft.model
-        self.verify.model = self.verify.model or ("demo" if _is_for_demo(self.draft.model) else DEFAULT_MODEL)
-        default_draft = _DRAFTS.get(self.verify.model, LOOKUP)
-        if default_draft in (DEMO_DRAFT, DEFAULT_DRAFT) and self.draft.engine == "vllm":  # which can't run it
-            default_draft = "demo" if default_draft == DEMO_DRAFT else DEFAULT_MODEL
+        self.verify.model = self.verify.model or DEFAULT_MODEL
+        default_draft = LOOKUP
+        if self.verify.model == DEFAULT_MODEL:  # vLLM can't run a distilled draft
+            default_draft = DEFAULT_MODEL if self.draft.engine == "vllm" else DEFAULT_DRAFT
         if not self.draft.model or (self.draft.model == AUTO and default_draft != LOOKUP):
             self.draft.model = default_draft
         for name, stage in (("verify", self.verify), ("draft", self.draft)):

@@ -24,6 +24,7 @@ from inference.models.distilled import (
     VERSION,
     VOCABULARY,
     DraftConfig,
+    check_sizes,
     model_fingerprint,
     read_draft_config,
 )
@@ -51,15 +52,9 @@ def design_of(draft: Path, pair: Pair, head: bool = False) -> Design:
     config, shape = read_draft_config(draft, HEAD_CONFIG if head else CONFIG), pair.verify.shape
     if not config:
         raise ModelError(f"{draft} is no {'head' if head else 'draft'} from `tandem distill`.")
-    weights = open_weights(draft)
     assert shape
-    found = weights.stored("model.layers.0.self_attn.k_proj.weight").shape
-    wanted = shape.kv_heads * shape.head_dim, shape.hidden
-    if found != wanted or weights.ids(VOCABULARY).max() >= pair.verify.width:
-        raise ModelError(
-            f"{draft} was made for {config.model}, which has other sizes than {pair.verify.model}."
-        )
-    return Design(config.layers, config.ffn, weights.height(VOCABULARY))
+    check_sizes(draft, config, pair.verify.model, shape, pair.verify.width)
+    return Design(config.layers, config.ffn, open_weights(draft).height(VOCABULARY))
 
 
 class Session:

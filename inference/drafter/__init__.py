@@ -13,9 +13,8 @@ from inference.cache.runner import Runner
 from inference.cache.table import FEED, grown
 from inference.drafter import draft
 from inference.drafter.chain import Chain
-from inference.drafter.choosing import MAX_MODEL_LAG, add_free_tokens, add_model_tokens
+from inference.drafter.choosing import add_free_tokens, add_model_tokens
 from inference.drafter.confidence import MOST_UNTESTED, RECORD, UNTESTED, Calibrator
-from inference.drafter.draft import RUNNERS_UP as RUNNERS_UP
 from inference.drafter.draft import Drafts, Memory
 from inference.drafter.guide import Guide
 from inference.drafter.lookup import Index
@@ -28,7 +27,6 @@ from inference.stage import Stage
 from protocol import CONFIDENCE_SCALE, DraftCall, DraftFeed, Fork, Outcome, Reply, Sampling
 from protocol.branches import answer_with_branches
 
-DEBT = MAX_MODEL_LAG  # its name in 0.1
 _ANY_TOKEN = 2**31  # as a width
 _FIRST_COPY = -16  # the ids of branches count down from here
 _BRANCH_LAG = 2  # the most tokens before its correction that a branch computes for itself

@@ -1,7 +1,5 @@
 """From a model's name to its files, its architecture and its tensors."""
 
-__path__.append(f"{__path__[0]}/../_released/models")  # import paths of earlier releases
-
 
 class ModelError(ValueError):
     """A model can't be found, or can't be run exactly. The message is for the user."""

@@ -7,9 +7,7 @@ from typing import Any
 from inference.models import ModelError
 from inference.models.families import text_architecture
 from inference.models.families.family import UnsupportedError
-from inference.models.network.architecture import FAMILIES, STATIC_ROPES, Architecture
-
-__all__ = ["FAMILIES", "STATIC_ROPES", "Architecture", "architecture_of", "read_config"]
+from inference.models.network.architecture import Architecture
 
 
 def _refuse_adapter(name: str, folder: Path) -> None:

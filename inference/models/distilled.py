@@ -44,7 +44,7 @@ class DraftConfig:
             windows=(self.window,) * self.layers,
             rope_scale=1.0,
             frequencies=tuple(self.rope_theta ** (-i / size) for i in range(0, size, 2)),
-            _network=None,
+            network=None,
         )
 
     def save(self, folder: Path, name: str = CONFIG) -> None:
@@ -104,9 +104,17 @@ def write_excerpt(verifier: Path, tied: bool, folder: Path) -> None:
     save_file({name: tensor.clone() for name, tensor in tensors.items()}, folder / "model.safetensors")
 
 
-def check_made_for(draft: str, config: DraftConfig, verifier: str, folder: Path) -> None:
-    if config.model_fingerprint != model_fingerprint(folder):
-        raise ModelError(
-            f"The draft {draft} was distilled from {config.model}, whose weights differ from "
-            f"those of {verifier}. Run `tandem distill {verifier}`, or set draft.model=lookup."
-        )
+def check_sizes(draft: Path, config: DraftConfig, verifier: str, shape: Architecture, width: int) -> None:
+    """A draft's layer has the attention sizes of the model that taught it, and some of that one's ids."""
+    weights, attention = open_weights(draft), "model.layers.0.self_attn"
+    found = [weights.stored(f"{attention}.{part}_proj.weight").shape for part in "qk"]
+    wanted = [(heads * shape.head_dim, shape.hidden) for heads in (shape.heads, shape.kv_heads)]
+    if found != wanted or weights.ids(VOCABULARY).max() >= width:
+        raise ModelError(f"{draft} was made for {config.model}, which has other sizes than {verifier}.")
+
+
+def other_weights_note(config: DraftConfig, verifier: Path) -> str | None:
+    """Such a draft may run, because no draft can change the text."""
+    if config.model_fingerprint == model_fingerprint(verifier):
+        return None
+    return f"distilled from {config.model}, whose weights differ, so fewer of its tokens may be accepted"

@@ -5,7 +5,7 @@ torch is imported only by the methods that return its tensors. The tuned engine 
 
 import math
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
@@ -24,15 +24,6 @@ if TYPE_CHECKING:
     import torch
 
 EMBEDDING, HEAD, NORM = "model.embed_tokens.weight", "lm_head.weight", "model.norm.weight"
-# The four matrix products of a Llama layer, and the projections that are fused into each.
-FUSED = (
-    ("self_attn.q_proj", "self_attn.k_proj", "self_attn.v_proj"),
-    ("self_attn.o_proj",),
-    ("mlp.gate_proj", "mlp.up_proj"),
-    ("mlp.down_proj",),
-)
-LAYER_NORMS = ("input_layernorm", "post_attention_layernorm")
-HEAD_NORMS = ("self_attn.q_norm", "self_attn.k_norm")
 
 # Where a multimodal checkpoint keeps its text model.
 _TEXT_MODEL = re.compile(r"^(model\.language_model\.(?:model\.)?|language_model\.model\.)")
@@ -213,10 +204,6 @@ class Weights:
             bits[start : start + step] = np.ascontiguousarray(rows).view(np.uint8)
         return matrix
 
-    def projection(self, layer: int, parts: Iterable[str]) -> "tuple[torch.Tensor, torch.Tensor | None]":
-        """The stacked weights of `parts`, and their biases if they have any."""
-        return self._fused([f"model.layers.{layer}.{part}" for part in parts])
-
     def _fused(self, names: Sequence[str]) -> "tuple[torch.Tensor, torch.Tensor | None]":
         import torch
 
@@ -234,12 +221,3 @@ class Weights:
         import torch
 
         return torch.from_numpy(self.values(vector))
-
-    def norms(self, layers: int, parts: tuple[str, str]) -> "torch.Tensor | None":
-        """Shaped [layer, part, width]; None if the model has no such norms."""
-        import torch
-
-        if parts == HEAD_NORMS and f"model.layers.0.{parts[0]}.weight" not in self:
-            return None
-        found = [self[f"model.layers.{i}.{part}.weight"] for i in range(layers) for part in parts]
-        return torch.stack(found).view(layers, 2, -1)

@@ -11,13 +11,8 @@ from operator import attrgetter
 from policies.adaptive.filling import Filling
 from policies.adaptive.fleet import Fleet
 from policies.adaptive.lengths import Choice
-from policies.adaptive.plan import FORK_CHANCE as FORK_CHANCE
-from policies.adaptive.plan import PASS_PRICE as PASS_PRICE
 from policies.adaptive.plan import idle_plan, longest_draft, make_plan
 from policies.adaptive.probing import PROBE_LENGTH, SHORTEST_CATCH_UP_S, Prober, end_probes
-from policies.adaptive.probing import PROBE_LOSS as PROBE_LOSS
-from policies.adaptive.probing import PROBE_SHARE as PROBE_SHARE
-from policies.adaptive.spare_time import AHEAD_CHANCE as AHEAD_CHANCE
 from policies.adaptive.spare_time import LONGEST_CATCH_UP_S, catch_up, draft_ahead, look_up_prefixes
 from policies.adaptive.waiting import gains_in_flight, if_called_now
 from policies.policy import DraftOrder, LeaseOrder, Picks, PlanView, Policy
@@ -75,11 +70,8 @@ class Adaptive(Policy):
             same = (earlier.mode, earlier.pass_rows) == (self.choice.mode, self.choice.pass_rows)
             self._steadiness = min(2 * self._steadiness, _MOST_STEADINESS) if same else 1
 
-    def patience(self) -> float:
-        return self._gives_up_at(self.state.draft)
-
-    def patience_with(self, drafter: DrafterState) -> float:
-        return self.patience() if drafter.name == OWN else self._gives_up_at(drafter.stage)
+    def patience(self, drafter: DrafterState) -> float:
+        return self._gives_up_at(drafter.stage)
 
     def _gives_up_at(self, draft: StageState) -> float:
         """A draft may take twice its predicted time, and a round more."""
@@ -140,7 +132,7 @@ class Adaptive(Policy):
 
     def _is_the_drafters_turn(self, now: float) -> bool:
         if self.state.draft.call:
-            return now < self.patience() and self.state.drafter_answers(now)
+            return now < self._gives_up_at(self.state.draft) and self.state.drafter_answers(now)
         if self.state.draft.up and not self._turn_is_taken:
             self._turn, self._turn_is_taken = self._next_turn(now), True
         return self._turn is not None
@@ -221,12 +213,6 @@ class Adaptive(Policy):
         return filling.worth_of(gains) > max(seconds for _, seconds in offers)
 
     def order_for(self, drafter: DrafterState, now: float) -> DraftOrder | None:
-        return self.to_draft(now) if drafter.name == OWN else self._order(drafter, now)
-
-    def to_draft(self, now: float) -> DraftOrder | None:
-        return self._order(self.state.drafters[OWN], now)
-
-    def _order(self, drafter: DrafterState, now: float) -> DraftOrder | None:
         self._replan(now)
         if self.state.in_turns:
             order, self._turn = self._turn, None

@@ -13,7 +13,7 @@ from policies.paper.models import Shape
 from policies.paper.stepwise import Stepwise
 from policies.policy import Autoregressive, ForkedPick, forks_of
 from policies.scheduler.calls import AUDITION, adopt_call, verify_call
-from policies.scheduler.drafting import PAUSE_S, Drafting
+from policies.scheduler.drafting import Drafting
 from policies.scheduler.fairness import next_to_admit
 from policies.scheduler.leases import Leases
 from policies.scheduler.replies import continues_history
@@ -35,7 +35,6 @@ from protocol import Capacity, DraftCall, Outcome, Output, Reply, Request, Verif
 
 __all__ = ["AT_ONCE", "MAX_CRASHES", "Scheduler", "Work"]
 
-BENCH_S = PAUSE_S  # its name in 0.1
 MAX_CRASHES = 3
 AT_ONCE = 0.0  # as a time to wake at
 
@@ -221,7 +220,7 @@ class Scheduler:
             self._feed_verifier(now)
         for drafter in () if state.verify.call else state.team:
             if drafter.stage.call:
-                self._out.wake(now, drafter.stage.sent_at + DRAFT_DEADLINE_S, policy.patience_with(drafter))
+                self._out.wake(now, drafter.stage.sent_at + DRAFT_DEADLINE_S, policy.patience(drafter))
 
     def _admit(self, now: float) -> None:
         state, verify = self.state, self.state.verify

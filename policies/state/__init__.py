@@ -6,7 +6,6 @@ from typing import Literal
 from policies.costs import Contention
 from policies.state.acceptance import Acceptance as Acceptance
 from policies.state.drafter import DrafterState as DrafterState
-from policies.state.flat_sequence import FlatSequence
 from policies.state.sequence import OWN as OWN
 from policies.state.sequence import AcceptanceRecord, PendingDraft, Progress, SpeculationPlan
 from policies.state.sequence import Mirror as Mirror
@@ -34,19 +33,19 @@ class Options:
         return self.max_length if self.length is None else self.length
 
 
-@dataclass(slots=True, eq=False, init=False)
-class Sequence(FlatSequence):
-    """Made as `Sequence(request, tokens, limit)`. Each of its parts has one owner."""
+@dataclass(slots=True, eq=False)
+class Sequence:
+    """A request that is being served. Each of its parts has one owner."""
 
     request: Request
     tokens: list[int]  # the prompt and the output so far. Verdicts add to it, and nothing takes from it
     limit: int  # the length at which it ends
-    draft: PendingDraft
-    at_draft: Mirror  # at the drafter that it has been given to
-    at_verify: Mirror
-    progress: Progress
-    plan: SpeculationPlan
-    record: AcceptanceRecord
+    draft: PendingDraft = field(default_factory=PendingDraft)
+    at_draft: Mirror = field(default_factory=Mirror)  # at the drafter that it has been given to
+    at_verify: Mirror = field(default_factory=Mirror)
+    progress: Progress = field(default_factory=Progress)
+    plan: SpeculationPlan = field(default_factory=SpeculationPlan)
+    record: AcceptanceRecord = field(default_factory=AcceptanceRecord)
 
     @property
     def reach(self) -> int:
@@ -134,6 +133,3 @@ class State:
 
     def drafter_answers(self, now: float) -> bool:
         return self.draft.answers(now)
-
-
-Stage = StageState  # its name in 0.1

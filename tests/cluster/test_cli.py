@@ -62,7 +62,7 @@ def test_simulate(tandem, tmp_path):
     ("join", "TANDEM_INVITE"),
     ("chat 127.0.0.1:9", "Nothing answers at http://127.0.0.1:9"),
     ("simulate --profile tasks.csv", "not a cost profile"),
-    ("distill demo --out draft --prompts tasks.csv", "line 1: not JSON"),
+    ("distill no-such-model --out draft --prompts tasks.csv", "line 1: not JSON"),
 ])  # fmt: skip
 def test_bad_input_is_explained(tandem, line, message):
     assert message in tandem(line, code=2)

@@ -29,10 +29,9 @@ def _empty_hub_cache(tmp_path, monkeypatch):
     ({}, DEFAULT_MODEL, DEFAULT_DRAFT),
     ({"draft.model": "auto"}, DEFAULT_MODEL, DEFAULT_DRAFT),
     ({"draft.model": "lookup"}, DEFAULT_MODEL, "lookup"),
-    ({"draft.model": "demo-draft"}, "demo", "demo-draft"),
-    ({"draft.model": str(ROOT / "tests/released/draft")}, "demo", str(ROOT / "tests/released/draft")),
+    ({"verify.model": "any/other"}, "any/other", "lookup"),
 ])  # fmt: skip
-def test_a_draft_made_for_demo_keeps_demo_as_the_default(given, verify, draft):
+def test_the_default_models(given, verify, draft):
     settings = load_settings(given, {})
     assert (settings.verify.model, settings.draft.model) == (verify, draft)
 

@@ -29,14 +29,6 @@ def test_arguments_beat_variables_beat_the_file(tmp_path):
     )
 
 
-@pytest.mark.parametrize(
-    ("verify", "draft"),
-    [("demo", "demo-draft"), ("demo-q4", "demo-draft"), ("demo-wide", "demo"), ("any/other", "lookup")],
-)
-def test_the_default_draft(verify, draft):
-    assert load_settings({"verify.model": verify}, {}).draft.model == draft
-
-
 @pytest.mark.parametrize(("args", "environment", "message"), [
     ({"verfy.model": "x"}, {}, "'verfy.model'.*Did you mean 'verify.model'"),
     ({"model": "x"}, {}, "Did you mean 'verify.model'"),
@@ -135,7 +127,9 @@ def test_the_manual_lists_every_setting():
 def test_a_stage_asks_for_a_gpu_only_if_it_will_use_one(node, device, gpus, threads, monkeypatch):
     monkeypatch.setattr(placement, "tagged", lambda tag: [node])
     monkeypatch.setattr("torch.backends.cuda.is_built", lambda: True)
-    spec, options = placement.place("verify", StageSettings(device=device), StageSpec("demo", device=device))
+    spec, options = placement.place(
+        "verify", StageSettings(device=device), StageSpec("any/model", device=device)
+    )
     assert (options["num_gpus"], spec.threads, spec.device == "cpu") == (gpus, threads, not gpus)
 
 
@@ -147,7 +141,7 @@ def test_a_stage_asks_for_a_gpu_only_if_it_will_use_one(node, device, gpus, thre
 ])  # fmt: skip
 def test_a_stage_may_borrow_its_lanes_cores_unless_its_threads_are_set(node, given, threads, monkeypatch):
     monkeypatch.setattr(placement, "tagged", lambda tag: [node])
-    spec, _ = placement.place("verify", StageSettings(threads=given), StageSpec("demo"))
+    spec, _ = placement.place("verify", StageSettings(threads=given), StageSpec("any/model"))
     assert (spec.threads, spec.threads_alone) == threads
 
 
@@ -162,7 +156,7 @@ def test_a_stage_may_borrow_its_lanes_cores_unless_its_threads_are_set(node, giv
 def test_shares_of_gpus_pack(node, workers, shares, monkeypatch):
     monkeypatch.setattr(placement, "tagged", lambda tag: [node])
     monkeypatch.setattr("torch.backends.cuda.is_built", lambda: True)
-    specs = {"draft": StageSpec("demo"), "verify": StageSpec("demo", tensor_parallel=workers)}
+    specs = {"draft": StageSpec("any/model"), "verify": StageSpec("any/model", tensor_parallel=workers)}
 
     def asked():
         return tuple(

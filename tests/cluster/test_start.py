@@ -26,7 +26,6 @@ from tests.support.shared import ROOT
 
 def bare_environment(home):
     """Nothing that would stop Ray's outside calls for us."""
-    locate("demo")
     quieting = ("RAY_", "HF_HUB_", "VLLM_", "DO_NOT_TRACK")
     kept = {name: value for name, value in with_no_hub().items() if not name.startswith(quieting)}
     return kept | {"HOME": str(home), "XDG_CACHE_HOME": str(cache_root().parent)}
@@ -49,7 +48,6 @@ def test_the_default_streams_a_chat_and_ctrl_c_drains_and_leaves_nothing(tmp_pat
         curl = eventually(lambda: re.search("^curl .*", api.log(), re.MULTILINE))[0]
         assert '"content"' in subprocess.check_output(f"{curl} --noproxy '*'", shell=True, text=True)
         assert (api.stage("draft")["model"], api.stage("verify")["model"]) == ("default-draft", DEFAULT_MODEL)
-        assert api.model == "demo"  # as clients of earlier releases ask for it
         expected = api.chat("Tell me a story.", {"ignore_eos": True}, max_tokens=300)
         assert api.metric("stage_latency_seconds_count", stage="draft") > 0
 
@@ -129,7 +127,7 @@ def test_neither_start_up_nor_the_fixtures_call_anyone(engine, tiny, tmp_path):
         sys.executable,
         "-c",
         TRACED,
-        tiny.verify if engine == "torch" else "demo",
+        tiny.verify if engine == "torch" else DEFAULT_MODEL,
         engine,
     ]
     subprocess.run(command, cwd=ROOT, env=bare_environment(tmp_path), check=True)
@@ -148,12 +146,12 @@ def test_a_chat_through_a_mixed_torch_and_vllm_pair(stage):
     from transformers import AutoTokenizer
 
     tokenizer, chat = (
-        AutoTokenizer.from_pretrained(locate("demo")),
+        AutoTokenizer.from_pretrained(locate(DEFAULT_MODEL)),
         [{"role": "user", "content": "Why is the sky blue?"}],
     )
     settings = {
-        "verify.model": "demo",
-        "draft.model": "demo",
+        "verify.model": DEFAULT_MODEL,
+        "draft.model": DEFAULT_MODEL,
         f"{stage}.engine": "vllm",
         "policy": "fixed-length",
         "speculation.length": 3,
@@ -168,7 +166,7 @@ def test_a_chat_through_a_mixed_torch_and_vllm_pair(stage):
             tokenizer.encode(entry.token, add_special_tokens=False)[0]
             for entry in response.choices[0].logprobs.content
         ]
-        assert_greedy(reference(locate("demo")), prompt, output)
+        assert_greedy(reference(locate(DEFAULT_MODEL)), prompt, output)
         assert response.usage.completion_tokens_details.accepted_prediction_tokens > 8
     assert responses[1].usage.prompt_tokens_details.cached_tokens == 32
 

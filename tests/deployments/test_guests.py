@@ -24,6 +24,7 @@ from deployments.link import frame
 from deployments.stage_loop import StageLoop
 from inference.loading import load_drafter
 from inference.models import ModelError
+from inference.models.sources import DEFAULT_DRAFT, DEFAULT_MODEL
 from inference.pair import StageSpec, check_pair
 from protocol import DraftCall, DraftFeed, Outcome, Pulse, Reply, Sampling
 from protocol.guests import Fetch, File, Welcome
@@ -189,7 +190,7 @@ def test_a_parcel_holds_only_data_and_drafts_as_the_original_does(kind, tiny, tm
     models = {
         "folder": (tiny.draft, tiny.verify),
         "gguf": (str(gguf),) * 2,
-        "distilled": ("demo-draft", "demo-q4"),
+        "distilled": (DEFAULT_DRAFT, DEFAULT_MODEL),
     }
     spec = check_pair(*(StageSpec(model) for model in models[kind])).draft
     parcel = pack(spec)

@@ -6,6 +6,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from cluster.cli.distill import forecast
+from cluster.models import distilled_advice
 from inference.distill import teacher, trainer
 from inference.distill.session import Design, Session
 from inference.loading import load_drafter, load_verifier
@@ -113,7 +114,7 @@ def test_the_draft_is_as_readable_as_its_config(distilled):
     assert (out / "model.safetensors").stat().st_mode == (out / CONFIG).stat().st_mode
 
 
-def test_a_gguf_file_teaches_a_draft_that_only_its_own_weights_take(tmp_path, monkeypatch):
+def test_a_gguf_file_teaches_a_draft_that_knows_its_weights(tmp_path, monkeypatch):
     monkeypatch.setattr(teacher, "PROMPT_TOKENS", 4)
     monkeypatch.setattr(teacher, "ANSWER_TOKENS", 4)
     file, other, out = str(tmp_path / "a.gguf"), str(tmp_path / "b.gguf"), tmp_path / "draft"
@@ -126,19 +127,21 @@ def test_a_gguf_file_teaches_a_draft_that_only_its_own_weights_take(tmp_path, mo
     verifier = load_verifier(pair.verify)
     drafted = Rig(load_drafter(pair.draft), verifier, "fixed-length", length=2).generate([[1, 2]], 20)
     assert drafted == Rig(None, verifier, "autoregressive").generate([[1, 2]], 20)
-    check_pair(StageSpec(str(out)), StageSpec(str(locate(file))))
-    with pytest.raises(ModelError, match="whose weights differ"):
-        check_pair(StageSpec(str(out)), StageSpec(other))
+    assert (
+        distilled_advice(pair)
+        is distilled_advice(check_pair(StageSpec(str(out)), StageSpec(str(locate(file)))))
+        is None
+    )
+    assert "whose weights differ" in distilled_advice(check_pair(StageSpec(str(out)), StageSpec(other)))
 
 
 def test_mismatches_are_refused(distilled, tiny, tmp_path):
     out = distilled[0].out
-    with pytest.raises(ModelError, match=f"distilled from {tiny.verify}, whose weights differ"):
-        check_pair(StageSpec(str(out)), StageSpec(tiny.draft))
+    with pytest.raises(ModelError, match=f"made for {tiny.verify}, which has other sizes"):
+        check_pair(StageSpec(str(out)), StageSpec(save(random_model(), tmp_path / "narrow")))
+    other = save(random_model(head_dim=32), tmp_path / "other", byte_tokenizer(["cat"]))
     with pytest.raises(ModelError, match="tokenizer"):
-        check_pair(
-            StageSpec(str(out)), StageSpec(save(random_model(), tmp_path / "other", byte_tokenizer(["cat"])))
-        )
+        check_pair(StageSpec(str(out)), StageSpec(other))
     with pytest.raises(ModelError, match="another model"):
         session_for(tiny.draft, out)
     with pytest.raises(ModelError, match="no checkpoint"):
@@ -149,7 +152,7 @@ def test_mismatches_are_refused(distilled, tiny, tmp_path):
 
 
 def test_the_shipped_draft_is_small():
-    assert 1e6 < sum(file.stat().st_size for file in locate("demo-draft").iterdir()) <= 15e6
+    assert 1e6 < sum(file.stat().st_size for file in locate("default-draft").iterdir()) <= 15e6
 
 
 @pytest.mark.parametrize("name", FAMILIES)
@@ -168,5 +171,6 @@ def test_each_family_can_be_distilled_and_its_draft_served(name, tmp_path, monke
     assert rig.total("accepted") + rig.total("rejected") > 50
     monkeypatch.setattr(torch, "manual_seed", lambda _, seed=torch.manual_seed: seed(1))
     other = save(family_model(name), tmp_path / "other")
-    with pytest.raises(ModelError, match="whose weights differ"):
+    assert "whose weights differ" in distilled_advice(
         check_pair(StageSpec(str(session.out)), StageSpec(other))
+    )

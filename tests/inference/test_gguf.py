@@ -1,7 +1,6 @@
 """GGUF files on every engine, against transformers with the weights that the `gguf` package decodes."""
 
 import json
-import shutil
 from types import SimpleNamespace
 
 import gguf
@@ -14,7 +13,6 @@ from inference import loading
 from inference.engines import memory
 from inference.engines.interface import Chunk
 from inference.models import ModelError
-from inference.models.sources import demo
 from inference.models.sources.locate import locate
 from inference.models.tokenizer import load_tokenizer
 from inference.pair import StageSpec, check_pair
@@ -207,18 +205,6 @@ def test_end_tokens_are_found_by_key_and_by_spelling_and_only_control_tokens_are
     tokenizer = tokenizer_of(file)
     assert (tokens := tokenizer.encode("<think>ab12<|im_end|>")) == [262, 259, ord("1"), ord("2"), 258]
     assert tokenizer.backend_tokenizer.decode(tokens) == "<think>ab12"
-
-
-@pytest.mark.parametrize("model", ["demo", "demo-q4"])
-def test_the_demo_splits_digits_as_its_file_says(model):
-    assert tokenizer_of(model).tokenize("a\n\n1") == ["a", "ĊĊ", "1"]
-
-
-def test_a_conversion_of_an_earlier_release_is_not_used(tmp_path, monkeypatch):
-    shutil.copytree(demo.demo_gguf().parent, tmp_path / "tandem" / "demo-gguf")
-    save(random_model(), tmp_path / "tandem" / "demo")
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    assert json.loads((locate("demo") / "config.json").read_text())["hidden_size"] == 576
 
 
 def test_other_architectures_are_still_converted_for_vllm(file):

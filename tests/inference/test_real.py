@@ -1,4 +1,4 @@
-"""Trained models, against llama.cpp and transformers: make test-real, and make test-published"""
+"""Trained models, against llama.cpp and transformers: make test-real"""
 
 import json
 import os
@@ -19,19 +19,16 @@ from inference.models.tokenizer import load_tokenizer
 from inference.pair import StageSpec, check_pair
 from policies import PolicyName
 from protocol.prompts import read_prompts
-from tests.inference.test_engines import TOKENS, load
-from tests.support import agents, coding_agents
+from tests.inference.test_engines import TOKENS, load, needs_avx2
+from tests.support import agents
 from tests.support.families import FAMILIES, family_gguf, family_model
 from tests.support.gguf_files import VARIANTS, random_gguf
 from tests.support.ray_nodes import serve
-from tests.support.real_models import GEMMA, QWEN, SMOLLM2, VOCABULARIES, file_of, published
+from tests.support.real_models import SMOLLM2, VOCABULARIES, file_of
 from tests.support.shared import outside_file
 from tests.support.toys import Rig
 
 pytestmark = [pytest.mark.real, pytest.mark.timeout(1200)]
-PAIRS = {"smollm2": SMOLLM2, "qwen": QWEN}
-# SmolLM2 has no tokens for filling in a middle, and does not finish an agent's errand unaided.
-on_qwen_alone = pytest.mark.parametrize("files", published("qwen"), indirect=True)
 PIECES = [
     " ", "  ", "\t", "\n", "\n\n", "\r\n", "\u00a0", "\u3000", "\u2028", "\x0b", "\x85", "\x04", "\x1c",
     "\x00", "1", "23", "4567", "3.14", "٣", "²", "Ⅷ", "a", "The", "don't", "I'M", "'ll", "!", "?!", "...",
@@ -53,7 +50,7 @@ def awkward_texts():
     return ["", "a\n\n1", *PIECES, *("".join(rng.choices(PIECES, k=rng.randint(2, 12))) for _ in range(5000))]
 
 
-@pytest.fixture(scope="module", params=["demo", *VOCABULARIES, *published(QWEN[0], GEMMA)])
+@pytest.fixture(scope="module", params=[SMOLLM2[1], *VOCABULARIES])
 def tokenizers(request, tmp_path_factory):
     file, folder = file_of(request.param), tmp_path_factory.mktemp("tokenizer")
     ends = save_tokenizer(GgufFile(file), folder)
@@ -90,9 +87,16 @@ def test_each_family_means_what_it_does_in_llama_cpp(name, tmp_path):
     assert np.quantile(errors, 0.95) < 0.005  # its KV is in 16 bits, which may tip a choice of experts
 
 
-@pytest.fixture(scope="module", params=["smollm2", *published("qwen")])
-def files(request):
-    return [file_of(name) for name in PAIRS[request.param]]
+@needs_avx2
+def test_in_float16_a_gguf_file_gives_the_same_bits_as_its_expansion():
+    file = str(file_of(SMOLLM2[1]))
+    engines = load(file, "tuned", dtype="float16"), load(str(locate(file)), "tuned")
+    assert np.array_equal(*(engine.forward([Chunk(TOKENS[0][:30], 0, [0], 5)]) for engine in engines))
+
+
+@pytest.fixture(scope="module")
+def files():
+    return list(map(file_of, SMOLLM2))
 
 
 @pytest.fixture(scope="module")
@@ -133,17 +137,6 @@ def test_the_cluster_streams_that_text(plain, api):
     assert api.metric("accepted_tokens_total") > 20
 
 
-@on_qwen_alone
-def test_the_cluster_ends_a_filled_in_middle(api):
-    prompt = "<|fim_prefix|>def add(a, b):\n    return <|fim_suffix|>\n\nprint(add(1, 2))\n<|fim_middle|>"
-    (choice,) = api.complete(prompt, max_tokens=40).choices
-    assert (choice.text.strip(), choice.finish_reason) == ("a + b", "stop")
-    (choice,) = api.complete(
-        "def add(a, b):\n    return ", suffix="\n\nprint(add(1, 2))\n", max_tokens=40
-    ).choices
-    assert (choice.text.strip(), choice.finish_reason) == ("a + b", "stop")
-
-
 @pytest.mark.parametrize("stream", [False, True], ids=["whole", "streamed"])
 @pytest.mark.parametrize("client", agents.CLIENTS)
 def test_real_clients_finish_a_two_step_tool_loop_and_a_typed_answer(api, client, stream):
@@ -177,13 +170,6 @@ def test_it_may_keep_an_escape(api):
         .message
     )
     assert json.loads(message.tool_calls[0].function.arguments) == {"text": "garçon"}
-
-
-@on_qwen_alone
-def test_anthropics_tool_runner_gets_the_models_calls_under_auto(api, tmp_path):
-    (file := tmp_path / "greeting.txt").write_text(coding_agents.BEFORE)
-    report = coding_agents.tool_runner(api, tmp_path)
-    assert file.read_text() == coding_agents.AFTER, report
 
 
 def test_the_start_that_compiles_the_kernels_gives_the_same_bits_as_later_ones(tmp_path):

@@ -7,7 +7,6 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from inference.sampling import accept, adjust, distribution
 from msgspec.structs import replace
 from scipy.special import softmax
 from scipy.stats import chi2, chisquare
@@ -20,6 +19,7 @@ from inference.sampler.questions import SUPPORT, Questions
 from inference.sampler.truncation import truncate
 from policies import PolicyName
 from protocol import Outcome, Sampling, VerifyCall, VerifyFeed
+from tests.support.plain_sampler import accept, adjust, distribution
 from tests.support.toys import Rig, chaotic, toy_stages
 
 WIDTH, DEPTH, DRAWS, PROMPT = 3, 4, 3000, [0, 1, 0]

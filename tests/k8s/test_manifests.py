@@ -16,6 +16,7 @@ from docker.utils import exclude_paths
 
 from benchmarks.servers import free_port
 from cluster.settings import load_settings
+from inference.models.sources import DEFAULT_MODEL
 from tests.support.client import Client
 from tests.support.ray_nodes import SERVE, launched, ray_nodes
 from tests.support.shared import ROOT, outside_file
@@ -164,11 +165,11 @@ def test_the_manifests_own_serve_config_runs_on_nodes_with_its_resources(tmp_pat
         nodes = stack.enter_context(ray_nodes())
     for each in tags:  # the head has no CPU, so one of these builds the application, and is not told the key
         nodes.add(each)
-    command, client = [SERVE, "run", tmp_path / "serve.yaml"], Client(port, "demo", "from-a-secret")
+    command, client = [SERVE, "run", tmp_path / "serve.yaml"], Client(port, DEFAULT_MODEL, "from-a-secret")
     with launched(command, client, env=os.environ | {"RAY_ADDRESS": nodes.address}) as api:
         assert "Paris" in api.chat("What is the capital of France?", max_tokens=20).choices[0].message.content
         assert [[api.stage(name)["node"]] for name in ("draft", "verify")] == [
             nodes.ids("SBS"),
             nodes.ids("MBS"),
         ]
-        assert Client(port, "demo").http.get("/status").status_code == 401
+        assert Client(port, DEFAULT_MODEL).http.get("/status").status_code == 401

@@ -3,12 +3,12 @@ import pytest
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
-from inference.sampling import accept
 
 from inference.cache.recurrent import runner_for
 from inference.drafter import Drafter
 from policies import PolicyName
 from protocol import Sampling
+from tests.support.plain_sampler import accept
 from tests.support.toys import COSTS, Rig, chaotic, toy_engine, toy_stages
 
 CONTEXT = 40

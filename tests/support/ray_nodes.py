@@ -14,6 +14,7 @@ import ray.cluster_utils
 
 from benchmarks.servers import free_port
 from cluster.local import private_ray
+from inference.models.sources import DEFAULT_MODEL
 from tests.support.client import Client, eventually
 from tests.support.shared import ROOT
 
@@ -58,7 +59,7 @@ def serve(settings, *flags, executable=SERVE, **options):
         *(f"{k}={v}" for k, v in settings.items()),
     ]
     return launched(
-        command, Client(port, settings.get("verify.model", "demo"), settings.get("api_key")), **options
+        command, Client(port, settings.get("verify.model", DEFAULT_MODEL), settings.get("api_key")), **options
     )
 
 

@@ -95,5 +95,5 @@ def sizes_of(
         frequencies=rope.frequencies,
         rope_scale=rope.scale,
         tied=config.tie_word_embeddings,
-        _network=network,
+        network=network,
     )

@@ -11,7 +11,7 @@ from inference.models.families.family import Family, activation_named, rope_of, 
 from inference.models.gguf.keys import Config, Keys
 from inference.models.gguf.names import DECODER, Stored
 from inference.models.network import Network
-from inference.models.network.architecture import FAMILIES, Architecture
+from inference.models.network.architecture import Architecture
 from inference.models.network.builder import Builder
 from inference.models.network.steps import Activation, Rope, Value
 
@@ -95,7 +95,7 @@ def _gguf_tensors(config: Config) -> Mapping[str, Stored]:
 
 
 FAMILY = Family(
-    (*FAMILIES, "mistral3", "ministral", "ministral3"),
+    ("llama", "mistral", "qwen2", "qwen3", "mistral3", "ministral", "ministral3"),
     _describe,
     tuple(_GGUF_HEADS),
     _config_from_gguf,

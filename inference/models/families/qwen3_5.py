@@ -94,7 +94,7 @@ def _describe(config: Any) -> Architecture:
         else:
             add_attention(net, x, shape)
         add_feed_forward(net, x, config)
-    return replace(shape, _network=net.finish(net.norm(x, "norm")))
+    return replace(shape, network=net.finish(net.norm(x, "norm")))
 
 
 def _config_from_gguf(keys: Keys) -> Config:

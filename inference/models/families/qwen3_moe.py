@@ -41,7 +41,7 @@ def _describe(config: Any) -> Architecture:
             add_mlp(net, x, config.intermediate_size)
         else:
             net.add(x, mixture(net, net.norm(x, "post_attention_layernorm"), config, config.norm_topk_prob))
-    return replace(shape, _network=net.finish(net.norm(x, "norm")))
+    return replace(shape, network=net.finish(net.norm(x, "norm")))
 
 
 def experts_from_gguf(keys: Keys) -> Config:

@@ -119,7 +119,7 @@ def describe(name: str, verifier: str, config: Any, shape: Architecture) -> Arch
         qwen3_5.add_attention(net, x, shape)
         qwen3_5.add_feed_forward(net, x, config)
     output = net.norm(x, "norm")  # the next step reads it from after this norm, as it does the verifier's
-    return replace(shape, windows=(shape.context,), _network=net.finish(output, hidden_out=output))
+    return replace(shape, windows=(shape.context,), network=net.finish(output, hidden_out=output))
 
 
 def _from_gguf(file: GgufFile) -> dict[str, Located]:

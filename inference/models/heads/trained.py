@@ -1,17 +1,20 @@
 """The head that `tandem distill --head` trains: an MTP layer's design, around a Llama's layer."""
 
+import logging
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from inference.models.borrowing import BorrowingWeights, located
-from inference.models.distilled import HEAD_CONFIG, DraftConfig, check_made_for, read_draft_config
+from inference.models.distilled import HEAD_CONFIG, DraftConfig, other_weights_note, read_draft_config
 from inference.models.families import llama
 from inference.models.heads.mtp import mixed_input
 from inference.models.network.architecture import Architecture
 from inference.models.network.builder import Builder
 from inference.models.sources import find, weights_path
 from inference.models.weights import Weights
+
+logger = logging.getLogger(__name__)
 
 
 def config_of(name: str) -> DraftConfig | None:
@@ -32,11 +35,12 @@ def describe(name: str, verifier: str, config: Any, shape: Architecture) -> Arch
         llama.add_attention(net, x, shape, layer, head_norms=False)
         llama.add_mlp(net, x, shape.ffn)
     output = net.norm(x, "norm")
-    return replace(shape, _network=net.finish(output, hidden_out=output))
+    return replace(shape, network=net.finish(output, hidden_out=output))
 
 
 def open_head(name: str, verifier: str, lender: Weights) -> BorrowingWeights:
     folder, own = weights_path(name), config_of(name)
     assert own
-    check_made_for(name, own, verifier, lender.folder)
+    if note := other_weights_note(own, lender.folder):
+        logger.warning("The head was %s.", note)
     return BorrowingWeights(folder, located(Weights(folder)), lender)

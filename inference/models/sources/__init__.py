@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from inference.models import ModelError
-from inference.models.sources import demo
 from inference.models.sources.cache import CONVERTED, cached
 
 if TYPE_CHECKING:
@@ -13,10 +12,9 @@ if TYPE_CHECKING:
     from inference.models.weights import Weights
 
 LOOKUP, MTP = "lookup", "mtp"  # drafts that have no files of their own
-DEMO_DRAFT = "demo-draft"
 _DESCRIPTION = 2  # as CONVERTED, for what is written from a GGUF file's header alone
 DEFAULT_MODEL, DEFAULT_DRAFT = "HuggingFaceTB/SmolLM2-135M-Instruct", "default-draft"
-BUILT_IN = ("demo", "demo-q4", "demo-wide", DEMO_DRAFT, DEFAULT_DRAFT, LOOKUP, MTP)
+BUILT_IN = (DEFAULT_DRAFT, LOOKUP, MTP)
 
 
 def is_on_a_hub(name: str) -> bool:
@@ -35,13 +33,7 @@ def pinned(name: str) -> str:
 
 def find(name: str, *, weights: bool) -> "Path | RemoteGguf":
     """Without `weights`, they may be absent: nothing large is fetched or built."""
-    if name == "demo":
-        return demo.demo()
-    if name == "demo-q4":
-        return demo.demo_gguf()
-    if name == "demo-wide":
-        return demo.demo_wide(weights)
-    if name in (DEMO_DRAFT, DEFAULT_DRAFT):
+    if name == DEFAULT_DRAFT:
         return Path(__file__).parents[1] / name
     path = Path(name).expanduser()
     if path.is_dir():

@@ -5,7 +5,6 @@ from pathlib import Path
 
 from inference.models import ForeignArchitectureError
 from inference.models.gguf import expand
-from inference.models.sources import DEMO_DRAFT as DEMO_DRAFT
 from inference.models.sources import LOOKUP as LOOKUP
 from inference.models.sources import cache_name, small_files, weights_path
 from inference.models.sources.cache import cached

@@ -1,4 +1,4 @@
-"""The sampler for one row at a time, in plain numpy."""
+"""The sampler for one row at a time, in plain numpy. The tests hold the batched samplers to it."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,8 +7,8 @@ import numpy as np
 
 from inference.sampler.penalties import is_adjusted
 from inference.sampler.questions import NOT_FINITE, SUPPORT
-from inference.sampler.race import race_key, race_time, winner
-from protocol import Sampling, Score
+from inference.sampler.race import race_key, winner
+from protocol import Sampling
 
 
 def adjust(logits: np.ndarray, history: Sequence[int], sampling: Sampling) -> np.ndarray:
@@ -40,12 +40,6 @@ def distribution(logits: np.ndarray, sampling: Sampling) -> np.ndarray:
 def draw(weights: np.ndarray, rng: np.random.Generator) -> int:
     mass = weights.cumsum(dtype=np.float64)
     return int(np.searchsorted(mass, rng.random() * mass[-1], side="right"))
-
-
-def coupled_scores(probabilities: np.ndarray, tokens: np.ndarray, seed: int, position: int) -> np.ndarray:
-    """The highest is a seeded request's draw."""
-    key = np.uint64(race_key(np.uint64(seed % 2**64), position))
-    return np.asarray(probabilities / np.array([race_time(key, token) for token in tokens.tolist()]))
 
 
 def residual(p: np.ndarray, q: np.ndarray) -> np.ndarray:
@@ -102,18 +96,3 @@ def accept(
         if tokens[-1] != drafted:
             break
     return tokens
-
-
-def top_tokens(values: np.ndarray, count: int) -> np.ndarray:
-    return np.argsort(-values, kind="stable")[:count]
-
-
-def log_softmax(logits: np.ndarray) -> np.ndarray:
-    shifted = logits - logits.max()
-    return np.asarray(shifted - np.log(np.exp(shifted).sum()))
-
-
-def score(logits: np.ndarray, token: int, position: int, alternatives: int) -> Score:
-    logprobs = log_softmax(logits)
-    top = [(int(other), float(logprobs[other])) for other in top_tokens(logprobs, alternatives)]
-    return Score(position, float(logprobs[token]), top)

@@ -1,1 +1,0 @@
-from deployments.api.answer.choice import Choice, Delta, Piece

@@ -1,1 +1,0 @@
-from deployments.api.answer.formats import ChatFormat, Json, TextFormat, usage

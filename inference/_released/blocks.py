@@ -1,1 +1,0 @@
-from inference.cache.blocks import BlockPool, block_key

@@ -1,1 +1,0 @@
-from inference.engines.timing import ROWS, calibrate

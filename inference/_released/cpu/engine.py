@@ -1,1 +1,0 @@
-from inference.engines.cpu.engine import CpuEngine

@@ -1,1 +1,0 @@
-from inference.engines.gpu import gpu_reading

@@ -1,1 +1,0 @@
-from inference.models.sources.cache import CONVERTED, cache_root, cached

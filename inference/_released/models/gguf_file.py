@@ -1,1 +1,0 @@
-from inference.models.gguf.expand import convert

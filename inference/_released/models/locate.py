@@ -1,1 +1,0 @@
-from inference.models.sources.locate import DEMO_DRAFT, LOOKUP, locate

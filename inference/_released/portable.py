@@ -1,1 +1,0 @@
-from inference.engines.portable.engine import PortableEngine

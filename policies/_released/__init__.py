@@ -1,1 +1,0 @@
-"""Import paths of earlier releases. The product imports nothing from here."""

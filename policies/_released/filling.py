@@ -1,1 +1,0 @@
-from policies.adaptive.filling import Filling

@@ -1,1 +1,0 @@
-from policies.adaptive.lengths import MARGIN, Choice, Mode, choose

@@ -1,1 +1,0 @@
-from policies.costs.profile import UNLIMITED, VERSION, Chance, Count, Profile, Seconds, StageProfile

@@ -1,1 +1,0 @@
-from policies.simulator.stand_ins import END, RIGHT, StandIns

@@ -1,1 +1,0 @@
-from policies.paper.stepwise import Stepwise

@@ -1,1 +1,0 @@
-from policies.tasks.file import logger, read_tasks

@@ -1,1 +1,0 @@
-from policies.scheduler.replies import take_draft, take_verdict
