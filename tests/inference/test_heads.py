@@ -203,7 +203,7 @@ def test_what_can_not_work_is_refused_by_name(models, trained, tiny, tmp_path):
     for verify, settings, reason in [
         (tiny.verify, {"draft__model": "mtp"}, "has no MTP layers"),
         (tiny.verify, {"draft__model": assistant}, "is the assistant of a Gemma 4"),
-        (qwen, {"draft__model": head}, "has other sizes"),
+        (qwen, {"draft__model": head}, "was made for the tokenizer"),
         (tiny.verify, {"draft__model": str(newer.parent)}, "format version 2"),
         (assistant, {}, "can only draft"),
         (gemma, {"verify__head": tiny.draft}, "is no draft head"),

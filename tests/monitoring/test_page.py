@@ -184,3 +184,13 @@ def test_it_is_usable_on_a_phone_and_from_the_keyboard_and_a_runs_timeline_stays
     shown = page.evaluate("spansByLane[0].length")
     page.wait_for_timeout(3000)
     assert page.evaluate("spansByLane[0].length") == shown > 0
+
+
+def test_reasoning_is_shown_apart_from_the_answer(page):
+    choices = [{"delta": {"reasoning_content": MARKUP}}, {"delta": {}, "drafted": [["Yes.", True]]}]
+    events = "".join(f"data: {json.dumps({'choices': [choice]})}\n\n" for choice in choices)
+    page.route("**/v1/chat/completions", lambda route: route.fulfill(body=f"{events}data: [DONE]\n\n"))
+    page.get_by_label("Prompt").fill("hi")
+    page.get_by_role("button", name="Ask").click()
+    expect(page.locator(".answer").last).to_have_text("Yes.")
+    expect(page.locator(".reasoning").last).to_have_text(MARKUP)
