@@ -19,19 +19,26 @@ def _is_byte_level(tokenizer: Any) -> bool:
     return type(tokenizer.backend_tokenizer.decoder).__name__ == "ByteLevel"
 
 
+def is_misread(added: str, is_trained: bool) -> bool:
+    """Whether a byte-level decoder would garble this added token, as it takes the ü of Zürich for one byte.
+
+    A token that is also in the trained vocabulary keeps its meaning there, if that is one byte or valid text.
+    """
+    if added.isascii() or not all(char in BYTES for char in added):
+        return False
+    as_bytes = bytes(BYTES[char] for char in added).decode(errors="replace")
+    return not (is_trained and (len(added) == 1 or "\ufffd" not in as_bytes))
+
+
 @lru_cache(maxsize=8)
 def _literal_tokens(tokenizer: Any) -> dict[int, str]:
-    """Returns the added tokens that a byte-level decoder would garble, as it reads the ü of Zürich as a byte.
-
-    A token that is also in the trained vocabulary keeps its meaning there, if it is one byte or valid text.
-    """
-    backend, literal = tokenizer.backend_tokenizer, {}
-    for token, entry in backend.get_added_tokens_decoder().items() if _is_byte_level(tokenizer) else ():
-        decoded = backend.decode([token], skip_special_tokens=False)
-        is_trained = backend.model.id_to_token(token) and (len(entry.content) == 1 or "\ufffd" not in decoded)
-        if decoded != entry.content and not is_trained:
-            literal[token] = entry.content
-    return literal
+    backend = tokenizer.backend_tokenizer
+    added = backend.get_added_tokens_decoder() if _is_byte_level(tokenizer) else {}
+    return {
+        token: entry.content
+        for token, entry in added.items()
+        if is_misread(entry.content, is_trained=backend.model.id_to_token(token) is not None)
+    }
 
 
 def decode(tokenizer: Any, tokens: Sequence[int], skip_special: bool = True) -> str:

@@ -11,11 +11,14 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache, partial
 from threading import Lock
+from typing import Any
 
+import msgspec
 import numpy as np
 from cachetools import LRUCache
 from llguidance import LLMatcher, LLParserLimits, LLTokenizer
 
+from inference.text import BYTES, is_misread
 from protocol import Sampling, agreement
 
 _COMPILERS = 4  # threads. llguidance lets go of the GIL while it compiles
@@ -42,10 +45,26 @@ def _reason(matcher: LLMatcher) -> str:
     return _NOISE.sub("", matcher.get_error())[:_LONGEST_REASON].strip() or "llguidance gave no reason"
 
 
+class _AddedTokens(msgspec.Struct):
+    added_tokens: list[dict[str, Any]] = []
+
+
+def _with_added_tokens_as_bytes(tokenizer_json: str) -> str:
+    """Respells the added tokens that llguidance would misread, so that a mask judges their real text."""
+    added = msgspec.json.decode(tokenizer_json, type=_AddedTokens).added_tokens
+    if not any(is_misread(token["content"], is_trained=False) for token in added):
+        return tokenizer_json
+    described, letters = msgspec.json.decode(tokenizer_json), {byte: char for char, byte in BYTES.items()}
+    for token in described["added_tokens"] if (described["decoder"] or {}).get("type") == "ByteLevel" else ():
+        if is_misread(token["content"], is_trained=token["content"] in described["model"]["vocab"]):
+            token["content"] = "".join(letters[byte] for byte in token["content"].encode())
+    return msgspec.json.encode(described).decode()
+
+
 def _vocabulary(tokenizer_json: Callable[[], str], width: int, end_tokens: Sequence[int]) -> LLTokenizer:
     if not end_tokens:
         raise ValueError("it has no end token")
-    text = tokenizer_json()
+    text = _with_added_tokens_as_bytes(tokenizer_json())
     try:
         return LLTokenizer(text, n_vocab=width, eos_token=list(end_tokens))
     except ValueError:  # the tokenizer has more tokens than the model

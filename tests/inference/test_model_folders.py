@@ -10,6 +10,7 @@ from safetensors.torch import load_file, save_file
 
 from inference.models import ModelError, WeightsChanged
 from inference.models.sources.changes import FileStamp
+from inference.sampler.grammar import Grammars
 from inference.text import Detokenizer, decode, token_bytes
 from tests.inference.test_engines import assert_matches, load
 from tests.inference.test_model_files import spec_of
@@ -125,6 +126,8 @@ def test_added_tokens_are_their_own_text():
     assert "".join(map(detokenizer.add, tokens)) == Detokenizer(tokenizer).extend(tokens) == text
     assert b"".join(token_bytes(tokenizer, token) for token in tokens).decode() == text
     assert decode(tokenizer, [256, *tokens], skip_special=False) == f"<s>{text}"
+    vocabulary = Grammars(tokenizer.backend_tokenizer.to_str, len(tokenizer), [257]).await_vocabulary()
+    assert vocabulary.decode_bytes(tokens).decode() == text
 
 
 @pytest.mark.parametrize("name", ["tokenizer.json", "chat_template.jinja", "generation_config.json"])
