@@ -8,6 +8,7 @@ from cluster.settings import AUTO, OFF, Settings, SettingsError, StageSettings
 from deployments.api.limits import Limits
 from inference.engines.memory import parameters
 from inference.models import ModelError
+from inference.models.checkpoint import checkpoint_files
 from inference.models.distilled import CONFIG, HEAD_CONFIG, other_weights_note, read_draft_config
 from inference.models.heads import is_head, mtp
 from inference.models.siblings import candidates
@@ -132,7 +133,10 @@ def draft_advice(settings: Settings, pair: Pair) -> str | None:
 def distilled_advice(pair: Pair) -> str | None:
     """Says if the draft or the head was made for other weights, where this machine has the verifier's."""
     verifier = find(pair.verify.model, weights=False)
-    if not isinstance(verifier, Path) or not (verifier.is_file() or any(verifier.glob("*.safetensors"))):
+    if not isinstance(verifier, Path):
+        return None
+    files = [verifier] if verifier.is_file() else checkpoint_files(verifier)
+    if not (files and all(file.exists() for file in files)):
         return None
     for spec in filter(None, (pair.draft, pair.verify.head)):
         folder = None if spec.model in (LOOKUP, MTP) else find(spec.model, weights=False)

@@ -112,9 +112,8 @@ class HubModel:
         return str(hub.model_info(self.repository, revision=revision, timeout=timeout).sha)
 
     def _ask_sizes(self, commit: str) -> dict[str, int]:
-        self._ask_commit(
-            commit
-        )  # fails at once if the hub is out of reach, where the listing retries for 23 s
+        # This fails at once if the hub is out of reach, whereas the listing would retry for 23 s.
+        self._ask_commit(commit)
         tree = hub.list_repo_tree(self.repository, revision=commit, recursive=True)
         return {file.path: file.size for file in tree if isinstance(file, hub.RepoFile)}
 
@@ -139,9 +138,8 @@ class HubModel:
                 if not (snapshot := self._cached_snapshot(self.commit or self.revision)):
                     raise
         files = filter(Path.is_file, snapshot.rglob("*"))
-        return Listing(
-            snapshot.name, {str(file.relative_to(snapshot)): file.stat().st_size for file in files}
-        )
+        sizes = {str(file.relative_to(snapshot)): file.stat().st_size for file in files}
+        return Listing(snapshot.name, sizes)
 
     def _download(self, commit: str, file: str) -> Path:
         progress = _progress_of(f"{self.repository}: {file}")
@@ -166,10 +164,10 @@ class HubModel:
         commit, sizes = self._listing()
         if "config.json" not in sizes and (files := _gguf_models(sizes)):
             raise ModelError(f"{self.name} holds GGUF files. {self._choices(files)}")
-        small_files = [self._download(commit, file) for file in filter(_SMALL_FILE.fullmatch, sizes)]
-        if not small_files:
+        for file in filter(_SMALL_FILE.fullmatch, sizes):
+            self._download(commit, file)
+        if not (snapshot := self._cached_snapshot(commit)):
             raise ModelError(f"{self.name} has no config.json.")
-        snapshot = Path(str(self._cached_snapshot(commit)))
         if weights:
             for file in checkpoint_names(snapshot, sizes):
                 self._download(commit, file)
