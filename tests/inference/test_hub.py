@@ -3,7 +3,10 @@
 import errno
 import hashlib
 import json
+import os
 import re
+import subprocess
+import sys
 import threading
 import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -22,6 +25,7 @@ from inference.pair import StageSpec, check_pair
 from tests.inference.test_engines import assert_matches
 from tests.support.gguf_files import random_gguf
 from tests.support.models import TEMPLATE, byte_tokenizer, random_model, save
+from tests.support.shared import ROOT
 
 
 def commit_of(folder):
@@ -233,6 +237,17 @@ def test_a_gated_model_works_once_there_is_a_token(hub, published, monkeypatch):
         check(pinned("someone/tiny"))
     monkeypatch.setenv("HF_TOKEN", "hf_right")
     assert_matches(load_engine(check(pinned("someone/tiny"))), published[1]["main"])
+
+
+def test_a_new_process_fetches_a_model_by_the_hubs_own_variables(hub, tmp_path):
+    variables = {
+        "HF_ENDPOINT": huggingface_hub.constants.ENDPOINT,
+        "HF_HOME": str(tmp_path),
+        "HF_HUB_OFFLINE": "0",
+    }
+    code = "from inference.models.sources import weights_path; weights_path('someone/tiny')"
+    subprocess.run([sys.executable, "-c", code], env=os.environ | variables, cwd=ROOT, check=True)
+    assert "model.safetensors" in hub.fetched
 
 
 def test_every_chat_template_is_fetched(hub):

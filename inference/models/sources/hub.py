@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import huggingface_hub as hub
+from huggingface_hub import constants
 from huggingface_hub.errors import GatedRepoError, RevisionNotFoundError
 from tqdm import tqdm
 
@@ -94,7 +95,7 @@ class HubModel:
             return f"The hub limits the rate of requests for {self.repository}. Wait, or set HF_TOKEN."
         if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EACCES, errno.EROFS):
             return (
-                f"{self.repository} can't be kept in {hub.constants.HF_HUB_CACHE}: {error.strerror}. "
+                f"{self.repository} can't be kept in {constants.HF_HUB_CACHE}: {error.strerror}. "
                 "Set HF_HOME to move that folder."
             )
         if status or isinstance(error, ValueError):
@@ -108,7 +109,7 @@ class HubModel:
         )
 
     def _ask_commit(self, revision: str) -> str:
-        timeout = hub.constants.HF_HUB_ETAG_TIMEOUT
+        timeout = constants.HF_HUB_ETAG_TIMEOUT
         return str(hub.model_info(self.repository, revision=revision, timeout=timeout).sha)
 
     def _ask_sizes(self, commit: str) -> dict[str, int]:
@@ -130,7 +131,7 @@ class HubModel:
         with self.explaining_errors():
             try:
                 commit = self.commit or self._ask_commit(self.revision)
-                key = f"{hub.constants.ENDPOINT} {self.repository} {commit}"
+                key = f"{constants.ENDPOINT} {self.repository} {commit}"
                 return Listing(commit, remembered("hub-files", key, partial(self._ask_sizes, commit)))
             except RevisionNotFoundError:
                 raise
