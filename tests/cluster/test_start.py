@@ -127,7 +127,7 @@ def test_neither_start_up_nor_the_fixtures_call_anyone(engine, tiny, tmp_path):
         sys.executable,
         "-c",
         TRACED,
-        tiny.verify if engine == "torch" else DEFAULT_MODEL,
+        tiny.verify if engine == "torch" else locate(DEFAULT_MODEL),  # by name, it would ask the hub
         engine,
     ]
     subprocess.run(command, cwd=ROOT, env=bare_environment(tmp_path), check=True)
