@@ -20,7 +20,8 @@ def _processes(folder: str) -> list[psutil.Process]:
 
 
 def clean_up(folder: str) -> None:
-    for _ in range(3):  # one that is killed may just have started another
+    # A process may start a child just before it is killed, so the search is repeated.
+    for _ in range(3):
         processes = _processes(folder)
         for process in processes:
             with suppress(psutil.Error):

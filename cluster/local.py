@@ -72,7 +72,7 @@ def start_local(lanes: int, **options: Any) -> None:
     # One machine has nothing to scale, so it needs no autoscaler.
     with private_ray() as folder, mock.patch.object(node.Node, "start_monitor"):
         _clean_up_at_exit(folder)
-        atexit.register(ray.shutdown)  # runs before that
+        atexit.register(ray.shutdown)  # Exit handlers run in reverse, so Ray stops first.
         # Without SPT_NOENV, Ray's agents would write their process titles over their environments.
         os.environ.update({cleanup.OWNER: folder, "SPT_NOENV": "1"})
         ray.init(

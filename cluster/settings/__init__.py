@@ -150,6 +150,6 @@ def load_settings(args: Mapping[str, Any], environment: Mapping[str, str]) -> Se
             for detail in error.errors()
         )
         raise SettingsError("Bad " + " ".join(reasons)) from None
-    if old_name := old_names.get("verify.model"):  # its clients still ask for that
+    if old_name := old_names.get("verify.model"):  # Clients still ask for the model by its old name.
         settings.aliases = [*settings.aliases, old_name]
     return settings

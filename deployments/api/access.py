@@ -20,7 +20,7 @@ class Access:
     keys: Mapping[str, str] = field(default_factory=dict, repr=False)  # by name
     allowed_hosts: Sequence[str] = ()
     allow_unauthenticated: bool = False
-    api_key_is_null: bool = False  # the settings name `api_key`, and give it no value
+    api_key_is_null: bool = False  # The settings have an `api_key` with no value.
 
     def with_keys_from(self, environment: Mapping[str, str]) -> "Access":
         """Adds the keys that only the gateway's node is told, as on Kubernetes."""

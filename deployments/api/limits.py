@@ -6,7 +6,9 @@ from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt
 
 from protocol import MAX_SEQUENCES
 
-_PROXYS_OWN_FILES = 48  # Serve's proxy was seen to hold 43 with no client
+# With a limit of 256 open files, Serve's proxy has room for 213 clients.
+# So it needs 256 - 213 = 43 files itself, which is rounded up here.
+_PROXYS_OWN_FILES = 48
 
 
 class Limits(BaseModel):
