@@ -18,7 +18,7 @@ WORKDIR /home/tandem
 RUN echo '{}' > ray_bootstrap_config.yaml
 ENV RAY_USAGE_STATS_ENABLED=0 \
     RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9/ \
-    RAY_SERVE_HTTP_PROXY_CALLBACK_IMPORT_PATH=deployments.lobby.middlewares \
+    RAY_SERVE_HTTP_PROXY_CALLBACK_IMPORT_PATH=deployments.proxy_middleware.middlewares \
     HF_HUB_DISABLE_TELEMETRY=1 \
     XDG_CACHE_HOME=/models
 # Where GKE mounts the node's driver. NVIDIA's container toolkit needs no such help.

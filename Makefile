@@ -23,7 +23,7 @@ install: .venv/.installed
 
 # The tests ask no hub, so the default model is fetched first.
 test-models: install
-	@.venv/bin/python -c "from inference.models.sources import *; weights_path(DEFAULT_MODEL)"
+	@.venv/bin/python -c "from inference.models.sources.resolve import *; weights_path(DEFAULT_MODEL)"
 
 install-vllm: .venv-vllm/.installed
 

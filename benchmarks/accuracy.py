@@ -19,10 +19,11 @@ from benchmarks.workload import parser, print_table, prompts_of
 from inference.engines.interface import BLOCK, Chunk
 from inference.loading import load_engine
 from inference.models.gguf.file import GgufFile
-from inference.models.sources import weights_path
 from inference.models.sources.locate import locate
+from inference.models.sources.resolve import weights_path
 from inference.models.tokenizer import load_tokenizer
-from inference.pair import StageSpec, check_pair
+from inference.pair import check_pair
+from inference.spec import StageSpec
 
 CONTEXT, ANSWER_TOKENS, BEST, THREADS = 1024, 48, 3, 2
 

@@ -30,18 +30,19 @@ from deployments.api.tools.rules import alone, json_rule
 from inference import drafter
 from inference.drafter import model
 from inference.engines.interface import Chunk
-from inference.engines.timing import calibrate
+from inference.engines.profiling import calibrate
 from inference.loading import load_drafter, load_verifier
-from inference.models.sources import small_files
+from inference.models.sources.resolve import small_files
 from inference.models.tokenizer import load_tokenizer
-from inference.pair import StageSpec, check_pair
+from inference.pair import check_pair
 from inference.sampler.grammar import Constraint
-from inference.sampler.host import next_token
+from inference.sampler.host_sampler import next_token
 from inference.sampler.stage_grammars import with_grammars
-from policies.costs import PassCost
+from inference.spec import StageSpec
+from policies.costs.pass_cost import PassCost
 from policies.scheduler import AT_ONCE, Scheduler
-from policies.state import Options
-from protocol import LONGEST_DRAFT, Release, Request, Sampling
+from policies.state.lane import Options
+from protocol.messages import MAX_DRAFT_LENGTH, Release, Request, Sampling
 
 _LENGTHS = (0, 1, 2, 3, 5)  # 0 is `autoregressive`, which also has all the cores
 _TOKENS = {1: 96, 4: 64, 8: 48}  # by the number of clients
@@ -148,7 +149,7 @@ def main() -> None:
     lane, prompts, default = (
         Lane(given.verify, given.draft),
         endless(code_prompts()),
-        Options(longest_copy=LONGEST_DRAFT),
+        Options(longest_copy=MAX_DRAFT_LENGTH),
     )
     adaptive = lane.scheduler(default)
     fixed = {

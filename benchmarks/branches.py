@@ -18,12 +18,13 @@ from scipy.special import softmax
 from benchmarks.loads import CODE_TOKENS, PROSE_TOKENS, code_prompts, prose_prompts
 from benchmarks.workload import print_table
 from inference.engines.interface import BLOCK, Chunk, Engine
-from inference.engines.timing import calibrate
+from inference.engines.profiling import calibrate
 from inference.loading import load_drafter, load_verifier
-from inference.models.sources import small_files
+from inference.models.sources.resolve import small_files
 from inference.models.tokenizer import load_tokenizer
-from inference.pair import StageSpec, check_pair
-from policies.costs import PassCost
+from inference.pair import check_pair
+from inference.spec import StageSpec
+from policies.costs.pass_cost import PassCost
 
 _CHOICES, _LONGEST, _ROUND_TRIP_S, _PROMPTS = 4, 8, 0.005, 6
 

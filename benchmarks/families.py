@@ -21,8 +21,9 @@ from benchmarks.workload import print_table, spread
 from inference.engines.interface import BLOCK, Chunk, Engine
 from inference.engines.recurrence import Recurrence
 from inference.loading import load_engine
-from inference.models.families import network_of
-from inference.pair import StageSpec, check_pair
+from inference.models.families.registry import network_of
+from inference.pair import check_pair
+from inference.spec import StageSpec
 from tests.support.families import family_gguf
 from tests.support.models import WIDTH
 

@@ -27,7 +27,7 @@ from benchmarks.contest import Result, Run, contest, speed
 from benchmarks.llama_cpp import PLAIN, PROGRAM, llama_servers
 from benchmarks.servers import BIN, CORES, Server, free_port, hushed_except, isolate, pinned, tandem
 from benchmarks.workload import chats, endless, print_table, warm_up
-from deployments.guests.keyring import Keyring
+from deployments.guests.credentials import Credentials
 
 GUEST_CORES, SERVER_CORES = CORES[:1], CORES[1:]
 ROUND_TRIP_S, _FAR_S = 0.005, 0.2
@@ -82,7 +82,7 @@ def hosted(*settings: str, program: Sequence[object] = (BIN / "tandem",)) -> Ite
     port = free_port()
     with tandem(*settings, "guests.invite=true", f"guests.port={port}", cores=SERVER_CORES) as server:
         relay = Relay(port)
-        invite = replace(Keyring.of(port).issue(), addresses=[("127.0.0.1", relay.port)])
+        invite = replace(Credentials.of(port).issue(), addresses=[("127.0.0.1", relay.port)])
         command = pinned([*program, "join", invite], GUEST_CORES)
         with subprocess.Popen(command, stdout=subprocess.DEVNULL) as guest:
             try:

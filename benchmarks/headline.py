@@ -22,8 +22,8 @@ from benchmarks.llama_cpp import LONG_DRAFTS, PLAIN, PROGRAM, converted, llama_s
 from benchmarks.loads import CODE_TOKENS, PROSE_TOKENS, SAMPLED, Load, alone, answers
 from benchmarks.servers import CORES, Server, hushed_except, isolate, tandem
 from benchmarks.workload import completions, endless, print_table, save, warm_up
-from inference.models import ModelError
-from inference.models.sources import DEFAULT_MODEL, small_files, weights_path
+from inference.models.errors import ModelError
+from inference.models.sources.resolve import DEFAULT_MODEL, small_files, weights_path
 from inference.models.tokenizer import load_tokenizer
 
 _PAIR = [f"Qwen/Qwen2.5-Coder-{size}-Instruct-GGUF:Q4_K_M" for size in ("1.5B", "0.5B")]

@@ -15,17 +15,18 @@ import torch
 from transformers import AutoConfig, AutoModelForCausalLM
 
 from benchmarks.workload import OUTPUT_TOKENS, parser, print_table, prompts_of, spread
-from inference.distill.rehearsal import first_token_acceptance, rehearse
-from inference.drafter import Drafter
-from inference.drafter.head import FREQUENT
+from inference.distill.evaluation import first_token_acceptance, rehearse
+from inference.drafter.drafter import Drafter
+from inference.drafter.pruned_vocabulary import FREQUENT
 from inference.loading import load_drafter, load_verifier
 from inference.loading_heads import load_head
-from inference.models.sources import DEFAULT_MODEL
 from inference.models.sources.locate import locate
+from inference.models.sources.resolve import DEFAULT_MODEL
 from inference.models.tokenizer import load_tokenizer
-from inference.pair import Pair, StageSpec, check_pair
-from inference.verifier import Verifier
-from protocol import DraftCall, DraftFeed, Sampling, VerifyCall, VerifyFeed
+from inference.pair import Pair, check_pair
+from inference.spec import StageSpec
+from inference.verifier.verifier import Verifier
+from protocol.messages import DraftCall, DraftSequence, Sampling, VerifyCall, VerifySequence
 from tests.support.blocks import random_rows
 from tests.support.families import FULL, RECURRENT, family_gguf
 from tests.support.gguf_files import TOKEN_TYPES, TOKENS
@@ -83,11 +84,11 @@ def _rounds(head: Drafter, verifier: Verifier, ids: int, repeats: int) -> dict[i
 
     def verify(draft: list[int]) -> float:
         return verifier.handle(
-            VerifyCall([VerifyFeed(ids, 0, history, CONTEXT, draft, [], sampling)])
+            VerifyCall([VerifySequence(ids, 0, history, CONTEXT, draft, [], sampling)])
         ).seconds
 
     def draft(length: int) -> float:
-        feed = DraftFeed(ids, 0, history, CONTEXT, length, sampling=sampling)
+        feed = DraftSequence(ids, 0, history, CONTEXT, length, sampling=sampling)
         reply = head.handle(DraftCall([feed]))
         assert reply.passes and len(reply.passes) == length
         return reply.seconds

@@ -29,18 +29,19 @@ from unittest import mock
 import numpy as np
 
 from benchmarks.workload import print_table
-from deployments.stage import StageServer
-from deployments.trial import run_trial
+from deployments.dry_run import run_trial
+from deployments.stage_server import StageServer
 from inference.loading import load_drafter, load_verifier
-from inference.pair import StageSpec, check_pair
-from inference.sampler import device
-from policies.costs import KNOTS, PassCost
+from inference.pair import check_pair
+from inference.sampler import torch_sampler
+from inference.spec import StageSpec
+from policies.costs.pass_cost import KNOTS, PassCost
 from policies.costs.profile import UNLIMITED, Profile, StageProfile
 from policies.paper.models import Shape
 from policies.simulator import simulate
-from policies.state import Options
-from policies.tasks import Task
-from protocol import Output, Request, Sampling
+from policies.state.lane import Options
+from policies.tasks.task import Task
+from protocol.messages import Request, RequestOutput, Sampling
 from tests.support.models import random_model, save
 
 _LENGTH, _TOKENS = 3, 120
@@ -93,11 +94,11 @@ def mean_round(servers: dict[Any, StageServer], clock: Clock, sequences: int, co
     requests = [
         Request(0, [*start, last], _TOKENS, Sampling(prompt_length=context)) for last in range(sequences)
     ]
-    marks: list[tuple[list[float], Output]] = []
+    marks: list[tuple[list[float], RequestOutput]] = []
     addresses = {name: server.address for name, server in servers.items()}
     batches = [[Request(0, [*start, 0], _TOKENS, Sampling(prompt_length=context))], requests]
 
-    def mark(output: Output) -> None:
+    def mark(output: RequestOutput) -> None:
         """The clock is read once a round, or reading it would be much of what it measures."""
         if output.tokens and output.sequence:
             marks.append((marks[-1][0] if len(marks) % sequences else clock.now(), output))
@@ -162,7 +163,7 @@ def _servers(folder: Path, clock: Clock, patches: ExitStack) -> dict[Any, StageS
         patches.enter_context(clock.patch(runner, "execute_model"))
         patches.enter_context(clock.patch(runner, "_update_states", sign=-1))
     for name in ("decide", "shortlist", "read"):
-        patches.enter_context(clock.patch(device, name))
+        patches.enter_context(clock.patch(torch_sampler, name))
     return servers
 
 

@@ -13,7 +13,8 @@ from benchmarks.guests import hosted
 from benchmarks.servers import isolate
 from benchmarks.workload import chats, print_table
 from inference.loading import load_drafter
-from inference.pair import StageSpec, check_pair
+from inference.pair import check_pair
+from inference.spec import StageSpec
 
 _TASKS = ["Write a Python function that merges two sorted lists.", "Describe a lighthouse at night."]
 

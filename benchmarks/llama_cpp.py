@@ -8,8 +8,8 @@ from pathlib import Path
 
 from benchmarks.servers import BIN, Server, free_port, started
 from benchmarks.workload import warm_up
-from inference.models.sources import weights_path
 from inference.models.sources.cache import cached
+from inference.models.sources.resolve import weights_path
 
 PROGRAM, SOURCE = BIN / "llama-server", BIN.parent / "llama-source/vendor/llama.cpp"
 PLAIN, LONG_DRAFTS = "plain", ("n-grams, 15", "draft, up to 7")

@@ -14,7 +14,7 @@ from benchmarks.contest import Run
 from benchmarks.servers import Server, hushed_except
 from benchmarks.workload import chats, completions
 from cluster.cli.bench import BUILT_IN
-from cluster.load import Sample, summarise
+from cluster.load_generator import Sample, summarise
 from protocol.files import read_text
 from protocol.prompts import read_prompts
 

@@ -19,9 +19,10 @@ from inference.engines.interface import BLOCK, Chunk
 from inference.engines.memory import parameters
 from inference.loading import load_engine
 from inference.models.gguf.weights import GgufWeights
-from inference.models.sources import weights_path
+from inference.models.sources.resolve import weights_path
 from inference.models.weights import EMBEDDING, HEAD
-from inference.pair import StageSpec, check_pair
+from inference.pair import check_pair
+from inference.spec import StageSpec
 
 # Rows, and rows with logits: drafts want them all, and a prompt its last.
 SIZES = (*((rows, rows) for rows in (1, 2, 3, 4, 5, 8, 16)), (64, 1), (256, 1))

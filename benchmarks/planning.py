@@ -10,14 +10,14 @@ from unittest import mock
 import numpy as np
 
 from benchmarks.workload import print_table
-from policies import PolicyName
 from policies.costs.profile import Profile
+from policies.names import PolicyName
 from policies.paper.models import PAIRS, System
 from policies.paper.plan import plan
 from policies.scheduler import AT_ONCE, Scheduler, Work
 from policies.simulator import simulate
-from policies.tasks import Task, column, generate
 from policies.tasks.file import read_tasks
+from policies.tasks.task import Task, column, generate
 
 
 def decisions() -> None:

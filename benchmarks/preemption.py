@@ -13,7 +13,7 @@ import httpx
 
 from benchmarks.servers import Server, isolate, tandem
 from benchmarks.workload import print_table
-from cluster.load import client_for
+from cluster.load_generator import client_for
 from tests.support.models import tiny_pair
 
 KEYS, COPIES = ("batches", "single"), 15

@@ -14,12 +14,12 @@ from unittest import mock
 
 import msgspec
 
-from inference.drafter import Drafter
-from policies import PolicyName
+from inference.drafter.drafter import Drafter
 from policies.costs.profile import Profile
+from policies.names import PolicyName
 from policies.scheduler import Scheduler
 from policies.simulator import simulate
-from policies.tasks import Task
+from policies.tasks.task import Task
 from tests.support.shared import ROOT
 from tests.support.toys import Rig, chaotic, toy_stages
 
@@ -38,7 +38,7 @@ def digest(run: Callable[[], object]) -> str:
         return work
 
     def recorded_reply(scheduler: Scheduler, call: Any, reply: Any, now: float) -> None:
-        seen.update(msgspec.msgpack.encode(reply.outcomes))
+        seen.update(msgspec.msgpack.encode(reply.outputs))
         replied(scheduler, call, reply, now)
 
     with mock.patch.multiple(Scheduler, step=recorded_step, replied=recorded_reply):

@@ -19,7 +19,7 @@ from typing import Any
 import httpx
 import psutil
 
-from cluster.load import Sample, client_for, drive
+from cluster.load_generator import Sample, client_for, drive
 
 BIN = Path(sys.executable).parent
 CORES = sorted(os.sched_getaffinity(0))[-2:]  # a benchmark uses two, however many there are

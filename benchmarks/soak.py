@@ -18,7 +18,7 @@ import psutil
 
 from benchmarks.servers import Server, tandem
 from benchmarks.workload import print_table
-from cluster.load import client_for, stream
+from cluster.load_generator import client_for, stream
 from tests.support.models import tiny_pair
 
 CLIENTS, HANG_UPS, DEADLINE_S, SAMPLES = 128, 0.1, 1800, 10

@@ -22,7 +22,7 @@ import psutil
 
 from benchmarks.servers import Server, isolate, tandem
 from benchmarks.workload import print_table
-from inference.models.sources import DEFAULT_MODEL, weights_path
+from inference.models.sources.resolve import DEFAULT_MODEL, weights_path
 
 CHAT, TEXT, MB = "/v1/chat/completions", "/v1/completions", 2**20
 _CAP_MB, _LEAST_WINDOW_S, _HELD_S = 1024, 4.0, 5.0

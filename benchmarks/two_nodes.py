@@ -18,7 +18,7 @@ from pathlib import Path
 from unittest import mock
 
 from benchmarks.servers import BIN, CORES, Server, pinned, tandem
-from cluster.local import QUIET
+from cluster.local_ray import QUIET
 
 PROGRAMS = ("ip", "nsenter", "vde_switch", "wirefilter")
 EDGE_CORES, MAIN_CORES = CORES[:1], CORES[1:]  # the second has the head, gateway and controller, too

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from cluster.cli.bench import BUILT_IN
-from inference.models.sources import DEFAULT_MODEL
 from inference.models.sources.locate import locate
+from inference.models.sources.resolve import DEFAULT_MODEL
 from inference.models.tokenizer import load_tokenizer
 from protocol.prompts import read_prompts
 

@@ -8,28 +8,30 @@ import ray
 from ray import serve
 from ray.serve import Application
 
-from cluster import console
+from cluster.console import serve_run
 from cluster.console.draining import LAST_EVENTS_S
 from cluster.invites import terms_for
 from cluster.models import checked_pair
 from cluster.placement import CONTROLLER_SHARE, await_fleet, check_paths, draft_replicas, place_pair
-from cluster.settings import Settings, SettingsError, load_settings
+from cluster.settings.loader import load_settings
+from cluster.settings.schema import Settings, SettingsError
 from deployments.api.access import AccessError
-from deployments.api.prompts import Served
+from deployments.api.prompts.builder import Served
 from deployments.api.prompts.template import probe_templates
 from deployments.api.schemas.completions import Generate
-from deployments.shells import ControllerShell, GatewayShell, StageShell
+from deployments.ray_serve import ControllerDeployment, GatewayDeployment, StageDeployment
 from inference.engines.vllm.checks import check_version
-from inference.models import ModelError
-from inference.models.defaults import sampling_defaults
+from inference.models.errors import ModelError
+from inference.models.generation_config import sampling_defaults
 from inference.models.gguf.file import stem
-from inference.models.sources import identity_of
 from inference.models.sources.cache import remembered
 from inference.models.sources.locate import locate
+from inference.models.sources.resolve import identity_of
 from inference.models.tokenizer import load_tokenizer, suppressed_tokens
-from inference.pair import Pair, StageSpec
-from policies.state import Options
-from protocol import LONGEST_DRAFT
+from inference.pair import Pair
+from inference.spec import StageSpec
+from policies.state.lane import Options
+from protocol.messages import MAX_DRAFT_LENGTH
 
 HEAD, _NODE_ID = "node:__internal_head__", "ray.io/node-id"
 # Serve counts a deployment that is scaled to nothing as healthy. The controller's search for it scales it up.
@@ -85,7 +87,7 @@ def scheduler_options(settings: Settings) -> Options:
         settings.window_ms / 1000,
         settings.limits.running,
         settings.recovery_s,
-        longest_copy=LONGEST_DRAFT if unlimited else 0,
+        longest_copy=MAX_DRAFT_LENGTH if unlimited else 0,
         private_seeds=speculation.private_seeds,
         branches=speculation.branches,
     )
@@ -118,15 +120,15 @@ def application_for(settings: Settings, pair: Pair, log_level: str = "INFO") -> 
         suffix = f"-{lane}" if lane else ""
         names = [f"draft{suffix}", *(f"draft{suffix}_{number}" for number in range(2, settings.drafters + 1))]
         own, *others = [
-            deploy(StageShell, name, actors["draft"], **scaling).bind("draft", draft)
+            deploy(StageDeployment, name, actors["draft"], **scaling).bind("draft", draft)
             for name in names[: draft_replicas(settings, pair)]
         ] or [None]
-        verifier = deploy(StageShell, f"verify{suffix}", actors["verify"]).bind("verify", verify)
+        verifier = deploy(StageDeployment, f"verify{suffix}", actors["verify"]).bind("verify", verify)
         actor: dict[str, Any] = {"num_cpus": 0, "resources": {"MBS": CONTROLLER_SHARE}}
         guests = terms_for(settings, pair) if settings.guests.invite and not lane else None
         if guests:  # on this node, which has the invite's keys and the draft's files
             actor = {"num_cpus": 0, "label_selector": {_NODE_ID: ray.get_runtime_context().get_node_id()}}
-        controller = deploy(ControllerShell, f"controller{suffix}", actor, max_ongoing_requests=64)
+        controller = deploy(ControllerDeployment, f"controller{suffix}", actor, max_ongoing_requests=64)
         controllers.append(
             controller.bind(lane, settings.policy, options, pair, own, verifier, others, guests)
         )
@@ -134,7 +136,7 @@ def application_for(settings: Settings, pair: Pair, log_level: str = "INFO") -> 
     served = _served(settings, pair)
     # On the head, which no stream outlives anyway.
     actor = {"num_cpus": 0, "resources": {HEAD: 0.001}}
-    gateway = deploy(GatewayShell, "gateway", actor, max_ongoing_requests=limits.places)
+    gateway = deploy(GatewayDeployment, "gateway", actor, max_ongoing_requests=limits.places)
     application: Application = gateway.bind(
         controllers,
         verify,
@@ -180,12 +182,12 @@ def build(args: dict[str, Any]) -> Application:
     try:
         settings, pair = check(args)
         if in_terminal:
-            console.connect(settings)
+            serve_run.connect(settings)
         application = application_for(settings, pair)
     except (SettingsError, AccessError, ModelError) as error:
         if in_terminal:
             raise SystemExit(f"Tandem can't start. {error}") from None
         raise
     if in_terminal:
-        console.open_http(settings, pair)
+        serve_run.open_http(settings, pair)
     return application

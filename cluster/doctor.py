@@ -14,19 +14,20 @@ import ray
 
 from cluster import builder
 from cluster.cli.bench import BUILT_IN
-from cluster.local import PACKAGE_ROOT, start_local
+from cluster.local_ray import PACKAGE_ROOT, start_local
 from cluster.placement import TAGS, await_fleet, await_nodes, place_pair
-from cluster.settings import Settings
+from cluster.settings.schema import Settings
+from deployments.dry_run import DryRun, run_trial
 from deployments.link import Address
-from deployments.shells import StageShell
-from deployments.trial import Trial, run_trial
-from inference.engines.contract import LARGEST_ERROR, check_engine
+from deployments.ray_serve import StageDeployment
+from inference.engines.self_check import LARGEST_ERROR, check_engine
 from inference.models.sources.locate import locate
 from inference.models.tokenizer import load_tokenizer
-from inference.pair import Pair, StageSpec
-from policies.costs import PassCost
-from policies.state import Options, StageName
-from protocol import Request, Sampling
+from inference.pair import Pair
+from inference.spec import StageSpec
+from policies.costs.pass_cost import PassCost
+from policies.state.lane import Options, StageName
+from protocol.messages import Request, Sampling
 from protocol.prompts import read_prompts
 
 _GIB = 2**30
@@ -80,14 +81,14 @@ class _Patient:
         return f"CUDA {torch.version.cuda}: {'; '.join(described) or 'torch finds no device'}"
 
     def load(self, name: StageName, spec: StageSpec) -> Address:
-        shell = StageShell(name, spec)
+        shell = StageDeployment(name, spec)
         assert shell.server
         self._server, self._head = shell.server, shell.head_server
         return self._server.address
 
     def head(self, prompts: list[list[int]], end_tokens: tuple[int, ...]) -> tuple[Address, float]:
         """And how often its own best token is the verifier's."""
-        from inference.distill.rehearsal import first_token_acceptance
+        from inference.distill.evaluation import first_token_acceptance
 
         assert self._head
         stages = self._head.stage, self._server.stage
@@ -103,7 +104,7 @@ def _result(call: Any) -> Any:
     return ray.get(call)
 
 
-def _trial(addresses: dict[StageName, Address], options: Options, requests: list[Request]) -> Trial:
+def _trial(addresses: dict[StageName, Address], options: Options, requests: list[Request]) -> DryRun:
     return asyncio.run(run_trial(addresses, options, [[request] for request in requests]))
 
 
@@ -189,12 +190,12 @@ class Doctor:
         )
         remote: Any = ray.remote(_trial).options(num_cpus=0, scheduling_strategy=beside)
 
-        def run(length: int | None) -> Trial:
+        def run(length: int | None) -> DryRun:
             salt = str(length).encode()  # so that no trial finds another's text
             requests = [
                 Request(0, p, _TOKENS, Sampling(prompt_length=len(p), cache_salt=salt)) for p in prompts
             ]
-            trial: Trial = _result(remote.remote(addresses, replace(options, length=length), requests))
+            trial: DryRun = _result(remote.remote(addresses, replace(options, length=length), requests))
             return trial
 
         drafted = run(_TRIAL_LENGTH)

@@ -3,11 +3,11 @@
 from urllib.parse import urlsplit
 
 from cluster.addresses import own_addresses
-from cluster.console.announcement import guest_port
-from cluster.settings import Settings, SettingsError
-from deployments.guests.door import Terms
+from cluster.console.summary import guest_port
+from cluster.settings.schema import Settings, SettingsError
+from deployments.guests.credentials import Credentials
 from deployments.guests.invite import InviteError
-from deployments.guests.keyring import Keyring
+from deployments.guests.listener import GuestConfig
 from inference.pair import Pair
 
 _MOST_ADDRESSES = 8
@@ -26,15 +26,15 @@ def _host_and_port(given: str, port: int) -> tuple[str, int]:
     raise SettingsError(f"Bad guests.addresses: {given!r} is not HOST or HOST:PORT.")
 
 
-def terms_for(settings: Settings, pair: Pair) -> Terms:
+def terms_for(settings: Settings, pair: Pair) -> GuestConfig:
     """Also makes the invite, if this machine has none for that port."""
-    from deployments.guests.parcel import pack
+    from deployments.guests.model_bundle import pack
 
     guests, port = settings.guests, guest_port(settings)
     listed = guests.addresses or (own_addresses() if guests.host in _EVERY_INTERFACE else [str(guests.host)])
-    keyring = Keyring.of(port)
+    keyring = Credentials.of(port)
     try:
         keyring.issue([_host_and_port(given, port) for given in listed[:_MOST_ADDRESSES]])
     except (OSError, InviteError) as error:
         raise SettingsError(f"The invite can't be kept in {keyring.folder}: {error}") from None
-    return Terms(guests.host, port, keyring, *pack(pair.draft), pair.verify.width)
+    return GuestConfig(guests.host, port, keyring, *pack(pair.draft), pair.verify.width)

@@ -4,17 +4,19 @@ import logging
 from dataclasses import replace
 from pathlib import Path
 
-from cluster.settings import AUTO, OFF, Settings, SettingsError, StageSettings
+from cluster.settings.schema import AUTO, OFF, Settings, SettingsError, StageSettings
 from deployments.api.limits import Limits
 from inference.engines.memory import parameters
-from inference.models import ModelError
 from inference.models.checkpoint import checkpoint_files
 from inference.models.distilled import CONFIG, HEAD_CONFIG, other_weights_note, read_draft_config
-from inference.models.heads import is_head, mtp
-from inference.models.siblings import candidates
-from inference.models.sources import BUILT_IN, LOOKUP, MTP, find, pinned
+from inference.models.draft_candidates import candidates
+from inference.models.errors import ModelError
+from inference.models.heads import mtp
+from inference.models.heads.registry import is_head
 from inference.models.sources.changes import FileStamp
-from inference.pair import Pair, StageSpec, check_pair_once
+from inference.models.sources.resolve import BUILT_IN, LOOKUP, MTP, find, pinned
+from inference.pair import Pair, check_pair_once
+from inference.spec import StageSpec
 
 logger = logging.getLogger(__name__)
 _INT4_BYTES = 5 / 8  # a weight, with its share of scales and of the matrices that get more bits

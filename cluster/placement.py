@@ -11,13 +11,15 @@ from typing import Any
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from cluster.settings import Settings, SettingsError, StageSettings
+from cluster.settings.schema import Settings, SettingsError, StageSettings
 from inference.engines.gpu_memory import weight_bytes
 from inference.engines.memory import parameters
 from inference.models.architecture import read_config
 from inference.models.distilled import read_draft_config
-from inference.models.sources.locate import LOOKUP, locate
-from inference.pair import Pair, StageSpec
+from inference.models.sources.locate import locate
+from inference.models.sources.resolve import LOOKUP
+from inference.pair import Pair
+from inference.spec import StageSpec
 
 TAGS = {"draft": "SBS", "verify": "MBS"}
 # Over half, so that a node tagged 1 takes one stage; under one, so that a controller fits too.

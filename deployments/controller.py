@@ -15,20 +15,21 @@ from typing import Any
 
 from msgspec import structs
 
-from deployments.facts import StageFacts
-from deployments.guests.door import Door, Terms
-from deployments.guests.hosting import Hosting
 from deployments.guests.link import GuestLink
-from deployments.link import PULSE_S, Link, Locate, follow, listen, settle
+from deployments.guests.listener import GuestConfig, GuestListener
+from deployments.guests.sessions import GuestSessions
+from deployments.link import HEARTBEAT_S, Link, Locate, follow, listen, settle
 from deployments.outbox import Outbox
+from deployments.stage_info import StageInfo
 from deployments.telemetry import Telemetry
-from policies import PolicyName
-from policies.costs import PassCost
+from policies.costs.pass_cost import PassCost
+from policies.names import PolicyName
 from policies.paper.models import Shape
 from policies.scheduler import AT_ONCE, Scheduler
-from policies.state import OWN, Options
-from policies.state.drafter import Rest
-from protocol import Outputs, Pulse, Release, Reply, Request, Sampling
+from policies.state.drafter import Backoff
+from policies.state.lane import Options
+from policies.state.sequence import OWN
+from protocol.messages import Heartbeat, Release, Request, RequestOutputs, Sampling, StageReply
 
 logger = logging.getLogger(__name__)
 QUICK_DRAFT_S = 0.008
@@ -53,7 +54,7 @@ class Controller:
         options: Options,
         stages: Mapping[Any, StageHandle],
         host: str,
-        guests: Terms | None = None,
+        guests: GuestConfig | None = None,
         guests_run: tuple[str, Shape | None] | None = None,
     ) -> None:
         """`stages` has "draft" and "verify". Any other name is a further drafter's.
@@ -85,8 +86,8 @@ class Controller:
             events = (
                 partial(self._guarded, event) for event in (self._guest_came, self._from_stage, self._closed)
             )
-            hosting = Hosting(guests.width, *events, self.telemetry.standing)  # type: ignore[call-arg, arg-type]
-            self._tasks.append(asyncio.create_task(Door(guests, hosting.host).serve()))
+            hosting = GuestSessions(guests.width, *events, self.telemetry.standing)  # type: ignore[call-arg, arg-type]
+            self._tasks.append(asyncio.create_task(GuestListener(guests, hosting.host).serve()))
 
     async def _follow(self, name: str, stage: StageHandle) -> None:
         events = (self._opened, self._from_stage, self._closed, self.telemetry.unavailable)
@@ -102,8 +103,8 @@ class Controller:
         server = await self._loop.create_server(gateway, sock=self._listener, ssl=self._tls)
         try:
             while True:
-                await asyncio.sleep(PULSE_S)
-                self._pulse()
+                await asyncio.sleep(HEARTBEAT_S)
+                self._heartbeat()
                 self._do_chores()
         finally:
             server.close()
@@ -126,9 +127,9 @@ class Controller:
         verify = self.scheduler.state.verify
         return verify.capacity.context if verify.up else 0
 
-    def _pulse(self) -> None:
+    def _heartbeat(self) -> None:
         for link in self._outbox.gateways:
-            link.send(Outputs([], self._context))
+            link.send(RequestOutputs([], self._context))
 
     def _seeded(self, sampling: Sampling) -> Sampling:
         """With a seed, drafts may stop early and fork. A random one leaves the distribution as it is."""
@@ -139,7 +140,7 @@ class Controller:
     def _from_gateway(self, link: Link, message: Request | Release, size: int) -> None:
         if link not in self._outbox.gateways:
             self._outbox.gateways[link] = {}
-            link.send(Outputs([], self._context))
+            link.send(RequestOutputs([], self._context))
         if isinstance(message, Request):
             own = self._outbox.open(link, message.sequence)
             request = structs.replace(message, sequence=own, sampling=self._seeded(message.sampling))
@@ -160,23 +161,25 @@ class Controller:
         draft, verify = (self.telemetry.stages[name].facts for name in (OWN, "verify"))
         if not (draft and verify and draft.node == verify.node):
             return
-        is_crowded = verify.cores == 1 and "cuda" not in verify.engine
+        is_crowded = verify.cores == 1 and not verify.on_gpu
         if is_crowded:
             self.scheduler.state.contention.assume(_ONE_CORE_CONTENTION)
         if is_crowded or draft.capacity.hosted or max(draft.core_ratio, verify.core_ratio) > 1:
             self.scheduler.share_cores({"draft": draft.core_ratio, "verify": verify.core_ratio})
 
-    def _opened(self, name: str, link: Link, facts: StageFacts) -> None:
+    def _opened(self, name: str, link: Link, facts: StageInfo) -> None:
         self._links[name] = link
         self.telemetry.linked(name, facts, time.monotonic())
         cost = PassCost.calibrated(facts.calibration)
         self.scheduler.connected(name, facts.capacity, cost, self._handles[name].shape)
         if name in (OWN, "verify"):
             self._share_cores()
-        self._pulse()
+        self._heartbeat()
         self._step()
 
-    def _guest_came(self, name: str, link: GuestLink, facts: StageFacts, cost: PassCost, rest: Rest) -> None:
+    def _guest_came(
+        self, name: str, link: GuestLink, facts: StageInfo, cost: PassCost, rest: Backoff
+    ) -> None:
         self._do_chores()  # some may be of the last guest of this name
         self._links[name] = link
         self.scheduler.add_drafter(name, rest)
@@ -191,14 +194,16 @@ class Controller:
             logger.warning("Lost the %s stage of lane %d.", name, self.telemetry.lane)
         self.telemetry.lost(name)
         self.scheduler.lost(name, time.monotonic())
-        self._pulse()
+        self._heartbeat()
         self._step()
 
-    def _from_stage(self, name: str, link: Link | GuestLink, message: Reply | Pulse, size: int) -> None:
+    def _from_stage(
+        self, name: str, link: Link | GuestLink, message: StageReply | Heartbeat, size: int
+    ) -> None:
         stage, watched, now = self.scheduler.stages[name], self.telemetry.stages[name], time.monotonic()
         watched.heard_at = now
-        if isinstance(message, Pulse):
-            watched.pulse = message
+        if isinstance(message, Heartbeat):
+            watched.heartbeat = message
         elif call := stage.call:
             answered_at = max(now - message.held_s, stage.sent_at)
             times = (stage.sent_at, stage.due_at, answered_at)

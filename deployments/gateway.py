@@ -17,20 +17,20 @@ from starlette.exceptions import HTTPException
 from starlette.middleware.cors import CORSMiddleware
 
 from deployments.api.access import Access
-from deployments.api.answer import Answer
+from deployments.api.admission import Admission
+from deployments.api.answer.answer import Answer
 from deployments.api.answer.messages import MessageWriter
 from deployments.api.answer.responses import ResponseWriter
 from deployments.api.answer.writers import Writer
 from deployments.api.errors import ApiError, ErrorBody, from_validation, json_response, path_of
-from deployments.api.guard import Guard
-from deployments.api.preparing import Preparing
-from deployments.api.prompts import Prompts
-from deployments.api.records import RequestLog, Style, current_record
-from deployments.api.remarks import HEADER, RemarksHeader, refuse_unknown
+from deployments.api.middleware import IngressMiddleware
+from deployments.api.prompts.builder import Prompts
+from deployments.api.request_log import RequestLog, Style, current_record
 from deployments.api.schemas.completions import ChatCompletion, Completion
 from deployments.api.schemas.messages import CountRequest, MessageAsChat, MessageRequest
 from deployments.api.schemas.responses import ResponseRequest
 from deployments.api.schemas.tokens import DetokenizeRequest, TokenizeRequest
+from deployments.api.warnings import HEADER, WarningsMiddleware, refuse_unknown
 from deployments.lanes import Lanes
 from monitoring.metrics import STAGES, exposition
 from policies.paper import problem
@@ -68,15 +68,15 @@ class Gateway:
         self.lanes, self.prompts, self.policy, self.limits = lanes, prompts, policy, prompts.limits
         self._started = int(time.time())
         self._planning = asyncio.Lock()
-        self._preparing, self._tokenising = Preparing(self.limits), Counter[int]()
+        self._preparing, self._tokenising = Admission(self.limits), Counter[int]()
         self._clients = max(len(access.keys), 1)
         self._page = resources.files("monitoring").joinpath("live.html").read_text("utf-8")
         self.app = app = FastAPI(
             title="Tandem", docs_url=None, redoc_url=None, responses={"4XX": {"model": ErrorBody}}
         )
         app.router.route_class = self._preparing.route_class()
-        app.add_middleware(RemarksHeader, prompts.served.passes_unknown_fields)
-        app.add_middleware(Guard, self.limits, access, self._refuse)
+        app.add_middleware(WarningsMiddleware, prompts.served.passes_unknown_fields)
+        app.add_middleware(IngressMiddleware, self.limits, access, self._refuse)
         if cors_origins:  # outside the guard, since a preflight has no key
             app.add_middleware(
                 CORSMiddleware,

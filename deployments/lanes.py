@@ -13,9 +13,9 @@ from typing import Any
 
 from msgspec import structs
 
-from deployments.link import PULSE_S, Link, Locate, follow
+from deployments.link import HEARTBEAT_S, Link, Locate, follow
 from monitoring.metrics import GatewayMetrics
-from protocol import Output, Outputs, Release, Request
+from protocol.messages import Release, Request, RequestOutput, RequestOutputs
 
 MAX_MOVES = 5  # without a token in between: more suggests that the sequence is the cause
 _SHUT_DOWN = "The server shut down before the answer was complete."
@@ -46,7 +46,7 @@ class Generation:
     """One sequence. It has a new id on each lane, so that output from an old one finds no taker."""
 
     request: Request
-    on_output: Callable[[Output], None]
+    on_output: Callable[[RequestOutput], None]
     tokens: list[int] = field(default_factory=list)
     place: tuple[Lane, int] | None = None
     moves: int = 0
@@ -123,7 +123,7 @@ class Lanes:
 
     def _fail(self, generation: Generation, reason: str) -> None:
         self.cancel(generation)
-        generation.on_output(Output(-1, [], finish="error", error=reason))
+        generation.on_output(RequestOutput(-1, [], finish="error", error=reason))
 
     def shut_down(self) -> None:
         """Fails every sequence, and any that comes later, so that no client takes a cut answer for whole."""
@@ -150,7 +150,7 @@ class Lanes:
                 self.metrics.resubmitted.inc()
                 self.submit(generation)
 
-    def _received(self, lane: Lane, link: Link, message: Outputs, size: int) -> None:
+    def _received(self, lane: Lane, link: Link, message: RequestOutputs, size: int) -> None:
         now = time.monotonic()
         for sequence, outputs in groupby(message.outputs, attrgetter("sequence")):
             if generation := lane.generations.get(sequence):
@@ -170,7 +170,7 @@ class Lanes:
         self.metrics.queue.observe(times.queue)
         self.metrics.prompt_tokens.inc(len(generation.request.tokens))
 
-    def _deliver(self, generation: Generation, outputs: list[Output], now: float) -> None:
+    def _deliver(self, generation: Generation, outputs: list[RequestOutput], now: float) -> None:
         before = len(generation.tokens)
         for output in outputs:
             generation.tokens += output.tokens
@@ -191,7 +191,7 @@ class Lanes:
 
     async def _expire(self) -> None:
         while True:
-            await asyncio.sleep(PULSE_S)
+            await asyncio.sleep(HEARTBEAT_S)
             for generation in [g for g, deadline in self._unplaced.items() if deadline < time.monotonic()]:
                 self._fail(generation, f"No verifier was available for {self.recovery_s:g} s.")
 

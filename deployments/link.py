@@ -21,14 +21,31 @@ from typing import Any, NamedTuple, cast
 import msgspec
 
 from deployments.tls import client_context, has_fingerprint, new_identity, server_context
-from protocol import DraftCall, Lease, Outputs, Pulse, Release, Reply, Request, VerifyCall
-from protocol.guests import Standing
+from protocol.guests import DrafterStatus
+from protocol.messages import (
+    DraftCall,
+    Heartbeat,
+    Lease,
+    Release,
+    Request,
+    RequestOutputs,
+    StageReply,
+    VerifyCall,
+)
 
 logger = logging.getLogger(__name__)
-PULSE_S, SILENCE_S = 0.5, 5.0  # a peer that misses its pulses for this long is given up
+HEARTBEAT_S, SILENCE_S = 0.5, 5.0  # a peer that misses its heartbeats for this long is given up
 SECRET_BYTES, HEADER_BYTES = 32, 4
 decode = msgspec.msgpack.Decoder(
-    DraftCall | VerifyCall | Lease | Release | Reply | Pulse | Request | Outputs | Standing
+    DraftCall
+    | VerifyCall
+    | Lease
+    | Release
+    | StageReply
+    | Heartbeat
+    | Request
+    | RequestOutputs
+    | DrafterStatus
 ).decode
 
 
@@ -180,7 +197,7 @@ async def follow(
                 link = await _dial(address, on_message)
         except UnavailableError as error:
             on_unavailable(str(error))
-            await asyncio.sleep(PULSE_S)
+            await asyncio.sleep(HEARTBEAT_S)
             continue
         except ssl.SSLError as error:
             logger.warning("TLS refuses the link: %s", error)
@@ -188,7 +205,7 @@ async def follow(
             continue
         except Exception as error:
             logger.debug("No link yet: %r", error)
-            await asyncio.sleep(PULSE_S / 2)
+            await asyncio.sleep(HEARTBEAT_S / 2)
             continue
         try:
             link.transport.write(address.secret)
@@ -204,4 +221,4 @@ async def follow(
             on_close()
         except Exception:
             logger.exception("Handling a closed link failed.")
-        await asyncio.sleep(PULSE_S / 5)
+        await asyncio.sleep(HEARTBEAT_S / 5)

@@ -10,7 +10,7 @@ from itertools import chain, count
 from msgspec import structs
 
 from deployments.link import Link
-from protocol import HOLD_S, Output, Outputs
+from protocol.messages import HOLD_S, RequestOutput, RequestOutputs
 
 
 class Outbox:
@@ -18,7 +18,7 @@ class Outbox:
         self.gateways: dict[Link, dict[int, int]] = {}  # a gateway's ids for its sequences, to ours
         self.owners: dict[int, tuple[Link, int]] = {}
         self._ids, self._unanswered = count(), set[int]()
-        self._unsent: dict[int, list[Output]] = defaultdict(list)
+        self._unsent: dict[int, list[RequestOutput]] = defaultdict(list)
         self._sent_at = -math.inf
 
     def open(self, link: Link, theirs: int) -> int:
@@ -34,7 +34,7 @@ class Outbox:
             self._unanswered.discard(own)
         return own
 
-    def add(self, outputs: list[Output]) -> None:
+    def add(self, outputs: list[RequestOutput]) -> None:
         for output in outputs:
             self._unsent[output.sequence].append(output)
             if output.finish or output.sequence in self._unanswered:
@@ -47,7 +47,7 @@ class Outbox:
         return self._sent_at + HOLD_S if self._unsent else math.inf
 
     def send(self, context: int, now: float) -> None:
-        deliveries: dict[Link, list[Output]] = defaultdict(list)
+        deliveries: dict[Link, list[RequestOutput]] = defaultdict(list)
         for own, outputs in self._unsent.items():
             if owner := self.owners.get(own):
                 deliveries[owner[0]] += [
@@ -56,12 +56,12 @@ class Outbox:
                 if outputs[-1].finish:
                     self.close(*owner)
         for link, outputs in deliveries.items():
-            link.send(Outputs(outputs, context))
+            link.send(RequestOutputs(outputs, context))
         self._unsent.clear()
         self._sent_at = now
 
 
-def _joined(outputs: list[Output]) -> list[Output]:
+def _joined(outputs: list[RequestOutput]) -> list[RequestOutput]:
     """A run of plain steps says no more than its tokens."""
     if len(outputs) == 1 or any(o.accepted or o.rejected or o.scores or o.cached or o.error for o in outputs):
         return outputs

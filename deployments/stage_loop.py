@@ -14,8 +14,8 @@ from typing import Any, cast
 import psutil
 from msgspec import structs
 
-from deployments.facts import StageFacts
-from deployments.link import HEADER_BYTES, PULSE_S, decode, frame
+from deployments.link import HEADER_BYTES, HEARTBEAT_S, decode, frame
+from deployments.stage_info import StageInfo
 from deployments.tls import Channel
 from inference.engines.device import DeviceEngine
 from inference.engines.gpu import gpu_reading
@@ -23,9 +23,9 @@ from inference.engines.interface import EngineLost
 from inference.engines.memory import usable_cores
 from inference.stage import Stage
 from policies.costs.profile import UNLIMITED
-from protocol import DraftCall, Lease, Pulse, Release, Reply, VerifyCall
-from protocol.guests import Standing
+from protocol.guests import DrafterStatus
 from protocol.lease import NO_LEASE, next_call
+from protocol.messages import DraftCall, Heartbeat, Lease, Release, StageReply, VerifyCall
 
 logger = logging.getLogger(__name__)
 _MOST_HELD = 16  # replies: a lease must be renewed before it runs out
@@ -48,7 +48,7 @@ class StageLoop:
         # torch and vLLM keep settings by thread, so the model is loaded where it will run.
         self._worker = ThreadPoolExecutor(1, "stage")
         self.stage = self._worker.submit(load).result()
-        facts = StageFacts(
+        facts = StageInfo(
             node, os.getpid(), "lookup", UNLIMITED, [], host=socket.gethostname(), cores=usable_cores()
         )
         samples = self.on_its_thread(self.stage.time_calls, width)
@@ -57,10 +57,10 @@ class StageLoop:
                 facts, engine=runner.engine.description, capacity=runner.engine.capacity, calibration=samples
             )
             facts = replace(facts, core_ratio=runner.threads_alone / runner.threads)
-        self.facts = replace(facts, memory_bytes=psutil.Process().memory_info().rss)
         self._engine = runner.engine if runner and isinstance(runner.engine, DeviceEngine) else None
-        self._on_gpu, self._on_engine_lost = "cuda" in facts.engine, on_engine_lost
-        self._on_standing: Callable[[Standing], None] = _nothing
+        self._on_gpu, self._on_engine_lost = bool(self._engine and self._engine.on_gpu), on_engine_lost
+        self.facts = replace(facts, memory_bytes=psutil.Process().memory_info().rss, on_gpu=self._on_gpu)
+        self._on_standing: Callable[[DrafterStatus], None] = _nothing
         self.is_serving, self._lease = False, NO_LEASE
         self._busy_since: float | None = None
         self._lost_because = ""
@@ -69,15 +69,15 @@ class StageLoop:
         """Only while no controller is linked."""
         return self._worker.submit(function, *arguments).result()
 
-    def serve(self, channel: Channel, on_standing: Callable[[Standing], None] = _nothing) -> None:
-        """Until the link ends. The calling thread sends the pulses."""
+    def serve(self, channel: Channel, on_standing: Callable[[DrafterStatus], None] = _nothing) -> None:
+        """Until the link ends. The calling thread sends the heartbeats."""
         serving = self._worker.submit(self._serve, channel, on_standing)
         while not serving.done():
-            channel.write(frame(self._pulse()))
-            wait([serving], PULSE_S)
+            channel.write(frame(self._heartbeat()))
+            wait([serving], HEARTBEAT_S)
 
-    def _pulse(self) -> Pulse:
-        return Pulse(len(self.stage.rows), self.stage.kv_used, gpu_reading() if self._on_gpu else None)
+    def _heartbeat(self) -> Heartbeat:
+        return Heartbeat(len(self.stage.rows), self.stage.kv_used, gpu_reading() if self._on_gpu else None)
 
     def _take_message(self, channel: Channel) -> DraftCall | VerifyCall | None:
         """Returns it if it is a call, and otherwise sees to it."""
@@ -86,11 +86,11 @@ class StageLoop:
         message = decode(body)
         if isinstance(message, Lease):
             self._lease = message
-        elif isinstance(message, Standing):
+        elif isinstance(message, DrafterStatus):
             self._on_standing(message)
         elif isinstance(message, Release):
             self._release(message.sequences)
-            channel.write(frame(self._pulse()))
+            channel.write(frame(self._heartbeat()))
         else:
             self._lease = NO_LEASE
             return cast(DraftCall | VerifyCall, message)
@@ -99,22 +99,22 @@ class StageLoop:
     def _run(self, channel: Channel, first: DraftCall | VerifyCall) -> None:
         """The call, and then whatever passes its lease allows."""
         call: DraftCall | VerifyCall | None = first
-        held: list[tuple[float, Reply]] = []
+        held: list[tuple[float, StageReply]] = []
         written_at = -math.inf
         while call:
             with self.stage.turn:
                 self._busy_since = time.monotonic()
-                reply, fed, self._busy_since = self.stage.handle(call), len(call.feeds), None
+                reply, fed, self._busy_since = self.stage.handle(call), len(call.scheduled), None
             while isinstance(call, VerifyCall) and channel.has_news():
                 self._take_message(channel)
             call, now = next_call(self._lease, reply, self.stage.history_since), time.monotonic()
             held.append((now, structs.replace(reply, next_call=call)))
-            none_has_ended = call and len(call.feeds) == fed
+            none_has_ended = call and len(call.scheduled) == fed
             if not none_has_ended or now >= written_at + self._lease.hold_s or len(held) == _MOST_HELD:
                 channel.write(b"".join([frame(structs.replace(own, held_s=now - at)) for at, own in held]))
                 held, written_at = [], now
 
-    def _serve(self, channel: Channel, on_standing: Callable[[Standing], None]) -> None:
+    def _serve(self, channel: Channel, on_standing: Callable[[DrafterStatus], None]) -> None:
         self.is_serving, self._on_standing = True, on_standing
         try:
             while True:
@@ -153,7 +153,7 @@ class StageLoop:
             torch.cuda.current_stream().query()  # raises once a device-side error has stuck
 
     def close(self) -> None:
-        if self.stage.runner and self.stage.runner.archive:
-            self.stage.runner.archive.flush()
+        if self.stage.runner and self.stage.runner.disk_cache:
+            self.stage.runner.disk_cache.flush()
         if self._engine:
             self._engine.close()

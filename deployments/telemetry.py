@@ -9,21 +9,23 @@ from typing import Any, NamedTuple
 from msgspec import structs
 from prometheus_client import Metric
 
-from deployments.facts import StageFacts
-from deployments.link import PULSE_S
+from deployments.link import HEARTBEAT_S
+from deployments.stage_info import StageInfo
 from monitoring.metrics import STAGES, LaneMetrics, drafter_metrics
 from policies.costs.profile import Profile, StageProfile
 from policies.scheduler import Scheduler, Work
-from policies.scheduler.calls import AUDITION
-from policies.scheduler.standing import standing_of
-from policies.state import DRAFT_DEADLINE_S, OWN, StageName
-from protocol import Pulse, Reply, Source, VerifyCall
-from protocol.guests import Standing
+from policies.scheduler.calls import PROFILING_SEQUENCE
+from policies.scheduler.drafter_status import drafter_status
+from policies.state.lane import StageName
+from policies.state.sequence import OWN
+from policies.state.stage import DRAFT_DEADLINE_S
+from protocol.guests import DrafterStatus
+from protocol.messages import DraftSource, Heartbeat, StageReply, VerifyCall
 
 logger = logging.getLogger(__name__)
 TIMELINE_S = 4.0
 _IN_TURNS_CONTENTION = 0.99  # the costs are then those of all cores, so working at once would gain nothing
-_SILENT_S = 4 * PULSE_S  # a stage is shown as down well before its link is given up
+_SILENT_S = 4 * HEARTBEAT_S  # a stage is shown as down well before its link is given up
 _MOST_SPANS = 1000
 _PREFILL_TOKENS = 8  # a call that computes more of a history is shown as reading a prompt
 _PLAIN_BATCHES = range(1, 9)  # the sizes for which /status gives the time of a pass with no drafts
@@ -45,8 +47,8 @@ class _Span(NamedTuple):
 class _Watched:
     model: str
     counted_to: float  # busy and idle time are accounted up to here
-    facts: StageFacts | None = None
-    pulse: Pulse = Pulse(0, 0.0)  # noqa: RUF009
+    facts: StageInfo | None = None
+    heartbeat: Heartbeat = Heartbeat(0, 0.0)  # noqa: RUF009
     heard_at: float = 0.0
     is_guest: bool = False
     problem: str | None = None  # why it can't start
@@ -63,7 +65,7 @@ class Telemetry:
         self.stages = {name: _Watched(model, now) for name, model in models.items()}
         self._spans: deque[_Span] = deque(maxlen=_MOST_SPANS)
 
-    def linked(self, name: str, facts: StageFacts, now: float, guest_model: str = "") -> None:
+    def linked(self, name: str, facts: StageInfo, now: float, guest_model: str = "") -> None:
         if name not in self.stages or self.stages[name].is_guest:
             self.stages[name] = _Watched(guest_model or self.stages[OWN].model, now, is_guest=True)
         watched = self.stages[name]
@@ -79,7 +81,7 @@ class Telemetry:
     def lost(self, name: str) -> None:
         self.stages[name].was_lost = True
         self.metrics.fallbacks[f"{_kind(name)}_lost"].inc()
-        self.stages[name].pulse = Pulse(0, 0.0)
+        self.stages[name].heartbeat = Heartbeat(0, 0.0)
 
     def _count_idle(self, name: str, until: float) -> None:
         watched = self.stages[name]
@@ -88,10 +90,10 @@ class Telemetry:
             watched.counted_to = until
 
     def replied(
-        self, name: str, call: Any, reply: Reply, size: int, times: tuple[float, float, float]
+        self, name: str, call: Any, reply: StageReply, size: int, times: tuple[float, float, float]
     ) -> None:
         """`times` are when the call was sent, was due, and was answered."""
-        if call.feeds and call.feeds[0].sequence == AUDITION:
+        if call.scheduled and call.scheduled[0].sequence == PROFILING_SEQUENCE:
             return
         metrics, (sent_at, due_at, now), kind = self.metrics, times, _kind(name)
         if name in STAGES:  # or busy and idle time would not add up to the clock
@@ -101,20 +103,20 @@ class Telemetry:
         metrics.link_bytes[kind].inc(size)
         metrics.latency[kind].observe(reply.seconds)
         metrics.link[kind].observe(link_s := max(now - sent_at - reply.seconds, 0))
-        metrics.batch[kind].observe(len(call.feeds))
+        metrics.batch[kind].observe(len(call.scheduled))
         metrics.prediction[kind].observe(abs(now - due_at) / max(now - sent_at, 1e-6))
         if isinstance(call, VerifyCall):
-            for feed in call.feeds:
+            for feed in call.scheduled:
                 metrics.length.observe(len(feed.draft))
         else:
-            metrics.proposed.inc(sum(len(outcome.tokens) + len(outcome.forks) for outcome in reply.outcomes))
+            metrics.proposed.inc(sum(len(outcome.tokens) + len(outcome.forks) for outcome in reply.outputs))
             metrics.fallbacks["draft_late"].inc(now - sent_at > DRAFT_DEADLINE_S)
         if reply.retried_singly:
             metrics.fallbacks["batch_failed"].inc()
         end = now - link_s / 2
-        tokens = sum(len(outcome.tokens) for outcome in reply.outcomes)
-        prefill = any(outcome.fresh > _PREFILL_TOKENS for outcome in reply.outcomes)
-        sequences = [feed.sequence for feed in call.feeds]
+        tokens = sum(len(outcome.tokens) for outcome in reply.outputs)
+        prefill = any(outcome.fresh > _PREFILL_TOKENS for outcome in reply.outputs)
+        sequences = [feed.sequence for feed in call.scheduled]
         self._spans.append(_Span(kind, end - reply.seconds, end, sequences, tokens, prefill, name))
 
     def stepped(self, work: Work, seconds: float, sizes: list[tuple[str, int]]) -> None:
@@ -138,11 +140,11 @@ class Telemetry:
         for name in STAGES:
             stage = scheduler.stages[name]
             self._count_idle(name, stage.sent_at if stage.call else now)
-            pulse = self.stages[name].pulse
+            heartbeat = self.stages[name].heartbeat
             metrics.up[name].set(stage.up)
-            metrics.kv[name].set(pulse.kv_used)
-            if pulse.gpu:
-                metrics.set_gpu(name, pulse.gpu)
+            metrics.kv[name].set(heartbeat.kv_used)
+            if heartbeat.gpu:
+                metrics.set_gpu(name, heartbeat.gpu)
         metrics.acceptance.set(scheduler.state.team[0].acceptance.rate)
         metrics.waiting.set(len(scheduler.waiting))
         metrics.running.set(len(scheduler.state.running))
@@ -155,9 +157,9 @@ class Telemetry:
             name for name, own in self.stages.items() if not own.is_guest or self.scheduler.stages[name].up
         ]
 
-    def standing(self, name: str) -> Standing:
+    def standing(self, name: str) -> DrafterStatus:
         now = time.monotonic()
-        standing = standing_of(self.scheduler, self.scheduler.state.drafters[name], now)
+        standing = drafter_status(self.scheduler, self.scheduler.state.drafters[name], now)
         if self.scheduler.stages[name].up and (silent_s := now - self.stages[name].heard_at) > _SILENT_S:
             return structs.replace(standing, idle_because=f"it has been silent for {silent_s:.0f} s")
         return standing
@@ -178,8 +180,8 @@ class Telemetry:
             "kv_tokens": facts and facts.capacity.blocks * facts.capacity.block_size,
             "recurrent_states": facts and facts.capacity.sequences,
             "memory_bytes": facts and facts.memory_bytes,
-            "sequences": watched.pulse.sequences,
-            "kv_used": watched.pulse.kv_used,
+            "sequences": watched.heartbeat.sequences,
+            "kv_used": watched.heartbeat.kv_used,
             "link_s": stage.link_s,
         }
         if not (drafter := self.scheduler.state.drafters.get(name)):
@@ -188,7 +190,7 @@ class Telemetry:
         figures = structs.asdict(self.standing(name))
         if not is_up:  # they would be of the past
             figures |= dict.fromkeys(("tokens_per_s", "acceptance_rate", "gain", "expected_gain"))
-        accepted = {source.name.lower(): drafter.tally.accepted[source] for source in Source}
+        accepted = {source.name.lower(): drafter.tally.accepted[source] for source in DraftSource}
         return (
             status
             | figures
@@ -217,10 +219,16 @@ class Telemetry:
         """Recent calls and those under way, with times in seconds from now."""
         running = (
             _Span(
-                _kind(name), stage.sent_at, now, [feed.sequence for feed in stage.call.feeds], 0, False, name
+                _kind(name),
+                stage.sent_at,
+                now,
+                [feed.sequence for feed in stage.call.scheduled],
+                0,
+                False,
+                name,
             )
             for name, stage in self.scheduler.stages.items()
-            if stage.call and stage.call.feeds and stage.call.feeds[0].sequence != AUDITION
+            if stage.call and stage.call.scheduled and stage.call.scheduled[0].sequence != PROFILING_SEQUENCE
         )
         return [
             span._asdict() | {"lane": self.lane, "start": span.start - now, "end": span.end - now}

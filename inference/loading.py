@@ -7,27 +7,26 @@ from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 
-from inference.cache.archive import Archive
+from inference.cache.disk_cache import DiskCache
+from inference.cache.model_runner import ModelRunner
 from inference.cache.recurrent import runner_for
-from inference.cache.runner import Runner
-from inference.drafter import Drafter
+from inference.drafter.drafter import Drafter
+from inference.engines.cpu.features import SUPPORTED
 from inference.engines.cpu.quantised.recipes import INTEGER_TYPES
-from inference.engines.cpu.tile import SUPPORTED
 from inference.engines.gpu_memory import budget_on_gpu
 from inference.engines.interface import Engine, Tuned
 from inference.engines.memory import default_kv_bytes, node_memory, parameters
-from inference.models import ModelError
-from inference.models.borrowing import BorrowingWeights, located
 from inference.models.distilled import other_weights_note, read_draft_config
-from inference.models.families import network_of
+from inference.models.errors import ModelError
+from inference.models.families.registry import network_of
 from inference.models.gguf.weights import GgufWeights
-from inference.models.network import Network
 from inference.models.network.architecture import Architecture
-from inference.models.sources import open_weights, weights_path
-from inference.models.sources.locate import LOOKUP
+from inference.models.network.network import Network
+from inference.models.shared_weights import BorrowingWeights, located
+from inference.models.sources.resolve import LOOKUP, open_weights, weights_path
 from inference.models.weights import HEAD, Weights
 from inference.spec import StageSpec
-from inference.verifier import Verifier
+from inference.verifier.verifier import Verifier
 
 logger = logging.getLogger(__name__)
 _ITEMSIZES = {"float32": 4, "float16": 2, "bfloat16": 2, "int8": 1}
@@ -161,10 +160,10 @@ def load_engine(
     return _portable(spec, shape, weights, device)
 
 
-def load_runner(spec: StageSpec, engine: Engine) -> Runner:
+def load_runner(spec: StageSpec, engine: Engine) -> ModelRunner:
     runner = runner_for(engine, spec.prefix_cache, spec.threads_alone)
     if spec.prefix_cache_dir and spec.prefix_cache and isinstance(engine, Tuned):
-        runner.archive = Archive(Path(spec.prefix_cache_dir), engine, int(spec.prefix_cache_mb * 2**20))
+        runner.disk_cache = DiskCache(Path(spec.prefix_cache_dir), engine, int(spec.prefix_cache_mb * 2**20))
     return runner
 
 

@@ -9,15 +9,15 @@ from inference.engines.cpu.quantised.engine import QuantisedEngine
 from inference.engines.cpu.quantised.recipes import INTEGER_TYPES
 from inference.engines.interface import Engine
 from inference.loading import load_runner, refuse_what_needs_the_tuned_path
-from inference.models import ModelError
-from inference.models.borrowing import BorrowingWeights
-from inference.models.families import network_of
-from inference.models.heads import open_head
+from inference.models.errors import ModelError
+from inference.models.families.registry import network_of
+from inference.models.heads.registry import open_head
 from inference.models.network.architecture import Architecture
-from inference.models.sources import open_weights, weights_path
+from inference.models.shared_weights import BorrowingWeights
+from inference.models.sources.resolve import open_weights, weights_path
 from inference.models.weights import HEAD
 from inference.spec import StageSpec
-from inference.verifier import Verifier
+from inference.verifier.verifier import Verifier
 
 
 def _tuned(spec: StageSpec, shape: Architecture, weights: BorrowingWeights, verifier: CpuEngine) -> Engine:

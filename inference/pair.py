@@ -7,16 +7,25 @@ from pathlib import Path
 from typing import Any
 
 from inference.engines.vllm.checks import check_model
-from inference.models import ModelError
 from inference.models.architecture import architecture_of, read_config
 from inference.models.checkpoint import checkpoint_files
 from inference.models.distilled import DraftConfig, check_sizes, other_weights_note, read_draft_config
-from inference.models.heads import describe_head, is_head, trained
-from inference.models.sources import MTP, find, identity_of, open_weights, small_files, weights_path
+from inference.models.errors import ModelError
+from inference.models.heads import trained
+from inference.models.heads.registry import describe_head, is_head
 from inference.models.sources.cache import digest_of_sources, remembered
-from inference.models.sources.locate import LOOKUP, locate
+from inference.models.sources.locate import locate
+from inference.models.sources.resolve import (
+    LOOKUP,
+    MTP,
+    find,
+    identity_of,
+    open_weights,
+    small_files,
+    weights_path,
+)
 from inference.models.tokenizer import end_tokens, first_difference, load_tokenizer, tokenizer_fingerprint
-from inference.spec import StageSpec as StageSpec
+from inference.spec import StageSpec
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from inference.models.network.architecture import Architecture
 from inference.models.sources.changes import FileStamp
-from protocol import MAX_SEQUENCES
+from protocol.messages import MAX_SEQUENCES
 
 
 @dataclass(frozen=True)

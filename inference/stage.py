@@ -11,23 +11,23 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 from msgspec.structs import replace
 
-from inference.cache.runner import Runner
-from inference.cache.table import Table
+from inference.cache.input_batch import InputBatch
+from inference.cache.model_runner import ModelRunner
 from inference.engines.interface import EngineLost
-from inference.engines.timing import calibrate_once
-from inference.models import WeightsChanged
+from inference.engines.profiling import calibrate_once
+from inference.models.errors import WeightsChanged
 from inference.sampler.grammar import GrammarError, Grammars, MaskBudget
-from inference.sampler.shaping import Shaper
-from protocol import (
-    CLIENTS_FAULT,
+from inference.sampler.logits_processors import LogitsProcessors
+from protocol.messages import (
+    CLIENT_ERROR_PREFIX,
     DraftCall,
-    DraftFeed,
-    Outcome,
-    Pass,
-    Reply,
+    DraftSequence,
+    ModelOutput,
+    PassSize,
     Sampling,
+    StageReply,
     VerifyCall,
-    VerifyFeed,
+    VerifySequence,
 )
 
 logger = logging.getLogger(__name__)
@@ -44,24 +44,24 @@ class History(NamedTuple):
 
 
 class Stage(ABC, Generic[Call]):
-    def __init__(self, runner: Runner | None, rng: np.random.Generator | None = None) -> None:
+    def __init__(self, runner: ModelRunner | None, rng: np.random.Generator | None = None) -> None:
         self.runner, self.rng = runner, rng or np.random.default_rng()
-        self.table = runner.table if runner else Table()
-        self.shaper = Shaper(self.table)
+        self.table = runner.table if runner else InputBatch()
+        self.logits_processors = LogitsProcessors(self.table)
         self.grammars: Grammars | None = None  # for its model's tokenizer
         self.rows: dict[int, int] = {}  # each sequence's row in the table
         self._batch_failures = 0
         self.turn = threading.Lock()  # held for a call or a release. A draft head has its verifier's
 
     @abstractmethod
-    def _answer(self, call: Call) -> list[Outcome]:
+    def _answer(self, call: Call) -> list[ModelOutput]:
         """Every feed's base is known. May be repeated with the same feeds."""
 
     def _trial(self, sequence: int, sampling: Sampling) -> Call | None:
         """The smallest call that starts this sequence."""
         return None
 
-    def time_calls(self, width: int) -> list[tuple[Pass, float]]:
+    def time_calls(self, width: int) -> list[tuple[PassSize, float]]:
         """What calls of several sizes take, if it has a model. This also loads its kernels."""
         samples = calibrate_once(self.runner.engine, width) if self.runner else []
         least_s = math.inf
@@ -80,10 +80,10 @@ class Stage(ABC, Generic[Call]):
     def _add(self, sequence: int, sampling: Sampling) -> int:
         self.rows[sequence] = row = self.table.add(sampling)
         constraint = self.grammars.constraint(sampling) if self.grammars and sampling.grammar else None
-        self.shaper.add(row, sampling, constraint)
+        self.logits_processors.add(row, sampling, constraint)
         return row
 
-    def _missing(self, feeds: Sequence[DraftFeed | VerifyFeed]) -> list[int]:
+    def _missing(self, feeds: Sequence[DraftSequence | VerifySequence]) -> list[int]:
         rows = self.rows
         for feed in feeds:
             if feed.sampling is not None and feed.sequence not in rows:
@@ -91,11 +91,13 @@ class Stage(ABC, Generic[Call]):
         lengths = self.table.rows["length"].tolist()
         return [f.sequence for f in feeds if f.sequence not in rows or f.base > lengths[rows[f.sequence]]]
 
-    def handle(self, call: Call) -> Reply:
+    def handle(self, call: Call) -> StageReply:
         began = time.perf_counter()
-        missing, self.shaper.budget = self._missing(call.feeds), MaskBudget()
-        feeds: list[Any] = [f for f in call.feeds if f.sequence not in missing] if missing else call.feeds
-        batch = replace(call, feeds=feeds)
+        missing, self.logits_processors.budget = self._missing(call.scheduled), MaskBudget()
+        feeds: list[Any] = (
+            [f for f in call.scheduled if f.sequence not in missing] if missing else call.scheduled
+        )
+        batch = replace(call, scheduled=feeds)
         if self.runner:
             self.runner.take_cores(call.alone)
         try:
@@ -106,16 +108,18 @@ class Stage(ABC, Generic[Call]):
             outcomes, failed = self._answer_singly(batch)
             if not failed:
                 self._report_batch_failure(len(feeds), error)
-            return Reply(time.perf_counter() - began, outcomes, missing, failed, retried_singly=not failed)
-        return Reply(time.perf_counter() - began, outcomes, missing)
+            return StageReply(
+                time.perf_counter() - began, outcomes, missing, failed, retried_singly=not failed
+            )
+        return StageReply(time.perf_counter() - began, outcomes, missing)
 
-    def _answer_singly(self, call: Call) -> tuple[list[Outcome], dict[int, str]]:
+    def _answer_singly(self, call: Call) -> tuple[list[ModelOutput], dict[int, str]]:
         outcomes, failed = [], {}
-        for feed in call.feeds:
+        for feed in call.scheduled:
             try:
-                outcomes += self._answer(replace(call, feeds=[feed]))
+                outcomes += self._answer(replace(call, scheduled=[feed]))
             except GrammarError as error:
-                failed[feed.sequence] = f"{CLIENTS_FAULT}{error}"
+                failed[feed.sequence] = f"{CLIENT_ERROR_PREFIX}{error}"
             except Exception as error:
                 logger.exception("Sequence %d failed", feed.sequence)
                 failed[feed.sequence] = f"{type(error).__name__}: {error}"
@@ -132,7 +136,7 @@ class Stage(ABC, Generic[Call]):
     def release(self, sequences: list[int]) -> None:
         for sequence in sequences:
             if (row := self.rows.pop(sequence, None)) is not None:
-                self.shaper.remove(row)
+                self.logits_processors.remove(row)
                 (self.runner or self.table).remove(row)
 
     @property

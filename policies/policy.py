@@ -5,8 +5,9 @@ from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass, field
 from typing import Self
 
-from policies.state import DrafterState, Sequence, State
-from protocol import Branching, Floors, Fork
+from policies.state.drafter import DrafterState
+from policies.state.lane import Sequence, State
+from protocol.messages import Branching, DraftThresholds, Fork
 
 __all__ = ["DraftOrder", "Job", "LeaseOrder", "Picks", "PlanView", "Policy"]
 
@@ -33,7 +34,7 @@ def forks_of(pick: tuple[Sequence, int]) -> list[Fork]:
 class DraftOrder:
     picks: Picks  # each with the most tokens to draft
     catch_up_s: float = 0.3  # time for sequences that the drafter is far behind on
-    floors: Floors = field(default_factory=Floors)
+    floors: DraftThresholds = field(default_factory=DraftThresholds)
     longest_copy: int = 0  # as in DraftCall
     copy_only: frozenset[Sequence] = frozenset()  # picks that the model is to leave alone
     branching: Mapping[Sequence, Branching] = field(default_factory=dict)

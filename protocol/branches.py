@@ -11,7 +11,15 @@ from typing import NamedTuple, Protocol
 
 from msgspec.structs import replace
 
-from protocol import CONFIDENCE_SCALE, Correction, DraftCall, DraftFeed, Fork, Outcome, Source
+from protocol.messages import (
+    CONFIDENCE_SCALE,
+    Correction,
+    DraftCall,
+    DraftSequence,
+    DraftSource,
+    Fork,
+    ModelOutput,
+)
 
 
 class Branchable(Protocol):
@@ -24,10 +32,10 @@ class Branchable(Protocol):
 class _Branch(NamedTuple):
     parent: int
     path: list[int]  # from the first unsettled position, to the correction
-    feed: DraftFeed
+    feed: DraftSequence
 
 
-def _corrections(feed: DraftFeed, first: Outcome) -> list[Correction]:
+def _corrections(feed: DraftSequence, first: ModelOutput) -> list[Correction]:
     if not (asked := feed.branching):
         return []
     position = feed.base + len(feed.tokens)
@@ -39,18 +47,18 @@ def _corrections(feed: DraftFeed, first: Outcome) -> list[Correction]:
     return sorted(likely, key=attrgetter("chance"), reverse=True)[: asked.most]
 
 
-def _branches(stage: Branchable, feed: DraftFeed, first: Outcome) -> list[_Branch]:
+def _branches(stage: Branchable, feed: DraftSequence, first: ModelOutput) -> list[_Branch]:
     settled, branches = feed.base + len(feed.tokens) - feed.unsettled, []
     pending = stage.history_since(feed.sequence, settled) or []
     for position, token in map(attrgetter("position", "token"), _corrections(feed, first)):
         if feed.branching and (copy := stage.branch_off(feed.sequence, position)) is not None:
             path = [*pending[: position - settled], token]
-            own = DraftFeed(copy, position, [token], 1, feed.branching.length, len(path))
+            own = DraftSequence(copy, position, [token], 1, feed.branching.length, len(path))
             branches.append(_Branch(feed.sequence, path, own))
     return branches
 
 
-def _joined(start: Outcome, rest: Outcome, most: int | None = None) -> Outcome:
+def _joined(start: ModelOutput, rest: ModelOutput, most: int | None = None) -> ModelOutput:
     depth, tokens = len(start.tokens), (start.tokens + rest.tokens)[:most]
     forks = [Fork(depth + fork.depth, fork.token, fork.chance) for fork in rest.forks]
     return replace(
@@ -58,28 +66,32 @@ def _joined(start: Outcome, rest: Outcome, most: int | None = None) -> Outcome:
         tokens=tokens,
         chances=(start.chances + rest.chances)[:most],
         forks=start.forks + [fork for fork in forks if fork.depth < len(tokens)],
-        sources=(start.sources.ljust(depth, bytes([Source.MODEL])) + rest.sources)[:most],
+        sources=(start.sources.ljust(depth, bytes([DraftSource.MODEL])) + rest.sources)[:most],
     )
 
 
 def answer_with_branches(
-    call: DraftCall, stage: Branchable, answer: Callable[[DraftCall], list[Outcome]]
-) -> tuple[list[Outcome], list[Outcome]]:
+    call: DraftCall, stage: Branchable, answer: Callable[[DraftCall], list[ModelOutput]]
+) -> tuple[list[ModelOutput], list[ModelOutput]]:
     """The feeds' outcomes, and the branches. No feed's tokens may be drawn at random."""
-    firsts = answer(replace(call, feeds=[replace(feed, length=1) for feed in call.feeds], longest_copy=0))
-    begun = [(feed, first) for feed, first in zip(call.feeds, firsts, strict=True) if first.tokens]
+    firsts = answer(
+        replace(call, scheduled=[replace(feed, length=1) for feed in call.scheduled], longest_copy=0)
+    )
+    begun = [(feed, first) for feed, first in zip(call.scheduled, firsts, strict=True) if first.tokens]
     branches = [branch for feed, first in begun for branch in _branches(stage, feed, first)]
     going_on = [
-        DraftFeed(feed.sequence, feed.base + len(feed.tokens) + 1, [], 1, feed.length - 1, feed.unsettled + 1)
+        DraftSequence(
+            feed.sequence, feed.base + len(feed.tokens) + 1, [], 1, feed.length - 1, feed.unsettled + 1
+        )
         for feed, _ in begun
     ]
     feeds = going_on + [branch.feed for branch in branches]
-    rests = {rest.sequence: rest for rest in answer(replace(call, feeds=feeds))} if feeds else {}
+    rests = {rest.sequence: rest for rest in answer(replace(call, scheduled=feeds))} if feeds else {}
     outcomes = [_joined(first, rests[first.sequence]) if first.tokens else first for first in firsts]
     # Copies could run on, but the drafter would have to read them all again if the branch is taken.
     return outcomes, [
         _joined(
-            Outcome(parent, 0, 0, path, bytes([CONFIDENCE_SCALE]) * len(path)),
+            ModelOutput(parent, 0, 0, path, bytes([CONFIDENCE_SCALE]) * len(path)),
             rests[feed.sequence],
             len(path) + feed.length,
         )

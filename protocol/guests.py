@@ -1,6 +1,6 @@
 """What a guest drafter and a server say before the guest is a stage like any other.
 
-    guest:   Hello             Fetch ...       Ready    replies and pulses
+    guest:   Hello             Fetch ...       Ready    replies and heartbeats
     server:  Welcome | Refusal  a file's bytes           calls, and the guest's Standing
 
 Hello and Refusal never change, so that any two releases can say which of them is to be upgraded.
@@ -10,7 +10,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from protocol import Capacity, Message
+from protocol.messages import Capacity, Message
 
 VERSION = 1  # raise it with any change to this file, or to a message that a drafter sends or takes
 
@@ -18,7 +18,7 @@ Label = Annotated[str, Meta(max_length=200)]
 Digest = Annotated[str, Meta(pattern=r"\A[0-9a-f]{64}\Z")]  # SHA-256
 Size = Annotated[int, Meta(ge=0, le=2**48)]
 Seconds = Annotated[float, Meta(ge=0, le=1e6)]
-# `config` is as `inference/models/settled.py` writes it.
+# `config` is as `inference/models/resolved_config.py` writes it.
 # `lent` is what a distilled draft reads of its verifier. With it, `config` and `tokenizer` are the
 # verifier's.
 FileKind = Literal["gguf", "weights", "config", "tokenizer", "distilled", "lent"]
@@ -70,7 +70,7 @@ class Ready(Struct, frozen=True, tag=True):
     memory_bytes: Size
 
 
-class Standing(Message, frozen=True, tag=8):
+class DrafterStatus(Message, frozen=True, tag=8):
     """What a drafter adds. To a guest it is also the server's sign of life."""
 
     idle_because: str | None

@@ -7,18 +7,19 @@ import subprocess
 import pytest
 import typer
 
-from cluster.cli import cli
+from cluster.cli.app import cli
 from cluster.models import distilled_advice
-from cluster.settings import load_settings
+from cluster.settings.loader import load_settings
+from deployments.guests.credentials import Credentials
 from deployments.guests.invite import Invite
-from deployments.guests.keyring import Keyring
 from inference.loading import load_drafter, load_verifier
-from inference.models.sources import DEFAULT_DRAFT, DEFAULT_MODEL
-from inference.pair import StageSpec, check_pair
+from inference.models.sources.resolve import DEFAULT_DRAFT, DEFAULT_MODEL
+from inference.pair import check_pair
+from inference.spec import StageSpec
 from monitoring.metrics import GatewayMetrics, LaneMetrics, exposition
 from policies.costs.profile import Profile
 from policies.simulator import simulate
-from policies.tasks import Task
+from policies.tasks.task import Task
 from tests.inference.test_heads import QUICK, rig_for
 from tests.support.heads import load_both
 from tests.support.shared import ROOT
@@ -84,7 +85,7 @@ def test_a_trained_head_drafts_for_its_model_and_for_one_of_the_same_sizes(tiny,
 
 def test_an_invite_still_lets_its_guest_in(tmp_path):
     """The sample's key and secret have never guarded a server."""
-    keyring = Keyring(shutil.copytree(RELEASED / "invite", tmp_path / "keys"))
+    keyring = Credentials(shutil.copytree(RELEASED / "invite", tmp_path / "keys"))
     invite = Invite.read((RELEASED / "invite/line.txt").read_text())
     assert keyring.issue() == invite and keyring.objection(invite.secret) is None
     assert invite.addresses == [("192.0.2.1", 8001), ("example.org", 18001)]

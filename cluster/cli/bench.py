@@ -9,7 +9,7 @@ import typer
 from typer import Argument, Option
 
 from cluster.cli.output import Json, errors, print_json, print_table, progress, spread
-from cluster.load import client_for, drive, summarise
+from cluster.load_generator import client_for, drive, summarise
 from protocol.prompts import read_prompts
 
 BUILT_IN = Path(__file__).with_name("prompts.txt")

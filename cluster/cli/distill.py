@@ -11,13 +11,14 @@ from typing import Annotated, Any, Literal
 from typer import Argument, Option
 
 from cluster.cli.output import Json, errors, print_json, print_table, progress
-from inference.models.sources import weights_path
-from inference.pair import StageSpec, check_pair
-from policies.costs import PassCost
+from inference.models.sources.resolve import weights_path
+from inference.pair import check_pair
+from inference.spec import StageSpec
+from policies.costs.pass_cost import PassCost
 from policies.costs.profile import Profile, StageProfile
 from policies.paper.models import Shape
 from policies.simulator import simulate
-from policies.tasks import Task
+from policies.tasks.task import Task
 from protocol.prompts import read_prompts
 
 LINK_S = 5e-4  # a call between two processes on one machine
@@ -26,7 +27,7 @@ _LEAST_PROMPTS = 8  # one in eight is held out
 
 def forecast(verify: StageSpec, draft: str, prompts: Sequence[list[int]]) -> dict[str, Any]:
     """Times both models here, tries the draft on held-out prompts, and simulates one client."""
-    from inference.distill.rehearsal import rehearse
+    from inference.distill.evaluation import rehearse
     from inference.loading import load_drafter, load_verifier
     from inference.loading_heads import load_head
 

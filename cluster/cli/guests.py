@@ -14,17 +14,17 @@ from rich.progress import BarColumn, DownloadColumn, Progress, TimeRemainingColu
 from typer import Argument, Option
 
 from cluster.cli.output import errors, results
+from deployments.guests.credentials import Credentials
 from deployments.guests.invite import Invite, invitation
-from deployments.guests.keyring import Keyring
 from inference.progress import print_reports
 from protocol.files import read_text
-from protocol.guests import Standing
+from protocol.guests import DrafterStatus
 
 _FIGURES_GAP_S, _NEWS_GAP_S = 10.0, 2.0  # between two lines: that say the same of the guest, and that don't
 _MB = 2**20
 
 
-def describe(standing: Standing) -> str:
+def describe(standing: DrafterStatus) -> str:
     figures = [f"link {1000 * standing.link_s:.1f} ms"]
     if standing.tokens_per_s and standing.acceptance_rate is not None and standing.gain:
         figures += [
@@ -40,7 +40,7 @@ def describe(standing: Standing) -> str:
 
 class _Terminal:
     def __init__(self) -> None:
-        self._shown: Standing | None = None
+        self._shown: DrafterStatus | None = None
         self._shown_at = -math.inf
 
     def say(self, text: str) -> None:
@@ -57,7 +57,7 @@ class _Terminal:
         with Progress(*columns, console=errors, transient=True, disable=not errors.is_terminal) as bar:
             yield partial(bar.advance, bar.add_task("", total=total, completed=done))
 
-    def show(self, standing: Standing) -> None:
+    def show(self, standing: DrafterStatus) -> None:
         is_news = not self._shown or self._shown.idle_because != standing.idle_because
         gap_s = _NEWS_GAP_S if is_news else math.inf if standing.idle_because else _FIGURES_GAP_S
         if time.monotonic() - self._shown_at >= gap_s:
@@ -96,7 +96,7 @@ def invite(
     port: Annotated[int | None, Option(help="Only that of this guest port.", show_default="all")] = None,
 ) -> None:
     """Print this machine's invite again, or revoke it."""
-    keyrings = [keyring for keyring in Keyring.all() if not port or keyring == Keyring.of(port)]
+    keyrings = [keyring for keyring in Credentials.all() if not port or keyring == Credentials.of(port)]
     if not keyrings:
         wanted = f"invite for port {port}" if port else "invite"
         raise ValueError(f"This machine has no {wanted}. `tandem serve --invite` makes one.")

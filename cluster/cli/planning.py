@@ -7,13 +7,14 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from cluster.cli.output import Json, print_json, print_table, progress, results, spread
-from policies import PolicyName, simulator
+from policies import simulator
 from policies.costs.profile import Profile, StageProfile
+from policies.names import PolicyName
 from policies.paper.models import MAX_INPUT, MAX_LENGTH, MAX_OUTPUT, PRESETS
 from policies.paper.problem import Problem
-from policies.tasks import generate
 from policies.tasks.file import read_tasks
-from protocol import MOST_DRAFTERS
+from policies.tasks.task import generate
+from protocol.messages import MAX_DRAFTERS
 
 _PRESET = f"One of {', '.join(PRESETS)}."
 _FILE = "CSV with input_tokens and, optionally, output_tokens, channel_gain, power_w, arrival_s."
@@ -106,7 +107,7 @@ def simulate(
     timeline: Annotated[Path | None, Option(help="Draw the two stages into this image file.")] = None,
     as_json: Json = False,
     drafters: Annotated[
-        int | None, Option(min=1, max=MOST_DRAFTERS, help="This many drafters, all like the first.")
+        int | None, Option(min=1, max=MAX_DRAFTERS, help="This many drafters, all like the first.")
     ] = None,
     add_drafter: Annotated[
         list[str] | None,

@@ -15,9 +15,9 @@ from rich.console import Console
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
 from cluster.console.signals import on_stop
-from cluster.settings import Settings, SettingsError
+from cluster.settings.schema import Settings, SettingsError
 from deployments.api.access import AccessError
-from inference.models import ModelError
+from inference.models.errors import ModelError
 from inference.progress import MARK
 
 _LOGGED_REPORT_S = 10.0  # between two lines of progress, where there is no terminal to redraw one in
@@ -103,10 +103,11 @@ def _deploy(args: dict[str, Any], address: str | None, terminal: _Terminal) -> t
         from ray import serve
         from ray._private import ray_constants
 
-        from cluster import builder, console
-        from cluster.console.announcement import await_health, summary
-        from cluster.console.joining import resolved
-        from cluster.local import PACKAGE_ROOT
+        from cluster import builder
+        from cluster.console import serve_run
+        from cluster.console.ray_probe import resolved
+        from cluster.console.summary import await_health, summary
+        from cluster.local_ray import PACKAGE_ROOT
 
         settings, pair = builder.check(args)
     terminal.hide_rays_output()
@@ -115,9 +116,9 @@ def _deploy(args: dict[str, Any], address: str | None, terminal: _Terminal) -> t
     logs = {"log_level": terminal.log_level}
     with terminal.step(f"Joining Ray at {resolved(address)}" if address else "Starting Ray"):
         with chdir(PACKAGE_ROOT):
-            console.start_ray(settings, address)
+            serve_run.start_ray(settings, address)
         application = builder.application_for(settings, pair, terminal.log_level)
-        console.start_http(settings, logging_config=logs)
+        serve_run.start_http(settings, logging_config=logs)
     with terminal.step("Loading the models"):
         try:
             serve.run(application, name=_APPLICATION, logging_config=logs)

@@ -21,10 +21,10 @@ from pydantic import (
 from deployments.api.access import Access
 from deployments.api.keys import DEFAULT_NAME
 from deployments.api.limits import Limits
-from deployments.api.records import Style
-from inference.models.sources import BUILT_IN, DEFAULT_DRAFT, DEFAULT_MODEL, LOOKUP
-from policies import PolicyName
-from protocol import LONGEST_DRAFT, MOST_DRAFTERS
+from deployments.api.request_log import Style
+from inference.models.sources.resolve import BUILT_IN, DEFAULT_DRAFT, DEFAULT_MODEL, LOOKUP
+from policies.names import PolicyName
+from protocol.messages import MAX_DRAFT_LENGTH, MAX_DRAFTERS
 
 
 def _stripped(given: Any) -> Any:
@@ -91,8 +91,8 @@ class _VerifySettings(StageSettings):
 
 
 class Speculation(_Section):
-    length: Annotated[int, Field(ge=0, le=LONGEST_DRAFT)] | None = None
-    max_length: Annotated[int, Field(ge=1, le=LONGEST_DRAFT)] = 8
+    length: Annotated[int, Field(ge=0, le=MAX_DRAFT_LENGTH)] | None = None
+    max_length: Annotated[int, Field(ge=1, le=MAX_DRAFT_LENGTH)] = 8
     private_seeds: bool = True
     branches: bool = True
 
@@ -117,7 +117,7 @@ class Settings(_Section):
     speculation: Speculation = Speculation()
     window_ms: Annotated[float, Field(ge=0, le=10_000)] = 5
     lanes: Annotated[int, Field(ge=1, le=32)] = 1
-    drafters: Annotated[int, Field(ge=1, le=MOST_DRAFTERS)] = 1
+    drafters: Annotated[int, Field(ge=1, le=MAX_DRAFTERS)] = 1
     await_drafters: bool = True
     guests: Guests = Guests()
     api_key: _Key | None = None

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt
 
-from protocol import MAX_SEQUENCES
+from protocol.messages import MAX_SEQUENCES
 
 # With a limit of 256 open files, Serve's proxy has room for 213 clients.
 # So it needs 256 - 213 = 43 files itself, which is rounded up here.

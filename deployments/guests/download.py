@@ -12,7 +12,7 @@ from rich import filesize
 
 from deployments.link import frame
 from deployments.tls import Channel
-from inference.models import ModelError
+from inference.models.errors import ModelError
 from inference.models.sources.cache import cache_root
 from protocol.guests import Fetch, File
 

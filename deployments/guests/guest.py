@@ -7,13 +7,13 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Protocol
 
-from deployments.guests.dialling import WrongCertificate, dial
+from deployments.guests.connect import WrongCertificate, dial
 from deployments.guests.download import bytes_at_hand, fetch, missing_files, path_of
 from deployments.guests.invite import Invite
 from deployments.link import frame
 from deployments.tls import Channel
-from policies.costs import PassCost
-from protocol.guests import Ready, Standing, Welcome
+from policies.costs.pass_cost import PassCost
+from protocol.guests import DrafterStatus, Ready, Welcome
 
 if TYPE_CHECKING:
     from deployments.stage_loop import StageLoop
@@ -27,19 +27,20 @@ class Screen(Protocol):
 
     def downloading(self, done: int, total: int) -> AbstractContextManager[Callable[[int], None]]: ...
 
-    def show(self, standing: Standing) -> None: ...
+    def show(self, standing: DrafterStatus) -> None: ...
 
 
 def _load(welcome: Welcome, host: str, threads: int | None) -> "StageLoop":
     """These imports take seconds, which a guest that is refused need not wait for."""
-    from deployments.guests.parcel import Parcel, unpack
+    from deployments.guests.model_bundle import ModelBundle, unpack
     from deployments.stage_loop import StageLoop
     from inference.engines.memory import usable_cores
     from inference.loading import load_drafter
     from inference.sampler.stage_grammars import with_grammars
 
     spec = unpack(
-        Parcel(welcome, {file.digest: path_of(file) for file in welcome.files}), threads or usable_cores()
+        ModelBundle(welcome, {file.digest: path_of(file) for file in welcome.files}),
+        threads or usable_cores(),
     )
     tokenizers_owner = replace(spec, model=spec.verifier)
     return StageLoop(partial(with_grammars, tokenizers_owner, partial(load_drafter, spec)), host, spec.width)
@@ -54,7 +55,7 @@ def _download(channel: Channel, welcome: Welcome, screen: Screen) -> None:
                 fetch(channel, file, advance)
 
 
-def draft_on(channel: Channel, loop: "StageLoop", on_standing: Callable[[Standing], None]) -> None:
+def draft_on(channel: Channel, loop: "StageLoop", on_standing: Callable[[DrafterStatus], None]) -> None:
     """Until the link ends."""
     facts, cost = loop.facts, PassCost.calibrated(loop.facts.calibration)
     per_output, per_context, per_attention = cost.rates

@@ -7,20 +7,20 @@ from collections.abc import AsyncIterator
 
 import msgspec
 
-from deployments.guests.vetting import (
+from deployments.guests.validation import (
     SMALL_BYTES,
     Decoded,
-    Misconduct,
+    ProtocolViolation,
     parse,
     reply_bytes,
     vetted_pulse,
     vetted_reply,
 )
 from deployments.link import HEADER_BYTES, SILENCE_S, frame
-from protocol import DraftCall, Pulse, Reply
+from protocol.messages import DraftCall, Heartbeat, StageReply
 
-_FROM_A_STAGE = msgspec.msgpack.Decoder[Reply | Pulse](Reply | Pulse)
-# Each message that it is sent allows one back, and time allows some pulses. After a hiccup, they come
+_FROM_A_STAGE = msgspec.msgpack.Decoder[StageReply | Heartbeat](StageReply | Heartbeat)
+# Each message that it is sent allows one back, and time allows some heartbeats. After a hiccup, they come
 # together.
 _PULSES_A_SECOND, _MOST_ALLOWED = 10, 200
 _MOST_UNREAD_BYTES = 2**24
@@ -57,28 +57,28 @@ class GuestLink:
         async with asyncio.timeout(SILENCE_S):
             size = int.from_bytes(await self._reader.readexactly(HEADER_BYTES), "big")
             if size > SMALL_BYTES and not (self._call and size <= reply_bytes(self._call)):
-                raise Misconduct("it sent too large a message")
+                raise ProtocolViolation("it sent too large a message")
             body = await self._reader.readexactly(size)
         silent_s, self._heard_at = time.monotonic() - self._heard_at, time.monotonic()
         self._allowed = min(self._allowed + _PULSES_A_SECOND * silent_s, _MOST_ALLOWED) - 1
         if self._allowed < 0:
-            raise Misconduct("it sent too many messages")
+            raise ProtocolViolation("it sent too many messages")
         return body
 
     async def receive(self, decoder: "msgspec.msgpack.Decoder[Decoded]") -> Decoded:
         return parse(decoder, await self._body())
 
-    async def messages(self, width: int) -> AsyncIterator[tuple[Reply | Pulse, int]]:
+    async def messages(self, width: int) -> AsyncIterator[tuple[StageReply | Heartbeat, int]]:
         """Vetted, each with its size. `width` is the number of ids that the verifier knows."""
         while True:
             message = parse(_FROM_A_STAGE, body := await self._body())
             elapsed_s = time.monotonic() - self._called_at
             if self._call and elapsed_s > _LONGEST_CALL_S:
-                raise Misconduct(f"it left a call unanswered for {_LONGEST_CALL_S:g} s")
-            if isinstance(message, Pulse):
+                raise ProtocolViolation(f"it left a call unanswered for {_LONGEST_CALL_S:g} s")
+            if isinstance(message, Heartbeat):
                 yield vetted_pulse(message), len(body)
             elif call := self._call:
                 self._call = None
                 yield vetted_reply(call, message, width, elapsed_s), len(body)
             else:
-                raise Misconduct("it sent a reply to no call")
+                raise ProtocolViolation("it sent a reply to no call")

@@ -3,15 +3,15 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from inference.cache.runner import Result, Runner
-from inference.cache.slots import HeldState, SlotPool
+from inference.cache.model_runner import ModelRunner, Result
+from inference.cache.state_slots import HeldState, SlotPool
 from inference.engines.batch import NO_FORKS, Batch
 from inference.engines.interface import Engine
 from inference.engines.recurrence import UNSETTLED, HasSlots, Recurrence, Save
 from inference.kernels.compiling import Array
 
 
-class RecurrentRunner(Runner):
+class RecurrentRunner(ModelRunner):
     """A row that has blocks has a slot, whose state lies at most UNSETTLED tokens before `computed`."""
 
     def __init__(self, engine: Engine, prefix_cache: bool = True, threads_alone: int = 0) -> None:
@@ -48,8 +48,13 @@ class RecurrentRunner(Runner):
 
     def _has_state(self, key: bytes) -> bool:
         """In a slot, to which it is brought if it is on disk."""
-        if key not in self.slots and self.archive and self.slots.available and self.archive.has_state(key):
-            if self.archive.load_state(key, slot := self.slots.take()):
+        if (
+            key not in self.slots
+            and self.disk_cache
+            and self.slots.available
+            and self.disk_cache.has_state(key)
+        ):
+            if self.disk_cache.load_state(key, slot := self.slots.take()):
                 self.slots.keep(key, slot)
             else:
                 self.slots.free.append(slot)
@@ -95,8 +100,8 @@ class RecurrentRunner(Runner):
             self._share(row, position)
             self.slots.keep(key := self.keys[row][position // self.block_size - 1], slot)
             held.latest = b"" if position in self._landmarks(row) else key
-            if self.archive and not held.latest:
-                self.archive.save_state(key, slot)
+            if self.disk_cache and not held.latest:
+                self.disk_cache.save_state(key, slot)
 
     def compute(self, steps: Array, forward: Callable[[Batch], Result], forks: Array = NO_FORKS) -> Result:
         ends = {row: start + count for row, start, count, *_ in steps.tolist()}
@@ -119,5 +124,7 @@ class RecurrentRunner(Runner):
         return result
 
 
-def runner_for(engine: Engine, prefix_cache: bool = True, threads_alone: int = 0) -> Runner:
-    return (RecurrentRunner if engine.capacity.sequences else Runner)(engine, prefix_cache, threads_alone)
+def runner_for(engine: Engine, prefix_cache: bool = True, threads_alone: int = 0) -> ModelRunner:
+    return (RecurrentRunner if engine.capacity.sequences else ModelRunner)(
+        engine, prefix_cache, threads_alone
+    )

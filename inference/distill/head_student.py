@@ -9,7 +9,7 @@ from torch.nn import functional as F
 
 from inference.distill.student import Student, cross_entropy
 from inference.distill.teacher import AnyExample
-from inference.models.families import network_of
+from inference.models.families.registry import network_of
 from inference.models.network.architecture import Architecture
 from inference.models.weights import NORM, Weights
 

@@ -17,7 +17,6 @@ from inference.distill.student import ROPE_THETA, WINDOW, Student, frequent_toke
 from inference.distill.teacher import AnyExample, Teacher, load_shard, save_shard
 from inference.distill.trainer import FINE_TUNING_RATE, LEARNING_RATE, Trainer
 from inference.loading import load_engine, resolve_device
-from inference.models import ModelError
 from inference.models.distilled import (
     CONFIG,
     HEAD_CONFIG,
@@ -28,8 +27,9 @@ from inference.models.distilled import (
     model_fingerprint,
     read_draft_config,
 )
-from inference.models.sources import open_weights, weights_path
+from inference.models.errors import ModelError
 from inference.models.sources.locate import locate
+from inference.models.sources.resolve import open_weights, weights_path
 from inference.models.tokenizer import load_tokenizer, tokenizer_fingerprint
 from inference.pair import Pair
 

@@ -11,7 +11,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from inference.distill.teacher import AnyExample
 from inference.models.distilled import VOCABULARY
-from inference.models.families import network_of
+from inference.models.families.registry import network_of
 from inference.models.network.architecture import Architecture
 from inference.models.weights import EMBEDDING, HEAD, NORM, Weights
 

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from inference.cache.runner import Runner
-from inference.cache.table import FEED
+from inference.cache.input_batch import FEED
+from inference.cache.model_runner import ModelRunner
 from inference.engines.batch import STEP
-from inference.engines.hidden import KeepsHiddenStates
-from inference.sampler import ranking
-from protocol import Sampling
+from inference.engines.hidden_states import KeepsHiddenStates
+from inference.sampler import top_k
+from protocol.messages import Sampling
 
 TARGETS = 32  # the most likely tokens that stand for each distribution
 PROMPT_TOKENS, ANSWER_TOKENS = 192, 256
@@ -48,7 +48,7 @@ AnyExample = Example | HeadExample
 class Teacher:
     def __init__(
         self,
-        runner: Runner,
+        runner: ModelRunner,
         tokenizer: Any,
         end_tokens: Sequence[int],
         prompts: Sequence[str],
@@ -76,7 +76,7 @@ class Teacher:
         def write(most: int, temperature: float) -> Generator[None, np.ndarray, None]:
             for _ in range(min(most, self.limit - len(tokens))):
                 logits = yield
-                best = ranking.best(np.ascontiguousarray(logits, np.float32), TARGETS)
+                best = top_k.best(np.ascontiguousarray(logits, np.float32), TARGETS)
                 weights = np.exp(logits[best] - logits[best[0]])
                 targets[len(tokens) - 1, : len(best)] = best
                 probabilities[len(tokens) - 1, : len(best)] = weights / weights.sum()

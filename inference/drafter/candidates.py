@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from inference.kernels.compiling import Array, f32, inner_kernel
-from inference.sampler.questions import SUPPORT, SUPPORT_SIZE
-from inference.sampler.race import race_time, winner
-from inference.sampler.ranking import best, gather
+from inference.sampler.gumbel import race_time, winner
+from inference.sampler.metadata import SUPPORT, SUPPORT_SIZE
+from inference.sampler.top_k import best, gather
 from inference.sampler.truncation import total, truncate, weigh
 
 

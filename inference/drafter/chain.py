@@ -13,7 +13,7 @@ from inference.drafter.draft import DONE, NEEDS_MODEL
 from inference.drafter.model import DraftModel
 from inference.engines.batch import STEP
 from inference.kernels.compiling import Array, kernel
-from inference.sampler.questions import QUESTION, Questions, ask
+from inference.sampler.metadata import QUESTION, SamplingMetadata, ask
 
 
 @kernel
@@ -57,16 +57,16 @@ class Chain:
     """For drafts that follow from their histories alone: no grammar, no penalties and no drawn tokens."""
 
     def __init__(self, model: DraftModel, drafts: Array, steps: Array, first: Array) -> None:
-        from inference.sampler.device import choices, read
+        from inference.sampler.torch_sampler import choices, read
 
         self._table, self._drafts = model.runner.table, drafts
-        shortlists = [model.compute(steps, partial(model.shortlist, questions=Questions(first)))]
+        shortlists = [model.compute(steps, partial(model.shortlist, questions=SamplingMetadata(first)))]
         asked, links = [first], []
         while True:  # all are laid out at once, while the device is busy with the first
             steps, questions, sources = _link(self._table.rows, drafts, asked[-1], len(asked))
             if not len(steps):
                 break
-            links.append((model.compute(steps, lambda batch: batch), Questions(questions), sources))
+            links.append((model.compute(steps, lambda batch: batch), SamplingMetadata(questions), sources))
             asked.append(questions)
         for batch, questions, sources in links:
             batch.device_tokens = choices(shortlists[-1], sources)

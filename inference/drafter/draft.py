@@ -9,8 +9,8 @@ from inference.drafter.lookup import Index, extend_index
 from inference.drafter.recall import Recall
 from inference.kernels.compiling import Array, inner_kernel, kernel
 from inference.kernels.primitives import borrowed
-from inference.sampler.questions import NO_TOKEN, SUPPORT, SUPPORT_SIZE
-from protocol import CONFIDENCE_SCALE
+from inference.sampler.metadata import NO_TOKEN, SUPPORT, SUPPORT_SIZE
+from protocol.messages import CONFIDENCE_SCALE
 
 COPYING, NEEDS_MODEL, DONE = range(3)
 RUNNERS_UP = 3  # how many of the model's next best tokens may become forks

@@ -11,25 +11,25 @@ from typing import NamedTuple
 import numpy as np
 from msgspec import structs
 
-from inference.cache.runner import Result, Runner
-from inference.drafter import Drafter
+from inference.cache.model_runner import ModelRunner, Result
+from inference.drafter.drafter import Drafter
 from inference.drafter.model import DraftModel
 from inference.engines.batch import Batch, HiddenSlots, Rows
-from inference.engines.hidden import ZEROS, own_slots
+from inference.engines.hidden_states import ZEROS, own_slots
 from inference.engines.interface import BLOCK
 from inference.kernels.compiling import Array, kernel
-from inference.verifier import Verifier
-from protocol import DraftCall, DraftFeed, Outcome
+from inference.verifier.verifier import Verifier
+from protocol.messages import DraftCall, DraftSequence, ModelOutput
 
 
-class Source(NamedTuple):
+class HiddenStateSource(NamedTuple):
     """A sequence at the verifier."""
 
     row: int
     settled: int  # its length. All but the last of those tokens have KV and a hidden state
 
 
-_MADE_UP = Source(0, 1)  # for warming up: one token, with no state before it
+_MADE_UP = HiddenStateSource(0, 1)  # for warming up: one token, with no state before it
 
 
 @kernel
@@ -50,10 +50,10 @@ def _hidden_slots(steps: Array, sources: Array, blocks: Array, own: Array) -> tu
 
 
 class HeadModel(DraftModel):
-    def __init__(self, runner: Runner, vocabulary: Array, verifier: Verifier) -> None:
+    def __init__(self, runner: ModelRunner, vocabulary: Array, verifier: Verifier) -> None:
         super().__init__(runner, vocabulary)
         self._verifier, self._borrows_kv = verifier, runner.engine.capacity.borrows_kv
-        self.sources = np.zeros((0, len(Source._fields)), np.int64)  # by row; set for each call
+        self.sources = np.zeros((0, len(HiddenStateSource._fields)), np.int64)  # by row; set for each call
 
     def prepare(self, feeds: Array) -> None:
         """A call's first step begins no later than the last settled token, whose state is the verifier's."""
@@ -83,7 +83,12 @@ class HeadModel(DraftModel):
 
 class HeadDrafter(Drafter):
     def __init__(
-        self, runner: Runner, verifier: Verifier, width: int, vocabulary: Array | None, recall: bool = False
+        self,
+        runner: ModelRunner,
+        verifier: Verifier,
+        width: int,
+        vocabulary: Array | None,
+        recall: bool = False,
     ) -> None:
         super().__init__(runner, width, vocabulary, recall=recall)
         self._verifier = verifier
@@ -93,21 +98,24 @@ class HeadDrafter(Drafter):
     def branch_off(self, sequence: int, position: int) -> None:
         """Branches are made during the verifier's pass, and a head never runs then."""
 
-    def _source(self, feed: DraftFeed) -> Source | None:
+    def _source(self, feed: DraftSequence) -> HiddenStateSource | None:
         """None until the verifier has read the history."""
         if feed.sequence < 0:
             return _MADE_UP
         row, settled = self._verifier.rows.get(feed.sequence), feed.base + len(feed.tokens) - feed.unsettled
         has_read = row is not None and self._verifier.table.rows[row]["computed"] >= max(settled - 1, 1)
-        return Source(row, settled) if row is not None and has_read else None
+        return HiddenStateSource(row, settled) if row is not None and has_read else None
 
-    def _draft(self, call: DraftCall) -> list[Outcome]:
-        self._head.sources, feeds = np.zeros((len(self.table.rows), len(Source._fields)), np.int64), []
-        for feed in call.feeds:
+    def _draft(self, call: DraftCall) -> list[ModelOutput]:
+        self._head.sources, feeds = (
+            np.zeros((len(self.table.rows), len(HiddenStateSource._fields)), np.int64),
+            [],
+        )
+        for feed in call.scheduled:
             if source := self._source(feed):
                 self._head.sources[self.rows[feed.sequence]] = source
             feeds.append(feed if source else structs.replace(feed, quota=0))
-        outcomes = super()._draft(structs.replace(call, feeds=feeds))
+        outcomes = super()._draft(structs.replace(call, scheduled=feeds))
         # KV that came of a guessed state is computed again from the verifier's, even if its token holds.
         rows = self.table.rows
         np.minimum(rows["computed"], rows["settled"], out=rows["computed"])
@@ -116,5 +124,5 @@ class HeadDrafter(Drafter):
             structs.replace(outcome, computed=own.base + len(own.tokens))
             if own.quota < asked.quota
             else outcome
-            for outcome, own, asked in zip(outcomes, feeds, call.feeds, strict=True)
+            for outcome, own, asked in zip(outcomes, feeds, call.scheduled, strict=True)
         ]

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from inference.cache.table import Table, grown
+from inference.cache.input_batch import InputBatch, grown
 from inference.kernels.compiling import Array, inner_kernel
-from inference.sampler.race import GOLDEN
+from inference.sampler.gumbel import GOLDEN
 
 LONGEST_MATCH = 32
 _KEY_SIZES = (1, 2, 4, 12)
@@ -29,7 +29,7 @@ class Index(NamedTuple):
         sizes = len(_KEY_SIZES)
         return cls(np.zeros((0, sizes, 2**_SLOT_BITS), np.int32), np.zeros((0, 0, sizes), np.int32))
 
-    def grown(self, table: Table) -> "Index":
+    def grown(self, table: InputBatch) -> "Index":
         return Index(grown(self.latest, len(table.rows)), table.widened(self.earlier, *table.text.shape))
 
 

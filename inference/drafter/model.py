@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from inference.cache.runner import Result, Runner
-from inference.drafter.choosing import MAX_MODEL_LAG
+from inference.cache.model_runner import ModelRunner, Result
 from inference.drafter.draft import DONE, NEEDS_MODEL
-from inference.drafter.head import FREQUENT, CutHead
+from inference.drafter.pruned_vocabulary import FREQUENT, PrunedOutputLayer
+from inference.drafter.token_choice import MAX_MODEL_LAG
 from inference.engines.batch import STEP, Batch
 from inference.engines.device import DeviceEngine
 from inference.engines.interface import Tuned
 from inference.kernels.compiling import Array, kernel
-from inference.sampler import host
-from inference.sampler.questions import QUESTION, Questions, ask
-from protocol import LONGEST_DRAFT, Pass
+from inference.sampler import host_sampler
+from inference.sampler.metadata import QUESTION, SamplingMetadata, ask
+from protocol.messages import MAX_DRAFT_LENGTH, PassSize
 
-_HIDDEN_LAG = MAX_MODEL_LAG + LONGEST_DRAFT  # the most that the controller does not know of
+_HIDDEN_LAG = MAX_MODEL_LAG + MAX_DRAFT_LENGTH  # the most that the controller does not know of
 
 
 @kernel
@@ -51,13 +51,15 @@ def _size(steps: Array) -> tuple[int, int, int, int]:
 
 
 class DraftModel:
-    def __init__(self, runner: Runner, vocabulary: Array) -> None:
+    def __init__(self, runner: ModelRunner, vocabulary: Array) -> None:
         self.runner, engine = runner, runner.engine
-        self.passes: list[Pass] = []  # those of the current call
+        self.passes: list[PassSize] = []  # those of the current call
         self._tokens = vocabulary.astype(np.int32)  # of each logit
         uncut = len(vocabulary) and vocabulary[-1] == len(vocabulary) - 1  # a distilled draft has its own cut
         may_cut = uncut and len(vocabulary) > FREQUENT
-        self._head = CutHead(engine, len(vocabulary)) if isinstance(engine, Tuned) and may_cut else None
+        self._head = (
+            PrunedOutputLayer(engine, len(vocabulary)) if isinstance(engine, Tuned) and may_cut else None
+        )
         self._device = engine if isinstance(engine, DeviceEngine) and uncut else None
         self.chained = bool(self._device) and engine.capacity.chained
 
@@ -68,20 +70,20 @@ class DraftModel:
             self._tokens = self._head.select(self.runner.table, feeds)
 
     def compute(self, steps: Array, forward: Callable[[Batch], Result]) -> Result:
-        self.passes.append(Pass(*_size(steps)))
+        self.passes.append(PassSize(*_size(steps)))
         return self.runner.compute(steps, forward)
 
-    def shortlist(self, batch: Batch, questions: Questions) -> Any:
+    def shortlist(self, batch: Batch, questions: SamplingMetadata) -> Any:
         """A pass on the device, for which the host does not wait."""
         assert self._device
         return self._device.shortlist(batch, questions, len(self._tokens))
 
-    def step(self, steps: Array, questions: Questions) -> tuple[Array, Array]:
+    def step(self, steps: Array, questions: SamplingMetadata) -> tuple[Array, Array]:
         """One pass. Returns the shaped logits and their tokens, as `add_model_tokens` takes them."""
         if self._device:
-            from inference.sampler.device import read
+            from inference.sampler.torch_sampler import read
 
             return read([self.compute(steps, partial(self.shortlist, questions=questions))])[:2]
-        logits = host.writable(self.compute(steps, self.runner.engine.forward))
-        host.shape(logits, self._tokens, questions)
+        logits = host_sampler.writable(self.compute(steps, self.runner.engine.forward))
+        host_sampler.shape(logits, self._tokens, questions)
         return logits, self._tokens[None]

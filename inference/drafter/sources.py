@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 from inference.drafter.lookup import LONGEST_MATCH, Index, look_up
 from inference.drafter.recall import MATCHES, Recall, recollect
 from inference.kernels.compiling import Array, inner_kernel
-from inference.sampler.questions import NO_TOKEN
-from protocol import Source
+from inference.sampler.metadata import NO_TOKEN
+from protocol.messages import DraftSource
 
 # By the length of the match.
 _LOOKUP_PRIORS = (0.0, 0.2, 0.35, 0.5, 0.6, 0.65, 0.7, 0.75, 0.85, 0.92, 0.97)  # 0 to 8, 16 and 32
@@ -28,7 +28,7 @@ def no_suggestion() -> Suggestion:
 
 @inner_kernel
 def source_of(suggestion: Suggestion) -> int:
-    return Source.LOOKUP.value if suggestion.kind < _FIRST_RECALL_KIND else Source.RECALL.value
+    return DraftSource.LOOKUP.value if suggestion.kind < _FIRST_RECALL_KIND else DraftSource.RECALL.value
 
 
 @inner_kernel

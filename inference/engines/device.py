@@ -9,9 +9,9 @@ import numpy as np
 
 from inference.engines.batch import Batch
 from inference.engines.interface import Chunk, Engine
-from inference.sampler import host
-from inference.sampler.questions import Answers, Questions
-from protocol import Capacity
+from inference.sampler import host_sampler
+from inference.sampler.metadata import SamplerOutput, SamplingMetadata
+from protocol.messages import Capacity
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -23,6 +23,7 @@ class DeviceEngine(ABC):
     """torch is imported late, as the gateway and a drafter with no model never need it."""
 
     capacity: Capacity
+    on_gpu: bool
 
     @abstractmethod
     def _reduced(self, batch: Batch, reduce: Callable[["Tensor"], Result]) -> Result:
@@ -35,24 +36,24 @@ class DeviceEngine(ABC):
         """Ends any processes of its own."""
 
     def forward(self, chunks: Sequence[Chunk]) -> np.ndarray:
-        from inference.sampler.device import to_host
+        from inference.sampler.torch_sampler import to_host
 
         return self._reduced(Batch.of(chunks, self.capacity.block_size), to_host)
 
-    def decide(self, batch: Batch, questions: Questions) -> Answers:
-        from inference.sampler.device import decide
+    def decide(self, batch: Batch, questions: SamplingMetadata) -> SamplerOutput:
+        from inference.sampler.torch_sampler import decide
 
         return self._reduced(batch, partial(decide, questions=questions))
 
-    def shortlist(self, batch: Batch, questions: Questions, width: int) -> "Tensor":
+    def shortlist(self, batch: Batch, questions: SamplingMetadata, width: int) -> "Tensor":
         """As the sampler's function of that name. The host does not wait for it."""
-        from inference.sampler.device import shortlist
+        from inference.sampler.torch_sampler import shortlist
 
         return self._reduced(batch, partial(shortlist, questions=questions, width=width))
 
 
-def answer(engine: Engine, batch: Batch, questions: Questions) -> Answers:
+def answer(engine: Engine, batch: Batch, questions: SamplingMetadata) -> SamplerOutput:
     """One pass, sampled wherever its logits are."""
     if isinstance(engine, DeviceEngine):
         return engine.decide(batch, questions)
-    return host.decide(engine.forward(batch), questions)
+    return host_sampler.decide(engine.forward(batch), questions)

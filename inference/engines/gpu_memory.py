@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from inference.models import ModelError
+from inference.models.errors import ModelError
 from inference.spec import StageSpec
 
 _GIB = 2**30

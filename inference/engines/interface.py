@@ -6,8 +6,8 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import numpy as np
 
 from inference.engines.recurrence import Recurrence
-from inference.models import ModelError
-from protocol import Capacity
+from inference.models.errors import ModelError
+from protocol.messages import Capacity
 
 __all__ = ["BLOCK", "Chunk", "Engine", "capacity_for"]
 

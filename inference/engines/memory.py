@@ -8,11 +8,11 @@ from msgspec.structs import replace
 
 from inference.engines.interface import capacity_for
 from inference.engines.recurrence import tape_rows
-from inference.models import ModelError
-from inference.models.families import network_of
-from inference.models.network import Network
+from inference.models.errors import ModelError
+from inference.models.families.registry import network_of
 from inference.models.network.architecture import Architecture
-from protocol import MAX_SEQUENCES, Capacity
+from inference.models.network.network import Network
+from protocol.messages import MAX_SEQUENCES, Capacity
 
 LEAST_KV_BYTES = 2**30  # also the budget under vLLM on a CPU, which takes all of it at once
 _CONTEXTS = 4  # sequences of the full length that are worth room; beyond that, only the prefix cache grows

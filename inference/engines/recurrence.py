@@ -8,9 +8,9 @@ and goes on from there. So a rejected token is just a line of the tape that is w
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol, runtime_checkable
 
-from protocol import LONGEST_DRAFT
+from protocol.messages import MAX_DRAFT_LENGTH
 
-UNSETTLED = LONGEST_DRAFT + 8  # the most tokens that a tape holds beyond the state
+UNSETTLED = MAX_DRAFT_LENGTH + 8  # the most tokens that a tape holds beyond the state
 
 
 class Save(NamedTuple):

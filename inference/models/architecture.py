@@ -4,9 +4,9 @@ import json
 from pathlib import Path
 from typing import Any
 
-from inference.models import ModelError
-from inference.models.families import text_architecture
+from inference.models.errors import ModelError
 from inference.models.families.family import UnsupportedError
+from inference.models.families.registry import text_architecture
 from inference.models.network.architecture import Architecture
 
 

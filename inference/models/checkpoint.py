@@ -9,9 +9,9 @@ from fnmatch import fnmatch
 from pathlib import Path
 from typing import Any
 
-from inference.models import ModelError
+from inference.models.errors import ModelError
 from inference.models.safetensors_file import read_tensors
-from inference.models.tensors import LocalSource, Tensor
+from inference.models.tensors import LocalFile, Tensor
 
 _SINGLE, _INDEX = "model.safetensors", "model.safetensors.index.json"
 
@@ -61,7 +61,7 @@ def checkpoint_tensors(folder: Path) -> list[Tensor]:
         if not file.exists():
             raise ModelError(f"{file} is missing or can't be read.")
         name = str(file.relative_to(folder))
-        for tensor in read_tensors(LocalSource(str(file))):
+        for tensor in read_tensors(LocalFile(str(file))):
             earlier, indexed = homes.get(tensor.name), index.get(tensor.name)
             # transformers reads model.safetensors alone, whatever the index says.
             if earlier and (not indexed or (_SINGLE in (earlier, name) and indexed != _SINGLE)):

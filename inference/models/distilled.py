@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
-from inference.models import ModelError
+from inference.models.errors import ModelError
 from inference.models.network.architecture import Architecture
-from inference.models.sources import open_weights
+from inference.models.sources.resolve import open_weights
 
 if TYPE_CHECKING:
     from inference.models.weights import Weights

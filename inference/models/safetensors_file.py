@@ -4,9 +4,9 @@ bfloat16."""
 import msgspec
 from gguf import GGMLQuantizationType as Type
 
-from inference.models import ModelError
-from inference.models.damage import incomplete, refuse_lfs_pointer
-from inference.models.tensors import Source, Tensor
+from inference.models.errors import ModelError
+from inference.models.tensors import ByteSource, Tensor
+from inference.models.truncated_files import incomplete, refuse_lfs_pointer
 
 _LENGTH_BYTES, _MOST_BYTES = 8, 2**27
 _TYPES = {name: Type[name] for name in ("F64", "F32", "F16", "BF16", "I64", "I32", "I16", "I8")}
@@ -18,7 +18,7 @@ class _Entry(msgspec.Struct):
     data_offsets: tuple[int, int]
 
 
-def read_tensors(source: Source) -> list[Tensor]:
+def read_tensors(source: ByteSource) -> list[Tensor]:
     """Those of other types, such as a quantised checkpoint's, are left out. No family reads one."""
     start = source.read(0, min(source.size, 64))
     refuse_lfs_pointer(source.name, start)

@@ -11,13 +11,13 @@ import numpy as np
 from gguf import GGML_QUANT_SIZES
 from gguf import GGMLQuantizationType as Type
 
-from inference.models import ModelError, WeightsChanged
+from inference.models.errors import ModelError, WeightsChanged
 
 PRECISIONS = {Type.F32: "float32", Type.F16: "float16", Type.BF16: "bfloat16"}
 _PLAIN = {Type.F16: "f2", Type.F64: "f8"}
 
 
-class Source(Protocol):
+class ByteSource(Protocol):
     """A file, on disk or on a hub."""
 
     name: str
@@ -26,7 +26,7 @@ class Source(Protocol):
     def read(self, offset: int, size: int) -> bytes: ...
 
 
-class LocalSource:
+class LocalFile:
     """Read, not mapped: the pages then count against no process's memory, and a change can be noticed."""
 
     def __init__(self, path: str) -> None:
@@ -57,7 +57,7 @@ class Tensor:
     name: str
     shape: tuple[int, ...]  # as torch has it: rows first
     type: Type
-    source: Source
+    source: ByteSource
     offset: int
 
     @property

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from inference.models import ModelError
+from inference.models.errors import ModelError
 
 logger = logging.getLogger(__name__)
 _UNFOLLOWED = ("begin_suppress_tokens", "sequence_bias", "no_repeat_ngram_size", "forced_bos_token_id")

@@ -14,11 +14,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from gguf import GGMLQuantizationType as Type
 
-from inference.models import ModelError
 from inference.models.checkpoint import checkpoint_tensors
+from inference.models.errors import ModelError
 from inference.models.gguf.names import Stored
 from inference.models.network.steps import Matrix, Vector
-from inference.models.tensors import PRECISIONS, LocalSource, Tensor, decode, narrowed, read_rows, widened
+from inference.models.tensors import PRECISIONS, LocalFile, Tensor, decode, narrowed, read_rows, widened
 
 if TYPE_CHECKING:
     import torch
@@ -62,7 +62,7 @@ class Weights:
     def identity(self) -> str:
         """It changes whenever any of its files does."""
         sources = {tensor.source for tensor in self.tensors.values()}
-        local = [source for source in sources if isinstance(source, LocalSource)]
+        local = [source for source in sources if isinstance(source, LocalFile)]
         return repr(sorted((str(Path(each.name).resolve()), each.size, each.written_at) for each in local))
 
     @property

@@ -19,7 +19,7 @@ from cachetools import LRUCache
 from llguidance import LLMatcher, LLParserLimits, LLTokenizer
 
 from inference.text import BYTES, is_misread
-from protocol import Sampling, agreement
+from protocol.messages import Sampling, common_prefix_length
 
 _COMPILERS = 4  # threads. llguidance lets go of the GIL while it compiles
 _KEPT = 16  # compiled grammars: an agent sends the same each turn
@@ -161,7 +161,7 @@ class Constraint:
     def rewrite(self, base: int, tokens: list[int]) -> None:
         """The history is now its first `base` tokens, and then these."""
         kept, new = max(base - self._prompt_length, 0), tokens[max(self._prompt_length - base, 0) :]
-        self._intact = min(self._intact, kept + agreement(self._output[kept:], new))
+        self._intact = min(self._intact, kept + common_prefix_length(self._output[kept:], new))
         self._output[kept:] = new
 
     def _up_to_date(self) -> LLMatcher | None:

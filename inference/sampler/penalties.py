@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from inference.cache.table import grown
+from inference.cache.input_batch import grown
 from inference.kernels.compiling import Array, f32, inner_kernel, kernel
-from inference.sampler.questions import NO_PARENT, Adjustment, Sparse
-from protocol import Sampling
+from inference.sampler.metadata import NO_PARENT, Adjustment, Sparse
+from protocol.messages import Sampling
 
 _TALLY = np.dtype([("token", "i8"), ("seen", "i4"), ("output", "i4")])  # how often, in all and in the output
 _GOLDEN = 0x9E3779B1  # spreads neighbouring ids over the slots

@@ -5,7 +5,8 @@ from functools import partial
 from typing import Any, TypeVar
 
 from inference.models.distilled import read_draft_config
-from inference.models.sources.locate import LOOKUP, locate
+from inference.models.sources.locate import locate
+from inference.models.sources.resolve import LOOKUP
 from inference.models.tokenizer import load_tokenizer
 from inference.sampler.grammar import Grammars
 from inference.spec import StageSpec

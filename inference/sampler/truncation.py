@@ -6,7 +6,7 @@ import numpy as np
 
 from inference.kernels.compiling import Array, compiler, f32, inner_kernel, kernel
 from inference.kernels.primitives import LEAST_EXPONENT, exp
-from inference.sampler.ranking import at_least, gather, peak, threshold, top
+from inference.sampler.top_k import at_least, gather, peak, threshold, top
 
 
 @compiler(fastmath={"contract"})  # or the subtraction might come after the division, and lose its digits

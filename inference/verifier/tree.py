@@ -10,7 +10,7 @@ import numpy as np
 
 from inference.engines.batch import STEP
 from inference.kernels.compiling import Array, inner_kernel, kernel
-from inference.sampler.questions import NO_PARENT, NO_TOKEN, QUESTION, ask
+from inference.sampler.metadata import NO_PARENT, NO_TOKEN, QUESTION, ask
 
 
 @inner_kernel

@@ -8,8 +8,8 @@ from msgspec.structs import replace
 
 from policies.adaptive.plan import BRANCH_CHANCE, Plan, ahead_floors, longest_draft, may_branch, missing_ahead
 from policies.policy import DraftOrder
-from policies.state import Sequence, State
-from protocol import CONFIDENCE_SCALE, Branching, Correction
+from policies.state.lane import Sequence, State
+from protocol.messages import CONFIDENCE_SCALE, Branching, Correction
 
 _MOST_BRANCHES = 5
 _HOPED_FORESIGHT = 0.3  # the share of corrections that branches are taken to foresee, at least

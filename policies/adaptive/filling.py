@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from policies.policy import ForkedPick, Picks
-from policies.state import Sequence, State
-from protocol import CONFIDENCE_SCALE, Fork
+from policies.state.lane import Sequence, State
+from protocol.messages import CONFIDENCE_SCALE, Fork
 
 _PROBE_GAIN = 1e3  # tokens: more than any row costs, so that a probe is always taken
 _PROMPT_ROWS = 16  # a prompt in the pass uses up the rows that come cheap

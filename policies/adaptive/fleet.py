@@ -11,9 +11,11 @@ from dataclasses import replace
 import numpy as np
 
 from policies.adaptive.lengths import choose
-from policies.costs import KNOTS, PassCost
-from policies.state import OWN, DrafterState, StageState, State
-from policies.state.drafter import FIRST_AUDITIONS, Credit
+from policies.costs.pass_cost import KNOTS, PassCost
+from policies.state.drafter import FIRST_PROFILING_CALLS, Credit, DrafterState
+from policies.state.lane import State
+from policies.state.sequence import OWN
+from policies.state.stage import StageState
 
 _REVIEW_S = 1.0  # a team stands for this long, unless a drafter comes or goes or the load changes
 _LOAD_CHANGE = 1.3
@@ -87,7 +89,7 @@ class Fleet:
 
     @staticmethod
     def _is_available(drafter: DrafterState, now: float) -> bool:
-        is_known = drafter.name == OWN or drafter.auditions >= FIRST_AUDITIONS
+        is_known = drafter.name == OWN or drafter.auditions >= FIRST_PROFILING_CALLS
         return (
             is_known and drafter.credit.is_good and drafter.stage.answers(now) and now >= drafter.rest.until
         )

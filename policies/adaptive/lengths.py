@@ -13,7 +13,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from policies.state import StageState
+from policies.state.stage import StageState
 
 MARGIN = 0.97  # speculation must promise this much of plain decoding's latency, or less
 BRANCHED_SEQUENCES = 2  # of one drafter. With more, its rows are not cheap, and other sequences fill a wait

@@ -6,8 +6,8 @@ import numpy as np
 
 from policies.adaptive.lengths import BRANCHED_SEQUENCES, Choice, choose
 from policies.adaptive.turns import catching_up_pays, share_cores
-from policies.state import Sequence, State
-from protocol import CONFIDENCE_SCALE, Floors
+from policies.state.lane import Sequence, State
+from protocol.messages import CONFIDENCE_SCALE, DraftThresholds
 
 FORK_CHANCE = 0.04  # no less likely fork is sent
 BRANCH_CHANCE = 0.025  # and no less likely correction is drafted from
@@ -33,7 +33,7 @@ class Plan:
     context: float = 0.0  # the mean length of a sequence
     max_lag: int = 0  # a drafter this far behind on a sequence is still worth waiting for
     drafting_pays: bool = True  # if not now, then for a sequence that the drafter has caught up on
-    floors: Floors = Floors()  # noqa: RUF009
+    floors: DraftThresholds = DraftThresholds()  # noqa: RUF009
     overrun: int = 0  # tokens that a self-assessed draft may have beyond its planned length
     longest_copy: int = 0
 
@@ -58,7 +58,7 @@ def may_branch(state: State) -> bool:
     return few and is_able and not draft.cores and state.options.length is None and state.options.branches
 
 
-def _floors(state: State, choice: Choice, context: float) -> Floors:
+def _floors(state: State, choice: Choice, context: float) -> DraftThresholds:
     """Where a drafter that knows its confidence should stop.
 
     A draft that holds with probability s gains s × c tokens from one more token of confidence c. Time is
@@ -75,7 +75,7 @@ def _floors(state: State, choice: Choice, context: float) -> Floors:
     fork = min(max(_FORK_PRICE * further_row_price, FORK_CHANCE), 1) if state.verify.capacity.forks else 1
     if may_branch(state):  # a fork that pays for no row of the verifier's may pay for one of the drafter's
         fork = BRANCH_CHANCE
-    return Floors(*(int(CONFIDENCE_SCALE * floor) for floor in (token, model, fork)))
+    return DraftThresholds(*(int(CONFIDENCE_SCALE * floor) for floor in (token, model, fork)))
 
 
 def make_plan(state: State, now: float) -> Plan:
@@ -126,8 +126,10 @@ def missing_ahead(sequence: Sequence, plan: Plan, state: State) -> int:
     return sequence.in_the_pass + longest_draft(sequence, plan, state) - len(sequence.draft.tokens)
 
 
-def ahead_floors(state: State, plan: Plan, best_probability: float) -> Floors:
+def ahead_floors(state: State, plan: Plan, best_probability: float) -> DraftThresholds:
     """The first token stands in for the verifier's own, and the drafter's passes cost only by contention."""
     share_of_price = min(state.contention.rate / max(best_probability, _LEAST_PROBABILITY), 1)
     floors = plan.floors
-    return Floors(int(floors.token * state.acceptance.rate), int(floors.model * share_of_price), floors.fork)
+    return DraftThresholds(
+        int(floors.token * state.acceptance.rate), int(floors.model * share_of_price), floors.fork
+    )

@@ -5,7 +5,7 @@ from operator import attrgetter
 from policies.adaptive.plan import Plan
 from policies.adaptive.spare_time import LONGEST_CATCH_UP_S
 from policies.policy import DraftOrder
-from policies.state import Sequence, State
+from policies.state.lane import Sequence, State
 
 PROBE_SHARE = 0.05  # of the drafter's time, while speculation does not pay
 PROBE_LOSS = 0.005  # of the verifier's, through contention

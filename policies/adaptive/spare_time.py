@@ -6,7 +6,7 @@ from operator import attrgetter
 from policies.adaptive.branching import with_branches
 from policies.adaptive.plan import Plan, ahead_floors, missing_ahead
 from policies.policy import DraftOrder
-from policies.state import Sequence, State
+from policies.state.lane import Sequence, State
 
 AHEAD_CHANCE = 0.2  # drafts made ahead must be at least this likely to be of use
 LONGEST_CATCH_UP_S = 0.3  # in one call, so that the drafter is never busy for long when it is next wanted

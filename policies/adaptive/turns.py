@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from policies.adaptive.lengths import Choice, choose
-from policies.state import Sequence, State
+from policies.state.lane import Sequence, State
 
 _SIDE_BY_SIDE_MARGIN = 0.95  # working side by side must promise this, as it also needs the gateway's core
 _EXPECTED_OUTPUT = 256  # tokens that an answer is taken to have left, or as many as it has had

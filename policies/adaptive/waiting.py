@@ -1,14 +1,15 @@
 """What the verifier would get by waiting for a drafter. A token's gain is its survival."""
 
 from policies.adaptive.plan import Plan
-from policies.state import DrafterState, Sequence
-from protocol import DraftCall
+from policies.state.drafter import DrafterState
+from policies.state.lane import Sequence
+from protocol.messages import DraftCall
 
 
 def gains_in_flight(drafter: DrafterState, sequences: list[Sequence]) -> list[float]:
     """Of each token that its current call should bring for these sequences."""
     call, gains = drafter.stage.call, []
-    feeds = {feed.sequence: feed for feed in call.feeds} if isinstance(call, DraftCall) else {}
+    feeds = {feed.sequence: feed for feed in call.scheduled} if isinstance(call, DraftCall) else {}
     for sequence in sequences:
         if feed := feeds.get(sequence.request.sequence):
             start, rate = feed.base + len(feed.tokens), drafter.acceptance.of(sequence)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from policies.costs import PassCost
+from policies.costs.pass_cost import PassCost
 
 _EFFICIENCY = 0.9  # of further cores, until it has been measured
 _DRIFT = 0.003  # a call: a cost that is not in use forgets itself over some hundreds

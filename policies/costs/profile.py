@@ -6,10 +6,10 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from policies.costs import KNOTS, PassCost
+from policies.costs.pass_cost import KNOTS, PassCost
 from policies.paper.models import Runtime, Shape, System
-from protocol import Capacity
 from protocol.files import read_text
+from protocol.messages import Capacity
 
 VERSION = 2  # 1 has no `more_drafters`, and is still written where there are none
 UNLIMITED = Capacity(2**40, 1, 2**40)

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from policies.paper.models import MAX_INPUT, MAX_OUTPUT, PAIRS, System
-from policies.paper.plan import Plan, plan
+from policies.paper.plan import PaperPlan, plan
 from policies.paper.uplink import allocate
-from policies.tasks import column, generate
+from policies.tasks.task import column, generate
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ def _load(count: int, seed: int, max_input: int, max_output: int) -> list[np.nda
 
 
 @cache
-def _plan(setting: Setting, seed: int) -> Plan:
+def _plan(setting: Setting, seed: int) -> PaperPlan:
     inputs = _load(setting.tasks, seed, setting.max_input, setting.max_output)[0]
     return plan(
         System.preset(*setting.pair),

@@ -21,7 +21,7 @@ BATCHERS = {
 
 
 @dataclass(frozen=True)
-class Plan:
+class PaperPlan:
     steps: Steps
     inputs: np.ndarray
     batches: Batches
@@ -46,7 +46,7 @@ def plan(
     length: int | None = None,
     max_length: int = MAX_LENGTH,
     resolution: int | None = None,
-) -> Plan:
+) -> PaperPlan:
     if policy not in BATCHERS:
         raise ValueError(f"{policy} decides as it goes, so it has no plan. Use `tandem simulate`.")
     if policy == "autoregressive":
@@ -64,7 +64,7 @@ def plan(
     candidates = []
     for candidate in range(1, max_length + 1) if length is None else [length]:
         steps = Steps(system, candidate, acceptance_rate, max_output, resolution)
-        candidates.append(Plan(steps, inputs, BATCHERS[policy](steps, inputs), pipelined=True))
-    best = min(candidates, key=Plan.inference_s)
+        candidates.append(PaperPlan(steps, inputs, BATCHERS[policy](steps, inputs), pipelined=True))
+    best = min(candidates, key=PaperPlan.inference_s)
     # Without the pipeline, the paper keeps the batches and the length that it chose with it.
-    return Plan(best.steps, inputs, best.batches, pipelined=policy != "no-pipeline")
+    return PaperPlan(best.steps, inputs, best.batches, pipelined=policy != "no-pipeline")

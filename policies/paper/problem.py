@@ -4,11 +4,11 @@ from typing import Annotated
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from policies import PolicyName
+from policies.names import PolicyName
 from policies.paper.models import MAX_LENGTH, MAX_OUTPUT, SBS_MEMORY, System
 from policies.paper.plan import plan
 from policies.paper.uplink import BANDWIDTH_HZ, allocate
-from policies.tasks import Task, column
+from policies.tasks.task import Task, column
 
 
 class Answer(BaseModel):

@@ -7,7 +7,7 @@ import numpy as np
 from policies.paper.models import MAX_OUTPUT, System
 from policies.paper.plan import plan
 from policies.policy import DraftOrder, Job, Picks, PlanView, Policy
-from policies.state import Sequence, State
+from policies.state.lane import Sequence, State
 
 _RESOLUTION = 32
 

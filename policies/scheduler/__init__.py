@@ -5,33 +5,35 @@ import math
 from collections import deque
 from typing import get_args
 
-from policies import PolicyName
-from policies.adaptive import Adaptive
-from policies.costs import PassCost
+from policies.adaptive.policy import Adaptive
 from policies.costs.cores import CoreCosts
+from policies.costs.pass_cost import PassCost
+from policies.names import PolicyName
 from policies.paper.models import Shape
 from policies.paper.stepwise import Stepwise
 from policies.policy import Autoregressive, ForkedPick, forks_of
-from policies.scheduler.calls import AUDITION, adopt_call, verify_call
+from policies.scheduler.calls import PROFILING_SEQUENCE, adopt_call, verify_call
 from policies.scheduler.drafting import Drafting
 from policies.scheduler.fairness import next_to_admit
 from policies.scheduler.leases import Leases
 from policies.scheduler.replies import continues_history
 from policies.scheduler.timing import Timekeeper
 from policies.scheduler.work import Outgoing, Work
-from policies.state import (
-    DRAFT_DEADLINE_S,
-    OWN,
-    Acceptance,
-    DrafterState,
-    Options,
-    Sequence,
-    StageName,
-    StageState,
-    State,
+from policies.state.acceptance import Acceptance
+from policies.state.drafter import Backoff, DrafterState
+from policies.state.lane import Options, Sequence, StageName, State
+from policies.state.sequence import OWN
+from policies.state.stage import DRAFT_DEADLINE_S, StageState
+from protocol.messages import (
+    Capacity,
+    DraftCall,
+    ModelOutput,
+    Request,
+    RequestOutput,
+    StageReply,
+    VerifyCall,
+    VerifySequence,
 )
-from policies.state.drafter import Rest
-from protocol import Capacity, DraftCall, Outcome, Output, Reply, Request, VerifyCall, VerifyFeed
 
 __all__ = ["AT_ONCE", "MAX_CRASHES", "Scheduler", "Work"]
 
@@ -76,10 +78,12 @@ class Scheduler:
         else:
             self.waiting = deque(s for s in self.waiting if s.request.sequence != sequence_id)
 
-    def add_drafter(self, name: str, rest: Rest | None = None) -> None:
+    def add_drafter(self, name: str, rest: Backoff | None = None) -> None:
         """One more, or another in the place of one that was lost. `rest` is what it has earned before."""
         acceptance = Acceptance(max(drafter.acceptance.rate for drafter in self.state.drafters.values()))
-        drafter = self.state.drafters[name] = DrafterState(name, acceptance=acceptance, rest=rest or Rest())
+        drafter = self.state.drafters[name] = DrafterState(
+            name, acceptance=acceptance, rest=rest or Backoff()
+        )
         self.stages[name] = drafter.stage
 
     def connected(self, name: str, capacity: Capacity, cost: PassCost, shape: Shape | None = None) -> None:
@@ -112,7 +116,7 @@ class Scheduler:
             else:
                 self._requeue(sequence)
 
-    def replied(self, call: DraftCall | VerifyCall, reply: Reply, now: float) -> None:
+    def replied(self, call: DraftCall | VerifyCall, reply: StageReply, now: float) -> None:
         """A reply from a stage that was given up for lost after this call is passed over."""
         if isinstance(call, DraftCall):
             return self._drafted(call, reply, now)
@@ -131,22 +135,22 @@ class Scheduler:
         if self.state.running:
             self.policy.reflect(now)
 
-    def _drafted(self, call: DraftCall, reply: Reply, now: float) -> None:
+    def _drafted(self, call: DraftCall, reply: StageReply, now: float) -> None:
         for drafter in self.state.drafters.values():
             if call is not drafter.stage.call:
                 continue
-            if any(feed.sequence == AUDITION for feed in call.feeds[:1]):
+            if any(feed.sequence == PROFILING_SEQUENCE for feed in call.scheduled[:1]):
                 self._timekeeper.auditioned(drafter, reply, now)
             else:
                 self._timekeeper.replied(drafter.stage, call, reply, now)
                 self._drafting.take(drafter, call, reply, now)
             drafter.stage.call = None
 
-    def _verified(self, call: VerifyCall, reply: Reply, now: float) -> None:
-        running, outcomes = self.state.running, {outcome.sequence: outcome for outcome in reply.outcomes}
+    def _verified(self, call: VerifyCall, reply: StageReply, now: float) -> None:
+        running, outcomes = self.state.running, {outcome.sequence: outcome for outcome in reply.outputs}
         last_served = math.inf  # of those that were decoding
         plain_s = self._timekeeper.plain_pass_s(call)
-        for feed in call.feeds:
+        for feed in call.scheduled:
             if (sequence := running.get(feed.sequence)) is None:
                 continue
             progress = sequence.progress
@@ -170,7 +174,7 @@ class Scheduler:
         if last_served < math.inf:
             self._timekeeper.round_took(now - last_served)
 
-    def _commit(self, sequence: Sequence, feed: VerifyFeed, outcome: Outcome) -> None:
+    def _commit(self, sequence: Sequence, feed: VerifySequence, outcome: ModelOutput) -> None:
         output = self._drafting.take_verdict(sequence, feed, outcome)
         if output.tokens:  # not for a mere chunk of its prompt, as the next may be the fatal one
             sequence.progress.crashes = 0
@@ -301,4 +305,6 @@ class Scheduler:
 
     def _fail(self, sequence: Sequence, reason: str) -> None:
         self._remove(sequence)
-        self._out.work.outputs.append(Output(sequence.request.sequence, [], finish="error", error=reason))
+        self._out.work.outputs.append(
+            RequestOutput(sequence.request.sequence, [], finish="error", error=reason)
+        )

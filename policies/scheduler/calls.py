@@ -2,10 +2,19 @@
 
 import math
 
-from policies.costs import Sizes, passes_of
+from policies.costs.pass_cost import Sizes, passes_of
 from policies.policy import DraftOrder, Picks, forks_of
-from policies.state import Sequence, StageState
-from protocol import MAX_ROWS, SCORED_ROWS, DraftCall, DraftFeed, Sampling, VerifyCall, VerifyFeed
+from policies.state.lane import Sequence
+from policies.state.stage import StageState
+from protocol.messages import (
+    MAX_ROWS,
+    MAX_SCORED_ROWS,
+    DraftCall,
+    DraftSequence,
+    Sampling,
+    VerifyCall,
+    VerifySequence,
+)
 
 CHUNK_ROWS = 512  # the most prompt tokens in a pass
 SHORT_LAG = 40  # a drafter this close is brought up to date whole
@@ -16,7 +25,7 @@ _PREFILL_PASSES, _IDLE_PREFILL_PASSES = 4, 12
 _LINGER_S = 1.0  # chunks stay short for so long after a stream ends, as its client often asks again
 _BRIEF_CHUNKS = 5  # a prompt with more than this left is long
 _OLDEST_SHARE = 0.5  # of the time for prompts, so that short ones can't starve a long one
-AUDITION, _AUDITION_LENGTH = -2, 4  # the id of a sequence that no client has; its draft tokens
+PROFILING_SEQUENCE, _AUDITION_LENGTH = -2, 4  # the id of a sequence that no client has; its draft tokens
 _STUB = 1.25  # a prompt is finished if that takes up to this much of its share
 
 
@@ -29,7 +38,7 @@ def _row_seconds(stage: StageState, sequence: Sequence, lag: int) -> float:
 def _chunks_left(stage: StageState, sequence: Sequence, lag: int, seconds: float) -> float:
     """Of so many seconds each. A scored prompt's may be more, as a pass scores only so many rows."""
     chunks = lag * _row_seconds(stage, sequence, lag) / seconds
-    return max(chunks, lag / SCORED_ROWS) if sequence.request.sampling.score_prompt else chunks
+    return max(chunks, lag / MAX_SCORED_ROWS) if sequence.request.sampling.score_prompt else chunks
 
 
 def _share(stage: StageState, lags: dict[Sequence, int], seconds: float) -> dict[Sequence, int]:
@@ -61,11 +70,11 @@ def _dispatch(
 
 def adopt_call(stage: StageState, call: VerifyCall, running: dict[int, Sequence], now: float) -> None:
     """The verifier has gone on to this under its lease."""
-    for feed in call.feeds:
+    for feed in call.scheduled:
         if sequence := running.get(feed.sequence):
             sequence.progress.verifying = len(feed.draft)
     _dispatch(
-        stage, call, [(1, feed.base, len(feed.draft) + len(feed.forks)) for feed in call.feeds], now, True
+        stage, call, [(1, feed.base, len(feed.draft) + len(feed.forks)) for feed in call.scheduled], now, True
     )
 
 
@@ -102,7 +111,7 @@ def verify_call(stage: StageState, picks: Picks, now: float) -> VerifyCall:
         spare_rows -= length + len(forks)
         base, request, draft = mirror.known, sequence.request, sequence.draft
         feeds.append(
-            VerifyFeed(
+            VerifySequence(
                 request.sequence,
                 base,
                 sequence.tokens[base:],
@@ -141,7 +150,9 @@ def draft_call(stage: StageState, order: DraftOrder, now: float) -> DraftCall:
         base, request, unsettled = mirror.known, sequence.request, len(sequence.draft.tokens)
         sampling = None if base else request.sampling
         unsent, branching = _unsent(sequence), order.branching.get(sequence) if length > 1 else None
-        feeds.append(DraftFeed(request.sequence, base, unsent, quota, length, unsettled, sampling, branching))
+        feeds.append(
+            DraftSequence(request.sequence, base, unsent, quota, length, unsettled, sampling, branching)
+        )
         if branching:
             work += [(0, sequence.reach, length)] * branching.most
         if quota:
@@ -153,6 +164,6 @@ def draft_call(stage: StageState, order: DraftOrder, now: float) -> DraftCall:
 
 
 def audition_call(stage: StageState, now: float) -> DraftCall:
-    call = DraftCall([DraftFeed(AUDITION, 0, [0], 1, _AUDITION_LENGTH, sampling=Sampling())])
+    call = DraftCall([DraftSequence(PROFILING_SEQUENCE, 0, [0], 1, _AUDITION_LENGTH, sampling=Sampling())])
     _dispatch(stage, call, [(1, 1, _AUDITION_LENGTH)], now)
     return call

@@ -8,9 +8,18 @@ from policies.policy import DraftOrder
 from policies.scheduler.calls import audition_call, draft_call
 from policies.scheduler.replies import count_sources, take_branch, take_draft, take_verdict
 from policies.scheduler.work import Outgoing
-from policies.state import OWN, DrafterState, Sequence, State
-from policies.state.drafter import FIRST_AUDITIONS
-from protocol import DraftCall, DraftFeed, Outcome, Output, Release, Reply, VerifyFeed
+from policies.state.drafter import FIRST_PROFILING_CALLS, DrafterState
+from policies.state.lane import Sequence, State
+from policies.state.sequence import OWN
+from protocol.messages import (
+    DraftCall,
+    DraftSequence,
+    ModelOutput,
+    Release,
+    RequestOutput,
+    StageReply,
+    VerifySequence,
+)
 
 PAUSE_S = 1.0  # how long a sequence goes without drafts after the drafter could not take it
 _FAILED_PAUSE_S = 10 * PAUSE_S  # or after it raised on it, which is likelier to happen again
@@ -44,9 +53,9 @@ class Drafting:
         self._state.drafter_of(sequence).stage.release(sequence.request.sequence, sequence.at_draft)
         sequence.progress.drafts_resume_at = until
 
-    def take(self, drafter: DrafterState, call: DraftCall, reply: Reply, now: float) -> None:
-        state, outcomes = self._state, {outcome.sequence: outcome for outcome in reply.outcomes}
-        for feed in call.feeds:
+    def take(self, drafter: DrafterState, call: DraftCall, reply: StageReply, now: float) -> None:
+        state, outcomes = self._state, {outcome.sequence: outcome for outcome in reply.outputs}
+        for feed in call.scheduled:
             sequence = state.running.get(feed.sequence)
             if sequence is None or sequence.progress.drafter != drafter.name:
                 continue
@@ -70,7 +79,7 @@ class Drafting:
             self._state.changes += not drafter.credit.is_good
 
     def _keep_branches(
-        self, drafter: DrafterState, sequence: Sequence, feed: DraftFeed, reply: Reply
+        self, drafter: DrafterState, sequence: Sequence, feed: DraftSequence, reply: StageReply
     ) -> None:
         start = feed.base + len(feed.tokens) - feed.unsettled
         sequence.draft.branches = [(start, each) for each in reply.branches if each.sequence == feed.sequence]
@@ -82,7 +91,7 @@ class Drafting:
         foresaw = take_branch(sequence, drafter.acceptance)
         drafter.stage.foreseen += _FORESIGHT_SMOOTHING * was_corrected * (foresaw - drafter.stage.foreseen)
 
-    def take_verdict(self, sequence: Sequence, feed: VerifyFeed, outcome: Outcome) -> Output:
+    def take_verdict(self, sequence: Sequence, feed: VerifySequence, outcome: ModelOutput) -> RequestOutput:
         drafter = self._state.drafter_of(sequence)
         if len(outcome.tokens) > 1:
             count_sources(sequence, feed, outcome, drafter.tally.accepted)
@@ -115,6 +124,6 @@ class Drafting:
                 continue
             gap_s = max((stage.due_at - stage.sent_at) / _AUDITION_SHARE, _LEAST_AUDITION_GAP_S)
             is_stale = bool(state.running) and drafter not in state.team and now > stage.sent_at + gap_s
-            if is_stale or drafter.auditions < FIRST_AUDITIONS:
+            if is_stale or drafter.auditions < FIRST_PROFILING_CALLS:
                 self._out.send(drafter.name, call := audition_call(stage, now))
-                self._out.send(drafter.name, Release([feed.sequence for feed in call.feeds]))
+                self._out.send(drafter.name, Release([feed.sequence for feed in call.scheduled]))

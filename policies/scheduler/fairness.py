@@ -5,7 +5,7 @@ comes first.
 from collections import Counter
 from collections.abc import Collection
 
-from policies.state import Sequence
+from policies.state.lane import Sequence
 
 
 def next_to_admit(

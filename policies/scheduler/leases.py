@@ -7,9 +7,9 @@ is no lease, and each pass is called for.
 from typing import cast
 
 from policies.policy import LeaseOrder, forks_of
-from policies.state import Sequence, State
-from protocol import HOLD_S, Fork, Lease, Offer
+from policies.state.lane import Sequence, State
 from protocol.lease import NO_LEASE
+from protocol.messages import HOLD_S, Fork, Lease, LeasedSequence
 
 _AHEAD = 64  # tokens that a sequence may run on for, beyond its draft
 _PLAIN_PASSES = _AHEAD // 2  # after which a lease of plain steps is renewed
@@ -32,7 +32,7 @@ class Leases:
         if any([offer.awaited_at for offer in self._held.offers]):  # noqa: C419
             self.lapse()
 
-    def _offer(self, pick: tuple[Sequence, int], awaited: bool) -> Offer | None:
+    def _offer(self, pick: tuple[Sequence, int], awaited: bool) -> LeasedSequence | None:
         (sequence, length), forks, verify = pick, forks_of(pick), self._state.verify
         request, draft, start = sequence.request, sequence.draft, sequence.in_the_pass
         position, end = len(sequence.tokens), start + length
@@ -42,17 +42,17 @@ class Leases:
         if not verify.reserve(sequence.at_verify, limit, spare=len(self._state.running)):
             return None
         if not (length or forks or awaited):
-            return Offer(request.sequence, position, limit, request.end_tokens)
+            return LeasedSequence(request.sequence, position, limit, request.end_tokens)
         forks = [Fork(start + fork.depth, fork.token) for fork in forks]
         drafted = draft.tokens[:end], draft.distributions[:end], forks
         awaited_at = position + start if awaited else 0
-        return Offer(request.sequence, position, limit, request.end_tokens, *drafted, awaited_at)
+        return LeasedSequence(request.sequence, position, limit, request.end_tokens, *drafted, awaited_at)
 
     def grant(self, order: LeaseOrder | None, hold_s: float = 0.0) -> Lease | None:
         offers = [self._offer(pick, pick[0] in order.awaited) for pick in order.picks] if order else []
         lease = NO_LEASE
         if offers and all(offers):
-            lease = Lease(cast(list[Offer], offers), self._state.verify.alone, hold_s)
+            lease = Lease(cast(list[LeasedSequence], offers), self._state.verify.alone, hold_s)
         if lease == self._held:
             return None
         self._held, self._changes, self._passes = lease, self._state.changes, 0

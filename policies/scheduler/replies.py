@@ -2,19 +2,27 @@
 
 from collections import Counter
 
-from policies.state import Acceptance, Sequence
-from protocol import DraftFeed, Outcome, Output, Source, VerifyFeed, agreement
+from policies.state.acceptance import Acceptance
+from policies.state.lane import Sequence
+from protocol.messages import (
+    DraftSequence,
+    DraftSource,
+    ModelOutput,
+    RequestOutput,
+    VerifySequence,
+    common_prefix_length,
+)
 
 
 def _compare(draft: list[int], truth: list[int]) -> tuple[int, bool]:
     """How many draft tokens are right, and whether a wrong one follows them."""
     if not truth or draft == truth[: len(draft)]:  # the usual cases, at once
         return len(draft) if truth else 0, False
-    right = agreement(draft, truth)
+    right = common_prefix_length(draft, truth)
     return right, right < len(truth)
 
 
-def take_draft(sequence: Sequence, feed: DraftFeed, outcome: Outcome, acceptance: Acceptance) -> None:
+def take_draft(sequence: Sequence, feed: DraftSequence, outcome: ModelOutput, acceptance: Acceptance) -> None:
     mirror, draft = sequence.at_draft, sequence.draft
     start = feed.base + len(feed.tokens)  # the position of the first new token
     mirror.replied(outcome.computed)
@@ -69,12 +77,14 @@ def _settle_draft(sequence: Sequence, tokens: list[int], verified: int, acceptan
         draft.drop(right)
 
 
-def count_sources(sequence: Sequence, feed: VerifyFeed, outcome: Outcome, counts: Counter[int]) -> None:
+def count_sources(
+    sequence: Sequence, feed: VerifySequence, outcome: ModelOutput, counts: Counter[int]
+) -> None:
     """Of the accepted tokens. Call before `take_verdict`."""
     accepted = len(outcome.tokens) - 1
     by_fork = outcome.tokens[:accepted] != feed.draft[:accepted]
     counts.update(sequence.draft.sources[: accepted - by_fork])
-    counts[Source.FORK] += by_fork
+    counts[DraftSource.FORK] += by_fork
 
 
 def _until_the_end(sequence: Sequence, tokens: list[int]) -> tuple[list[int], str | None]:
@@ -87,7 +97,7 @@ def _until_the_end(sequence: Sequence, tokens: list[int]) -> tuple[list[int], st
     return (tokens[:room], "length") if len(tokens) >= room else (tokens, None)
 
 
-def continues_history(sequence: Sequence, verdict: Outcome) -> bool:
+def continues_history(sequence: Sequence, verdict: ModelOutput) -> bool:
     """Whether the verdict builds on exactly the tokens that the sequence has now.
 
     An admission begins by sending the verifier the whole history, and its verdicts are committed in order. So
@@ -96,12 +106,14 @@ def continues_history(sequence: Sequence, verdict: Outcome) -> bool:
     return (verdict.admission, verdict.position) == (sequence.progress.admission, len(sequence.tokens))
 
 
-def take_verdict(sequence: Sequence, feed: VerifyFeed, outcome: Outcome, acceptance: Acceptance) -> Output:
+def take_verdict(
+    sequence: Sequence, feed: VerifySequence, outcome: ModelOutput, acceptance: Acceptance
+) -> RequestOutput:
     """Commits the verifier's tokens, up to an end token or the length limit."""
     sequence_id = sequence.request.sequence
     if not outcome.tokens:  # its prompt is not yet read
         sequence.at_verify.replied(outcome.computed)
-        return Output(sequence_id, [], scores=outcome.scores, cached=outcome.cached)
+        return RequestOutput(sequence_id, [], scores=outcome.scores, cached=outcome.cached)
     sequence.at_verify.generated(len(sequence.tokens) + len(outcome.tokens))
     verified = len(feed.draft) + len(feed.forks)
     if sequence.draft.tokens:
@@ -114,6 +126,6 @@ def take_verdict(sequence: Sequence, feed: VerifyFeed, outcome: Outcome, accepta
     accepted = min(len(outcome.tokens) - 1, len(tokens))  # the last token is the verifier's own
     queued_s, sequence.progress.queued_s = sequence.progress.queued_s, 0.0
     rejected = verified - accepted
-    return Output(
+    return RequestOutput(
         sequence_id, tokens, accepted, rejected, finish, outcome.scores, outcome.cached, None, queued_s
     )

@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
-from policies.costs import Contention, Sizes, passes_of
-from policies.state import DrafterState, StageState, State
-from protocol import DraftCall, Pass, Reply, VerifyCall
+from policies.costs.pass_cost import Contention, Sizes, passes_of
+from policies.state.drafter import DrafterState
+from policies.state.lane import State
+from policies.state.stage import StageState
+from protocol.messages import DraftCall, PassSize, StageReply, VerifyCall
 
 _LINK_SMOOTHING, _ROUND_SMOOTHING = 0.1, 0.2  # the weight of the newest measurement
 _LINK_SPIKE, _LINK_SPIKE_S = 4, 0.005  # a round trip counts as at most 4 times the usual one, plus this
@@ -19,15 +21,15 @@ class _Timing(NamedTuple):
 
     stage: StageState
     call: DraftCall | VerifyCall
-    reply: Reply
+    reply: StageReply
     shared_s: float
     contention: Contention | None  # that of the drafter that may have worked beside it
 
 
-def _sizes(call: DraftCall | VerifyCall, reply: Reply) -> Sizes:
+def _sizes(call: DraftCall | VerifyCall, reply: StageReply) -> Sizes:
     if isinstance(call, DraftCall):
-        return [(outcome.fresh, outcome.computed, len(outcome.tokens)) for outcome in reply.outcomes]
-    pairs = zip(call.feeds, reply.outcomes, strict=True)
+        return [(outcome.fresh, outcome.computed, len(outcome.tokens)) for outcome in reply.outputs]
+    pairs = zip(call.scheduled, reply.outputs, strict=True)
     return [(outcome.fresh, outcome.computed, len(feed.draft) + len(feed.forks)) for feed, outcome in pairs]
 
 
@@ -36,7 +38,7 @@ class Timekeeper:
         self._state, self._timings = state, list[_Timing]()
         self.round_s: float | None = None
 
-    def replied(self, stage: StageState, call: DraftCall | VerifyCall, reply: Reply, now: float) -> None:
+    def replied(self, stage: StageState, call: DraftCall | VerifyCall, reply: StageReply, now: float) -> None:
         lead, verify = self._state.team[0], self._state.verify
         draft, contention = lead.stage, None if self._state.in_turns else lead.contention
         if draft.call and verify.call and (stage is draft or stage is verify):
@@ -49,10 +51,10 @@ class Timekeeper:
             )
             stage.link_s += _LINK_SMOOTHING * (link_s - stage.link_s)
         # Of replies that come together, the last will do.
-        if len(reply.outcomes) == len(call.feeds) and reply.passes != [] and not reply.held_s:
+        if len(reply.outputs) == len(call.scheduled) and reply.passes != [] and not reply.held_s:
             self._timings.append(_Timing(stage, call, reply, stage.shared_s, contention))
 
-    def auditioned(self, drafter: DrafterState, reply: Reply, now: float) -> None:
+    def auditioned(self, drafter: DrafterState, reply: StageReply, now: float) -> None:
         """These are rare, so each counts for much: the mean of the first few, and then of the last few."""
         stage = drafter.stage
         drafter.auditions += 1
@@ -64,8 +66,8 @@ class Timekeeper:
     def plain_pass_s(self, call: VerifyCall) -> float:
         """What a token for each running sequence would take with no drafts, on all the cores."""
         verify, rows = self._state.verify, len(self._state.running)
-        context = rows * call.feeds[0].base
-        return verify.cost_if(alone=True).seconds([Pass(rows, rows, context, context)]) + verify.wait_s
+        context = rows * call.scheduled[0].base
+        return verify.cost_if(alone=True).seconds([PassSize(rows, rows, context, context)]) + verify.wait_s
 
     def round_took(self, seconds: float) -> None:
         earlier_s = self.round_s or seconds
@@ -77,7 +79,7 @@ class Timekeeper:
             return
         for stage, call, reply, shared_s, contention in self._timings:
             cost, seconds = stage.cost_if(call.alone), reply.seconds
-            if stage is state.verify and not all([outcome.fresh for outcome in reply.outcomes]):  # noqa: C419
+            if stage is state.verify and not all([outcome.fresh for outcome in reply.outputs]):  # noqa: C419
                 continue  # some sequence only waited for its grammar
             passes = reply.passes or passes_of(_sizes(call, reply), stage is not state.verify)
             if stage is state.verify and contention:

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass, field
 
 from policies.policy import Job
-from policies.state import StageState
-from protocol import DraftCall, Lease, Output, Release, VerifyCall
+from policies.state.stage import StageState
+from protocol.messages import DraftCall, Lease, Release, RequestOutput, VerifyCall
 
 
 @dataclass
@@ -13,7 +13,7 @@ class Work:
     """Messages for the stages, to be sent in order; output for clients; and planning to run."""
 
     messages: list[tuple[str, DraftCall | VerifyCall | Lease | Release]] = field(default_factory=list)
-    outputs: list[Output] = field(default_factory=list)
+    outputs: list[RequestOutput] = field(default_factory=list)
     job: Job | None = None
     preempted: int = 0
     wake_at: float = math.inf  # step again by then, even if nothing happens

@@ -7,15 +7,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from policies import PolicyName
 from policies.costs.profile import Profile, StageProfile
+from policies.names import PolicyName
 from policies.scheduler import AT_ONCE, Scheduler, Work
 from policies.simulator.stages import SimulatedStage, Span
 from policies.simulator.stand_ins import END, RIGHT, StandIns
-from policies.state import OWN, Options, StageName
-from policies.state.drafter import FIRST_AUDITIONS
-from policies.tasks import Task
-from protocol import Lease, Output, Release, Request, Sampling
+from policies.state.drafter import FIRST_PROFILING_CALLS
+from policies.state.lane import Options, StageName
+from policies.state.sequence import OWN
+from policies.tasks.task import Task
+from protocol.messages import Lease, Release, Request, RequestOutput, Sampling
 
 __all__ = ["Result", "Span", "simulate"]
 
@@ -77,7 +78,7 @@ class _Cluster:
         """It has been there for a while, so its auditions are over."""
         self.scheduler.add_drafter(name := f"draft-{len(self._stages)}")
         self._connect(name, "draft", stand_ins.profile.draft, stand_ins)
-        self.scheduler.state.drafters[name].auditions = FIRST_AUDITIONS
+        self.scheduler.state.drafters[name].auditions = FIRST_PROFILING_CALLS
 
     def _began(self, span: Span) -> None:
         """While both stages work, the verifier loses `contention` seconds in each."""
@@ -114,7 +115,7 @@ class _Cluster:
         return min(stage.next_event for stage in self._stages.values())
 
 
-def _record(result: Result, output: Output, now: float) -> None:
+def _record(result: Result, output: RequestOutput, now: float) -> None:
     if output.error:
         raise ValueError(f"Task {output.sequence} can't run: {output.error}")
     if math.isnan(result.first_tokens[output.sequence]):

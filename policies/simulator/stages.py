@@ -8,9 +8,9 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from policies.simulator.stand_ins import StandIns
-from policies.state import StageName
-from protocol import DraftCall, Lease, Reply, VerifyCall
+from policies.state.lane import StageName
 from protocol.lease import NO_LEASE, next_call
+from protocol.messages import DraftCall, Lease, StageReply, VerifyCall
 
 _PREFILL_TOKENS = 2
 
@@ -27,7 +27,7 @@ class Span:
 class Running(NamedTuple):
     span: Span
     call: DraftCall | VerifyCall
-    reply: Reply
+    reply: StageReply
 
 
 class SimulatedStage:
@@ -40,9 +40,9 @@ class SimulatedStage:
 
     def _start(self, call: DraftCall | VerifyCall, at: float) -> Span:
         reply = self._stand_ins.answer(call)
-        prefill = any(outcome.fresh > _PREFILL_TOKENS for outcome in reply.outcomes)
+        prefill = any(outcome.fresh > _PREFILL_TOKENS for outcome in reply.outputs)
         self.running = Running(
-            Span(self._name, at, at + reply.seconds, len(call.feeds), prefill), call, reply
+            Span(self._name, at, at + reply.seconds, len(call.scheduled), prefill), call, reply
         )
         return self.running.span
 

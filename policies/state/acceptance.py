@@ -4,7 +4,7 @@ from collections import deque
 from typing import Protocol
 
 from policies.state.sequence import AcceptanceRecord
-from protocol import CONFIDENCE_SCALE, Fork
+from protocol.messages import CONFIDENCE_SCALE, Fork
 
 _PRIOR_TOKENS = 4.0  # a first estimate is a weak one
 _OWN_DECAY = 0.98  # a round: a sequence's record spans about 50, since text changes kind within an answer

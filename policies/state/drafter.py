@@ -4,11 +4,11 @@ import math
 from collections import Counter
 from dataclasses import dataclass, field
 
-from policies.costs import Contention
+from policies.costs.pass_cost import Contention
 from policies.state.acceptance import Acceptance
 from policies.state.stage import StageState
 
-FIRST_AUDITIONS = 3  # before a drafter other than the lane's own is given a sequence
+FIRST_PROFILING_CALLS = 3  # before a drafter other than the lane's own is given a sequence
 _TALLY_S = 10.0  # of its sequences' time: the span of a drafter's recent figures
 # So one long draft that fails at once is forgiven, and two in a row from a newcomer are not.
 _FIRST_CREDIT, _CREDIT_TOKENS, _LEAST_KEPT = 30.0, 100.0, 0.4
@@ -60,7 +60,7 @@ class Credit:
 
 
 @dataclass(slots=True)
-class Rest:
+class Backoff:
     """A drafter that lets the plan down is left alone, for twice as long each time that it soon does
     again."""
 
@@ -79,7 +79,7 @@ class DrafterState:
     stage: StageState = field(default_factory=StageState)
     acceptance: Acceptance = field(default_factory=Acceptance)
     contention: Contention = field(default_factory=Contention)  # 0 on a machine of its own
-    rest: Rest = field(default_factory=Rest)
+    rest: Backoff = field(default_factory=Backoff)
     tally: Tally = field(default_factory=Tally)
     credit: Credit = field(default_factory=Credit)
     auditions: int = 0  # calls on a made-up sequence that it has answered since it came up

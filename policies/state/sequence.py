@@ -3,14 +3,14 @@
 import math
 from dataclasses import dataclass, field
 
-from protocol import CONFIDENCE_SCALE, Fork, Outcome
+from protocol.messages import CONFIDENCE_SCALE, Fork, ModelOutput
 
 OWN = "draft"  # the name of the drafter that a lane is deployed with
 _FRACTIONS = [step / CONFIDENCE_SCALE for step in range(CONFIDENCE_SCALE + 1)]
 
 
 @dataclass(slots=True)
-class Mirror:
+class KvState:
     """What a stage holds of a sequence: `known` tokens, KV for `computed`, `blocks` reserved.
 
     The first two change through these methods, and `blocks` through `StageState`'s.
@@ -49,14 +49,14 @@ class PendingDraft:
     copied: bool = False  # the model had no part in it, so its verdict says nothing of the acceptance rate
     sources: bytearray = field(default_factory=bytearray)  # the protocol.Source of each token
     # Drafts that would serve if this one is corrected, each with the position that it starts at.
-    branches: list[tuple[int, Outcome]] = field(default_factory=list)
+    branches: list[tuple[int, ModelOutput]] = field(default_factory=list)
 
     @property
     def survival(self) -> float:
         """The probability that all of it is accepted."""
         return math.prod(self.confidences)
 
-    def extend(self, outcome: Outcome, first: int, acceptance_rate: float) -> None:
+    def extend(self, outcome: ModelOutput, first: int, acceptance_rate: float) -> None:
         """Adds the outcome's tokens from `first` on."""
         forks: list[tuple[Fork, ...]] = [()] * len(outcome.tokens)
         for fork in outcome.forks:

@@ -3,12 +3,12 @@
 import math
 from dataclasses import dataclass, field
 
-from policies.costs import PassCost
 from policies.costs.cores import CoreCosts
+from policies.costs.pass_cost import PassCost
 from policies.costs.profile import UNLIMITED
 from policies.paper.models import Shape
-from policies.state.sequence import Mirror
-from protocol import Capacity, DraftCall, VerifyCall
+from policies.state.sequence import KvState
+from protocol.messages import Capacity, DraftCall, VerifyCall
 
 DRAFT_DEADLINE_S = 1.5  # under any policy, streams go on without a draft that takes longer
 
@@ -49,7 +49,7 @@ class StageState:
     def cost_if(self, alone: bool) -> PassCost:
         return self.cores.of(alone) if self.cores else self.cost
 
-    def reserve(self, mirror: Mirror, tokens: int, spare: int = 0) -> bool:
+    def reserve(self, mirror: KvState, tokens: int, spare: int = 0) -> bool:
         more = -(-tokens // self.capacity.block_size) - mirror.blocks
         if more <= 0:
             return True
@@ -63,12 +63,12 @@ class StageState:
         self.reserved += more
         return True
 
-    def forget(self, mirror: Mirror) -> None:
+    def forget(self, mirror: KvState) -> None:
         self.reserved -= mirror.blocks
         self.holders -= mirror.blocks > 0
         mirror.known = mirror.computed = mirror.blocks = 0
 
-    def release(self, sequence: int, mirror: Mirror) -> None:
+    def release(self, sequence: int, mirror: KvState) -> None:
         if mirror.blocks and self.up:
             self.released.append(sequence)
         self.forget(mirror)

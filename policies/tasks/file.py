@@ -9,7 +9,7 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
-from policies.tasks import Task
+from policies.tasks.task import Task
 from policies.tasks.timestamps import TimestampError, seconds_from_first
 from protocol.files import read_text
 

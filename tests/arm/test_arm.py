@@ -11,9 +11,10 @@ import numpy as np
 import pytest
 
 from inference.engines.cpu.attention import SEGMENT
-from inference.models.sources import DEFAULT_MODEL, weights_path
+from inference.models.sources.resolve import DEFAULT_MODEL, weights_path
 from inference.models.tokenizer import load_tokenizer
-from inference.pair import StageSpec, check_pair
+from inference.pair import check_pair
+from inference.spec import StageSpec
 from tests.inference.test_families import quantised
 from tests.support.families import FAMILIES, family_model
 from tests.support.joined import COMMAND, assert_drafts_for_us

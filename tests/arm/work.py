@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from inference.cache.recurrent import runner_for
-from inference.drafter import Drafter
+from inference.drafter.drafter import Drafter
 from inference.engines.cpu import engine as cpu_engine
 from inference.engines.cpu.features import FEATURES
 from inference.engines.interface import BLOCK, Chunk
 from inference.loading import load_engine
-from inference.verifier import Verifier
+from inference.verifier.verifier import Verifier
 from tests.support.toys import Rig
 
 

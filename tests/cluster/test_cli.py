@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 
-from cluster.cli import main
+from cluster.cli.app import main
 from cluster.cli.distill import distill
 from protocol.prompts import read_prompts
 from tests.support.models import WIDTH

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from benchmarks.servers import free_port
-from inference.models.sources import DEFAULT_MODEL
+from inference.models.sources.resolve import DEFAULT_MODEL
 from tests.support.client import Client, eventually
 from tests.support.gguf_files import random_gguf
 from tests.support.ray_nodes import launched, with_no_hub

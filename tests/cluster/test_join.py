@@ -8,8 +8,9 @@ import sys
 
 import pytest
 
-from cluster.console import joining
-from cluster.settings import SettingsError, load_settings
+from cluster.console import ray_probe
+from cluster.settings.loader import load_settings
+from cluster.settings.schema import SettingsError
 from tests.support.client import Client
 from tests.support.ray_nodes import TANDEM, launched, ray_nodes
 from tests.support.shared import ROOT
@@ -66,7 +67,7 @@ def test_an_address_where_no_ray_answers_is_named(monkeypatch):
     with pytest.raises(
         SettingsError, match=f"Can't join Ray at .*:{address.split(':')[1]}: nothing answers.*`auto` found"
     ):
-        joining.reachable("auto")
+        ray_probe.reachable("auto")
 
 
 @pytest.mark.parametrize(("settings", "reason"), [

@@ -7,9 +7,9 @@ import sys
 
 import pytest
 
-from inference.models import ModelError
 from inference.models.architecture import architecture_of
-from inference.models.settled import read_settled, settled_json
+from inference.models.errors import ModelError
+from inference.models.resolved_config import read_settled, settled_json
 from tests.support.families import FAMILIES, family_model
 from tests.support.joined import COMMAND, assert_drafts_for_us
 from tests.support.models import random_model

@@ -11,11 +11,11 @@ import pytest
 
 from cluster.addresses import own_addresses
 from cluster.builder import check
-from cluster.console.announcement import _url
+from cluster.console.summary import _url
 from cluster.models import draft_advice
-from cluster.settings import load_settings
-from inference.models.siblings import candidates
-from inference.models.sources import DEFAULT_DRAFT, DEFAULT_MODEL
+from cluster.settings.loader import load_settings
+from inference.models.draft_candidates import candidates
+from inference.models.sources.resolve import DEFAULT_DRAFT, DEFAULT_MODEL
 from tests.support.models import byte_tokenizer, random_model, save
 from tests.support.shared import ROOT
 

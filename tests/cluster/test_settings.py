@@ -4,8 +4,9 @@ import pytest
 
 from cluster import placement
 from cluster.cli.serve import parse_settings
-from cluster.settings import KEYS, SettingsError, StageSettings, load_settings
-from inference.pair import StageSpec
+from cluster.settings.loader import KEYS, load_settings
+from cluster.settings.schema import SettingsError, StageSettings
+from inference.spec import StageSpec
 from tests.support.ray_nodes import SERVE
 from tests.support.shared import ROOT
 

@@ -13,9 +13,9 @@ import pytest
 import yaml
 
 from benchmarks.servers import free_port
-from inference.models.sources import DEFAULT_MODEL
 from inference.models.sources.cache import cache_root
 from inference.models.sources.locate import locate
+from inference.models.sources.resolve import DEFAULT_MODEL
 from tests.support.client import Client, eventually
 from tests.support.gguf_files import random_gguf
 from tests.support.models import assert_greedy, reference
@@ -36,7 +36,7 @@ def join_without_the_token(address, home):
         "RAY_AUTH_MODE": "disabled",
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
     }
-    code = f"from cluster.console.joining import reachable; reachable({address!r})"
+    code = f"from cluster.console.ray_probe import reachable; reachable({address!r})"
     return subprocess.run(
         [sys.executable, "-c", code], env=environment, capture_output=True, text=True
     ).stderr

@@ -5,10 +5,12 @@ from functools import partial
 import pytest
 
 from cluster.builder import check
-from cluster.settings import SettingsError, load_settings
+from cluster.settings.loader import load_settings
+from cluster.settings.schema import SettingsError
 from deployments.api.access import Access, AccessError
 from inference.loading import load_drafter, load_verifier
-from inference.pair import StageSpec, check_pair
+from inference.pair import check_pair
+from inference.spec import StageSpec
 from tests.inference.test_engines import needs_avx2
 from tests.support.client import Client
 from tests.support.models import WIDTH

@@ -6,7 +6,7 @@ import jsonschema
 import openai
 import pytest
 
-from deployments.api.remarks import HEADER
+from deployments.api.warnings import HEADER
 from tests.deployments.test_tools import (  # noqa: F401
     ANSWERS,
     CALLS,

@@ -10,7 +10,7 @@ from anthropic.types.beta.message_create_params import MessageCreateParamsNonStr
 from openai.types.chat.completion_create_params import CompletionCreateParamsNonStreaming
 from openai.types.responses.response_create_params import ResponseCreateParamsNonStreaming
 
-from deployments.api.remarks import HEADER
+from deployments.api.warnings import HEADER
 from tests.deployments.test_agent_apis import FUNCTIONS, HI, TOOLS, api, message, respond  # noqa: F401
 from tests.deployments.test_calls import tagged
 from tests.deployments.test_tools import PLACE, streamed_or_not
@@ -169,7 +169,7 @@ def test_what_is_refused_is_named_all_at_once_and_a_setting_passes_it_over(api):
     (MESSAGES, ["ping"] * 3),
 ])  # fmt: skip
 def test_a_silent_stream_gets_events_that_its_client_counts(api, path, events, monkeypatch):
-    monkeypatch.setattr("deployments.api.answer._KEEP_ALIVE_S", 0.01)
+    monkeypatch.setattr("deployments.api.answer.answer._KEEP_ALIVE_S", 0.01)
     engine, seen, may_answer = api.servers["verify"].stage.runner.engine, [], threading.Event()
     monkeypatch.setattr(
         engine, "logits", lambda history, own=engine.logits: may_answer.wait(20) and own(history)

@@ -13,21 +13,22 @@ import pytest
 from msgspec.structs import replace
 
 from benchmarks.servers import free_port
-from deployments.guests import dialling, download
-from deployments.guests.dialling import dial
-from deployments.guests.door import Terms
+from deployments.guests import connect, download
+from deployments.guests.connect import dial
+from deployments.guests.credentials import Credentials
 from deployments.guests.guest import be_a_guest, draft_on
 from deployments.guests.invite import Invite, InviteError
-from deployments.guests.keyring import Keyring
-from deployments.guests.parcel import pack, unpack
+from deployments.guests.listener import GuestConfig
+from deployments.guests.model_bundle import pack, unpack
 from deployments.link import frame
 from deployments.stage_loop import StageLoop
 from inference.loading import load_drafter
-from inference.models import ModelError
-from inference.models.sources import DEFAULT_DRAFT, DEFAULT_MODEL
-from inference.pair import StageSpec, check_pair
-from protocol import DraftCall, DraftFeed, Outcome, Pulse, Reply, Sampling
+from inference.models.errors import ModelError
+from inference.models.sources.resolve import DEFAULT_DRAFT, DEFAULT_MODEL
+from inference.pair import check_pair
+from inference.spec import StageSpec
 from protocol.guests import Fetch, File, Welcome
+from protocol.messages import DraftCall, DraftSequence, Heartbeat, ModelOutput, Sampling, StageReply
 from tests.support.client import eventually
 from tests.support.gguf_files import random_gguf
 from tests.support.models import WIDTH
@@ -49,10 +50,10 @@ def server(tmp_path_factory):
     """Its own drafter is gone, so any guest pays."""
     folder, port = tmp_path_factory.mktemp("server"), free_port()
     (folder / "draft").write_bytes(CONTENT)
-    keyring = Keyring(folder / "keys")
+    keyring = Credentials(folder / "keys")
     keyring.issue([("127.0.0.1", free_port()), ("127.0.0.1", port)])
     welcome = Welcome([FILE], WIDTH, 512, (), "auto", True, True)
-    terms = Terms("127.0.0.1", port, keyring, welcome, {FILE.digest: folder / "draft"}, WIDTH)
+    terms = GuestConfig("127.0.0.1", port, keyring, welcome, {FILE.digest: folder / "draft"}, WIDTH)
     with stack(*toys(), guests=terms, length=3) as api:
         api.servers["draft"].close()
         api.keyring, api.file, api.expected = keyring, folder / "draft", text_of(api)
@@ -124,13 +125,13 @@ def test_a_wrong_secret_a_wrong_certificate_and_a_revoked_invite_are_each_refuse
 
 @pytest.mark.parametrize(("step", "side"), [(-1, "this machine"), (1, "the server")])
 def test_versions_that_differ_say_which_side_to_upgrade(server, monkeypatch, step, side):
-    monkeypatch.setattr(dialling, "VERSION", dialling.VERSION + step)
+    monkeypatch.setattr(connect, "VERSION", connect.VERSION + step)
     assert refusal(server.keyring.issue()).endswith(f"Upgrade Tandem on {side}.")
 
 
 def test_an_invite_outlives_a_restart_is_private_and_survives_pasting(tmp_path):
-    invite = Keyring(tmp_path / "keys").issue([("10.0.0.2", 8001), ("fd00::1", 8001)])
-    text = str(Keyring(tmp_path / "keys").issue())
+    invite = Credentials(tmp_path / "keys").issue([("10.0.0.2", 8001), ("fd00::1", 8001)])
+    text = str(Credentials(tmp_path / "keys").issue())
     assert text == str(invite) and text.replace("-", "").replace("_", "").isalnum()
     assert not any(file.stat().st_mode & 0o077 for file in (tmp_path / "keys", *tmp_path.glob("keys/i*")))
     assert Invite.read(f"  tandem join {text[:50]}\r\n{text[50:]}\n") == invite
@@ -164,8 +165,8 @@ def test_a_download_resumes_and_is_checked(server, monkeypatch, tmp_path):
 @pytest.mark.parametrize(("sent", "reason"), [
     (b"\x00\x00\x00\x03abc", "malformed"),
     (b"\x7f\xff\xff\xff", "too large"),
-    (frame(Reply(0.0, [Outcome(0, 1, 1, [10**6], b"\xff")])), "reply"),
-    (frame(Pulse(0, 0.0)) * 1000, "too many"),
+    (frame(StageReply(0.0, [ModelOutput(0, 1, 1, [10**6], b"\xff")])), "reply"),
+    (frame(Heartbeat(0, 0.0)) * 1000, "too many"),
 ], ids=["malformed", "oversized", "unasked", "a flood"])  # fmt: skip
 def test_a_guest_that_breaks_the_protocol_is_dropped_and_nothing_else_is(server, caplog, sent, reason):
     with guest(server) as (channel, _, thread):
@@ -198,8 +199,8 @@ def test_a_parcel_holds_only_data_and_drafts_as_the_original_does(kind, tiny, tm
     assert not any(
         path.suffix == ".jinja" or "tokenizer_config" in path.name for path in parcel.paths.values()
     )
-    call = DraftCall([DraftFeed(0, 0, list(range(20, 40)), 20, 8, sampling=Sampling())])
-    original, copy = (load_drafter(each).handle(call).outcomes for each in (spec, unpack(parcel, 1)))
+    call = DraftCall([DraftSequence(0, 0, list(range(20, 40)), 20, 8, sampling=Sampling())])
+    original, copy = (load_drafter(each).handle(call).outputs for each in (spec, unpack(parcel, 1)))
     assert copy == original and len(copy[0].tokens) == 8
 
 

@@ -16,10 +16,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from deployments.api.guard import json_depth
 from deployments.api.limits import Limits
-from deployments.stage import StageServer
-from inference.drafter import Drafter
+from deployments.api.middleware import json_depth
+from deployments.stage_server import StageServer
+from inference.drafter.drafter import Drafter
 from tests.support.client import eventually
 from tests.support.models import WIDTH
 from tests.support.stack import SOCKET_BUFFER, stack
@@ -100,7 +100,7 @@ def test_a_listed_origin_passes_its_preflight_with_no_key_and_can_read_a_refusal
 
 
 def test_a_stream_that_must_wait_gets_comments_meanwhile(api, monkeypatch):
-    monkeypatch.setattr("deployments.api.answer._KEEP_ALIVE_S", 0.05)
+    monkeypatch.setattr("deployments.api.answer.answer._KEEP_ALIVE_S", 0.05)
     with send(api, **ENDLESS) as ahead:
         eventually(lambda: api.status()["plan"]["running"])
         with api.http.stream("POST", "/v1/completions", json={"prompt": "hi", "stream": True}) as response:
@@ -209,7 +209,7 @@ def test_a_stage_goes_on_listening_after_a_failed_accept(monkeypatch):
     server = StageServer(lambda: Drafter(None), "127.0.0.1", "node")
     with socket.create_connection((server.address.host, server.address.port), timeout=10) as controller:
         controller.sendall(server.address.secret)
-        assert controller.recv(100) and not failures  # a pulse
+        assert controller.recv(100) and not failures  # a heartbeat
     server.close()
 
 

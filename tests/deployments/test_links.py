@@ -8,10 +8,10 @@ import pytest
 from deployments.controller import Controller, StageHandle
 from deployments.lanes import Generation, Lane, Lanes
 from deployments.link import follow
-from deployments.stage import StageServer
+from deployments.stage_server import StageServer
 from monitoring.metrics import GatewayMetrics
-from policies.state import Options
-from protocol import Request, Sampling
+from policies.state.lane import Options
+from protocol.messages import Request, Sampling
 from tests.policies.test_scheduler import plain
 from tests.support.toys import toy_stages
 

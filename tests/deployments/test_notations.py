@@ -14,7 +14,7 @@ from deployments.api.tools.argument_rules import Arguments
 from deployments.api.tools.dialects import call_format_of
 from deployments.api.tools.lark import Wanted, write_grammar
 from deployments.api.tools.outline import outline_of
-from deployments.api.tools.reply import Reply, Syntax
+from deployments.api.tools.output_parser import OutputParser, Syntax
 from inference.sampler.grammar import Grammars
 from tests.deployments.test_tools import ask, calls_of, read
 from tests.inference.test_grammar import SCHEMAS
@@ -131,6 +131,6 @@ def test_whatever_the_grammar_allows_is_read_as_a_valid_call(family, members, re
         assert (chosen == [EOS] or matcher.consume_tokens(chosen)) and len(tokens) < 3000
         tokens += chosen
     text = tokenizer.decode(tokens[1:-1], clean_up_tokenization_spaces=False)
-    parts = (reply := Reply(syntax, markers)).add(markers.marked(text), at_end=True)
+    parts = (reply := OutputParser(syntax, markers)).add(markers.marked(text), at_end=True)
     assert reply.calls == 1 and {block.kind for block, _ in parts} == {"call"}
     jsonschema.validate(json.loads("".join(text for _, text in parts)), schema)

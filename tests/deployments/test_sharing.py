@@ -7,7 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 import openai
 import pytest
 
-from cluster.settings import SettingsError, load_settings
+from cluster.settings.loader import load_settings
+from cluster.settings.schema import SettingsError
 from deployments.api.limits import Limits
 from tests.deployments.test_limits import ENDLESS, slow
 from tests.support.client import Client, eventually

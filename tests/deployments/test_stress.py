@@ -15,7 +15,8 @@ from benchmarks.stress import CHAT, INPUTS, TEXT
 from deployments.api.answer.formats import TextFormat
 from deployments.api.errors import ApiError
 from deployments.api.limits import Limits
-from deployments.api.prompts import Prompts, checker
+from deployments.api.prompts import checker
+from deployments.api.prompts.builder import Prompts
 from deployments.api.prompts.encoder import Encoder
 from deployments.api.schemas.completions import ChatCompletion, Completion
 from deployments.api.schemas.messages import MessageRequest

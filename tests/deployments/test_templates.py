@@ -9,7 +9,7 @@ from deployments.api.prompts.chat import Chat
 from deployments.api.prompts.encoder import Encoder
 from deployments.api.schemas.completions import ChatCompletion
 from deployments.api.tools.dialects import HERMES
-from protocol import agreement
+from protocol.messages import common_prefix_length
 from tests.support.models import byte_tokenizer
 
 pytestmark = pytest.mark.real
@@ -83,8 +83,8 @@ def test_what_is_added_changes_the_prompt_no_earlier_than_a_plain_turn_would(nam
     before, plain, awkward = (
         render(name, f"{start} {rest}") for rest in ("user", "user assistant user", f"user assistant {more}")
     )
-    kept = agreement(list(before), list(plain))
-    assert agreement(list(before), list(awkward)) >= kept
+    kept = common_prefix_length(list(before), list(plain))
+    assert common_prefix_length(list(before), list(awkward)) >= kept
 
 
 @pytest.mark.parametrize(("name", "written"), [

@@ -8,9 +8,9 @@ from dataclasses import replace
 import pytest
 
 from deployments import link
-from deployments.stage import StageServer
+from deployments.stage_server import StageServer
 from deployments.tls import client_context, new_identity
-from inference.drafter import Drafter
+from inference.drafter.drafter import Drafter
 from tests.support.models import WIDTH
 from tests.support.stack import stack
 from tests.support.toys import chaotic, toy_stages

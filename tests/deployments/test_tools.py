@@ -12,7 +12,7 @@ from deployments.api.limits import Limits
 from deployments.api.prompts.encoder import Encoder
 from deployments.api.tools.dialects import HERMES, call_format_of, reasoning_format_of
 from deployments.api.tools.outline import outline_of
-from deployments.api.tools.reply import Reply, Syntax
+from deployments.api.tools.output_parser import OutputParser, Syntax
 from tests.support.scripts import TEMPLATES, family_tokenizer, scripted_server
 
 PLACE = {"type": "object", "properties": {"city": {"type": "string"}}, "required": ["city"]}
@@ -91,7 +91,7 @@ def read(family, chunks, schemas=None):
     syntax = Syntax(reasoning_format_of(encoder.template), False, calls, list(schemas), outlines=outlines)
 
     def blocks(pieces):
-        reply, found = Reply(syntax, markers), {}
+        reply, found = OutputParser(syntax, markers), {}
         for at, piece in enumerate(pieces, 1):
             for block, text in reply.add(piece, at_end=at == len(pieces)):
                 key = (block.number, block.name or block.kind)

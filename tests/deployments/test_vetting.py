@@ -5,16 +5,23 @@ import random
 import msgspec
 import pytest
 
-from deployments.guests.vetting import Misconduct, cost_of, parse, reply_bytes, vetted_pulse, vetted_reply
-from policies.costs import KNOTS
-from policies.state.drafter import Rest
-from protocol import Capacity, Pulse, Reply
+from deployments.guests.validation import (
+    ProtocolViolation,
+    cost_of,
+    parse,
+    reply_bytes,
+    vetted_pulse,
+    vetted_reply,
+)
+from policies.costs.pass_cost import KNOTS
+from policies.state.drafter import Backoff
 from protocol.guests import Ready
+from protocol.messages import Capacity, Heartbeat, StageReply
 from tests.policies.test_fleet import at_home, drafter
 from tests.policies.test_scheduler import plain
 
 WIDTH = 12
-FROM_A_STAGE = msgspec.msgpack.Decoder(Reply | Pulse)
+FROM_A_STAGE = msgspec.msgpack.Decoder(StageReply | Heartbeat)
 # Fmt: skip.
 ODD = [
     -1,
@@ -74,19 +81,19 @@ def test_honest_replies_pass_and_no_garbled_one_that_passes_changes_the_text(see
         reply = honestly(call)
         assert len(msgspec.msgpack.encode(reply)) <= reply_bytes(call)
         chosen = vetted_reply(call, reply, WIDTH, 1.0)
-        assert [each.tokens for each in chosen.outcomes] == [each.tokens for each in reply.outcomes]
+        assert [each.tokens for each in chosen.outputs] == [each.tokens for each in reply.outputs]
         for _ in range(12):
             try:
-                if isinstance(message := parse(FROM_A_STAGE, garbled(reply, dice)), Reply):
+                if isinstance(message := parse(FROM_A_STAGE, garbled(reply, dice)), StageReply):
                     chosen = vetted_reply(call, message, WIDTH, 1.0)
                     counts["passed"] += 1
-            except Misconduct:
+            except ProtocolViolation:
                 counts["refused"] += 1
         return chosen
 
     guest.handle = handle
     rig.join("guest", guest)
-    monkeypatch.setattr(Rest, "begin", lambda *_: None)  # so that it goes on being asked
+    monkeypatch.setattr(Backoff, "begin", lambda *_: None)  # so that it goes on being asked
     sampling, prompts = {"temperature": 1.0, "seed": 1} if seed % 2 else {}, [[1], [2], [3]][: 1 + seed]
     assert rig.generate(prompts, 300, **sampling) == [plain(prompt, 300, **sampling) for prompt in prompts]
     assert min(counts.values()) > 30
@@ -102,13 +109,15 @@ def test_garbled_facts_and_pulses_are_refused_or_finite():
             fields[name] = mutated(msgspec.json.decode(msgspec.json.encode(fields[name])), dice)
             cost = cost_of(parse(decoder, msgspec.msgpack.encode(fields)))
             assert 0 < cost.of(1, 1, 9, 9) < 1e9
-            passed += isinstance(pulse := parse(FROM_A_STAGE, garbled(Pulse(1, 0.5), dice)), Pulse)
-            assert not isinstance(pulse, Pulse) or 0 <= vetted_pulse(pulse).kv_used <= 1
-        except Misconduct:
+            passed += isinstance(
+                heartbeat := parse(FROM_A_STAGE, garbled(Heartbeat(1, 0.5), dice)), Heartbeat
+            )
+            assert not isinstance(heartbeat, Heartbeat) or 0 <= vetted_pulse(heartbeat).kv_used <= 1
+        except ProtocolViolation:
             pass
     assert passed > 10
 
 
 def test_nesting_without_end_is_only_malformed():
-    with pytest.raises(Misconduct):
+    with pytest.raises(ProtocolViolation):
         parse(FROM_A_STAGE, b"\x95\x04\x01\x00\xc0" + b"\x91" * 100_000)

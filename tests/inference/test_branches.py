@@ -3,11 +3,12 @@
 import pytest
 
 from inference.loading import load_drafter
-from inference.pair import StageSpec, check_pair
-from protocol import Branching, Correction, DraftCall, DraftFeed, Floors, Sampling
+from inference.pair import check_pair
+from inference.spec import StageSpec
+from protocol.messages import Branching, Correction, DraftCall, DraftSequence, DraftThresholds, Sampling
 from tests.support.toys import toy_stages
 
-FLOORS = Floors(fork=1)
+FLOORS = DraftThresholds(fork=1)
 
 
 @pytest.mark.parametrize("engine", ["toy", "tuned"])
@@ -20,15 +21,15 @@ def test_each_branch_equals_a_draft_from_its_own_history(engine, settled, sampli
     history = [at * at % 11 for at in range(settled)]
 
     def draft(sequence, tokens, length):
-        feed = DraftFeed(sequence, 0, tokens, len(tokens), length, 0, sampling)
-        return drafter.handle(DraftCall([feed], FLOORS)).outcomes[0].tokens
+        feed = DraftSequence(sequence, 0, tokens, len(tokens), length, 0, sampling)
+        return drafter.handle(DraftCall([feed], FLOORS)).outputs[0].tokens
 
     pending = draft(0, history, 3)
     corrections = [Correction(settled + depth, (pending[depth] + 1) % 12, 200) for depth in (0, 2)]
-    feed = DraftFeed(0, settled + 3, [], 1, 4, 3, branching=Branching(4, 3, 0, corrections, reached=255))
+    feed = DraftSequence(0, settled + 3, [], 1, 4, 3, branching=Branching(4, 3, 0, corrections, reached=255))
     reply = drafter.handle(DraftCall([feed], FLOORS))
     assert list(drafter.histories) == [0] and len(reply.passes) == 4
-    assert reply.outcomes[0].tokens == draft(1, history + pending, 4)
+    assert reply.outputs[0].tokens == draft(1, history + pending, 4)
     assert len(reply.branches) >= 3
     for sequence, branch in enumerate(reply.branches, 2):
         path = branch.tokens[:-3]

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from inference import stage
-from inference.engines import timing
-from inference.sampler import host
-from protocol import Capacity
+from inference.engines import profiling
+from inference.sampler import host_sampler
+from protocol.messages import Capacity
 from tests.support.toys import toy_stages
 
 
@@ -19,8 +19,8 @@ def calibrated(monkeypatch, seconds_of):
         now[0] += seconds_of(len(chunks[0].tokens))
         return np.zeros((chunks[0].outputs, 4), np.float32)
 
-    monkeypatch.setattr(timing, "time", SimpleNamespace(perf_counter=lambda: now[0]))
-    samples = timing.calibrate(SimpleNamespace(capacity=Capacity(64, 32, 2048), forward=forward))
+    monkeypatch.setattr(profiling, "time", SimpleNamespace(perf_counter=lambda: now[0]))
+    samples = profiling.calibrate(SimpleNamespace(capacity=Capacity(64, 32, 2048), forward=forward))
     return {size.rows: seconds for size, seconds in samples if size.context == size.rows}
 
 
@@ -34,19 +34,19 @@ def test_a_step_that_shows_in_every_sweep_is_kept(monkeypatch):
         return 0.001 * -(-rows // 6)
 
     found = calibrated(monkeypatch, by_tiles)
-    assert found == pytest.approx({rows: by_tiles(rows) for rows in timing.ROWS})
+    assert found == pytest.approx({rows: by_tiles(rows) for rows in profiling.ROWS})
 
 
 def test_a_stage_times_its_whole_calls(monkeypatch):
-    now, decide, verifier = [0.0], host.decide, toy_stages()[1]
+    now, decide, verifier = [0.0], host_sampler.decide, toy_stages()[1]
 
     def taking(seconds, function):
         return lambda *given: now.append(now.pop() + seconds) or function(*given)
 
-    for module in (timing, stage):
+    for module in (profiling, stage):
         monkeypatch.setattr(module, "time", SimpleNamespace(perf_counter=lambda: now[0]))
     verifier.runner.engine.forward = taking(0.004, verifier.runner.engine.forward)
-    monkeypatch.setattr(host, "decide", taking(0.002, decide))
+    monkeypatch.setattr(host_sampler, "decide", taking(0.002, decide))
     verifier._commit = taking(0.001, verifier._commit)
     assert [seconds for _, seconds in verifier.time_calls(12)] == pytest.approx([0.007] * 16)
     assert not verifier.histories

@@ -5,13 +5,14 @@ from typing import get_args
 import pytest
 from transformers import AutoTokenizer
 
-from inference.cache.runner import Runner
-from inference.drafter import Drafter
+from inference.cache.model_runner import ModelRunner
+from inference.drafter.drafter import Drafter
 from inference.loading import load_drafter, load_verifier
-from inference.models.sources import DEFAULT_DRAFT, DEFAULT_MODEL
 from inference.models.sources.locate import locate
-from inference.pair import StageSpec, check_pair
-from policies import PolicyName
+from inference.models.sources.resolve import DEFAULT_DRAFT, DEFAULT_MODEL
+from inference.pair import check_pair
+from inference.spec import StageSpec
+from policies.names import PolicyName
 from tests.inference.test_engines import needs_avx2
 from tests.support.models import assert_greedy, reference
 from tests.support.toys import Rig, ToyEngine, chaotic
@@ -45,7 +46,7 @@ def expected(verifier, prompts):
 @pytest.fixture(scope="module", params=[DEFAULT_MODEL, DEFAULT_DRAFT, "lookup", "bad"])
 def drafter(request):
     if request.param == "bad":
-        return request.param, Drafter(Runner(ToyEngine(chaotic)), 12, copy=False)
+        return request.param, Drafter(ModelRunner(ToyEngine(chaotic)), 12, copy=False)
     return request.param, load_drafter(check_pair(StageSpec(request.param), StageSpec(DEFAULT_MODEL)).draft)
 
 

@@ -10,10 +10,11 @@ from cluster.models import distilled_advice
 from inference.distill import teacher, trainer
 from inference.distill.session import Design, Session
 from inference.loading import load_drafter, load_verifier
-from inference.models import ModelError
 from inference.models.distilled import CONFIG
+from inference.models.errors import ModelError
 from inference.models.sources.locate import locate
-from inference.pair import StageSpec, check_pair
+from inference.pair import check_pair
+from inference.spec import StageSpec
 from tests.support.families import FAMILIES, family_model
 from tests.support.gguf_files import random_gguf
 from tests.support.models import assert_greedy, byte_tokenizer, random_model, reference, save

@@ -11,13 +11,15 @@ import torch
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from inference import loading
-from inference.cache.runner import Runner
-from inference.engines.contract import LARGEST_ERROR, check_engine
-from inference.engines.cpu.tile import LANES, SUPPORTED
+from inference.cache.model_runner import ModelRunner
+from inference.engines.cpu.features import SUPPORTED
+from inference.engines.cpu.tile import LANES
 from inference.engines.interface import Chunk
-from inference.pair import StageSpec, check_pair
-from inference.verifier import Verifier
-from protocol import Sampling, VerifyCall, VerifyFeed
+from inference.engines.self_check import LARGEST_ERROR, check_engine
+from inference.pair import check_pair
+from inference.spec import StageSpec
+from inference.verifier.verifier import Verifier
+from protocol.messages import Sampling, VerifyCall, VerifySequence
 from tests.support.models import assert_greedy, logits_of, random_model, reference, save
 from tests.support.toys import Rig
 
@@ -191,7 +193,7 @@ def test_a_seeded_answer_with_penalties_and_scores_is_the_host_samplers(contract
     on_host = SimpleNamespace(capacity=engine.capacity, forward=engine.forward, copy=None, move=engine.move)
     sampling = {"temperature": 0.9, "top_p": 0.95, "seed": 4, "frequency_penalty": 0.2, "logprobs": 2}
     rigs = [
-        Rig(loading.load_drafter(StageSpec("lookup")), Verifier(Runner(each)), length=3)
+        Rig(loading.load_drafter(StageSpec("lookup")), Verifier(ModelRunner(each)), length=3)
         for each in (engine, on_host)
     ]
     ours, expected = (rig.generate([TOKENS[0][:9], TOKENS[1][:40]], 30, **sampling) for rig in rigs)
@@ -219,7 +221,7 @@ def test_rejected_tokens_leave_no_trace(contract):
 
 def test_a_round_computes_the_draft_and_one_token(contract, monkeypatch):
     engine, sizes = contract[0], []
-    verifier = Verifier(Runner(engine))
+    verifier = Verifier(ModelRunner(engine))
     compute = verifier.runner.compute
     monkeypatch.setattr(
         verifier.runner,
@@ -227,20 +229,20 @@ def test_a_round_computes_the_draft_and_one_token(contract, monkeypatch):
         lambda steps, *rest: sizes.append(steps[0]["count"]) or compute(steps, *rest),
     )
     known = 50 + len(
-        verifier.handle(VerifyCall([VerifyFeed(0, 0, TOKENS[0][:50], 50, sampling=Sampling())]))
-        .outcomes[0]
+        verifier.handle(VerifyCall([VerifySequence(0, 0, TOKENS[0][:50], 50, sampling=Sampling())]))
+        .outputs[0]
         .tokens
     )
     for length in (4, 0, 8, 1):
         known += len(
-            verifier.handle(VerifyCall([VerifyFeed(0, known, [], 1, [7] * length)])).outcomes[0].tokens
+            verifier.handle(VerifyCall([VerifySequence(0, known, [], 1, [7] * length)])).outputs[0].tokens
         )
     assert sizes == [50, 5, 1, 9, 2]
 
 
 def test_greedy_text_with_drafts_and_a_cached_prefix(contract):
     engine, model = contract
-    rig = Rig(loading.load_drafter(StageSpec("lookup")), Verifier(Runner(engine)), length=3)
+    rig = Rig(loading.load_drafter(StageSpec("lookup")), Verifier(ModelRunner(engine)), length=3)
     for prompts in ([TOKENS[0][:70], TOKENS[1][:5]], [TOKENS[0][:100]]):
         for prompt, output in zip(prompts, rig.generate(prompts, 60), strict=True):
             assert_greedy(model, prompt, output)

@@ -14,17 +14,18 @@ from transformers import AutoConfig
 
 from inference import loading
 from inference.cache.recurrent import runner_for
-from inference.drafter import Drafter
-from inference.engines.contract import check_engine
+from inference.drafter.drafter import Drafter
 from inference.engines.interface import Chunk
 from inference.engines.portable.engine import PortableEngine
 from inference.engines.portable.experts import through_experts
+from inference.engines.profiling import calibrate
 from inference.engines.recurrence import Recurrence
-from inference.engines.timing import calibrate
-from inference.models import ModelError
+from inference.engines.self_check import check_engine
+from inference.models.errors import ModelError
 from inference.models.sources.locate import locate
-from inference.pair import StageSpec, check_pair
-from inference.verifier import Verifier
+from inference.pair import check_pair
+from inference.spec import StageSpec
+from inference.verifier.verifier import Verifier
 from tests.inference.test_engines import PATHS, TOKENS, assert_matches, load, needs_avx2, ragged_logits
 from tests.support.blocks import FAST
 from tests.support.families import FAMILIES, FULL, RECURRENT, family_gguf, family_model
@@ -114,7 +115,7 @@ def test_a_quantised_file_matches_transformers(name, tmp_path):
 
 @each_family
 def test_an_expanded_file_is_the_same_model_to_transformers(name, tmp_path, monkeypatch):
-    monkeypatch.setattr("inference.models.sources.CONVERTED", tmp_path / "converted")
+    monkeypatch.setattr("inference.models.sources.resolve.CONVERTED", tmp_path / "converted")
     file = family_gguf(tmp_path / "model.gguf", model := family_model(name))
     np.testing.assert_allclose(
         logits_of(reference(locate(file)), TOKENS[0]), logits_of(model, TOKENS[0]), atol=1e-3

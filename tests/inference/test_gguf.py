@@ -12,10 +12,11 @@ from transformers import AutoModelForCausalLM
 from inference import loading
 from inference.engines import memory
 from inference.engines.interface import Chunk
-from inference.models import ModelError
+from inference.models.errors import ModelError
 from inference.models.sources.locate import locate
 from inference.models.tokenizer import load_tokenizer
-from inference.pair import StageSpec, check_pair
+from inference.pair import check_pair
+from inference.spec import StageSpec
 from tests.inference.test_engines import TOKENS, assert_matches, load, needs_avx2, ragged_logits
 from tests.support.blocks import FAST
 from tests.support.gguf_files import VARIANTS, random_gguf
@@ -28,7 +29,7 @@ LFS_POINTER = b"version https://git-lfs.github.com/spec/v1\noid sha256:" + b"0" 
 @pytest.fixture(autouse=True)
 def converted(tmp_path, monkeypatch):
     """Where conversions go. Kernels stay in the user's cache."""
-    monkeypatch.setattr("inference.models.sources.CONVERTED", tmp_path / "converted")
+    monkeypatch.setattr("inference.models.sources.resolve.CONVERTED", tmp_path / "converted")
     return tmp_path / "converted"
 
 

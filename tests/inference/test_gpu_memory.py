@@ -4,8 +4,8 @@ import pytest
 from transformers import AutoConfig
 
 from inference.engines.gpu_memory import kv_bytes, weight_bytes
-from inference.models import ModelError
-from inference.pair import StageSpec
+from inference.models.errors import ModelError
+from inference.spec import StageSpec
 from tests.support.models import random_model
 
 GIB = 2**30

@@ -15,10 +15,10 @@ from scipy.special import softmax
 from scipy.stats import chisquare
 
 from deployments.api.tools.rules import alone, json_rule, regex_rule
-from inference.drafter import Drafter
+from inference.drafter.drafter import Drafter
 from inference.sampler import grammar
 from inference.sampler.grammar import Constraint, GrammarError, Grammars
-from protocol import Request, Sampling
+from protocol.messages import Request, Sampling
 from tests.inference.test_sampling import break_the_residual_step
 from tests.support.models import EOS, WIDTH, byte_tokenizer
 from tests.support.toys import Rig, chaotic, toy_stages
@@ -179,7 +179,7 @@ def test_the_drafter_proposes_only_what_the_grammar_allows():
         token
         for name, call, _ in rig.calls
         if name == "verify"
-        for feed in call.feeds
+        for feed in call.scheduled
         for token in feed.draft
     }
     assert drafted == set(b"ab")

@@ -12,16 +12,17 @@ import pytest
 from msgspec import structs
 
 from cluster.builder import check
-from cluster.settings import SettingsError
+from cluster.settings.schema import SettingsError
 from inference.distill import teacher, trainer
-from inference.distill.rehearsal import first_token_acceptance
+from inference.distill.evaluation import first_token_acceptance
 from inference.distill.session import Design, Session
 from inference.loading import load_drafter
-from inference.models import ModelError
 from inference.models.distilled import HEAD_CONFIG
-from inference.models.heads import open_head
-from inference.models.sources import open_weights
-from inference.pair import StageSpec, check_pair
+from inference.models.errors import ModelError
+from inference.models.heads.registry import open_head
+from inference.models.sources.resolve import open_weights
+from inference.pair import check_pair
+from inference.spec import StageSpec
 from tests.inference.test_engines import PATHS, TOKENS, needs_avx2
 from tests.support.families import FULL, RECURRENT, family_gguf, family_model
 from tests.support.heads import Watched, gemma_with_assistant, load_both, qwen_with_mtp, without_mtp_weights

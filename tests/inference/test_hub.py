@@ -18,10 +18,11 @@ import huggingface_hub
 import pytest
 
 from inference.loading import load_engine
-from inference.models import ModelError
-from inference.models.sources import pinned, small_files, weights_path
+from inference.models.errors import ModelError
+from inference.models.sources.resolve import pinned, small_files, weights_path
 from inference.models.tokenizer import load_tokenizer
-from inference.pair import StageSpec, check_pair
+from inference.pair import check_pair
+from inference.spec import StageSpec
 from tests.inference.test_engines import assert_matches
 from tests.support.gguf_files import random_gguf
 from tests.support.models import TEMPLATE, byte_tokenizer, random_model, save
@@ -245,7 +246,7 @@ def test_a_new_process_fetches_a_model_by_the_hubs_own_variables(hub, tmp_path):
         "HF_HOME": str(tmp_path),
         "HF_HUB_OFFLINE": "0",
     }
-    code = "from inference.models.sources import weights_path; weights_path('someone/tiny')"
+    code = "from inference.models.sources.resolve import weights_path; weights_path('someone/tiny')"
     subprocess.run([sys.executable, "-c", code], env=os.environ | variables, cwd=ROOT, check=True)
     assert "model.safetensors" in hub.fetched
 

@@ -9,8 +9,9 @@ import pytest
 from inference import loading
 from inference.engines.cpu.attention import SEGMENT
 from inference.engines.interface import Chunk
-from inference.models import ModelError
-from inference.pair import StageSpec, check_pair
+from inference.models.errors import ModelError
+from inference.pair import check_pair
+from inference.spec import StageSpec
 from tests.inference.test_engines import load, needs_avx2
 from tests.support.families import family_model
 from tests.support.models import logits_of, random_model, save
@@ -73,7 +74,7 @@ def answer(folder, cache, prompt=TEXT[:300], salt=b"", **fields):
     verifier = loading.load_verifier(check_pair(StageSpec("lookup"), spec).verify)
     rig = Rig(None, verifier, "autoregressive")
     rig.generate([prompt], 8, logprobs=0, cache_salt=salt)
-    verifier.runner.archive.flush()
+    verifier.runner.disk_cache.flush()
     return [score.logprob for output in rig.outputs[0] for score in output.scores], rig.total("cached")
 
 

@@ -12,10 +12,11 @@ from transformers import AutoConfig, AutoModelForImageTextToText
 from cluster.builder import _served, check
 from inference import loading
 from inference.engines.interface import EngineLost
-from inference.models import ModelError
+from inference.models.errors import ModelError
 from inference.models.sources.changes import FileStamp
-from inference.pair import StageSpec, check_pair
-from protocol import Sampling, VerifyCall, VerifyFeed
+from inference.pair import check_pair
+from inference.spec import StageSpec
+from protocol.messages import Sampling, VerifyCall, VerifySequence
 from tests.inference.test_engines import PATHS, assert_matches, load, needs_avx2
 from tests.support.families import FAMILIES, family_gguf, family_model
 from tests.support.gguf_files import random_gguf
@@ -107,7 +108,7 @@ def test_ollamas_keys_for_gemma_3_are_honoured(tmp_path):
 
 def step(verifier, sequence, tokens):
     return verifier.handle(
-        VerifyCall([VerifyFeed(sequence, 0, tokens, 9, sampling=Sampling(temperature=0, logprobs=0))])
+        VerifyCall([VerifySequence(sequence, 0, tokens, 9, sampling=Sampling(temperature=0, logprobs=0))])
     )
 
 
@@ -115,7 +116,7 @@ def step(verifier, sequence, tokens):
 @pytest.mark.parametrize("change", ["written over", "cut short", "replaced"])
 def test_a_file_that_changes_under_a_stage_never_gives_a_third_text(change, tmp_path):
     folder, file = save(model := random_model(), tmp_path / "served"), tmp_path / "served/model.safetensors"
-    expected = step(loading.load_verifier(spec_of(folder)), 0, [5, 6, 7]).outcomes
+    expected = step(loading.load_verifier(spec_of(folder)), 0, [5, 6, 7]).outputs
     spec = replace(spec_of(folder), stamp=FileStamp.of(file.parent))
     verifier = loading.load_verifier(spec)
     for parameter in model.parameters():
@@ -123,7 +124,7 @@ def test_a_file_that_changes_under_a_stage_never_gives_a_third_text(change, tmp_
     save(model, tmp_path / "other")
     if change == "replaced":
         os.replace(tmp_path / "other/model.safetensors", file)
-        assert step(verifier, 0, [5, 6, 7]).outcomes == expected
+        assert step(verifier, 0, [5, 6, 7]).outputs == expected
     else:
         with file.open("r+b") as stream:
             stream.write((tmp_path / "other/model.safetensors").read_bytes())

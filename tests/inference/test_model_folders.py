@@ -8,7 +8,7 @@ from dataclasses import replace
 import pytest
 from safetensors.torch import load_file, save_file
 
-from inference.models import ModelError, WeightsChanged
+from inference.models.errors import ModelError, WeightsChanged
 from inference.models.sources.changes import FileStamp
 from inference.sampler.grammar import Grammars
 from inference.text import Detokenizer, decode, token_bytes

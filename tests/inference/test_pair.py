@@ -6,13 +6,14 @@ import pytest
 import sentencepiece
 
 from deployments.api.limits import Limits
-from deployments.api.prompts import Prompts, Served
+from deployments.api.prompts.builder import Prompts, Served
 from deployments.api.schemas.completions import ChatCompletion, Completion
 from inference.engines.vllm.checks import check_version
 from inference.loading import load_drafter, load_verifier
-from inference.models import ModelError
+from inference.models.errors import ModelError
 from inference.models.tokenizer import load_tokenizer
-from inference.pair import StageSpec, check_pair
+from inference.pair import check_pair
+from inference.spec import StageSpec
 from tests.support.models import assert_greedy, byte_tokenizer, random_model, save
 from tests.support.shared import ROOT
 from tests.support.toys import Rig

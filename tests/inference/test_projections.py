@@ -5,9 +5,9 @@ import pytest
 import torch
 
 from inference.engines.cpu import amx
+from inference.engines.cpu.features import SUPPORTED
 from inference.engines.cpu.packing import pack
 from inference.engines.cpu.projections import linear
-from inference.engines.cpu.tile import SUPPORTED
 
 pytestmark = [
     pytest.mark.skipif(not SUPPORTED, reason="the tuned path needs ARM64, or x86 with AVX2"),

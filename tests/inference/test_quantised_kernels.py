@@ -12,13 +12,12 @@ import pytest
 from gguf import GGMLQuantizationType as Type
 from llvmlite import ir
 
-from inference.engines.cpu.features import IS_ARM
+from inference.engines.cpu.features import IS_ARM, SUPPORTED
 from inference.engines.cpu.projections import linear
 from inference.engines.cpu.quantised import isa, jit
 from inference.engines.cpu.quantised.coarse import COARSE_TYPES
 from inference.engines.cpu.quantised.emitter import I8, I32, Emitter, of
 from inference.engines.cpu.quantised.packing import pack
-from inference.engines.cpu.tile import SUPPORTED
 from inference.models.gguf.blocks import TYPES
 from inference.models.gguf.weights import GgufWeights
 from inference.models.tensors import Tensor

@@ -16,8 +16,9 @@ from inference.models.gguf.file import GgufFile
 from inference.models.gguf.tokenizer import save_tokenizer
 from inference.models.sources.locate import locate
 from inference.models.tokenizer import load_tokenizer
-from inference.pair import StageSpec, check_pair
-from policies import PolicyName
+from inference.pair import check_pair
+from inference.spec import StageSpec
+from policies.names import PolicyName
 from protocol.prompts import read_prompts
 from tests.inference.test_engines import TOKENS, load, needs_avx2
 from tests.support import agents

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from inference.drafter import Drafter
 from inference.drafter import recall as recalling
-from protocol import DraftCall, DraftFeed, Sampling
+from inference.drafter.drafter import Drafter
+from protocol.messages import DraftCall, DraftSequence, Sampling
 from tests.support.toys import Rig, chaotic, toy_stages
 
 
@@ -44,8 +44,8 @@ def remembering(*texts, prompt_length=0):
     drafter._memory = drafter.memory._replace(recall=recalling.Recall.empty(60))
 
     def after(text, prompt_length=999):
-        feed = DraftFeed(0, 0, list(text.encode()), 1, 1, sampling=Sampling(prompt_length=prompt_length))
-        (outcome,) = drafter.handle(DraftCall([feed])).outcomes
+        feed = DraftSequence(0, 0, list(text.encode()), 1, 1, sampling=Sampling(prompt_length=prompt_length))
+        (outcome,) = drafter.handle(DraftCall([feed])).outputs
         drafter.release([0])
         return bytes(outcome.tokens).decode()
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from inference.engines.recurrence import UNSETTLED
-from protocol import DraftCall, DraftFeed, Sampling, VerifyCall, VerifyFeed
+from protocol.messages import DraftCall, DraftSequence, Sampling, VerifyCall, VerifySequence
 from tests.policies.test_scheduler import plain
 from tests.support.toys import Rig, chaotic, toy_stages
 
@@ -54,10 +54,12 @@ def test_requests_beyond_the_slots_wait_their_turn():
 def test_a_rollback_beyond_the_tape_starts_from_a_saved_state():
     drafter = toy_stages(draft=chaotic, slots=3, **SIZES)[0]
     drafter.copy, drafted = False, TEXT[: 100 + 2 * UNSETTLED]
-    drafter.handle(DraftCall([DraftFeed(0, 0, drafted, 999, 0, 2 * UNSETTLED, Sampling(prompt_length=100))]))
-    reply = drafter.handle(DraftCall([DraftFeed(0, 105, [11, 11], 999, 1)]))
+    drafter.handle(
+        DraftCall([DraftSequence(0, 0, drafted, 999, 0, 2 * UNSETTLED, Sampling(prompt_length=100))])
+    )
+    reply = drafter.handle(DraftCall([DraftSequence(0, 105, [11, 11], 999, 1)]))
     assert [size.rows for size in reply.passes] == [107 - 96]
-    assert reply.outcomes[0].tokens == [chaotic([*TEXT[:105], 11, 11]).argmax()]
+    assert reply.outputs[0].tokens == [chaotic([*TEXT[:105], 11, 11]).argmax()]
 
 
 def test_a_pass_that_fails_halfway_leaves_no_state_behind_it():
@@ -69,10 +71,12 @@ def test_a_pass_that_fails_halfway_leaves_no_state_behind_it():
         return chaotic(history)
 
     verifier = toy_stages(fragile, slots=4, **SIZES)[1]
-    feeds = [VerifyFeed(at, 0, TEXT[: 60 + at], 99, sampling=Sampling()) for at in range(2)]
+    feeds = [VerifySequence(at, 0, TEXT[: 60 + at], 99, sampling=Sampling()) for at in range(2)]
     verifier.handle(VerifyCall(feeds))
     broken.append(RuntimeError("once"))
-    assert verifier.handle(VerifyCall([VerifyFeed(at, 60, [3] * 9, 99) for at in range(2)])).retried_singly
+    assert verifier.handle(
+        VerifyCall([VerifySequence(at, 60, [3] * 9, 99) for at in range(2)])
+    ).retried_singly
     assert [verifier.history_since(at, 69) for at in range(2)] == [plain(TEXT[:60] + [3] * 9, 1)] * 2
     verifier.release([0, 1])
     assert verifier.runner.slots.available == 4

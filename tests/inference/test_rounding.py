@@ -16,9 +16,10 @@ from safetensors.numpy import save_file
 from inference.engines.cpu.projections import linear
 from inference.engines.cpu.quantised import isa, packing, store
 from inference.engines.cpu.quantised.packing import pack
-from inference.models import ModelError
+from inference.models.errors import ModelError
 from inference.models.weights import Weights
-from inference.pair import StageSpec, check_pair
+from inference.pair import check_pair
+from inference.spec import StageSpec
 from tests.inference.test_engines import TOKENS, load, needs_avx2, ragged_logits
 from tests.support.families import family_model
 from tests.support.gguf_files import SIZES

@@ -12,13 +12,13 @@ from scipy.special import softmax
 from scipy.stats import chi2, chisquare
 from transformers.generation import logits_process as hf
 
-from inference.drafter import Drafter
+from inference.drafter.drafter import Drafter
 from inference.engines import device
-from inference.sampler import host
-from inference.sampler.questions import SUPPORT, Questions
+from inference.sampler import host_sampler
+from inference.sampler.metadata import SUPPORT, SamplingMetadata
 from inference.sampler.truncation import truncate
-from policies import PolicyName
-from protocol import Outcome, Sampling, VerifyCall, VerifyFeed
+from policies.names import PolicyName
+from protocol.messages import ModelOutput, Sampling, VerifyCall, VerifySequence
 from tests.support.plain_sampler import accept, adjust, distribution
 from tests.support.toys import Rig, chaotic, toy_stages
 
@@ -76,7 +76,7 @@ def break_the_residual_step(monkeypatch):
             tokens=np.where(ruled.tokens == undrafted["drafted"], ruled.tokens, plain.tokens)
         )
 
-    monkeypatch.setattr("inference.verifier.answer", answer)
+    monkeypatch.setattr("inference.verifier.verifier.answer", answer)
 
 
 def test_that_test_fails_if_the_residual_step_is_broken(monkeypatch):
@@ -95,7 +95,7 @@ def fit_under_the_default_policy():
     answer = rig._answer
 
     def watched(name, call):
-        for feed in call.feeds:
+        for feed in call.scheduled:
             sequence = rig.scheduler.state.running[feed.sequence]
             if name == "verify":
                 done["trimmed"] += len(feed.draft) < len(sequence.draft.tokens)
@@ -135,7 +135,7 @@ def test_that_test_fails_if_drafts_are_trimmed_by_their_own_value(monkeypatch):
 
     monkeypatch.setattr(Drafter, "_outcomes", with_their_probabilities)
     assert fit_under_the_default_policy()[0] > 0.001  # the rule holds even so
-    monkeypatch.setattr(Outcome, "may_be_trimmed_by_value", True)
+    monkeypatch.setattr(ModelOutput, "may_be_trimmed_by_value", True)
     assert fit_under_the_default_policy()[0] < 1e-6
 
 
@@ -190,10 +190,10 @@ def test_the_distribution_is_that_of_transformers(seed, temperature, top_k, top_
 
 
 def compiled_distribution(logits, settings):
-    (question,) = Questions.greedy(1).rows
+    (question,) = SamplingMetadata.greedy(1).rows
     for field in ("temperature", "top_p", "top_k", "min_p"):
         question[field] = getattr(settings, field)
-    tokens, weights = truncate(np.float32(logits), host.all_tokens(len(logits)), question)
+    tokens, weights = truncate(np.float32(logits), host_sampler.all_tokens(len(logits)), question)
     return np.bincount(tokens, weights, len(logits)) / weights.sum(dtype=float)
 
 
@@ -204,14 +204,18 @@ def test_kept_counts_adjust_as_a_reading_of_the_whole_history_does(seed, draft, 
         presence_penalty=0.7, frequency_penalty=0.4, repetition_penalty=1.6, logit_bias={3: 1.5},
         prompt_length=5, min_tokens=4 + min_tokens, end_tokens=[2, 7],
     )  # fmt: skip
-    verifier, history, feed = toy_stages()[1], prompt, VerifyFeed(0, 0, prompt, 9, draft, sampling=settings)
+    verifier, history, feed = (
+        toy_stages()[1],
+        prompt,
+        VerifySequence(0, 0, prompt, 9, draft, sampling=settings),
+    )
     for _ in range(12):
         logits = np.float32([chaotic(history + feed.draft[:depth]) for depth in range(len(feed.draft) + 1)])
         expected = accept(logits, history, feed.draft, [], settings, None)
-        assert verifier.handle(VerifyCall([feed])).outcomes[0].tokens == expected
+        assert verifier.handle(VerifyCall([feed])).outputs[0].tokens == expected
         history = history + expected
         right = accept(np.float32([chaotic(history)]), history, [], [], settings, None)
-        feed = VerifyFeed(0, len(history), [], 1, right + draft)
+        feed = VerifySequence(0, len(history), [], 1, right + draft)
 
 
 def _in_full(logits, settings):
@@ -256,8 +260,8 @@ def test_the_shortcuts_of_a_large_vocabulary_keep_the_released_draw(
         key = _splitmix(_splitmix(np.array([seed], np.uint64)) + position)
         bits = _splitmix(key + (tokens.astype(np.uint64) + 1) * 0x9E3779B97F4A7C15)
         released = tokens[(expected[tokens] / -np.log(((bits >> 12) + 0.5) / 2**52)).argmax()]
-        feed = VerifyFeed(position, 0, [0] * position, position, sampling=settings)
-        assert verifier.handle(VerifyCall([feed])).outcomes[0].tokens == [released]
+        feed = VerifySequence(position, 0, [0] * position, position, sampling=settings)
+        assert verifier.handle(VerifyCall([feed])).outputs[0].tokens == [released]
 
 
 def test_a_draw_from_a_large_vocabulary():

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from inference.cache.runner import Runner
-from inference.drafter import Drafter
-from inference.drafter.head import FREQUENT
-from inference.engines.cpu import team
+from inference.cache.model_runner import ModelRunner
+from inference.drafter.drafter import Drafter
+from inference.drafter.pruned_vocabulary import FREQUENT
+from inference.engines.cpu import thread_pool
 from inference.engines.interface import Chunk
-from protocol import DraftCall, DraftFeed, Sampling
+from protocol.messages import DraftCall, DraftSequence, Sampling
 from tests.inference.test_engines import load, needs_avx2, ragged_logits
 from tests.support.models import random_model, save
 
@@ -42,17 +42,17 @@ def test_a_pass_does_not_wait_for_a_helper_that_never_comes_and_a_late_one_chang
     chunks, free, done = [Chunk([1, 2, 3], 0, [0], 3)], threading.Event(), threading.Event()
     expected, engine.threads = engine.forward(chunks), 2
     engine.forward(chunks)
-    team._helpers[0].jobs.put((free.wait, ()))
+    thread_pool._helpers[0].jobs.put((free.wait, ()))
     logits = engine.forward(chunks)
     free.set()
-    team._helpers[0].jobs.put((done.set, ()))
+    thread_pool._helpers[0].jobs.put((done.set, ()))
     assert done.wait(60) and np.array_equal(logits, expected)
 
 
 def test_helpers_sleep_between_passes(engine):
     engine.threads, done = 2, threading.Event()
     engine.forward([Chunk([1], 0, [0], 1)])
-    team._helpers[0].jobs.put((done.set, ()))
+    thread_pool._helpers[0].jobs.put((done.set, ()))
     done.wait()
     helper = next(thread for thread in threading.enumerate() if thread.name == "pass helper")
     time.sleep(0.2)
@@ -73,16 +73,16 @@ def test_a_cut_head_has_the_same_logits(engine):
     ids=["frequent tokens", "a neighbour in the history", "another script"],
 )
 def test_which_rare_tokens_a_draft_model_can_propose(engine, history, reached):
-    drafter = Drafter(Runner(engine), WIDTH, copy=False)
+    drafter = Drafter(ModelRunner(engine), WIDTH, copy=False)
     wanted = replace(Sampling(), logit_bias={WIDTH - 2: 100.0})
-    reply = drafter.handle(DraftCall([DraftFeed(0, 0, history, len(history), 1, sampling=wanted)]))
-    assert (reply.outcomes[0].tokens == [WIDTH - 2]) == reached
+    reply = drafter.handle(DraftCall([DraftSequence(0, 0, history, len(history), 1, sampling=wanted)]))
+    assert (reply.outputs[0].tokens == [WIDTH - 2]) == reached
 
 
 def test_a_call_gets_the_other_stages_cores_only_when_it_says_so(engine):
-    drafter = Drafter(Runner(engine, threads_alone=2), WIDTH)
+    drafter = Drafter(ModelRunner(engine, threads_alone=2), WIDTH)
     for alone, threads in ((True, 2), (False, 1)):
-        drafter.handle(DraftCall([DraftFeed(0, 0, [1], 1, 1, sampling=Sampling())], alone=alone))
+        drafter.handle(DraftCall([DraftSequence(0, 0, [1], 1, 1, sampling=Sampling())], alone=alone))
         assert engine.threads == threads
 
 
@@ -92,16 +92,16 @@ def test_a_helper_that_raises_fails_its_pass_and_helps_with_the_next():
     def steps(worker, fails):
         if worker.leads:
             claimed.wait(60)
-        first, last = team.begin(worker, 4, 1)
+        first, last = thread_pool.begin(worker, 4, 1)
         took_part.append(worker.leads)
         claimed.set()
         if fails and not worker.leads:
             raise ArithmeticError("in a step")
         while first < last:
-            first, last = team.proceed(worker)
+            first, last = thread_pool.proceed(worker)
 
     with pytest.raises(ArithmeticError, match="in a step"):
-        team.run(steps, 2, True)
+        thread_pool.run(steps, 2, True)
     claimed.clear()
-    team.run(steps, 2, False)
+    thread_pool.run(steps, 2, False)
     assert took_part == [False, True] * 2

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
-from inference.drafter import Drafter
+from inference.drafter.drafter import Drafter
 from inference.sampler import penalties
-from protocol import DraftCall, DraftFeed, Floors, Sampling, VerifyCall, VerifyFeed
+from protocol.messages import DraftCall, DraftSequence, DraftThresholds, Sampling, VerifyCall, VerifySequence
 from tests.support.toys import Rig, chaotic, toy_stages
 
 
@@ -20,25 +20,26 @@ def test_lookup_finds_the_latest_longest_repeat(tokens, unsettled):
         for end in range(size, len(tokens))
         if tokens[end - size : end] == tokens[-size:]
     ]
-    feed = DraftFeed(0, 0, tokens, 1, 1, min(unsettled, len(tokens) - 1), Sampling())
-    (outcome,) = Drafter(None).handle(DraftCall([feed])).outcomes
+    feed = DraftSequence(0, 0, tokens, 1, 1, min(unsettled, len(tokens) - 1), Sampling())
+    (outcome,) = Drafter(None).handle(DraftCall([feed])).outputs
     assert outcome.tokens == ([tokens[max(repeats)[1]]] if repeats else [])
 
 
 def test_lookup_reaches_the_start_of_a_long_history_that_has_outgrown_the_table():
     drafter, start = Drafter(None), [70_001, 70_002, 70_003, 70_004]
-    drafter.handle(DraftCall([DraftFeed(0, 0, start, 1, 0, sampling=Sampling())]))
+    drafter.handle(DraftCall([DraftSequence(0, 0, start, 1, 0, sampling=Sampling())]))
     filler = np.random.default_rng(0).integers(50_000, size=60_000).tolist()
     assert (
-        drafter.handle(DraftCall([DraftFeed(0, 4, filler + start[:2], 1, 2)])).outcomes[0].tokens == start[2:]
+        drafter.handle(DraftCall([DraftSequence(0, 4, filler + start[:2], 1, 2)])).outputs[0].tokens
+        == start[2:]
     )
 
 
 def test_a_stage_says_when_it_lacks_the_prefix():
     drafter, verifier = toy_stages()
-    assert verifier.handle(VerifyCall([VerifyFeed(4, 3, [1], 1)])).missing == [4]
-    drafter.handle(DraftCall([DraftFeed(4, 0, [1, 2], 2, 1, sampling=Sampling())]))
-    assert drafter.handle(DraftCall([DraftFeed(4, 9, [1], 1, 1)])).missing == [4]
+    assert verifier.handle(VerifyCall([VerifySequence(4, 3, [1], 1)])).missing == [4]
+    drafter.handle(DraftCall([DraftSequence(4, 0, [1, 2], 2, 1, sampling=Sampling())]))
+    assert drafter.handle(DraftCall([DraftSequence(4, 9, [1], 1, 1)])).missing == [4]
 
 
 def test_both_stages_reuse_a_finished_conversation():
@@ -53,9 +54,9 @@ def test_both_stages_reuse_a_finished_conversation():
 
 def test_a_stage_that_is_overfilled_evicts_and_recomputes():
     _, verifier = toy_stages(blocks=4)
-    feeds = [VerifyFeed(i, 0, [i] * 12, 12, sampling=Sampling()) for i in range(2)]
-    first, _ = (verifier.handle(VerifyCall([feed])).outcomes[0].tokens for feed in feeds)
-    again = verifier.handle(VerifyCall([VerifyFeed(0, 13, [], 13)])).outcomes[0]
+    feeds = [VerifySequence(i, 0, [i] * 12, 12, sampling=Sampling()) for i in range(2)]
+    first, _ = (verifier.handle(VerifyCall([feed])).outputs[0].tokens for feed in feeds)
+    again = verifier.handle(VerifyCall([VerifySequence(0, 13, [], 13)])).outputs[0]
     assert again.fresh > 1
     assert again.tokens == [chaotic([0] * 12 + first).argmax()]
 
@@ -80,11 +81,11 @@ def test_a_batch_that_fails_though_each_sequence_passes_is_reported(caplog):
     _, verifier = toy_stages()
     forward = verifier.runner.engine.forward
     verifier.runner.engine.forward = lambda chunks: forward(chunks) if len(chunks) == 1 else 1 / 0
-    call = VerifyCall([VerifyFeed(i, 0, [i], 1, sampling=Sampling()) for i in range(3)])
+    call = VerifyCall([VerifySequence(i, 0, [i], 1, sampling=Sampling()) for i in range(3)])
     replies = [verifier.handle(call) for _ in range(5)]
-    assert all(reply.retried_singly and len(reply.outcomes) == 3 for reply in replies)
+    assert all(reply.retried_singly and len(reply.outputs) == 3 for reply in replies)
     assert caplog.text.count("A batch of 3 sequences failed") == caplog.text.count("ZeroDivisionError") == 3
-    assert not verifier.handle(VerifyCall(call.feeds[:1])).retried_singly
+    assert not verifier.handle(VerifyCall(call.scheduled[:1])).retried_singly
 
 
 def test_the_drafter_stops_where_it_is_unsure():
@@ -92,8 +93,8 @@ def test_the_drafter_stops_where_it_is_unsure():
         return np.eye(12)[len(history)] * (20 if len(history) < 5 else 0.1)
 
     def drafted(sampling):
-        call = DraftCall([DraftFeed(0, 0, [0, 1], 2, 8, sampling=sampling)], Floors(token=128))
-        return toy_stages(draft=logits)[0].handle(call).outcomes[0]
+        call = DraftCall([DraftSequence(0, 0, [0, 1], 2, 8, sampling=sampling)], DraftThresholds(token=128))
+        return toy_stages(draft=logits)[0].handle(call).outputs[0]
 
     assert drafted(Sampling()).tokens == [2, 3, 4, 5]
     # Under rejection sampling, a length that depended on the tokens drawn could bias the text.
@@ -118,16 +119,16 @@ def test_the_drafter_learns_whether_to_trust_its_model_or_lookup(model_is_right)
 @pytest.mark.parametrize(("history", "length"), [([0, 1, 2, 3, 0, 4], 2), ([0, 1, 2, 3] * 10, 12)])
 def test_only_a_sure_copy_runs_on_where_the_model_has_stopped(history, length):
     drafter, _ = toy_stages(draft=lambda history: 9.0 * (np.arange(12) == (history[-1] + 1) % 4))
-    feed = DraftFeed(0, 0, history, len(history), 2, 0, Sampling())
-    (outcome,) = drafter.handle(DraftCall([feed], longest_copy=12)).outcomes
+    feed = DraftSequence(0, 0, history, len(history), 2, 0, Sampling())
+    (outcome,) = drafter.handle(DraftCall([feed], longest_copy=12)).outputs
     assert len(outcome.tokens) == length
 
 
 def test_the_drafter_stops_once_a_pass_is_not_worth_it_to_all_drafts_together():
     def lengths(count):
-        feeds = [DraftFeed(i, 0, [0], 1, 6, sampling=Sampling()) for i in range(count)]
+        feeds = [DraftSequence(i, 0, [0], 1, 6, sampling=Sampling()) for i in range(count)]
         drafter = toy_stages(draft=lambda history: np.eye(12)[len(history)] * np.log(44))[0]  # 0.8 sure
-        return {len(o.tokens) for o in drafter.handle(DraftCall(feeds, Floors(model=180))).outcomes}
+        return {len(o.tokens) for o in drafter.handle(DraftCall(feeds, DraftThresholds(model=180))).outputs}
 
     assert (lengths(1), lengths(2)) == ({2}, {5})
 
@@ -153,8 +154,8 @@ def test_forks_save_rounds_and_change_neither_tokens_nor_scores(sampling):
 
 def test_lookup_alone_holds_no_kv_and_forgets_released_sequences():
     drafter = Drafter(None)
-    reply = drafter.handle(DraftCall([DraftFeed(0, 0, [5, 6, 7, 5], 4, 4, sampling=Sampling())]))
-    assert reply.outcomes[0].tokens == [6, 7, 5, 6]
+    reply = drafter.handle(DraftCall([DraftSequence(0, 0, [5, 6, 7, 5], 4, 4, sampling=Sampling())]))
+    assert reply.outputs[0].tokens == [6, 7, 5, 6]
     drafter.release([0])
     assert not drafter.histories
     assert not drafter.table.samplings
@@ -185,10 +186,10 @@ def test_a_call_runs_as_many_python_functions_for_many_sequences_and_long_drafts
         verifier, drafter = toy_stages(block_size=64)[1], Drafter(None)
         verifier.runner.engine.forward = lambda batch: np.zeros((len(batch.rows.wanted), 12), np.float32)
         ids = range(sequences)
-        verifier.handle(VerifyCall([VerifyFeed(i, 0, [0], 1, sampling=Sampling()) for i in ids]))
-        drafter.handle(DraftCall([DraftFeed(i, 0, [0, 0], 1, 1, sampling=Sampling()) for i in ids]))
-        verify = VerifyCall([VerifyFeed(i, 2, [], 1, [0] * length) for i in ids])
-        draft = DraftCall([DraftFeed(i, 2, [0], 1, length) for i in ids])
+        verifier.handle(VerifyCall([VerifySequence(i, 0, [0], 1, sampling=Sampling()) for i in ids]))
+        drafter.handle(DraftCall([DraftSequence(i, 0, [0, 0], 1, 1, sampling=Sampling()) for i in ids]))
+        verify = VerifyCall([VerifySequence(i, 2, [], 1, [0] * length) for i in ids])
+        draft = DraftCall([DraftSequence(i, 2, [0], 1, length) for i in ids])
         return python_calls(lambda: verifier.handle(verify)), python_calls(lambda: drafter.handle(draft))
 
     counts(1, 1)  # compiles
@@ -213,7 +214,7 @@ def test_penalties_count_each_token_once_and_prepare_a_bias_once(monkeypatch):
 def test_the_table_keeps_every_history_as_it_grows_both_ways():
     drafter, texts = Drafter(None), [list(range(at, 100 * at + 1)) for at in range(30)]
     for sequence, text in enumerate(texts):
-        drafter.handle(DraftCall([DraftFeed(sequence, 0, text, 1, 0, sampling=Sampling())]))
+        drafter.handle(DraftCall([DraftSequence(sequence, 0, text, 1, 0, sampling=Sampling())]))
     assert [history.tokens for history in drafter.histories.values()] == texts
-    reply = drafter.handle(DraftCall([DraftFeed(at, len(texts[at]), [at], 1, 1) for at in range(1, 30)]))
-    assert [outcome.tokens for outcome in reply.outcomes] == [[at + 1] for at in range(1, 30)]
+    reply = drafter.handle(DraftCall([DraftSequence(at, len(texts[at]), [at], 1, 1) for at in range(1, 30)]))
+    assert [outcome.tokens for outcome in reply.outputs] == [[at + 1] for at in range(1, 30)]

@@ -8,13 +8,13 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from deployments.api.tools.rules import alone, regex_rule
-from inference.cache.runner import Runner
-from inference.drafter import Drafter
+from inference.cache.model_runner import ModelRunner
+from inference.drafter.drafter import Drafter
 from inference.engines.device import DeviceEngine
-from inference.sampler import device
+from inference.sampler import torch_sampler
 from inference.sampler.grammar import Constraint
-from inference.verifier import Verifier
-from protocol import DraftCall, DraftFeed, Sampling
+from inference.verifier.verifier import Verifier
+from protocol.messages import DraftCall, DraftSequence, Sampling
 from tests.inference import test_sampling
 from tests.inference.test_grammar import GRAMMARS
 from tests.support.models import EOS, WIDTH
@@ -32,7 +32,7 @@ class ToyOnDevice(DeviceEngine, ToyEngine):
 def device_stages(verify, draft, width, chained=True):
     rng, engine = np.random.default_rng(0), ToyOnDevice(draft)
     engine.capacity = replace(engine.capacity, chained=chained)
-    return Drafter(Runner(engine), width, rng=rng), Verifier(Runner(ToyOnDevice(verify)), rng)
+    return Drafter(ModelRunner(engine), width, rng=rng), Verifier(ModelRunner(ToyOnDevice(verify)), rng)
 
 
 SAMPLING = st.fixed_dictionaries(
@@ -111,12 +111,14 @@ def test_a_chained_call_reads_the_device_once_and_drafts_what_a_stepwise_one_doe
         drafter.copy = False
         reads.clear()
         first = drafter.handle(
-            DraftCall([DraftFeed(i, 0, [i, 1], 2, 5 - i, sampling=sampling) for i in range(4)])
+            DraftCall([DraftSequence(i, 0, [i, 1], 2, 5 - i, sampling=sampling) for i in range(4)])
         )
-        feeds = [DraftFeed(i, 4, [7], 1, 3) for i in range(4)]  # on from two accepted tokens, whose KV it has
-        return first.outcomes, drafter.handle(DraftCall(feeds)).outcomes, len(reads)
+        feeds = [
+            DraftSequence(i, 4, [7], 1, 3) for i in range(4)
+        ]  # on from two accepted tokens, whose KV it has
+        return first.outputs, drafter.handle(DraftCall(feeds)).outputs, len(reads)
 
-    reads, to_host = [], device.to_host
-    monkeypatch.setattr(device, "to_host", lambda tensor: reads.append(1) or to_host(tensor))
+    reads, to_host = [], torch_sampler.to_host
+    monkeypatch.setattr(torch_sampler, "to_host", lambda tensor: reads.append(1) or to_host(tensor))
     (*chained, few), (*stepwise, many) = drafted(True), drafted(False)
     assert chained == stepwise and (few, many) == (2, 5 + 3)

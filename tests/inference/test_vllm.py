@@ -6,13 +6,13 @@ import torch
 from transformers import AutoConfig, AutoModelForImageTextToText
 
 from inference.cache.recurrent import runner_for
-from inference.drafter import Drafter
+from inference.drafter.drafter import Drafter
 from inference.engines.batch import Batch
 from inference.engines.interface import Chunk
 from inference.engines.vllm.checks import float_type
 from inference.engines.vllm.v1_runner import seat
-from inference.models import ModelError
-from protocol import DraftCall, DraftFeed, Sampling
+from inference.models.errors import ModelError
+from protocol.messages import DraftCall, DraftSequence, Sampling
 from tests.inference.test_engines import TOKENS, assert_matches, load, ragged_logits
 from tests.support.families import family_gguf, family_model
 from tests.support.models import WIDTH, assert_greedy, logits_of, random_model, save
@@ -121,7 +121,7 @@ def test_a_chained_draft_is_the_models_own_greedy_text(tmp_path, vllm):
     model = random_model(**SIZES)
     drafter = Drafter(runner_for(load(save(model, tmp_path), "vllm")), WIDTH, copy=False)
     prompts = [TOKENS[0][:40], TOKENS[1][:3], TOKENS[1][:30]]
-    feeds = [DraftFeed(i, 0, each, len(each), 6 - 2 * i, 0, Sampling()) for i, each in enumerate(prompts)]
+    feeds = [DraftSequence(i, 0, each, len(each), 6 - 2 * i, 0, Sampling()) for i, each in enumerate(prompts)]
     reply = drafter.handle(DraftCall(feeds))
     assert drafter.runner.engine.capacity.chained and [size.outputs for size in reply.passes] == [
         3,
@@ -131,6 +131,6 @@ def test_a_chained_draft_is_the_models_own_greedy_text(tmp_path, vllm):
         1,
         1,
     ]
-    for feed, outcome in zip(feeds, reply.outcomes, strict=True):
+    for feed, outcome in zip(feeds, reply.outputs, strict=True):
         assert len(outcome.tokens) == feed.length
         assert_greedy(model, feed.tokens, outcome.tokens)

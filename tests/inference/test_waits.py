@@ -9,9 +9,10 @@ from torch.utils._pytree import tree_leaves
 from inference.engines.batch import Batch
 from inference.engines.interface import Chunk
 from inference.engines.portable.engine import PortableEngine
-from inference.models.sources import open_weights
-from inference.pair import StageSpec, check_pair
-from inference.sampler.questions import Questions
+from inference.models.sources.resolve import open_weights
+from inference.pair import check_pair
+from inference.sampler.metadata import SamplingMetadata
+from inference.spec import StageSpec
 from tests.support.families import FAMILIES, family_model
 from tests.support.models import save
 
@@ -50,7 +51,7 @@ def test_all_work_is_queued_before_the_first_wait(name, tmp_path):
     spec = check_pair(StageSpec("lookup"), StageSpec(save(family_model(name), tmp_path))).verify
     engine = PortableEngine(spec.shape, open_weights(tmp_path, spec.shape.tied), "meta", torch.float32, 2**23)
     batch = Batch.of([Chunk(list(range(70)), 0, [0, 1, 2], 40), Chunk([5], 0, [3], 1)])
-    questions = Questions.greedy(41)._replace(masks={0: np.ones(33, np.uint8)})
+    questions = SamplingMetadata.greedy(41)._replace(masks={0: np.ones(33, np.uint8)})
     for field, value in {"alternatives": 3, "temperature": 1.0, "top_p": 0.9}.items():
         questions.rows[field] = value
     with Traffic() as traffic:

@@ -15,8 +15,8 @@ import yaml
 from docker.utils import exclude_paths
 
 from benchmarks.servers import free_port
-from cluster.settings import load_settings
-from inference.models.sources import DEFAULT_MODEL
+from cluster.settings.loader import load_settings
+from inference.models.sources.resolve import DEFAULT_MODEL
 from tests.support.client import Client
 from tests.support.ray_nodes import SERVE, launched, ray_nodes
 from tests.support.shared import ROOT, outside_file

@@ -6,11 +6,11 @@ import pytest
 from msgspec.structs import replace
 
 from policies.costs.profile import Profile
-from policies.scheduler.calls import AUDITION
-from policies.scheduler.standing import standing_of
+from policies.scheduler.calls import PROFILING_SEQUENCE
+from policies.scheduler.drafter_status import drafter_status
 from policies.simulator import simulate
-from policies.tasks import Task
-from protocol import Source
+from policies.tasks.task import Task
+from protocol.messages import DraftSource
 from tests.policies.test_scheduler import plain
 from tests.support.toys import Rig, chaotic, toy_stages
 
@@ -43,7 +43,7 @@ def seconds_for(rig, clients=1):
 
 
 def why_idle(rig, name):
-    return standing_of(rig.scheduler, rig.scheduler.state.drafters[name], rig.now).idle_because
+    return drafter_status(rig.scheduler, rig.scheduler.state.drafters[name], rig.now).idle_because
 
 
 @pytest.fixture(scope="module")
@@ -76,7 +76,7 @@ def test_the_gain_that_is_shown_is_the_one_that_the_clock_gives():
     assert sum(accepted_from(rig, name) for name in ("draft", "guest")) == pytest.approx(
         rig.total("accepted"), abs=8
     )
-    assert rig.scheduler.state.drafters["guest"].tally.accepted[Source.FORK] > 0
+    assert rig.scheduler.state.drafters["guest"].tally.accepted[DraftSource.FORK] > 0
 
 
 @pytest.mark.parametrize("guest", [{"slowness": 40}, {"link_s": 0.2}], ids=["slow", "far"])
@@ -84,8 +84,8 @@ def test_a_guest_that_would_not_pay_is_never_shown_any_text(guest, alone_s):
     rig = at_home()
     rig.join("guest", drafter(), **guest)
     assert seconds_for(rig) < 1.01 * alone_s
-    assert {feed.sequence for name, call, _ in rig.calls if name == "guest" for feed in call.feeds} == {
-        AUDITION
+    assert {feed.sequence for name, call, _ in rig.calls if name == "guest" for feed in call.scheduled} == {
+        PROFILING_SEQUENCE
     }
 
 
@@ -109,7 +109,7 @@ def test_a_guest_that_lies_soon_loses_its_sequences(lie, alone_s):
     rig, liar = at_home(), drafter()
     honestly = liar.handle
     liar.handle = lambda call: replace(
-        reply := honestly(call), outcomes=list(map(lie, reply.outcomes)), branches=[]
+        reply := honestly(call), outputs=list(map(lie, reply.outputs)), branches=[]
     )
     rig.join("guest", liar)
     assert seconds_for(rig) < 1.15 * alone_s

@@ -12,11 +12,11 @@ import pytest
 from msgspec.structs import replace
 
 import policies.scheduler
-from policies.costs import PassCost
+from policies.costs.pass_cost import PassCost
 from policies.scheduler import AT_ONCE, Scheduler
-from policies.state import Options
-from protocol import Lease, Release, Request, Sampling, VerifyCall
+from policies.state.lane import Options
 from protocol.lease import NO_LEASE, next_call
+from protocol.messages import Lease, Release, Request, Sampling, VerifyCall
 from tests.policies.test_scheduler import plain
 from tests.support.toys import COSTS, toy_stages
 
@@ -210,8 +210,8 @@ def test_a_verifier_whose_history_has_parted_from_ours_is_sent_it_again():
     def misplace_some_verdicts():
         replies = fuzzer.links["verify"].replies if "verify" in fuzzer.links else []
         if replies and fuzzer.rng.random() < 0.05:
-            wrong = [replace(each, tokens=[7], position=each.position + 1) for each in replies[0].outcomes]
-            replies[0] = replace(replies[0], outcomes=wrong)
+            wrong = [replace(each, tokens=[7], position=each.position + 1) for each in replies[0].outputs]
+            replies[0] = replace(replies[0], outputs=wrong)
             fuzzer.counts["misplaced"] += len(wrong)
         deliver()
 

@@ -5,26 +5,26 @@ from msgspec.structs import replace
 
 from policies.costs.profile import Profile
 from policies.simulator import simulate
-from policies.tasks import Task
-from protocol import Fork, Lease, Offer, Outcome, Reply, VerifyFeed
+from policies.tasks.task import Task
 from protocol.lease import next_call
+from protocol.messages import Fork, Lease, LeasedSequence, ModelOutput, StageReply, VerifySequence
 from tests.policies.test_scheduler import plain
 from tests.support.toys import Rig, chaotic, toy_stages
 
-ANSWERED = Reply(0.0, [Outcome(0, 1, 1, [1])])
-OFFER = Offer(0, 10, 99, [0], [1, 2, 3, 4], [b"a", b"b", b"c", b"d"], [Fork(1, 8), Fork(3, 9)])
+ANSWERED = StageReply(0.0, [ModelOutput(0, 1, 1, [1])])
+OFFER = LeasedSequence(0, 10, 99, [0], [1, 2, 3, 4], [b"a", b"b", b"c", b"d"], [Fork(1, 8), Fork(3, 9)])
 
 
 def feeds_after(written, offer=OFFER, last=ANSWERED):
     call = next_call(Lease([offer]), last, lambda sequence, position: written)
-    return call and call.feeds
+    return call and call.scheduled
 
 
 def test_a_draft_is_taken_up_from_wherever_the_verifier_has_got_to():
-    assert feeds_after([1, 2]) == [VerifyFeed(0, 12, [], 1, [3, 4], [b"c", b"d"], None, [Fork(1, 9)])]
-    assert feeds_after([1, 7]) == [VerifyFeed(0, 12, [], 1)]
-    assert feeds_after([1, 2, 3, 4, 5]) == [VerifyFeed(0, 15, [], 1)]
-    assert feeds_after([1, 2], replace(OFFER, limit=14)) == [VerifyFeed(0, 12, [], 1, [3], [b"c"])]
+    assert feeds_after([1, 2]) == [VerifySequence(0, 12, [], 1, [3, 4], [b"c", b"d"], None, [Fork(1, 9)])]
+    assert feeds_after([1, 7]) == [VerifySequence(0, 12, [], 1)]
+    assert feeds_after([1, 2, 3, 4, 5]) == [VerifySequence(0, 15, [], 1)]
+    assert feeds_after([1, 2], replace(OFFER, limit=14)) == [VerifySequence(0, 12, [], 1, [3], [b"c"])]
 
 
 @pytest.mark.parametrize(
@@ -35,7 +35,7 @@ def test_a_draft_is_taken_up_from_wherever_the_verifier_has_got_to():
         ([1, 7], {"awaited_at": 12}, ANSWERED),
         ([1], {"awaited_at": 12}, ANSWERED),
         (None, {}, ANSWERED),
-        ([], {}, Reply(0.0, [Outcome(0, 1, 1)])),
+        ([], {}, StageReply(0.0, [ModelOutput(0, 1, 1)])),
         ([], {}, replace(ANSWERED, failed={3: "boom"})),
     ],
     ids=[

@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 from inference.cache.recurrent import runner_for
-from inference.drafter import Drafter
-from policies import PolicyName
-from protocol import Sampling
+from inference.drafter.drafter import Drafter
+from policies.names import PolicyName
+from protocol.messages import Sampling
 from tests.support.plain_sampler import accept
 from tests.support.toys import COSTS, Rig, chaotic, toy_engine, toy_stages
 
@@ -181,7 +181,7 @@ def test_a_prompt_that_kills_the_verifier_in_a_later_chunk_fails_after_three_dea
     rig.stages["verify"].runner.prefix_cache = False  # a new process would have none
     rig.submit([1] * 3000, 5)
     while not rig.outputs[0] and deaths < 9:
-        rig.run(until=lambda: rig.outputs[0] or rig.flying["verify"][1].outcomes[0].computed > 1000)
+        rig.run(until=lambda: rig.outputs[0] or rig.flying["verify"][1].outputs[0].computed > 1000)
         if rig.flying.pop("verify", None):
             deaths += 1
             rig.scheduler.lost("verify")
@@ -215,7 +215,9 @@ def test_chunks_stay_short_for_a_moment_after_a_stream_ends():
     stream, long = rig.submit([1], 3), rig.submit([2] * 6000, 1)
     rig.run(until=lambda: len(rig.tokens(stream)) == 3)
     rig.run(until=lambda: rig.tokens(long))
-    chunks = [call.feeds[0].quota for _, call, _ in rig.calls if [f.sequence for f in call.feeds] == [long]]
+    chunks = [
+        call.scheduled[0].quota for _, call, _ in rig.calls if [f.sequence for f in call.scheduled] == [long]
+    ]
     assert max(chunks[:5]) < max(chunks) / 2
 
 

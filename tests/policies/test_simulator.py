@@ -3,16 +3,16 @@
 import numpy as np
 import pytest
 
-from policies import PolicyName
 from policies.adaptive.lengths import choose
-from policies.costs import KNOTS, Contention, PassCost, passes_of
+from policies.costs.pass_cost import KNOTS, Contention, PassCost, passes_of
 from policies.costs.profile import Profile
+from policies.names import PolicyName
 from policies.paper.models import PAIRS, System
 from policies.paper.plan import plan
 from policies.simulator import simulate
-from policies.state import StageState
-from policies.tasks import Task, column, generate
-from protocol import Pass
+from policies.state.stage import StageState
+from policies.tasks.task import Task, column, generate
+from protocol.messages import PassSize
 
 
 def seconds(tasks, pair, policy, acceptance=0.8):
@@ -136,7 +136,7 @@ def test_costs_follow_the_passes_that_are_run():
     for rows in np.random.default_rng(0).integers(1, 9, 3000).tolist():
         cost.learn(passes_of([(rows, 10, 0)], False), true(rows))
     sizes = range(1, 9)
-    assert [cost.seconds([Pass(rows, 1, 10, 10)]) for rows in sizes] == pytest.approx(
+    assert [cost.seconds([PassSize(rows, 1, 10, 10)]) for rows in sizes] == pytest.approx(
         list(map(true, sizes)), rel=0.15
     )
 

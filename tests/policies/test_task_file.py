@@ -1,7 +1,7 @@
 import pytest
 
-from policies.tasks import Task
 from policies.tasks.file import read_tasks
+from policies.tasks.task import Task
 from tests.support.shared import outside_file
 
 PLAIN = "input_tokens,output_tokens,power_w\n1200,5,0.25\n7,,0.5\n"

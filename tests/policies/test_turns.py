@@ -26,7 +26,7 @@ def test_where_more_cores_bring_little_the_stages_work_side_by_side_but_for_prom
     rig.calls.clear()
     late = rig.submit([2] * 300, 5)
     rig.run(until=lambda: rig.tokens(late))
-    reading = [call for call in sent_to(rig, "verify") if any(feed.quota > 1 for feed in call.feeds)]
+    reading = [call for call in sent_to(rig, "verify") if any(feed.quota > 1 for feed in call.scheduled)]
     assert reading and all(call.alone for call in reading)
 
 

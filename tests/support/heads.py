@@ -12,8 +12,9 @@ from transformers import AutoConfig, AutoModelForCausalLM
 
 from inference import loading
 from inference.loading_heads import load_head
-from inference.pair import StageSpec, check_pair
-from protocol import DraftCall, DraftFeed, Fork, Sampling, VerifyCall, VerifyFeed
+from inference.pair import check_pair
+from inference.spec import StageSpec
+from protocol.messages import DraftCall, DraftSequence, Fork, Sampling, VerifyCall, VerifySequence
 from tests.support.families import FULL, SLIDING, family_model
 from tests.support.models import WIDTH, byte_tokenizer, save
 
@@ -123,15 +124,15 @@ class Watched:
         return logits
 
     def verify(self, sequence, history, quota=None, draft=(), forks=()):
-        feed = VerifyFeed(
+        feed = VerifySequence(
             sequence, 0, history, quota or len(history), list(draft), [], Sampling(), list(forks)
         )
-        return self.verifier.handle(VerifyCall([feed])).outcomes[0]
+        return self.verifier.handle(VerifyCall([feed])).outputs[0]
 
     def draft(self, sequence, history, quota=None):
-        feed = DraftFeed(sequence, 0, history, quota or len(history), DEPTH, sampling=Sampling())
+        feed = DraftSequence(sequence, 0, history, quota or len(history), DEPTH, sampling=Sampling())
         self._logits = []
-        return self.drafter.handle(DraftCall([feed])).outcomes[0].tokens
+        return self.drafter.handle(DraftCall([feed])).outputs[0].tokens
 
     def _seen(self, sequence, history):
         draft = self.draft(sequence, history)

@@ -4,17 +4,18 @@ import os
 import subprocess
 
 from benchmarks.servers import free_port
-from deployments.guests.door import Terms
-from deployments.guests.keyring import Keyring
-from deployments.guests.parcel import pack
-from inference.drafter import Drafter
+from deployments.guests.credentials import Credentials
+from deployments.guests.listener import GuestConfig
+from deployments.guests.model_bundle import pack
+from inference.drafter.drafter import Drafter
 from inference.loading import load_verifier
-from inference.pair import StageSpec, check_pair
+from inference.pair import check_pair
+from inference.spec import StageSpec
 from tests.support.client import eventually
 from tests.support.shared import ROOT
 from tests.support.stack import stack
 
-COMMAND = ["-c", "from cluster.cli import main; main()"]  # `tandem`, for a Python that is in the checkout
+COMMAND = ["-c", "from cluster.cli.app import main; main()"]  # `tandem`, for a Python that is in the checkout
 
 
 def assert_drafts_for_us(tandem, draft, verify, folder, seconds=240, cwd=ROOT):
@@ -34,9 +35,9 @@ def assert_drafts_for_us(tandem, draft, verify, folder, seconds=240, cwd=ROOT):
         return any(each["accepted_tokens"]["model"] > 20 for each in guests())
 
     pair, port = check_pair(StageSpec(draft), StageSpec(verify)), free_port()
-    keyring, log = Keyring(folder / "keys"), folder / "guest.log"
+    keyring, log = Credentials(folder / "keys"), folder / "guest.log"
     variables = os.environ | {"TANDEM_INVITE": str(keyring.issue([("127.0.0.1", port)]))}
-    terms = Terms("127.0.0.1", port, keyring, *pack(pair.draft), pair.verify.width)
+    terms = GuestConfig("127.0.0.1", port, keyring, *pack(pair.draft), pair.verify.width)
     with stack(Drafter(None), load_verifier(pair.verify), guests=terms, length=3) as api:
         api.servers["draft"].close()  # so that any guest pays
         expected = texts()

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from inference.sampler.gumbel import race_key, winner
+from inference.sampler.metadata import NOT_FINITE, SUPPORT
 from inference.sampler.penalties import is_adjusted
-from inference.sampler.questions import NOT_FINITE, SUPPORT
-from inference.sampler.race import race_key, winner
-from protocol import Sampling
+from protocol.messages import Sampling
 
 
 def adjust(logits: np.ndarray, history: Sequence[int], sampling: Sampling) -> np.ndarray:

@@ -13,8 +13,8 @@ import pytest
 import ray.cluster_utils
 
 from benchmarks.servers import free_port
-from cluster.local import private_ray
-from inference.models.sources import DEFAULT_MODEL
+from cluster.local_ray import private_ray
+from inference.models.sources.resolve import DEFAULT_MODEL
 from tests.support.client import Client, eventually
 from tests.support.shared import ROOT
 

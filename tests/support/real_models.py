@@ -1,6 +1,6 @@
 """GGUF files of trained models. Run as a program, it makes those that come from the hub's checkpoints."""
 
-from inference.models.sources import small_files
+from inference.models.sources.resolve import small_files
 
 # A verify model and its draft, which llama.cpp converts to Q4_K_M.
 SMOLLM2 = tuple(f"HuggingFaceTB/SmolLM2-{size}-Instruct" for size in ("1.7B", "135M"))

@@ -108,7 +108,7 @@ def scripted_server(family, context=4096, **options):
     handle = verifier.handle
 
     def noting_the_prompt(call):
-        script.prompt = next((feed.tokens for feed in call.feeds if feed.sampling), script.prompt)
+        script.prompt = next((feed.tokens for feed in call.scheduled if feed.sampling), script.prompt)
         return handle(call)
 
     verifier.handle = noting_the_prompt

@@ -10,14 +10,14 @@ import uvicorn
 
 from deployments.api.access import Access
 from deployments.api.limits import Limits
-from deployments.api.prompts import Prompts, Served
+from deployments.api.prompts.builder import Prompts, Served
 from deployments.controller import Controller, StageHandle
 from deployments.gateway import Gateway
 from deployments.lanes import Lane, Lanes
-from deployments.stage import StageServer
+from deployments.stage_server import StageServer
 from inference.sampler.grammar import Grammars
 from monitoring.metrics import GatewayMetrics
-from policies.state import Options
+from policies.state.lane import Options
 from tests.support.client import Client, eventually
 from tests.support.models import EOS, WIDTH, byte_tokenizer
 

@@ -8,14 +8,14 @@ import numpy as np
 from msgspec.structs import replace
 
 from inference.cache.recurrent import runner_for
-from inference.drafter import Drafter
+from inference.drafter.drafter import Drafter
 from inference.engines.recurrence import UNSETTLED
-from inference.verifier import Verifier
-from policies.costs import KNOTS, PassCost, passes_of
+from inference.verifier.verifier import Verifier
+from policies.costs.pass_cost import KNOTS, PassCost, passes_of
 from policies.scheduler import AT_ONCE, Scheduler
-from policies.state import Options
-from protocol import Capacity, Lease, Release, Request, Sampling
+from policies.state.lane import Options
 from protocol.lease import NO_LEASE, next_call
+from protocol.messages import Capacity, Lease, Release, Request, Sampling
 
 
 class ToyEngine:
@@ -194,8 +194,8 @@ class Rig:
 
     def _answer(self, name, call):
         reply, drafting = self.stages[name].handle(call), name != "verify"
-        guesses = {f.sequence: len(f.draft) + len(f.forks) for f in call.feeds if not drafting}
-        work = [(o.fresh, o.computed, guesses.get(o.sequence, len(o.tokens))) for o in reply.outcomes]
+        guesses = {f.sequence: len(f.draft) + len(f.forks) for f in call.scheduled if not drafting}
+        work = [(o.fresh, o.computed, guesses.get(o.sequence, len(o.tokens))) for o in reply.outputs]
         passes = passes_of(work, drafting) if reply.passes is None else reply.passes
         seconds = _cost(name).seconds(passes) * self.slowness.get(name, 1)
         return replace(reply, seconds=seconds / self.speedup if call.alone else seconds)

@@ -8,10 +8,10 @@ from typing import Any
 
 from deployments.api.answer.reading import Echo, Reading
 from deployments.api.tools.content import Content, Span
-from deployments.api.tools.reply import Part, Reply
+from deployments.api.tools.output_parser import OutputParser, Part
 from deployments.lanes import Times
 from inference.text import Detokenizer, special_tokens
-from protocol import Output, Request, Score
+from protocol.messages import Request, RequestOutput, TokenLogprobs
 
 _DECODED_TOGETHER = 256  # tokens, at most, so that the event loop is never held for long
 
@@ -24,7 +24,7 @@ class Piece:
     start: int
     end: int
     drafted: bool
-    score: Score | None
+    score: TokenLogprobs | None
 
 
 @dataclass(frozen=True)
@@ -64,8 +64,8 @@ class Choice:
         self._has_stops = bool(stops)
         self._content = Content(list({*stops, *map(reading.markers.marked, stops)}), reading.include_stop)
         self._filter = self._content.filter
-        self._reply = Reply(reading.syntax, reading.markers, self._content)
-        self._scores: dict[int, Score] = {}
+        self._reply = OutputParser(reading.syntax, reading.markers, self._content)
+        self._scores: dict[int, TokenLogprobs] = {}
         self._pieces: deque[Piece] = deque()
         self._text = ""  # decoded, and not yet split into parts
         self._parts: list[Part] = []  # not yet taken
@@ -114,7 +114,7 @@ class Choice:
         else:
             self._text += "".join(map(self._text_of, tokens))
 
-    def _add_tokens(self, output: Output) -> int:
+    def _add_tokens(self, output: RequestOutput) -> int:
         """Returns how many were used: none after a stop string."""
         if not self._reading.by_token:
             self._undecoded += output.tokens
@@ -136,7 +136,7 @@ class Choice:
         if self._has_stops:
             self._split(may_stop=self.tokens > self._request.sampling.min_tokens)
 
-    def _before_the_first_token(self, output: Output) -> None:
+    def _before_the_first_token(self, output: RequestOutput) -> None:
         # The last token of a prompt is always computed, for its logits.
         self.cached = min(self.cached + output.cached, len(self._request.tokens) - 1)
         if self._reading.echo and output.tokens:
@@ -149,7 +149,7 @@ class Choice:
             self._split(at_end=True)
         self.finish = reason if self._generate else "length"
 
-    def add(self, output: Output) -> None:
+    def add(self, output: RequestOutput) -> None:
         if output.scores:
             self._scores.update((score.position, score) for score in output.scores)
         if not self.tokens:

@@ -9,8 +9,8 @@ from operator import attrgetter
 from typing import Any
 
 from deployments.api.answer.choice import Choice, Delta, Piece
-from deployments.api.records import current_record
-from deployments.api.tools.reply import Block, Part
+from deployments.api.request_log import current_record
+from deployments.api.tools.output_parser import Block, Part
 from inference.text import token_bytes
 
 Json = dict[str, Any]

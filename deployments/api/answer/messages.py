@@ -9,9 +9,9 @@ from deployments.api.answer.choice import Choice, Delta
 from deployments.api.answer.formats import timings
 from deployments.api.answer.writers import BlockWriter, named_event
 from deployments.api.errors import ApiError
-from deployments.api.records import current_record
+from deployments.api.request_log import current_record
 from deployments.api.schemas.body import Json
-from deployments.api.tools.reply import Block
+from deployments.api.tools.output_parser import Block
 
 _PATH = "/v1/messages"
 _DELTAS = {

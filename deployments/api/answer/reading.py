@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from deployments.api.schemas.completions import ChatCompletion, Completion
 from deployments.api.tools.markers import Markers
-from deployments.api.tools.reply import Syntax
+from deployments.api.tools.output_parser import Syntax
 from inference.text import Detokenizer, special_tokens
 
 

@@ -8,10 +8,10 @@ from deployments.api.answer.choice import Choice, Delta
 from deployments.api.answer.formats import timings
 from deployments.api.answer.writers import BlockWriter, named_event
 from deployments.api.errors import ApiError
-from deployments.api.records import current_record
+from deployments.api.request_log import current_record
 from deployments.api.schemas.body import Json
 from deployments.api.schemas.responses import ResponseRequest
-from deployments.api.tools.reply import Block
+from deployments.api.tools.output_parser import Block
 
 _EVENTS = {"reasoning": "reasoning_text", "text": "output_text", "call": "function_call_arguments"}
 _ID_PREFIXES = {"reasoning": "rs", "text": "msg", "call": "fc"}

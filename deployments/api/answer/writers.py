@@ -12,7 +12,7 @@ from deployments.api.answer.formats import ChatFormat, TextFormat, timings, usag
 from deployments.api.errors import ApiError, as_json
 from deployments.api.schemas.body import Json
 from deployments.api.schemas.completions import ChatCompletion, Completion
-from deployments.api.tools.reply import Block
+from deployments.api.tools.output_parser import Block
 
 _DONE = "data: [DONE]\n\n"
 

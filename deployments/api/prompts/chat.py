@@ -15,13 +15,13 @@ from deployments.api.prompts.history import (
     with_tools_prompt,
 )
 from deployments.api.prompts.template import Template, probe_templates
-from deployments.api.remarks import pass_over
 from deployments.api.schemas.body import Json
 from deployments.api.schemas.completions import ChatCompletion
 from deployments.api.tools.argument_rules import Arguments
 from deployments.api.tools.dialects import HERMES, reasoning_format_of
 from deployments.api.tools.outline import outline_of
-from deployments.api.tools.reply import Syntax
+from deployments.api.tools.output_parser import Syntax
+from deployments.api.warnings import pass_over
 
 
 class Chat:

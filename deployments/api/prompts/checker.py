@@ -13,8 +13,8 @@ from multiprocessing.connection import Connection
 from cachetools import LRUCache
 
 from deployments.api.errors import ApiError
-from deployments.api.records import current_record
-from inference.sampler.trial_compiler import TrialCompilers
+from deployments.api.request_log import current_record
+from inference.sampler.grammar_compiler import TrialCompilers
 
 _REMEMBERED, _LONGEST_FAULT = 4096, 1000
 _QUICK_PLACES, _PATIENT_PLACES, _QUICK_S = 1, 1, 0.2

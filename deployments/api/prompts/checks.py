@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from deployments.api.errors import ApiError
-from deployments.api.guard import json_depth
 from deployments.api.limits import Limits
+from deployments.api.middleware import json_depth
 from deployments.api.prompts.encoder import Encoder
 from deployments.api.schemas.completions import Completion, Generate
 

@@ -7,16 +7,16 @@ from llguidance.gbnf_to_lark import any_to_lark
 from deployments.api.errors import ApiError
 from deployments.api.limits import Limits
 from deployments.api.prompts.checker import GrammarChecker
-from deployments.api.remarks import pass_over
 from deployments.api.schemas.body import Json
 from deployments.api.schemas.completions import ChatCompletion, Completion
 from deployments.api.schemas.structure import StructuredOutputs
 from deployments.api.tools.argument_rules import Arguments
 from deployments.api.tools.lark import Wanted, write_grammar
 from deployments.api.tools.markers import Markers
-from deployments.api.tools.reply import Syntax
+from deployments.api.tools.output_parser import Syntax
 from deployments.api.tools.rules import alone, choice_rule, json_rule, regex_rule
 from deployments.api.tools.schemas import essentials, loosened
+from deployments.api.warnings import pass_over
 
 _OBJECT = {"type": "object"}
 

@@ -11,8 +11,8 @@ from itertools import groupby
 from typing import Any
 
 from deployments.api.prompts.template import Template
-from deployments.api.remarks import pass_over
 from deployments.api.schemas.body import Json
+from deployments.api.warnings import pass_over
 
 _FILLER = "..."  # for a turn that a template insists on
 _TOOL_LIST = "You can call these tools:\n{tools}\n\nTo call one, "

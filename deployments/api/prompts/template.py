@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, get_args
 from deployments.api.schemas.body import Json
 from deployments.api.schemas.completions import Effort
 from deployments.api.tools.dialects import CALL_FORMATS, HERMES, CallFormat
-from inference.models import ModelError
+from inference.models.errors import ModelError
 
 EFFORTS = get_args(Effort)
 _OTHER_NAMES = {"none": "no_think"}  # of efforts

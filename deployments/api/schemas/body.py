@@ -6,7 +6,7 @@ from typing import Annotated, Any, ClassVar, TypeVar
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from deployments.api.errors import ApiError
-from deployments.api.remarks import note_unknown, pass_over
+from deployments.api.warnings import note_unknown, pass_over
 
 Json = dict[str, Any]
 _Item = TypeVar("_Item")

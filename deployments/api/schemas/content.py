@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import ClassVar
 
-from deployments.api.remarks import pass_over
 from deployments.api.schemas.body import Body, Json, check_kind, unsupported
+from deployments.api.warnings import pass_over
 
 _TEXTS = ("text", "input_text", "output_text", "reasoning_text", "summary_text")
 MEDIA = {

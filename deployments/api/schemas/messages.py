@@ -8,10 +8,10 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from deployments.api.errors import NO_THREADS, ApiError
-from deployments.api.remarks import pass_over
 from deployments.api.schemas.body import Body, Json, Many, unsupported
 from deployments.api.schemas.completions import ChatCompletion, Effort
 from deployments.api.schemas.content import TextPart, joined, refuse_media, simplify
+from deployments.api.warnings import pass_over
 
 _SAMPLING = {"model", "max_tokens", "temperature", "top_p", "top_k", "seed", "stream", "cache_salt"}
 # Some clients open the system prompt with this, and change it each time. It would defeat the prefix cache.

@@ -4,8 +4,8 @@ import json
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
-from deployments.api.remarks import pass_over
 from deployments.api.schemas.body import Body, Json, Many, check_kind
+from deployments.api.warnings import pass_over
 
 _CALLABLE = ("function", "custom")
 

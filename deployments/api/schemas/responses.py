@@ -8,7 +8,6 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from deployments.api.errors import ApiError
-from deployments.api.remarks import pass_over
 from deployments.api.schemas.body import Body, Json, Many, check_kind, unsupported
 from deployments.api.schemas.completions import Effort
 from deployments.api.schemas.content import TextPart, joined, refuse_media
@@ -19,6 +18,7 @@ from deployments.api.schemas.response_tools import (
     offered_by,
     qualified,
 )
+from deployments.api.warnings import pass_over
 
 _STATEFUL = ("previous_response_id", "conversation", "prompt")
 _SAMPLING = {

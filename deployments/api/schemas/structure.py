@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, Discriminator, Field, Tag, field_validator, model_validator
 
 from deployments.api.errors import ApiError
-from deployments.api.remarks import pass_over
 from deployments.api.schemas.body import Body, Json, Many, check_kind
+from deployments.api.warnings import pass_over
 
 ToolName = Annotated[str, Field(pattern=r"^[\w.:/-]{1,128}$")]
 CUSTOM_INPUT = "input"

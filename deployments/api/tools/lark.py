@@ -7,7 +7,7 @@ from typing import NamedTuple
 from deployments.api.tools.argument_rules import Arguments, arguments_rule
 from deployments.api.tools.dialects import CallFormat, ReasoningFormat
 from deployments.api.tools.markers import Markers
-from deployments.api.tools.reply import Syntax
+from deployments.api.tools.output_parser import Syntax
 from deployments.api.tools.rules import ANY, Rules, alone, any_token_but, choice_rule, literal
 
 _MOST_ASTRAY = 16  # characters

@@ -17,7 +17,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from inference.engines.cpu.tile import FEATURES, LANES, PANEL, addresses, call, load_weights, prefetch
+from inference.engines.cpu.features import FEATURES
+from inference.engines.cpu.tile import LANES, PANEL, addresses, call, load_weights, prefetch
 
 _PRESENT = {"+amx-tile", "+amx-bf16", "+avx512bw"} <= FEATURES
 HEIGHT, DEPTH = 16, 32  # of a tile register, in bfloat16

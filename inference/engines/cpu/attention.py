@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from inference.engines.cpu.elementwise import softmax
-from inference.engines.cpu.small_kv import rotate
-from inference.engines.cpu.team import Worker, begin, proceed
+from inference.engines.cpu.int8_kv import rotate
+from inference.engines.cpu.thread_pool import Worker, begin, proceed
 from inference.engines.cpu.tile import PANEL, ROWS, paged_tile
 from inference.engines.interface import BLOCK
 from inference.kernels.compiling import Array, f32, inner_kernel

@@ -7,20 +7,21 @@ from typing import Any
 import numpy as np
 
 from inference.engines.batch import Batch
+from inference.engines.cpu.features import CPU_NAME
 from inference.engines.cpu.forward.executable import Executable, empty_caches
 from inference.engines.cpu.forward.lowering import Lowering
 from inference.engines.cpu.forward.program import Caches
-from inference.engines.cpu.packing import Source, aligned_zeros, pack_sources, precision_named
-from inference.engines.cpu.tile import CPU_NAME, PANEL
-from inference.engines.hidden import hidden_shape, slots_of
+from inference.engines.cpu.packing import MatrixSource, aligned_zeros, pack_sources, precision_named
+from inference.engines.cpu.tile import PANEL
+from inference.engines.hidden_states import hidden_shape, slots_of
 from inference.engines.interface import BLOCK, Chunk
 from inference.engines.memory import head_capacity, split_budget
 from inference.kernels.compiling import KERNEL_CACHE
-from inference.models.families import network_of
+from inference.models.families.registry import network_of
 from inference.models.network.architecture import Architecture
 from inference.models.network.steps import Matrix
 from inference.models.weights import HEAD, Weights
-from protocol import Capacity
+from protocol.messages import Capacity
 
 _LEAST_SHARED = 2**22  # multiply-adds: a smaller pass is over about as soon as a helper would wake
 _SCALE_BYTES = 8  # of a head's key and value, with 8-bit KV
@@ -93,7 +94,7 @@ class CpuEngine:
     def _pack(self, weights: Weights, stacks: list[list[Matrix]], precision: str) -> tuple[list[Any], str]:
         """And what they run on."""
         packed = [
-            pack_sources([Source.of(weights, each) for each in stack], len(stack), precision)
+            pack_sources([MatrixSource.of(weights, each) for each in stack], len(stack), precision)
             for stack in stacks
         ]
         unit = "cpu with AMX" if packed[0].amx else "cpu"

@@ -38,7 +38,7 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return np.reshape(raw[-raw.ctypes.data % 64 :][:size].view(dtype), shape)
 
 
-class Source(NamedTuple):
+class MatrixSource(NamedTuple):
     """A matrix to be packed."""
 
     outputs: int
@@ -47,7 +47,7 @@ class Source(NamedTuple):
     bias: np.ndarray | None
 
     @classmethod
-    def of(cls, weights: Weights, matrix: Matrix) -> "Source":
+    def of(cls, weights: Weights, matrix: Matrix) -> "MatrixSource":
         firsts = [0, *accumulate(matrix.heights)]
 
         def rows(precision: str, start: int, stop: int) -> np.ndarray:
@@ -60,7 +60,7 @@ class Source(NamedTuple):
         return cls(matrix.outputs, matrix.inputs, rows, weights.bias(matrix))
 
 
-def _fill(packed: Packed, layer: int, source: Source, precision: str) -> None:
+def _fill(packed: Packed, layer: int, source: MatrixSource, precision: str) -> None:
     width, step = padded(source.outputs), max(PIECE_WEIGHTS // source.inputs // PANEL, 1) * PANEL
     for start in range(0, source.outputs, step):
         stop = min(start + step, source.outputs)
@@ -76,7 +76,7 @@ def _fill(packed: Packed, layer: int, source: Source, precision: str) -> None:
             target.reshape(-1, part.shape[1], PANEL)[start // PANEL :][: len(panels)] = panels
 
 
-def pack_sources(sources: Iterable[Source], layers: int, precision: str) -> Packed:
+def pack_sources(sources: Iterable[MatrixSource], layers: int, precision: str) -> Packed:
     for layer, source in enumerate(sources):
         if not layer:
             scales, biases = np.zeros((2, layers, width := padded(source.outputs)), np.float32)
@@ -97,10 +97,12 @@ def precision_named(dtype: object) -> str:
 def pack(matrices: Iterable[tuple[Any, Any]], layers: int, dtype: object) -> Packed:
     """`pack_sources`, for weights and biases that are torch's tensors."""
 
-    def source(weight: Any, bias: Any) -> Source:
+    def source(weight: Any, bias: Any) -> MatrixSource:
         def rows(precision: str, start: int, stop: int) -> np.ndarray:
             return narrowed(weight[start:stop].float().numpy(), precision)
 
-        return Source(len(weight), weight.shape[1], rows, None if bias is None else bias.float().numpy())
+        return MatrixSource(
+            len(weight), weight.shape[1], rows, None if bias is None else bias.float().numpy()
+        )
 
     return pack_sources(starmap(source, matrices), layers, precision_named(dtype))

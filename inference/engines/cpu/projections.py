@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from numba.extending import overload
 
-from inference.engines.cpu import amx, team
+from inference.engines.cpu import amx, thread_pool
 from inference.engines.cpu.elementwise import start_sums
 from inference.engines.cpu.packing import SLICE, Packed
 from inference.engines.cpu.quantised.packing import Quantised
 from inference.engines.cpu.quantised.projections import prepared_row_bytes as quantised_row_bytes
 from inference.engines.cpu.quantised.projections import project as project_quantised
-from inference.engines.cpu.team import LEAST_CLAIM, Worker, begin, proceed
+from inference.engines.cpu.thread_pool import LEAST_CLAIM, Worker, begin, proceed
 from inference.engines.cpu.tile import PANEL, ROWS, tile
 from inference.kernels.compiling import Array, f32, kernel
 
@@ -130,4 +130,4 @@ def linear(x: Array, w: Packed | Quantised, layer: int, out: Array, add: bool, t
     """One projection, as a pass of its own."""
     panels = np.arange(w.bias.shape[1] // panel_width(w))
     prepared = np.empty(len(x) * prepared_row_bytes(w), np.uint8)
-    team.run(_projection_for(type(w)), threads, x, w, layer, panels, out, add, prepared)
+    thread_pool.run(_projection_for(type(w)), threads, x, w, layer, panels, out, add, prepared)

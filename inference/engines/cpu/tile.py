@@ -12,9 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from inference.engines.cpu.features import CPU_NAME as CPU_NAME
-from inference.engines.cpu.features import FEATURES as FEATURES
-from inference.engines.cpu.features import SUPPORTED as SUPPORTED
+from inference.engines.cpu.features import FEATURES
 
 _WIDE = "+avx512f" in FEATURES
 LANES = 16 if _WIDE else 8  # with NEON that is two registers, of which it has twice as many as AVX2

@@ -16,7 +16,7 @@ from torch.nn import functional as F
 
 from inference.engines.batch import Batch
 from inference.engines.interface import BLOCK
-from inference.sampler.device import beside
+from inference.sampler.torch_sampler import beside
 
 _FEW_ROWS = 16  # chunks up to this size count as alike
 

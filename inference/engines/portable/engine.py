@@ -9,15 +9,15 @@ from torch import Tensor
 
 from inference.engines.batch import Batch
 from inference.engines.device import DeviceEngine, Result
-from inference.engines.hidden import hidden_shape
+from inference.engines.hidden_states import hidden_shape
 from inference.engines.interface import BLOCK
 from inference.engines.memory import head_capacity, split_budget
 from inference.engines.portable.delta_net import DeltaNets
 from inference.engines.portable.experts import ExpertWeights
-from inference.engines.portable.steps import Pass, Placed
-from inference.models.families import network_of
-from inference.models.network import Network
+from inference.engines.portable.steps import ForwardPass, Placed
+from inference.models.families.registry import network_of
 from inference.models.network.architecture import Architecture
+from inference.models.network.network import Network
 from inference.models.network.steps import DeltaNet, Experts, Vector
 from inference.models.weights import HEAD, Weights
 
@@ -34,6 +34,7 @@ class PortableEngine(DeviceEngine):
     ) -> None:
         """A draft head has a `verifier`, whose device and type it must share."""
         self.shape, self.device, self.dtype = shape, torch.device(device), dtype
+        self.on_gpu = self.device.type == "cuda"
         self.description = f"torch, portable, {device}, {str(dtype).removeprefix('torch.')}"
         network = network_of(shape, weights)
         self._hidden_states: Tensor
@@ -121,4 +122,4 @@ class PortableEngine(DeviceEngine):
 
     @torch.inference_mode()
     def _reduced(self, batch: Batch, reduce: Callable[[Tensor], Result]) -> Result:
-        return reduce(Pass(self._placed, batch).logits())
+        return reduce(ForwardPass(self._placed, batch).logits())

@@ -9,13 +9,14 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from inference.engines.batch import Batch
-from inference.engines.hidden import slots_of
+from inference.engines.hidden_states import slots_of
 from inference.engines.portable.attention import PagedAttention
 from inference.engines.portable.delta_net import DeltaNets, DeltaWeights
 from inference.engines.portable.experts import ExpertWeights, through_experts
-from inference.models.network import Network, steps
+from inference.models.network import steps
+from inference.models.network.network import Network
 from inference.models.network.steps import Activation, Matrix, Rope, Step, Value, Vector
-from inference.sampler.device import beside
+from inference.sampler.torch_sampler import beside
 
 _ACTIVATIONS: dict[Activation, Callable[[Tensor], Tensor]] = {
     Activation.SILU: F.silu,
@@ -47,7 +48,7 @@ class Placed:
         return {step.target: beside(self.head, step.columns) for step in self.network.each(steps.Select)}
 
 
-class Pass:
+class ForwardPass:
     def __init__(self, placed: Placed, batch: Batch) -> None:
         self._placed, self._batch, network, rows = placed, batch, placed.network, batch.rows
         tokens, places, self._slots, self._wanted = (beside(placed.head, column) for column in rows)

@@ -3,7 +3,7 @@
 from importlib import metadata
 from typing import Any
 
-from inference.models import ModelError
+from inference.models.errors import ModelError
 
 VERSION = "0.32.0"
 _ATTENTION = {"full_attention", "sliding_attention", "attention"}

@@ -18,11 +18,11 @@ from inference.engines.interface import BLOCK, EngineLost
 from inference.engines.memory import LEAST_KV_BYTES
 from inference.engines.vllm import v1_runner
 from inference.engines.vllm.checks import check_version, float_type, quantisation
-from inference.models import ForeignArchitectureError, ModelError
-from inference.models.sources import weights_path
+from inference.models.errors import ForeignArchitectureError, ModelError
 from inference.models.sources.locate import locate
+from inference.models.sources.resolve import weights_path
 from inference.spec import StageSpec
-from protocol import MAX_ROWS, Capacity
+from protocol.messages import MAX_ROWS, Capacity
 
 GGUF_FORMAT = "tandem_gguf"
 _LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
@@ -135,6 +135,7 @@ class VllmEngine(DeviceEngine):
         context = min(layout.context, layout.blocks * layout.block_size)
         self.capacity = Capacity(layout.blocks, layout.block_size, context, chained=not self._processes)
         workers = f", {spec.tensor_parallel} workers" if self._processes else ""
+        self.on_gpu = device == "cuda"
         self.description = f"vllm, {device}, {layout.dtype}{workers}"
 
     def _reduced(self, batch: Batch, reduce: Callable[[Any], Result]) -> Result:

@@ -14,7 +14,7 @@ import torch
 
 from inference.engines.batch import Batch
 from inference.kernels.compiling import Array, kernel
-from inference.sampler.device import beside
+from inference.sampler.torch_sampler import beside
 
 ENVIRONMENT = {"VLLM_USE_V2_MODEL_RUNNER": "0"}  # vLLM is imported only once this is set
 PADDING_BLOCKS = 1  # vLLM keeps block 0 for itself

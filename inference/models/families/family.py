@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from inference.models.gguf.keys import Config, Keys
 from inference.models.gguf.names import Stored
-from inference.models.network import Network
 from inference.models.network.architecture import STATIC_ROPES, Architecture
+from inference.models.network.network import Network
 from inference.models.network.steps import Activation, Rope
 
 _ACTIVATIONS = {"silu": Activation.SILU, "swish": Activation.SILU, "gelu_pytorch_tanh": Activation.GELU}
@@ -17,12 +17,12 @@ class UnsupportedError(Exception):
     """Its text completes "it uses ..."."""
 
 
-class SettledConfig(SimpleNamespace):
+class ResolvedConfig(SimpleNamespace):
     """Stands for a configuration of transformers', as `settled.py` reads it."""
 
     ropes: dict[str, Rope]  # by the type of layer, or by "" if all have the same
 
-    def get_text_config(self) -> "SettledConfig":
+    def get_text_config(self) -> "ResolvedConfig":
         return self
 
 
@@ -50,7 +50,7 @@ def layer_types(config: Any, *allowed: str) -> list[str]:
     return list(config.layer_types)
 
 
-def _settled_rope(config: SettledConfig, layer_type: str | None) -> Rope:
+def _settled_rope(config: ResolvedConfig, layer_type: str | None) -> Rope:
     rope = config.ropes[layer_type or ""]
     if 2 * len(rope.frequencies) > head_dim_of(config):  # the kernels would write beyond it
         raise UnsupportedError("more RoPE frequencies than a head has room for")
@@ -58,7 +58,7 @@ def _settled_rope(config: SettledConfig, layer_type: str | None) -> Rope:
 
 
 def rope_of(config: Any, layer_type: str | None = None, may_be_partial: bool = False) -> Rope:
-    if isinstance(config, SettledConfig):
+    if isinstance(config, ResolvedConfig):
         return _settled_rope(config, layer_type)
     import torch
     from transformers.modeling_rope_utils import ROPE_INIT_FUNCTIONS

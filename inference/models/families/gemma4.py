@@ -21,9 +21,9 @@ from inference.models.families.gemma3 import FULL, SLIDING
 from inference.models.families.llama import gated
 from inference.models.gguf.keys import Config, Keys
 from inference.models.gguf.names import Stored, experts, modules
-from inference.models.network import Network
 from inference.models.network.architecture import Architecture
 from inference.models.network.builder import Builder
+from inference.models.network.network import Network
 from inference.models.network.steps import Activation, Cache, Value
 
 _GELU = Activation.GELU

@@ -10,9 +10,9 @@ import numpy as np
 from inference.models.families.family import Family, activation_named, rope_of, sizes_of
 from inference.models.gguf.keys import Config, Keys
 from inference.models.gguf.names import DECODER, Stored
-from inference.models.network import Network
 from inference.models.network.architecture import Architecture
 from inference.models.network.builder import Builder
+from inference.models.network.network import Network
 from inference.models.network.steps import Activation, Rope, Value
 
 FIRST_HEAD_NORM = "model.layers.0.self_attn.q_norm.weight"

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
-from inference.models import ForeignArchitectureError, ModelError
 from inference.models.architecture import architecture_of
-from inference.models.families import BY_GGUF_ARCHITECTURE, network_of
+from inference.models.errors import ForeignArchitectureError, ModelError
 from inference.models.families.llama import FIRST_HEAD_NORM
+from inference.models.families.registry import BY_GGUF_ARCHITECTURE, network_of
 from inference.models.gguf.file import GgufFile
 from inference.models.gguf.keys import ROPE_FACTORS, Config, Keys
 from inference.models.gguf.names import EXPERT, Stored

@@ -4,7 +4,7 @@ import json
 from importlib.metadata import version
 from pathlib import Path
 
-from inference.models import ModelError
+from inference.models.errors import ModelError
 from inference.models.gguf.config import check_tensors, model_config
 from inference.models.gguf.file import GgufFile
 from inference.models.gguf.tokenizer import save_tokenizer

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from inference.models import ForeignArchitectureError, ModelError
+from inference.models.errors import ForeignArchitectureError, ModelError
 
 
 def convert(file: Path, folder: Path) -> None:

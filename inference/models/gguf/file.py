@@ -5,10 +5,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from inference.models import ModelError
+from inference.models.errors import ModelError
 from inference.models.gguf.header import read_header
 from inference.models.gguf.variants import to_usual_form
-from inference.models.tensors import LocalSource, Source
+from inference.models.tensors import ByteSource, LocalFile
 
 _SHARD_SUFFIX = re.compile(r"-\d{5}-of-(\d{5})\.gguf$")
 
@@ -26,7 +26,7 @@ def stem(name: str) -> str:
 
 
 class GgufFile:
-    def __init__(self, name: str | Path, open_shard: Callable[[str], Source] = LocalSource) -> None:
+    def __init__(self, name: str | Path, open_shard: Callable[[str], ByteSource] = LocalFile) -> None:
         """`name` is any of its shards."""
         shards = [open_shard(shard) for shard in shard_names(str(name))]
         headers = [read_header(shard) for shard in shards]

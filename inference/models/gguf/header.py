@@ -9,9 +9,9 @@ from typing import Any
 
 from gguf import GGML_QUANT_SIZES, GGUF_DEFAULT_ALIGNMENT, GGMLQuantizationType, GGUFValueType
 
-from inference.models import ModelError
-from inference.models.damage import incomplete, refuse_lfs_pointer
-from inference.models.tensors import Source, Tensor
+from inference.models.errors import ModelError
+from inference.models.tensors import ByteSource, Tensor
+from inference.models.truncated_files import incomplete, refuse_lfs_pointer
 
 _MAGIC = b"GGUF"
 _VERSIONS = (2, 3)
@@ -28,7 +28,7 @@ _NUMBER_FORMATS = {
 
 
 class _Cursor:
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: ByteSource) -> None:
         self.source, self.position, self._buffer = source, 0, bytearray()
 
     def take(self, size: int) -> bytearray:
@@ -83,7 +83,7 @@ def _tensor_entry(cursor: _Cursor) -> tuple[str, tuple[int, ...], GGMLQuantizati
     return name, shape, kind, cursor.integer(8)
 
 
-def _parse(source: Source) -> tuple[dict[str, Any], list[Tensor]]:
+def _parse(source: ByteSource) -> tuple[dict[str, Any], list[Tensor]]:
     cursor = _Cursor(source)
     if cursor.take(len(_MAGIC)) != _MAGIC:
         refuse_lfs_pointer(source.name, source.read(0, min(source.size, 64)))
@@ -101,7 +101,7 @@ def _parse(source: Source) -> tuple[dict[str, Any], list[Tensor]]:
     return metadata, [Tensor(name, shape, kind, source, data_start + at) for name, shape, kind, at in entries]
 
 
-def read_header(source: Source) -> tuple[dict[str, Any], list[Tensor]]:
+def read_header(source: ByteSource) -> tuple[dict[str, Any], list[Tensor]]:
     """The metadata and the tensors, all of which are sure to lie within the file."""
     try:
         metadata, tensors = _parse(source)

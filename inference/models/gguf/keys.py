@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from inference.models import ModelError
+from inference.models.errors import ModelError
 from inference.models.gguf.file import GgufFile
 from inference.models.tensors import decode, read_rows
 

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from inference.models import ModelError
+from inference.models.errors import ModelError
 
 
 class PreTokenizer(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any
 from gguf import TokenType
 from tokenizers import AddedToken, Regex, Tokenizer, decoders, models, normalizers, pre_tokenizers, processors
 
-from inference.models import ModelError
+from inference.models.errors import ModelError
 from inference.models.gguf.file import GgufFile
 from inference.models.gguf.pre_tokenizers import pre_tokenizer_named
 from inference.models.tokenizer import FROM_GGUF

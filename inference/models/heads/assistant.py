@@ -9,9 +9,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from inference.models import ModelError
 from inference.models.architecture import read_config
-from inference.models.borrowing import BorrowingWeights, located
+from inference.models.errors import ModelError
 from inference.models.families import gemma4
 from inference.models.families.family import UnsupportedError
 from inference.models.families.gemma3 import SLIDING
@@ -21,7 +20,8 @@ from inference.models.gguf.keys import Keys
 from inference.models.gguf.names import modules
 from inference.models.network.architecture import Architecture
 from inference.models.network.steps import Attend
-from inference.models.sources import find, weights_path
+from inference.models.shared_weights import BorrowingWeights, located
+from inference.models.sources.resolve import find, weights_path
 from inference.models.weights import EMBEDDING, HEAD, Weights
 
 _MODEL_TYPES = ("gemma4_assistant", "gemma4_unified_assistant")

@@ -7,9 +7,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from inference.models import ModelError
-from inference.models.borrowing import BorrowingWeights, located
 from inference.models.checkpoint import checkpoint_files, checkpoint_tensors, weight_map
+from inference.models.errors import ModelError
 from inference.models.families import qwen3_5
 from inference.models.gguf.config import Located, located_tensors, model_config
 from inference.models.gguf.file import GgufFile
@@ -19,9 +18,10 @@ from inference.models.network.architecture import Architecture
 from inference.models.network.builder import Builder
 from inference.models.network.steps import Value
 from inference.models.safetensors_file import read_tensors
-from inference.models.sources import MTP, find, is_on_a_hub, small_files, weights_path
+from inference.models.shared_weights import BorrowingWeights, located
+from inference.models.sources.resolve import MTP, find, is_on_a_hub, small_files, weights_path
 from inference.models.weights import EMBEDDING, HEAD, NORM, Weights
-from protocol import agreement
+from protocol.messages import common_prefix_length
 
 _IN_A_CHECKPOINT = re.compile(r"(?:.*\.)?mtp\.(.*)")
 _IN_A_FILE = re.compile(r"blk\.\d+\.nextn\.eh_proj\.weight")
@@ -60,7 +60,9 @@ def _nearest(files: Iterable[str], model: str) -> str | None:
     """The `mtp-` file whose name goes on most like the model's. So it has its quantisation, if one does."""
 
     def likeness(file: str) -> int:
-        return agreement(Path(file).name.removeprefix(_FILE_PREFIX).encode(), Path(model).name.encode())
+        return common_prefix_length(
+            Path(file).name.removeprefix(_FILE_PREFIX).encode(), Path(model).name.encode()
+        )
 
     named = [file for file in sorted(files) if Path(file).match(f"{_FILE_PREFIX}*.gguf")]
     return max(filter(likeness, named), key=likeness, default=None)

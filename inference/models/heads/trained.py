@@ -5,13 +5,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from inference.models.borrowing import BorrowingWeights, located
 from inference.models.distilled import HEAD_CONFIG, DraftConfig, other_weights_note, read_draft_config
 from inference.models.families import llama
 from inference.models.heads.mtp import mixed_input
 from inference.models.network.architecture import Architecture
 from inference.models.network.builder import Builder
-from inference.models.sources import find, weights_path
+from inference.models.shared_weights import BorrowingWeights, located
+from inference.models.sources.resolve import find, weights_path
 from inference.models.weights import Weights
 
 logger = logging.getLogger(__name__)

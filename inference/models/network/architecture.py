@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from inference.models.network import Network
+from inference.models.network.network import Network
 
 # Other kinds of RoPE (dynamic, longrope) change with the sequence's length, which would outdate cached keys.
 STATIC_ROPES = ("default", "linear", "llama3", "yarn", "proportional")

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 
-from inference.models.network import Network, steps, with_keep
+from inference.models.network import steps
+from inference.models.network.network import Network, with_keep
 from inference.models.network.steps import Activation, Cache, DeltaShape, Matrix, Rope, Step, Value, Vector
 
 _MODEL = "model."

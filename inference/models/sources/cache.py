@@ -11,7 +11,7 @@ from typing import TypeVar, cast
 
 from filelock import FileLock
 
-from inference.models import ModelError
+from inference.models.errors import ModelError
 
 Result = TypeVar("Result")
 # Whatever is made from a model's files goes under this name. Raise the number whenever the same files

@@ -7,8 +7,8 @@ import socket
 from dataclasses import dataclass
 from pathlib import Path
 
-from inference.models import WeightsChanged
 from inference.models.checkpoint import checkpoint_files
+from inference.models.errors import WeightsChanged
 from inference.models.gguf.file import shard_names
 from inference.models.sources.cache import remembered
 

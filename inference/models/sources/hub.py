@@ -18,8 +18,8 @@ from huggingface_hub import constants
 from huggingface_hub.errors import GatedRepoError, RevisionNotFoundError
 from tqdm import tqdm
 
-from inference.models import ModelError
 from inference.models.checkpoint import checkpoint_names
+from inference.models.errors import ModelError
 from inference.models.gguf.file import GgufFile, shard_names, stem
 from inference.models.sources.cache import remembered
 from inference.progress import report

@@ -3,11 +3,10 @@
 from functools import partial
 from pathlib import Path
 
-from inference.models import ForeignArchitectureError
+from inference.models.errors import ForeignArchitectureError
 from inference.models.gguf import expand
-from inference.models.sources import LOOKUP as LOOKUP
-from inference.models.sources import cache_name, small_files, weights_path
 from inference.models.sources.cache import cached
+from inference.models.sources.resolve import cache_name, small_files, weights_path
 
 
 def locate(name: str, *, weights: bool = True) -> Path:

@@ -14,7 +14,7 @@ import numpy as np
 from inference.engines.cpu.elementwise import sigmoid
 from inference.engines.cpu.forward.sweep import sweep
 from inference.engines.cpu.projections import on_a_line
-from inference.engines.cpu.team import Worker, begin, proceed
+from inference.engines.cpu.thread_pool import Worker, begin, proceed
 from inference.engines.cpu.tile import PANEL
 from inference.kernels.compiling import Array, f32, inner_kernel
 from inference.kernels.primitives import borrowed

@@ -7,7 +7,7 @@ import numpy as np
 from numba.typed import List
 
 from inference.engines.batch import Batch
-from inference.engines.cpu import team
+from inference.engines.cpu import thread_pool
 from inference.engines.cpu.attention import BAND, RESULT_TAIL, SEGMENT
 from inference.engines.cpu.forward import interpreter
 from inference.engines.cpu.forward.arena import stride_for
@@ -20,9 +20,9 @@ from inference.engines.cpu.tile import PANEL
 from inference.engines.interface import BLOCK
 from inference.engines.recurrence import tape_rows
 from inference.kernels.compiling import Array, f32, kernel
-from inference.models.network import Network
+from inference.models.network.network import Network
 from inference.models.network.steps import Attend, DeltaShape, Experts, Rope
-from protocol import Capacity
+from protocol.messages import Capacity
 
 _NO_RUNS, _NO_SAVES = np.zeros(0, RUN), np.zeros((0, 2), np.int64)
 _NO_RESULTS = np.empty(0, f32)
@@ -181,5 +181,5 @@ class Executable:
             members=np.empty((self._experts, rows), np.int64),
             loads=np.empty((lowered.expert_layers, self._experts), np.int64),
         )
-        team.run(interpreter.run, threads, lowered.program, self._stacks, self.caches, batch, shared)
+        thread_pool.run(interpreter.run, threads, lowered.program, self._stacks, self.caches, batch, shared)
         return shared

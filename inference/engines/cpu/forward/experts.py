@@ -10,7 +10,7 @@ import numpy as np
 from inference.engines.cpu.elementwise import activate, softmax
 from inference.engines.cpu.forward.program import Program, Shared, row_of, view
 from inference.engines.cpu.projections import project
-from inference.engines.cpu.team import Worker, begin, proceed
+from inference.engines.cpu.thread_pool import Worker, begin, proceed
 from inference.kernels.compiling import Array, f32, inner_kernel
 
 _FEW_ROWS = 8  # are not worth sharing among threads

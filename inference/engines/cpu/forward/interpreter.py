@@ -22,7 +22,7 @@ from inference.engines.cpu.forward.program import (
 )
 from inference.engines.cpu.forward.rows import cap_logits, each_row, keep, store
 from inference.engines.cpu.projections import project
-from inference.engines.cpu.team import Worker
+from inference.engines.cpu.thread_pool import Worker
 from inference.kernels.compiling import Array, f32, inner_kernel, pass_kernel
 from inference.kernels.primitives import borrowed
 

@@ -12,7 +12,8 @@ from inference.engines.cpu.forward.arena import Arena
 from inference.engines.cpu.forward.program import NONE, STEP, Program
 from inference.engines.cpu.packing import padded
 from inference.engines.cpu.tile import PANEL
-from inference.models.network import Network, steps
+from inference.models.network import steps
+from inference.models.network.network import Network
 from inference.models.network.steps import Matrix, Step, Value, Vector
 
 

@@ -16,8 +16,8 @@ from inference.engines.cpu.forward.program import (
     Shared,
     row_of,
 )
-from inference.engines.cpu.small_kv import rotate, to_codes
-from inference.engines.cpu.team import Worker, begin, proceed
+from inference.engines.cpu.int8_kv import rotate, to_codes
+from inference.engines.cpu.thread_pool import Worker, begin, proceed
 from inference.engines.cpu.tile import PANEL, as_stored
 from inference.engines.interface import BLOCK
 from inference.kernels.compiling import Array, f32, inner_kernel

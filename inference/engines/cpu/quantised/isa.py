@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from inference.engines.cpu.tile import FEATURES
+from inference.engines.cpu.features import FEATURES
 
 _AVX2 = frozenset({"+avx2", "+fma", "+f16c"})
 

@@ -9,6 +9,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from inference.engines.cpu.features import CPU_NAME, FEATURES
 from inference.engines.cpu.quantised import dense, neon_multiply
 from inference.engines.cpu.quantised.activations import emit_quantise
 from inference.engines.cpu.quantised.dot import dot_for
@@ -16,7 +17,7 @@ from inference.engines.cpu.quantised.emitter import ADDRESS, I64, Emitter
 from inference.engines.cpu.quantised.isa import InstructionSet
 from inference.engines.cpu.quantised.multiply import emit_multiply
 from inference.engines.cpu.quantised.neon_dot import neon_dot_for
-from inference.engines.cpu.tile import CPU_NAME, FEATURES, addresses
+from inference.engines.cpu.tile import addresses
 from inference.kernels.compiling import KERNEL_CACHE
 from inference.models.gguf.blocks import Encoding
 from inference.models.sources.cache import remembered

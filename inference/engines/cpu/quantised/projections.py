@@ -9,7 +9,7 @@ from typing import Any
 from inference.engines.cpu.elementwise import start_sums
 from inference.engines.cpu.quantised.jit import call
 from inference.engines.cpu.quantised.packing import Quantised
-from inference.engines.cpu.team import LEAST_CLAIM, Worker, begin, proceed
+from inference.engines.cpu.thread_pool import LEAST_CLAIM, Worker, begin, proceed
 from inference.kernels.compiling import Array, kernel
 
 # A long prompt goes through the weights in bands of rows, whose activations stay in a core's L2 cache.

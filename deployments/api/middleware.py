@@ -1,0 +1,119 @@
+"""Checks a request's host and key, and takes in its body within the limits, before anything parses it."""
+
+import asyncio
+from collections.abc import Callable
+
+import numpy as np
+from fastapi import Request, Response
+from starlette.requests import ClientDisconnect
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from deployments.api.access import Access
+from deployments.api.errors import ApiError, path_of
+from deployments.api.keys import Keys
+from deployments.api.limits import Limits
+from deployments.api.request_log import current_record
+
+OPEN_PATHS = ("/", "/health", "/metrics")  # the page at / holds no data of its own
+_MOST_ARRIVING_BODIES = 32  # of the largest size
+
+
+def _outside_strings(body: bytes) -> np.ndarray:
+    unescaped = body.replace(b"\\\\", b"").replace(b'\\"', b"")
+    codes = np.frombuffer(unescaped, np.uint8)
+    return codes.compress(~np.logical_xor.accumulate(codes == ord('"')))
+
+
+def json_depth(body: bytes) -> int:
+    codes = _outside_strings(body) | 0x20  # folds [ and ] onto { and }
+    steps = (codes == ord("{")).astype(np.int8) - (codes == ord("}"))
+    return int(steps.cumsum(dtype=np.int32).max(initial=0))
+
+
+def check_shape(body: bytes, limits: Limits) -> None:
+    if b"\0" in body:  # UTF-16, which Python would parse but the counts below would not
+        raise ApiError(400, "The body is not JSON in UTF-8.")
+    if body.count(b"{") + body.count(b"[") > limits.json_depth < json_depth(body):
+        raise ApiError(400, f"The JSON nests deeper than limits.json_depth, {limits.json_depth}.")
+    if body.count(b"{") > limits.json_objects < (_outside_strings(body) == ord("{")).sum():
+        raise ApiError(400, f"The JSON has more objects than limits.json_objects, {limits.json_objects}.")
+
+
+class IngressMiddleware:
+    def __init__(
+        self, app: ASGIApp, limits: Limits, access: Access, refuse: Callable[[ApiError], Response]
+    ) -> None:
+        self.app, self.limits, self.refuse = app, limits, refuse
+        self._access, self._keys = access, Keys(access.keys)
+        self._arriving: dict[asyncio.Timeout, int] = {}  # each body's bytes so far, the oldest first
+        self._arrived_bytes = 0
+
+    def _check_host(self, request: Request) -> None:
+        if not self._access.answers_to(host := request.headers.get("host", "localhost")):
+            raise ApiError(
+                403, f"This server does not answer to {host[:80]!r}. Add that name to allowed_hosts."
+            )
+
+    def _check_key(self, request: Request) -> None:
+        if path_of(request) in OPEN_PATHS:
+            return
+        if not (client := self._keys.client(request.headers)):
+            raise ApiError(401, "The API key is missing or wrong.", code="invalid_api_key")
+        current_record().client = client
+
+    def _make_room(self) -> None:
+        """A body normally comes with its headers. So whoever has been slowest gives way."""
+        most_bytes = _MOST_ARRIVING_BODIES * self.limits.body_bytes
+        while len(self._arriving) > self.limits.places // 2 or self._arrived_bytes > most_bytes:
+            self._forget(oldest := next(iter(self._arriving)))
+            if not oldest.expired():
+                oldest.reschedule(0)
+
+    def _note(self, deadline: asyncio.Timeout, size: int) -> None:
+        if deadline in self._arriving:
+            self._arriving[deadline] += size
+            self._arrived_bytes += size
+        self._make_room()
+
+    def _forget(self, deadline: asyncio.Timeout) -> None:
+        self._arrived_bytes -= self._arriving.pop(deadline, 0)
+
+    async def _body(self, request: Request) -> bytes:
+        limits, deadline, body = self.limits, asyncio.timeout(self.limits.body_s), bytearray()
+        too_large = ApiError(413, f"The body is over limits.body_bytes, {limits.body_bytes} bytes.")
+        if int(request.headers.get("content-length") or 0) > limits.body_bytes:
+            raise too_large
+        try:
+            async with deadline:
+                self._arriving[deadline] = 0
+                self._make_room()
+                async for part in request.stream():
+                    body += part
+                    if len(body) > limits.body_bytes:
+                        raise too_large
+                    self._note(deadline, len(part))
+        except TimeoutError:
+            message = f"The body came too slowly: limits.body_s is {limits.body_s:g} s, and less in a crowd."
+            raise ApiError(408, message) from None
+        finally:
+            self._forget(deadline)
+        return bytes(body)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            return await self.app(scope, receive, send)
+        request = Request(scope, receive)
+        try:
+            self._check_host(request)
+            self._check_key(request)
+            has_body = request.method == "POST" and path_of(request) not in OPEN_PATHS
+            unread = [await self._body(request) if has_body else b""]
+        except ApiError as error:
+            return await self.refuse(error.for_path(path_of(request)))(scope, receive, send)
+        except ClientDisconnect:
+            return None
+
+        async def replay() -> Message:
+            return {"type": "http.request", "body": unread.pop()} if unread else await receive()
+
+        return await self.app(scope, replay, send)
