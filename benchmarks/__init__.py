@@ -1,1 +1,1 @@
-"""Measurements for docs/performance.md. Run them on an otherwise idle machine."""
+"""The measurements behind docs/performance.md, and some long checks. Run them on an idle machine."""

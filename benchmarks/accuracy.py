@@ -1,13 +1,14 @@
-"""How far Tandem and llama.cpp are from transformers in fp32, all three reading one GGUF file:
+"""Measures how far Tandem's and llama.cpp's logits are from those of transformers in fp32:
 
-python -m benchmarks.accuracy MODEL ...
+python -m benchmarks.accuracy [--draft MODEL]
 
-Of a checkpoint with float weights, Tandem runs `int4`, and llama.cpp its own Q4_K_M.
+It measures the draft model and ignores --verify, because fp32 takes four bytes a weight. Given a checkpoint,
+Tandem runs `int4` and llama.cpp its own Q4_K_M. Given a GGUF file, all three read that file.
 """
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,88 +16,122 @@ from transformers import AutoModelForCausalLM
 
 from benchmarks.llama_cpp import converted
 from benchmarks.llama_library import LlamaCpp
-from benchmarks.workload import parser, print_table, prompts_of
+from benchmarks.loads import prose_prompts
+from benchmarks.options import dtype_of, fetch, pair_parser
+from benchmarks.report import printed_table
+from benchmarks.servers import isolate
 from inference.engines.interface import BLOCK, Chunk
 from inference.loading import load_engine
 from inference.models.gguf.file import GgufFile
 from inference.models.sources.locate import locate
-from inference.models.sources.resolve import weights_path
 from inference.models.tokenizer import load_tokenizer
 from inference.pair import check_pair
 from inference.spec import StageSpec
 
-CONTEXT, ANSWER_TOKENS, BEST, THREADS = 1024, 48, 3, 2
+_PROMPTS, _ANSWER_TOKENS, _CONTEXT = 16, 48, 1024
+_TOP_TOKENS, _THREADS = 3, 2
 
 
 class Distance(NamedTuple):
-    """From the reference, at each position."""
+    """How far an engine is from the reference, at each position."""
 
-    error: np.ndarray  # the mean error of the log-probabilities of the reference's BEST tokens
+    error: np.ndarray  # the mean error of the log-probabilities of the reference's _TOP_TOKENS best tokens
     divergence: np.ndarray  # Kullback–Leibler
-    agrees: np.ndarray  # on the best token
+    same_best: np.ndarray  # whether the best token is the reference's
 
 
-def _distance(logits: np.ndarray, reference: torch.Tensor) -> Distance:
-    found, exact = torch.tensor(logits).double().log_softmax(-1), reference.double().log_softmax(-1)
-    errors = (found - exact).gather(1, exact.topk(BEST).indices).abs().mean(1)
-    divergence = (exact.exp() * (exact - found)).sum(1)
-    return Distance(errors.numpy(), divergence.numpy(), (found.argmax(1) == exact.argmax(1)).numpy())
+class Accuracy(NamedTuple):
+    distance: Distance
+    weight_bytes: int
+
+
+def _distance(logits: np.ndarray, reference_logits: torch.Tensor) -> Distance:
+    measured = torch.tensor(logits).double().log_softmax(-1)
+    exact = reference_logits.double().log_softmax(-1)
+    error = (measured - exact).gather(1, exact.topk(_TOP_TOKENS).indices).abs().mean(1)
+    divergence = (exact.exp() * (exact - measured)).sum(1)
+    same_best = measured.argmax(1) == exact.argmax(1)
+    return Distance(error.numpy(), divergence.numpy(), same_best.numpy())
+
+
+def _concatenated(distances: Sequence[Distance]) -> Distance:
+    return Distance(*map(np.concatenate, zip(*distances, strict=True)))
 
 
 def _greedy_answer(peer: LlamaCpp, prompt: list[int], ends: Sequence[int]) -> tuple[list[int], np.ndarray]:
-    """The tokens, and the logits that each was picked from."""
-    answer, logits = [], [peer.forward(prompt, 0, 1)[0].copy()]
-    while len(logits) < ANSWER_TOKENS and (token := int(logits[-1].argmax())) not in ends:
+    """Returns llama.cpp's answer, and its logits after the prompt and after each token of the answer."""
+    answer: list[int] = []
+    logits = [peer.forward(prompt, 0, 1)[0].copy()]
+    while len(logits) < _ANSWER_TOKENS:
+        token = int(logits[-1].argmax())
+        if token in ends:
+            break
         logits.append(peer.forward([token], len(prompt) + len(answer), 1)[0].copy())
         answer.append(token)
     return answer, np.array(logits)
 
 
-@torch.inference_mode()
-def distances(model: str, prompts: Sequence[str]) -> dict[str, Distance]:
-    """At every position of llama.cpp's greedy answers."""
-    path, tokenizer = weights_path(model), load_tokenizer(model, locate(model, weights=False))
+def _load_reference(path: Path) -> Any:
     if path.is_file():
-        file, dtype = path, "auto"
-        reference = AutoModelForCausalLM.from_pretrained(
-            path.parent, gguf_file=path.name, dtype=torch.float32
-        )
-    else:
-        file, dtype = converted(model), "int4"
-        reference = AutoModelForCausalLM.from_pretrained(path, dtype=torch.float32)
-    pair = check_pair(StageSpec("lookup"), StageSpec(model, dtype=dtype, threads=THREADS))
-    ours, peer = load_engine(pair.verify), LlamaCpp(file, CONTEXT, THREADS)
-    theirs = sum(tensor.nbytes for tensor in GgufFile(file).tensors.values())
-    print(f"{model}: Tandem's matrices take {ours.weight_bytes:,} bytes, and llama.cpp's tensors {theirs:,}.")
-    found: dict[str, list[Distance]] = {"Tandem": [], "llama.cpp": []}
+        return AutoModelForCausalLM.from_pretrained(path.parent, gguf_file=path.name, dtype=torch.float32)
+    return AutoModelForCausalLM.from_pretrained(path, dtype=torch.float32)
+
+
+def _encode(tokenizer: Any, text: str) -> list[int]:
+    if not tokenizer.chat_template:
+        return tokenizer.encode(text)
+    chat = [{"role": "user", "content": text}]
+    return tokenizer.apply_chat_template(chat, add_generation_prompt=True)["input_ids"]
+
+
+@torch.inference_mode()
+def measure_accuracy(model: str, prompts: Sequence[str]) -> dict[str, Accuracy]:
+    """Compares each engine with the reference, at every position of llama.cpp's greedy answers."""
+    tokenizer = load_tokenizer(model, locate(model, weights=False))
+    reference = _load_reference(fetch(model))
+    pair = check_pair(StageSpec("lookup"), StageSpec(model, dtype=dtype_of(model), threads=_THREADS))
+    engine = load_engine(pair.verify)
+    peer_file = converted(model)
+    peer = LlamaCpp(peer_file, _CONTEXT, _THREADS)
+
+    our_distances, peer_distances = [], []
     for text in prompts:
-        prompt = tokenizer.encode(text)
-        if tokenizer.chat_template:
-            chat = [{"role": "user", "content": text}]
-            prompt = tokenizer.apply_chat_template(chat, add_generation_prompt=True)["input_ids"]
+        prompt = _encode(tokenizer, text)
         answer, peer_logits = _greedy_answer(peer, prompt, pair.end_tokens)
-        tokens, outputs = prompt + answer, len(peer_logits)
-        exact = reference(torch.tensor([tokens]), logits_to_keep=outputs).logits[0]
-        our_logits = ours.forward([Chunk(tokens, 0, list(range(CONTEXT // BLOCK)), outputs)])
-        found["Tandem"].append(_distance(our_logits, exact))
-        found["llama.cpp"].append(_distance(peer_logits, exact))
-    return {name: Distance(*map(np.concatenate, zip(*parts, strict=True))) for name, parts in found.items()}
+        tokens = prompt + answer
+        positions = len(peer_logits)
+        reference_logits = reference(torch.tensor([tokens]), logits_to_keep=positions).logits[0]
+        our_logits = engine.forward([Chunk(tokens, 0, list(range(_CONTEXT // BLOCK)), positions)])
+        our_distances.append(_distance(our_logits, reference_logits))
+        peer_distances.append(_distance(peer_logits, reference_logits))
+
+    peer_bytes = sum(tensor.nbytes for tensor in GgufFile(peer_file).tensors.values())
+    return {
+        "Tandem": Accuracy(_concatenated(our_distances), engine.weight_bytes),
+        "llama.cpp": Accuracy(_concatenated(peer_distances), peer_bytes),
+    }
 
 
 def main() -> None:
-    arguments = parser(__doc__, repeats=None)
-    arguments.add_argument("models", nargs="+")
-    arguments.add_argument("--count", type=int, default=24, help="prompts")
-    given, rows = arguments.parse_args(), []
-    for model in given.models:
-        for name, found in distances(model, prompts_of(given.prompts)[: given.count]).items():
-            cells = (
-                f"{found.error.mean():.4f}",
-                f"{found.divergence.mean():.5f}",
-                f"{found.agrees.mean():.1%}",
+    options = pair_parser(__doc__).parse_args()
+    fetch(options.draft)
+    isolate()
+
+    prompts = prose_prompts(options.spec_bench)[:_PROMPTS][: options.max_turns]
+    headings = [
+        "engine", "million bytes of weights", "positions", f"error of the best {_TOP_TOKENS}", "KL",
+        "same best token",
+    ]  # fmt: skip
+    with printed_table(f"Distance from fp32: {options.draft}, {len(prompts)} prompts", headings) as table:
+        for name, (distance, weight_bytes) in measure_accuracy(options.draft, prompts).items():
+            table.add(
+                name,
+                f"{weight_bytes / 1e6:,.1f}",
+                len(distance.error),
+                f"{distance.error.mean():.3g}",
+                f"{distance.divergence.mean():.3g}",
+                f"{distance.same_best.mean():.1%}",
             )
-            rows.append([Path(model).name, len(found.error), name, *cells])
-    print_table(["model", "positions", "engine", f"error of the best {BEST}", "KL", "same best token"], rows)
 
 
 if __name__ == "__main__":

@@ -1,9 +1,9 @@
-"""Tandem's own CPU time a round, around two vLLM engines; and from that, a simulated GPU pair:
+"""Measures Tandem's own CPU time a round around two vLLM engines, and simulates a GPU pair from that:
 
 .venv-vllm/bin/python -m benchmarks.host_time [--against FOLDER]
 
 The stages, the controller and their links are real, and all in this process. The model is tiny and random.
-What is spent in vLLM's model runner and in sampling is taken off, but not vLLM's updating of its batch.
+The time in vLLM's model runner and in sampling is left out, except for vLLM's updating of its batch.
 """
 
 import argparse
@@ -44,8 +44,8 @@ from policies.tasks.task import Task
 from protocol.messages import Request, RequestOutput, Sampling
 from tests.support.models import random_model, save
 
-_LENGTH, _TOKENS = 3, 120
-_SLEEP_S = 0.1  # in each of the verifier's passes: a quick one would not wait for drafts
+_LENGTH, _TOKENS = 3, 120  # the tokens of a draft, and of an answer
+_SLEEP_S = 0.1  # The verifier sleeps in each pass, because a quick verifier would not wait for drafts.
 _SIZES = {"hidden_size": 64, "num_attention_heads": 1, "num_key_value_heads": 1, "num_hidden_layers": 1}
 _ONE_PASS_AT_A_TIME = threading.Lock()  # vLLM has state that is global to its process
 # Published decoding steps, in bfloat16: Qwen3-8B under vLLM on an H100 (GPUStack's performance lab),
@@ -56,24 +56,26 @@ _NETWORK_S = 0.2e-3  # assumed: a round trip within a rack
 
 
 class Clock:
-    """The CPU time of the process and of three of its threads, less that of the functions to be left out."""
+    """Reads the CPU time of the process and of three of its threads, less that of the patched functions."""
 
     def __init__(self) -> None:
-        self.threads = [threading.get_ident()]  # the controller's; then the drafter's and the verifier's
+        self.threads = [threading.get_ident()]  # The drafter's and the verifier's follow the controller's.
         self._left_out: dict[int, float] = defaultdict(float)  # by thread
 
     def now(self) -> list[float]:
-        own = [
-            time.clock_gettime(time.pthread_getcpuclockid(each)) - self._left_out[each]
-            for each in self.threads
+        thread_times = [
+            time.clock_gettime(time.pthread_getcpuclockid(thread)) - self._left_out[thread]
+            for thread in self.threads
         ]
-        return [time.process_time() - sum(self._left_out.values()), *own]
+        return [time.process_time() - sum(self._left_out.values()), *thread_times]
 
     def patch(self, owner: Any, name: str, sign: int = 1) -> Any:
+        """Leaves out the time in this function. With a `sign` of -1, that time is counted back in."""
         function = getattr(owner, name)
 
         def timed(*arguments: Any, **keywords: Any) -> Any:
-            began, result = time.thread_time(), function(*arguments, **keywords)
+            began = time.thread_time()
+            result = function(*arguments, **keywords)
             self._left_out[threading.get_ident()] += sign * (time.thread_time() - began)
             return result
 
@@ -81,15 +83,20 @@ class Clock:
 
 
 class Round(NamedTuple):
+    """The CPU time of a round. What the three parts leave of the whole is spent in vLLM's own threads."""
+
     seconds: float
-    controller_s: float  # these three are parts of that. The rest is that of vLLM's own threads
+    controller_s: float
     drafter_s: float
     verifier_s: float
     drafted: float  # tokens a sequence: fewer than were asked for, if the drafter fell behind
 
 
 def mean_round(servers: dict[Any, StageServer], clock: Clock, sequences: int, context: int) -> Round:
-    """While all the sequences are decoding. They share their prompt's start, so that it is read only once."""
+    """Returns the mean round while all the sequences are decoding.
+
+    The sequences share their prompt's start, so that it is read only once.
+    """
     start = np.random.default_rng(context).integers(256, size=context - 1).tolist()
     requests = [
         Request(0, [*start, last], _TOKENS, Sampling(prompt_length=context)) for last in range(sequences)
@@ -99,7 +106,7 @@ def mean_round(servers: dict[Any, StageServer], clock: Clock, sequences: int, co
     batches = [[Request(0, [*start, 0], _TOKENS, Sampling(prompt_length=context))], requests]
 
     def mark(output: RequestOutput) -> None:
-        """The clock is read once a round, or reading it would be much of what it measures."""
+        """Notes the time of an output. The clock is read only once a round, because reading it is slow."""
         if output.tokens and output.sequence:
             marks.append((marks[-1][0] if len(marks) % sequences else clock.now(), output))
 
@@ -113,8 +120,9 @@ def mean_round(servers: dict[Any, StageServer], clock: Clock, sequences: int, co
 
 
 def simulated_gain(host: Round, acceptance: float) -> float:
-    """For one client. Plain decoding takes just the published time. Tandem adds its own.
+    """Returns the gain over plain decoding for one client.
 
+    Plain decoding takes just the published time, and Tandem adds its own time to that.
     A stage's own time lengthens its passes. The controller's is shared between the two links.
     """
 
@@ -127,14 +135,15 @@ def simulated_gain(host: Round, acceptance: float) -> float:
     profile = Profile(
         draft=draft, verify=stage(_VERIFY_S + host.verifier_s, _ROW_S, link_s), acceptance=acceptance
     )
-    tasks, tokens = [Task(input_tokens=16)] * 8, 512
+    tasks = [Task(input_tokens=16)] * 8
+    tokens = 512
     return (
         len(tasks) * tokens * _VERIFY_S / simulate(tasks, profile, "adaptive", tokens, clients=1).inference_s
     )
 
 
 def _load_paced(load: Callable[[StageSpec], Any], spec: StageSpec, sleep_s: float) -> Any:
-    """A stage that sleeps before each pass, as if for a large model. Meanwhile the other may work."""
+    """Loads a stage that sleeps before each pass, as if its model were large. The other works meanwhile."""
     stage = load(spec)
     run = stage.runner.engine._reduced
 
@@ -151,7 +160,8 @@ def _load_paced(load: Callable[[StageSpec], Any], spec: StageSpec, sleep_s: floa
 def _servers(folder: Path, clock: Clock, patches: ExitStack) -> dict[Any, StageServer]:
     model = save(random_model(**_SIZES, max_position_embeddings=8400), folder)
     spec = StageSpec(model, "vllm", "cpu", kv_memory_mb=400, recall=False, running=64)
-    pair, servers = check_pair(spec, replace(spec)), {}
+    pair = check_pair(spec, replace(spec))
+    servers = {}
     loaders: dict[str, Callable[[], Any]] = {
         "draft": partial(_load_paced, load_drafter, pair.draft, 0),
         "verify": partial(_load_paced, load_verifier, pair.verify, _SLEEP_S),
@@ -168,7 +178,7 @@ def _servers(folder: Path, clock: Clock, patches: ExitStack) -> dict[Any, StageS
 
 
 def _milliseconds_in(checkout: Path) -> list[float]:
-    """By that checkout's own copy of this benchmark."""
+    """Runs that checkout's own copy of this benchmark, and returns its time for a round under each load."""
     command = [sys.executable, "-m", __spec__.name]
     environment = os.environ | {"PYTHONPATH": str(checkout.absolute())}
     printed = subprocess.check_output(command, cwd=checkout, env=environment, text=True)
@@ -179,22 +189,24 @@ def main() -> None:
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("--against", type=Path, help="another checkout, such as a release")
     other = arguments.parse_args().against
-    clock, loads = Clock(), itertools.product((1, 64), (500, 8000))
+    clock = Clock()
+    loads = itertools.product((1, 64), (500, 8000))
     with tempfile.TemporaryDirectory() as folder, ExitStack() as patches:
         servers = _servers(Path(folder), clock, patches)
-        found = {load: mean_round(servers, clock, *load) for load in loads}
+        rounds = {load: mean_round(servers, clock, *load) for load in loads}
     rows = [
-        [*load, *(f"{1000 * s:.1f}" for s in own[:4]), f"{own.drafted:.1f}"] for load, own in found.items()
+        [*load, *(f"{1000 * seconds:.1f}" for seconds in mean[:4]), f"{mean.drafted:.1f}"]
+        for load, mean in rounds.items()
     ]
     print_table(
         ["sequences", "context", "ms a round", "controller", "drafter", "verifier", "drafted tokens"], rows
     )
     if other:
-        pairs = zip(found.items(), _milliseconds_in(other), strict=True)
+        pairs = zip(rounds.items(), _milliseconds_in(other), strict=True)
         ratios = [[*load, theirs, f"{1000 * ours.seconds / theirs:.3f}"] for (load, ours), theirs in pairs]
         print_table(["sequences", "context", "the other's ms", "ratio"], ratios)
     rates = (0.6, 0.75, 0.9)
-    hosts = {"simulated gain": found[1, 500], "with no host time": Round(0, 0, 0, 0, _LENGTH)}
+    hosts = {"simulated gain": rounds[1, 500], "with no host time": Round(0, 0, 0, 0, _LENGTH)}
     gains = [
         [name, *(f"{simulated_gain(host, rate):.2f}×" for rate in rates)] for name, host in hosts.items()
     ]

@@ -1,4 +1,4 @@
-"""What the host costs, over HTTP, against another checkout: python -m benchmarks.light_models FOLDER
+"""Compares the host's own cost over HTTP with another checkout's: python -m benchmarks.light_models FOLDER
 
 The models are random and have one layer, so that passes are nearly free. The draft is the verifier itself.
 """
@@ -11,66 +11,88 @@ from contextlib import suppress
 from functools import partial
 from itertools import count, islice
 from pathlib import Path
+from typing import NamedTuple
 
 import psutil
 
-from benchmarks.contest import contest, speed
+from benchmarks.contest import contest
 from benchmarks.loads import SAMPLED, Load, alone, throughput
-from benchmarks.servers import Server, isolate, tandem
-from benchmarks.workload import completions, print_table
+from benchmarks.options import checkout_folder, positive
+from benchmarks.report import STOLEN, interval_cell, printed_table, speed_cells
+from benchmarks.servers import Server, isolate, process_tree, tandem
+from benchmarks.workload import Body, completions
 from tests.support.models import EOS, byte_tokenizer, random_model, save
 
-_TURNS, _IDLE_S = 3, 20
+
+class Traffic(NamedTuple):
+    clients: int
+    tokens: int  # of each client's answer
+    sampling: Body
+
+
 _SETTINGS = {"a perfect draft of 3": "speculation.length=3", "no drafts": "policy=autoregressive"}
-# Clients, the tokens of each one's answer, and how it is sampled.
-_LOADS = {"1 client": (1, 2000, {}), "64 greedy": (64, 500, {}), "64 sampled": (64, 500, SAMPLED)}
+_TRAFFIC = {
+    "1 client": Traffic(1, 2000, {}),
+    "64 greedy": Traffic(64, 500, {}),
+    "64 sampled": Traffic(64, 500, SAMPLED),
+}
+_IDLE_S = 20
 
 
-def _model(folder: Path, vocabulary: int) -> str:
+def _save_model(folder: Path, vocabulary: int) -> str:
     words = [f"Ġ{number:x}" for number in range(vocabulary - EOS - 1)]
     return save(random_model(num_hidden_layers=1, vocab_size=vocabulary), folder, byte_tokenizer(words))
 
 
-def _turns(prompts: Iterator[str], clients: int, tokens: int, sampling: dict[str, float]) -> list[Load]:
-    batches = (completions(islice(prompts, clients), tokens) for _ in range(_TURNS))
-    return [partial(throughput, [body | sampling for body in bodies], clients) for bodies in batches]
+def _turn(prompts: Iterator[str], traffic: Traffic) -> Load:
+    bodies = completions(islice(prompts, traffic.clients), traffic.tokens, **traffic.sampling)
+    return partial(throughput, bodies, traffic.clients)
 
 
 def _cpu_s(server: Server) -> float:
-    seconds, root = 0.0, psutil.Process(server.pid)
-    for process in (root, *root.children(recursive=True)):
+    seconds = 0.0
+    for process in process_tree(server.pid):
         with suppress(psutil.NoSuchProcess):
-            seconds += sum(process.cpu_times()[:2])
+            times = process.cpu_times()
+            seconds += times.user + times.system
     return seconds
 
 
 def _idle_shares(*servers: Server) -> list[str]:
+    """Returns the share of a core that each server takes while it has no requests."""
     before = list(map(_cpu_s, servers))
     time.sleep(_IDLE_S)
     return [f"{(_cpu_s(server) - used) / _IDLE_S:.1%}" for server, used in zip(servers, before, strict=True)]
 
 
 def main() -> None:
-    arguments = argparse.ArgumentParser(description=__doc__)
-    arguments.add_argument("other", type=Path, help="such as a release, unpacked with `git archive`")
-    arguments.add_argument("--vocabulary", type=int, default=512)
-    given, rows = arguments.parse_args(), []
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("other", type=checkout_folder, metavar="FOLDER", help="such as an unpacked release")
+    parser.add_argument("--turns", type=positive, default=10, help="for each row (default: %(default)s)")
+    parser.add_argument("--vocabulary", type=positive, default=512)
+    options = parser.parse_args()
     isolate()
+
     prompts = (f"Prompt number {number}." for number in count())
-    with tempfile.TemporaryDirectory() as folder:
-        model = _model(Path(folder), given.vocabulary)
+    headings = ["load", "this checkout, tokens/s", "the other", "ratio, with a 95% interval", STOLEN]
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        printed_table(f"The host's cost beside {options.other}, in {options.turns} turns", headings) as table,
+    ):
+        model = _save_model(Path(folder), options.vocabulary)
         pair = f"verify.model={model}", f"draft.model={model}", "draft.dtype=float32"
-        for name, setting in _SETTINGS.items():
-            with tandem(*pair, setting) as ours, tandem(*pair, setting, checkout=given.other) as theirs:
+        for setting_name, setting in _SETTINGS.items():
+            with tandem(*pair, setting) as ours, tandem(*pair, setting, checkout=options.other) as theirs:
+                warm_up = completions(islice(prompts, 8), 200)
                 for server in (ours, theirs):
-                    server.samples(completions(islice(prompts, 8), 200), 8)
-                for load, sizes in _LOADS.items():
-                    rival = {"other": partial(alone, theirs)}
-                    result = contest(partial(alone, ours), rival, _turns(prompts, *sizes))
-                    speeds = (f"{speed(runs):,.0f}" for runs in (result.ours, result.theirs))
-                    rows.append([f"{name}, {load}", *speeds, result.summary])
-                idle = _idle_shares(ours, theirs)
-    print_table(["tokens/s", "this checkout", "the other", "ratio"], [*rows, ["of a core, idle", *idle, ""]])
+                    server.samples(warm_up, clients=8)
+                for traffic_name, traffic in _TRAFFIC.items():
+                    with table.measuring(f"{setting_name}, {traffic_name}") as cells:
+                        turns = [_turn(prompts, traffic) for _ in range(options.turns)]
+                        result = contest(partial(alone, ours), {"the other": partial(alone, theirs)}, turns)
+                        cells += [*speed_cells(result), interval_cell(result)]
+                if setting == _SETTINGS["no drafts"]:
+                    table.add("idle, as a share of a core", *_idle_shares(ours, theirs), "", "")
 
 
 if __name__ == "__main__":

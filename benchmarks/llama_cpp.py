@@ -1,45 +1,52 @@
-"""llama.cpp's server, as `make bench` builds it for this CPU, in the settings that Tandem is set against."""
+"""Converts models for llama.cpp, and starts its server in each setting that Tandem is compared with."""
 
 import contextlib
 import subprocess
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.servers import BIN, Server, free_port, started
+from benchmarks.servers import BIN, CORES, Server, free_port, started
 from benchmarks.workload import warm_up
 from inference.models.sources.cache import cached
 from inference.models.sources.resolve import weights_path
 
-PROGRAM, SOURCE = BIN / "llama-server", BIN.parent / "llama-source/vendor/llama.cpp"
-PLAIN, LONG_DRAFTS = "plain", ("n-grams, 15", "draft, up to 7")
-_SLOTS = 8  # they share one pool of KV
+PROGRAM = BIN / "llama-server"  # `make bench` builds it for this CPU.
+SOURCE = BIN.parent / "llama-source/vendor/llama.cpp"
+PLAIN, SHORT_DRAFT = "plain", "draft, 3"
+_SLOTS, _CONTEXT = 8, 8192  # The slots share one pool of KV for this many tokens.
 
 
-def converted(checkpoint: str, quantisation: str = "Q4_K_M") -> Path:
-    """By llama.cpp's own converter and quantiser, once."""
+def converted(model: str) -> Path:
+    """Returns a checkpoint as a Q4_K_M file, which llama.cpp's own converter and quantiser make once.
+
+    A model that is a GGUF file already is returned as it is.
+    """
     import llama_cpp
 
-    name = checkpoint.rpartition("/")[2]
+    checkpoint = weights_path(model)
+    if checkpoint.is_file():
+        return checkpoint
+    name = Path(model).name
+    file_name = f"{name}-Q4_K_M.gguf"
 
     def convert(folder: Path) -> None:
-        command = [sys.executable, SOURCE / "convert_hf_to_gguf.py", weights_path(checkpoint)]
-        subprocess.run(
-            [*command, "--outtype", "bf16", "--outfile", folder / "model"], check=True, capture_output=True
-        )
+        command = [sys.executable, SOURCE / "convert_hf_to_gguf.py", checkpoint, "--outtype", "bf16"]
+        subprocess.run([*command, "--outfile", folder / "model"], check=True, capture_output=True)
 
     def quantise(folder: Path) -> None:
         options = llama_cpp.llama_model_quantize_default_params()
-        options.ftype = getattr(llama_cpp, f"LLAMA_FTYPE_MOSTLY_{quantisation}")
+        options.ftype = llama_cpp.LLAMA_FTYPE_MOSTLY_Q4_K_M
         floats = cached(f"benchmarks/{name}", convert) / "model"
-        if llama_cpp.llama_model_quantize(bytes(floats), bytes(folder / file), options):
+        if llama_cpp.llama_model_quantize(bytes(floats), bytes(folder / file_name), options):
             raise RuntimeError(f"llama.cpp could not quantise {floats}.")
 
-    file = f"{name}-{quantisation}.gguf"
-    return cached(f"benchmarks/{name}-{quantisation}", quantise) / file
+    return cached(f"benchmarks/{name}-Q4_K_M", quantise) / file_name
 
 
-def _settings(draft: Path | None) -> dict[str, list[object]]:
+def _settings(draft: Path) -> dict[str, list[object]]:
+    """Returns the flags of each setting, by its name."""
+
     def n_grams(match: int, copy: int) -> list[object]:
         sizes = ["--spec-ngram-simple-size-n", match, "--spec-ngram-simple-size-m", copy]
         return ["--spec-type", "ngram-simple", *sizes]
@@ -48,26 +55,31 @@ def _settings(draft: Path | None) -> dict[str, list[object]]:
         limits = ["--spec-draft-n-max", length, "--spec-draft-p-min", least_probability]
         return ["--spec-type", "draft-simple", "--spec-draft-model", draft, *limits]
 
-    # Its repacked kernels take four rows at a time, which drafts of 3, 7 and 15 tokens fill.
-    settings = {PLAIN: [], "n-grams, 3": n_grams(3, 3), "n-grams, 15": n_grams(8, 15)}
-    return settings | {"draft, 3": drafts(3, 0), "draft, up to 7": drafts(7, 0.75)} if draft else settings
+    # llama.cpp's repacked kernels take four rows at a time, which drafts of 3, 7 and 15 tokens fill.
+    return {
+        PLAIN: [],
+        "n-grams, 3": n_grams(3, 3),
+        "n-grams, 15": n_grams(8, 15),
+        SHORT_DRAFT: drafts(3, 0),
+        "draft, up to 7": drafts(7, 0.75),
+    }
+
+
+def llama_server(model: Path, *flags: object) -> contextlib.AbstractContextManager[Server]:
+    port = free_port()
+    command = [
+        PROGRAM, "--offline", "--model", model, "--host", "127.0.0.1", "--port", port,
+        "--threads", len(CORES), "--parallel", _SLOTS, "--kv-unified", "--ctx-size", _CONTEXT, *flags,
+    ]  # fmt: skip
+    return started(command, port, CORES)
 
 
 @contextlib.contextmanager
-def llama_servers(
-    model: Path, draft: Path | None, cores: Sequence[int], only: Sequence[str] = (), context: int = 8192
-) -> Iterator[dict[str, Server]]:
-    """One for each setting, all up together. An idle one uses no CPU."""
+def llama_servers(model: Path, draft: Path) -> Iterator[dict[str, Server]]:
+    """Starts and warms up a server for each setting. All stay up together, as an idle one uses no CPU."""
     with contextlib.ExitStack() as stack:
         servers = {}
         for name, flags in _settings(draft).items():
-            if only and name not in only:
-                continue
-            port = free_port()
-            command = [
-                PROGRAM, "--offline", "--model", model, "--host", "127.0.0.1", "--port", port,
-                "--threads", len(cores), "--parallel", _SLOTS, "--kv-unified", "--ctx-size", context, *flags,
-            ]  # fmt: skip
-            servers[name] = stack.enter_context(started(command, port, cores))
-            servers[name].samples(warm_up())
+            servers[name] = stack.enter_context(llama_server(model, *flags))
+            servers[name].samples(warm_up(16))
         yield servers

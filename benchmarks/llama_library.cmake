@@ -1,2 +1,2 @@
-# llama-cpp-python forces this on in the cache, and never loads that library. It is half of the build's time.
+# llama-cpp-python turns on llama.cpp's `common` library, but never loads it. It takes half of the build's time.
 set(LLAMA_BUILD_COMMON OFF)

@@ -1,4 +1,4 @@
-"""How far the paper's dynamic programme is from exhaustive search: python -m benchmarks.optimality"""
+"""Compares the paper's dynamic programme with exhaustive search: python -m benchmarks.optimality"""
 
 from collections.abc import Iterator
 from itertools import combinations
@@ -11,7 +11,7 @@ from policies.paper.plan import plan
 
 
 def _orderings(rows: list[int]) -> Iterator[Batches]:
-    """Every split of the rows into batches, in every order."""
+    """Yields every split of the rows into batches, in every order."""
     if not rows:
         yield []
     for size in range(1, len(rows) + 1):
@@ -21,6 +21,7 @@ def _orderings(rows: list[int]) -> Iterator[Batches]:
 
 
 def exhaustive(steps: Steps, inputs: np.ndarray) -> float:
+    """Returns the least latency of any order of batches that fit in memory."""
     return min(
         steps.latency(inputs, batches)
         for batches in _orderings(list(range(len(inputs))))
@@ -34,8 +35,8 @@ def main() -> None:
         gaps = []
         for count in (3, 4, 5, 6) * 15:
             inputs = rng.integers(1, 513, count)
-            found = plan(System.preset(*pair), inputs, rng.uniform(0.5, 0.9), max_output=256)
-            gaps.append(found.inference_s() / exhaustive(found.steps, inputs) - 1)
+            best = plan(System.preset(*pair), inputs, rng.uniform(0.5, 0.9), max_output=256)
+            gaps.append(best.inference_s() / exhaustive(best.steps, inputs) - 1)
         optimal = np.mean(np.array(gaps) < 1e-9)
         print(
             f"{' → '.join(pair)}: optimal in {optimal:.0%}, mean {np.mean(gaps):.2%}, worst {max(gaps):.2%}"

@@ -1,4 +1,4 @@
-"""Two keys compete for two places, and every answer is checked: python -m benchmarks.preemption
+"""Checks every answer while two keys compete for two places: python -m benchmarks.preemption
 
 One key sends batches of a greedy prompt. The other sends one-token requests, which preempt those.
 """
@@ -16,7 +16,8 @@ from benchmarks.workload import print_table
 from cluster.load_generator import client_for
 from tests.support.models import tiny_pair
 
-KEYS, COPIES = ("batches", "single"), 15
+KEYS = ("batches", "single")
+_BATCH_SIZE = 15
 _GREEDY = {"temperature": 0, "ignore_eos": True}
 
 
@@ -36,7 +37,8 @@ async def compete(server: Server, answers: int, tokens: int) -> Counter[bool]:
 
         async def send_batches() -> None:
             while counts.total() < answers:
-                counts.update(text == expected for text in await _texts(batches, ["Once"] * COPIES, tokens))
+                texts = await _texts(batches, ["Once"] * _BATCH_SIZE, tokens)
+                counts.update(text == expected for text in texts)
 
         async def interrupt() -> None:
             while counts.total() < answers:
@@ -48,20 +50,21 @@ async def compete(server: Server, answers: int, tokens: int) -> Counter[bool]:
 
 
 def main() -> None:
-    arguments = argparse.ArgumentParser(description=__doc__)
-    arguments.add_argument("--answers", type=int, default=20_000, help="under each policy")
-    arguments.add_argument("--tokens", type=int, default=24, help="of each answer")
-    arguments.add_argument("--checkout", type=Path, help="run the server of another commit")
-    given, rows = arguments.parse_args(), []
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--answers", type=int, default=20_000, help="under each policy")
+    parser.add_argument("--tokens", type=int, default=24, help="of each answer")
+    parser.add_argument("--checkout", type=Path, help="run the server of another commit")
+    options = parser.parse_args()
     isolate()
+    rows = []
     with tempfile.TemporaryDirectory() as folder:
         tiny = tiny_pair(Path(folder))
         models = f"verify.model={tiny.verify}", f"draft.model={tiny.draft}"
         for policy in ("adaptive", "autoregressive"):
             with tandem(
-                *models, f"policy={policy}", "limits.running=2", keys=KEYS, checkout=given.checkout
+                *models, f"policy={policy}", "limits.running=2", keys=KEYS, checkout=options.checkout
             ) as server:
-                counts = asyncio.run(compete(server, given.answers, given.tokens))
+                counts = asyncio.run(compete(server, options.answers, options.tokens))
                 preemptions = server.metric("fallbacks_total", cause="preempted")
             rows.append([policy, counts.total(), round(preemptions), counts[False]])
     print_table(["policy", "answers", "preemptions", "wrong"], rows)

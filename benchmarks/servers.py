@@ -18,25 +18,38 @@ from typing import Any
 
 import httpx
 import psutil
+from prometheus_client.parser import text_string_to_metric_families
 
 from cluster.load_generator import Sample, client_for, drive
 
 BIN = Path(sys.executable).parent
-CORES = sorted(os.sched_getaffinity(0))[-2:]  # a benchmark uses two, however many there are
+CORES = sorted(os.sched_getaffinity(0))[-2:]  # A benchmark uses two cores, however many there are.
+START_LIMIT_S = 600  # A first start compiles the kernels, which takes minutes.
+# A paused server wakes briefly about once a second, because Ray takes a silent process for dead.
 _PAUSED_S, _AWAKE_S = 1.2, 0.1
 # Making a client takes tens of milliseconds of CPU, which polling would take from a server that is starting.
 _CLIENT = httpx.Client(trust_env=False, limits=httpx.Limits(max_keepalive_connections=0))
 
 
 def pinned(command: Sequence[object], cores: Sequence[int]) -> list[str]:
+    """Returns a command that runs the given one, and all that it starts, on these cores."""
     return ["taskset", "-c", ",".join(map(str, cores)), *map(str, command)]
+
+
+def process_tree(pid: int) -> list[psutil.Process]:
+    """Returns the process and all its descendants."""
+    root = psutil.Process(pid)
+    return [root, *root.children(recursive=True)]
 
 
 @dataclass
 class Server:
+    """A running server with OpenAI's API: Tandem or llama.cpp."""
+
     url: str
     pid: int
     api_key: str | None = None
+    start_s: float = 0.0  # the time from its launch until it was ready
 
     @property
     def _headers(self) -> dict[str, str]:
@@ -50,37 +63,39 @@ class Server:
         return response.raise_for_status().json()
 
     def ready(self) -> bool:
+        """Returns whether the server is healthy and, if it is Tandem, has all its stages up."""
         try:
             if self.get("/health").status_code != 200:
                 return False
-            stages = self.get("/status").json().get("stages", {})  # Tandem alone has these
+            stages = self.get("/status").json().get("stages", {})
             return all(replica["up"] for replicas in stages.values() for replica in replicas)
         except httpx.HTTPError:
             return False
 
     def samples(self, bodies: Sequence[dict[str, Any]], clients: int = 1) -> list[Sample]:
-        async def run() -> list[Sample]:
+        """Streams the requests, `clients` at a time. Raises RuntimeError if any of them fails."""
+
+        async def send() -> list[Sample]:
             async with client_for(self.url, self.api_key) as client:
                 return await drive(client, bodies, clients)
 
-        samples = asyncio.run(run())
+        samples = asyncio.run(send())
         if errors := [sample.error for sample in samples if sample.error]:
             raise RuntimeError(errors[0])
         return samples
 
     def metric(self, series: str, **labels: str) -> float:
-        from prometheus_client.parser import text_string_to_metric_families
-
-        samples = (
-            s for family in text_string_to_metric_families(self.get("/metrics").text) for s in family.samples
-        )
+        """Sums the values of one of Tandem's metrics that have these labels."""
         return sum(
-            s.value for s in samples if s.name == f"tandem_{series}" and labels.items() <= s.labels.items()
+            sample.value
+            for family in text_string_to_metric_families(self.get("/metrics").text)
+            for sample in family.samples
+            if sample.name == f"tandem_{series}" and labels.items() <= sample.labels.items()
         )
 
 
 def free_port() -> int:
-    """Above Ray's worker ports and below the kernel's, so that neither takes it while Ray starts."""
+    """Returns a port above those of Ray's workers and below the kernel's, so that neither will take it."""
     for port in random.SystemRandom().sample(range(20_000, 32_768), 100):
         with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
             return port
@@ -91,16 +106,17 @@ def free_port() -> int:
 def started(
     command: Sequence[object], port: int, cores: Sequence[int], api_key: str | None = None
 ) -> Iterator[Server]:
-    """The server, and all that it starts, runs on these cores."""
+    """Runs a server on these cores, and waits until it is ready. It is stopped when the block ends."""
     with tempfile.NamedTemporaryFile("w+") as log:
+        launched_at = time.monotonic()
         process = subprocess.Popen(pinned(command, cores), stdout=log, stderr=log, start_new_session=True)
         try:
             server = Server(f"http://127.0.0.1:{port}", process.pid, api_key)
-            deadline = time.monotonic() + 600
             while not server.ready():
-                if process.poll() is not None or time.monotonic() > deadline:
+                if process.poll() is not None or time.monotonic() > launched_at + START_LIMIT_S:
                     raise RuntimeError(f"The server did not start:\n{Path(log.name).read_text()[-3000:]}")
                 time.sleep(0.25)
+            server.start_s = time.monotonic() - launched_at
             yield server
         finally:
             with contextlib.suppress(ProcessLookupError, subprocess.TimeoutExpired):
@@ -111,66 +127,62 @@ def started(
 
 
 @contextlib.contextmanager
-def hushed_except(servers: Iterable[Server]) -> Iterator[None]:
-    """Pauses all else that the benchmark has started, for all but a moment each second.
+def throttled(processes: Sequence[psutil.Process], awake_s: float, paused_s: float) -> Iterator[None]:
+    """Lets the processes run for `awake_s` and stops them for `paused_s`, in turn, until the block ends."""
+    ended = threading.Event()
 
-    An idle Ray cluster takes some CPU, which would count against its rival. Stopped for good, it
-    would take its own processes for dead.
-    """
-    roots = [psutil.Process(server.pid) for server in servers]
-    spared = {process.pid for root in roots for process in (root, *root.children(recursive=True))}
-    others = [process for process in psutil.Process().children(recursive=True) if process.pid not in spared]
-    over = threading.Event()
-
-    def send(number: int) -> None:
-        for process in others:
+    def send(signal_number: int) -> None:
+        for process in processes:
             with contextlib.suppress(psutil.NoSuchProcess):
-                process.send_signal(number)
+                process.send_signal(signal_number)
 
-    def hush() -> None:
-        while not over.wait(_AWAKE_S):
+    def throttle() -> None:
+        while not ended.wait(awake_s):
             send(signal.SIGSTOP)
-            over.wait(_PAUSED_S)
+            ended.wait(paused_s)
             send(signal.SIGCONT)
 
-    thread = threading.Thread(target=hush)
+    thread = threading.Thread(target=throttle)
     thread.start()
     try:
         yield
     finally:
-        over.set()
+        ended.set()
         thread.join()
-        time.sleep(_AWAKE_S)
+
+
+@contextlib.contextmanager
+def others_paused(running: Iterable[Server | subprocess.Popen[bytes]]) -> Iterator[None]:
+    """Pauses every process that the benchmark has started, except these and their descendants.
+
+    An idle Ray cluster takes some CPU, which would count against the server that is being timed.
+    """
+    spared = {process.pid for root in running for process in process_tree(root.pid)}
+    others = [process for process in psutil.Process().children(recursive=True) if process.pid not in spared]
+    with throttled(others, _AWAKE_S, _PAUSED_S):
+        yield
+    time.sleep(_AWAKE_S)  # The paused processes catch up on their timers before the next turn is timed.
 
 
 def tandem(
-    *settings: str,
-    address: str | None = None,
-    cores: Sequence[int] = CORES,
-    checkout: Path | None = None,
-    keys: Sequence[str] = (),
+    *settings: str, cores: Sequence[int] = CORES, checkout: Path | None = None, keys: Sequence[str] = ()
 ) -> contextlib.AbstractContextManager[Server]:
-    """Each of `keys` is an API key, and also its own name."""
-    settings = (
-        "sampling_defaults=openai",
-        *settings,
-    )  # so that a peer gets the same work from the same request
-    settings += tuple(f"api_keys.{key}={key}" for key in keys)
-    port, flags = free_port(), ["--address", address] if address else []
-    command = [BIN / "serve", "run", *flags, "cluster.app", f"port={port}", "aliases=model", *settings]
-    elsewhere = ["env", "--chdir", checkout, f"PYTHONPATH={checkout.absolute()}"] if checkout else []
-    return started([*elsewhere, *command], port, cores, next(iter(keys), None))
+    """Starts Tandem from this checkout or from another. Each of `keys` is both an API key and its name."""
+    port = free_port()
+    command: list[object] = [BIN / "serve", "run", "cluster.app", f"port={port}", "aliases=model"]
+    # The model's own sampling defaults are turned off, so that a request means the same to every server.
+    command += ["sampling_defaults=openai", *settings, *(f"api_keys.{key}={key}" for key in keys)]
+    if checkout:
+        command = ["env", "--chdir", checkout, f"PYTHONPATH={checkout.absolute()}", *command]
+    return started(command, port, cores, keys[0] if keys else None)
 
 
-def isolate(*arguments: object) -> None:
-    """Starts this benchmark again in a network of its own, with these arguments or the same ones."""
+def isolate() -> None:
+    """Starts this benchmark again in a network namespace that has only loopback, unless it is in one."""
     if [name for _, name in socket.if_nameindex()] != ["lo"]:
-        again = [
-            sys.executable,
-            "-m",
-            sys.modules["__main__"].__spec__.name,
-            *map(str, arguments or sys.argv[1:]),
-        ]
-        os.execvp("unshare", ["unshare", "--net", *["--map-root-user"] * bool(os.geteuid()), *again])
+        unshare = ["unshare", "--net"] if os.geteuid() == 0 else ["unshare", "--net", "--map-root-user"]
+        module = sys.modules["__main__"].__spec__.name
+        os.environ["HF_HUB_OFFLINE"] = "1"
+        os.execvp("unshare", [*unshare, sys.executable, "-m", module, *sys.argv[1:]])
     subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that its servers are stopped too
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # SIGTERM then stops the servers too.

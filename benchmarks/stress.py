@@ -1,7 +1,8 @@
-"""Inputs that once stalled the server for all, each beside a normal stream: python -m benchmarks.stress
-[MODEL]
+"""Sends inputs that could stall the server for everyone, and times a normal stream beside each:
 
-Each runs at a tenth of its size and then whole, while the gateway's memory is capped.
+python -m benchmarks.stress [MODEL]
+
+Each input is sent at a tenth of its size and then whole, while the gateway's memory is capped.
 """
 
 import argparse
@@ -14,72 +15,96 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import count, pairwise
-from typing import Any
+from typing import NamedTuple
 
 import httpx
 import psutil
 
-from benchmarks.servers import Server, isolate, tandem
-from benchmarks.workload import print_table
+from benchmarks.servers import Server, isolate, process_tree, tandem
+from benchmarks.workload import Body, print_table
 from inference.models.sources.resolve import DEFAULT_MODEL, weights_path
 
-CHAT, TEXT, MB = "/v1/chat/completions", "/v1/completions", 2**20
-_CAP_MB, _LEAST_WINDOW_S, _HELD_S = 1024, 4.0, 5.0
+CHAT, TEXT = "/v1/chat/completions", "/v1/completions"
+_MB = 2**20
+_MOST_GROWTH_MB = 1024  # of the gateway
+_LEAST_WINDOW_S = 4.0  # The normal stream is watched for this long, even if an input is refused at once.
+_IDLE_CONNECTIONS, _IDLE_CONNECTIONS_S = 4400, 5.0
 _HI = {"messages": [{"role": "user", "content": "hi"}], "max_tokens": 64}
-Sent = list[tuple[str, dict[str, Any]]]  # at once
+_AMBIGUOUS_GRAMMAR = "start: s\ns: s s | s s s | C\nC: /[a-z ]/"
+_NESTED_REGEX = r"(\w{1,20} ?){1,30}"
 
 
-def _as_schema(properties: int, mark: object = "") -> dict[str, Any]:
-    schema = {"type": "object", "properties": {f"p{mark}_{at}": {} for at in range(properties)}}
-    return _HI | {"response_format": {"type": "json_schema", "json_schema": {"schema": schema}}}
+class Request(NamedTuple):
+    path: str
+    body: Body
 
 
-def _said(text: str, times: int = 1) -> dict[str, Any]:
-    return _HI | {"messages": [{"role": "user", "content": text}] * times}
+class Input(NamedTuple):
+    whole_size: int
+    requests: Callable[[int], list[Request]]  # It takes a size, and its requests are sent all at once.
 
 
-def _grammar(kind: str, text: str, tokens: int, n: int = 1) -> Sent:
-    return [(TEXT, {"prompt": "Once", "max_tokens": tokens, "n": n, "structured_outputs": {kind: text}})]
+def _schema(properties: int, variant: object = "") -> Request:
+    """Asks for an object with this many optional properties. Each `variant` has to be compiled anew."""
+    schema = {"type": "object", "properties": {f"p{variant}_{index}": {} for index in range(properties)}}
+    return Request(
+        CHAT, _HI | {"response_format": {"type": "json_schema", "json_schema": {"schema": schema}}}
+    )
 
 
-_AMBIGUOUS, _NESTED = "start: s\ns: s s | s s s | C\nC: /[a-z ]/", r"(\w{1,20} ?){1,30}"
+def _messages(text: str, times: int = 1) -> Request:
+    return Request(CHAT, _HI | {"messages": [{"role": "user", "content": text}] * times})
 
 
-# Each with its whole size.
-INPUTS: dict[str, tuple[int, Callable[[int], Sent]]] = {
-    "a prompt of -1s": (600_000, lambda n: [(TEXT, {"prompt": [-1] * n})]),
-    "numbers as messages": (1_000_000, lambda n: [(CHAT, {"messages": [1] * n})]),
-    "16 schemas of optional properties": (8500, lambda n: [(CHAT, _as_schema(n, at)) for at in range(16)]),
-    "32 messages of 1s": (2_000_000, lambda n: [(CHAT, _said("1" * n))] * 32),
-    "32 of those to /tokenize": (2_000_000, lambda n: [("/tokenize", {"prompt": "1" * n})] * 32),
-    "an ambiguous grammar": (400, lambda n: _grammar("grammar", _AMBIGUOUS, n)),
-    "8 choices of that grammar": (400, lambda n: _grammar("grammar", _AMBIGUOUS, n, 8)),
-    "one-letter messages": (60_000, lambda n: [(CHAT, _said("a", n))]),
-    "empty stop strings": (600_000, lambda n: [(CHAT, _HI | {"stop": [""] * n})]),
-    "a regex of nested repeats": (200, lambda n: _grammar("regex", _NESTED, n)),
-    "8 choices of that regex": (200, lambda n: _grammar("regex", _NESTED, n, 8)),
-    "an object of optional properties": (520, lambda n: [(CHAT, _as_schema(n))]),
-    "echo with 20 alternatives": (
-        20_000,
-        lambda n: [
-            (
-                TEXT,
-                {"prompt": [at % 999 + 99 for at in range(n)], "echo": True, "logprobs": 20, "max_tokens": 0},
-            )
-        ],
-    ),
+def _structured(kind: str, text: str, tokens: int, choices: int = 1) -> Request:
+    body = {"prompt": "Once", "max_tokens": tokens, "n": choices, "structured_outputs": {kind: text}}
+    return Request(TEXT, body)
+
+
+def _echo(tokens: int) -> Request:
+    prompt = [index % 999 + 99 for index in range(tokens)]
+    return Request(TEXT, {"prompt": prompt, "echo": True, "logprobs": 20, "max_tokens": 0})
+
+
+INPUTS = {
+    "a prompt of -1s": Input(600_000, lambda n: [Request(TEXT, {"prompt": [-1] * n})]),
+    "numbers as messages": Input(1_000_000, lambda n: [Request(CHAT, {"messages": [1] * n})]),
+    "16 schemas of optional properties": Input(8500, lambda n: [_schema(n, index) for index in range(16)]),
+    "32 messages of 1s": Input(2_000_000, lambda n: [_messages("1" * n)] * 32),
+    "32 of those to /tokenize": Input(2_000_000, lambda n: [Request("/tokenize", {"prompt": "1" * n})] * 32),
+    "an ambiguous grammar": Input(400, lambda n: [_structured("grammar", _AMBIGUOUS_GRAMMAR, n)]),
+    "8 choices of that grammar": Input(400, lambda n: [_structured("grammar", _AMBIGUOUS_GRAMMAR, n, 8)]),
+    "one-letter messages": Input(60_000, lambda n: [_messages("a", n)]),
+    "empty stop strings": Input(600_000, lambda n: [Request(CHAT, _HI | {"stop": [""] * n})]),
+    "a regex of nested repeats": Input(200, lambda n: [_structured("regex", _NESTED_REGEX, n)]),
+    "8 choices of that regex": Input(200, lambda n: [_structured("regex", _NESTED_REGEX, n, 8)]),
+    "an object of optional properties": Input(520, lambda n: [_schema(n)]),
+    "echo with 20 alternatives": Input(20_000, lambda n: [_echo(n)]),
 }
+Sender = Callable[[], str]  # It sends an input, and describes the server's response.
+
+
+class Observation(NamedTuple):
+    """What happened while one input was sent."""
+
+    response: str
+    seconds: float
+    longest_gap_s: float  # between the chunks of the normal stream
+    tokens_per_s: float  # of the normal stream
+    growth_mb: float  # of the gateway and its children
 
 
 class Bystander:
-    """Streams answer after answer, and watches the gateway's memory and that of its children."""
+    """Streams answer after answer, and watches the memory of the gateway and its children."""
 
     def __init__(self, server: Server, gateway: psutil.Process) -> None:
-        self._server, self._gateway = server, gateway
-        self._chunks: list[tuple[float, int]] = []
-        self._sizes: list[tuple[float, float]] = []
-        for work in (self._stream, self._watch):
+        self._server = server
+        self._gateway = gateway
+        self._chunks: list[tuple[float, int]] = []  # when each came, and its tokens
+        self._sizes_mb: list[tuple[float, float]] = []  # when each was read, and the size
+        for work in (self._stream, self._watch_memory):
             threading.Thread(target=work, daemon=True).start()
 
     def _stream(self) -> None:
@@ -91,97 +116,113 @@ class Bystander:
                         tokens = json.loads(line.removeprefix("data: "))["choices"][0]["logprobs"]["tokens"]
                         self._chunks.append((time.monotonic(), len(tokens)))
 
-    def _watch(self) -> None:
+    def _size_mb(self) -> float:
+        size = self._gateway.memory_info().rss
+        for child in self._gateway.children():
+            child_size = child.memory_info().rss
+            size += child_size
+            # A forked grammar compiler shares its parent's pages, so only its growth counts.
+            size += sum(max(0, fork.memory_info().rss - child_size) for fork in child.children())
+        return size / _MB
+
+    def _watch_memory(self) -> None:
         while self._gateway.is_running():
             with contextlib.suppress(psutil.Error):
-                # A compiler that was forked shares the pages that it started with.
-                parents = self._gateway.children()
-                forked = (c.memory_info().rss - p.memory_info().rss for p in parents for c in p.children())
-                size = sum(each.memory_info().rss for each in (self._gateway, *parents)) + sum(
-                    max(0, f) for f in forked
-                )
-                self._sizes.append((time.monotonic(), size / MB))
+                self._sizes_mb.append((time.monotonic(), self._size_mb()))
             time.sleep(0.2)
 
-    def during(self, work: Callable[[], str]) -> tuple[str, float, float, float, float]:
-        """Its outcome and its time; and the stream's longest gap, its tokens/s, and the gateway's growth."""
-        began, before = time.monotonic(), self._sizes[-1][1]
-        outcome, seconds = work(), time.monotonic() - began
+    def observe(self, send: Sender) -> Observation:
+        _, size_before_mb = self._sizes_mb[-1]
+        began = time.monotonic()
+        response = send()
+        seconds = time.monotonic() - began
         time.sleep(max(_LEAST_WINDOW_S - seconds, 0))
-        ended, chunks = time.monotonic(), [chunk for chunk in self._chunks if chunk[0] > began]
-        gap_s = max(b - a for a, b in pairwise([began, *(at for at, _ in chunks), ended]))
-        peak = max(size for at, size in self._sizes if at > began)
-        return outcome, seconds, gap_s, sum(tokens for _, tokens in chunks) / (ended - began), peak - before
+        ended = time.monotonic()
+
+        chunks = [(came_at, tokens) for came_at, tokens in self._chunks if came_at > began]
+        times = [began, *(came_at for came_at, _ in chunks), ended]
+        longest_gap_s = max(later - earlier for earlier, later in pairwise(times))
+        tokens_per_s = sum(tokens for _, tokens in chunks) / (ended - began)
+        peak_mb = max(size for read_at, size in self._sizes_mb if read_at > began)
+        return Observation(response, seconds, longest_gap_s, tokens_per_s, peak_mb - size_before_mb)
 
 
-def _sender(server: Server, sent: Sent) -> Callable[[], str]:
-    ready = [(path, json.dumps(body, separators=(",", ":"))) for path, body in sent]
+def _sender(server: Server, requests: list[Request]) -> Sender:
+    """Encodes the requests now, so that the time for that is not counted against the server."""
+    urls = [server.url + request.path for request in requests]
+    contents = [json.dumps(request.body, separators=(",", ":")) for request in requests]
     client = httpx.Client(trust_env=False, timeout=3600, headers={"Content-Type": "application/json"})
 
+    def post(url: str, content: str) -> int:
+        return client.post(url, content=content).status_code
+
     def send() -> str:
-        with client, ThreadPoolExecutor(len(ready)) as pool:
-            statuses = pool.map(
-                lambda each: client.post(server.url + each[0], content=each[1]).status_code, ready
-            )
-            return ", ".join(f"{times} × {status}" for status, times in sorted(Counter(statuses).items()))
+        with client, ThreadPoolExecutor(len(requests)) as pool:
+            statuses = Counter(pool.map(post, urls, contents))
+        return ", ".join(f"{times} × {status}" for status, times in sorted(statuses.items()))
 
     return send
 
 
-def _withholding(server: Server, connections: int) -> str:
+def _withhold_bodies(server: Server, connections: int) -> str:
+    """Opens connections that never send the bodies that they announce, and times a request among them."""
     head = b"POST /v1/completions HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\n"
-    with contextlib.ExitStack() as held:
+    address = ("127.0.0.1", httpx.URL(server.url).port)
+    with contextlib.ExitStack() as stack:
         for _ in range(connections):
-            held.enter_context(socket.create_connection(("127.0.0.1", httpx.URL(server.url).port))).sendall(
-                head
-            )
+            stack.enter_context(socket.create_connection(address)).sendall(head)
+        send = _sender(server, [Request(TEXT, {"prompt": "hi", "max_tokens": 1})])
         began = time.monotonic()
-        status = _sender(server, [(TEXT, {"prompt": "hi", "max_tokens": 1})])()
+        status = send()
         waited_s = time.monotonic() - began
-        time.sleep(_HELD_S)
+        time.sleep(_IDLE_CONNECTIONS_S)
     return f"a new request: {status} in {waited_s:.1f} s"
 
 
 def _rows(server: Server, only: list[str]) -> Iterator[list[object]]:
     gateway = next(
-        p for p in psutil.Process(server.pid).children(recursive=True) if "gateway" in " ".join(p.cmdline())
+        process for process in process_tree(server.pid) if "gateway" in " ".join(process.cmdline())
     )
-    server.post(CHAT, _as_schema(1))  # each process makes its vocabulary for the first grammar
-    gateway.rlimit(resource.RLIMIT_DATA, (gateway.memory_info().data + _CAP_MB * MB,) * 2)
+    server.post(*_schema(1))  # Each process builds its vocabulary when it meets its first grammar.
+    limit = gateway.memory_info().data + _MOST_GROWTH_MB * _MB
+    gateway.rlimit(resource.RLIMIT_DATA, (limit, limit))
     bystander = Bystander(server, gateway)
     time.sleep(2)
-    works = {
-        name: (size, lambda n, make=make: _sender(server, make(n))) for name, (size, make) in INPUTS.items()
-    }
-    works["connections that withhold their bodies"] = (4400, lambda n: lambda: _withholding(server, n))
-    for name, (size, work_of) in works.items():
+
+    whole_sizes = {name: stress.whole_size for name, stress in INPUTS.items()}
+    whole_sizes["connections that withhold their bodies"] = _IDLE_CONNECTIONS
+    for name, whole_size in whole_sizes.items():
         if only and not any(word in name for word in only):
             continue
-        usual = bystander.during(str)[3]
-        for own in (size // 10, size):
-            outcome, seconds, gap_s, speed, growth = bystander.during(work_of(own))
+        undisturbed = bystander.observe(lambda: "")
+        for size in (whole_size // 10, whole_size):
+            if name in INPUTS:
+                seen = bystander.observe(_sender(server, INPUTS[name].requests(size)))
+            else:
+                seen = bystander.observe(partial(_withhold_bodies, server, size))
             yield [
                 name,
-                f"{own:,}",
-                outcome,
-                f"{seconds:.2f}",
-                f"{gap_s:.2f}",
-                f"{speed / usual:.2f}",
-                f"{growth:.0f}",
+                f"{size:,}",
+                seen.response,
+                f"{seen.seconds:.2f}",
+                f"{seen.longest_gap_s:.2f}",
+                f"{seen.tokens_per_s / undisturbed.tokens_per_s:.2f}",
+                f"{seen.growth_mb:.0f}",
             ]
 
 
 def main() -> None:
-    arguments = argparse.ArgumentParser(description=__doc__)
-    arguments.add_argument("model", nargs="?", default=DEFAULT_MODEL)
-    arguments.add_argument("--only", nargs="+", default=[], help="inputs with any of these words")
-    given = arguments.parse_args()
-    weights_path(given.model)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("model", nargs="?", default=DEFAULT_MODEL)
+    parser.add_argument("--only", nargs="+", default=[], help="inputs with any of these words")
+    options = parser.parse_args()
+    weights_path(options.model)
     isolate()
-    resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
-    with tandem(f"verify.model={given.model}", "log.requests=off") as server:
-        headings = ["input", "size", "outcome", "s", "longest gap, s", "speed kept", "growth, MB"]
-        print_table(headings, _rows(server, given.only))
+    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    with tandem(f"verify.model={options.model}", "log.requests=off") as server:
+        headings = ["input", "size", "response", "s", "longest gap, s", "speed kept", "growth, MB"]
+        print_table(headings, _rows(server, options.only))
 
 
 if __name__ == "__main__":
