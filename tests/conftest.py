@@ -15,7 +15,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session")
 def tiny(tmp_path_factory):
-    """Folders of a small random model, and of a draft that often agrees with it."""
+    """Returns the folders of a small random model, and of a draft that often agrees with it."""
     from tests.support.models import tiny_pair
 
     return tiny_pair(tmp_path_factory.mktemp("tiny"))
@@ -27,17 +27,22 @@ def pytest_addoption(parser):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """A file's tests share its fixtures, so they go to one worker. The monitoring tests share one cluster."""
+    """Sends the tests that share fixtures to one worker.
+
+    Those are the tests of one file, or all the monitoring tests, which share one cluster.
+    """
     for item in items:
         shared_by = item.path.parent if item.path.parent.name == "monitoring" else item.path
         item.add_marker(pytest.mark.xdist_group(shared_by.stem))
 
 
 def _fail_unexplained_skip(report, config):
+    """Under --no-skips, turns a skip into a failure, unless its reason is an extension that the CPU lacks."""
     if report.skipped and config.getoption("--no-skips"):
         reason = report.longrepr[-1]
         if not re.search(r"\b(AVX2|AMX)\b", reason):
-            report.outcome, report.longrepr = "failed", f"{reason}, and --no-skips was given"
+            report.outcome = "failed"
+            report.longrepr = f"{reason}, and --no-skips was given"
     return report
 
 

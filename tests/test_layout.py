@@ -1,4 +1,4 @@
-"""The shape of the source."""
+"""Checks how the product's modules import each other."""
 
 import ast
 import graphlib
@@ -10,28 +10,36 @@ import pytest
 from tests.support.shared import ROOT
 
 PACKAGES = ("cluster", "deployments", "inference", "monitoring", "policies", "protocol")
-MODULES = {
-    ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
-        file.read_text()
-    )
-    for package in PACKAGES
-    for file in (ROOT / package).rglob("*.py")
-}
+
+
+def module_name(file):
+    return ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+FILES = [file for package in PACKAGES for file in (ROOT / package).rglob("*.py")]
+MODULES = {module_name(file): ast.parse(file.read_text()) for file in FILES}
 
 
 def imports(tree):
-    """Each module that it imports, with the name that it takes from there."""
+    """Yields each of the product's modules that the tree imports, with the name that it takes from there."""
     for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] in PACKAGES:
             for alias in node.names:
-                whole = f"{node.module}.{alias.name}"
-                yield whole if whole in MODULES else node.module, alias.name
+                submodule = f"{node.module}.{alias.name}"
+                yield submodule if submodule in MODULES else node.module, alias.name
 
 
 def test_the_product_imports_no_private_name():
-    taken = {(name, *each) for name, tree in MODULES.items() for each in imports(tree)}
-    assert len(taken) > 500
-    assert [each for each in taken if each[1] not in MODULES or each[2].startswith("_")] == []
+    imported = {
+        (importer, module, name) for importer, tree in MODULES.items() for module, name in imports(tree)
+    }
+    assert len(imported) > 500
+    wrong = [
+        (importer, module, name)
+        for importer, module, name in imported
+        if module not in MODULES or name.startswith("_")
+    ]
+    assert wrong == []
 
 
 def test_there_is_no_import_circle():

@@ -1,4 +1,4 @@
-"""Trained models, against llama.cpp and transformers: make test-real"""
+"""Holds trained models against llama.cpp and transformers: make test-real"""
 
 import json
 import os
@@ -10,6 +10,7 @@ from typing import get_args
 import numpy as np
 import pytest
 
+from benchmarks.loads import code_prompts, prose_prompts
 from inference.engines.interface import Chunk
 from inference.loading import load_drafter, load_verifier
 from inference.models.gguf.file import GgufFile
@@ -26,7 +27,7 @@ from tests.support.families import FAMILIES, family_gguf, family_model
 from tests.support.gguf_files import VARIANTS, random_gguf
 from tests.support.ray_nodes import serve
 from tests.support.real_models import SMOLLM2, VOCABULARIES, file_of
-from tests.support.shared import outside_file
+from tests.support.shared import ROOT, outside_file
 from tests.support.toys import Rig
 
 pytestmark = [pytest.mark.real, pytest.mark.timeout(1200)]
@@ -41,7 +42,7 @@ QUESTIONS = ["Write a Python function that merges two sorted lists.", "Why is th
 
 
 def llama_cpp(file, **options):
-    from benchmarks.llama_library import LlamaCpp
+    from benchmarks.llama_library import LlamaCpp  # It imports llama.cpp, which `make test` lacks.
 
     return LlamaCpp(file, **options)
 
@@ -51,17 +52,34 @@ def awkward_texts():
     return ["", "a\n\n1", *PIECES, *("".join(rng.choices(PIECES, k=rng.randint(2, 12))) for _ in range(5000))]
 
 
+def project_texts():
+    """Returns the project's own prompts, the paragraphs of its README, and some of its source files."""
+    paragraphs = (ROOT / "README.md").read_text().split("\n\n")
+    sources = [file.read_text() for file in sorted((ROOT / "deployments").rglob("*.py"))]
+    return [*code_prompts(), *prose_prompts(None), *paragraphs, *sources]
+
+
+TEXTS = {
+    "awkward": awkward_texts,
+    "project": project_texts,
+    "spec-bench": lambda: read_prompts(outside_file("spec-bench.jsonl")),
+    "humaneval": lambda: read_prompts(outside_file("humaneval.jsonl")),
+}
+
+
 @pytest.fixture(scope="module", params=[SMOLLM2[1], *VOCABULARIES])
 def tokenizers(request, tmp_path_factory):
-    file, folder = file_of(request.param), tmp_path_factory.mktemp("tokenizer")
+    """Returns our tokenizer for a GGUF file, its end tokens, and llama.cpp's tokenizer."""
+    file = file_of(request.param)
+    folder = tmp_path_factory.mktemp("tokenizer")
     ends = save_tokenizer(GgufFile(file), folder)
     return load_tokenizer(file.name, folder), tuple(ends), llama_cpp(file, vocabulary_only=True)
 
 
-@pytest.mark.parametrize("source", ["spec-bench.jsonl", "humaneval.jsonl", "awkward"])
+@pytest.mark.parametrize("source", TEXTS)
 def test_tokens_are_llama_cpps(tokenizers, source):
     ours, _, theirs = tokenizers
-    texts = awkward_texts() if source == "awkward" else read_prompts(outside_file(source))
+    texts = TEXTS[source]()
     assert len(texts) > 80
     assert [text for text in texts if ours.encode(text) != theirs.tokenize(text)] == []
 
@@ -73,10 +91,11 @@ def test_end_tokens_are_llama_cpps(tokenizers):
 
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_each_variant_means_what_it_does_in_llama_cpp(variant, tmp_path):
-    random_gguf(file := tmp_path / "model.gguf", types=["F32"], **VARIANTS[variant]())
+    file = tmp_path / "model.gguf"
+    random_gguf(file, types=["F32"], **VARIANTS[variant]())
     ours = load(str(file), "portable").forward([Chunk(TOKENS[0], 0, [0, 1, 2, 3, 4], 150)])
     peer = llama_cpp(file, context=256)
-    assert (ours - peer.forward(TOKENS[0], 0, 150)).std() < 0.005 * ours.std()  # its KV is in 16 bits
+    assert (ours - peer.forward(TOKENS[0], 0, 150)).std() < 0.005 * ours.std()  # llama.cpp has 16-bit KV.
 
 
 @pytest.mark.parametrize("name", FAMILIES)
@@ -85,7 +104,7 @@ def test_each_family_means_what_it_does_in_llama_cpp(name, tmp_path):
     ours = load(file, "portable").forward([Chunk(TOKENS[0], 0, [0, 1, 2, 3, 4], 150)])
     peer = llama_cpp(file, context=256)
     errors = (ours - peer.forward(TOKENS[0], 0, 150)).std(1) / ours.std()
-    assert np.quantile(errors, 0.95) < 0.005  # its KV is in 16 bits, which may tip a choice of experts
+    assert np.quantile(errors, 0.95) < 0.005  # llama.cpp's 16-bit KV may tip a choice of experts.
 
 
 @needs_avx2
@@ -102,7 +121,7 @@ def files():
 
 @pytest.fixture(scope="module")
 def plain(files):
-    """The pair's stages, some prompts, and the answer of each when decoded plainly and alone."""
+    """Returns the stages, some prompts, their answers when decoded plainly and alone, and the tokenizer."""
     large, small = files
     pair = check_pair(StageSpec(str(small)), StageSpec(str(large), threads=2))
     tokenizer = load_tokenizer(large.name, locate(pair.verify.model, weights=False))
@@ -174,11 +193,10 @@ def test_it_may_keep_an_escape(api):
 
 
 def test_the_start_that_compiles_the_kernels_gives_the_same_bits_as_later_ones(tmp_path):
-    random_gguf(file := tmp_path / "model.gguf")
+    file = tmp_path / "model.gguf"
+    random_gguf(file)
     imports = "import hashlib; from tests.inference.test_engines import load, ragged_logits"
     digest = f"print(hashlib.sha256(ragged_logits(load('{file}', 'tuned'))).hexdigest())"
-    command, env = (
-        [sys.executable, "-c", f"{imports}; {digest}"],
-        os.environ | {"XDG_CACHE_HOME": str(tmp_path)},
-    )
+    command = [sys.executable, "-c", f"{imports}; {digest}"]
+    env = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
     assert subprocess.check_output(command, env=env) == subprocess.check_output(command, env=env)

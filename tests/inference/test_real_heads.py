@@ -1,4 +1,4 @@
-"""Draft heads in files from llama.cpp's own converter, and against llama.cpp: make test-real"""
+"""Checks draft heads in files from llama.cpp's own converter, also against llama.cpp: make test-real"""
 
 import pytest
 
@@ -27,7 +27,7 @@ def test_an_mtp_layer_means_what_it_does_in_llama_cpp(family, tmp_path):
     peer = LlamaMtp(whole)
     for verify in (folder, whole, plain):
         for path in ("tuned", "portable"):
-            assert worst_error(verify, "mtp", path, peer) < 0.01  # its KV is in 16 bits
+            assert worst_error(verify, "mtp", path, peer) < 0.01  # llama.cpp has 16-bit KV.
 
 
 @pytest.mark.parametrize("path", PATHS)

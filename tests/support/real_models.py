@@ -1,15 +1,16 @@
-"""GGUF files of trained models. Run as a program, it makes those that come from the hub's checkpoints."""
+"""Finds GGUF files of trained models. Run as a program, it makes those that come from the hub."""
 
 from inference.models.sources.resolve import small_files
 
-# A verify model and its draft, which llama.cpp converts to Q4_K_M.
+# These are a verify model and its draft, which llama.cpp converts to Q4_K_M.
 SMOLLM2 = tuple(f"HuggingFaceTB/SmolLM2-{size}-Instruct" for size in ("1.7B", "135M"))
-SMOLLM3 = "HuggingFaceTB/SmolLM3-3B"  # only its small files are fetched
+SMOLLM3 = "HuggingFaceTB/SmolLM3-3B"  # Only its configuration and tokenizer are fetched.
 # llama.cpp's source has these tokenizers, without weights.
 VOCABULARIES = [f"ggml-vocab-{name}.gguf" for name in ("qwen2", "llama-bpe", "llama-spm", "gemma-4")]
 
 
 def file_of(name):
+    """Returns the GGUF file of one of the VOCABULARIES, or of a checkpoint on the hub."""
     from benchmarks.llama_cpp import SOURCE, converted
 
     return SOURCE / "models" / name if name in VOCABULARIES else converted(name)
