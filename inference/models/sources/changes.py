@@ -20,7 +20,7 @@ _SMALL_FILES = (
 )  # fmt: skip
 
 
-def _weight_files(path: Path) -> list[Path]:
+def weight_files(path: Path) -> list[Path]:
     files = map(Path, shard_names(str(path))) if path.is_file() else checkpoint_files(path)
     return [file for file in files if file.exists()]
 
@@ -30,7 +30,7 @@ def _digest(path: Path) -> str:
     digest = hashlib.sha256()
     for file in sorted({file for pattern in _SMALL_FILES for file in path.glob(pattern) if file.is_file()}):
         digest.update(file.read_bytes())
-    for file in _weight_files(path):
+    for file in weight_files(path):
         size = file.stat().st_size
         with file.open("rb", buffering=0) as stream:
             for offset in range(0, size, max(size // _SAMPLES, _SAMPLE_BYTES)):
@@ -53,7 +53,7 @@ class FileStamp:
 
     def _has_same_times(self, path: Path) -> bool:
         """Compares the weights' sizes and times with those that this node saw first."""
-        times = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in _weight_files(path)]
+        times = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in weight_files(path)]
         return remembered("file-times", f"{self.start} {socket.gethostname()}", lambda: times) == times
 
     def check(self, path: Path) -> None:
