@@ -7,40 +7,60 @@ from typing import Any, NamedTuple
 
 from deployments.controller import Controller, StageHandle
 from deployments.lanes import Generation, Lane, Lanes
-from deployments.link import Address
+from deployments.link import Address, Locate
 from monitoring.metrics import GatewayMetrics
 from policies.state.lane import Options, StageName
 from protocol.messages import Request, RequestOutput
 
-_LINK_S, _POLL_S = 15.0, 0.02
+_LINK_TIMEOUT_S = 15.0
+_POLL_S = 0.02
 
 
 class DryRun(NamedTuple):
-    outputs: list[list[RequestOutput]]  # of each request
+    """The result of a dry run."""
+
+    outputs: list[list[RequestOutput]]  # There is one list for each request.
     seconds: float
-    status: dict[str, Any]  # the controller's, at the end
+    status: dict[str, Any]  # The controller's status report, taken at the end.
 
 
-def _at_once(function: Callable[..., Any]) -> Callable[..., Any]:
-    async def call(*arguments: Any) -> Any:
-        return function(*arguments)
+def _locator(address: Address) -> Locate:
+    """Stands in for Serve's lookup of a replica, since nothing moves during a dry run."""
 
-    return call
+    async def locate() -> Address:
+        return address
+
+    return locate
+
+
+async def _wait_for_links(controller: Controller, lanes: Lanes) -> None:
+    """Waits until every link is open. Raises ConnectionError if that takes too long."""
+    deadline = time.monotonic() + _LINK_TIMEOUT_S
+    while True:
+        stages = controller.scheduler.stages
+        unlinked = [name for name, stage in stages.items() if not (stage.up and lanes.ready)]
+        if not unlinked:
+            return
+        if time.monotonic() > deadline:
+            raise ConnectionError(f"No link to the {unlinked[-1]} stage within {_LINK_TIMEOUT_S:g} s.")
+        await asyncio.sleep(_POLL_S)
 
 
 async def _generate(
     lanes: Lanes, request: Request, on_output: Callable[[RequestOutput], None]
 ) -> list[RequestOutput]:
-    outputs, ended = [], asyncio.Event()
+    """Runs one request to its end, and returns its outputs. Raises RuntimeError if the request fails."""
+    outputs = []
+    finished = asyncio.Event()
 
-    def add(output: RequestOutput) -> None:
+    def collect(output: RequestOutput) -> None:
         outputs.append(output)
         on_output(output)
         if output.finish:
-            ended.set()
+            finished.set()
 
-    lanes.submit(Generation(request, add))
-    await ended.wait()
+    lanes.submit(Generation(request, collect))
+    await finished.wait()
     if error := outputs[-1].error:
         raise RuntimeError(error)
     return outputs
@@ -52,24 +72,24 @@ async def run_trial(
     batches: Sequence[Sequence[Request]],
     on_output: Callable[[RequestOutput], None] = lambda _: None,
 ) -> DryRun:
-    """The requests of a batch run together, under `adaptive`. Any other controller loses these stages."""
-    handles = {
-        name: StageHandle(name, None, _at_once(lambda own=own: own)) for name, own in addresses.items()
-    }
+    """Runs the batches one after another under the `adaptive` policy. A batch's requests run together.
+
+    A stage serves one controller at a time, so any other controller loses these stages.
+    """
+    handles = {name: StageHandle(name, None, _locator(address)) for name, address in addresses.items()}
     controller = Controller(0, "adaptive", options, handles, addresses["verify"].host)
-    lane = Lane(_at_once(lambda: controller.address), _at_once(controller.report))
-    lanes, deadline = Lanes([lane], GatewayMetrics(), options.recovery_s), time.monotonic() + _LINK_S
+
+    async def report(topic: str) -> Any:
+        return controller.report(topic)
+
+    lanes = Lanes([Lane(_locator(controller.address), report)], GatewayMetrics(), options.recovery_s)
     try:
-        while down := [
-            name for name, stage in controller.scheduler.stages.items() if not (stage.up and lanes.ready)
-        ]:
-            if time.monotonic() > deadline:
-                raise ConnectionError(f"No link to the {down[-1]} stage within {_LINK_S:g} s.")
-            await asyncio.sleep(_POLL_S)
-        began, outputs = time.monotonic(), []
+        await _wait_for_links(controller, lanes)
+        started_at = time.monotonic()
+        outputs = []
         for batch in batches:
             outputs += await asyncio.gather(*(_generate(lanes, request, on_output) for request in batch))
-        return DryRun(outputs, time.monotonic() - began, controller.report("status"))
+        return DryRun(outputs, time.monotonic() - started_at, controller.report("status"))
     finally:
         lanes.close()
         controller.close()

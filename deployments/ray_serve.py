@@ -1,4 +1,7 @@
-"""The four Serve deployments. Each only hosts its Ray-free counterpart, and tells where it is."""
+"""The Ray Serve deployments: the gateway, the controller, and the stage, which runs as drafter or verifier.
+
+Each one only hosts a class that knows nothing of Ray, and tells the other deployments how to link to it.
+"""
 
 import asyncio
 import gc
@@ -47,60 +50,73 @@ from policies.paper.models import Shape
 from policies.state.lane import Options, StageName
 
 logger = logging.getLogger(__name__)
+
 Handle = DeploymentHandle[Any]
-_RETRY_S = 2.0
+_LOAD_RETRY_S = 2.0
 
 
-class _Calls:
-    """Calls a deployment's methods. A caller that gives up leaves its call for the next one to wait for.
+class _SharedCalls:
+    """Calls a deployment's methods. Callers with the same method and arguments share one call in flight.
 
-    So no call is ever cancelled, which Serve would answer with tracebacks, and none pile up.
+    A caller that gives up leaves its call running for the next caller to wait for. So calls never pile up,
+    and none is ever cancelled, which would make Serve log tracebacks.
     """
 
     def __init__(self, handle: Handle) -> None:
         self._handle = handle
         self._tasks: dict[tuple[Any, ...], asyncio.Task[Any]] = {}
 
-    async def _call(self, method: str, *args: Any) -> Any:
-        return await getattr(self._handle, method).remote(*args)
+    async def _call_remote(self, method: str, *arguments: Any) -> Any:
+        return await getattr(self._handle, method).remote(*arguments)
 
-    async def __call__(self, *call: Any) -> Any:
-        if call not in self._tasks or self._tasks[call].done():
-            # In the context of an HTTP request, Serve would cancel the call when that client hangs up.
-            self._tasks[call] = asyncio.create_task(self._call(*call), context=Context())
-            # An error that nobody waits for any more is not worth a line in the log.
-            self._tasks[call].add_done_callback(lambda task: task.cancelled() or task.exception())
-        await asyncio.wait([task := self._tasks[call]])
+    async def __call__(self, method: str, *arguments: Any) -> Any:
+        key = (method, *arguments)
+        task = self._tasks.get(key)
+        if task is None or task.done():
+            # The task gets an empty context. In that of an HTTP request, Serve would cancel the call when
+            # the client hangs up.
+            task = asyncio.create_task(self._call_remote(method, *arguments), context=Context())
+            task.add_done_callback(_mark_error_as_seen)
+            self._tasks[key] = task
+        await asyncio.wait([task])  # Unlike `await task`, this lets the task run on if we are cancelled.
         if task.cancelled():
             raise ConnectionError("The replica cancelled the call.")
         return task.result()
 
 
-async def _stage_address(calls: _Calls, model: str, of_its_head: bool) -> Address:
-    found: Address | str = await calls("address", model, of_its_head)
-    if isinstance(found, str):
-        raise UnavailableError(found)
-    return found
+def _mark_error_as_seen(task: asyncio.Task[Any]) -> None:
+    """Keeps asyncio from logging the error of a call that nobody waits for any more."""
+    if not task.cancelled():
+        task.exception()
+
+
+async def _stage_address(calls: _SharedCalls, model: str, of_head: bool) -> Address:
+    """Asks a stage's replica for its address. Raises UnavailableError if its model could not be loaded."""
+    address_or_error: Address | str = await calls("address", model, of_head)
+    if isinstance(address_or_error, str):
+        raise UnavailableError(address_or_error)
+    return address_or_error
 
 
 def _is_being_deployed() -> bool:
-    """Otherwise a new replica replaces one that had been running."""
+    """Returns True during a deployment, and False if this replica replaces one of a running application."""
     try:
         name = serve.get_replica_context().app_name
-    except RayServeException:  # as under `tandem doctor`
+    except RayServeException:  # `tandem doctor` loads a stage outside Serve.
         return True
     application = serve.status().applications.get(name)
     return not application or application.status not in ("RUNNING", "UNHEALTHY")
 
 
-def _same_model(ours: str, theirs: str) -> None:
-    """During a redeployment, old and new replicas can meet. Their tokens must not mix."""
-    if ours != theirs:
-        raise LookupError(f"This replica serves {ours}, not {theirs}.")
+def _require_same_model(served: str, requested: str) -> None:
+    """Refuses a peer with another model. Old and new replicas can meet during a redeployment."""
+    if served != requested:
+        raise LookupError(f"This replica serves {served}, not {requested}.")
 
 
-def _loader(name: StageName, spec: StageSpec) -> Callable[[], Any]:
-    if spec.model == LOOKUP:  # which is spared the engines
+def _stage_loader(name: StageName, spec: StageSpec) -> Callable[[], Any]:
+    """Returns a function that loads the stage."""
+    if spec.model == LOOKUP:  # A lookup drafter has no model, so it need not import the engines.
         from inference.drafter.drafter import Drafter
 
         return partial(Drafter, None, recall=spec.recall)
@@ -110,86 +126,102 @@ def _loader(name: StageName, spec: StageSpec) -> Callable[[], Any]:
 
 
 def _head_loader(spec: StageSpec, verifier: Any) -> Callable[[], Any]:
+    """Returns a function that loads the verifier's draft head."""
     from inference.loading_heads import load_head
 
     return partial(load_head, spec, verifier)
 
 
 class StageDeployment:
-    """A verifier's replica also serves its draft head, if it has one, as a stage of its own."""
+    """Hosts a drafter or a verifier. A verifier's replica also serves any draft head, as a second stage."""
 
     def __init__(self, name: StageName, spec: StageSpec) -> None:
-        # Here, so that the gateway and the controller are spared numba and its 85 MB.
+        # These are imported here so that the gateway and the controller don't load numba, which takes 85 MB.
         from deployments.stage_server import StageServer
         from inference.engines.memory import usable_cores
         from inference.sampler.stage_grammars import with_grammars
 
         keep_grpc_on_the_nodes_address()
         print_reports()
-        self.name, self.model, node = name, spec.model, ray.get_runtime_context().get_node_id()
-        spec = replace(spec, threads=spec.threads or usable_cores())  # 0, if its node had yet to join
+        node = ray.get_runtime_context().get_node_id()
         host = ray.util.get_node_ip_address()
+        # `threads` is 0 if this node had not yet joined the cluster when the application was built.
+        spec = replace(spec, threads=spec.threads or usable_cores())
 
-        def server_for(load: Callable[[], Any]) -> StageServer:
+        def start_server(load: Callable[[], Any]) -> StageServer:
             return StageServer(partial(with_grammars, spec, load), host, node, spec.width)
 
-        self._spec, self._serve = spec, server_for
+        self.name = name
+        self.model = spec.model
         self.server: StageServer | None = None
         self.head_server: StageServer | None = None
-        self._problem = ""
+        self._spec = spec
+        self._start_server = start_server
+        self._load_error = ""
         try:
-            self._start()
+            self._load()
         except ModelError as error:
             if _is_being_deployed():
                 raise
-            # Serve would start replica after replica, each with its traceback. This one waits for the model.
-            self._problem = str(error)
-            threading.Thread(target=self._keep_trying, daemon=True).start()
+            # If this raised, Serve would start one replica after another, and log a traceback for each.
+            # So this replica stays, and waits until the model can be loaded again.
+            self._load_error = str(error)
+            threading.Thread(target=self._retry_loading, daemon=True).start()
 
-    def _start(self) -> None:
-        server = self._serve(_loader(self.name, self._spec))
+    def _load(self) -> None:
+        """Loads the stage and any draft head, and starts their servers."""
+        server = self._start_server(_stage_loader(self.name, self._spec))
         try:
             if self._spec.head:
-                self.head_server = self._serve(_head_loader(self._spec, server.stage))
+                self.head_server = self._start_server(_head_loader(self._spec, server.stage))
         except BaseException:
             server.close()
             raise
         self.server = server
-        gc.freeze()  # or a full collection would walk all of torch in the middle of a round
+        gc.freeze()  # Otherwise a full collection would walk all of torch's objects in the middle of a round.
 
-    def _keep_trying(self) -> None:
+    def _retry_loading(self) -> None:
         while not self.server:
-            time.sleep(_RETRY_S)
+            time.sleep(_LOAD_RETRY_S)
             try:
-                self._start()
+                self._load()
             except Exception as error:
-                self._problem = str(error)
+                self._load_error = str(error)
 
-    async def address(self, model: str, of_its_head: bool = False) -> Address | str:
-        """Or why it has none."""
-        _same_model(self.model, model)
-        server = self.head_server if of_its_head else self.server
-        return server.address if server else self._problem
+    async def address(self, model: str, of_head: bool = False) -> Address | str:
+        """Returns the address of the stage or of its draft head, or the error that keeps it from loading."""
+        _require_same_model(self.model, model)
+        server = self.head_server if of_head else self.server
+        return server.address if server else self._load_error
 
     async def check_health(self) -> None:
-        for server in filter(None, (self.server, self.head_server)):
-            server.check_health()
+        for server in (self.server, self.head_server):
+            if server:
+                server.check_health()
 
     async def __del__(self) -> None:
-        """Serve awaits this for up to the drain time. No stream depends on a drafter."""
-        if server := getattr(self, "server", None):
-            if self.name == "verify":
-                await server.drain()
-            for each in filter(None, (server, self.head_server)):
-                each.close()
+        """Drains and closes the stage. Serve awaits this for up to the drain time."""
+        server = getattr(self, "server", None)  # The constructor may have raised before it set this.
+        if not server:
+            return
+        if self.name == "verify":  # A drafter need not drain, because no stream depends on it.
+            await server.drain()
+        server.close()
+        if self.head_server:
+            self.head_server.close()
 
 
-def _described(spec: StageSpec) -> tuple[str, Shape | None]:
-    shape = spec.shape
-    return spec.label or spec.model, Shape(shape.layers, shape.hidden, shape.ffn) if shape else None
+def _label_and_shape(spec: StageSpec) -> tuple[str, Shape | None]:
+    """Returns a model's name for display, and its sizes for the paper's cost model."""
+    label = spec.label or spec.model
+    if not spec.shape:
+        return label, None
+    return label, Shape(spec.shape.layers, spec.shape.hidden, spec.shape.ffn)
 
 
 class ControllerDeployment:
+    """Hosts one lane's controller."""
+
     async def __init__(  # type: ignore[misc]
         self,
         lane: int,
@@ -201,27 +233,39 @@ class ControllerDeployment:
         more_drafters: Sequence[Handle] = (),
         guests: GuestConfig | None = None,
     ) -> None:
-        """A head is the lane's own drafter, and any of these handles' is then a further one."""
+        """Starts the controller. Its drafters are any draft head, then `draft`, then `more_drafters`.
 
-        def stage(spec: StageSpec, handle: Handle) -> StageHandle:
-            served = pair.verify.model if spec.is_head else spec.model
-            return StageHandle(
-                *_described(spec), partial(_stage_address, _Calls(handle), served, spec.is_head)
-            )
+        The first of those is named "draft", and the others "draft-2", "draft-3" and so on.
+        """
+
+        def stage_handle(spec: StageSpec, handle: Handle) -> StageHandle:
+            # A draft head is served by its verifier's replica.
+            replica_model = pair.verify.model if spec.is_head else spec.model
+            locate_stage = partial(_stage_address, _SharedCalls(handle), replica_model, spec.is_head)
+            label, shape = _label_and_shape(spec)
+            return StageHandle(label, shape, locate_stage)
 
         keep_grpc_on_the_nodes_address()
-        drafters = [stage(pair.verify.head, verify)] if pair.verify.head else []
-        own, *others = drafters + [
-            stage(pair.draft, each) for each in (draft, *more_drafters) if each is not None
-        ]
-        stages = {"draft": own, "verify": stage(pair.verify, verify)}
-        stages |= {f"draft-{number}": each for number, each in enumerate(others, 2)}
-        self.model, host = pair.verify.model, ray.util.get_node_ip_address()
-        self.controller = Controller(lane, policy, options, stages, host, guests, _described(pair.draft))
+        drafters = []
+        if pair.verify.head:
+            drafters.append(stage_handle(pair.verify.head, verify))
+        for handle in (draft, *more_drafters):
+            if handle is not None:
+                drafters.append(stage_handle(pair.draft, handle))
+        stages = {"draft": drafters[0], "verify": stage_handle(pair.verify, verify)}
+        for number, drafter in enumerate(drafters[1:], start=2):
+            stages[f"draft-{number}"] = drafter
+
+        self.model = pair.verify.model
+        host = ray.util.get_node_ip_address()
+        self.controller = Controller(
+            lane, policy, options, stages, host, guests, _label_and_shape(pair.draft)
+        )
         gc.freeze()
 
     async def address(self, model: str) -> Address:
-        _same_model(self.model, model)
+        """Returns the address that a gateway for this model links to."""
+        _require_same_model(self.model, model)
         return self.controller.address
 
     async def report(self, topic: str) -> Any:
@@ -231,12 +275,15 @@ class ControllerDeployment:
         self.controller.check_health()
 
     async def __del__(self) -> None:
+        """Drains the controller, unless the constructor raised before making it. Serve awaits this."""
         if controller := getattr(self, "controller", None):
             await controller.drain()
 
 
 @serve.ingress()
 class GatewayDeployment:
+    """Hosts the HTTP gateway, which links to every lane's controller."""
+
     async def __init__(  # type: ignore[misc]
         self,
         controllers: list[Handle],
@@ -252,10 +299,12 @@ class GatewayDeployment:
         log_dir: str | None,
     ) -> None:
         keep_grpc_on_the_nodes_address()
-        access, model = access.with_keys_from(os.environ), verify.model
+        model = verify.model
+        access = access.with_keys_from(os.environ)
         if http := running_http_options():
             access.check_listening_on(http.host or "0.0.0.0")
-        if warning := open_files_warning(resource.getrlimit(resource.RLIMIT_NOFILE)[0], limits):
+        max_open_files, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+        if warning := open_files_warning(max_open_files, limits):
             logger.warning("%s", warning)
         if verify.stamp:
             verify.stamp.check(Path(model))
@@ -264,7 +313,7 @@ class GatewayDeployment:
             prompts = Prompts(load_tokenizer(model, locate(model, weights=False)), served, limits)
         lanes = [
             Lane(partial(calls, "address", model), partial(calls, "report"))
-            for calls in map(_Calls, controllers)
+            for calls in map(_SharedCalls, controllers)
         ]
         self.gateway = Gateway(
             Lanes(lanes, GatewayMetrics(), recovery_s), prompts, policy, access, cors_origins, log_style
@@ -274,7 +323,10 @@ class GatewayDeployment:
         gc.freeze()
 
     def end_streams(self, after_s: float = 0.0) -> None:
-        """Ends every open answer with an error, before Serve would cut it off. Any thread may call this."""
+        """Ends every open response with an error after a delay, before Serve would cut it off.
+
+        Any thread may call this.
+        """
         self._loop.call_soon_threadsafe(self._loop.call_later, after_s, self.gateway.lanes.shut_down)
 
     def __serve_build_asgi_app__(self) -> FastAPI:

@@ -1,4 +1,7 @@
-"""What Tandem needs of Ray Serve and has no public API for. pyproject.toml pins Ray's minor version."""
+"""Uses private parts of Ray Serve, where it has no public API for what Tandem needs.
+
+These may change in any release of Ray, so pyproject.toml pins Ray's minor version.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +16,10 @@ from deployments.guests.invite import place
 
 
 def keep_grpc_on_the_nodes_address() -> None:
-    """Call in a replica's constructor. Serve would open its port, which takes pickles, on every interface."""
+    """Makes this replica's gRPC port listen only on its node's address. Call it in the constructor.
+
+    Serve would otherwise open that port, which accepts pickles, on every interface.
+    """
 
     def add_port(server: Any, _: str) -> Any:
         return add_port_to_grpc_server(server, place(ray.util.get_node_ip_address(), 0))
@@ -22,7 +28,10 @@ def keep_grpc_on_the_nodes_address() -> None:
 
 
 def when_draining_begins(callback: Callable[[], object]) -> None:
-    """Calls it on Serve's own thread. Serve tells a replica of its end only after its last request."""
+    """Has `callback` called, on Serve's own thread, as soon as this replica begins to drain.
+
+    Serve itself tells a replica that it is ending only after its last request has finished.
+    """
     shut_down: Any = replica.Replica.perform_graceful_shutdown
 
     async def notify_and_shut_down(self: replica.Replica) -> None:
@@ -39,13 +48,15 @@ def running_http_options() -> HTTPOptions | None:
 
 
 def call_in_replicas(application: str, deployment: str, function: Callable[[Any], None]) -> list[Any]:
-    """Runs the function on each replica's object. A handle could not reach a replica that is draining."""
+    """Runs a function on the object in each replica of a deployment, and returns Ray's futures.
+
+    It calls the actors directly, because a Serve handle can't reach a replica that is draining.
+    """
     prefix = f"SERVE_REPLICA::{application}#{deployment}#"
-    named = [
-        each for each in ray.util.list_named_actors(all_namespaces=True) if each["name"].startswith(prefix)
-    ]
+    actors = ray.util.list_named_actors(all_namespaces=True)
+    replicas = [actor for actor in actors if actor["name"].startswith(prefix)]
 
     def call(_: Any) -> None:
         function(ray.serve.get_replica_context().servable_object)
 
-    return [ray.get_actor(**each).__ray_call__.remote(call) for each in named]
+    return [ray.get_actor(**actor).__ray_call__.remote(call) for actor in replicas]

@@ -7,13 +7,15 @@ from protocol.messages import Capacity, PassSize
 
 @dataclass(frozen=True)
 class StageInfo:
-    node: str
+    """Where a stage runs, how much it can hold, and how fast it is."""
+
+    node: str  # The id of its Ray node, or a guest's IP address.
     pid: int
-    engine: str
+    engine: str  # A description for people to read.
     capacity: Capacity
-    calibration: list[tuple[PassSize, float]]
-    memory_bytes: int = 0  # resident once loaded, before any KV is in use
-    core_ratio: float = 1.0  # its threads while the other stage is idle, over its own
-    host: str = ""
-    cores: int = 0  # that its process may run on
+    calibration: list[tuple[PassSize, float]]  # The seconds that passes of several sizes took at start-up.
+    memory_bytes: int = 0  # Its resident memory after loading, before any KV is in use.
+    core_ratio: float = 1.0  # Its threads while the other stage is idle, divided by its usual threads.
+    host: str = ""  # The name of its machine.
+    cores: int = 0  # The number of cores that its process may run on.
     on_gpu: bool = False

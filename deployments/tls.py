@@ -1,7 +1,8 @@
 """TLS for every link that leaves its machine, whether to a Ray node or to a guest.
 
-The listener makes a self-signed certificate. Whoever dials knows its fingerprint, from Ray or from an invite,
-and proves itself with a secret once the fingerprint has matched. So no certificate authority is needed.
+The listener makes a self-signed certificate. The side that connects knows that certificate's fingerprint,
+from Ray or from an invite, and sends its secret only once the fingerprint has matched. So no certificate
+authority is needed.
 """
 
 import contextlib
@@ -17,76 +18,93 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 Result = TypeVar("Result")
-_RECEIVED_BYTES = 2**16  # at a time
+_RECEIVE_BYTES = 2**16  # This is the most that one read takes from the socket.
 
 
 class Identity(NamedTuple):
-    pem: bytes  # a private key and its certificate
-    fingerprint: bytes  # the certificate's SHA-256
+    """What a listener proves itself with."""
+
+    pem: bytes  # A private key and its certificate.
+    fingerprint: bytes  # The certificate's SHA-256.
 
 
 def new_identity() -> Identity:
+    """Makes a private key, and a self-signed certificate that never expires."""
     from cryptography import x509
     from cryptography.hazmat.primitives import hashes
     from cryptography.hazmat.primitives.asymmetric import ec
     from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
-    key, name = ec.generate_private_key(ec.SECP256R1()), x509.Name.from_rfc4514_string("CN=tandem")
-    for_ever = datetime.datetime(2000, 1, 1), datetime.datetime(9999, 12, 31)
-    builder = x509.CertificateBuilder(name, name, key.public_key(), x509.random_serial_number(), *for_ever)
-    certificate = builder.sign(key, hashes.SHA256())
-    pem = key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
-    return Identity(pem + certificate.public_bytes(Encoding.PEM), certificate.fingerprint(hashes.SHA256()))
+    key = ec.generate_private_key(ec.SECP256R1())
+    name = x509.Name.from_rfc4514_string("CN=tandem")
+    certificate = x509.CertificateBuilder(
+        issuer_name=name,
+        subject_name=name,
+        public_key=key.public_key(),
+        serial_number=x509.random_serial_number(),
+        not_valid_before=datetime.datetime(2000, 1, 1),
+        not_valid_after=datetime.datetime(9999, 12, 31),
+    ).sign(key, hashes.SHA256())
+    key_pem = key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
+    certificate_pem = certificate.public_bytes(Encoding.PEM)
+    return Identity(key_pem + certificate_pem, certificate.fingerprint(hashes.SHA256()))
 
 
 def server_context(pem: bytes) -> ssl.SSLContext:
+    """Returns a listener's context. `pem` holds its private key and its certificate."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    context.minimum_version, context.num_tickets = ssl.TLSVersion.TLSv1_3, 0
-    with tempfile.NamedTemporaryFile(buffering=0) as file:  # `ssl` reads a key only from a file
+    context.minimum_version = ssl.TLSVersion.TLSv1_3
+    context.num_tickets = 0  # Sessions are never resumed.
+    with tempfile.NamedTemporaryFile(buffering=0) as file:  # `ssl` reads a key only from a file.
         file.write(pem)
         context.load_cert_chain(file.name)
     return context
 
 
 def client_context() -> ssl.SSLContext:
-    """It takes any certificate, so the caller must check `has_fingerprint` before it sends anything."""
+    """Returns a context that accepts any certificate. Check `has_fingerprint` before sending anything."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.minimum_version = ssl.TLSVersion.TLSv1_3
-    context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+    context.check_hostname = False
+    context.verify_mode = ssl.CERT_NONE
     return context
 
 
 def has_fingerprint(session: ssl.SSLObject | None, fingerprint: bytes) -> bool:
-    certificate = (session and session.getpeercert(binary_form=True)) or b""
-    return hmac.compare_digest(hashlib.sha256(certificate).digest(), fingerprint)
+    """Returns whether the peer's certificate has this SHA-256."""
+    certificate = session.getpeercert(binary_form=True) if session else None
+    return hmac.compare_digest(hashlib.sha256(certificate or b"").digest(), fingerprint)
 
 
 class Channel:
-    """A stage's end of a link. One thread reads while any write.
+    """A stage's end of a link, with blocking reads and writes. One thread may read while others write.
 
-    An SSL socket is not safe for that. So TLS works on buffers, under a lock that nobody holds while waiting
-    for the peer to speak.
+    An SSL socket is not safe to share like that. So TLS works on memory buffers here, under a lock that
+    no thread holds while it waits for the peer to send something.
     """
 
     def __init__(self, connection: socket.socket, context: ssl.SSLContext | None) -> None:
-        self._connection, self._lock, self._unread = connection, threading.Lock(), bytearray()
-        self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
-        self.session = None
-        if context:
-            self.session = context.wrap_bio(
-                self._incoming, self._outgoing, context.protocol == ssl.PROTOCOL_TLS_SERVER
-            )
+        """Completes the TLS handshake, if there is a `context`. Without one, the link is plain TCP."""
+        self._connection = connection
+        self._lock = threading.Lock()
+        self._unread = bytearray()  # These bytes have been received and decrypted.
+        self._tls_incoming = ssl.MemoryBIO()
+        self._tls_outgoing = ssl.MemoryBIO()
         self._poll = select.poll()
         self._poll.register(connection, select.POLLIN)
-        if self.session:
-            self._until_done(self.session.do_handshake)
+        self.session: ssl.SSLObject | None = None
+        if context:
+            is_server = context.protocol == ssl.PROTOCOL_TLS_SERVER
+            self.session = context.wrap_bio(self._tls_incoming, self._tls_outgoing, server_side=is_server)
+            self._run_tls(self.session.do_handshake)
 
     @property
     def peer(self) -> str:
+        """The peer's IP address."""
         return str(self._connection.getpeername()[0])
 
     def hang_up(self) -> None:
-        """From any thread. Whoever is reading or writing then finds the link closed."""
+        """Ends the link. Any thread may call this, and one that is reading or writing finds it closed."""
         with contextlib.suppress(OSError):
             self._connection.shutdown(socket.SHUT_RDWR)
 
@@ -94,37 +112,44 @@ class Channel:
         self.hang_up()
         self._connection.close()
 
-    def _flush(self) -> None:
-        if self._outgoing.pending:
-            self._connection.sendall(self._outgoing.read())
+    def _flush_tls(self) -> None:
+        """Sends the bytes that TLS has produced. The caller holds the lock."""
+        if self._tls_outgoing.pending:
+            self._connection.sendall(self._tls_outgoing.read())
 
-    def _until_done(self, step: Callable[[], Result]) -> Result:
+    def _run_tls(self, operation: Callable[[], Result]) -> Result:
+        """Tries a TLS operation until it succeeds, and receives more bytes whenever it needs them."""
         while True:
             with self._lock:
                 try:
-                    return step()
+                    return operation()
                 except ssl.SSLWantReadError:
                     pass
                 finally:
-                    self._flush()
-            if not (received := self._connection.recv(_RECEIVED_BYTES)):
+                    self._flush_tls()
+            received = self._connection.recv(_RECEIVE_BYTES)
+            if not received:
                 raise ConnectionResetError("The peer has closed the link.")
             with self._lock:
-                self._incoming.write(received)
+                self._tls_incoming.write(received)
 
     def _receive(self) -> bytes:
-        if tls := self.session:
-            return self._until_done(lambda: tls.read(_RECEIVED_BYTES))
-        return self._connection.recv(_RECEIVED_BYTES)
+        if session := self.session:
+            return self._run_tls(lambda: session.read(_RECEIVE_BYTES))
+        return self._connection.recv(_RECEIVE_BYTES)
 
-    def has_news(self) -> bool:
-        """Whether the peer has begun to send something, or has closed the link."""
-        return bool(self._unread or self._incoming.pending or self._poll.poll(0))
+    def has_input(self) -> bool:
+        """Returns at once whether the peer has begun to send something, or has closed the link."""
+        return bool(self._unread or self._tls_incoming.pending or self._poll.poll(0))
 
     def read(self, size: int) -> bytes:
-        """Empty if the link ends first."""
+        """Waits for exactly `size` bytes.
+
+        If the link ends first, the result is empty, or under TLS a ConnectionResetError may be raised.
+        """
         while len(self._unread) < size:
-            if not (received := self._receive()):
+            received = self._receive()
+            if not received:
                 return b""
             self._unread += received
         data = bytes(self._unread[:size])
@@ -135,6 +160,6 @@ class Channel:
         with self._lock:
             if self.session:
                 self.session.write(data)
-                self._flush()
+                self._flush_tls()
             else:
                 self._connection.sendall(data)

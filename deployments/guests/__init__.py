@@ -1,1 +1,5 @@
-"""Drafters that dial in from machines outside Ray: the server's side, the guest's, and the invite."""
+"""Guests are drafters on machines outside the Ray cluster, which connect to a server with an invite.
+
+The server runs `listener`, `sessions`, `link`, `validation` and `credentials`. A guest runs `guest`,
+`connect` and `download`. Both sides use `invite` and `model_bundle`.
+"""

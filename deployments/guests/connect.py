@@ -1,4 +1,4 @@
-"""The guest's end of a link: finds the server among an invite's addresses, and proves itself."""
+"""Connects a guest to its server: finds the server among the invite's addresses, and presents the secret."""
 
 import socket
 from concurrent.futures import Future, ThreadPoolExecutor, as_completed
@@ -6,21 +6,23 @@ from contextlib import suppress
 
 import msgspec
 
+from deployments.framing import FrameTooLarge, frame, read_frame
 from deployments.guests.invite import Invite, InviteError, place
 from deployments.guests.validation import printable
-from deployments.link import HEADER_BYTES, SILENCE_S, frame
+from deployments.link import SILENCE_S
 from deployments.tls import Channel, client_context, has_fingerprint
 from protocol.guests import VERSION, Hello, Refusal, Welcome
 
-_ANSWER = msgspec.msgpack.Decoder[Welcome | Refusal](Welcome | Refusal)
-_MOST_BYTES = 2**20
+_ANSWER_DECODER = msgspec.msgpack.Decoder[Welcome | Refusal](Welcome | Refusal)
+_MAX_ANSWER_BYTES = 2**20
 
 
 class WrongCertificate(InviteError):
-    pass
+    """The machine at one of an invite's addresses is not the server that made the invite."""
 
 
-def _secured(host: str, port: int, fingerprint: bytes) -> Channel:
+def _open_channel(host: str, port: int, fingerprint: bytes) -> Channel:
+    """Opens a TLS connection. Raises WrongCertificate if the peer's certificate has another fingerprint."""
     connection = socket.create_connection((host, port), SILENCE_S)
     try:
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -36,40 +38,55 @@ def _secured(host: str, port: int, fingerprint: bytes) -> Channel:
     return channel
 
 
-def _hang_up(attempt: "Future[Channel]") -> None:
+def _close_unused(attempt: "Future[Channel]") -> None:
     with suppress(OSError, WrongCertificate):
         attempt.result().close()
 
 
-def _first_to_answer(invite: Invite) -> Channel:
-    """All are tried at once. Some may lead nowhere from here, or to another machine."""
+def _open_first_channel(invite: Invite) -> Channel:
+    """Tries all of the invite's addresses at once, and returns the first channel that opens.
+
+    Some addresses may be unreachable from here, or may lead to another machine.
+    """
     pool = ThreadPoolExecutor(len(invite.addresses))
-    attempts = [pool.submit(_secured, *address, invite.fingerprint) for address in invite.addresses]
+    attempts = [pool.submit(_open_channel, host, port, invite.fingerprint) for host, port in invite.addresses]
     pool.shutdown(wait=False)
     for attempt in as_completed(attempts):
         if not attempt.exception():
             for other in set(attempts) - {attempt}:
-                other.add_done_callback(_hang_up)
+                other.add_done_callback(_close_unused)
             return attempt.result()
     errors = [error for attempt in attempts if (error := attempt.exception())]
-    raise max(errors, key=lambda error: isinstance(error, WrongCertificate))
+    # A wrong certificate tells the user more than an unreachable address does.
+    wrong_certificates = [error for error in errors if isinstance(error, WrongCertificate)]
+    raise wrong_certificates[0] if wrong_certificates else errors[0]
 
 
-def dial(invite: Invite, host: str) -> tuple[Channel, Welcome]:
-    """Raises InviteError if the server will not have this guest, and OSError if it may later."""
-    channel = _first_to_answer(invite)
+def _read_welcome(channel: Channel) -> Welcome:
+    """Reads the server's answer to Hello, and raises unless that answer is a Welcome."""
+    try:
+        body = read_frame(channel, _MAX_ANSWER_BYTES)
+        if not body:
+            raise ConnectionResetError("The server hung up.")
+        answer = _ANSWER_DECODER.decode(body)
+    except (FrameTooLarge, msgspec.DecodeError) as error:
+        raise InviteError(f"The server's answer can't be used: {printable(str(error))}.") from None
+    if isinstance(answer, Welcome):
+        return answer
+    if answer.final:
+        raise InviteError(printable(answer.reason))
+    raise ConnectionRefusedError(printable(answer.reason))
+
+
+def connect_to_server(invite: Invite, host: str) -> tuple[Channel, Welcome]:
+    """Connects and greets the server. `host` is the name under which the server will show this guest.
+
+    Raises InviteError if the server will never accept this guest, and OSError if a later try may succeed.
+    """
+    channel = _open_first_channel(invite)
     try:
         channel.write(frame(Hello(VERSION, invite.secret, host)))
-        size = int.from_bytes(channel.read(HEADER_BYTES), "big")
-        if not (body := channel.read(min(size, _MOST_BYTES))):
-            raise ConnectionResetError("The server hung up.")
-        try:
-            answer = _ANSWER.decode(body)
-        except msgspec.DecodeError as error:
-            raise InviteError(f"The server's answer can't be used: {printable(str(error))}.") from None
-        if isinstance(answer, Refusal):
-            raise (InviteError if answer.final else ConnectionRefusedError)(printable(answer.reason))
+        return channel, _read_welcome(channel)
     except BaseException:
         channel.close()
         raise
-    return channel, answer

@@ -1,4 +1,4 @@
-"""The server's half of an invite. It is kept on disk, so that invites outlive a restart."""
+"""The server's side of an invite: its key and secret. They are kept on disk, so invites survive a restart."""
 
 import hmac
 import os
@@ -14,90 +14,103 @@ from filelock import FileLock
 from deployments.guests.invite import Invite, InviteError
 from deployments.tls import new_identity, server_context
 
-VERSION = 1
-_SECRET_BYTES, _REVOKED_KEPT = 16, 64
+VERSION = 1  # This is the format version of invite.json.
+_SECRET_BYTES = 16
+_MAX_REVOKED_SECRETS = 64
 
 
-class _Keys(msgspec.Struct):
+class _StoredInvite(msgspec.Struct):
+    """The content of invite.json."""
+
     version: int
     secret: bytes = b""
     fingerprint: bytes = b""
     addresses: list[tuple[str, int]] = []
-    revoked: list[bytes] = []  # kept only to tell their holders so
+    revoked: list[bytes] = []  # Old secrets are kept only to tell their holders that they were revoked.
 
 
-def _root() -> Path:
+def _invites_folder() -> Path:
     return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state") / "tandem/invites"
 
 
 def _write_privately(file: Path, content: bytes) -> None:
-    with tempfile.NamedTemporaryFile(dir=file.parent, delete=False) as draft:
-        draft.write(content)
-    os.replace(draft.name, file)
+    """Replaces a file atomically. Like any temporary file, the new one is readable only by its owner."""
+    with tempfile.NamedTemporaryFile(dir=file.parent, delete=False) as temporary:
+        temporary.write(content)
+    os.replace(temporary.name, file)
 
 
 @dataclass(frozen=True)
 class Credentials:
-    """Each port has its own, so that a guest of one server can't read the prompts of another."""
+    """The key, certificate and secret of one guest port.
+
+    Each port has its own, so that a guest of one server can't read the prompts of another.
+    """
 
     folder: Path
 
     @classmethod
     def of(cls, port: int) -> "Credentials":
-        return cls(_root() / str(port))
+        """Returns a guest port's credentials, which need not exist on disk yet."""
+        return cls(_invites_folder() / str(port))
 
     @classmethod
     def all(cls) -> list["Credentials"]:
-        return [cls(file.parent) for file in sorted(_root().glob("*/invite.json"))]
+        """Returns the credentials of every port for which this machine has issued an invite."""
+        return [cls(file.parent) for file in sorted(_invites_folder().glob("*/invite.json"))]
 
     @property
-    def _identity(self) -> Path:
+    def _identity_file(self) -> Path:
         return self.folder / "identity.pem"
 
     @property
-    def _file(self) -> Path:
+    def _invite_file(self) -> Path:
         return self.folder / "invite.json"
 
-    def _read(self) -> _Keys:
+    def _read(self) -> _StoredInvite:
+        file = self._invite_file
         try:
-            keys = msgspec.json.decode(self._file.read_bytes(), type=_Keys)
+            stored = msgspec.json.decode(file.read_bytes(), type=_StoredInvite)
         except msgspec.DecodeError as error:
-            raise InviteError(f"{self._file} is damaged ({error}). Delete it to get a new invite.") from None
-        if keys.version != VERSION:
-            raise InviteError(
-                f"{self._file} has format version {keys.version}; this release reads {VERSION}."
-            )
-        return keys
+            raise InviteError(f"{file} is damaged ({error}). Delete it to get a new invite.") from None
+        if stored.version != VERSION:
+            raise InviteError(f"{file} has format version {stored.version}; this release reads {VERSION}.")
+        return stored
 
     def issue(self, addresses: list[tuple[str, int]] | None = None, revoke: bool = False) -> Invite:
-        """The secret and the certificate are made once. With `revoke`, the secret is made anew."""
+        """Returns the current invite. The first call makes the certificate and the secret.
+
+        Any `addresses` replace the stored ones. With `revoke`, a new secret replaces the old one.
+        """
         self.folder.mkdir(0o700, parents=True, exist_ok=True)
         with FileLock(self.folder / "lock"):
-            if self._file.exists() and self._identity.exists():
-                keys = self._read()
+            if self._invite_file.exists() and self._identity_file.exists():
+                stored = self._read()
             else:
-                identity, fingerprint = new_identity()
-                _write_privately(self._identity, identity)
-                keys = _Keys(VERSION, secrets.token_bytes(_SECRET_BYTES), fingerprint)
+                identity = new_identity()
+                _write_privately(self._identity_file, identity.pem)
+                stored = _StoredInvite(VERSION, secrets.token_bytes(_SECRET_BYTES), identity.fingerprint)
             if revoke:
-                keys.revoked = [keys.secret, *keys.revoked][:_REVOKED_KEPT]
-                keys.secret = secrets.token_bytes(_SECRET_BYTES)
-            keys.addresses = addresses or keys.addresses
-            _write_privately(self._file, msgspec.json.encode(keys))
-        return Invite(keys.addresses, keys.fingerprint, keys.secret)
+                stored.revoked = [stored.secret, *stored.revoked][:_MAX_REVOKED_SECRETS]
+                stored.secret = secrets.token_bytes(_SECRET_BYTES)
+            stored.addresses = addresses or stored.addresses
+            _write_privately(self._invite_file, msgspec.json.encode(stored))
+        return Invite(stored.addresses, stored.fingerprint, stored.secret)
 
     def objection(self, secret: bytes) -> str | None:
-        """Why a guest with this secret may not be here. The file is read each time, as it may have
-        changed."""
+        """Returns the reason to refuse a guest with this secret, or None if the secret is valid.
+
+        The file is read on every call, because `tandem invite --revoke` may have changed it.
+        """
         try:
-            keys = self._read()
+            stored = self._read()
         except (OSError, InviteError):
             return "The server no longer has this invite. Ask for a new one."
-        if keys.secret and hmac.compare_digest(secret, keys.secret):
+        if stored.secret and hmac.compare_digest(secret, stored.secret):
             return None
-        if any(hmac.compare_digest(secret, old) for old in keys.revoked):
+        if any(hmac.compare_digest(secret, revoked) for revoked in stored.revoked):
             return "This invite has been revoked. Ask for a new one."
         return "The invite's secret is wrong for this server. Ask for a new one."
 
     def tls_context(self) -> ssl.SSLContext:
-        return server_context(self._identity.read_bytes())
+        return server_context(self._identity_file.read_bytes())

@@ -1,4 +1,4 @@
-"""A guest's copies of the server's files. Each is kept under its digest, and fetched once."""
+"""Downloads the draft model's files to a guest. Each file is cached under its digest, and fetched once."""
 
 import errno
 import hashlib
@@ -10,7 +10,7 @@ from pathlib import Path
 from filelock import FileLock
 from rich import filesize
 
-from deployments.link import frame
+from deployments.framing import frame
 from deployments.tls import Channel
 from inference.models.errors import ModelError
 from inference.models.sources.cache import cache_root
@@ -32,30 +32,29 @@ _DISK_ERRORS = (
 
 
 def path_of(file: File) -> Path:
+    """Returns where the complete file is kept."""
     return cache_root() / "guest/files" / file.digest
 
 
-def _partial(file: File) -> Path:
+def _partial_path(file: File) -> Path:
     return path_of(file).with_suffix(".partial")
 
 
-def bytes_at_hand(file: File) -> int:
-    return next((path.stat().st_size for path in (path_of(file), _partial(file)) if path.exists()), 0)
+def downloaded_bytes(file: File) -> int:
+    """Returns how much of the file is already on disk."""
+    for path in (path_of(file), _partial_path(file)):
+        if path.exists():
+            return path.stat().st_size
+    return 0
 
 
-def is_whole(file: File) -> bool:
+def _is_complete(file: File) -> bool:
     return path_of(file).exists() and path_of(file).stat().st_size == file.size
 
 
-def _receive(channel: Channel, size: int) -> bytes:
-    if not (chunk := channel.read(min(size, _CHUNK_BYTES))):
-        raise ConnectionResetError("The download was cut off.")
-    return chunk
-
-
 @contextmanager
-def _on_disk() -> Iterator[None]:
-    """Tells a fault of the disk from one of the link, which is also an OSError and is retried."""
+def _reporting_disk_errors() -> Iterator[None]:
+    """Turns an error of the disk into a ModelError. Any other OSError is the link's, and is retried."""
     try:
         yield
     except OSError as error:
@@ -67,13 +66,16 @@ def _on_disk() -> Iterator[None]:
 
 
 def missing_files(files: list[File]) -> list[File]:
-    """Returns those that are yet to be fetched, once it is sure that there is room for them all."""
-    with _on_disk():
-        if not (missing := [file for file in files if not is_whole(file)]):
+    """Returns the files that have yet to be fetched. Raises ModelError if the disk can't hold them all."""
+    with _reporting_disk_errors():
+        missing = [file for file in files if not _is_complete(file)]
+        if not missing:
             return []
-        (folder := path_of(missing[0]).parent).mkdir(parents=True, exist_ok=True)
-        needed = sum(file.size - bytes_at_hand(file) for file in missing)
-        if needed > (free := shutil.disk_usage(folder).free):
+        folder = path_of(missing[0]).parent
+        folder.mkdir(parents=True, exist_ok=True)
+        needed = sum(file.size - downloaded_bytes(file) for file in missing)
+        free = shutil.disk_usage(folder).free
+        if needed > free:
             raise ModelError(
                 f"The draft needs {filesize.decimal(needed)} in {cache_root()}, and the disk has "
                 f"{filesize.decimal(free)} free. Make room, or move that folder with XDG_CACHE_HOME."
@@ -81,25 +83,35 @@ def missing_files(files: list[File]) -> list[File]:
         return missing
 
 
-def _append(channel: Channel, file: File, advance: Callable[[int], None]) -> None:
-    with _partial(file).open("ab") as stream:
+def _download_remainder(channel: Channel, file: File, advance: Callable[[int], None]) -> None:
+    """Asks for the bytes that the partial file lacks, and appends them. They arrive without framing."""
+    with _partial_path(file).open("ab") as stream:
         channel.write(frame(Fetch(file.digest, stream.tell())))
         while stream.tell() < file.size:
-            advance(stream.write(_receive(channel, file.size - stream.tell())))
+            chunk = channel.read(min(file.size - stream.tell(), _CHUNK_BYTES))
+            if not chunk:
+                raise ConnectionResetError("The download was cut off.")
+            stream.write(chunk)
+            advance(len(chunk))
 
 
 def fetch(channel: Channel, file: File, advance: Callable[[int], None]) -> None:
-    """Goes on from wherever an earlier try stopped. `advance` is told of each further count of bytes."""
-    with _on_disk(), FileLock(path_of(file).with_suffix(".lock")):
-        while not is_whole(file):
-            was_resumed = _partial(file).exists()
-            _append(channel, file, advance)
-            with _partial(file).open("rb") as stream:
-                is_right = hashlib.file_digest(stream, "sha256").hexdigest() == file.digest
-            if is_right:
-                _partial(file).replace(path_of(file))
+    """Downloads a file, resuming any earlier attempt. `advance` is called with the size of each chunk.
+
+    If a resumed file has the wrong digest, it is fetched again from the start. If a file that was fetched
+    from the start has the wrong digest, ModelError is raised.
+    """
+    partial_path = _partial_path(file)
+    with _reporting_disk_errors(), FileLock(path_of(file).with_suffix(".lock")):
+        while not _is_complete(file):
+            was_resumed = partial_path.exists()
+            _download_remainder(channel, file, advance)
+            with partial_path.open("rb") as stream:
+                digest = hashlib.file_digest(stream, "sha256").hexdigest()
+            if digest == file.digest:
+                partial_path.replace(path_of(file))
                 continue
-            _partial(file).unlink()
+            partial_path.unlink()
             if not was_resumed:
                 raise ModelError(
                     "A file of the draft has changed since the server started. Restart the server."

@@ -1,16 +1,16 @@
-"""A guest drafter: it fetches the draft model, and serves it as a stage for as long as it is let in."""
+"""The main loop of `tandem join`: it fetches the draft model, and then serves that model as a stage."""
 
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, closing
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
-from deployments.guests.connect import WrongCertificate, dial
-from deployments.guests.download import bytes_at_hand, fetch, missing_files, path_of
+from deployments.framing import frame
+from deployments.guests.connect import WrongCertificate, connect_to_server
+from deployments.guests.download import downloaded_bytes, fetch, missing_files, path_of
 from deployments.guests.invite import Invite
-from deployments.link import frame
 from deployments.tls import Channel
 from policies.costs.pass_cost import PassCost
 from protocol.guests import DrafterStatus, Ready, Welcome
@@ -18,77 +18,105 @@ from protocol.guests import DrafterStatus, Ready, Welcome
 if TYPE_CHECKING:
     from deployments.stage_loop import StageLoop
 
-_FIRST_RETRY_S, _LONGEST_RETRY_S = 0.25, 4.0
-_LABEL = 200  # characters
+_FIRST_RETRY_S = 0.25
+_LONGEST_RETRY_S = 4.0
+_MAX_LABEL_LENGTH = 200  # The server refuses a longer `Label` (see protocol/guests.py).
 
 
 class Screen(Protocol):
-    def say(self, text: str) -> None: ...
+    """Where a guest reports to its user."""
 
-    def downloading(self, done: int, total: int) -> AbstractContextManager[Callable[[int], None]]: ...
+    def say(self, text: str) -> None:
+        """Shows one line."""
 
-    def show(self, standing: DrafterStatus) -> None: ...
+    def downloading(self, done: int, total: int) -> AbstractContextManager[Callable[[int], None]]:
+        """Shows a download's progress. The context gives a function that takes each chunk's size."""
+
+    def show(self, status: DrafterStatus, /) -> None:
+        """Shows the server's latest report on this guest's drafting."""
 
 
-def _load(welcome: Welcome, host: str, threads: int | None) -> "StageLoop":
-    """These imports take seconds, which a guest that is refused need not wait for."""
+class _LoadedDraft(NamedTuple):
+    """A loaded draft model, with the Welcome that described it."""
+
+    welcome: Welcome
+    loop: "StageLoop"
+
+
+def _load(welcome: Welcome, host: str, threads: int | None) -> _LoadedDraft:
+    """Loads the draft model from its downloaded files."""
+    # These imports take seconds, which a guest that the server refuses should not have to wait for.
     from deployments.guests.model_bundle import ModelBundle, unpack
     from deployments.stage_loop import StageLoop
     from inference.engines.memory import usable_cores
     from inference.loading import load_drafter
     from inference.sampler.stage_grammars import with_grammars
 
-    spec = unpack(
-        ModelBundle(welcome, {file.digest: path_of(file) for file in welcome.files}),
-        threads or usable_cores(),
-    )
-    tokenizers_owner = replace(spec, model=spec.verifier)
-    return StageLoop(partial(with_grammars, tokenizers_owner, partial(load_drafter, spec)), host, spec.width)
+    paths = {file.digest: path_of(file) for file in welcome.files}
+    spec = unpack(ModelBundle(welcome, paths), threads or usable_cores())
+    tokenizer_spec = replace(spec, model=spec.verifier)  # `unpack` puts the tokenizer in that folder.
+    load_stage = partial(with_grammars, tokenizer_spec, partial(load_drafter, spec))
+    return _LoadedDraft(welcome, StageLoop(load_stage, host, spec.width))
 
 
 def _download(channel: Channel, welcome: Welcome, screen: Screen) -> None:
-    if missing := missing_files(welcome.files):
-        with screen.downloading(
-            sum(map(bytes_at_hand, missing)), sum(file.size for file in missing)
-        ) as advance:
-            for file in missing:
-                fetch(channel, file, advance)
+    missing = missing_files(welcome.files)
+    if not missing:
+        return
+    done = sum(downloaded_bytes(file) for file in missing)
+    total = sum(file.size for file in missing)
+    with screen.downloading(done, total) as advance:
+        for file in missing:
+            fetch(channel, file, advance)
 
 
-def draft_on(channel: Channel, loop: "StageLoop", on_standing: Callable[[DrafterStatus], None]) -> None:
-    """Until the link ends."""
-    facts, cost = loop.facts, PassCost.calibrated(loop.facts.calibration)
+def serve_drafts(channel: Channel, loop: "StageLoop", on_status: Callable[[DrafterStatus], None]) -> None:
+    """Tells the server this drafter's capacity and costs, and then drafts until the link ends."""
+    info = loop.info
+    cost = PassCost.calibrated(info.calibration)
     per_output, per_context, per_attention = cost.rates
-    costs = cost.table.tolist(), (per_output, per_context, per_attention)
-    channel.write(frame(Ready(facts.engine[:_LABEL], facts.capacity, *costs, facts.memory_bytes)))
-    loop.serve(channel, on_standing)
+    ready = Ready(
+        engine=info.engine[:_MAX_LABEL_LENGTH],
+        capacity=info.capacity,
+        pass_s=cost.table.tolist(),
+        rates_s=(per_output, per_context, per_attention),
+        memory_bytes=info.memory_bytes,
+    )
+    channel.write(frame(ready))
+    loop.serve(channel, on_status)
 
 
 def be_a_guest(invite: Invite, host: str, threads: int | None, screen: Screen) -> None:
-    """Never returns. It raises once the server refuses it for good, or the draft can't be run here."""
-    loaded: tuple[Welcome, StageLoop] | None = None
-    retry_s, has_been_in = 0.0, False
+    """Drafts for a server, and reconnects whenever the link is lost. It never returns.
+
+    A new model takes two connections. The guest downloads on the first, hangs up while it loads the model,
+    and drafts on the second. It raises once the server refuses it for good, or if it can't run the draft.
+    """
+    loaded: _LoadedDraft | None = None
+    retry_s = 0.0
+    was_ever_welcomed = False
     while True:
         try:
-            channel, welcome = dial(invite, host[:_LABEL])
-            has_been_in = True
+            channel, welcome = connect_to_server(invite, host[:_MAX_LABEL_LENGTH])
+            was_ever_welcomed = True
             with closing(channel):
-                if loaded and loaded[0] == welcome:
+                if loaded and loaded.welcome == welcome:
                     screen.say(f"Joined {channel.peer}.")
                     retry_s = 0.0
-                    draft_on(channel, loaded[1], screen.show)
+                    serve_drafts(channel, loaded.loop, screen.show)
                     raise ConnectionResetError("The link has closed.")
                 _download(channel, welcome, screen)
         except (OSError, WrongCertificate) as error:
-            # A machine that has moved to another network may find strangers at those addresses.
-            if isinstance(error, WrongCertificate) and not has_been_in:
+            # Once the invite has worked, a wrong certificate may only mean that this machine has moved to
+            # another network, where other machines have the server's addresses.
+            if isinstance(error, WrongCertificate) and not was_ever_welcomed:
                 raise
-            if not retry_s:
-                screen.say(
-                    f"No link to {invite.places} ({str(error).rstrip('.')}). Trying until there is one."
-                )
-            time.sleep(retry_s := min(max(2 * retry_s, _FIRST_RETRY_S), _LONGEST_RETRY_S))
+            if not retry_s:  # Only the first failure in a row is reported.
+                reason = str(error).rstrip(".")
+                screen.say(f"No link to {invite.places} ({reason}). Trying until there is one.")
+            retry_s = min(max(2 * retry_s, _FIRST_RETRY_S), _LONGEST_RETRY_S)
+            time.sleep(retry_s)
         else:
             screen.say("Loading the draft")
-            loaded = None  # so that two models are never held at once
-            loaded = welcome, _load(welcome, host, threads)
+            loaded = None  # Any old model is freed first, so that two are never in memory at once.
+            loaded = _load(welcome, host, threads)

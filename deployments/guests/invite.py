@@ -1,4 +1,4 @@
-"""The line that a guest is given: where the server is, how to know it, and the secret that lets one in."""
+"""An invite is the line that a guest is given: the server's addresses, its fingerprint, and a secret."""
 
 import base64
 import binascii
@@ -6,7 +6,8 @@ import zlib
 
 import msgspec
 
-_PREFIX, _CHECK_BYTES = "tandem1-", 4
+_PREFIX = "tandem1-"
+_CHECKSUM_BYTES = 4
 
 
 class InviteError(ValueError):
@@ -14,48 +15,56 @@ class InviteError(ValueError):
 
 
 class Invite(msgspec.Struct, frozen=True, array_like=True):
+    """As text, an invite is a prefix and then the unpadded base64 of its msgpack and a CRC-32."""
+
     addresses: list[tuple[str, int]]
-    fingerprint: bytes  # the SHA-256 of the server's certificate
+    fingerprint: bytes  # The SHA-256 of the server's certificate.
     secret: bytes
 
     def __str__(self) -> str:
         body = msgspec.msgpack.encode(self)
-        return _PREFIX + base64.urlsafe_b64encode(body + _check(body)).decode().rstrip("=")
+        return _PREFIX + base64.urlsafe_b64encode(body + _checksum(body)).decode().rstrip("=")
 
     def __repr__(self) -> str:
+        """Leaves the secret out, so that it can't reach a log or a traceback."""
         return f"<an invite to {self.places}>"
 
     @property
     def places(self) -> str:
-        return ", ".join(place(*address) for address in self.addresses)
+        """The server's addresses, as text for people to read."""
+        return ", ".join(place(host, port) for host, port in self.addresses)
 
     @classmethod
     def read(cls, text: str) -> "Invite":
-        """Takes the whole pasted line too, and one that a terminal has wrapped."""
-        _, prefix, rest = "".join(text.split()).strip("\"'").partition(_PREFIX)
+        """Parses an invite. The text may be the whole `tandem join` line, even if a terminal wrapped it."""
+        unwrapped = "".join(text.split()).strip("\"'")
+        _, prefix, encoded = unwrapped.partition(_PREFIX)
         if not prefix:
             raise InviteError(
                 f"That is no invite that this release reads: one starts with {_PREFIX}. "
                 "`tandem serve --invite` prints it."
             )
         try:
-            raw = base64.urlsafe_b64decode(rest + "==")
-            if _check(body := raw[:-_CHECK_BYTES]) == raw[-_CHECK_BYTES:]:
+            decoded = base64.urlsafe_b64decode(encoded + "==")  # The decoder ignores any surplus padding.
+            body = decoded[:-_CHECKSUM_BYTES]
+            if _checksum(body) == decoded[-_CHECKSUM_BYTES:]:
                 return msgspec.msgpack.decode(body, type=cls)
         except (binascii.Error, ValueError, msgspec.DecodeError):
             pass
         raise InviteError("The invite is cut short or mistyped. Copy it again from the server.")
 
 
-def _check(body: bytes) -> bytes:
-    return zlib.crc32(body).to_bytes(_CHECK_BYTES, "big")
+def _checksum(body: bytes) -> bytes:
+    return zlib.crc32(body).to_bytes(_CHECKSUM_BYTES, "big")
 
 
 def place(host: str, port: int) -> str:
+    """Formats an address as HOST:PORT, with brackets around an IPv6 host."""
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
 def invitation(invite: Invite) -> list[str]:
+    """Returns the lines to print for an invite: the command to paste, and a warning."""
     return [
         f"  tandem join {invite}",
         "A guest sees the prompts and answers that it drafts for. `tandem invite --revoke` shuts all out.",

@@ -1,4 +1,4 @@
-"""The one port that guests dial. It checks their invites, and hands out the draft model's files."""
+"""Listens on the one port that guests connect to, checks their invites, and serves the draft's files."""
 
 import asyncio
 import contextlib
@@ -20,149 +20,186 @@ from protocol.guests import VERSION, Fetch, Hello, Ready, Refusal, Welcome
 from protocol.messages import MAX_DRAFTERS
 
 logger = logging.getLogger(__name__)
-_HELLO = msgspec.msgpack.Decoder(Hello)
-_WISH = msgspec.msgpack.Decoder[Fetch | Ready](Fetch | Ready)
-# The door shares the controller's thread, so strangers and downloads each get a small part of its time.
-_ACCEPT_GAP_S, _MOST_STRANGERS = 0.02, 64
-_CHUNK_BYTES, _UPLOAD_SHARE, _STALLED_S = 2**18, 0.1, 60.0
+
+_HELLO_DECODER = msgspec.msgpack.Decoder(Hello)
+_FETCH_OR_READY_DECODER = msgspec.msgpack.Decoder[Fetch | Ready](Fetch | Ready)
+
+# The listener runs on the controller's thread, so new connections and uploads each get only a small part of
+# that thread's time.
+_ACCEPT_INTERVAL_S = 0.02
+_UPLOAD_TIME_SHARE = 0.1
+
+_MAX_UNAUTHENTICATED = 64  # Beyond this many connections that have shown no secret, the oldest is dropped.
+_UPLOAD_CHUNK_BYTES = 2**18
+_UPLOAD_STALL_S = 60.0  # A guest that reads nothing of a file for this long is dropped.
 
 
 @dataclass(frozen=True)
 class GuestConfig:
-    host: str | None  # to listen on; None for every interface
+    """What a controller needs in order to accept guests."""
+
+    host: str | None  # The address to listen on. None means every interface.
     port: int
-    keyring: Credentials
+    credentials: Credentials
     welcome: Welcome
-    paths: dict[str, Path]  # of its files, by digest
-    width: int  # the ids that the verifier knows
+    paths: dict[str, Path]  # The path of each file in `welcome`, by its digest.
+    width: int  # The size of the verifier's vocabulary.
 
 
 @dataclass(frozen=True)
 class Guest:
+    """A guest that has been admitted, and is ready to draft."""
+
     link: GuestLink
-    host: str  # its own word
-    address: str
+    host: str  # The name that the guest gave for itself, which nothing has checked.
+    address: str  # The IP address that it connected from.
     ready: Ready
 
 
-def listen_for_guests(host: str | None, port: int) -> socket.socket:
+def _listening_socket(host: str | None, port: int) -> socket.socket:
     if host is None and socket.has_dualstack_ipv6():
         return socket.create_server(("::", port), family=socket.AF_INET6, dualstack_ipv6=True)
-    return socket.create_server(
-        (host or "", port), family=socket.AF_INET6 if ":" in (host or "") else socket.AF_INET
-    )
+    family = socket.AF_INET6 if host and ":" in host else socket.AF_INET
+    return socket.create_server((host or "", port), family=family)
 
 
-def _version_objection(theirs: int) -> str | None:
-    if theirs == VERSION:
+def _version_mismatch(guest_version: int) -> str | None:
+    """Returns what to tell a guest that speaks another version of the protocol, or None if it speaks ours."""
+    if guest_version == VERSION:
         return None
-    side = "this machine" if theirs < VERSION else "the server"
+    older_side = "this machine" if guest_version < VERSION else "the server"
     return (
-        f"The server speaks version {VERSION} to guests, and this machine {theirs}. Upgrade Tandem on {side}."
+        f"The server speaks version {VERSION} to guests, and this machine {guest_version}. "
+        f"Upgrade Tandem on {older_side}."
     )
 
 
 class GuestListener:
-    def __init__(self, terms: GuestConfig, host_guest: Callable[[Guest], Awaitable[None]]) -> None:
-        """`host_guest` has a guest for as long as it drafts."""
-        self._terms, self._host_guest, self._tls = terms, host_guest, terms.keyring.tls_context()
-        self._strangers: dict[asyncio.Task[None], None] = {}  # oldest first
-        self._admitted: dict[asyncio.Task[None], bytes] = {}  # each with its secret
-        self._uploading = asyncio.Lock()
+    """Accepts connections, and runs a task for each that takes it through the greeting."""
 
-    async def _listener(self) -> socket.socket:
-        """In a redeployment, the controller before this one may still have the port."""
-        terms, has_warned = self._terms, False
+    def __init__(self, config: GuestConfig, run_session: Callable[[Guest], Awaitable[None]]) -> None:
+        """`run_session` is called with each guest that is ready, and runs for as long as that one drafts."""
+        self._config = config
+        self._run_session = run_session
+        self._tls = config.credentials.tls_context()
+        self._unauthenticated: dict[asyncio.Task[None], None] = {}  # This is a set, ordered oldest first.
+        self._admitted: dict[asyncio.Task[None], bytes] = {}  # Each value is the secret that its guest gave.
+        self._upload_lock = asyncio.Lock()
+
+    async def serve(self) -> None:
+        """Accepts guests until cancelled, and then drops them all."""
+        revocation_watcher = asyncio.create_task(self._drop_revoked_guests())
+        try:
+            with await self._listen_when_port_is_free() as server:
+                server.setblocking(False)
+                while True:
+                    await self._accept(server)
+                    await asyncio.sleep(_ACCEPT_INTERVAL_S)
+        finally:
+            for task in (revocation_watcher, *self._unauthenticated, *self._admitted):
+                task.cancel()
+
+    async def _listen_when_port_is_free(self) -> socket.socket:
+        """Tries until it can listen. During a redeployment, the old controller may still have the port."""
+        host, port = self._config.host, self._config.port
+        has_warned = False
         while True:
             try:
-                return listen_for_guests(terms.host, terms.port)
+                return _listening_socket(host, port)
             except OSError as error:
                 if not has_warned:
-                    logger.warning(
-                        "Can't listen for guests on %s yet: %s", place(terms.host or "*", terms.port), error
-                    )
+                    logger.warning("Can't listen for guests on %s yet: %s", place(host or "*", port), error)
                 has_warned = True
                 await asyncio.sleep(HEARTBEAT_S)
 
-    async def serve(self) -> None:
-        """Until cancelled."""
-        loop, watch = asyncio.get_running_loop(), asyncio.create_task(self._watch_for_revocation())
-        try:
-            with await self._listener() as listener:
-                listener.setblocking(False)
-                while True:
-                    with contextlib.suppress(OSError):  # such as a peer that gave up in the queue
-                        connection, (address, *_) = await loop.sock_accept(listener)
-                        visit = self._visit(connection, address.removeprefix("::ffff:"))
-                        self._strangers[asyncio.create_task(visit)] = None
-                    if len(self._strangers) > _MOST_STRANGERS:
-                        next(iter(self._strangers)).cancel()
-                    await asyncio.sleep(_ACCEPT_GAP_S)
-        finally:
-            for task in (watch, *self._strangers, *self._admitted):
-                task.cancel()
+    async def _accept(self, server: socket.socket) -> None:
+        """Waits for one connection, and starts its task."""
+        with contextlib.suppress(OSError):  # For example, the peer may have given up while in the queue.
+            connection, peer = await asyncio.get_running_loop().sock_accept(server)
+            address = peer[0].removeprefix("::ffff:")  # A dual-stack socket shows IPv4 peers that way.
+            task = asyncio.create_task(self._serve_connection(connection, address))
+            self._unauthenticated[task] = None
+        if len(self._unauthenticated) > _MAX_UNAUTHENTICATED:
+            oldest = next(iter(self._unauthenticated))
+            oldest.cancel()
 
-    async def _watch_for_revocation(self) -> None:
+    async def _drop_revoked_guests(self) -> None:
+        """Keeps checking the admitted guests' secrets, since another process may revoke the invite."""
         while True:
             await asyncio.sleep(HEARTBEAT_S)
-            revoked = {
-                secret for secret in set(self._admitted.values()) if self._terms.keyring.objection(secret)
-            }
+            secrets_in_use = set(self._admitted.values())
+            revoked = {secret for secret in secrets_in_use if self._config.credentials.objection(secret)}
             for task, secret in self._admitted.items():
                 if secret in revoked:
                     task.cancel()
 
-    async def _secured(self, connection: socket.socket) -> GuestLink:
-        loop, reader = asyncio.get_running_loop(), asyncio.StreamReader()
+    async def _start_tls(self, connection: socket.socket) -> GuestLink:
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        loop = asyncio.get_running_loop()
+        reader = asyncio.StreamReader()
         protocol = asyncio.StreamReaderProtocol(reader)
         transport, _ = await loop.connect_accepted_socket(
             lambda: protocol, connection, ssl=self._tls, ssl_handshake_timeout=SILENCE_S
         )
         return GuestLink(reader, asyncio.StreamWriter(transport, protocol, reader, loop))
 
-    async def _visit(self, connection: socket.socket, address: str) -> None:
-        task, link = asyncio.current_task(), None
+    async def _serve_connection(self, connection: socket.socket, address: str) -> None:
+        """Takes one connection through TLS, the greeting and any downloads, and then runs its session."""
+        task = asyncio.current_task()
         assert task
+        link = None
         try:
-            link = await self._secured(connection)
-            hello = await link.receive(_HELLO)
+            link = await self._start_tls(connection)
+            hello = await link.receive(_HELLO_DECODER)
             if refusal := self._refusal(hello):
                 link.send(refusal)
-                await link.receive(_HELLO)  # it hangs up once it has read that
+                # Closing now could discard the refusal, so this waits for the guest to read it and hang up.
+                await link.receive(_HELLO_DECODER)
                 return
-            del self._strangers[task]
+            del self._unauthenticated[task]
             self._admitted[task] = hello.secret
-            link.send(self._terms.welcome)
-            while isinstance(wish := await link.receive(_WISH), Fetch):
-                await self._upload(link, wish)
-            await self._host_guest(Guest(link, printable(hello.host), address, wish))
-        except ProtocolViolation as misconduct:
+            link.send(self._config.welcome)
+            ready = await self._upload_until_ready(link)
+            await self._run_session(Guest(link, printable(hello.host), address, ready))
+        except ProtocolViolation as violation:
             if task in self._admitted:
-                logger.warning("Dropped the guest at %s: %s.", address, misconduct)
-        except (OSError, EOFError):  # it has left, or is silent
+                logger.warning("Dropped the guest at %s: %s.", address, violation)
+        except (OSError, EOFError):  # The peer has left, or has been silent for too long.
             pass
         finally:
-            self._strangers.pop(task, None)
+            self._unauthenticated.pop(task, None)
             self._admitted.pop(task, None)
             if link:
                 link.close()
 
     def _refusal(self, hello: Hello) -> Refusal | None:
-        if reason := self._terms.keyring.objection(hello.secret) or _version_objection(hello.version):
+        """Returns the refusal to send to this guest, or None if it may join."""
+        reason = self._config.credentials.objection(hello.secret) or _version_mismatch(hello.version)
+        if reason:
             return Refusal(reason)
         if len(self._admitted) >= MAX_DRAFTERS:
             return Refusal(f"The server has {MAX_DRAFTERS} guests, and takes no more.", final=False)
         return None
 
-    async def _upload(self, link: GuestLink, wish: Fetch) -> None:
-        if wish.digest not in self._terms.paths:
+    async def _upload_until_ready(self, link: GuestLink) -> Ready:
+        """Sends each file that the guest asks for, until the guest says that it is ready."""
+        while True:
+            message = await link.receive(_FETCH_OR_READY_DECODER)
+            if isinstance(message, Ready):
+                return message
+            await self._upload(link, message)
+
+    async def _upload(self, link: GuestLink, fetch: Fetch) -> None:
+        if fetch.digest not in self._config.paths:
             raise ProtocolViolation("it asked for a file that was not offered")
-        with self._terms.paths[wish.digest].open("rb") as stream:
-            stream.seek(wish.offset)
-            while chunk := await asyncio.to_thread(stream.read, _CHUNK_BYTES):
-                async with self._uploading:
-                    began = time.thread_time()
+        with self._config.paths[fetch.digest].open("rb") as stream:
+            stream.seek(fetch.offset)
+            while chunk := await asyncio.to_thread(stream.read, _UPLOAD_CHUNK_BYTES):
+                # Encrypting a chunk takes the controller's CPU time. All uploads then pause, for long
+                # enough to keep them within their share of it.
+                async with self._upload_lock:
+                    started_at = time.thread_time()
                     link.writer.write(chunk)
-                    await asyncio.sleep((time.thread_time() - began) / _UPLOAD_SHARE)
-                await asyncio.wait_for(link.writer.drain(), _STALLED_S)
+                    cpu_s = time.thread_time() - started_at
+                    await asyncio.sleep(cpu_s / _UPLOAD_TIME_SHARE)
+                await asyncio.wait_for(link.writer.drain(), _UPLOAD_STALL_S)

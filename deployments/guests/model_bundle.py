@@ -1,12 +1,11 @@
-"""The draft model as files for a guest: packed on the server, and laid out again on the guest.
+"""Packs the draft model into files for a guest, and lays those files out again on the guest.
 
-Only data goes: weights, a configuration and a tokenizer. Not a chat template, an index of shards, or any
-name.
+Only data is sent: the weights, a configuration and a tokenizer. A guest never gets a chat template, an index
+of shards or a file name.
 """
 
 import hashlib
 from collections import Counter
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -21,16 +20,27 @@ from inference.sampler.stage_grammars import tokenizer_json
 from inference.spec import StageSpec
 from protocol.guests import File, FileKind, Welcome
 
-_LENDER = "verifier"  # the folder, within a distilled draft's, of what it borrows
-_SETTLED = "settled-config.json"
+# A distilled draft shares some of its verifier's files. On a guest, they go in this subfolder of the draft's.
+_VERIFIER_FOLDER = "verifier"
+_RESOLVED_CONFIG = "settled-config.json"
 
 
 class ModelBundle(NamedTuple):
+    """A draft model as a list of files, with the settings that a guest must run it under."""
+
     welcome: Welcome
-    paths: dict[str, Path]  # by digest
+    paths: dict[str, Path]  # The path of each file in `welcome` on this machine, by its digest.
 
 
-def _text_file(text: str) -> Path:
+class _SourceFile(NamedTuple):
+    """A file on the server that belongs in a bundle."""
+
+    kind: FileKind
+    path: Path
+
+
+def _cached_text_file(text: str) -> Path:
+    """Returns a file in the cache that holds this text, so that it can be sent like any other file."""
     content = text.encode()
 
     def write(folder: Path) -> None:
@@ -39,81 +49,110 @@ def _text_file(text: str) -> Path:
     return cached(f"parcels/{hashlib.sha256(content).hexdigest()[:16]}", write) / "content.json"
 
 
-def _weights(path: Path) -> list[tuple[FileKind, Path]]:
+def _weight_files(path: Path) -> list[_SourceFile]:
+    """Lists the shards of a GGUF file, or the safetensors files of a folder."""
     if path.is_file():
-        return [("gguf", Path(shard)) for shard in shard_names(str(path))]
-    return [("weights", file) for file in sorted(set(open_weights(path).files.values()))]
+        return [_SourceFile("gguf", Path(shard)) for shard in shard_names(str(path))]
+    return [_SourceFile("weights", file) for file in sorted(set(open_weights(path).files.values()))]
 
 
-def _lent(spec: StageSpec) -> Path:
+def _verifier_excerpt(spec: StageSpec) -> Path:
+    """Returns a file with only those weights of the verifier that a distilled draft reads."""
     assert spec.shape
-    lender = weights_path(spec.verifier)
-    first_file = lender if lender.is_file() else min(lender.glob("*.safetensors"))
-    excerpt = cached(f"{cache_name(first_file)}-excerpt", partial(write_excerpt, lender, spec.shape.tied))
-    return excerpt / "model.safetensors"
+    verifier = weights_path(spec.verifier)
+    first_file = verifier if verifier.is_file() else min(verifier.glob("*.safetensors"))
+    folder = cached(f"{cache_name(first_file)}-excerpt", partial(write_excerpt, verifier, spec.shape.tied))
+    return folder / "model.safetensors"
 
 
-def _files(spec: StageSpec) -> list[tuple[FileKind, Path]]:
-    path, described = weights_path(spec.model), spec.model
-    files = _weights(path)
-    if read_draft_config(path):
-        files += [("distilled", path / CONFIG), ("lent", _lent(spec))]
-        described = spec.verifier
-    config = settled_json(read_config(described, small_files(described)))
-    return [*files, ("config", _text_file(config)), ("tokenizer", _text_file(tokenizer_json(spec)))]
+def _source_files(spec: StageSpec) -> list[_SourceFile]:
+    """Lists every file that a guest needs, with the weights first."""
+    path = weights_path(spec.model)
+    files = _weight_files(path)
+    config_model = spec.model
+    if read_draft_config(path):  # A distilled draft's architecture is derived from its verifier's.
+        files.append(_SourceFile("distilled", path / CONFIG))
+        files.append(_SourceFile("lent", _verifier_excerpt(spec)))
+        config_model = spec.verifier
+    config = settled_json(read_config(config_model, small_files(config_model)))
+    files.append(_SourceFile("config", _cached_text_file(config)))
+    files.append(_SourceFile("tokenizer", _cached_text_file(tokenizer_json(spec))))
+    return files
 
 
 def pack(spec: StageSpec) -> ModelBundle:
+    """Makes the bundle of a draft model, on the server. It reads every file to compute its digest."""
     assert spec.context
-    files, paths = [], {}
-    for kind, path in _files(spec):
+    files = []
+    paths = {}
+    for kind, path in _source_files(spec):
         with path.open("rb") as stream:
-            files.append(File(kind, hashlib.file_digest(stream, "sha256").hexdigest(), stream.tell()))
-        paths[files[-1].digest] = path
-    settings = spec.width, spec.context, spec.end_tokens, spec.dtype, spec.prefix_cache, spec.recall
-    return ModelBundle(Welcome(files, *settings), paths)  # type: ignore[arg-type]
+            digest = hashlib.file_digest(stream, "sha256").hexdigest()
+            files.append(File(kind, digest, size=stream.tell()))
+        paths[digest] = path
+    welcome = Welcome(
+        files=files,
+        width=spec.width,
+        context=spec.context,
+        end_tokens=spec.end_tokens,
+        dtype=spec.dtype,  # type: ignore[arg-type]
+        prefix_cache=spec.prefix_cache,
+        recall=spec.recall,
+    )
+    return ModelBundle(welcome, paths)
 
 
-def _names(files: list[File]) -> list[str]:
-    totals, counts, names = Counter(file.kind for file in files), Counter[str](), []
-    described = f"{_LENDER}/" if totals["distilled"] else ""
+def _file_names(files: list[File]) -> list[str]:
+    """Chooses the name that each file gets on the guest, which is the name that the loaders expect."""
+    totals = Counter(file.kind for file in files)
+    config_prefix = f"{_VERIFIER_FOLDER}/" if totals["distilled"] else ""
+    counts = Counter[str]()
+    names = []
     for file in files:
         counts[file.kind] += 1
         shard = f"-{counts[file.kind]:05}-of-{totals[file.kind]:05}" if totals[file.kind] > 1 else ""
-        by_kind = {
+        name_by_kind = {
             "gguf": f"draft{shard}.gguf",
             "weights": f"model{shard}.safetensors",
-            "config": f"{described}{_SETTLED}",
-            "tokenizer": f"{described}tokenizer.json",
+            "config": f"{config_prefix}{_RESOLVED_CONFIG}",
+            "tokenizer": f"{config_prefix}tokenizer.json",
             "distilled": CONFIG,
-            "lent": f"{_LENDER}/model.safetensors",
+            "lent": f"{_VERIFIER_FOLDER}/model.safetensors",
         }
-        names.append(by_kind[file.kind])
+        names.append(name_by_kind[file.kind])
     return names
 
 
-def unpack(parcel: ModelBundle, threads: int) -> StageSpec:
-    """The spec's `verifier` is a folder with the tokenizer, and with whatever the draft borrows."""
-    welcome, names = parcel.welcome, _names(parcel.welcome.files)
+def unpack(bundle: ModelBundle, threads: int) -> StageSpec:
+    """Links a bundle's files into a model folder, on the guest, and returns the spec that loads it.
 
-    def lay_out(folder: Path) -> None:
-        for name, file in dict(zip(names, welcome.files, strict=True)).items():
+    The spec's `verifier` is the folder that has the tokenizer, and any weights that the draft shares with
+    its verifier.
+    """
+    welcome = bundle.welcome
+    names = _file_names(welcome.files)
+
+    def link_files(folder: Path) -> None:
+        file_by_name = dict(zip(names, welcome.files, strict=True))  # If a name repeats, its last file wins.
+        for name, file in file_by_name.items():
             (folder / name).parent.mkdir(exist_ok=True)
-            (folder / name).symlink_to(parcel.paths[file.digest].absolute())
+            (folder / name).symlink_to(bundle.paths[file.digest].absolute())
 
-    identity = hashlib.sha256(repr((welcome.files, parcel.paths)).encode()).hexdigest()[:16]
-    folder = cached(f"guest/model-{identity}", lay_out)
-    model = str(folder / names[0] if welcome.files[0].kind == "gguf" else folder)
+    cache_key = hashlib.sha256(repr((welcome.files, bundle.paths)).encode()).hexdigest()[:16]
+    folder = cached(f"guest/model-{cache_key}", link_files)
+    model = folder / names[0] if welcome.files[0].kind == "gguf" else folder
     distilled = read_draft_config(folder)
-    described = folder / _LENDER if distilled else folder
-    shape = architecture_of("the draft", read_settled((described / _SETTLED).read_bytes()))
-    spec = StageSpec(model, dtype=welcome.dtype, threads=threads, prefix_cache=welcome.prefix_cache)
-    return replace(
-        spec,
+    config_folder = folder / _VERIFIER_FOLDER if distilled else folder
+    shape = architecture_of("the draft", read_settled((config_folder / _RESOLVED_CONFIG).read_bytes()))
+    return StageSpec(
+        str(model),
+        dtype=welcome.dtype,
+        threads=threads,
+        prefix_cache=welcome.prefix_cache,
         context=welcome.context,
         width=welcome.width,
         shape=distilled.architecture(shape) if distilled else shape,
-        verifier=str(described),
+        verifier=str(config_folder),
         recall=welcome.recall,
         end_tokens=welcome.end_tokens,
     )

@@ -1,15 +1,13 @@
-"""Makes each guest that the door lets in one of a lane's drafters, for as long as it stays."""
+"""Makes each guest that the listener admits one of a lane's drafters, for as long as it stays connected."""
 
 import asyncio
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import count
-from operator import attrgetter
 
 from deployments.guests.link import GuestLink
 from deployments.guests.listener import Guest
-from deployments.guests.validation import cost_of, printable
+from deployments.guests.validation import printable, validate_ready
 from deployments.link import HEARTBEAT_S
 from deployments.stage_info import StageInfo
 from policies.costs.pass_cost import PassCost
@@ -18,52 +16,77 @@ from protocol.guests import DrafterStatus
 from protocol.messages import Heartbeat, StageReply
 
 logger = logging.getLogger(__name__)
-_REMEMBERED = 1024  # addresses
+
+_MAX_REMEMBERED_ADDRESSES = 1024
 
 
 @dataclass
 class GuestSessions:
-    """The functions are a controller's."""
+    """Names each guest, and passes its events to the controller's callbacks, which take that name first."""
 
-    width: int  # the ids that the verifier knows
-    came: Callable[[str, GuestLink, StageInfo, PassCost, Backoff], None]
-    said: Callable[[str, GuestLink, StageReply | Heartbeat, int], None]
-    left: Callable[[str], None]
-    standing: Callable[[str], DrafterStatus]
+    width: int  # The size of the verifier's vocabulary.
+    on_join: Callable[[str, GuestLink, StageInfo, PassCost, Backoff], None]
+    on_message: Callable[[str, GuestLink, StageReply | Heartbeat, int], None]
+    on_leave: Callable[[str], None]
+    drafter_status: Callable[[str], DrafterStatus]
 
     def __post_init__(self) -> None:
-        self._names = set[str]()  # few and reused, as they label metrics
-        self._rests: dict[str, Backoff] = {}  # by address, so that joining again wipes no record
+        self._names_in_use: set[str] = set()
+        # Back-offs are kept by IP address, so that a guest can't clear its own by joining again.
+        self._backoffs: dict[str, Backoff] = {}
 
-    def _rest_of(self, address: str) -> Backoff:
-        """A copy: guests behind one NAT have an address in common, and should not rest together."""
-        return replace(self._rests.get(address, Backoff()))
+    def _unused_name(self) -> str:
+        """Returns the lowest free name. Names are reused to keep them few, because they label metrics."""
+        number = 1
+        while f"guest-{number}" in self._names_in_use:
+            number += 1
+        return f"guest-{number}"
 
-    def _remember(self, address: str, rest: Backoff) -> None:
-        self._rests[address] = max(rest, self._rests.pop(address, rest), key=attrgetter("until"))
-        if len(self._rests) > _REMEMBERED:
-            del self._rests[next(iter(self._rests))]
+    def _initial_backoff(self, address: str) -> Backoff:
+        """Returns a copy of the address's back-off.
 
-    async def _keep_informed(self, name: str, link: GuestLink) -> None:
+        Guests behind one NAT share an address, and one guest's later failures should not idle the others.
+        """
+        return replace(self._backoffs.get(address, Backoff()))
+
+    def _remember_backoff(self, address: str, backoff: Backoff) -> None:
+        """Keeps whichever of the address's back-offs ends later, and forgets the least recent address."""
+        earlier = self._backoffs.pop(address, backoff)
+        self._backoffs[address] = earlier if earlier.until > backoff.until else backoff
+        if len(self._backoffs) > _MAX_REMEMBERED_ADDRESSES:
+            least_recent = next(iter(self._backoffs))
+            del self._backoffs[least_recent]
+
+    async def _send_statuses(self, name: str, link: GuestLink) -> None:
+        """Keeps telling a guest how its drafting is going. This is also the server's heartbeat to it."""
         while True:
-            link.send(self.standing(name))
+            link.send(self.drafter_status(name))
             await asyncio.sleep(HEARTBEAT_S)
 
     async def host(self, guest: Guest) -> None:
-        ready, link, cost = guest.ready, guest.link, cost_of(guest.ready)
-        name = next(name for number in count(1) if (name := f"guest-{number}") not in self._names)
-        facts = StageInfo(
-            guest.address, 0, printable(ready.engine), ready.capacity, [], ready.memory_bytes, host=guest.host
+        """Runs one guest's session, until the guest leaves or breaks the protocol."""
+        cost = validate_ready(guest.ready)
+        info = StageInfo(
+            node=guest.address,
+            pid=0,
+            engine=printable(guest.ready.engine),
+            capacity=guest.ready.capacity,
+            calibration=[],
+            memory_bytes=guest.ready.memory_bytes,
+            host=guest.host,
         )
-        self._names.add(name)
-        self.came(name, link, facts, cost, rest := self._rest_of(guest.address))
+        name = self._unused_name()
+        self._names_in_use.add(name)
+        backoff = self._initial_backoff(guest.address)  # The scheduler updates this object in place.
+        self.on_join(name, guest.link, info, cost, backoff)
         logger.info("%s has joined from %s.", name, guest.address)
-        informing = asyncio.create_task(self._keep_informed(name, link))
+
+        status_sender = asyncio.create_task(self._send_statuses(name, guest.link))
         try:
-            async for message, size in link.messages(self.width):
-                self.said(name, link, message, size)
+            async for message, size in guest.link.messages(self.width):
+                self.on_message(name, guest.link, message, size)
         finally:
-            informing.cancel()
-            self._names.remove(name)
-            self.left(name)
-            self._remember(guest.address, rest)
+            status_sender.cancel()
+            self._names_in_use.remove(name)
+            self.on_leave(name)
+            self._remember_backoff(guest.address, backoff)

@@ -24,19 +24,19 @@ LLAMA_LIKE = {
 
 
 @pytest.mark.parametrize("name", [*FAMILIES, *LLAMA_LIKE])
-def test_a_settled_configuration_describes_the_same_model(name):
+def test_a_resolved_configuration_describes_the_same_model(name):
     config = (family_model(name) if name in FAMILIES else random_model(name, **LLAMA_LIKE[name])).config
     assert architecture_of(name, read_settled(settled_json(config))) == architecture_of(name, config)
 
 
-def test_one_whose_rope_overruns_its_heads_is_refused():
-    settled = json.loads(settled_json(random_model().config))
-    settled["ropes"][""][0].append(1.0)
+def test_a_resolved_configuration_whose_rope_overruns_its_heads_is_refused():
+    resolved = json.loads(settled_json(random_model().config))
+    resolved["ropes"][""][0].append(1.0)
     with pytest.raises(ModelError, match="RoPE"):
-        architecture_of("the draft", read_settled(json.dumps(settled)))
+        architecture_of("the draft", read_settled(json.dumps(resolved)))
 
 
-def test_it_imports_none_of_them_though_they_are_there(tiny, tmp_path):
+def test_a_guest_imports_no_torch_ray_or_transformers_even_if_they_are_installed(tiny, tmp_path):
     tandem = [sys.executable, "-X", "importtime", *COMMAND]
     printed = assert_drafts_for_us(tandem, tiny.draft, tiny.verify, tmp_path)
     imported = set(re.findall(r"(?m)^import time:.*\| +(\w+)", printed))
@@ -45,7 +45,8 @@ def test_it_imports_none_of_them_though_they_are_there(tiny, tmp_path):
 
 @pytest.mark.slow
 def test_the_light_install_drafts_and_says_what_it_lacks(tiny, tmp_path):
-    subprocess.run([sys.executable, "-m", "venv", venv := tmp_path / "venv"], check=True)
+    venv = tmp_path / "venv"
+    subprocess.run([sys.executable, "-m", "venv", venv], check=True)
     install = [venv / "bin" / "pip", "install", "--quiet", "--constraint", ROOT / "constraints.txt"]
     subprocess.run([*install, f"git+{ROOT.as_uri()}#subdirectory=guest"], check=True)
     tandem = venv / "bin" / "tandem"

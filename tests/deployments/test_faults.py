@@ -24,7 +24,7 @@ TOKENS = 1500
 
 @pytest.fixture(scope="module", params=["attention", pytest.param("recurrent", marks=pytest.mark.slow)])
 def pair(request, tiny, tmp_path_factory):
-    """Its verifier has KV for 2048 tokens: one stream fits, and two do not."""
+    """The settings of a pair whose verifier has KV for 2048 tokens, so one stream fits and two do not."""
     if request.param == "attention":
         return {"verify.model": tiny.fragile, "draft.model": tiny.draft, "verify.kv_memory_mb": 2}
     model = family_model("qwen3_5", head_dim=64, linear_key_head_dim=32, linear_value_head_dim=32)
@@ -59,32 +59,37 @@ def api(running):
 def text_of(api, fault=lambda: None, seed=7, tokens=TOKENS):
     """Streams a seeded answer, and calls `fault` once it is under way."""
     extra = {"ignore_eos": True, "logit_bias": {POISON: -100}}
-    text, options = "", {"include_usage": True}
+    options = {"include_usage": True}
+    text = ""
     for chunk in api.complete(
         "hello", extra, max_tokens=tokens, temperature=1, seed=seed, stream=True, stream_options=options
     ):
         text += chunk.choices[0].text if chunk.choices else ""
         if fault and len(text) > 30:
-            fault, _ = None, fault()
+            fault()
+            fault = None
     api.usage = chunk.usage
     assert chunk.usage.completion_tokens == tokens
     return text
 
 
 def accepted(api):
+    """Returns how many draft tokens were accepted in the last stream of `text_of`."""
     return api.usage.completion_tokens_details.accepted_prediction_tokens
 
 
 def assert_drafting_resumes(api):
-    starved = accepted(api)
+    """Checks that the fault cost the last stream its drafts, and that a new stream has them again."""
+    accepted_during_fault = accepted(api)
     eventually(api.ready)
     assert text_of(api) == api.expected
     assert accepted(api) > TOKENS / 3
-    assert starved < 0.7 * accepted(api), "the fault came too late to matter"
+    assert accepted_during_fault < 0.7 * accepted(api), "the fault came too late to matter"
 
 
 @contextlib.contextmanager
 def stopped(*pids):
+    """Freezes these processes until the block ends."""
     for pid in pids:
         os.kill(pid, signal.SIGSTOP)
     try:
@@ -104,8 +109,13 @@ def test_each_stage_is_on_its_node_and_they_overlap(api, nodes):
     assert raylets[0] == raylets[1] != raylets[2]
     api.complete(["a", "b", "c", "d"] * 4, {"ignore_eos": True}, max_tokens=200)
     spans = api.http.get("/status", params={"timeline": True}).json()["timeline"]
-    drafts, verifies = ([span for span in spans if span["stage"] == name] for name in ("draft", "verify"))
-    assert sum(any(d["start"] < v["end"] and v["start"] < d["end"] for v in verifies) for d in drafts) >= 10
+    drafts = [span for span in spans if span["stage"] == "draft"]
+    verifies = [span for span in spans if span["stage"] == "verify"]
+
+    def overlaps_a_verify_pass(draft):
+        return any(draft["start"] < verify["end"] and verify["start"] < draft["end"] for verify in verifies)
+
+    assert sum(map(overlaps_a_verify_pass, drafts)) >= 10
 
 
 def test_the_drafter_dies(api):
@@ -116,10 +126,14 @@ def test_the_drafter_dies(api):
 
 
 def test_the_drafter_hangs_and_its_late_draft_is_dropped(api):
+    def drafter_if_down():
+        drafter = api.stage("draft")
+        return None if drafter["up"] else drafter
+
     pid = api.stage("draft")["pid"]
     with contextlib.ExitStack() as hang:
         assert text_of(api, lambda: hang.enter_context(stopped(pid))) == api.expected
-        frozen = eventually(lambda: not (drafter := api.stage("draft"))["up"] and drafter)
+        frozen = eventually(drafter_if_down)
         assert (frozen["host"], frozen["acceptance_rate"]) == (socket.gethostname(), None)
         assert re.search("silent|due|not linked", frozen["idle_because"])
     assert_drafting_resumes(api)
@@ -127,7 +141,8 @@ def test_the_drafter_hangs_and_its_late_draft_is_dropped(api):
 
 
 def test_the_drafter_slows_down(api):
-    pid, done = api.stage("draft")["pid"], threading.Event()
+    pid = api.stage("draft")["pid"]
+    done = threading.Event()
 
     def throttle():
         for _ in range(200):
@@ -146,13 +161,13 @@ def test_the_drafter_slows_down(api):
 
 
 def test_the_drafters_node_is_cut_off(api):
-    """Nothing on it answers, and no connection is reset, until the link is given up."""
-    pid, lost = api.stage("draft")["pid"], api.metric("fallbacks_total", cause="draft_lost")
+    """Nothing on the node answers and no connection is reset, so only silence can end the link."""
+    pid = api.stage("draft")["pid"]
+    raylet_pid = psutil.Process(pid).ppid()
+    lost_before = api.metric("fallbacks_total", cause="draft_lost")
     with contextlib.ExitStack() as cut:
-        assert (
-            text_of(api, lambda: cut.enter_context(stopped(pid, psutil.Process(pid).ppid()))) == api.expected
-        )
-        eventually(lambda: api.metric("fallbacks_total", cause="draft_lost") > lost)
+        assert text_of(api, lambda: cut.enter_context(stopped(pid, raylet_pid))) == api.expected
+        eventually(lambda: api.metric("fallbacks_total", cause="draft_lost") > lost_before)
     assert_drafting_resumes(api)
 
 
@@ -174,13 +189,15 @@ def test_the_controller_dies(api):
 
 
 def test_a_grammar_holds_through_the_death_of_the_verifier_and_then_of_the_controller(api):
-    def digits():
+    def constrained_stream():
         extra = {"structured_outputs": {"regex": "([a-f]{3}-[0-9]{2};){200}"}}
         return api.complete("x", extra, max_tokens=TOKENS, temperature=1, seed=5, stream=True)
 
-    expected, text = "".join(chunk.choices[0].text for chunk in digits()), ""
+    expected = "".join(chunk.choices[0].text for chunk in constrained_stream())
+    text = ""
+    # Each process is killed once the text has reached the length that is its key.
     victims = {1: api.stage("verify")["pid"], 700: api.status()["lanes"][0]["pid"]}
-    for chunk in digits():
+    for chunk in constrained_stream():
         text += chunk.choices[0].text
         if victims and len(text) >= min(victims):
             os.kill(victims.pop(min(victims)), signal.SIGKILL)
@@ -210,10 +227,10 @@ def test_a_request_that_makes_the_verifier_raise_fails_alone(api):
             api.complete("a whispered prompt<poison>")
 
     assert text_of(api, poison) == api.expected
-    eventually(lambda: "not finite" in api.log())  # the failure has been logged, with its traceback
+    eventually(lambda: "not finite" in api.log())  # The failure has now been logged, with its traceback.
     shown = api.log() + api.http.get("/metrics").text + api.http.get("/status?timeline=true").text
     assert "whispered" not in shown
-    assert not re.search(r"\D+".join(map(str, b"whispered")), shown)  # as token ids
+    assert not re.search(r"\D+".join(map(str, b"whispered")), shown)  # Nor does it appear as token ids.
 
 
 @pytest.mark.parametrize("stream", [True, False])
@@ -241,17 +258,19 @@ def test_the_whole_sbs_node_goes(api, nodes):
 
 
 def test_redeploying_drains_and_then_a_lost_verifier_has_a_deadline(api, nodes, pair):
-    recovery_s = 20  # the new gateway may be up some seconds before the new verifier
-    brief = TOKENS // 5  # so that a stream ends within drain_s, though the new replicas take the CPU
-    pid, expected = api.stage("verify")["pid"], text_of(api, tokens=brief)
+    recovery_s = 20  # The new gateway may be up some seconds before the new verifier.
+    # A stream must end within drain_s, even while the new replicas take the CPU.
+    few_tokens = TOKENS // 5
+    pid = api.stage("verify")["pid"]
+    expected = text_of(api, tokens=few_tokens)
     changed = settings_for(pair, recovery_s=recovery_s)
     command = [SERVE, "run", "--non-blocking", "--address", nodes.address, "cluster.app"]
     command += [f"{key}={value}" for key, value in changed.items()]
     with ThreadPoolExecutor() as pool:
-        again = pool.submit(subprocess.call, command, timeout=200)
-        while not (again.done() and api.ready() and api.stage("verify")["pid"] != pid):
-            assert text_of(api, tokens=brief) == expected
-        assert again.result() == 0
+        redeployment = pool.submit(subprocess.call, command, timeout=200)
+        while not (redeployment.done() and api.ready() and api.stage("verify")["pid"] != pid):
+            assert text_of(api, tokens=few_tokens) == expected
+        assert redeployment.result() == 0
     with pytest.raises(openai.APIError, match=rf"verifier was (un)?available for {recovery_s} s"):
         text_of(api, lambda: nodes.remove(*nodes.ids("MBS")))
     nodes.add({"MBS": 1})

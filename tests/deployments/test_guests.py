@@ -13,14 +13,14 @@ import pytest
 from msgspec.structs import replace
 
 from benchmarks.servers import free_port
+from deployments.framing import frame
 from deployments.guests import connect, download
-from deployments.guests.connect import dial
+from deployments.guests.connect import connect_to_server
 from deployments.guests.credentials import Credentials
-from deployments.guests.guest import be_a_guest, draft_on
+from deployments.guests.guest import be_a_guest, serve_drafts
 from deployments.guests.invite import Invite, InviteError
 from deployments.guests.listener import GuestConfig
 from deployments.guests.model_bundle import pack, unpack
-from deployments.link import frame
 from deployments.stage_loop import StageLoop
 from inference.loading import load_drafter
 from inference.models.errors import ModelError
@@ -40,6 +40,7 @@ FILE = File("gguf", hashlib.sha256(CONTENT).hexdigest(), len(CONTENT))
 
 
 def toys():
+    """Returns a toy drafter that is wrong about one token in five, and its verifier."""
     return toy_stages(
         partial(chaotic, width=WIDTH), partial(chaotic, width=WIDTH, error=0.2), WIDTH, blocks=2048
     )
@@ -47,16 +48,19 @@ def toys():
 
 @pytest.fixture(scope="module")
 def server(tmp_path_factory):
-    """Its own drafter is gone, so any guest pays."""
-    folder, port = tmp_path_factory.mktemp("server"), free_port()
+    """A server whose own drafter has been closed, so that the planner gains by using any guest."""
+    folder = tmp_path_factory.mktemp("server")
+    port = free_port()
     (folder / "draft").write_bytes(CONTENT)
-    keyring = Credentials(folder / "keys")
-    keyring.issue([("127.0.0.1", free_port()), ("127.0.0.1", port)])
+    credentials = Credentials(folder / "keys")
+    credentials.issue([("127.0.0.1", free_port()), ("127.0.0.1", port)])  # Nothing listens at the first.
     welcome = Welcome([FILE], WIDTH, 512, (), "auto", True, True)
-    terms = GuestConfig("127.0.0.1", port, keyring, welcome, {FILE.digest: folder / "draft"}, WIDTH)
-    with stack(*toys(), guests=terms, length=3) as api:
+    config = GuestConfig("127.0.0.1", port, credentials, welcome, {FILE.digest: folder / "draft"}, WIDTH)
+    with stack(*toys(), guests=config, length=3) as api:
         api.servers["draft"].close()
-        api.keyring, api.file, api.expected = keyring, folder / "draft", text_of(api)
+        api.credentials = credentials
+        api.file = folder / "draft"
+        api.expected = text_of(api)
         yield api
 
 
@@ -70,18 +74,20 @@ def guests_of(api):
 
 @contextlib.contextmanager
 def guest(api, drafter=None, host="laptop"):
-    channel, _ = dial(api.keyring.issue(), host)
-    loop, standings = StageLoop(lambda: drafter or toys()[0], host, WIDTH), []
+    """Runs a guest on a thread. Yields its channel, the statuses that it is sent, and the thread."""
+    channel, _ = connect_to_server(api.credentials.issue(), host)
+    loop = StageLoop(lambda: drafter or toys()[0], host, WIDTH)
+    statuses = []
 
     def draft():
         with contextlib.suppress(OSError):
-            draft_on(channel, loop, standings.append)
+            serve_drafts(channel, loop, statuses.append)
 
     thread = threading.Thread(target=draft)
     thread.start()
     try:
-        eventually(lambda: standings or not thread.is_alive())
-        yield channel, standings, thread
+        eventually(lambda: statuses or not thread.is_alive())
+        yield channel, statuses, thread
     finally:
         channel.hang_up()
         thread.join()
@@ -90,7 +96,7 @@ def guest(api, drafter=None, host="laptop"):
 
 
 def test_a_guest_drafts_the_same_text_and_everyone_is_told_what_it_adds(server):
-    with guest(server, host="<b>\x1b[2Jpi") as (_, standings, _):
+    with guest(server, host="<b>\x1b[2Jpi") as (_, statuses, _):
         eventually(
             lambda: (
                 text_of(server) == server.expected and guests_of(server)[0]["accepted_tokens"]["model"] > 50
@@ -101,32 +107,38 @@ def test_a_guest_drafts_the_same_text_and_everyone_is_told_what_it_adds(server):
         assert min(shown[figure] for figure in ("link_s", "tokens_per_s", "acceptance_rate", "gain")) > 0
         assert server.metric("drafter_gain_ratio", drafter="guest-1") == shown["gain"]
         assert "pi" not in {label for sample in server.samples() for label in sample.labels.values()}
-        eventually(lambda: standings[-1].gain == shown["gain"])
+        eventually(lambda: statuses[-1].gain == shown["gain"])
         assert len(server.http.get("/profile").json()["more_drafters"]) == 1
 
 
 def refusal(invite):
+    """Returns the one-line error that a guest with this invite gets."""
     with pytest.raises(InviteError) as raised:
-        dial(invite, "laptop")
+        connect_to_server(invite, "laptop")
     assert "\n" not in str(raised.value)
     return str(raised.value)
 
 
 def test_a_wrong_secret_a_wrong_certificate_and_a_revoked_invite_are_each_refused(server):
-    invite = server.keyring.issue()
+    invite = server.credentials.issue()
     assert "secret is wrong" in refusal(replace(invite, secret=b"x" * 16))
     assert "certificate at 127.0.0.1" in refusal(replace(invite, fingerprint=b"x" * 32))
     with guest(server) as (_, _, thread):
-        renewed = server.keyring.issue(revoke=True)
+        renewed = server.credentials.issue(revoke=True)
         eventually(lambda: not thread.is_alive())
     assert "revoked" in refusal(invite)
-    dial(renewed, "laptop")[0].close()
+    connect_to_server(renewed, "laptop")[0].close()
 
 
 @pytest.mark.parametrize(("step", "side"), [(-1, "this machine"), (1, "the server")])
 def test_versions_that_differ_say_which_side_to_upgrade(server, monkeypatch, step, side):
     monkeypatch.setattr(connect, "VERSION", connect.VERSION + step)
-    assert refusal(server.keyring.issue()).endswith(f"Upgrade Tandem on {side}.")
+    assert refusal(server.credentials.issue()).endswith(f"Upgrade Tandem on {side}.")
+
+
+def test_an_answer_over_the_size_limit_is_refused(server, monkeypatch):
+    monkeypatch.setattr(connect, "_MAX_ANSWER_BYTES", 10)
+    assert refusal(server.credentials.issue()).startswith("The server's answer can't be used")
 
 
 def test_an_invite_outlives_a_restart_is_private_and_survives_pasting(tmp_path):
@@ -142,7 +154,7 @@ def test_an_invite_outlives_a_restart_is_private_and_survives_pasting(tmp_path):
 
 def test_a_download_resumes_and_is_checked(server, monkeypatch, tmp_path):
     def fetch(advance):
-        with contextlib.closing(dial(server.keyring.issue(), "laptop")[0]) as channel:
+        with contextlib.closing(connect_to_server(server.credentials.issue(), "laptop")[0]) as channel:
             download.fetch(channel, FILE, advance)
 
     def cut_off(count):
@@ -151,15 +163,16 @@ def test_a_download_resumes_and_is_checked(server, monkeypatch, tmp_path):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     with pytest.raises(KeyboardInterrupt):
         fetch(cut_off)
-    at_hand, counts = download.bytes_at_hand(FILE), []
+    downloaded = download.downloaded_bytes(FILE)
+    counts = []
     fetch(counts.append)
-    fetch(cut_off)
-    assert 0 < at_hand == len(CONTENT) - sum(counts) and download.path_of(FILE).read_bytes() == CONTENT
+    fetch(cut_off)  # The file is complete, so nothing is received and nothing raises.
+    assert 0 < downloaded == len(CONTENT) - sum(counts) and download.path_of(FILE).read_bytes() == CONTENT
     download.path_of(FILE).unlink()
     server.file.write_bytes(CONTENT[::-1])
     with pytest.raises(ModelError, match="has changed"):
         fetch(counts.append)
-    assert not download.bytes_at_hand(FILE)
+    assert not download.downloaded_bytes(FILE)
 
 
 @pytest.mark.parametrize(("sent", "reason"), [
@@ -175,32 +188,34 @@ def test_a_guest_that_breaks_the_protocol_is_dropped_and_nothing_else_is(server,
     assert reason in caplog.text and text_of(server) == server.expected
 
 
-def test_strangers_and_wishes_for_other_files_keep_nobody_out(server, caplog):
-    with contextlib.ExitStack() as strangers:
+def test_idle_connections_keep_nobody_out_and_only_offered_files_can_be_fetched(server, caplog):
+    with contextlib.ExitStack() as idle_connections:
         for _ in range(70):
-            strangers.enter_context(socket.create_connection(server.keyring.issue().addresses[-1]))
-        channel, _ = dial(server.keyring.issue(), "laptop")
+            idle_connections.enter_context(socket.create_connection(server.credentials.issue().addresses[-1]))
+        channel, _ = connect_to_server(server.credentials.issue(), "laptop")
         channel.write(frame(Fetch("0" * 64, 0)))
         eventually(lambda: "not offered" in caplog.text)
         channel.close()
 
 
 @pytest.mark.parametrize("kind", ["folder", "gguf", "distilled"])
-def test_a_parcel_holds_only_data_and_drafts_as_the_original_does(kind, tiny, tmp_path):
-    random_gguf(gguf := tmp_path / "model.gguf")
+def test_a_model_bundle_holds_only_data_and_drafts_as_the_original_does(kind, tiny, tmp_path):
+    gguf = tmp_path / "model.gguf"
+    random_gguf(gguf)
     models = {
         "folder": (tiny.draft, tiny.verify),
         "gguf": (str(gguf),) * 2,
         "distilled": (DEFAULT_DRAFT, DEFAULT_MODEL),
     }
     spec = check_pair(*(StageSpec(model) for model in models[kind])).draft
-    parcel = pack(spec)
-    assert not any(os.sep.encode() in str(file).encode() for file in parcel.welcome.files)
+    bundle = pack(spec)
+    assert not any(os.sep.encode() in str(file).encode() for file in bundle.welcome.files)
     assert not any(
-        path.suffix == ".jinja" or "tokenizer_config" in path.name for path in parcel.paths.values()
+        path.suffix == ".jinja" or "tokenizer_config" in path.name for path in bundle.paths.values()
     )
     call = DraftCall([DraftSequence(0, 0, list(range(20, 40)), 20, 8, sampling=Sampling())])
-    original, copy = (load_drafter(each).handle(call).outputs for each in (spec, unpack(parcel, 1)))
+    original = load_drafter(spec).handle(call).outputs
+    copy = load_drafter(unpack(bundle, 1)).handle(call).outputs
     assert copy == original and len(copy[0].tokens) == 8
 
 
@@ -213,7 +228,7 @@ def test_a_guest_that_cannot_keep_the_draft_says_so_and_leaves(trouble, line, se
     if trouble == "full":
         monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=0))
     else:
-        (tmp_path / "cache").touch()  # permissions would not stop root
+        (tmp_path / "cache").touch()  # A file blocks the folder, since permissions would not stop root.
     screen = SimpleNamespace(say=pytest.fail)
     with pytest.raises(ModelError, match=line):
-        be_a_guest(server.keyring.issue(), "laptop", 1, screen)
+        be_a_guest(server.credentials.issue(), "laptop", 1, screen)

@@ -18,7 +18,7 @@ from tests.support.toys import toy_stages
 
 @pytest.fixture
 def verifiers():
-    """Starts one with some context. The latest is the one that can be found."""
+    """A function that starts a verifier with a given context length. Its `locate` finds the newest."""
     started = []
 
     def start(context=512):
@@ -57,9 +57,17 @@ def lanes_of(controllers):
 
 def test_a_scheduler_that_fails_on_a_reply_is_replaced_and_the_stream_goes_on(verifiers):
     async def main():
-        controllers = [first := controller_of(verifiers)]
-        replied, outputs = first.scheduler.replied, []
-        first.scheduler.replied = lambda *given: 1 / 0 if outputs else replied(*given)
+        first = controller_of(verifiers)
+        controllers = [first]
+        outputs = []
+        replied = first.scheduler.replied
+
+        def fail_after_the_first_output(*arguments):
+            if outputs:
+                raise ZeroDivisionError
+            return replied(*arguments)
+
+        first.scheduler.replied = fail_after_the_first_output
         lanes_of(controllers).submit(
             Generation(Request(0, [1], 400, Sampling(prompt_length=1)), outputs.append)
         )

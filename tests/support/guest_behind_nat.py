@@ -1,5 +1,9 @@
-"""The story that tests/cluster/test_join.py runs in a network of its own: python -m ... VERIFY DRAFT
-FOLDER"""
+"""A guest behind NAT joins, freezes, dies, returns and is revoked.
+
+tests/cluster/test_join.py runs this in a network namespace of its own:
+
+    python -m tests.support.guest_behind_nat VERIFY_MODEL DRAFT_MODEL FOLDER
+"""
 
 import contextlib
 import os
@@ -14,16 +18,18 @@ from msgspec.structs import replace
 from deployments.guests.invite import Invite
 from inference.models.sources.cache import cache_root
 from tests.support.client import Client, eventually
-from tests.support.ray_nodes import launched, ray_nodes
+from tests.support.ray_nodes import TANDEM, launched, ray_nodes
 
-TANDEM, SERVER, PORT = str(Path(sys.executable).with_name("tandem")), "10.77.0.1", 8000
+SERVER, PORT = "10.77.0.1", 8000
 
 
 class Guest:
-    """`tandem join`, in a network whose only way out is NAT to this one. This one has no route anywhere."""
+    """Runs `tandem join` in a network whose only way out is NAT to the server's, which has no route out."""
 
     def __init__(self, stack, home):
-        self.stack, self.home, self.log = stack, home, home.with_suffix(".log")
+        self.stack = stack
+        self.home = home
+        self.log = home.with_suffix(".log")
         holder = self.spawn(["unshare", "--net", "sleep", "infinity"])
         eventually(lambda: os.readlink(f"/proc/{holder.pid}/ns/net") != os.readlink("/proc/self/ns/net"))
         self.inside = ["nsenter", f"--net=/proc/{holder.pid}/ns/net"]
@@ -42,6 +48,7 @@ class Guest:
         self.process = self.spawn(command, env=environment, cwd=self.home, stdout=log, stderr=log)
 
     def refusal(self, invite=None):
+        """Waits for the guest to be refused, and returns its last line. An `invite` starts a new guest."""
         if invite:
             self.start(invite)
         assert self.process.wait(60) == 2
@@ -51,21 +58,29 @@ class Guest:
 
 
 def text_of(api, fault=None):
-    text, extra = "", {"ignore_eos": True}
+    """Streams a seeded answer, and calls `fault` once it is under way."""
+    text = ""
+    extra = {"ignore_eos": True}
     for chunk in api.complete("hello", extra, max_tokens=1500, temperature=1, seed=7, stream=True):
         text += chunk.choices[0].text
         if fault and len(text) > 30:
-            fault, _ = None, fault()
+            fault()
+            fault = None
     return text
 
 
+def drafters_of(api):
+    return api.status()["stages"]["draft"]
+
+
 def accepted_by(api, name):
-    drafters = [each for each in api.status()["stages"]["draft"] if each["name"] == name]
-    return sum(sum(each["accepted_tokens"].values()) for each in drafters)
+    """Returns how many of the named drafter's tokens have been accepted, or 0 if it is absent."""
+    named = [drafter for drafter in drafters_of(api) if drafter["name"] == name]
+    return sum(sum(drafter["accepted_tokens"].values()) for drafter in named)
 
 
-def drafts(api, expected, name="guest-1"):
-    """Streams until this drafter has helped. Every stream is exact."""
+def assert_drafter_helps(api, expected, name="guest-1"):
+    """Streams answers until this drafter has helped with one. Every answer must be the expected text."""
 
     def has_helped():
         before = accepted_by(api, name)
@@ -77,6 +92,7 @@ def drafts(api, expected, name="guest-1"):
 
 @contextlib.contextmanager
 def serving(nodes, verify, draft):
+    """Runs `tandem serve --invite`, and yields its client and its invite."""
     command = [TANDEM, "serve", verify, "--draft", draft, "--invite", "--address", nodes.address]
     api = Client(PORT, verify)
     api.ready = lambda: "run `tandem invite` here" in api.log()
@@ -90,7 +106,8 @@ def main(verify, draft, folder):
     lan = ["link add name lan type veth peer name hub", f"addr add {SERVER}/24 dev lan"]
     for line in (*lan, *(f"link set dev {name} up" for name in ("lo", "lan", "hub"))):
         subprocess.run(["ip", *line.split()], check=True)
-    os.environ["XDG_STATE_HOME"], home = f"{folder}/state", Path(folder, "home")
+    os.environ["XDG_STATE_HOME"] = f"{folder}/state"
+    home = Path(folder, "home")
     home.mkdir()
     with contextlib.ExitStack() as stack, ray_nodes({"MBS": 1}) as nodes:
         guest = Guest(stack, home)
@@ -100,34 +117,34 @@ def main(verify, draft, folder):
             assert "secret is wrong" in guest.refusal(replace(invite, secret=b"0" * 16))
             assert "certificate" in guest.refusal(replace(invite, fingerprint=b"0" * 32))
             guest.start(invite)
-            # Only to spare the test a minute of compiling.
+            # The guest shares our compiled kernels, only to spare the test a minute of compiling.
             (home / ".cache/tandem").mkdir(parents=True, exist_ok=True)
             (home / ".cache/tandem/kernels").symlink_to(cache_root() / "kernels")
-            drafts(api, expected)
+            assert_drafter_helps(api, expected)
             assert "Fetching the draft" in guest.log.read_text()
             eventually(lambda: "× the verifier alone" in guest.log.read_text())
 
             assert text_of(api, lambda: guest.process.send_signal(signal.SIGSTOP)) == expected
-            eventually(lambda: not any(each["guest"] for each in api.status()["stages"]["draft"]))
+            eventually(lambda: not any(drafter["guest"] for drafter in drafters_of(api)))
             guest.process.send_signal(signal.SIGCONT)
-            drafts(api, expected)
+            assert_drafter_helps(api, expected)
             assert text_of(api, guest.process.kill) == expected
             guest.start(invite)
-            drafts(api, expected)
+            assert_drafter_helps(api, expected)
             assert "Fetching" not in guest.log.read_text()
 
-        with serving(nodes, verify, draft) as (api, again):
-            assert again == invite
-            drafts(api, expected)
+        with serving(nodes, verify, draft) as (api, invite_after_restart):
+            assert invite_after_restart == invite
+            assert_drafter_helps(api, expected)
             assert (
                 text_of(api, lambda: subprocess.run([TANDEM, "invite", "--revoke"], check=True)) == expected
             )
             assert "revoked" in guest.refusal() and "revoked" in guest.refusal(invite)
 
             nodes.add({"SBS": 2})
-            eventually(lambda: [each["up"] for each in api.status()["stages"]["draft"]] == [True, True], 180)
+            eventually(lambda: [drafter["up"] for drafter in drafters_of(api)] == [True, True], 180)
             os.kill(api.stage("draft")["pid"], signal.SIGKILL)
-            drafts(api, expected, "draft-2")
+            assert_drafter_helps(api, expected, "draft-2")
 
 
 if __name__ == "__main__":

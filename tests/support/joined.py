@@ -1,4 +1,4 @@
-"""A real `tandem join`, drafting for a server in this process."""
+"""Runs a real `tandem join`, which drafts for a server in this process."""
 
 import os
 import subprocess
@@ -15,11 +15,15 @@ from tests.support.client import eventually
 from tests.support.shared import ROOT
 from tests.support.stack import stack
 
-COMMAND = ["-c", "from cluster.cli.app import main; main()"]  # `tandem`, for a Python that is in the checkout
+# These arguments make a Python that is started in the checkout run `tandem`.
+COMMAND = ["-c", "from cluster.cli.app import main; main()"]
 
 
 def assert_drafts_for_us(tandem, draft, verify, folder, seconds=240, cwd=ROOT):
-    """Plain text and a pattern are as without it. Returns what it printed."""
+    """Checks that a guest's drafts are accepted, and change neither a plain nor a constrained answer.
+
+    `tandem` is the command that starts the guest. Returns what the guest printed.
+    """
 
     def texts():
         fields = {"max_tokens": 40, "temperature": 1, "seed": 2}
@@ -32,14 +36,16 @@ def assert_drafts_for_us(tandem, draft, verify, folder, seconds=240, cwd=ROOT):
 
     def has_helped():
         assert texts() == expected
-        return any(each["accepted_tokens"]["model"] > 20 for each in guests())
+        return any(drafter["accepted_tokens"]["model"] > 20 for drafter in guests())
 
-    pair, port = check_pair(StageSpec(draft), StageSpec(verify)), free_port()
-    keyring, log = Credentials(folder / "keys"), folder / "guest.log"
-    variables = os.environ | {"TANDEM_INVITE": str(keyring.issue([("127.0.0.1", port)]))}
-    terms = GuestConfig("127.0.0.1", port, keyring, *pack(pair.draft), pair.verify.width)
-    with stack(Drafter(None), load_verifier(pair.verify), guests=terms, length=3) as api:
-        api.servers["draft"].close()  # so that any guest pays
+    pair = check_pair(StageSpec(draft), StageSpec(verify))
+    port = free_port()
+    credentials = Credentials(folder / "keys")
+    log = folder / "guest.log"
+    variables = os.environ | {"TANDEM_INVITE": str(credentials.issue([("127.0.0.1", port)]))}
+    config = GuestConfig("127.0.0.1", port, credentials, *pack(pair.draft), pair.verify.width)
+    with stack(Drafter(None), load_verifier(pair.verify), guests=config, length=3) as api:
+        api.servers["draft"].close()  # With no other drafter, the planner gains by using any guest.
         expected = texts()
         with log.open("w") as out:
             guest = subprocess.Popen([*tandem, "join"], cwd=cwd, env=variables, stdout=out, stderr=out)

@@ -1,10 +1,10 @@
-"""Looks at processes that may end meanwhile."""
+"""Inspects processes that may end at any moment."""
 
 import psutil
 
 
 def command_of(process):
-    """Empty once it has ended."""
+    """Returns a process's command line, which is empty once the process has ended."""
     try:
         return " ".join(process.cmdline())
     except psutil.NoSuchProcess:
@@ -12,6 +12,7 @@ def command_of(process):
 
 
 def lives(process):
+    """Returns whether a process is still running. A zombie is not."""
     try:
         return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:

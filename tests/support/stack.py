@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import socket
 import threading
-from functools import partial
 
 import uvicorn
 
@@ -21,11 +20,17 @@ from policies.state.lane import Options
 from tests.support.client import Client, eventually
 from tests.support.models import EOS, WIDTH, byte_tokenizer
 
-SOCKET_BUFFER = 4096  # Linux doubles it. Left alone it grows to megabytes, and no reader would seem slow
+# Linux doubles this. Left alone, the send buffer grows to megabytes, and no reader would seem slow.
+SOCKET_BUFFER = 4096
 
 
-async def _ready(function, *args):
-    return function(*args)
+def _as_async(function):
+    """Wraps a plain function, to stand in for a call through a Serve handle."""
+
+    async def call(*arguments):
+        return function(*arguments)
+
+    return call
 
 
 @contextlib.contextmanager
@@ -34,53 +39,62 @@ def stack(
     width=WIDTH, served=None, cors_origins=(), guests=None, log_style="plain", proxy=None,
     allowed_hosts=(), **options,
 ):  # fmt: skip
+    """Serves two stages through a controller and a gateway, and yields a client once they are ready.
+
+    `api_key` is one key, or a dict of keys by name. `proxy` wraps the gateway's ASGI app. Any further
+    keyword is one of the scheduler's Options. The client also has `servers` (the stages' servers, by name),
+    `gateways`, and `front` (the outermost ASGI app).
+    """
+    options = Options(**options)
+    api_keys = {"default": api_key} if isinstance(api_key, str) else api_key or {}
     tokenizer = tokenizer or byte_tokenizer()
     drafter.grammars = verifier.grammars = Grammars(tokenizer.backend_tokenizer.to_str, width, ends)
     servers = {
-        name: StageServer(lambda s=s: s, "127.0.0.1", name)
-        for name, s in (("draft", drafter), ("verify", verifier))
+        "draft": StageServer(lambda: drafter, "127.0.0.1", "draft"),
+        "verify": StageServer(lambda: verifier, "127.0.0.1", "verify"),
     }
-    listener, options, running = socket.create_server(("127.0.0.1", 0)), Options(**options), []
+    listener = socket.create_server(("127.0.0.1", 0))
     listener.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, SOCKET_BUFFER)
     served = Served(("toy",), width, verifier.runner.engine.capacity.context, tuple(ends), **served or {})
 
+    # The server's thread puts one item in each of these lists.
     gateways = []
+    http_servers = []
 
     async def main():
         handles = {
-            name: StageHandle(name, None, partial(_ready, lambda s=s: s.address))
-            for name, s in servers.items()
+            name: StageHandle(name, None, _as_async(lambda server=server: server.address))
+            for name, server in servers.items()
         }
         controller = Controller(0, policy, options, handles, "127.0.0.1", guests)
-        lane = Lane(partial(_ready, lambda: controller.address), partial(_ready, controller.report))
+        lane = Lane(_as_async(lambda: controller.address), _as_async(controller.report))
         prompts = Prompts(tokenizer, served, limits or Limits())
         gateway = Gateway(
             Lanes([lane], GatewayMetrics(), options.recovery_s),
             prompts,
             policy,
-            Access({"default": api_key} if isinstance(api_key, str) else api_key or {}, allowed_hosts),
+            Access(api_keys, allowed_hosts),
             cors_origins,
             log_style,
         )
         gateways.append(gateway)
         app = proxy(gateway.app) if proxy else gateway.app
-        running.append(uvicorn.Server(uvicorn.Config(app, log_level="error", timeout_graceful_shutdown=1)))
-        await running[0].serve([listener])
+        http_server = uvicorn.Server(uvicorn.Config(app, log_level="error", timeout_graceful_shutdown=1))
+        http_servers.append(http_server)
+        await http_server.serve([listener])
 
     thread = threading.Thread(target=asyncio.run, args=[main()], daemon=True)
     thread.start()
-    client = Client(
-        listener.getsockname()[1],
-        "toy",
-        next(iter(api_key.values())) if isinstance(api_key, dict) else api_key,
-    )
-    client.servers, client.gateways = servers, gateways
+    first_key = next(iter(api_keys.values()), None)
+    client = Client(listener.getsockname()[1], "toy", first_key)
+    client.servers = servers
+    client.gateways = gateways
     try:
         eventually(client.ready)
-        client.front = running[0].config.app
+        client.front = http_servers[0].config.app
         yield client
     finally:
-        for server in running:
+        for server in http_servers:
             server.should_exit = True
         thread.join(10)
         for server in servers.values():
