@@ -18,11 +18,10 @@ from inference.engines.interface import Engine, Tuned
 from inference.engines.memory import default_kv_bytes, node_memory, parameters
 from inference.models.distilled import other_weights_note, read_draft_config
 from inference.models.errors import ModelError
-from inference.models.families.registry import network_of
 from inference.models.gguf.weights import GgufWeights
 from inference.models.network.architecture import Architecture
 from inference.models.network.network import Network
-from inference.models.shared_weights import BorrowingWeights, located
+from inference.models.shared_weights import BorrowingWeights
 from inference.models.sources.resolve import LOOKUP, open_weights, weights_path
 from inference.models.weights import HEAD, Weights
 from inference.spec import StageSpec
@@ -63,7 +62,7 @@ def _head_of(spec: StageSpec) -> Network | None:
 
 def _kv_bytes(spec: StageSpec, shape: Architecture, kv_itemsize: int, weight_bytes: int) -> int:
     """Its budget, less the part that its head's KV takes."""
-    own, head = network_of(shape).kv_width, _head_of(spec)
+    own, head = shape.network.kv_width, _head_of(spec)
     share = own / (own + head.kv_width) if head and not head.borrowed else 1
     return int(share * _budget(spec, shape, kv_itemsize, weight_bytes))
 
@@ -92,7 +91,7 @@ def _tuned(spec: StageSpec, shape: Architecture, weights: Weights, drafting: boo
     small_kv = spec.kv_dtype == "int8"
     is_quantised = isinstance(weights, GgufWeights) and weights.quantised
     if spec.dtype in INTEGER_TYPES or (spec.dtype == "auto" and is_quantised):
-        network = network_of(shape, weights)
+        network = shape.network
         matrices = [*network.matrices(), network.head(weights.height(HEAD))]
         weight_bytes = packed_bytes(weights, matrices, recipe_for(spec.dtype, drafting))
         kv_bytes, unit = _kv_bytes(spec, shape, 1 if small_kv else 2, weight_bytes), isa.available()[0]
@@ -112,7 +111,7 @@ def _portable(spec: StageSpec, shape: Architecture, weights: Weights, device: st
     torch.set_num_threads(spec.threads)
     # 16-bit arithmetic on a CPU is both slower and less exact.
     automatic = "float32" if device == "cpu" else weights.precision
-    if automatic == "float16" and not network_of(shape).fits_float16:
+    if automatic == "float16" and not shape.network.fits_float16:
         automatic = "bfloat16"
     dtype = getattr(torch, automatic if spec.dtype == "auto" else spec.dtype)
     kv_bytes = _kv_bytes(spec, shape, dtype.itemsize, parameters(shape, spec.width) * dtype.itemsize)
@@ -154,7 +153,7 @@ def load_engine(
         weights = weights.unrounded()
     if (head := _head_of(spec)) or hidden_states:
         every_row = not (head and head.borrowed)  # a head with KV of its own reads the prompt
-        shape = replace(shape, network=network_of(shape, weights).giving_hidden_states(every_row))
+        shape = replace(shape, network=shape.network.giving_hidden_states(every_row))
     if device == "cpu" and SUPPORTED:
         return _tuned(spec, shape, weights, drafting)
     return _portable(spec, shape, weights, device)
@@ -180,7 +179,7 @@ def load_drafter(spec: StageSpec) -> Drafter:
         verifier = weights_path(spec.verifier)
         if note := other_weights_note(config, verifier):
             logger.warning("The draft was %s.", note)
-        weights = BorrowingWeights(path, located(Weights(path)), open_weights(verifier, spec.shape.tied))
+        weights = BorrowingWeights.from_folder(path, open_weights(verifier, spec.shape.tied))
         vocabulary = weights.vocabulary
     runner = load_runner(spec, load_engine(spec, weights, drafting=True))
     return Drafter(runner, spec.width, vocabulary, recall=spec.recall)

@@ -10,7 +10,6 @@ from inference.engines.cpu.quantised.recipes import INTEGER_TYPES
 from inference.engines.interface import Engine
 from inference.loading import load_runner, refuse_what_needs_the_tuned_path
 from inference.models.errors import ModelError
-from inference.models.families.registry import network_of
 from inference.models.heads.registry import open_head
 from inference.models.network.architecture import Architecture
 from inference.models.shared_weights import BorrowingWeights
@@ -56,7 +55,7 @@ def load_head(spec: StageSpec, verifier: Verifier) -> HeadDrafter:
     head, engine = spec.head, verifier.runner.engine
     assert head and head.shape and spec.shape and spec.context, "the spec has not been through check_pair"
     weights = open_head(head.model, spec.model, open_weights(weights_path(spec.model), spec.shape.tied))
-    shape, network = replace(head.shape, context=spec.context), network_of(head.shape)
+    shape, network = replace(head.shape, context=spec.context), head.shape.network
     head = replace(head, threads=spec.threads, threads_alone=spec.threads_alone)
     if lacking := network.tensors(spec.width).keys() - weights.tensors.keys():
         name = min(lacking).removeprefix("model.")

@@ -41,4 +41,4 @@ class StageSpec:
 
     @property
     def is_head(self) -> bool:
-        return bool(self.shape and self.shape.network and self.shape.network.hidden_in)
+        return bool(self.shape and self.shape.network.hidden_in)

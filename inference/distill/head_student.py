@@ -9,7 +9,6 @@ from torch.nn import functional as F
 
 from inference.distill.student import Student, cross_entropy
 from inference.distill.teacher import AnyExample
-from inference.models.families.registry import network_of
 from inference.models.network.architecture import Architecture
 from inference.models.weights import NORM, Weights
 
@@ -30,7 +29,7 @@ class HeadStudent(Student):
         self.model.pre_fc_norm_embedding = nn.RMSNorm(shape.hidden, shape.norm_eps)
         self.model.pre_fc_norm_hidden = nn.RMSNorm(shape.hidden, shape.norm_eps)
         self.model.fc = nn.Linear(2 * shape.hidden, shape.hidden, bias=False)
-        self.model.norm.weight.data.copy_(teacher[NORM] + network_of(shape).norm_offset)
+        self.model.norm.weight.data.copy_(teacher[NORM] + shape.network.norm_offset)
 
     def _guess(self, tokens: Tensor, given: Tensor) -> Tensor:
         model: Any = self.model

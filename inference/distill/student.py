@@ -11,7 +11,6 @@ from torch.nn.utils.rnn import pad_sequence
 
 from inference.distill.teacher import AnyExample
 from inference.models.distilled import VOCABULARY
-from inference.models.families.registry import network_of
 from inference.models.network.architecture import Architecture
 from inference.models.weights import EMBEDDING, HEAD, NORM, Weights
 
@@ -66,7 +65,7 @@ class Student(nn.Module):
             self.register_buffer(name, tensor, persistent=False)
         # Start with logits of modest size, whatever the scale of the borrowed head.
         spread = self.head.std(0).norm().item()
-        teachers_norm = (teacher[NORM] + network_of(shape).norm_offset).abs().mean().item()
+        teachers_norm = (teacher[NORM] + shape.network.norm_offset).abs().mean().item()
         nn.init.constant_(self.model.norm.weight, min(2 / spread, 4 * teachers_norm))
         for name, parameter in self.model.named_parameters():
             if parameter.ndim == 2:

@@ -9,7 +9,6 @@ from msgspec.structs import replace
 from inference.engines.interface import capacity_for
 from inference.engines.recurrence import tape_rows
 from inference.models.errors import ModelError
-from inference.models.families.registry import network_of
 from inference.models.network.architecture import Architecture
 from inference.models.network.network import Network
 from protocol.messages import MAX_SEQUENCES, Capacity
@@ -41,7 +40,7 @@ def usable_cores() -> int:
 
 def parameters(shape: Architecture, vocabulary: int) -> int:
     """Of the matrices that passes read."""
-    return network_of(shape).parameters(vocabulary)
+    return shape.network.parameters(vocabulary)
 
 
 def slot_bytes(network: Network) -> int:
@@ -52,7 +51,7 @@ def slot_bytes(network: Network) -> int:
 
 
 def default_kv_bytes(shape: Architecture, kv_itemsize: int, weight_bytes: int, node_share: float) -> int:
-    network = network_of(shape)
+    network = shape.network
     wanted = _CONTEXTS * shape.context * (2 * network.kv_width + network.hidden_width) * kv_itemsize
     if network.recurrent:
         wanted = int(max(wanted / (1 - _STATE_SHARE), _SLOTS * slot_bytes(network) / _STATE_SHARE))

@@ -16,7 +16,7 @@ from gguf import GGMLQuantizationType as Type
 
 from inference.models.checkpoint import checkpoint_tensors
 from inference.models.errors import ModelError
-from inference.models.gguf.names import Stored
+from inference.models.gguf.names import TensorLayout
 from inference.models.network.steps import Matrix, Vector
 from inference.models.tensors import PRECISIONS, LocalFile, Tensor, decode, narrowed, read_rows, widened
 
@@ -48,7 +48,7 @@ class Weights:
     def __init__(self, folder: Path, tied: bool = False) -> None:
         self.folder, self.tied = folder, tied
         self.tensors: dict[str, Tensor] = {}
-        self._stored_as: dict[str, Stored] = {}  # for those whose rows, columns or values are not as named
+        self._stored_as: dict[str, TensorLayout] = {}  # for tensors that the file holds in another form
         if not (tensors := checkpoint_tensors(folder)):
             raise ModelError(f"{folder} has no model.safetensors. Pickled weights aren't loaded.")
         for tensor in tensors:
@@ -90,8 +90,8 @@ class Weights:
         """Equal for two matrices that are the same rows of the same file."""
         return self.stored(name).source.name, self.stored(name).offset, self.height(name)
 
-    def how(self, name: str) -> Stored:
-        return self._stored_as.get(name) or Stored(name)
+    def how(self, name: str) -> TensorLayout:
+        return self._stored_as.get(name) or TensorLayout(name)
 
     def precision_of(self, name: str) -> str:
         """What its values are given in."""

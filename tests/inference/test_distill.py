@@ -1,18 +1,24 @@
 import json
 import shutil
 
+import numpy as np
 import pytest
 import torch
+from safetensors.torch import save_file
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from cluster.cli.distill import forecast
 from cluster.models import distilled_advice
 from inference.distill import teacher, trainer
 from inference.distill.session import Design, Session
+from inference.distill.student import ROPE_THETA, WINDOW, Student
+from inference.engines.interface import Chunk
 from inference.loading import load_drafter, load_verifier
-from inference.models.distilled import CONFIG
+from inference.models.distilled import CONFIG, VERSION, DraftConfig
 from inference.models.errors import ModelError
 from inference.models.sources.locate import locate
+from inference.models.sources.resolve import open_weights
+from inference.models.tokenizer import load_tokenizer, tokenizer_fingerprint
 from inference.pair import check_pair
 from inference.spec import StageSpec
 from tests.support.families import FAMILIES, family_model
@@ -175,3 +181,22 @@ def test_each_family_can_be_distilled_and_its_draft_served(name, tmp_path, monke
     assert "whose weights differ" in distilled_advice(
         check_pair(StageSpec(str(session.out)), StageSpec(other))
     )
+
+
+@pytest.mark.parametrize("name", ["qwen3", "gemma3", "gemma4", "qwen3_5"])
+def test_a_draft_is_served_with_the_students_layers_whatever_the_verifiers_family(name, tmp_path):
+    folder, out = tmp_path / "model", tmp_path / "draft"
+    save(family_model(name) if name in FAMILIES else random_model(name, head_dim=32), folder)
+    shape = check_pair(StageSpec("lookup"), StageSpec(str(folder))).verify.shape
+    student = Student(shape, open_weights(folder, shape.tied), torch.arange(200), layers=2, ffn=128)
+    out.mkdir()
+    save_file(student.tensors(), out / "model.safetensors")
+    fingerprint = tokenizer_fingerprint(load_tokenizer(name, folder))
+    DraftConfig(VERSION, name, "", fingerprint, 2, 128, ROPE_THETA, WINDOW, 0.0, 0).save(out)
+
+    pair = check_pair(StageSpec(str(out), dtype="float32", kv_memory_mb=8), StageSpec(str(folder)))
+    tokens = list(range(20))
+    served = load_drafter(pair.draft).runner.engine.forward([Chunk(tokens, 0, [0], len(tokens))])
+    with torch.no_grad():
+        hidden = student.model(inputs_embeds=student.embedding[tokens][None]).last_hidden_state[0]
+    np.testing.assert_allclose(served, hidden @ student.head.T, atol=0.02)

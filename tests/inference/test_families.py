@@ -230,6 +230,16 @@ def test_states_count_against_the_budget(path, tmp_path):
         load(folder, path, kv_memory_mb=0.5)
 
 
+@needs_avx2
+def test_kv_on_disk_is_not_reused_after_any_change_to_the_pass(tmp_path):
+    folder = save(family_model("gemma3"), tmp_path)
+    before = load(folder, "tuned").kv_identity
+    assert load(folder, "tuned", context=64).kv_identity == before
+    config = tmp_path / "config.json"
+    config.write_text(json.dumps(json.loads(config.read_text()) | {"query_pre_attn_scalar": 50}))
+    assert load(folder, "tuned").kv_identity != before
+
+
 def test_calibration_wakes_more_experts_with_more_rows_as_real_drafts_do(tmp_path, monkeypatch):
     folder = save(family_model("qwen3_moe", num_experts=32, num_hidden_layers=1), tmp_path)
     engine, decide, woken = load(folder, "portable"), PortableEngine.decide, {}

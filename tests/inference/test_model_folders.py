@@ -61,6 +61,18 @@ def test_the_file_that_the_configuration_names_is_served(folder):
     assert_served_as_in_transformers(folder)
 
 
+def test_the_configuration_decides_whether_queries_and_keys_are_normalised(tmp_path):
+    save(random_model("qwen3", head_dim=16), tmp_path / "qwen3")
+    save(random_model("llama", head_dim=16), tmp_path / "llama")
+    qwen3, llama = (tmp_path / name / "model.safetensors" for name in ("qwen3", "llama"))
+    qwen3_tensors, llama_tensors = qwen3.read_bytes(), llama.read_bytes()
+    qwen3.write_bytes(llama_tensors)
+    llama.write_bytes(qwen3_tensors)
+    assert_served_as_in_transformers(llama.parent)
+    with pytest.raises(ModelError, match=r"lacks the tensor model\.layers\.0\.self_attn\.q_norm"):
+        load(str(qwen3.parent), "portable")
+
+
 def test_a_new_file_beside_old_shards_is_refused_until_they_are_gone(folder):
     add_stale_shards(folder)
     with pytest.raises(ModelError, match=rf"both model\.safetensors and {INDEX}, with model-00001"):

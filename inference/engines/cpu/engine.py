@@ -1,7 +1,7 @@
 """The torch engine on x86 and ARM CPUs: packed weights, fp32 arithmetic and fp32 KV."""
 
+import hashlib
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,6 @@ from inference.engines.hidden_states import hidden_shape, slots_of
 from inference.engines.interface import BLOCK, Chunk
 from inference.engines.memory import head_capacity, split_budget
 from inference.kernels.compiling import KERNEL_CACHE
-from inference.models.families.registry import network_of
 from inference.models.network.architecture import Architecture
 from inference.models.network.steps import Matrix
 from inference.models.weights import HEAD, Weights
@@ -42,7 +41,7 @@ class CpuEngine:
         verifier: "CpuEngine | None" = None,
     ) -> None:
         """`dtype` is that of the packed weights: torch's, or its name. A draft head has a `verifier`."""
-        self.shape, self.vocabulary, network = shape, weights.height(HEAD), network_of(shape, weights)
+        self.shape, self.vocabulary, network = shape, weights.height(HEAD), shape.network
         lowered = Lowering(network, weights.values, self._input_order)
         kv_dtype = np.int8 if small_kv else self._KV_DTYPE
         self._network = network
@@ -76,10 +75,8 @@ class CpuEngine:
         self._executable = Executable(network, lowered, stacks, self._caches)
         self.threads, self.panel = threads, self._executable.panel
         self._weights_read, self._kv_width = network.parameters(self.vocabulary), network.kv_width
-        model = f"{weights.identity} {replace(shape, context=0)} {self.description}"
-        if network.hidden_out:
-            model += f" with hidden states {network.every_row}"
-        self.kv_identity = f"{model} {CPU_NAME} {KERNEL_CACHE}"
+        network_digest = hashlib.sha256(repr(network).encode()).hexdigest()
+        self.kv_identity = f"{weights.identity} {network_digest} {self.description} {CPU_NAME} {KERNEL_CACHE}"
         self.identity = f"{self.kv_identity} {threads} {self.capacity.context}"
         self.head_panels: np.ndarray | None = None
 

@@ -15,7 +15,6 @@ from inference.engines.memory import head_capacity, split_budget
 from inference.engines.portable.delta_net import DeltaNets
 from inference.engines.portable.experts import ExpertWeights
 from inference.engines.portable.steps import ForwardPass, Placed
-from inference.models.families.registry import network_of
 from inference.models.network.architecture import Architecture
 from inference.models.network.network import Network
 from inference.models.network.steps import DeltaNet, Experts, Vector
@@ -36,7 +35,7 @@ class PortableEngine(DeviceEngine):
         self.shape, self.device, self.dtype = shape, torch.device(device), dtype
         self.on_gpu = self.device.type == "cuda"
         self.description = f"torch, portable, {device}, {str(dtype).removeprefix('torch.')}"
-        network = network_of(shape, weights)
+        network = shape.network
         self._hidden_states: Tensor
         if verifier:
             capacity, self._hidden_states = head_capacity(network, verifier.capacity), verifier._hidden_states

@@ -1,99 +1,135 @@
-"""What a family must say about itself, and help with reading transformers' configurations."""
+"""What a model family must provide, and helpers that read transformers' configurations."""
 
 from collections.abc import Callable, Mapping
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
-from inference.models.gguf.keys import Config, Keys
-from inference.models.gguf.names import Stored
-from inference.models.network.architecture import STATIC_ROPES, Architecture
+from inference.models.gguf.metadata import ConfigDict, MetadataReader
+from inference.models.gguf.names import TensorLayout
+from inference.models.network.architecture import Architecture
 from inference.models.network.network import Network
 from inference.models.network.steps import Activation, Rope
 
+# These are transformers' names for the types of attention layer.
+SLIDING, FULL = "sliding_attention", "full_attention"
+
 _ACTIVATIONS = {"silu": Activation.SILU, "swish": Activation.SILU, "gelu_pytorch_tanh": Activation.GELU}
+# Other kinds of RoPE (dynamic, longrope) change with the sequence's length, so cached keys would go stale.
+_STATIC_ROPES = ("default", "linear", "llama3", "yarn", "proportional")
 
 
 class UnsupportedError(Exception):
-    """Its text completes "it uses ..."."""
+    """The torch engine can't compute a model exactly. The message completes the sentence "it uses ..."."""
 
 
 class ResolvedConfig(SimpleNamespace):
-    """Stands for a configuration of transformers', as `settled.py` reads it."""
+    """Stands in for a transformers configuration on a guest. `resolved_config.py` writes and reads it."""
 
-    ropes: dict[str, Rope]  # by the type of layer, or by "" if all have the same
+    ropes: dict[str, Rope]  # keyed by layer type, or by "" if all layers have the same RoPE
 
     def get_text_config(self) -> "ResolvedConfig":
         return self
 
 
 class Family(NamedTuple):
-    model_types: tuple[str, ...]  # transformers' names for it, with those of any multimodal wrapper
-    describe: Callable[[Any], Architecture]  # from the configuration of the text model
+    """One family of models, in both of the formats that Tandem reads."""
+
+    # These are transformers' names for the family, and for any multimodal model that wraps it.
+    model_types: tuple[str, ...]
+    # Builds the forward pass from the text model's configuration, or raises UnsupportedError.
+    describe: Callable[[Any], Architecture]
+    # These are the values of `general.architecture` in the family's GGUF files.
     gguf_architectures: tuple[str, ...]
-    config_from_gguf: Callable[[Keys], Config]
-    gguf_tensors: Callable[[Config], Mapping[str, Stored]]  # by their names in a file, less "blk.N."
+    # Makes the fields of a transformers configuration from a GGUF file's metadata.
+    config_from_gguf: Callable[[MetadataReader], ConfigDict]
+    # Returns the layout of each tensor, keyed by its name in a GGUF file without the prefix "blk.N.".
+    gguf_tensors: Callable[[ConfigDict], Mapping[str, TensorLayout]]
 
 
-def activation_named(name: str, *allowed: Activation) -> Activation:
-    if (activation := _ACTIVATIONS.get(name)) is None or activation not in allowed:
+class AttentionShape(NamedTuple):
+    """The sizes and the RoPE of an attention layer."""
+
+    heads: int
+    kv_heads: int
+    head_dim: int
+    rope: Rope
+
+    @property
+    def query_width(self) -> int:
+        return self.heads * self.head_dim
+
+    @property
+    def kv_width(self) -> int:
+        return self.kv_heads * self.head_dim
+
+
+def require_activation(name: str, expected: Activation) -> None:
+    """Raises UnsupportedError unless `name` is transformers' name for the `expected` activation."""
+    if _ACTIVATIONS.get(name) is not expected:
         raise UnsupportedError(f"the activation {name}")
-    return activation
 
 
 def head_dim_of(config: Any) -> int:
     return int(getattr(config, "head_dim", None) or config.hidden_size // config.num_attention_heads)
 
 
-def layer_types(config: Any, *allowed: str) -> list[str]:
+def layer_types_of(config: Any, *allowed: str) -> list[str]:
+    """Returns each layer's type. Raises UnsupportedError for a type that is not `allowed`."""
     if unknown := set(config.layer_types) - set(allowed):
         raise UnsupportedError(f"layers of {min(unknown)}")
     return list(config.layer_types)
 
 
-def _settled_rope(config: ResolvedConfig, layer_type: str | None) -> Rope:
+def _resolved_rope(config: ResolvedConfig, layer_type: str | None) -> Rope:
     rope = config.ropes[layer_type or ""]
-    if 2 * len(rope.frequencies) > head_dim_of(config):  # the kernels would write beyond it
+    if 2 * len(rope.frequencies) > head_dim_of(config):  # the kernels would write past the end of the head
         raise UnsupportedError("more RoPE frequencies than a head has room for")
     return rope
 
 
 def rope_of(config: Any, layer_type: str | None = None, may_be_partial: bool = False) -> Rope:
+    """Computes a model's RoPE frequencies as transformers does.
+
+    Give `layer_type` if each type of layer has its own RoPE. Set `may_be_partial` if the family may rotate
+    only a part of each head.
+    """
     if isinstance(config, ResolvedConfig):
-        return _settled_rope(config, layer_type)
+        return _resolved_rope(config, layer_type)
     import torch
     from transformers.modeling_rope_utils import ROPE_INIT_FUNCTIONS
 
-    given = config.rope_parameters[layer_type] if layer_type else config.rope_parameters
-    kind, turned_share = given["rope_type"], given.get("partial_rotary_factor", 1.0)
-    same_at_any_length = kind == "longrope" and given["short_factor"] == given["long_factor"]
-    if kind not in STATIC_ROPES and not same_at_any_length:
-        raise UnsupportedError(f"{kind} RoPE scaling")
-    if turned_share != 1.0 and not (may_be_partial or kind == "proportional"):
+    parameters = config.rope_parameters[layer_type] if layer_type else config.rope_parameters
+    rope_type = parameters["rope_type"]
+    rotary_share = parameters.get("partial_rotary_factor", 1.0)
+    same_at_any_length = rope_type == "longrope" and parameters["short_factor"] == parameters["long_factor"]
+    if rope_type not in _STATIC_ROPES and not same_at_any_length:
+        raise UnsupportedError(f"{rope_type} RoPE scaling")
+    if rotary_share != 1.0 and not (may_be_partial or rope_type == "proportional"):
         raise UnsupportedError("partial_rotary_factor")
-    if kind != "default":
-        frequencies, scale = ROPE_INIT_FUNCTIONS[kind](config, layer_type=layer_type)
+    if rope_type != "default":
+        frequencies, scale = ROPE_INIT_FUNCTIONS[rope_type](config, layer_type=layer_type)
         return Rope(tuple(frequencies.tolist()), float(scale))
-    turned = int(head_dim_of(config) * turned_share)
-    frequencies = 1.0 / given["rope_theta"] ** (torch.arange(0, turned, 2, dtype=torch.float) / turned)
+    rotary_dim = int(head_dim_of(config) * rotary_share)
+    exponents = torch.arange(0, rotary_dim, 2, dtype=torch.float) / rotary_dim
+    frequencies = 1.0 / parameters["rope_theta"] ** exponents
     return Rope(tuple(frequencies.tolist()))
 
 
-def sizes_of(
-    config: Any, ffn: int, rope: Rope, window: Callable[[int], int | None], network: Network | None = None
-) -> Architecture:
-    """`window` gives that of a layer, if it has one."""
-    context = config.max_position_embeddings
+def attention_shape_of(config: Any, rope: Rope) -> AttentionShape:
+    return AttentionShape(config.num_attention_heads, config.num_key_value_heads, head_dim_of(config), rope)
+
+
+def build_architecture(config: Any, network: Network, ffn: int) -> Architecture:
+    """Joins a finished network with the sizes that its configuration states."""
     return Architecture(
         hidden=config.hidden_size,
         ffn=ffn,
+        layers=config.num_hidden_layers,
         heads=config.num_attention_heads,
         kv_heads=config.num_key_value_heads,
         head_dim=head_dim_of(config),
-        context=context,
+        context=config.max_position_embeddings,
         norm_eps=config.rms_norm_eps,
-        windows=tuple(window(layer) or context for layer in range(config.num_hidden_layers)),
-        frequencies=rope.frequencies,
-        rope_scale=rope.scale,
         tied=config.tie_word_embeddings,
         network=network,
     )

@@ -1,5 +1,8 @@
-"""Llama, Mistral, Ministral, Qwen2 and Qwen3, which differ only in sizes, biases, windows and norms on the
-heads."""
+"""Llama, Mistral, Ministral, Qwen2 and Qwen3.
+
+They differ only in their sizes, their biases, their sliding windows, and whether they normalise each query
+and key head. Other families reuse the blocks that are defined here.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -7,97 +10,120 @@ from typing import Any
 
 import numpy as np
 
-from inference.models.families.family import Family, activation_named, rope_of, sizes_of
-from inference.models.gguf.keys import Config, Keys
-from inference.models.gguf.names import DECODER, Stored
+from inference.models.families.family import (
+    SLIDING,
+    AttentionShape,
+    Family,
+    attention_shape_of,
+    build_architecture,
+    require_activation,
+    rope_of,
+)
+from inference.models.gguf.metadata import ConfigDict, MetadataReader
+from inference.models.gguf.names import DECODER, TensorLayout
 from inference.models.network.architecture import Architecture
 from inference.models.network.builder import Builder
-from inference.models.network.network import Network
-from inference.models.network.steps import Activation, Rope, Value
+from inference.models.network.steps import Activation, Value
 
-FIRST_HEAD_NORM = "model.layers.0.self_attn.q_norm.weight"
-# Mistral's files say llama.
-_GGUF_HEADS = {"llama": "LlamaForCausalLM", "qwen2": "Qwen2ForCausalLM", "qwen3": "Qwen3ForCausalLM"}
+# transformers' model class for each GGUF architecture. Mistral's files have the architecture llama.
+_MODEL_CLASSES = {"llama": "LlamaForCausalLM", "qwen2": "Qwen2ForCausalLM", "qwen3": "Qwen3ForCausalLM"}
 
 
-def project_qkv(net: Builder, source: Value, queries: int, keys: int) -> list[Value]:
-    heights = {"self_attn.q_proj": queries, "self_attn.k_proj": keys, "self_attn.v_proj": keys}
+def project_qkv(net: Builder, source: Value, query_width: int, kv_width: int) -> list[Value]:
+    """Returns the queries, keys and values, which one fused projection computes."""
+    heights = {"self_attn.q_proj": query_width, "self_attn.k_proj": kv_width, "self_attn.v_proj": kv_width}
     return net.linears(source, heights)
 
 
-def gated(net: Builder, source: Value, width: int, activation: Activation, name: str = "mlp") -> Value:
-    """An MLP, up to its last projection."""
+def gate_up(net: Builder, source: Value, width: int, activation: Activation, name: str = "mlp") -> Value:
+    """Returns activation(gate_proj(source)) × up_proj(source), the input of a gated MLP's `down_proj`."""
     gate, up = net.linears(source, {f"{name}.gate_proj": width, f"{name}.up_proj": width})
     return net.gate(gate, up, activation)
 
 
-def add_attention(net: Builder, x: Value, shape: Architecture, layer: int, head_norms: bool) -> None:
-    size, rope = shape.head_dim, Rope(shape.frequencies, shape.rope_scale)
-    q, k, v = project_qkv(net, net.norm(x, "input_layernorm"), shape.heads * size, shape.kv_heads * size)
-    if head_norms:
-        q, k = net.norm(q, "self_attn.q_norm", size), net.norm(k, "self_attn.k_norm", size)
-    cache = net.store(net.rotate(k, size, rope), v, size)
-    attended = net.attend(net.rotate(q, size, rope), cache, shape.windows[layer], size**-0.5)
+def add_attention(net: Builder, x: Value, attention: AttentionShape, window: int, qk_norm: bool) -> None:
+    """Adds a pre-norm attention block's output to the residual stream `x`."""
+    head_dim = attention.head_dim
+    normed = net.norm(x, "input_layernorm")
+    q, k, v = project_qkv(net, normed, attention.query_width, attention.kv_width)
+    if qk_norm:
+        q = net.norm(q, "self_attn.q_norm", head_dim)
+        k = net.norm(k, "self_attn.k_norm", head_dim)
+    k = net.rotate(k, head_dim, attention.rope)
+    cache = net.store(k, v, head_dim)
+    q = net.rotate(q, head_dim, attention.rope)
+    attended = net.attend(q, cache, window, scale=head_dim**-0.5)
     net.add_linear(x, attended, "self_attn.o_proj")
 
 
 def add_mlp(net: Builder, x: Value, width: int) -> None:
+    """Adds a pre-norm SwiGLU block's output to the residual stream `x`."""
     normed = net.norm(x, "post_attention_layernorm")
-    net.add_linear(x, gated(net, normed, width, Activation.SILU), "mlp.down_proj")
+    net.add_linear(x, gate_up(net, normed, width, Activation.SILU), "mlp.down_proj")
 
 
-def network(shape: Architecture, head_norms: bool) -> Network:
-    net = Builder(shape.norm_eps)
-    x = net.embed("embed_tokens", shape.hidden)
-    for layer in net.layers(shape.layers):
-        add_attention(net, x, shape, layer, head_norms)
-        add_mlp(net, x, shape.ffn)
-    return net.finish(net.norm(x, "norm"))
+def _window(config: Any, layer: int) -> int:
+    """Returns how many tokens back a layer attends."""
+    if config.model_type in ("qwen2", "qwen3", "ministral"):
+        slides = config.layer_types[layer] == SLIDING
+    else:
+        slides = config.model_type in ("mistral", "ministral3")
+    if slides and config.sliding_window:
+        return int(config.sliding_window)
+    return int(config.max_position_embeddings)
 
 
 def _describe(config: Any) -> Architecture:
-    def window(layer: int) -> int | None:
-        slides = config.model_type in ("mistral", "ministral3")
-        if config.model_type.startswith("qwen") or config.model_type == "ministral":
-            slides = config.layer_types[layer] == "sliding_attention"
-        return config.sliding_window if slides else None
+    require_activation(config.hidden_act, Activation.SILU)
+    attention = attention_shape_of(config, rope_of(config))
 
-    activation_named(config.hidden_act, Activation.SILU)
-    shape = sizes_of(config, config.intermediate_size, rope_of(config), window)
+    net = Builder(config.rms_norm_eps)
+    x = net.embed("embed_tokens", config.hidden_size)
+    for layer in net.layers(config.num_hidden_layers):
+        add_attention(net, x, attention, _window(config, layer), qk_norm=config.model_type == "qwen3")
+        add_mlp(net, x, config.intermediate_size)
+    shape = build_architecture(config, net.finish(net.norm(x, "norm")), config.intermediate_size)
+
     if config.model_type == "ministral3" and config.rope_parameters.get("llama_4_scaling_beta"):
-        # Its queries are scaled by 1 + β log(1 + ⌊position / original context⌋), which is 1 up to there.
-        return replace(
-            shape, context=min(shape.context, config.rope_parameters["original_max_position_embeddings"])
-        )
+        # This model scales its queries by 1 + β log(1 + ⌊position / original context⌋). No step computes
+        # that factor, so the context ends where the factor stops being 1.
+        original_context = config.rope_parameters["original_max_position_embeddings"]
+        return replace(shape, context=min(shape.context, original_context))
     return shape
 
 
-def _config_from_gguf(keys: Keys) -> Config:
-    keys.expect("expert_count", 0)
-    keys.get("attention.sliding_window")  # Mistral's files may have one, and llama.cpp passes over it too
-    return keys.decoder(keys.file.architecture, _GGUF_HEADS[keys.file.architecture]) | {
-        "intermediate_size": keys.size("feed_forward_length"),
-        "rope_parameters": keys.rope(),
-        "attention_bias": "blk.0.attn_output.bias" in keys.file.tensors,
-        "mlp_bias": "blk.0.ffn_down.bias" in keys.file.tensors,
+def _config_from_gguf(metadata: MetadataReader) -> ConfigDict:
+    file = metadata.file
+    metadata.expect("expert_count", 0)
+    metadata.get("attention.sliding_window")  # Mistral's files may have this key, which llama.cpp ignores too
+    return metadata.decoder(file.architecture, _MODEL_CLASSES[file.architecture]) | {
+        "intermediate_size": metadata.size("feed_forward_length"),
+        "rope_parameters": metadata.rope(),
+        "attention_bias": "blk.0.attn_output.bias" in file.tensors,
+        "mlp_bias": "blk.0.ffn_down.bias" in file.tensors,
     }
 
 
-def _gguf_tensors(config: Config) -> Mapping[str, Stored]:
-    """RoPE turns pairs of rows. In a llama file they are neighbours; in transformers, half a head apart."""
-    tensors = dict(DECODER)
+def _gguf_tensors(config: ConfigDict) -> Mapping[str, TensorLayout]:
+    """Returns the tensors' layouts, which undo the converter's permutation of the query and key rows.
+
+    RoPE rotates rows in pairs. The two rows of a pair are neighbours in a file of the architecture llama, and
+    half a head apart in transformers.
+    """
+    layouts = dict(DECODER)
     if config["model_type"] == "llama":
-        for name, heads in (("attn_q", "num_attention_heads"), ("attn_k", "num_key_value_heads")):
-            pairs = np.arange(config[heads] * config["head_dim"]).reshape(config[heads], -1, 2)
-            for part in (f"{name}.weight", f"{name}.bias"):
-                tensors[part] = tensors[part]._replace(rows=pairs.swapaxes(1, 2).ravel())
-    return tensors
+        for module, heads_field in (("attn_q", "num_attention_heads"), ("attn_k", "num_key_value_heads")):
+            heads = config[heads_field]
+            pairs = np.arange(heads * config["head_dim"]).reshape(heads, -1, 2)
+            for name in (f"{module}.weight", f"{module}.bias"):
+                layouts[name] = layouts[name]._replace(rows=pairs.swapaxes(1, 2).ravel())
+    return layouts
 
 
 FAMILY = Family(
-    ("llama", "mistral", "qwen2", "qwen3", "mistral3", "ministral", "ministral3"),
-    _describe,
-    tuple(_GGUF_HEADS),
-    _config_from_gguf,
-    _gguf_tensors,
+    model_types=("llama", "mistral", "qwen2", "qwen3", "mistral3", "ministral", "ministral3"),
+    describe=_describe,
+    gguf_architectures=tuple(_MODEL_CLASSES),
+    config_from_gguf=_config_from_gguf,
+    gguf_tensors=_gguf_tensors,
 )

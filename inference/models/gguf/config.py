@@ -8,11 +8,10 @@ from typing import NamedTuple
 
 from inference.models.architecture import architecture_of
 from inference.models.errors import ForeignArchitectureError, ModelError
-from inference.models.families.llama import FIRST_HEAD_NORM
-from inference.models.families.registry import BY_GGUF_ARCHITECTURE, network_of
+from inference.models.families.registry import BY_GGUF_ARCHITECTURE
 from inference.models.gguf.file import GgufFile
-from inference.models.gguf.keys import ROPE_FACTORS, Config, Keys
-from inference.models.gguf.names import EXPERT, Stored
+from inference.models.gguf.metadata import ROPE_FACTORS, ConfigDict, MetadataReader
+from inference.models.gguf.names import EXPERT, TensorLayout
 from inference.models.tensors import Tensor
 from inference.models.weights import HEAD
 
@@ -20,19 +19,19 @@ _IN_A_FILE = re.compile(r"(?:blk\.(\d+)\.)?(.*)", re.DOTALL)
 _IN_TRANSFORMERS = re.compile(r"(?:model\.layers\.(\d+)\.)?(.*)")
 
 
-class Located(NamedTuple):
+class MappedTensor(NamedTuple):
     tensor: Tensor  # of an expert, just its part
-    stored: Stored
+    layout: TensorLayout
 
 
-def model_config(file: GgufFile) -> Config:
+def model_config(file: GgufFile) -> ConfigDict:
     """Refuses, by name, whatever the configuration could not express."""
     if not (family := BY_GGUF_ARCHITECTURE.get(file.architecture)):
         raise ForeignArchitectureError(
             f"The torch engine can't run {file.name}: it uses the architecture {file.architecture}, "
             f"not one of {', '.join(BY_GGUF_ARCHITECTURE)}."
         )
-    config = family.config_from_gguf(keys := Keys(file))
+    config = family.config_from_gguf(keys := MetadataReader(file))
     keys.refuse_unread()
     return config
 
@@ -49,13 +48,15 @@ def _each_expert(name: str, stack: Tensor) -> Iterator[tuple[str, Tensor]]:
         )
 
 
-def model_tensors(file: GgufFile, config: Config) -> dict[str, Located]:
+def model_tensors(file: GgufFile, config: ConfigDict) -> dict[str, MappedTensor]:
     """By transformers' names."""
     known = BY_GGUF_ARCHITECTURE[file.architecture].gguf_tensors(config)
-    return located_tensors(keys := Keys(file), known, range(keys.layers))
+    return map_tensors(keys := MetadataReader(file), known, range(keys.layers))
 
 
-def located_tensors(keys: Keys, known: Mapping[str, Stored], blocks: range) -> dict[str, Located]:
+def map_tensors(
+    keys: MetadataReader, known: Mapping[str, TensorLayout], blocks: range
+) -> dict[str, MappedTensor]:
     """Those outside any block, and those of `blocks`, which become the layers from 0 on."""
     found = {}
     for tensor in keys.file.tensors.values():
@@ -71,11 +72,13 @@ def located_tensors(keys: Keys, known: Mapping[str, Stored], blocks: range) -> d
         if stored.is_row:
             tensor = replace(tensor, shape=(1, math.prod(tensor.shape)))
         for own_name, own in _each_expert(name, tensor) if EXPERT in name else [(name, tensor)]:
-            found[own_name] = Located(own, stored)
+            found[own_name] = MappedTensor(own, stored)
     return found
 
 
-def _expected_shapes(file: GgufFile, config: Config) -> tuple[dict[str, tuple[int, ...]], tuple[str, ...]]:
+def _expected_shapes(
+    file: GgufFile, config: ConfigDict
+) -> tuple[dict[str, tuple[int, ...]], tuple[str, ...]]:
     """By transformers' names. Then the names of any that may be there unused."""
     from transformers import AutoConfig
 
@@ -83,8 +86,7 @@ def _expected_shapes(file: GgufFile, config: Config) -> tuple[dict[str, tuple[in
         parsed = AutoConfig.for_model(**config)
     except Exception as error:  # transformers' checks have no common base
         raise ModelError(f"The configuration of {file.name} can't be read: {error}") from error
-    head_norms = [FIRST_HEAD_NORM] if config["model_type"] == "qwen3" else []
-    network = network_of(architecture_of(file.name, parsed), head_norms)
+    network = architecture_of(file.name, parsed).network
     shapes = network.tensors(config["vocab_size"])
     if not config["tie_word_embeddings"]:
         shapes[HEAD] = (config["vocab_size"], config["hidden_size"])
@@ -98,7 +100,7 @@ def _expected_shapes(file: GgufFile, config: Config) -> tuple[dict[str, tuple[in
     return shapes, network.unused
 
 
-def _name_in_file(file: GgufFile, config: Config, name: str) -> str:
+def _name_in_file(file: GgufFile, config: ConfigDict, name: str) -> str:
     layer, part = _IN_TRANSFORMERS.findall(name)[0]
     part = re.sub(r"(?<=experts\.)\d+", EXPERT, part)
     known = BY_GGUF_ARCHITECTURE[file.architecture].gguf_tensors(config)
@@ -106,7 +108,7 @@ def _name_in_file(file: GgufFile, config: Config, name: str) -> str:
     return f"blk.{layer}.{own}" if layer else own
 
 
-def check_tensors(file: GgufFile, config: Config) -> None:
+def check_tensors(file: GgufFile, config: ConfigDict) -> None:
     """The file must have just those that `config` calls for."""
     found, (expected, unused) = model_tensors(file, config), _expected_shapes(file, config)
     for name, shape in expected.items():
@@ -119,4 +121,4 @@ def check_tensors(file: GgufFile, config: Config) -> None:
                 f"In {file.name}, {tensor.name} has the shape {tensor.shape}, and should have {shape}."
             )
     if unknown := found.keys() - expected.keys() - set(unused):
-        raise Keys(file).refusal(f"the tensor {found[min(unknown)].tensor.name}")
+        raise MetadataReader(file).refusal(f"the tensor {found[min(unknown)].tensor.name}")

@@ -36,7 +36,7 @@ class GgufWeights(Weights):
         config = model_config(file)
         located = model_tensors(file, config)
         self.tensors = {name: each.tensor for name, each in located.items()}
-        self._stored_as = {name: each.stored for name, each in located.items()}
+        self._stored_as = {name: each.layout for name, each in located.items()}
         self.folder, self.tied = path, config["tie_word_embeddings"]
         self.quantised = any(tensor.type not in PRECISIONS for tensor in self.tensors.values())
         self._precision = expanded_precision(self.tensors.values())

@@ -1,16 +1,14 @@
-"""The head that `tandem distill --head` trains: an MTP layer's design, around a Llama's layer."""
+"""The head that `tandem distill --head` trains. It has an MTP layer's inputs, and Llama's layers."""
 
 import logging
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from inference.models.distilled import HEAD_CONFIG, DraftConfig, other_weights_note, read_draft_config
-from inference.models.families import llama
 from inference.models.heads.mtp import mixed_input
 from inference.models.network.architecture import Architecture
 from inference.models.network.builder import Builder
-from inference.models.shared_weights import BorrowingWeights, located
+from inference.models.shared_weights import BorrowingWeights
 from inference.models.sources.resolve import find, weights_path
 from inference.models.weights import Weights
 
@@ -18,29 +16,28 @@ logger = logging.getLogger(__name__)
 
 
 def config_of(name: str) -> DraftConfig | None:
-    found = find(name, weights=False)
-    return read_draft_config(found, HEAD_CONFIG) if isinstance(found, Path) else None
+    """Returns the head's configuration, or None if `name` is not a trained head."""
+    location = find(name, weights=False)
+    return read_draft_config(location, HEAD_CONFIG) if isinstance(location, Path) else None
 
 
-def is_one(name: str) -> bool:
-    return bool(config_of(name))
+def matches(name: str) -> bool:
+    return config_of(name) is not None
 
 
-def describe(name: str, verifier: str, config: Any, shape: Architecture) -> Architecture:
-    own = config_of(name)
-    assert own
-    shape, net = own.architecture(shape), Builder(shape.norm_eps)
-    x = mixed_input(net, shape.hidden)
-    for layer in net.layers(shape.layers):
-        llama.add_attention(net, x, shape, layer, head_norms=False)
-        llama.add_mlp(net, x, shape.ffn)
-    output = net.norm(x, "norm")
-    return replace(shape, network=net.finish(output, hidden_out=output))
+def describe(name: str, verifier: str, verifier_config: Any, verifier_shape: Architecture) -> Architecture:
+    config = config_of(name)
+    assert config
+    net = Builder(verifier_shape.norm_eps)
+    x = mixed_input(net, verifier_shape.hidden)
+    output = config.run_layers(net, x, verifier_shape)
+    return config.with_network(verifier_shape, net.finish(output, hidden_out=output))
 
 
-def open_head(name: str, verifier: str, lender: Weights) -> BorrowingWeights:
-    folder, own = weights_path(name), config_of(name)
-    assert own
-    if note := other_weights_note(own, lender.folder):
+def open_head(name: str, verifier: str, verifier_weights: Weights) -> BorrowingWeights:
+    folder = weights_path(name)
+    config = config_of(name)
+    assert config
+    if note := other_weights_note(config, verifier_weights.folder):
         logger.warning("The head was %s.", note)
-    return BorrowingWeights(folder, located(Weights(folder)), lender)
+    return BorrowingWeights.from_folder(folder, verifier_weights)

@@ -4,27 +4,22 @@ from dataclasses import dataclass, field
 
 from inference.models.network.network import Network
 
-# Other kinds of RoPE (dynamic, longrope) change with the sequence's length, which would outdate cached keys.
-STATIC_ROPES = ("default", "linear", "llama3", "yarn", "proportional")
-
 
 @dataclass(frozen=True)
 class Architecture:
-    """A Llama-like decoder. For any other the sizes are a summary, and `network` says what it computes."""
+    """A model's forward pass, with a summary of its sizes.
+
+    Only `network` says what the model computes. The sizes serve cost estimates and distilled drafts. If the
+    layers differ in their attention sizes, these are the first layer's.
+    """
 
     hidden: int
-    ffn: int
+    ffn: int  # the MLP's width, or the total width of the experts that one token uses
+    layers: int
     heads: int
     kv_heads: int
     head_dim: int
     context: int
     norm_eps: float
-    windows: tuple[int, ...]  # how far back each layer attends
-    frequencies: tuple[float, ...]
-    rope_scale: float
-    tied: bool
-    network: Network | None = field(default=None, repr=False)
-
-    @property
-    def layers(self) -> int:
-        return len(self.windows)
+    tied: bool  # whether the embedding is also the output layer
+    network: Network = field(repr=False)

@@ -39,7 +39,7 @@ class Builder:
             yield layer
         self._prefix = _MODEL
 
-    def pass_over(self, *names: str) -> None:
+    def allow_unused(self, *names: str) -> None:
         self._unused += (f"{self._prefix}{name}.weight" for name in names)
 
     def embed(self, name: str, width: int) -> Value:

@@ -8,6 +8,7 @@ from inference.models.errors import ModelError
 from inference.models.sources.cache import CONVERTED, cached
 
 if TYPE_CHECKING:
+    from inference.models.gguf.file import GgufFile
     from inference.models.sources.hub import RemoteGguf
     from inference.models.weights import Weights
 
@@ -53,6 +54,13 @@ def weights_path(name: str) -> Path:
     found = find(name, weights=True)
     assert isinstance(found, Path)
     return found
+
+
+def open_gguf(location: "Path | RemoteGguf") -> "GgufFile":
+    """Reads the header of a GGUF file, whether it is on this machine or on a hub."""
+    from inference.models.gguf.file import GgufFile
+
+    return GgufFile(location) if isinstance(location, Path) else location.open()
 
 
 def open_weights(path: Path, tied: bool = False) -> "Weights":

@@ -9,16 +9,16 @@ from inference.models.errors import ModelError
 from inference.models.gguf.file import GgufFile
 from inference.models.tensors import decode, read_rows
 
-Config = dict[str, Any]
+ConfigDict = dict[str, Any]  # the fields of a transformers configuration, as in config.json
 ROPE_FACTORS = "rope_freqs.weight"
 _DEFAULT_ROPE_BASE = 10_000.0
-_LARGEST_SIZE = 2**24  # no model comes near it, and a damaged one must not become an array
+_LARGEST_SIZE = 2**24  # no real model comes near this, and a damaged size must not allocate a huge array
 _YARN_KEYS = {
     "yarn_attn_factor": "attention_factor",
     "yarn_beta_fast": "beta_fast",
     "yarn_beta_slow": "beta_slow",
 }
-# Keys that would change the result, with the one value at which they don't.
+# Each of these keys would change the result, unless it has the value given here.
 _NEUTRAL = {
     "attention.causal": True,
     "attention.scale": 0,
@@ -29,7 +29,7 @@ _NEUTRAL = {
     "rope.scaling.yarn_log_multiplier": 0,
 }
 
-# Keys that need not be read: they repeat what tensors or other keys say, or are of no text model's pass.
+# These keys need not be read. They repeat what tensors or other keys say, or don't affect the text model.
 _HARMLESS = re.compile(
     r"vocab_size|feed_forward_length|rope\.(dimension_sections|mrope_\w+|freq_base_swa)|mrope_sections|"
     r"rope\.scaling\.(type|finetuned|original_context_length|yarn_\w+)|attention\.sliding_window_pattern|"
@@ -37,21 +37,25 @@ _HARMLESS = re.compile(
 )
 
 
-class Keys:
-    """Those under the architecture's name. Whatever a configuration could not express is refused."""
+class MetadataReader:
+    """Reads the keys under a file's architecture, such as `llama.block_count`, without that prefix.
+
+    It records which keys were read, so that `refuse_unread` can refuse a file with a feature that we lack.
+    """
 
     def __init__(self, file: GgufFile) -> None:
-        self.file, self._prefix = file, f"{file.architecture}."
+        self.file = file
+        self._prefix = f"{file.architecture}."
         self._read = {"attention.layer_norm_rms_epsilon"}
-        # Blocks for multi-token prediction follow the model's own, which does not need them.
+        # The last blocks may be for multi-token prediction, which the model itself does not need.
         self.layers = self.size("block_count") - self.get("nextn_predict_layers", 0)
         if not 0 < self.layers <= len(file.tensors):
             raise ModelError(
                 f"{file.name} has {len(file.tensors)} tensors, which can't make {self.layers} layers."
             )
 
-    def refusal(self, what: str) -> ModelError:
-        return ModelError(f"Tandem can't run {self.file.name} exactly: it uses {what}.")
+    def refusal(self, feature: str) -> ModelError:
+        return ModelError(f"Tandem can't run {self.file.name} exactly: it uses {feature}.")
 
     def get(self, key: str, default: Any = None) -> Any:
         self._read.add(key)
@@ -62,37 +66,34 @@ class Keys:
         return self.file[self._prefix + key]
 
     def refuse_unread(self) -> None:
-        """Call once the configuration is made. A key that nothing has asked for may change the pass."""
+        """Refuses a file with a key that nothing has read, since that key might change the forward pass.
+
+        Call this once the configuration has been made.
+        """
         for name, value in self.file.metadata.items():
             key = name.removeprefix(self._prefix)
             if key != name and value and key not in self._read and not _HARMLESS.fullmatch(key):
                 raise self.refusal(f"{name} = {str(value)[:80]}, which Tandem does not know")
 
     def expect(self, key: str, value: Any) -> None:
-        """Or none."""
+        """Refuses the file if it has the key with any other value."""
         if self.get(key, value) != value:
             raise self.refusal(f"{self._prefix}{key} = {self.get(key)}, where only {value} is run")
 
     def size(self, key: str, default: int | None = None) -> int:
+        """Returns a key that must be one positive integer. It must be present unless it has a `default`."""
         value = self._required(key) if default is None else self.get(key, default)
         if not isinstance(value, int) or value < 1 or (value > _LARGEST_SIZE and "context" not in key):
             raise self.refusal(f"{self._prefix}{key} = {value}, which is not one size")
         return value
 
-    def each_layer(self, key: str) -> list[int]:
+    def per_layer(self, key: str) -> list[int]:
+        """Returns a key's value for each layer. The file may give a list, or one number for all layers."""
         value = self._required(key)
         values = value[: self.layers] if isinstance(value, list) else [value] * self.layers
-        if len(values) < self.layers or not all(isinstance(each, int) for each in values):
+        if len(values) < self.layers or not all(isinstance(number, int) for number in values):
             raise self.refusal(f"{self._prefix}{key} = {value}, which is not a number for each layer")
         return values
-
-    def experts(self) -> tuple[int, int, int]:
-        """How many there are, how many a token takes, and the width of one."""
-        return (
-            self.size("expert_count"),
-            self.size("expert_used_count"),
-            self.size("expert_feed_forward_length"),
-        )
 
     @property
     def head_dim(self) -> int:
@@ -100,16 +101,23 @@ class Keys:
             "attention.key_length", self.size("embedding_length") // self.size("attention.head_count")
         )
 
-    def decoder(self, model_type: str, head: str, kv_heads: int = 0, turned: int = 0) -> Config:
-        """What all families have. `turned` is how much of a head RoPE turns, if not all."""
-        file, heads = self.file, self.size("attention.head_count")
+    def decoder(
+        self, model_type: str, model_class: str, kv_heads: int = 0, rotary_dim: int = 0
+    ) -> ConfigDict:
+        """Returns the fields that all families have.
+
+        Give `kv_heads` if the file has no single number for it, and `rotary_dim` if RoPE rotates only a part
+        of each head.
+        """
+        file = self.file
+        heads = self.size("attention.head_count")
         for key, neutral in _NEUTRAL.items():
             self.expect(key, neutral)
         self.expect("attention.value_length", self.head_dim)
-        self.expect("rope.dimension_count", turned or self.head_dim)
+        self.expect("rope.dimension_count", rotary_dim or self.head_dim)
         return {
             "model_type": model_type,
-            "architectures": [head],
+            "architectures": [model_class],
             "vocab_size": len(file["tokenizer.ggml.tokens"]),
             "hidden_size": self.size("embedding_length"),
             "num_hidden_layers": self.layers,
@@ -128,21 +136,25 @@ class Keys:
         return self.get("rope.freq_base", _DEFAULT_ROPE_BASE)
 
     def rope_divisors(self, factor: float = 1.0) -> list[float] | None:
-        """One for each frequency, if the file has them."""
-        if not (tensor := self.file.tensors.get(ROPE_FACTORS)):
+        """Returns the divisor of each RoPE frequency, times `factor`, or None if the file has no divisors."""
+        tensor = self.file.tensors.get(ROPE_FACTORS)
+        if not tensor:
             return None
-        if tensor.shape != (shape := (self.head_dim // 2,)):
+        shape = (self.head_dim // 2,)
+        if tensor.shape != shape:
             raise ModelError(
                 f"In {self.file.name}, {tensor.name} has the shape {tensor.shape}, and should have {shape}."
             )
         return list((decode(tensor, read_rows(tensor, 0, 1))[0] * np.float32(factor)).tolist())
 
-    def sliding_rope(self) -> Config:
-        """Of layers with a window, where those have their own."""
+    def sliding_rope(self) -> ConfigDict:
+        """Returns the RoPE parameters of the sliding-window layers, for a family that has separate ones."""
         return {"rope_type": "default", "rope_theta": self.get("rope.freq_base_swa", _DEFAULT_ROPE_BASE)}
 
-    def rope(self) -> Config:
-        rope, context = {"rope_theta": self.rope_base}, self.size("context_length")
+    def rope(self) -> ConfigDict:
+        """Returns the configuration's `rope_parameters`."""
+        rope = {"rope_theta": self.rope_base}
+        context = self.size("context_length")
         kind = self.get("rope.scaling.type", "linear")
         factor = self.get("rope.scaling.factor") or self.get("rope.scale_linear") or 1.0
         if kind == "none":
@@ -151,8 +163,8 @@ class Keys:
             raise self.refusal(f"{kind} RoPE scaling")
 
         if divisors := self.rope_divisors(factor):
-            # Llama 3's files have these. transformers has such lists only in longrope, which is static when
-            # its two lists are one.
+            # Llama 3's files have divisors. transformers takes such a list only for longrope, which does not
+            # depend on the sequence's length when its two lists are equal.
             rope |= {"short_factor": divisors, "long_factor": divisors}
             return rope | {
                 "rope_type": "longrope",
@@ -166,6 +178,6 @@ class Keys:
             rope["original_max_position_embeddings"] = self.size(
                 "rope.scaling.original_context_length", context
             )
-            given = {name: self.get(f"rope.scaling.{key}") for key, name in _YARN_KEYS.items()}
-            rope |= {name: value for name, value in given.items() if value is not None}
+            yarn = {name: self.get(f"rope.scaling.{key}") for key, name in _YARN_KEYS.items()}
+            rope |= {name: value for name, value in yarn.items() if value is not None}
         return rope
