@@ -1,1 +1,1 @@
-"""From a model's name to its files, its architecture and its tensors."""
+"""Turns a model's name into its files, its architecture and its tensors."""

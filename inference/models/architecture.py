@@ -1,4 +1,4 @@
-"""From a model's configuration to its architecture."""
+"""Reads a model's configuration, and builds its architecture from that."""
 
 import json
 from pathlib import Path
@@ -19,12 +19,15 @@ def _refuse_adapter(name: str, folder: Path) -> None:
 
 
 def _refuse_two_ropes(name: str, folder: Path, text_config: Any) -> None:
-    """transformers lets `rope_scaling` replace all of `rope_parameters`, and then takes a default for θ."""
-    written = json.loads((folder / "config.json").read_bytes())
-    written = written.get("text_config") or written
-    if not (written.get("rope_scaling") and written.get("rope_parameters")):
+    """Refuses a config.json in which `rope_scaling` overrides an entry of `rope_parameters`.
+
+    transformers lets `rope_scaling` replace all of `rope_parameters`, and then silently uses a default θ.
+    """
+    fields = json.loads((folder / "config.json").read_bytes())
+    fields = fields.get("text_config") or fields
+    if not (fields.get("rope_scaling") and fields.get("rope_parameters")):
         return
-    for key, value in written["rope_parameters"].items():
+    for key, value in fields["rope_parameters"].items():
         if value != "default" and text_config.rope_parameters.get(key) != value:
             raise ModelError(
                 f"The config.json of {name} has both rope_parameters and rope_scaling, "
@@ -33,7 +36,10 @@ def _refuse_two_ropes(name: str, folder: Path, text_config: Any) -> None:
 
 
 def _extend_context_by_yarn(text_config: Any) -> None:
-    """YaRN stretches the trained context by its factor. Model cards say to leave the stated context alone."""
+    """Raises the stated context to the trained context times YaRN's factor.
+
+    Model cards tell users to add YaRN without changing `max_position_embeddings`.
+    """
     rope = getattr(text_config, "rope_parameters", None) or {}
     if rope.get("rope_type") == "yarn" and rope.get("factor"):
         stretched = int(rope["factor"] * rope["original_max_position_embeddings"])
@@ -41,6 +47,7 @@ def _extend_context_by_yarn(text_config: Any) -> None:
 
 
 def read_config(name: str, folder: Path) -> Any:
+    """Returns transformers' configuration of the model in `folder`. `name` is used in error messages."""
     from transformers import AutoConfig
 
     _refuse_adapter(name, folder)
@@ -58,7 +65,7 @@ def read_config(name: str, folder: Path) -> Any:
 
 
 def architecture_of(name: str, config: Any) -> Architecture:
-    """Refuses, by name, whatever the torch engine would not compute exactly."""
+    """Returns a model's architecture. Raises ModelError naming any feature that the torch engine lacks."""
     try:
         return text_architecture(config)
     except UnsupportedError as error:

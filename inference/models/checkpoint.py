@@ -1,6 +1,6 @@
-"""Which safetensors files of a folder are its model, and which copy of a tensor counts.
+"""Decides which safetensors files in a folder make up its model, and which copy of a tensor is used.
 
-These are the tensors that transformers would load. A folder that could mean two models is refused.
+The result is what transformers would load. A folder that could mean two models is refused.
 """
 
 import json
@@ -38,8 +38,9 @@ def _conflict(folder: Path, first: str, second: str) -> ModelError:
 
 
 def checkpoint_names(folder: Path, present: Collection[str]) -> list[str]:
-    """Chooses among the files that are `present`, which need not have been downloaded to the folder yet."""
-    named, indexed = _named_in_config(folder), sorted(set(weight_map(folder).values()))
+    """Picks the checkpoint's files from the `present` names, which need not have been downloaded yet."""
+    named = _named_in_config(folder)
+    indexed = sorted(set(weight_map(folder).values()))
     if named:
         return indexed or [named]
     if _SINGLE in present and _SINGLE not in indexed:
@@ -50,22 +51,28 @@ def checkpoint_names(folder: Path, present: Collection[str]) -> list[str]:
 
 
 def checkpoint_files(folder: Path) -> list[Path]:
+    """Returns the checkpoint's files. Those that an index or the configuration names may be missing."""
     present = [str(file.relative_to(folder)) for file in folder.glob("*.safetensors")]
     return [folder / name for name in checkpoint_names(folder, present)]
 
 
 def checkpoint_tensors(folder: Path) -> list[Tensor]:
-    """Of a tensor that is in several files, the index says which copy counts."""
-    index, tensors, homes = weight_map(folder), dict[str, Tensor](), dict[str, str]()
+    """Returns the checkpoint's tensors. If several files hold one, the index says which copy is used."""
+    index = weight_map(folder)
+    tensors: dict[str, Tensor] = {}
+    file_of: dict[str, str] = {}
     for file in checkpoint_files(folder):
         if not file.exists():
             raise ModelError(f"{file} is missing or can't be read.")
         name = str(file.relative_to(folder))
         for tensor in read_tensors(LocalFile(str(file))):
-            earlier, indexed = homes.get(tensor.name), index.get(tensor.name)
+            earlier_file = file_of.get(tensor.name)
+            indexed_file = index.get(tensor.name)
             # transformers reads model.safetensors alone, whatever the index says.
-            if earlier and (not indexed or (_SINGLE in (earlier, name) and indexed != _SINGLE)):
-                raise _conflict(folder, f"{tensor.name} in {earlier}", f"a copy in {name}")
-            if not earlier or name == indexed:
-                tensors[tensor.name], homes[tensor.name] = tensor, name
+            index_is_overruled = _SINGLE in (earlier_file, name) and indexed_file != _SINGLE
+            if earlier_file and (not indexed_file or index_is_overruled):
+                raise _conflict(folder, f"{tensor.name} in {earlier_file}", f"a copy in {name}")
+            if not earlier_file or name == indexed_file:
+                tensors[tensor.name] = tensor
+                file_of[tensor.name] = name
     return list(tensors.values())

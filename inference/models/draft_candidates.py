@@ -1,4 +1,4 @@
-"""Finds models that could draft for a verifier: those on this machine, and then its family's smallest."""
+"""Finds models that could draft for a verifier: those on this machine, then the smallest of its family."""
 
 import hashlib
 import math
@@ -17,8 +17,9 @@ from inference.models.gguf.file import GgufFile, shard_names
 from inference.models.sources.cache import remembered
 from inference.models.sources.resolve import identity_of, small_files
 
-# By the verifier's name. The first that matches holds.
-_FAMILIES = (
+# Each entry is a pattern for the verifier's name, a draft on the hub, and that draft's parameter count.
+# The first entry that matches is used.
+_HUB_DRAFTS = (
     (r"smollm2", "HuggingFaceTB/SmolLM2-135M-Instruct", 135e6),
     (r"qwen2\.5.?coder", "Qwen/Qwen2.5-Coder-0.5B-Instruct", 0.49e9),
     (r"qwen2", "Qwen/Qwen2.5-0.5B-Instruct", 0.49e9),
@@ -27,86 +28,111 @@ _FAMILIES = (
     (r"llama.?3", "meta-llama/Llama-3.2-1B-Instruct", 1.2e9),
     (r"gemma.?3", "google/gemma-3-270m-it", 0.27e9),
 )
-_LARGEST_SHARE, _BEST_SHARE = 0.45, 0.1  # of the verifier's parameters
-_COMPARED_TOKENS = 4096  # for a first look. `check_pair` compares them all
-_MOST_LOOKED_AT = 32
-_MOST_BYTES = 4  # of a parameter
+_LARGEST_SHARE, _BEST_SHARE = 0.45, 0.1  # a draft's size, as a share of the verifier's parameters
+_COMPARED_TOKENS = 4096  # enough for a first selection, since `check_pair` later compares all tokens
+_MAX_MODELS_READ = 32
+_MAX_BYTES_PER_PARAMETER = 4
 
 
-class _Look(NamedTuple):
+class _ModelSummary(NamedTuple):
     parameters: int
-    vocabulary: str  # a digest of its first tokens
+    vocabulary: str  # a digest of the first tokens
 
 
 def _digest(tokens: list[str]) -> str:
     return hashlib.sha256(repr(tokens[:_COMPARED_TOKENS]).encode(errors="replace")).hexdigest()
 
 
-def _vocabulary(folder: Path) -> str:
-    described = msgspec.json.decode((folder / "tokenizer.json").read_bytes())
-    ids = described["model"]["vocab"] | {each["content"]: each["id"] for each in described["added_tokens"]}
+def _vocabulary_digest(folder: Path) -> str:
+    tokenizer = msgspec.json.decode((folder / "tokenizer.json").read_bytes())
+    ids = tokenizer["model"]["vocab"] | {token["content"]: token["id"] for token in tokenizer["added_tokens"]}
     return _digest(sorted(ids, key=ids.get))
 
 
-def _look_at(path: Path) -> _Look | None:
+def _summarise(path: Path) -> _ModelSummary | None:
+    """Reads a model's size and vocabulary from its headers. Returns None if it is not a readable model."""
     with suppress(ModelError, OSError, LookupError, TypeError, msgspec.DecodeError):
         if path.is_file():
             file = GgufFile(path)
-            tensors, vocabulary = list(file.tensors.values()), _digest(file["tokenizer.ggml.tokens"])
+            tensors = list(file.tensors.values())
+            vocabulary = _digest(file["tokenizer.ggml.tokens"])
         else:
-            tensors, vocabulary = checkpoint_tensors(path), _vocabulary(path)
-        return _Look(sum(math.prod(tensor.shape) for tensor in tensors), vocabulary) if tensors else None
+            tensors = checkpoint_tensors(path)
+            vocabulary = _vocabulary_digest(path)
+        if tensors:
+            return _ModelSummary(sum(math.prod(tensor.shape) for tensor in tensors), vocabulary)
     return None
 
 
 def _models_in(folder: Path) -> Iterator[Path]:
+    """Yields the GGUF files and the safetensors folders in a folder. Of shards, it yields only the first."""
     with suppress(OSError):
         for path in sorted(folder.iterdir()):
-            is_gguf = path.suffix == ".gguf" and path.name == Path(shard_names(path.name)[0]).name
-            if path.is_file() if is_gguf else any(path.glob("*.safetensors")):
+            if path.suffix == ".gguf" and path.name == Path(shard_names(path.name)[0]).name:
+                is_model = path.is_file()
+            else:
+                is_model = any(path.glob("*.safetensors"))
+            if is_model:
                 yield path
 
 
-def _on_disk(verifier: str) -> dict[str, Path]:
-    """Beside the verifier, and in the hub's cache. Each is under the name to give it by."""
+def _local_models(verifier: str) -> dict[str, Path]:
+    """Returns the models beside the verifier and in the hub's cache, by the names that a user would give."""
     from huggingface_hub.constants import HF_HUB_CACHE
 
-    found: dict[str, Path] = {}
+    models: dict[str, Path] = {}
     if Path(verifier).exists():
-        found |= {str(path): path for path in _models_in(Path(verifier).absolute().parent)}
+        models |= {str(path): path for path in _models_in(Path(verifier).absolute().parent)}
     for ref in sorted(Path(HF_HUB_CACHE).glob("models--*/refs/main")):
         name = ref.parents[1].name.removeprefix("models--").replace("--", "/")
         snapshot = ref.parents[1] / "snapshots" / ref.read_text().strip()
         if any(snapshot.glob("*.safetensors")):
-            found[name] = snapshot
-        found |= {f"{name}:{path.name}": path for path in _models_in(snapshot) if path.is_file()}
-    return found
+            models[name] = snapshot
+        models |= {f"{name}:{path.name}": path for path in _models_in(snapshot) if path.is_file()}
+    return models
 
 
-def _bytes(path: Path) -> int:
-    return sum(file.stat().st_size for file in ([path] if path.is_file() else path.glob("*.safetensors")))
+def _size_on_disk(path: Path) -> int:
+    files = [path] if path.is_file() else path.glob("*.safetensors")
+    return sum(file.stat().st_size for file in files)
 
 
-def _at_hand(verifier: str, parameters: int) -> list[str]:
-    """The nearest to the best size first, and of those the smallest file."""
-    most, ranks = _LARGEST_SHARE * parameters, {}
-    own = remembered("vocabularies", identity_of(verifier), lambda: _vocabulary(small_files(verifier)))
-    small = [(name, path) for name, path in _on_disk(verifier).items() if _bytes(path) <= _MOST_BYTES * most]
-    for name, path in small[:_MOST_LOOKED_AT]:
-        look = remembered("looks", identity_of(str(path)), partial(_look_at, path))
-        if look and look.vocabulary == own and look.parameters <= most:
-            ranks[name] = abs(math.log(look.parameters / parameters / _BEST_SHARE)), _bytes(path)
+def _local_candidates(verifier: str, parameters: int) -> list[str]:
+    """Returns the small models on this machine that have the verifier's vocabulary.
+
+    The one nearest to the best size comes first. Between models of one size, the smaller file comes first.
+    """
+    max_parameters = _LARGEST_SHARE * parameters
+    vocabulary = remembered(
+        "vocabularies", identity_of(verifier), lambda: _vocabulary_digest(small_files(verifier))
+    )
+    small_models = [
+        (name, path)
+        for name, path in _local_models(verifier).items()
+        if _size_on_disk(path) <= _MAX_BYTES_PER_PARAMETER * max_parameters
+    ]
+    ranks = {}
+    for name, path in small_models[:_MAX_MODELS_READ]:
+        summary = remembered("model-summaries", identity_of(str(path)), partial(_summarise, path))
+        if summary and summary.vocabulary == vocabulary and summary.parameters <= max_parameters:
+            distance_from_best = abs(math.log(summary.parameters / parameters / _BEST_SHARE))
+            ranks[name] = (distance_from_best, _size_on_disk(path))
     return sorted(ranks, key=ranks.__getitem__)
 
 
 def candidates(verifier: str, parameters: int | None) -> list[str]:
-    """The best first. It asks no hub. `parameters` are the verifier's, if they are known."""
-    found = []
+    """Returns the names of possible drafts, best first, without asking a hub.
+
+    `parameters` is the verifier's parameter count, if that is known.
+    """
+    names = []
     if parameters:
         with suppress(ModelError, OSError, LookupError, TypeError):
-            found = _at_hand(verifier, parameters)
-    for pattern, name, size in _FAMILIES:
+            names = _local_candidates(verifier, parameters)
+    for pattern, hub_draft, draft_parameters in _HUB_DRAFTS:
         if re.search(pattern, verifier, re.IGNORECASE):
-            is_small = size <= _LARGEST_SHARE * (parameters or math.inf)
-            return [*found, name] if is_small and name not in found else found
-    return found
+            is_small = draft_parameters <= _LARGEST_SHARE * (parameters or math.inf)
+            if is_small and hub_draft not in names:
+                names.append(hub_draft)
+            break
+    return names

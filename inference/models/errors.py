@@ -1,4 +1,4 @@
-"""From a model's name to its files, its architecture and its tensors."""
+"""The errors that finding and loading a model can raise."""
 
 
 class ModelError(ValueError):
@@ -6,8 +6,8 @@ class ModelError(ValueError):
 
 
 class ForeignArchitectureError(ModelError):
-    """A GGUF file is of an architecture that only transformers can read for us."""
+    """A GGUF file has an architecture that none of our families reads, although transformers may."""
 
 
 class WeightsChanged(ModelError):
-    """A file of the model is no longer what was loaded, so going on could give another model's text."""
+    """A model's file has changed since it was loaded, so continuing could give another model's text."""

@@ -4,10 +4,9 @@ import json
 from pathlib import Path
 from typing import Any
 
-from inference.models.gguf.file import GgufFile
-from inference.models.sources.resolve import find
+from inference.models.sources.resolve import find, open_gguf
 
-# Each request field, which is also its name in generation_config.json, with its key in a GGUF file.
+# Maps each request field to its key in a GGUF file. generation_config.json uses the field's own name.
 _GGUF_KEYS = {
     "temperature": "general.sampling.temp",
     "top_p": "general.sampling.top_p",
@@ -18,14 +17,15 @@ _GGUF_KEYS = {
 
 
 def sampling_defaults(model: str) -> dict[str, Any]:
-    source = find(model, weights=False)
-    if isinstance(source, Path) and source.is_dir():
-        file = source / "generation_config.json"
+    """Returns the settings that a model's files recommend, keyed by request field."""
+    location = find(model, weights=False)
+    if isinstance(location, Path) and location.is_dir():
+        file = location / "generation_config.json"
         config = json.loads(file.read_bytes()) if file.exists() else {}
-        given = {name: config.get(name) for name in _GGUF_KEYS}
+        defaults = {name: config.get(name) for name in _GGUF_KEYS}
         if config.get("do_sample") is False:
-            given["temperature"] = 0.0
+            defaults["temperature"] = 0.0
     else:
-        metadata = (GgufFile(source) if isinstance(source, Path) else source.open()).metadata
-        given = {name: metadata.get(key) for name, key in _GGUF_KEYS.items()}
-    return {name: value for name, value in given.items() if value is not None}
+        metadata = open_gguf(location).metadata
+        defaults = {name: metadata.get(key) for name, key in _GGUF_KEYS.items()}
+    return {name: value for name, value in defaults.items() if value is not None}

@@ -1,5 +1,7 @@
-"""Parses the header of a safetensors file. Its own library would map the whole file, and needs torch for
-bfloat16."""
+"""Parses the header of a safetensors file.
+
+The `safetensors` library would map the whole file, and it needs torch for bfloat16.
+"""
 
 import msgspec
 from gguf import GGMLQuantizationType as Type
@@ -8,7 +10,8 @@ from inference.models.errors import ModelError
 from inference.models.tensors import ByteSource, Tensor
 from inference.models.truncated_files import incomplete, refuse_lfs_pointer
 
-_LENGTH_BYTES, _MOST_BYTES = 8, 2**27
+_LENGTH_BYTES = 8  # a file begins with its header's length
+_MAX_HEADER_BYTES = 2**27
 _TYPES = {name: Type[name] for name in ("F64", "F32", "F16", "BF16", "I64", "I32", "I16", "I8")}
 
 
@@ -19,11 +22,14 @@ class _Entry(msgspec.Struct):
 
 
 def read_tensors(source: ByteSource) -> list[Tensor]:
-    """Those of other types, such as a quantised checkpoint's, are left out. No family reads one."""
+    """Returns a file's tensors. Raises ModelError if the file is damaged or incomplete.
+
+    Tensors of other types, such as a quantised checkpoint's, are left out, because no family reads them.
+    """
     start = source.read(0, min(source.size, 64))
     refuse_lfs_pointer(source.name, start)
     data_start = _LENGTH_BYTES + int.from_bytes(start[:_LENGTH_BYTES], "little")
-    if data_start > min(source.size, _MOST_BYTES):
+    if data_start > min(source.size, _MAX_HEADER_BYTES):
         raise incomplete(source.name, "it is cut short or damaged within its header")
     try:
         listed = msgspec.json.decode(source.read(_LENGTH_BYTES, data_start - _LENGTH_BYTES), type=dict)
@@ -38,7 +44,8 @@ def read_tensors(source: ByteSource) -> list[Tensor]:
     for name, entry in entries.items():
         if entry.dtype in _TYPES and all(entry.shape):
             first, end = entry.data_offsets
-            tensors.append(Tensor(name, entry.shape or (1,), _TYPES[entry.dtype], source, data_start + first))
-            if first < 0 or tensors[-1].nbytes != end - first:
+            tensor = Tensor(name, entry.shape or (1,), _TYPES[entry.dtype], source, data_start + first)
+            if first < 0 or tensor.nbytes != end - first:
                 raise ModelError(f"{source.name} is damaged: the size of {name} is not that of its shape.")
+            tensors.append(tensor)
     return tensors

@@ -13,7 +13,7 @@ from inference.models.weights import EMBEDDING, HEAD, Weights
 
 
 def mapped_tensors(weights: Weights) -> dict[str, MappedTensor]:
-    return {name: MappedTensor(tensor, weights.how(name)) for name, tensor in weights.tensors.items()}
+    return {name: MappedTensor(tensor, weights.layout(name)) for name, tensor in weights.tensors.items()}
 
 
 class BorrowingWeights(Weights):

@@ -1,4 +1,4 @@
-"""A tensor where it lies in a file, of either format. Types have GGUF's names."""
+"""Reads tensors from safetensors and GGUF files. GGUF's names for the types serve for both formats."""
 
 import math
 import os
@@ -14,7 +14,7 @@ from gguf import GGMLQuantizationType as Type
 from inference.models.errors import ModelError, WeightsChanged
 
 PRECISIONS = {Type.F32: "float32", Type.F16: "float16", Type.BF16: "bfloat16"}
-_PLAIN = {Type.F16: "f2", Type.F64: "f8"}
+_NUMPY_FLOATS = {Type.F16: "f2", Type.F64: "f8"}
 
 
 class ByteSource(Protocol):
@@ -27,7 +27,11 @@ class ByteSource(Protocol):
 
 
 class LocalFile:
-    """Read, not mapped: the pages then count against no process's memory, and a change can be noticed."""
+    """A file on this machine.
+
+    It is read instead of mapped, so that its pages count against no process's memory, and so that a change to
+    it can be noticed.
+    """
 
     def __init__(self, path: str) -> None:
         self.name = path
@@ -38,32 +42,37 @@ class LocalFile:
         except OSError as error:
             raise ModelError(f"{path} can't be opened: {error.strerror}.") from error
         weakref.finalize(self, os.close, self._descriptor)
-        self.size, self.written_at = self._state()
+        self.size, self.written_at = self._size_and_time()
 
-    def _state(self) -> tuple[int, int]:
+    def _size_and_time(self) -> tuple[int, int]:
         status = os.fstat(self._descriptor)
         return status.st_size, status.st_mtime_ns
 
     def read(self, offset: int, size: int) -> bytes:
-        """A file that was replaced or deleted is still there for us. One that was written over is not."""
+        """Reads a range of bytes. Raises WeightsChanged if the file has been overwritten in place.
+
+        A file that was replaced or deleted can still be read, through the open descriptor.
+        """
         data = os.pread(self._descriptor, size, offset)
-        if len(data) < size or self._state() != (self.size, self.written_at):
+        if len(data) < size or self._size_and_time() != (self.size, self.written_at):
             raise WeightsChanged(f"{self.name} has been written to since it was loaded.")
         return data
 
 
 @dataclass(frozen=True)
 class Tensor:
+    """A tensor's type, shape and place in a file. It holds no data."""
+
     name: str
-    shape: tuple[int, ...]  # as torch has it: rows first
+    shape: tuple[int, ...]  # in torch's order, with the rows first
     type: Type
     source: ByteSource
     offset: int
 
     @property
     def row_bytes(self) -> int:
-        weights, size = GGML_QUANT_SIZES[self.type]
-        return self.shape[-1] // weights * size
+        block_weights, block_bytes = GGML_QUANT_SIZES[self.type]
+        return self.shape[-1] // block_weights * block_bytes
 
     @property
     def nbytes(self) -> int:
@@ -71,17 +80,17 @@ class Tensor:
 
 
 def read_rows(tensor: Tensor, start: int, stop: int) -> np.ndarray:
-    """Their bytes, one row each. A vector is one row."""
+    """Returns the bytes of a range of rows, as a [row, byte] array. A vector counts as one row."""
     data = tensor.source.read(tensor.offset + start * tensor.row_bytes, (stop - start) * tensor.row_bytes)
     return np.frombuffer(data, np.uint8).reshape(stop - start, -1)
 
 
 def decode(tensor: Tensor, rows: np.ndarray) -> np.ndarray:
-    """From the bytes of rows to float32."""
+    """Converts bytes from `read_rows` to float32."""
     if tensor.type == Type.BF16:
         return widened(rows.view(np.uint16), "bfloat16")
-    if tensor.type in _PLAIN:
-        return rows.view(_PLAIN[tensor.type]).astype(np.float32)
+    if tensor.type in _NUMPY_FLOATS:
+        return rows.view(_NUMPY_FLOATS[tensor.type]).astype(np.float32)
     try:
         return gguf.dequantize(rows, tensor.type)
     except NotImplementedError:
@@ -91,18 +100,23 @@ def decode(tensor: Tensor, rows: np.ndarray) -> np.ndarray:
 
 
 def narrowed(floats: np.ndarray, precision: str) -> np.ndarray:
-    """Rounded to the nearest, and ties to even. numpy lacks bfloat16, so 16-bit values come as their bits."""
+    """Rounds float32 values to `precision`, with ties to even.
+
+    numpy lacks bfloat16, so values of either 16-bit type are returned as their bits, in uint16.
+    """
     if precision == "float32":
         return floats
     if precision == "float16":
         with np.errstate(over="ignore"):
             return floats.astype(np.float16).view(np.uint16)
-    bits = np.ascontiguousarray(floats).view(np.uint32)  # a bfloat16 is the top half
+    # A bfloat16 is the top half of a float32. Adding 0x7FFF carries into it if the rest is over 0x8000.
+    # Adding the top half's last bit too makes an exact tie carry only when the top half is odd.
+    bits = np.ascontiguousarray(floats).view(np.uint32)
     return ((bits + (0x7FFF + ((bits >> 16) & 1))) >> 16).astype(np.uint16)
 
 
 def widened(values: np.ndarray, precision: str) -> np.ndarray:
-    """From what `narrowed` gives to float32."""
+    """Converts the result of `narrowed` back to float32."""
     if precision == "bfloat16":
         return np.asarray(np.left_shift(values, 16, dtype=np.uint32)).view(np.float32)
     return values.view(precision).astype(np.float32, copy=False)

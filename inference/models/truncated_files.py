@@ -1,4 +1,4 @@
-"""What to say of a weights file that did not arrive whole."""
+"""The errors for a weights file whose download is incomplete."""
 
 from inference.models.errors import ModelError
 

@@ -1,1 +1,1 @@
-"""Reads GGUF files where they lie: the header, the configuration, the tokenizer and the tensors."""
+"""Reads GGUF files without converting them: the header, the configuration, the tokenizer and the tensors."""

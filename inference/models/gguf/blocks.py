@@ -16,29 +16,31 @@ import numpy as np
 from gguf import GGMLQuantizationType as Type
 from gguf.quants import IQ2_XXS, IQ3_S, IQ3_XXS, IQ4_NL, MXFP4
 
-BLOCK = 32  # weights that a kernel takes at a time; also the group of the types that have no multipliers
-SUPER_BLOCK = 256  # the group of the others
+BLOCK = 32  # how many weights a kernel takes at a time, and the group size of types without multipliers
+SUPER_BLOCK = 256  # the group size of types with multipliers
 
 
 @dataclass(frozen=True)
 class Encoding:
-    bits: int  # of a code
+    """The terms of the formula above that one block type has."""
+
+    bits: int  # the size of one code
     zero_point: int = 0
     has_min: bool = False
-    sub_block: int = 0  # weights under one multiplier; 0 if there are none
-    levels: tuple[int, ...] = ()  # what each code stands for, if not for itself
+    sub_block: int = 0  # the number of weights that share a multiplier, or 0 if there are no multipliers
+    levels: tuple[int, ...] = ()  # each code's level; if this is empty, a code is its own level
     unit: float = 1.0  # a power of two
-    wide_scale: bool = False  # its scale is a bfloat16
+    wide_scale: bool = False  # whether the scale is a bfloat16 instead of a float16
 
     @property
     def group(self) -> int:
-        """Weights under one float16 scale."""
+        """The number of weights that share one scale."""
         return SUPER_BLOCK if self.sub_block else BLOCK
 
     @property
     def minimums(self) -> int:
-        """In a block."""
-        return self.has_min * BLOCK // (self.sub_block or BLOCK)
+        """The number of minimums in one block."""
+        return BLOCK // (self.sub_block or BLOCK) if self.has_min else 0
 
     @property
     def largest(self) -> int:
@@ -48,7 +50,7 @@ class Encoding:
 
 
 class Blocks(NamedTuple):
-    """Each array has one row a group."""
+    """The values in some groups of weights. Each array has one row for each group."""
 
     codes: np.ndarray  # uint8
     scale: np.ndarray  # float16
@@ -57,13 +59,16 @@ class Blocks(NamedTuple):
     min_multipliers: np.ndarray | None = None  # int8
 
 
-def _float16(raw: np.ndarray, at: int) -> np.ndarray:
-    return raw[:, at : at + 2].view(np.float16)[:, 0]
+def _float16(raw: np.ndarray, offset: int) -> np.ndarray:
+    return raw[:, offset : offset + 2].view(np.float16)[:, 0]
 
 
 def _fields(raw: np.ndarray, bits: int, run: int) -> np.ndarray:
-    """Spreads `bits`-wide fields to a byte each. Of `run` bytes come all lowest fields, then the next."""
-    # Several bytes a word, since numpy is slow on short runs. The mask drops what crosses between bytes.
+    """Unpacks `bits`-wide fields into a byte each.
+
+    Each run of `run` bytes gives the lowest field of all its bytes, then the next field of all, and so on.
+    """
+    # numpy is slow on short runs, so whole words are shifted. The mask drops bits that cross between bytes.
     word = np.dtype(f"u{min(run, 8)}")
     words = np.ascontiguousarray(raw).view(word)
     mask = np.full(word.itemsize, 2**bits - 1, np.uint8).view(word)[0]
@@ -78,9 +83,9 @@ def _five_bit_codes(raw: np.ndarray) -> np.ndarray:
 
 
 def _k_blocks(raw: np.ndarray, codes: np.ndarray) -> Blocks:
-    """Q4_K and Q5_K open alike: two scales, then sixteen 6-bit multipliers in twelve bytes."""
+    """Reads what Q4_K and Q5_K both begin with: two scales, then sixteen 6-bit multipliers in 12 bytes."""
     first, first_mins, nibbles = raw[:, 4:8], raw[:, 8:12], raw[:, 12:16]
-    # The last four of each kind have their top two bits above the first four.
+    # The last four multipliers of each kind keep their top two bits in the bytes of the first four.
     multipliers = np.hstack([first & 63, (nibbles & 15) | (first >> 6) * 16])
     min_multipliers = np.hstack([first_mins & 63, (nibbles >> 4) | (first_mins >> 6) * 16])
     subtracted = -min_multipliers.view(np.int8)
@@ -126,7 +131,8 @@ def _iq4_xs(raw: np.ndarray) -> Blocks:
 
 
 def _q2_k(raw: np.ndarray) -> Blocks:
-    multipliers, subtracted = (raw[:, :16] & 15).view(np.int8), -(raw[:, :16] >> 4).view(np.int8)
+    multipliers = (raw[:, :16] & 15).view(np.int8)
+    subtracted = -(raw[:, :16] >> 4).view(np.int8)
     return Blocks(
         _fields(raw[:, 16:80], 2, 32), _float16(raw, 80), _float16(raw, 82), multipliers, subtracted
     )
@@ -140,14 +146,20 @@ def _q3_k(raw: np.ndarray) -> Blocks:
 
 @cache
 def _ranks(kind: Any) -> np.ndarray:
-    """An entry of the type's grid is four of its eight magnitudes. This has their ranks, a word an entry."""
+    """Returns one word for each entry of a type's grid.
+
+    An entry is four of the type's eight magnitudes, and the word's four bytes are their ranks.
+    """
     kind.init_grid()
     ranks = np.searchsorted(kind.grid_map, np.reshape(kind.grid, (-1, 4)))
     return np.asarray(ranks, np.uint8).view(np.uint32)[:, 0]
 
 
 def _signed_codes(kind: type[IQ3_S] | type[IQ3_XXS], entries: np.ndarray, signs: np.ndarray) -> np.ndarray:
-    """A grid would need a gather for every four weights. So each weight gets 4 bits: a sign, and a rank."""
+    """Returns a 4-bit code for each weight, made of its sign and the rank of its magnitude.
+
+    Keeping the grid's indices instead would cost a kernel one gather for every four weights.
+    """
     negative = np.unpackbits(signs, axis=1, bitorder="little")
     return np.asarray(_ranks(kind)[entries].view(np.uint8) | negative * 8)
 
@@ -159,7 +171,10 @@ def _iq3_s(raw: np.ndarray) -> Blocks:
 
 
 def _iq3_xxs(raw: np.ndarray) -> Blocks:
-    """A word for each 32 weights has four sets of 7 signs, whose parity gives an eighth, and then a scale."""
+    """Reads IQ3_XXS. Each 32 weights have a word that holds four sets of 7 signs, and then a multiplier.
+
+    The parity of a set gives its eighth sign.
+    """
     words = np.ascontiguousarray(raw[:, 66:]).view(np.uint32)
     sevens = np.stack([words >> shift & 127 for shift in range(0, 28, 7)], axis=-1).reshape(len(raw), -1)
     codes = _signed_codes(IQ3_XXS, raw[:, 2:66], np.frombuffer(IQ2_XXS.ksigns, np.uint8)[sevens])
@@ -172,12 +187,13 @@ def _mxfp4(raw: np.ndarray) -> Blocks:
 
 
 def _around(zero_point: int, magnitudes: tuple[int, ...]) -> tuple[int, ...]:
+    """Returns the levels for `_signed_codes`: each magnitude above the zero point, then each below it."""
     return tuple(zero_point + sign * magnitude for sign in (1, -1) for magnitude in magnitudes)
 
 
 _IQ4_LEVELS = tuple(level + 128 for level in IQ4_NL.kvalues)
 
-# Each reader takes the file's bytes, one row a group.
+# Each reader takes the file's bytes, with one row for each group.
 Readers = dict[Type, tuple[Encoding, Callable[[np.ndarray], Blocks]]]
 TYPES: Readers = {
     Type.Q4_0: (Encoding(4, zero_point=8), _q4_0),

@@ -1,4 +1,4 @@
-"""Expands a GGUF file to an ordinary model folder, for whatever can't read it where it lies."""
+"""Expands a GGUF file to an ordinary model folder, for code that can't read the file directly."""
 
 import json
 from pathlib import Path
@@ -8,15 +8,15 @@ from inference.models.errors import ForeignArchitectureError, ModelError
 
 
 def convert(file: Path, folder: Path) -> None:
-    """Quantised tensors are expanded to float16; F32 and BF16 files keep their precision."""
+    """Writes the model to `folder`. Tensors become float16, except in an F32 or a BF16 file."""
     from safetensors.torch import save_file
 
-    from inference.models.gguf.describe import write_description
     from inference.models.gguf.file import GgufFile
+    from inference.models.gguf.small_files import write_small_files
     from inference.models.gguf.weights import GgufWeights
 
     try:
-        write_description(GgufFile(file), folder)
+        write_small_files(GgufFile(file), folder)
     except ForeignArchitectureError:
         return convert_foreign(file, folder, weights=True)
     weights = GgufWeights(file)
@@ -27,7 +27,10 @@ def convert(file: Path, folder: Path) -> None:
 
 
 def convert_foreign(file: Path, folder: Path, weights: bool) -> None:
-    """Through transformers, which reads more architectures than the torch engine runs. vLLM may run them."""
+    """Converts a file through transformers, which reads more architectures than the torch engine runs.
+
+    vLLM may be able to run the result.
+    """
     from safetensors.torch import save_file
     from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 

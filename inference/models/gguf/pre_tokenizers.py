@@ -6,18 +6,18 @@ from inference.models.errors import ModelError
 
 
 class PreTokenizer(NamedTuple):
-    patterns: tuple[str, ...]  # each cuts the pieces that the one before left
-    whole_words: bool = False  # a word that is a token is taken whole, whatever the merges would make of it
-    adds_bos: bool = False  # unless the file says otherwise
+    patterns: tuple[str, ...]  # each pattern splits the pieces that the previous one left
+    whole_words: bool = False  # whether a word that is a token is taken whole, regardless of the merges
+    adds_bos: bool = False  # the default, for a file that does not say
 
 
 _GPT2_WORDS = r"'s|'t|'re|'ve|'m|'ll|'d| ?\p{L}+| ?\p{N}+| ?[^\s\p{L}\p{N}]+|\s+(?!\S)"
 _DIGIT, _DIGITS = r"\p{N}", r"\p{N}+"
 _DEEPSEEK_IDEOGRAPHS = r"[\x{800}-\x{9fa5}\x{ac00}-\x{d7ff}]+"
-_DEEPSEEK_LETTERS = r"\s?[\p{Lu}\p{Ll}\p{Lt}&&[^\x{10d0}-\x{10ff}]]+"  # those with a case, but for Georgian
+_DEEPSEEK_LETTERS = r"\s?[\p{Lu}\p{Ll}\p{Lt}&&[^\x{10d0}-\x{10ff}]]+"  # cased letters, except Georgian
 _DEEPSEEK_MARKS = r"\s?[!-/:-~\x{ff01}-\x{ff0f}\x{ff1a}-\x{ff5e}\x{2018}-\x{201f}\x{3001}-\x{3002}]+"
 
-# Those that transformers' table lacks, by all their names.
+# These are the pre-tokenizers that transformers' table lacks. A key lists all the names of one.
 _PATTERNS = {
     "default": (r"[\p{P}$+<=>^~|]+", _GPT2_WORDS, _DIGITS, "[0-9]{3}"),
     "gpt-2 phi-2 mpt olmo jais trillion granite-docling gigachat mellum a.x-4.0": (_GPT2_WORDS,),
@@ -29,6 +29,7 @@ _LIKE_LLAMA_3 = ("llama3", "llama-v3", "llama-bpe", "falcon3", "pixtral", "midm-
 
 
 def pre_tokenizer_named(name: str, model: str) -> PreTokenizer:
+    """Returns the rules for a value of `tokenizer.ggml.pre`. `model` is used in the error message."""
     from transformers.integrations.gguf.gguf_tokenizer_mapping import GGUF_PRE_TOKENIZER_SPLITS
 
     if pattern := GGUF_PRE_TOKENIZER_SPLITS.get(name):

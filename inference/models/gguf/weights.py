@@ -21,7 +21,7 @@ _GEMMA_EXPERT = re.compile(r"(model\.layers\.\d+\.experts)\.(\d+)\.(\w+)_proj\.w
 
 
 def expanded_precision(tensors: Iterable[Tensor]) -> str:
-    """float16, or what an F32 or BF16 file has."""
+    """Returns the type to which a file is expanded: its own for an F32 or a BF16 file, and else float16."""
     types = {tensor.type for tensor in tensors} - {Type.F32}
     if not types:
         return "float32"
@@ -29,15 +29,16 @@ def expanded_precision(tensors: Iterable[Tensor]) -> str:
 
 
 class GgufWeights(Weights):
-    """A tensor is expanded to `precision` when it is asked for by name."""
+    """The weights in a GGUF file. A tensor is expanded to `precision` only when its values are read."""
 
     def __init__(self, path: Path) -> None:
         file = GgufFile(path)
         config = model_config(file)
-        located = model_tensors(file, config)
-        self.tensors = {name: each.tensor for name, each in located.items()}
-        self._stored_as = {name: each.layout for name, each in located.items()}
-        self.folder, self.tied = path, config["tie_word_embeddings"]
+        tensors = model_tensors(file, config)
+        self.tensors = {name: mapped.tensor for name, mapped in tensors.items()}
+        self._stored_as = {name: mapped.layout for name, mapped in tensors.items()}
+        self.folder = path
+        self.tied = config["tie_word_embeddings"]
         self.quantised = any(tensor.type not in PRECISIONS for tensor in self.tensors.values())
         self._precision = expanded_precision(self.tensors.values())
 
@@ -49,22 +50,24 @@ class GgufWeights(Weights):
         return self._precision
 
     def unrounded(self) -> "GgufWeights":
-        """The same, expanded to float32."""
+        """Returns the same weights, to be expanded to float32."""
         exact = copy.copy(self)
         exact._precision = "float32"
         return exact
 
     def checkpoint(self) -> Iterator[tuple[str, "torch.Tensor"]]:
-        """All tensors, as the model's safetensors release has them. Gemma's has its experts stacked."""
+        """Yields all tensors as the model's safetensors release has them. Gemma's has its experts stacked."""
         import torch
 
         stacks: dict[str, list[str]] = defaultdict(list)
         for name in self.tensors:
             if expert := _GEMMA_EXPERT.fullmatch(name):
-                stacks[f"{expert[1]}.{'down' if expert[3] == 'down' else 'gate_up'}_proj"].append(name)
+                projection = "down" if expert[3] == "down" else "gate_up"
+                stacks[f"{expert[1]}.{projection}_proj"].append(name)
             else:
                 yield name, self[name].contiguous()
         for stack, names in stacks.items():
+            # Sort by the expert's number, and then put its gate before its up projection.
             names.sort(key=lambda name: (int(name.split(".")[-3]), name))
             experts = int(names[-1].split(".")[-3]) + 1
             yield stack, torch.cat([self[name] for name in names]).unflatten(0, (experts, -1))

@@ -16,90 +16,98 @@ from inference.models.network.steps import (
     Value,
 )
 
-Kind = TypeVar("Kind", bound=Step)
-HEAD = "lm_head"
+StepType = TypeVar("StepType", bound=Step)
+_OUTPUT_LAYER = "lm_head"
 
 
 @dataclass(frozen=True)
 class Network:
-    """logits = head(output), or with a `softcap` c, c × tanh(head(output) / c)."""
+    """A forward pass, from the embeddings to the input of the output layer.
 
-    embeddings: tuple[tuple[str, Value], ...]  # the tables whose rows a pass starts from
+    The logits are lm_head(output). With a `softcap` c, they are c × tanh(lm_head(output) / c).
+    """
+
+    embeddings: tuple[tuple[str, Value], ...]  # each embedding's tensor, and the value that gets its rows
     steps: tuple[Step, ...]
     output: Value
-    widths: tuple[int, ...]  # of each buffer
-    eps: float  # of the norms
+    widths: tuple[int, ...]  # the number of columns in each buffer
+    eps: float  # the epsilon of every norm
     softcap: float = 0.0
-    norm_offset: float = 0.0  # a checkpoint's norm weights count from this
-    fits_float16: bool = True  # whether its activations do
-    unused: tuple[str, ...] = ()  # tensors that a checkpoint may have besides
-    # Hidden states, which go from a verifier to its draft head, and from one step of the head to the next.
+    norm_offset: float = 0.0  # a norm multiplies by this plus the checkpoint's weight
+    fits_float16: bool = True  # whether the activations stay within the range of float16
+    unused: tuple[str, ...] = ()  # tensors that a checkpoint may hold, although no step reads them
+    # Hidden states go from a verifier to its draft head, and from one step of the head to the next.
     hidden_in: Value | None = None
     hidden_out: Value | None = None
-    every_row: bool = False  # `hidden_out` has all rows of a pass, and not just those with logits
+    every_row: bool = False  # whether `hidden_out` has all rows of a pass, or only those with logits
     borrowed: tuple[Cache, ...] = ()  # the verifier's KV, for a head that has none of its own
 
-    def each(self, kind: type[Kind]) -> list[Kind]:
+    def each(self, kind: type[StepType]) -> list[StepType]:
+        """Returns the steps of one type, in order."""
         return [step for step in self.steps if isinstance(step, kind)]
 
     @property
     def caches(self) -> list[Cache]:
+        """The layers of the KV cache that the pass reads."""
         return list(self.borrowed) or [step.cache for step in self.each(Store)]
 
     @property
     def inputs(self) -> list[Value]:
-        """What a pass starts from."""
-        return [*(value for _, value in self.embeddings), *filter(None, [self.hidden_in])]
+        """The values that an engine fills before the first step: embeddings, and a head's hidden state."""
+        embedded = [value for _, value in self.embeddings]
+        return [*embedded, self.hidden_in] if self.hidden_in else embedded
 
     @property
     def kv_width(self) -> int:
-        """The elements of one token's keys, over all layers. Its values have as many."""
+        """The number of elements in one token's keys, over all layers. Its values have as many."""
         return sum(cache.heads * cache.head_dim for cache in self.caches)
 
     @property
     def hidden_width(self) -> int:
-        """The elements of hidden state that it keeps for each token, if it is a verifier with a head."""
+        """The size of the hidden state that a verifier keeps for its head, per token. It is 0 otherwise."""
         return self.hidden_out.width if self.hidden_out and not self.hidden_in else 0
 
     @property
     def recurrent(self) -> list[DeltaShape]:
-        """Of each recurrent layer. They are alike."""
+        """The shape of each recurrent layer. All of them are equal."""
         return [step.shape for step in self.each(DeltaNet)]
 
     @property
     def cached_after(self) -> int:
-        """A pass with no logits may stop after this many steps."""
+        """The number of steps after which all caches are written, so that a pass with no logits may stop."""
         if self.every_row:
             return len(self.steps)
-        return max(
-            (at for at, step in enumerate(self.steps, 1) if isinstance(step, Store | DeltaNet)), default=0
-        )
+        writers = (count for count, step in enumerate(self.steps, 1) if isinstance(step, Store | DeltaNet))
+        return max(writers, default=0)
 
     def giving_hidden_states(self, every_row: bool) -> "Network":
-        """The same pass, for a verifier with a head. Its hidden state is what its output layer reads."""
+        """Returns the same pass for a verifier with a head, which also gives what its output layer reads."""
         if not every_row:
             return replace(self, hidden_out=self.output)
-        copy = Value(len(self.widths), self.output.width)  # as a Keep writes over the other rows
+        # The Keep moves to the end. It overwrites the rows that it drops, so it must work on a copy.
+        copy = Value(len(self.widths), self.output.width)
         steps = [step for step in self.steps if not isinstance(step, Keep)]
-        steps += Select(self.output, copy, tuple(range(copy.width))), Keep((copy.buffer,))
+        steps.append(Select(self.output, copy, tuple(range(copy.width))))
+        steps.append(Keep((copy.buffer,)))
         widths = (*self.widths, copy.width)
         return replace(
             self, steps=tuple(steps), output=copy, widths=widths, hidden_out=self.output, every_row=True
         )
 
     def head(self, vocabulary: int) -> Matrix:
-        return Matrix((HEAD,), (vocabulary,), self.output.width)
+        """Returns the output layer."""
+        return Matrix((_OUTPUT_LAYER,), (vocabulary,), self.output.width)
 
     def matrices(self) -> Iterator[Matrix]:
-        """But for the head."""
+        """Yields every matrix except the output layer."""
         return (matrix for step in self.steps for matrix in step.matrices())
 
     def parameters(self, vocabulary: int) -> int:
-        """Of the matrices and the head."""
+        """Returns the number of weights in the matrices and the output layer."""
         return sum(matrix.inputs * matrix.outputs for matrix in (*self.matrices(), self.head(vocabulary)))
 
     def tensors(self, vocabulary: int) -> dict[str, tuple[int, ...]]:
-        """The shape of each that it needs, but for the head and any biases. Vectors are flat."""
+        """Returns the shape of each required tensor, except the output layer and biases. Vectors are flat."""
         shapes: dict[str, tuple[int, ...]] = {name: (vocabulary, row.width) for name, row in self.embeddings}
         for matrix in self.matrices():
             for name, height in zip(matrix.names, matrix.heights, strict=True):
@@ -107,18 +115,11 @@ class Network:
         return shapes | {vector.name: (vector.size,) for step in self.steps for vector in step.vectors()}
 
     def spent_buffers(self) -> list[list[int]]:
-        """For each step, the buffers that no later one uses."""
-        last_use = {value.buffer: at for at, step in enumerate(self.steps) for value in step.values()}
+        """Returns, for each step, the buffers that can be freed after it."""
+        last_use = {value.buffer: index for index, step in enumerate(self.steps) for value in step.values()}
         for result in filter(None, (self.output, self.hidden_out)):
             last_use.pop(result.buffer, None)
         spent: list[list[int]] = [[] for _ in self.steps]
-        for buffer, at in last_use.items():
-            spent[at].append(buffer)
+        for buffer, index in last_use.items():
+            spent[index].append(buffer)
         return spent
-
-
-def with_keep(steps: list[Step], at: int, inputs: list[Value], output: Value) -> tuple[Step, ...]:
-    """Puts a Keep before step `at`."""
-    written = {value.buffer for step in steps[:at] for value in step.values()} | {v.buffer for v in inputs}
-    needed = {value.buffer for step in steps[at:] for value in step.values()} | {output.buffer}
-    return (*steps[:at], Keep(tuple(sorted(written & needed))), *steps[at:])

@@ -1,7 +1,7 @@
-"""The steps that a forward pass is made of. Each path of the torch engine has one routine for each.
+"""The steps that a forward pass is made of. Each path of the torch engine has a routine for each step.
 
 A step reads and writes *values*, which have a row for each token of the pass. A step with no `target` works
-in place. Tensors go by transformers' names.
+in place. Tensors have transformers' names.
 """
 
 from collections.abc import Iterator
@@ -14,23 +14,24 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Value:
-    """Some neighbouring columns of a buffer."""
+    """A range of columns in one of the pass's buffers."""
 
     buffer: int
     width: int
     start: int = 0
 
     def split(self, *widths: int) -> list["Value"]:
+        """Cuts the value into consecutive parts of these widths, without copying."""
         starts = accumulate(widths, initial=self.start)
         return [replace(self, width=width, start=start) for width, start in zip(widths, starts, strict=False)]
 
 
 @dataclass(frozen=True)
 class Matrix:
-    """Projections of one input, fused. Each has a `.weight`, and a `.bias` if the checkpoint does."""
+    """One or more projections of the same input, fused. Each has a `.weight`, and may have a `.bias`."""
 
     names: tuple[str, ...]
-    heights: tuple[int, ...]
+    heights: tuple[int, ...]  # each projection's number of outputs
     inputs: int
 
     @property
@@ -49,14 +50,14 @@ class Vector:
 
 @dataclass(frozen=True)
 class Rope:
-    """It turns the first 2 × len(frequencies) dimensions of a head: each of one half with the other's."""
+    """A rotary position embedding. With n frequencies, it rotates each dimension i < n with i + n."""
 
     frequencies: tuple[float, ...]
     scale: float = 1.0
     shift: int = 0  # added to each position
 
     def rotation(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Cosines and sines, with the angles rounded to fp32 as transformers does."""
+        """Returns the cosines and sines for these positions. Angles are in fp32, as in transformers."""
         angles = (positions + self.shift).astype(np.float32)[:, None] * np.array(self.frequencies, np.float32)
         return np.cos(angles) * self.scale, np.sin(angles) * self.scale
 
@@ -72,35 +73,37 @@ class Cache:
 
 @dataclass(frozen=True)
 class DeltaShape:
-    """Of a gated delta net. Each value head has a state of key_dim × value_dim."""
+    """The sizes of a gated delta net. Each value head has a state of key_dim × value_dim."""
 
     key_heads: int
     value_heads: int
     key_dim: int
     value_dim: int
-    taps: int  # of its causal convolution
+    taps: int  # the kernel size of its causal convolution
 
     @property
     def channels(self) -> int:
-        """Of the queries, keys and values."""
+        """The total width of the queries, keys and values."""
         return 2 * self.key_heads * self.key_dim + self.value_heads * self.value_dim
 
     @property
     def inputs(self) -> int:
-        """The channels, then b and then a for each value head."""
+        """The width of the input, which holds the channels, then each value head's b, then each one's a."""
         return self.channels + 2 * self.value_heads
 
 
 class Activation(IntEnum):
     SILU = 0
-    GELU = 1  # in its tanh form
+    GELU = 1  # the tanh approximation
     SIGMOID = 2
 
 
 @dataclass(frozen=True)
 class Step:
+    """The base class of all steps."""
+
     def values(self) -> Iterator[Value]:
-        """Those that it reads or writes."""
+        """Yields the values that the step reads or writes."""
         return (field for field in vars(self).values() if isinstance(field, Value))
 
     def vectors(self) -> Iterator[Vector]:
@@ -112,15 +115,17 @@ class Step:
 
 @dataclass(frozen=True)
 class Linear(Step):
+    """target = matrix × source + bias."""
+
     source: Value
     target: Value
     matrix: Matrix
-    add: bool  # to what the target holds
+    add: bool  # whether the result is added to the target instead of replacing it
 
 
 @dataclass(frozen=True)
 class Norm(Step):
-    """RMS norm of each run of `size` columns."""
+    """target = the RMS norm of each group of `size` columns of the source."""
 
     source: Value
     target: Value
@@ -130,7 +135,7 @@ class Norm(Step):
 
 @dataclass(frozen=True)
 class Gate(Step):
-    """activation(gate) × source."""
+    """target = activation(gate) × source."""
 
     gate: Value
     source: Value
@@ -148,12 +153,16 @@ class Add(Step):
 
 @dataclass(frozen=True)
 class Scale(Step):
+    """value *= factor."""
+
     value: Value
-    factor: float | Vector  # a vector of one
+    factor: float | Vector  # a vector must have one element
 
 
 @dataclass(frozen=True)
 class Select(Step):
+    """target = source[:, columns]."""
+
     source: Value
     target: Value
     columns: tuple[int, ...]
@@ -161,7 +170,7 @@ class Select(Step):
 
 @dataclass(frozen=True)
 class Join(Step):
-    """The two, side by side."""
+    """target = the columns of `left`, followed by those of `right`."""
 
     left: Value
     right: Value
@@ -170,6 +179,8 @@ class Join(Step):
 
 @dataclass(frozen=True)
 class Rotate(Step):
+    """Applies RoPE to each head."""
+
     value: Value
     head_dim: int
     rope: Rope
@@ -177,6 +188,8 @@ class Rotate(Step):
 
 @dataclass(frozen=True)
 class Store(Step):
+    """Writes each token's key and value to the KV cache."""
+
     key: Value
     value: Value
     cache: Cache
@@ -184,30 +197,32 @@ class Store(Step):
 
 @dataclass(frozen=True)
 class Attend(Step):
+    """target = softmax(scale × query · keys) · values, causally, over one layer of the KV cache."""
+
     query: Value
     target: Value
     cache: Cache
-    window: int  # how far back it sees
+    window: int  # how many tokens back a query sees
     scale: float
 
     @property
     def group(self) -> int:
-        """The query heads that share a head of KV."""
+        """The number of query heads that share one KV head."""
         return self.query.width // (self.cache.heads * self.cache.head_dim)
 
 
 @dataclass(frozen=True)
 class Experts(Step):
-    """Each row goes through the `active` gated MLPs that it scores highest, weighed by softmax(scores)."""
+    """Sends each row through its `active` best-scored gated MLPs, and weights them by softmax(scores)."""
 
     source: Value
     scores: Value
     target: Value
     name: str
-    width: int  # of one expert
+    width: int  # the inner width of one expert
     active: int
     activation: Activation
-    renormalise: bool  # the chosen weights, to a sum of 1
+    renormalise: bool  # whether the chosen experts' weights are scaled to sum to 1
     scales: Vector | None  # a further weight for each expert
 
     @property
@@ -238,7 +253,7 @@ class DeltaNet(Step):
 
     source: Value
     target: Value
-    layer: int  # among the recurrent ones
+    layer: int  # its index among the recurrent layers
     shape: DeltaShape
     convolution: Vector  # [channel, tap]
     log_rate: Vector
@@ -247,9 +262,9 @@ class DeltaNet(Step):
 
 @dataclass(frozen=True)
 class Keep(Step):
-    """No later step looks at another row, so only rows whose logits are wanted go on."""
+    """Drops the rows that need no logits. It comes where no later step lets one row read another."""
 
-    buffers: tuple[int, ...]  # those still in use
+    buffers: tuple[int, ...]  # the buffers that later steps still read
 
 
-UNIT_LENGTH_EPS = 1e-6  # under the root, where a delta net scales q and k
+UNIT_LENGTH_EPS = 1e-6  # added under the square root when a delta net scales q and k to length 1

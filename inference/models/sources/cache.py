@@ -14,8 +14,8 @@ from filelock import FileLock
 from inference.models.errors import ModelError
 
 Result = TypeVar("Result")
-# Whatever is made from a model's files goes under this name. Raise the number whenever the same files
-# would give a different result, so that no older conversion is used again.
+# Everything that is converted from a model's files goes in this subfolder. Raise the number whenever the same
+# files would give a different result, so that no older conversion is used again.
 CONVERTED = "converted-2"
 
 
@@ -24,20 +24,24 @@ def cache_root() -> Path:
 
 
 def digest_of_sources(*patterns: str) -> str:
-    """Of files under `inference/`. Whatever they make can be kept under it, and is then never stale."""
+    """Hashes source files under `inference/`. A result that is cached under this digest is never stale."""
     files = [file for pattern in patterns for file in sorted(Path(__file__).parents[2].glob(pattern))]
     return hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()[:16]
 
 
 def remembered(kind: str, key: str, compute: Callable[[], Result]) -> Result:
-    """Computed once for each key. A cache that is damaged or can't be written only costs the time again."""
+    """Returns the result of `compute`, which is pickled on disk so that it runs once for each kind and key.
+
+    If the cache is damaged or can't be written, the result is simply computed again.
+    """
     file = cache_root() / kind / hashlib.sha256(key.encode(errors="surrogatepass")).hexdigest()[:32]
     with suppress(Exception):
         return cast(Result, pickle.loads(file.read_bytes()))
     result = compute()
     with suppress(OSError):
         file.parent.mkdir(parents=True, exist_ok=True)
-        (partial := file.with_suffix(f".{os.getpid()}")).write_bytes(pickle.dumps(result))
+        partial = file.with_suffix(f".{os.getpid()}")
+        partial.write_bytes(pickle.dumps(result))
         partial.replace(file)
     return result
 
@@ -46,7 +50,8 @@ def _build_once(folder: Path, build: Callable[[Path], None]) -> None:
     folder.parent.mkdir(parents=True, exist_ok=True)
     with FileLock(f"{folder}.lock"):
         if not folder.exists():
-            shutil.rmtree(partial := Path(f"{folder}.partial"), ignore_errors=True)
+            partial = Path(f"{folder}.partial")
+            shutil.rmtree(partial, ignore_errors=True)
             partial.mkdir()
             try:
                 build(partial)
@@ -56,7 +61,10 @@ def _build_once(folder: Path, build: Callable[[Path], None]) -> None:
 
 
 def cached(name: str, build: Callable[[Path], None]) -> Path:
-    """The folder `name`, built once. It appears whole or not at all, whoever else is building."""
+    """Returns the cache's folder `name`, calling `build` to fill it if it does not exist yet.
+
+    The folder appears complete or not at all, even if other processes are building it too.
+    """
     folder = cache_root() / name
     try:
         if not folder.exists():

@@ -12,8 +12,8 @@ from inference.models.errors import WeightsChanged
 from inference.models.gguf.file import shard_names
 from inference.models.sources.cache import remembered
 
-_SAMPLES, _SAMPLE_BYTES = 512, 256  # of each weights file
-# The small files that decide the text.
+_SAMPLES, _SAMPLE_BYTES = 512, 256  # how many samples of each weights file are hashed, and their size
+# These are the small files that can change the generated text.
 _SMALL_FILES = (
     "*config.json", "*.index.json", "tokenizer*", "tekken.json", "vocab.json", "merges.txt", "*tokens*.json",
     "chat_template.*", "additional_chat_templates/*",
@@ -21,12 +21,13 @@ _SMALL_FILES = (
 
 
 def weight_files(path: Path) -> list[Path]:
+    """Returns the existing weight files of a model's folder, or the shards of a GGUF file."""
     files = map(Path, shard_names(str(path))) if path.is_file() else checkpoint_files(path)
     return [file for file in files if file.exists()]
 
 
 def _digest(path: Path) -> str:
-    """Hashes the small files whole, and bytes from all through the weights. It is the same on every node."""
+    """Hashes the small files, and samples from throughout the weights. Every node gets the same result."""
     digest = hashlib.sha256()
     for file in sorted({file for pattern in _SMALL_FILES for file in path.glob(pattern) if file.is_file()}):
         digest.update(file.read_bytes())
@@ -40,23 +41,24 @@ def _digest(path: Path) -> str:
 
 @dataclass(frozen=True)
 class FileStamp:
-    """What a model's files were when the server started."""
+    """A record of a model's files at the time that the server started."""
 
     digest: str
-    start: str  # tells this start of the server from others
+    start: str  # a random id for this start of the server
 
     @classmethod
     def of(cls, path: Path) -> "FileStamp":
         stamp = cls(_digest(path), secrets.token_hex(8))
-        stamp._has_same_times(path)
+        stamp._has_same_times(path)  # the first call records the times
         return stamp
 
     def _has_same_times(self, path: Path) -> bool:
-        """Compares the weights' sizes and times with those that this node saw first."""
+        """Compares the weights' sizes and times with those that this node first saw since the start."""
         times = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in weight_files(path)]
         return remembered("file-times", f"{self.start} {socket.gethostname()}", lambda: times) == times
 
     def check(self, path: Path) -> None:
+        """Raises WeightsChanged if the files differ from those that were recorded."""
         if _digest(path) != self.digest or not self._has_same_times(path):
             raise WeightsChanged(
                 f"The files at {path} are not those that Tandem started with. "

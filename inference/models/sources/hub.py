@@ -26,18 +26,20 @@ from inference.progress import report
 
 _SMALL_FILE = re.compile(r"[^/]+\.(json|jinja|txt)|tokenizer\.model|additional_chat_templates/[^/]+\.jinja")
 _COMMIT = re.compile("[0-9a-f]{40}")
-# Image encoders, draft heads and calibration data, which lie beside a model under much the same name.
-_NO_MODEL = re.compile(r"(?i)mmproj|(^|[-_./])imatrix\.gguf$|(^|/)(imatrix|mtp|eagle3|dflash)[-_./]")
+# Matches image encoders, draft heads and calibration data, which sit beside a model under similar names.
+_NOT_A_MODEL = re.compile(r"(?i)mmproj|(^|[-_./])imatrix\.gguf$|(^|/)(imatrix|mtp|eagle3|dflash)[-_./]")
 _MB = 2**20
 
 
 class Listing(NamedTuple):
+    """The files of a repository at one commit."""
+
     commit: str
-    sizes: dict[str, int]  # of its files, by their paths
+    sizes: dict[str, int]  # each file's size in bytes, keyed by its path
 
 
 def _progress_of(label: str) -> type[Any]:
-    """Returns a progress bar that reports to whoever has a terminal, which may be on another node."""
+    """Returns a progress bar class that reports to the user's terminal, which may be on another node."""
 
     class Progress(tqdm):  # type: ignore[type-arg]
         def display(self, *_: Any, **__: Any) -> None:
@@ -51,32 +53,37 @@ def _progress_of(label: str) -> type[Any]:
 
 @dataclass(frozen=True)
 class HubModel:
+    """A parsed hub name, with methods that list and download the model's files."""
+
     name: str
     repository: str
     quantisation: str | None
     revision: str
-    commit: str | None  # if the name is pinned
+    commit: str | None  # set only if the name is pinned
 
     @classmethod
     def named(cls, name: str) -> "HubModel":
+        """Parses OWNER/REPO[:QUANTISATION][@REVISION], or the same with the @COMMIT that `pinned` adds."""
         unpinned, _, last = name.rpartition("@")
         commit = last if _COMMIT.fullmatch(last) and "@" in unpinned else None
         repository, *rest = re.split("([:@])", unpinned if commit else name)
         marks, values = rest[::2], rest[1::2]
         if len(set(marks)) < len(marks) or not all(values):
             raise ModelError(f"The model {name!r} is not of the form OWNER/REPO[:QUANTISATION][@REVISION].")
-        given = dict(zip(marks, values, strict=True))
-        revision = given.get("@", "main")
-        commit = revision if _COMMIT.fullmatch(revision) else commit
-        return cls(name, repository, given.get(":"), revision, commit)
+        by_mark = dict(zip(marks, values, strict=True))
+        revision = by_mark.get("@", "main")
+        if _COMMIT.fullmatch(revision):
+            commit = revision
+        return cls(name, repository, by_mark.get(":"), revision, commit)
 
     def pinned(self) -> str:
-        """Returns its name with the commit that it stands for now, so that all nodes fetch the same files."""
+        """Returns the name with its revision's current commit, so that all nodes fetch the same files."""
         quantisation = f":{self.quantisation}" if self.quantisation else ""
         return f"{self.repository}{quantisation}@{self.revision}@{self._listing().commit}"
 
     @contextmanager
     def explaining_errors(self) -> Iterator[None]:
+        """Turns any error of the hub's client into a ModelError that tells the user what to do."""
         try:
             yield
         except Exception as error:
@@ -84,8 +91,8 @@ class HubModel:
 
     def _explain(self, error: Exception) -> str:
         cause = str(error).strip().partition("\n")[0].rstrip(".")
-        # A download that fails for want of a file's metadata has the hub's answer as its cause.
-        responses = (getattr(each, "response", None) for each in (error, error.__cause__))
+        # If a download can't get a file's metadata, the hub's response is on the error's cause.
+        responses = (getattr(raised, "response", None) for raised in (error, error.__cause__))
         status = next((response.status_code for response in responses if response is not None), None)
         if isinstance(error, RevisionNotFoundError):
             return f"{self.repository} has no revision {self.revision!r}."
@@ -120,10 +127,10 @@ class HubModel:
 
     def _cached_snapshot(self, revision: str) -> Path | None:
         with suppress(FileNotFoundError):
-            found = hub.snapshot_download(
+            snapshot = hub.snapshot_download(
                 self.repository, revision=revision, local_files_only=True, allow_patterns=[]
             )
-            return Path(found)
+            return Path(snapshot)
         return None
 
     def _listing(self) -> Listing:
@@ -136,7 +143,8 @@ class HubModel:
             except RevisionNotFoundError:
                 raise
             except Exception:
-                if not (snapshot := self._cached_snapshot(self.commit or self.revision)):
+                snapshot = self._cached_snapshot(self.commit or self.revision)
+                if not snapshot:
                     raise
         files = filter(Path.is_file, snapshot.rglob("*"))
         sizes = {str(file.relative_to(snapshot)): file.stat().st_size for file in files}
@@ -162,12 +170,14 @@ class HubModel:
                 ref.write_text(snapshot.name)
 
     def folder(self, weights: bool) -> Path:
+        """Downloads the small files, and the checkpoint too if `weights` is set. Returns their folder."""
         commit, sizes = self._listing()
         if "config.json" not in sizes and (files := _gguf_models(sizes)):
             raise ModelError(f"{self.name} holds GGUF files. {self._choices(files)}")
         for file in filter(_SMALL_FILE.fullmatch, sizes):
             self._download(commit, file)
-        if not (snapshot := self._cached_snapshot(commit)):
+        snapshot = self._cached_snapshot(commit)
+        if not snapshot:
             raise ModelError(f"{self.name} has no config.json.")
         if weights:
             for file in checkpoint_names(snapshot, sizes):
@@ -176,41 +186,47 @@ class HubModel:
         return snapshot
 
     def _choices(self, files: list[str]) -> str:
+        """Returns a sentence that tells the user how to name one of these files."""
         stems = ", ".join(sorted({stem(Path(file).name) for file in files})) or "none"
         return f"Write {self.repository}:QUANTISATION, with the end of one of these: {stems}."
 
     def _choose(self, listed: Iterable[str]) -> str:
-        """Finds the GGUF file with exactly the given name, or else the one whose name ends with it."""
-        files, given = _gguf_models(listed), re.escape(stem(str(self.quantisation)))
-        for start in ("^", "/", "[-.]"):
-            found = [file for file in files if re.search(f"{start}{given}$", stem(file), re.IGNORECASE)]
-            if found:
+        """Finds the GGUF file whose name is the quantisation, or else the one whose name ends with it."""
+        files = _gguf_models(listed)
+        ending = re.escape(stem(str(self.quantisation)))
+        for start in ("^", "/", "[-.]"):  # the whole path, the whole file name, or the end of the file name
+            matching = [file for file in files if re.search(f"{start}{ending}$", stem(file), re.IGNORECASE)]
+            if matching:
                 break
-        if len(set(map(stem, found))) != 1:
+        if len(set(map(stem, matching))) != 1:
             raise ModelError(
-                f"{self.repository} has {'several' if found else 'no'} GGUF files that end with "
-                f"{self.quantisation}. {self._choices(found or files)}"
+                f"{self.repository} has {'several' if matching else 'no'} GGUF files that end with "
+                f"{self.quantisation}. {self._choices(matching or files)}"
             )
-        return min(found, key=len)  # a file may be there both whole and in shards
+        return min(matching, key=len)  # a repository may have a file both whole and in shards
 
     def gguf(self, weights: bool) -> "Path | RemoteGguf":
-        """Without `weights`, a file that is not at hand stays on the hub, and only its header is read."""
+        """Returns the model's GGUF file. Without `weights`, a file that is not cached stays on the hub."""
         listing = self._listing()
-        found = self._gguf(listing, self._choose(listing.sizes), weights)
-        if isinstance(found, Path) and (snapshot := self._cached_snapshot(listing.commit)):
+        location = self._gguf(listing, self._choose(listing.sizes), weights)
+        if isinstance(location, Path) and (snapshot := self._cached_snapshot(listing.commit)):
             self._use_when_offline(snapshot, has_weights=True)
-        return found
+        return location
 
     def gguf_beside(
         self, choose: Callable[[Iterable[str], str], str | None], weights: bool
     ) -> "Path | RemoteGguf | None":
-        """`choose` is given all the repository's files, and the model's own."""
+        """Returns another GGUF file of the repository, or None if `choose` picks none.
+
+        `choose` is called with the names of all the repository's files, and the name of the model's own file.
+        """
         listing = self._listing()
         chosen = choose(listing.sizes, self._choose(listing.sizes))
         return self._gguf(listing, chosen, weights) if chosen else None
 
     def _gguf(self, listing: Listing, file: str, weights: bool) -> "Path | RemoteGguf":
-        shards, snapshot = shard_names(file), self._cached_snapshot(listing.commit)
+        shards = shard_names(file)
+        snapshot = self._cached_snapshot(listing.commit)
         if missing := [shard for shard in shards if shard not in listing.sizes]:
             raise ModelError(f"The shard {missing[0]} of {self.name} is missing.")
         if weights or (snapshot and all((snapshot / shard).exists() for shard in shards)):
@@ -219,7 +235,7 @@ class HubModel:
         return RemoteGguf(self, listing, shards[0])
 
     def source(self, file: str) -> "_RemoteSource":
-        """Returns one of its files, to be read where it lies."""
+        """Returns one of the repository's files, to be read without downloading all of it."""
         return _RemoteSource(self, self._listing(), file)
 
 
@@ -228,13 +244,17 @@ def _suffixes(folder: Path) -> set[str]:
 
 
 def _gguf_models(files: Iterable[str]) -> list[str]:
-    return [file for file in files if file.endswith(".gguf") and not _NO_MODEL.search(file)]
+    return [file for file in files if file.endswith(".gguf") and not _NOT_A_MODEL.search(file)]
 
 
 class _RemoteSource:
+    """A `ByteSource` that reads a file on the hub with range requests."""
+
     def __init__(self, model: HubModel, listing: Listing, file: str) -> None:
-        self._model, self._path = model, f"{model.repository}@{listing.commit}/{file}"
-        self.name, self.size = f"{model.repository}/{file}", listing.sizes[file]
+        self._model = model
+        self._path = f"{model.repository}@{listing.commit}/{file}"
+        self.name = f"{model.repository}/{file}"
+        self.size = listing.sizes[file]
 
     def read(self, offset: int, size: int) -> bytes:
         with self._model.explaining_errors():
@@ -247,6 +267,8 @@ class _RemoteSource:
 
 @dataclass(frozen=True)
 class RemoteGguf:
+    """A GGUF file that has not been downloaded. Its header can be read from the hub."""
+
     model: HubModel
     listing: Listing
     first_shard: str

@@ -1,4 +1,4 @@
-"""Every kind of model name resolves to a local folder in transformers' layout."""
+"""Resolves any kind of model name to a local folder in transformers' layout."""
 
 from functools import partial
 from pathlib import Path
@@ -10,9 +10,10 @@ from inference.models.sources.resolve import cache_name, small_files, weights_pa
 
 
 def locate(name: str, *, weights: bool = True) -> Path:
-    """Without `weights`, only the configuration and the tokenizer are sure to be there.
+    """Returns a folder that transformers can read.
 
-    With them, a GGUF file is expanded on disk. The engines need no such copy.
+    Without `weights`, only the configuration and the tokenizer are sure to be there. With `weights`, a GGUF
+    file is expanded on disk. The engines read GGUF files directly, and need no such copy.
     """
     if weights:
         path = weights_path(name)

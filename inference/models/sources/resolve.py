@@ -1,4 +1,4 @@
-"""From a model's name to where it lies: a folder in transformers' layout, or a GGUF file."""
+"""Resolves a model's name to its location: a folder in transformers' layout, or a GGUF file."""
 
 import hashlib
 from pathlib import Path
@@ -13,7 +13,8 @@ if TYPE_CHECKING:
     from inference.models.weights import Weights
 
 LOOKUP, MTP = "lookup", "mtp"  # drafts that have no files of their own
-_DESCRIPTION = 2  # as CONVERTED, for what is written from a GGUF file's header alone
+# Raise this whenever the same GGUF header would give different small files, so that no old ones are used.
+_SMALL_FILES_VERSION = 2
 DEFAULT_MODEL, DEFAULT_DRAFT = "HuggingFaceTB/SmolLM2-135M-Instruct", "default-draft"
 BUILT_IN = (DEFAULT_DRAFT, LOOKUP, MTP)
 
@@ -24,7 +25,7 @@ def is_on_a_hub(name: str) -> bool:
 
 
 def pinned(name: str) -> str:
-    """A hub's model at the commit that it stands for now. Any other name stays as it is."""
+    """Ties a hub model's name to its current commit. Any other name is returned unchanged."""
     if not is_on_a_hub(name):
         return name
     from inference.models.sources.hub import HubModel
@@ -33,14 +34,18 @@ def pinned(name: str) -> str:
 
 
 def find(name: str, *, weights: bool) -> "Path | RemoteGguf":
-    """Without `weights`, they may be absent: nothing large is fetched or built."""
+    """Returns a model's folder or GGUF file, downloading it if need be.
+
+    Without `weights` nothing large is fetched, so a folder may lack them, and a GGUF file may be remote.
+    """
     if name == DEFAULT_DRAFT:
         return Path(__file__).parents[1] / name
     path = Path(name).expanduser()
     if path.is_dir():
         return path.resolve()
     if path.is_file():
-        return path.absolute()  # not resolved: shards in a hub's cache are links to files named by hash
+        # Links are not resolved, because shards in a hub's cache link to files that are named by their hash.
+        return path.absolute()
     if not is_on_a_hub(name):
         raise ModelError(f"The model {name} does not exist on this machine.")
 
@@ -51,9 +56,10 @@ def find(name: str, *, weights: bool) -> "Path | RemoteGguf":
 
 
 def weights_path(name: str) -> Path:
-    found = find(name, weights=True)
-    assert isinstance(found, Path)
-    return found
+    """Returns a model's folder or GGUF file on this machine, with its weights downloaded."""
+    location = find(name, weights=True)
+    assert isinstance(location, Path)
+    return location
 
 
 def open_gguf(location: "Path | RemoteGguf") -> "GgufFile":
@@ -64,7 +70,7 @@ def open_gguf(location: "Path | RemoteGguf") -> "GgufFile":
 
 
 def open_weights(path: Path, tied: bool = False) -> "Weights":
-    """`tied` is for a folder; a GGUF file shows it."""
+    """Opens a folder or a GGUF file. `tied` applies only to a folder, since a GGUF file's tensors show it."""
     from inference.models.gguf.weights import GgufWeights
     from inference.models.weights import Weights
 
@@ -79,16 +85,17 @@ def _model_files(path: Path) -> list[Path]:
 
 
 def identity_of(name: str) -> str:
-    """It changes whenever any of the model's files on this machine does."""
+    """Returns a string that changes whenever any of the model's files on this machine does."""
     if name in (LOOKUP, MTP):
         return name
-    if not isinstance(found := find(name, weights=False), Path):
-        return found.identity
-    return repr([(file, file.stat().st_size, file.stat().st_mtime_ns) for file in _model_files(found)])
+    location = find(name, weights=False)
+    if not isinstance(location, Path):
+        return location.identity
+    return repr([(file, file.stat().st_size, file.stat().st_mtime_ns) for file in _model_files(location)])
 
 
 def cache_name(gguf: "Path | RemoteGguf") -> str:
-    """It changes whenever any shard does."""
+    """Returns the cache folder's name for a GGUF file's conversions. It changes whenever any shard does."""
     from inference.models.gguf.file import shard_names
 
     if isinstance(gguf, Path):
@@ -100,15 +107,14 @@ def cache_name(gguf: "Path | RemoteGguf") -> str:
 
 
 def small_files(name: str) -> Path:
-    """A folder with the configuration and the tokenizer. A GGUF file's are written from its header."""
-    found = find(name, weights=False)
-    if isinstance(found, Path) and found.is_dir():
-        return found
+    """Returns a folder with the configuration and the tokenizer. A GGUF file's are made from its header."""
+    location = find(name, weights=False)
+    if isinstance(location, Path) and location.is_dir():
+        return location
 
-    def describe(folder: Path) -> None:
-        from inference.models.gguf.describe import write_description
-        from inference.models.gguf.file import GgufFile
+    def write(folder: Path) -> None:
+        from inference.models.gguf.small_files import write_small_files
 
-        write_description(GgufFile(found) if isinstance(found, Path) else found.open(), folder)
+        write_small_files(open_gguf(location), folder)
 
-    return cached(f"{cache_name(found)}-config-{_DESCRIPTION}", describe)
+    return cached(f"{cache_name(location)}-config-{_SMALL_FILES_VERSION}", write)

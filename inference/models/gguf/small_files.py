@@ -11,11 +11,12 @@ from inference.models.gguf.tokenizer import save_tokenizer
 from inference.models.tensors import decode, read_rows
 
 
-def write_description(file: GgufFile, folder: Path) -> None:
-    """Whatever would keep the file from loading is refused here."""
+def write_small_files(file: GgufFile, folder: Path) -> None:
+    """Writes the configuration and the tokenizer. Raises ModelError for anything that would fail to load."""
     # Without a version, transformers suspects a large vocabulary of being an early Mistral's, and warns.
     config = model_config(file) | {"transformers_version": version("transformers")}
     check_tensors(file, config)
+    # Decoding one row of each type refuses any type that can't be decoded.
     one_of_each_type = {tensor.type: tensor for tensor in file.tensors.values()}
     for tensor in one_of_each_type.values():
         decode(tensor, read_rows(tensor, 0, 1))
