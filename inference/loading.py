@@ -1,4 +1,7 @@
-"""Builds a stage from its spec: its engine, device and precision. The tuned path imports no torch."""
+"""Builds a stage from its spec, choosing its engine, device and precision.
+
+The tuned path needs no torch, so each engine is imported only once it has been chosen.
+"""
 
 import ctypes
 import logging
@@ -34,7 +37,10 @@ _NVIDIA_DRIVER, _AMD_DRIVER = "libcuda.so.1", Path("/dev/kfd")
 
 
 def _may_have_a_gpu() -> bool:
-    """Asking torch takes seconds and 200 MB, and a light install lacks it."""
+    """Returns False if there is surely no GPU to use, so that torch need not be asked.
+
+    Importing torch takes seconds and 200 MB, and a light install lacks it.
+    """
     if "torch" in sys.modules:
         return True
     if not find_spec("torch"):
@@ -47,6 +53,7 @@ def _may_have_a_gpu() -> bool:
 
 
 def resolve_device(spec: StageSpec) -> str:
+    """Returns "cpu" or "cuda". Raises ModelError if the spec demands a GPU and there is none."""
     if spec.device == "cpu" or (spec.device == "auto" and not _may_have_a_gpu()):
         return "cpu"
     import torch
@@ -56,69 +63,92 @@ def resolve_device(spec: StageSpec) -> str:
     return "cuda" if torch.cuda.is_available() else "cpu"
 
 
-def _head_of(spec: StageSpec) -> Network | None:
+def _head_network(spec: StageSpec) -> Network | None:
     return spec.head.shape.network if spec.head and spec.head.shape else None
 
 
-def _kv_bytes(spec: StageSpec, shape: Architecture, kv_itemsize: int, weight_bytes: int) -> int:
-    """Its budget, less the part that its head's KV takes."""
-    own, head = shape.network.kv_width, _head_of(spec)
-    share = own / (own + head.kv_width) if head and not head.borrowed else 1
-    return int(share * _budget(spec, shape, kv_itemsize, weight_bytes))
-
-
-def _budget(spec: StageSpec, shape: Architecture, kv_itemsize: int, weight_bytes: int) -> int:
-    """Also refuses weights that the machine could not hold, before it would run out of memory on them."""
-    on_cpu = resolve_device(spec) == "cpu"
-    if on_cpu and weight_bytes > (memory := node_memory()):
+def _refuse_weights_beyond_memory(spec: StageSpec, weight_bytes: int) -> None:
+    """Raises ModelError if the machine can't hold the weights, before loading them would exhaust it."""
+    memory = node_memory()
+    if weight_bytes > memory:
         smaller = "a smaller model" if spec.dtype == "int4" else "dtype=int4, or a smaller model"
         raise ModelError(
             f"The weights of {spec.model} need {weight_bytes / _GIB:,.1f} GiB, and this machine has "
             f"{memory / _GIB:,.1f} GiB of memory. Take {smaller}."
         )
+
+
+def _kv_bytes(spec: StageSpec, shape: Architecture, kv_itemsize: int, weight_bytes: int) -> int:
+    """Returns the model's KV budget: the stage's, less the share that its head's KV takes.
+
+    Raises ModelError if the weights don't fit in the machine's memory.
+    """
+    on_cpu = resolve_device(spec) == "cpu"
+    if on_cpu:
+        _refuse_weights_beyond_memory(spec, weight_bytes)
     if spec.kv_memory_mb is not None:
-        return int(spec.kv_memory_mb * 2**20)
-    if not on_cpu:
-        return budget_on_gpu(spec)
-    return default_kv_bytes(shape, kv_itemsize, weight_bytes, spec.node_share)
+        budget = int(spec.kv_memory_mb * 2**20)
+    elif on_cpu:
+        budget = default_kv_bytes(shape, kv_itemsize, weight_bytes, spec.node_share)
+    else:
+        budget = budget_on_gpu(spec)
+    head = _head_network(spec)
+    if not head or head.borrowed:
+        return budget
+    # The head holds KV for as many tokens as the model, so they split the budget by their KV widths.
+    share = shape.network.kv_width / (shape.network.kv_width + head.kv_width)
+    return int(share * budget)
 
 
-def _tuned(spec: StageSpec, shape: Architecture, weights: Weights, drafting: bool) -> Engine:
+def _tuned_engine(spec: StageSpec, shape: Architecture, weights: Weights, drafting: bool) -> Engine:
     from inference.engines.cpu.engine import CpuEngine
     from inference.engines.cpu.quantised import isa
     from inference.engines.cpu.quantised.engine import QuantisedEngine, packed_bytes, recipe_for
 
-    small_kv = spec.kv_dtype == "int8"
+    int8_kv = spec.kv_dtype == "int8"
     is_quantised = isinstance(weights, GgufWeights) and weights.quantised
     if spec.dtype in INTEGER_TYPES or (spec.dtype == "auto" and is_quantised):
-        network = shape.network
-        matrices = [*network.matrices(), network.head(weights.height(HEAD))]
+        matrices = [*shape.network.matrices(), shape.network.head(weights.height(HEAD))]
         weight_bytes = packed_bytes(weights, matrices, recipe_for(spec.dtype, drafting))
-        kv_bytes, unit = _kv_bytes(spec, shape, 1 if small_kv else 2, weight_bytes), isa.available()[0]
-        return QuantisedEngine(shape, weights, unit, kv_bytes, spec.threads, drafting, spec.dtype, small_kv)
-    precision = spec.dtype if spec.dtype != "auto" else "int8" if drafting else weights.precision
-    kv_bytes = _kv_bytes(
-        spec, shape, 1 if small_kv else 4, parameters(shape, spec.width) * _ITEMSIZES[precision]
-    )
-    return CpuEngine(shape, weights, precision, kv_bytes, spec.threads, small_kv)
+        kv_itemsize = _ITEMSIZES["int8" if int8_kv else "float16"]
+        kv_bytes = _kv_bytes(spec, shape, kv_itemsize, weight_bytes)
+        best_isa = isa.available()[0]
+        return QuantisedEngine(
+            shape, weights, best_isa, kv_bytes, spec.threads, drafting, spec.dtype, int8_kv
+        )
+
+    precision = spec.dtype
+    if precision == "auto":
+        precision = "int8" if drafting else weights.precision  # rounding a draft can't change the text
+    weight_bytes = parameters(shape, spec.width) * _ITEMSIZES[precision]
+    kv_itemsize = _ITEMSIZES["int8" if int8_kv else "float32"]
+    kv_bytes = _kv_bytes(spec, shape, kv_itemsize, weight_bytes)
+    return CpuEngine(shape, weights, precision, kv_bytes, spec.threads, int8_kv)
 
 
-def _portable(spec: StageSpec, shape: Architecture, weights: Weights, device: str) -> Engine:
+def _portable_precision(spec: StageSpec, shape: Architecture, weights: Weights, device: str) -> str:
+    if spec.dtype != "auto":
+        return spec.dtype
+    if device == "cpu":
+        return "float32"  # 16-bit arithmetic on a CPU is both slower and less exact
+    if weights.precision == "float16" and not shape.network.fits_float16:
+        return "bfloat16"
+    return weights.precision
+
+
+def _portable_engine(spec: StageSpec, shape: Architecture, weights: Weights, device: str) -> Engine:
     import torch
 
     from inference.engines.portable.engine import PortableEngine
 
     torch.set_num_threads(spec.threads)
-    # 16-bit arithmetic on a CPU is both slower and less exact.
-    automatic = "float32" if device == "cpu" else weights.precision
-    if automatic == "float16" and not shape.network.fits_float16:
-        automatic = "bfloat16"
-    dtype = getattr(torch, automatic if spec.dtype == "auto" else spec.dtype)
+    dtype = getattr(torch, _portable_precision(spec, shape, weights, device))
     kv_bytes = _kv_bytes(spec, shape, dtype.itemsize, parameters(shape, spec.width) * dtype.itemsize)
     return PortableEngine(shape, weights, device, dtype, kv_bytes)
 
 
 def refuse_what_needs_the_tuned_path(spec: StageSpec) -> None:
+    """Raises ModelError if the spec has a setting that only the tuned CPU path supports."""
     for setting, is_set in (
         (f"dtype={spec.dtype}", spec.dtype in INTEGER_TYPES),
         (f"kv_dtype={spec.kv_dtype}", spec.kv_dtype != "auto"),
@@ -133,11 +163,16 @@ def refuse_what_needs_the_tuned_path(spec: StageSpec) -> None:
 def load_engine(
     spec: StageSpec, weights: Weights | None = None, *, drafting: bool = False, hidden_states: bool = False
 ) -> Engine:
-    """With `hidden_states` it keeps those of all tokens, even if it has no head to read them."""
+    """Loads the engine for a spec that `check_pair` has completed.
+
+    `weights` replaces the weights in the model's own files. With `drafting`, the engine may round them for
+    speed. With `hidden_states`, it keeps every token's hidden state, even if it has no head to read them.
+    """
     if spec.stamp:
         spec.stamp.check(weights_path(spec.model))
     device = resolve_device(spec)
-    if spec.engine == "vllm" or device != "cpu" or not SUPPORTED:
+    is_tuned = spec.engine != "vllm" and device == "cpu" and SUPPORTED
+    if not is_tuned:
         refuse_what_needs_the_tuned_path(spec)
     if spec.engine == "vllm":
         import torch
@@ -146,20 +181,24 @@ def load_engine(
 
         torch.set_num_threads(spec.threads)
         return VllmEngine(spec, device)
+
     assert spec.shape and spec.context, "the spec has not been through check_pair"
     shape = replace(spec.shape, context=spec.context)
     weights = weights or open_weights(weights_path(spec.model), shape.tied)
     if spec.dtype == "float32" and isinstance(weights, GgufWeights):
         weights = weights.unrounded()
-    if (head := _head_of(spec)) or hidden_states:
-        every_row = not (head and head.borrowed)  # a head with KV of its own reads the prompt
+    head = _head_network(spec)
+    if head or hidden_states:
+        # A head with its own KV reads the whole prompt. One that borrows the KV needs only the last token.
+        every_row = not (head and head.borrowed)
         shape = replace(shape, network=shape.network.giving_hidden_states(every_row))
-    if device == "cpu" and SUPPORTED:
-        return _tuned(spec, shape, weights, drafting)
-    return _portable(spec, shape, weights, device)
+    if is_tuned:
+        return _tuned_engine(spec, shape, weights, drafting)
+    return _portable_engine(spec, shape, weights, device)
 
 
 def load_runner(spec: StageSpec, engine: Engine) -> ModelRunner:
+    """Wraps an engine in a model runner, with the disk cache if the spec asks for one."""
     runner = runner_for(engine, spec.prefix_cache, spec.threads_alone)
     if spec.prefix_cache_dir and spec.prefix_cache and isinstance(engine, Tuned):
         runner.disk_cache = DiskCache(Path(spec.prefix_cache_dir), engine, int(spec.prefix_cache_mb * 2**20))
@@ -171,15 +210,17 @@ def load_verifier(spec: StageSpec) -> Verifier:
 
 
 def load_drafter(spec: StageSpec) -> Drafter:
+    """Loads a drafter with an ordinary model, a distilled draft, or no model. `load_head` loads a head."""
     if spec.model == LOOKUP:
         return Drafter(None, recall=spec.recall)
-    path, weights, vocabulary = weights_path(spec.model), None, None
-    if config := read_draft_config(path):
+    path = weights_path(spec.model)
+    weights = vocabulary = None
+    if distilled := read_draft_config(path):
         assert spec.shape
-        verifier = weights_path(spec.verifier)
-        if note := other_weights_note(config, verifier):
+        verifier_path = weights_path(spec.verifier)
+        if note := other_weights_note(distilled, verifier_path):
             logger.warning("The draft was %s.", note)
-        weights = BorrowingWeights.from_folder(path, open_weights(verifier, spec.shape.tied))
+        weights = BorrowingWeights.from_folder(path, open_weights(verifier_path, spec.shape.tied))
         vocabulary = weights.vocabulary
     runner = load_runner(spec, load_engine(spec, weights, drafting=True))
     return Drafter(runner, spec.width, vocabulary, recall=spec.recall)

@@ -18,24 +18,37 @@ from inference.models.weights import HEAD
 from inference.spec import StageSpec
 from inference.verifier.verifier import Verifier
 
+_NO_KV_BUDGET = 0  # a head's KV has the capacity of its verifier's, so it needs no budget of its own
 
-def _tuned(spec: StageSpec, shape: Architecture, weights: BorrowingWeights, verifier: CpuEngine) -> Engine:
-    """By default it has its verifier's kind of weights, and so can share its output layer. Beside floats, one
-    that has nothing to share is rounded to bytes, as a draft model is."""
-    dtype, threads, small_kv = spec.dtype, verifier.threads, spec.kv_dtype == "int8"
+
+def _tuned_engine(
+    spec: StageSpec, shape: Architecture, weights: BorrowingWeights, verifier: CpuEngine
+) -> Engine:
+    """Builds a head's engine on the tuned path.
+
+    By default the head gets its verifier's type of weights, so that it can share the verifier's output layer.
+    If the verifier has floats and the head has another output layer, the head is rounded to int8, as a draft
+    model is.
+    """
+    dtype = spec.dtype
+    int8_kv = spec.kv_dtype == "int8"
     if dtype == "auto" and not weights.quantised:
         if not isinstance(verifier, QuantisedEngine):
-            precision = verifier.precision if weights.place(HEAD) == verifier.output_place else "int8"
-            return CpuEngine(shape, weights, precision, 0, threads, small_kv, verifier)
+            shares_output_layer = weights.place(HEAD) == verifier.output_place
+            precision = verifier.precision if shares_output_layer else "int8"
+            return CpuEngine(shape, weights, precision, _NO_KV_BUDGET, verifier.threads, int8_kv, verifier)
         dtype = "int4" if verifier.dtype == "int4" else "int8"
     if dtype == "auto" or dtype in INTEGER_TYPES:
+        best_isa = isa.available()[0]
         return QuantisedEngine(
-            shape, weights, isa.available()[0], 0, threads, True, dtype, small_kv, verifier
+            shape, weights, best_isa, _NO_KV_BUDGET, verifier.threads, True, dtype, int8_kv, verifier
         )
-    return CpuEngine(shape, weights, dtype, 0, threads, small_kv, verifier)
+    return CpuEngine(shape, weights, dtype, _NO_KV_BUDGET, verifier.threads, int8_kv, verifier)
 
 
-def _portable(spec: StageSpec, shape: Architecture, weights: BorrowingWeights, verifier: Engine) -> Engine:
+def _portable_engine(
+    spec: StageSpec, shape: Architecture, weights: BorrowingWeights, verifier: Engine
+) -> Engine:
     import torch
 
     from inference.engines.portable.engine import PortableEngine
@@ -47,23 +60,25 @@ def _portable(spec: StageSpec, shape: Architecture, weights: BorrowingWeights, v
         raise ModelError(
             f"On the portable path a head has its verifier's type, so leave out dtype={spec.dtype}."
         )
-    return PortableEngine(shape, weights, str(verifier.device), verifier.dtype, 0, verifier)
+    return PortableEngine(shape, weights, str(verifier.device), verifier.dtype, _NO_KV_BUDGET, verifier)
 
 
 def load_head(spec: StageSpec, verifier: Verifier) -> HeadDrafter:
-    """`spec` is the verifier's. The head has its device and its threads."""
-    head, engine = spec.head, verifier.runner.engine
-    assert head and head.shape and spec.shape and spec.context, "the spec has not been through check_pair"
+    """Loads the head that a verifier's `spec` names. The head uses the verifier's device and threads."""
+    assert spec.head and spec.head.shape, "the spec has not been through check_pair"
+    assert spec.shape and spec.context, "the spec has not been through check_pair"
+    shape = replace(spec.head.shape, context=spec.context)
+    head = replace(spec.head, threads=spec.threads, threads_alone=spec.threads_alone)
     weights = open_head(head.model, spec.model, open_weights(weights_path(spec.model), spec.shape.tied))
-    shape, network = replace(head.shape, context=spec.context), head.shape.network
-    head = replace(head, threads=spec.threads, threads_alone=spec.threads_alone)
-    if lacking := network.tensors(spec.width).keys() - weights.tensors.keys():
+    if lacking := shape.network.tensors(spec.width).keys() - weights.tensors.keys():
         name = min(lacking).removeprefix("model.")
         raise ModelError(f"The head {head.label or head.model} in {weights.folder} lacks the tensor {name}.")
-    own = (
-        _tuned(head, shape, weights, engine)
-        if isinstance(engine, CpuEngine)
-        else _portable(head, shape, weights, engine)
-    )
-    head = replace(head, prefix_cache=head.prefix_cache and not network.borrowed)
-    return HeadDrafter(load_runner(head, own), verifier, spec.width, weights.vocabulary, head.recall)
+
+    verifier_engine = verifier.runner.engine
+    if isinstance(verifier_engine, CpuEngine):
+        engine = _tuned_engine(head, shape, weights, verifier_engine)
+    else:
+        engine = _portable_engine(head, shape, weights, verifier_engine)
+    if shape.network.borrowed:  # such a head has no KV of its own to cache
+        head = replace(head, prefix_cache=False)
+    return HeadDrafter(load_runner(head, engine), verifier, spec.width, weights.vocabulary, head.recall)

@@ -30,30 +30,39 @@ from inference.spec import StageSpec
 
 @dataclass(frozen=True)
 class Pair:
+    """The completed specs of a lane's two stages."""
+
     draft: StageSpec
     verify: StageSpec
     end_tokens: tuple[int, ...]
 
 
-def _described(spec: StageSpec, config: Any) -> StageSpec:
-    text = config.get_text_config()
-    shape = None
+def _with_sizes(spec: StageSpec, config: Any) -> StageSpec:
+    """Fills in a spec's architecture, width and context. Refuses a model that its engine can't run."""
+    text_config = config.get_text_config()
     if spec.engine == "vllm":
         check_model(spec.model, config)
-        if (heads := getattr(text, "num_attention_heads", 0)) % spec.tensor_parallel:
+        heads = getattr(text_config, "num_attention_heads", 0)
+        if heads % spec.tensor_parallel:
             raise ModelError(
                 f"{spec.model} has {heads} heads, which {spec.tensor_parallel} workers can't share."
             )
+        shape = None
+        context = getattr(text_config, "max_position_embeddings", None) or spec.context
     else:
         shape = architecture_of(spec.model, config)
-    context = shape.context if shape else getattr(text, "max_position_embeddings", None) or spec.context
+        context = shape.context
     if context is None:
         raise ModelError(f"{spec.model} does not state its context length. Set limits.context.")
-    return replace(spec, shape=shape, width=text.vocab_size, context=min(context, spec.context or context))
+    context = min(context, spec.context or context)
+    return replace(spec, shape=shape, width=text_config.vocab_size, context=context)
 
 
 def _small_files(spec: StageSpec) -> Path:
-    """Also refuses weights on this machine that are not whole, before a replica would stumble on them."""
+    """Returns the folder with a model's configuration and tokenizer.
+
+    It also refuses a local checkpoint that is incomplete, so that no replica fails on it later.
+    """
     folder = locate(spec.model, weights=False) if spec.engine == "vllm" else small_files(spec.model)
     if Path(spec.model).expanduser().is_dir() and checkpoint_files(folder):
         open_weights(folder)
@@ -67,14 +76,15 @@ def _same_tokenizer_files(first: Path, second: Path) -> bool:
 
 
 def _check_distilled(draft: str, config: DraftConfig, verify: StageSpec, tokenizer: Any) -> None:
-    """It may run beside any verifier that has the same tokenizer and sizes."""
+    """Raises ModelError unless a distilled draft or head was made for this verifier's tokenizer and sizes."""
     assert verify.shape
     check_sizes(weights_path(draft), config, verify.model, verify.shape, verify.width)
     if config.tokenizer_fingerprint == tokenizer_fingerprint(tokenizer):
         return
-    # A GGUF file's tokens may have been spelled otherwise when the draft was made. Its weights then decide.
-    source = find(verify.model, weights=False)
-    if isinstance(source, Path) and (source.is_dir() or other_weights_note(config, source)):
+    # A GGUF file's tokens may have been spelled differently when the draft was made, so the draft is also
+    # accepted if the file has the same weights. A file that is still on the hub can't be compared.
+    location = find(verify.model, weights=False)
+    if isinstance(location, Path) and (location.is_dir() or other_weights_note(config, location)):
         raise ModelError(
             f"The draft {draft} was made for the tokenizer of {config.model}, "
             f"which is not that of {verify.model}."
@@ -82,6 +92,7 @@ def _check_distilled(draft: str, config: DraftConfig, verify: StageSpec, tokeniz
 
 
 def _checked_head(head: StageSpec, verify: StageSpec, config: Any, tokenizer: Any) -> StageSpec:
+    """Checks a head against its verifier, whose `config` and `tokenizer` these are. Completes its spec."""
     if not is_head(head.model):
         raise ModelError(f"{head.model} is no draft head. Set it as draft.model, not verify.head.")
     if not verify.shape or head.engine != "torch":
@@ -91,19 +102,63 @@ def _checked_head(head: StageSpec, verify: StageSpec, config: Any, tokenizer: An
         )
     if head.model != MTP and (distilled := trained.config_of(head.model)):
         _check_distilled(head.model, distilled, verify, tokenizer)
-    shape = describe_head(head.model, verify.model, config, verify.shape)
-    shared: dict[str, Any] = {name: getattr(verify, name) for name in ("width", "context", "end_tokens")}
-    return replace(head, shape=shape, verifier=verify.model, **shared)
+    return replace(
+        head,
+        shape=describe_head(head.model, verify.model, config, verify.shape),
+        verifier=verify.model,
+        width=verify.width,
+        context=verify.context,
+        end_tokens=verify.end_tokens,
+    )
+
+
+def _checked_draft(
+    draft: StageSpec, verify: StageSpec, verify_folder: Path, config: Any, tokenizer: Any
+) -> StageSpec:
+    """Checks a draft that is not a head against its verifier, and completes its spec."""
+    if draft.model == LOOKUP:
+        if draft.engine != "torch":
+            raise ModelError("draft.engine=vllm needs a model as draft.model, not lookup.")
+        return replace(draft, width=verify.width, context=verify.context)
+
+    folder = _small_files(draft)
+    if distilled := read_draft_config(folder):
+        if draft.engine != "torch":
+            raise ModelError(f"{draft.model} is a distilled draft, which needs draft.engine=torch.")
+        verifier_shape = architecture_of(verify.model, config)  # under vLLM, the verifier's spec has none
+        _check_distilled(draft.model, distilled, replace(verify, shape=verifier_shape), tokenizer)
+        shape = distilled.architecture(verifier_shape)
+        return replace(draft, shape=shape, width=verify.width, context=verify.context)
+
+    draft = _with_sizes(draft, read_config(draft.model, folder))
+    if not _same_tokenizer_files(folder, verify_folder):  # equal files save a second or two of loading
+        difference = first_difference(load_tokenizer(draft.model, folder), tokenizer)
+        if difference:
+            raise ModelError(f"{draft.model} and {verify.model} have different tokenizers: {difference}.")
+    return replace(draft, width=min(draft.width, verify.width))
+
+
+def _verifier_folder(verify: StageSpec) -> Path:
+    """Returns the folder of the verifier's small files. Refuses a model that can only draft."""
+    if verify.model != LOOKUP and not is_head(verify.model):
+        folder = _small_files(verify)
+        if not read_draft_config(folder):
+            return folder
+    raise ModelError(f"{verify.model} can only draft. Set it as draft.model, not verify.model.")
 
 
 def check_pair(draft: StageSpec, verify: StageSpec) -> Pair:
-    """A draft that is a head also becomes the verifier's `head`."""
-    if verify.model == LOOKUP or is_head(verify.model) or read_draft_config(folder := _small_files(verify)):
-        raise ModelError(f"{verify.model} can only draft. Set it as draft.model, not verify.model.")
+    """Checks that two models can run together, and fills in what their specs need for loading.
+
+    A draft that is a head also becomes the verifier's `head`. Raises ModelError with a message for the user.
+    """
+    folder = _verifier_folder(verify)
     config = read_config(verify.model, folder)
-    verify, tokenizer = _described(verify, config), load_tokenizer(verify.model, folder)
+    verify = _with_sizes(verify, config)
+    tokenizer = load_tokenizer(verify.model, folder)
     ends = end_tokens(folder, config, tokenizer)
-    draft, verify = replace(draft, verifier=verify.model, end_tokens=ends), replace(verify, end_tokens=ends)
+    verify = replace(verify, end_tokens=ends)
+    draft = replace(draft, verifier=verify.model, end_tokens=ends)
     if is_head(draft.model):
         if verify.head:
             raise ModelError(
@@ -113,31 +168,15 @@ def check_pair(draft: StageSpec, verify: StageSpec) -> Pair:
         return Pair(head, replace(verify, head=head), ends)
     if verify.head:
         verify = replace(verify, head=_checked_head(verify.head, verify, config, tokenizer))
-    if draft.model == LOOKUP:
-        if draft.engine != "torch":
-            raise ModelError("draft.engine=vllm needs a model as draft.model, not lookup.")
-        return Pair(replace(draft, width=verify.width, context=verify.context), verify, ends)
-
-    draft_folder = _small_files(draft)
-    if distilled := read_draft_config(draft_folder):
-        if draft.engine != "torch":
-            raise ModelError(f"{draft.model} is a distilled draft, which needs draft.engine=torch.")
-        verifiers_shape = architecture_of(verify.model, config)
-        _check_distilled(draft.model, distilled, replace(verify, shape=verifiers_shape), tokenizer)
-        shape = distilled.architecture(verifiers_shape)
-        return Pair(replace(draft, shape=shape, width=verify.width, context=verify.context), verify, ends)
-
-    draft = _described(draft, read_config(draft.model, draft_folder))
-    alike = _same_tokenizer_files(draft_folder, folder)  # which spares a second or two of loading
-    if not alike and (difference := first_difference(load_tokenizer(draft.model, draft_folder), tokenizer)):
-        raise ModelError(f"{draft.model} and {verify.model} have different tokenizers: {difference}.")
-    return Pair(replace(draft, width=min(draft.width, verify.width)), verify, ends)
+    return Pair(_checked_draft(draft, verify, folder, config, tokenizer), verify, ends)
 
 
 def check_pair_once(draft: StageSpec, verify: StageSpec) -> Pair:
-    """Remembered while the files and this code stay the same, as transformers takes seconds to import."""
+    """Runs `check_pair`, and caches the result on disk, because transformers takes seconds to import.
+
+    The result is reused while the specs, the models' files and this code stay the same.
+    """
     sources = digest_of_sources("models/**/*.py", "pair.py", "spec.py", "engines/vllm/checks.py")
-    code = sources, version("transformers")
     files = [identity_of(spec.model) for spec in (draft, verify, verify.head) if spec]
-    key = repr((draft, verify, files, code))
+    key = repr((draft, verify, files, sources, version("transformers")))
     return remembered("pairs", key, lambda: check_pair(draft, verify))

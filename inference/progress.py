@@ -1,4 +1,4 @@
-"""How slow work at a start tells of itself. Whoever has a terminal listens to this logger."""
+"""Reports the progress of slow start-up work. The process that has a terminal prints these reports."""
 
 import logging
 import math
@@ -8,27 +8,32 @@ import time
 logger = logging.getLogger("tandem.progress")
 logger.propagate = False
 MARK = "Tandem: "  # begins each line, so that it can be picked out of a replica's output
-_GAP_S = 1.0
+_MIN_INTERVAL_S = 1.0
 
 
 class _Throttle(logging.Filter):
+    """Lets at most one report through in each interval."""
+
     last_at = -math.inf
 
     def filter(self, record: logging.LogRecord) -> bool:
-        if is_due := time.monotonic() >= self.last_at + _GAP_S:
-            self.last_at = time.monotonic()
-        return is_due
+        now = time.monotonic()
+        if now < self.last_at + _MIN_INTERVAL_S:
+            return False
+        self.last_at = now
+        return True
 
 
 logger.addFilter(_Throttle())
 
 
 def report(text: str) -> None:
-    """As often as one likes."""
+    """Reports progress. It may be called at any rate, since frequent reports are dropped."""
     logger.info("%s", text)
 
 
 def print_reports() -> None:
+    """Makes this process print its reports to stderr."""
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(logging.Formatter(f"{MARK}%(message)s"))
     logger.handlers[:] = [handler]

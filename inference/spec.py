@@ -1,4 +1,4 @@
-"""What a stage is told about its model."""
+"""The description from which a stage loads its model."""
 
 from dataclasses import dataclass
 
@@ -9,31 +9,36 @@ from protocol.messages import MAX_SEQUENCES
 
 @dataclass(frozen=True)
 class StageSpec:
-    """All that a stage needs to load its model."""
+    """Everything that a stage needs to load its model.
+
+    The settings give most fields. `check_pair` fills in `context`, `width`, `shape`, `verifier` and
+    `end_tokens` from the models' files.
+    """
 
     model: str
     engine: str = "torch"
     device: str = "auto"
     dtype: str = "auto"
     threads: int = 1
-    kv_memory_mb: float | None = None  # None lets the model and the node decide
+    kv_memory_mb: float | None = None  # None picks a budget from the model's size and the node's memory
     prefix_cache: bool = True
-    context: int | None = None  # this and the rest are settled by `check_pair`
-    width: int = 0  # ids that the stage may emit
-    shape: Architecture | None = None
-    verifier: str = ""
-    node_share: float = 0.5  # of its node's memory, which it may share with other stages
-    threads_alone: int = 0  # if more than `threads`, for when the lane's other stage is idle
+    context: int | None = None  # the most tokens in a sequence
+    width: int = 0  # the stage emits only token ids below this
+    shape: Architecture | None = None  # None under vLLM, and for a drafter without a model
+    verifier: str = ""  # in a drafter's spec, the verify model's name
+    node_share: float = 0.5  # the stage's share of its node's memory, which other stages may use too
+    threads_alone: int = 0  # replaces `threads`, if it is larger, while the lane's other stage is idle
     recall: bool = True  # whether a drafter may copy from other requests' answers
-    end_tokens: tuple[int, ...] = ()  # the verifier's, which end a grammar
+    end_tokens: tuple[int, ...] = ()  # the verifier's end tokens, which also end a grammar
     tensor_parallel: int = 1
     running: int = MAX_SEQUENCES  # the most sequences in a pass
-    # On a GPU: its own weights, how many stages have that GPU, and the others' weights.
+    # On a GPU, these are the size of this stage's weights, the number of stages that share the GPU, and the
+    # size of the other stages' weights.
     weight_bytes: int = 0
     gpu_stages: int = 1
     neighbour_bytes: int = 0
-    label: str = ""  # its name as it was given, if `model` has since been tied to a commit
-    stamp: FileStamp | None = None  # of the files that the server started with. A stage loads no others
+    label: str = ""  # the model's name as the user gave it, if `model` has since been tied to a commit
+    stamp: FileStamp | None = None  # the files that the server started with; a stage loads no others
     kv_dtype: str = "auto"
     prefix_cache_dir: str | None = None
     prefix_cache_mb: float = 4096

@@ -1,12 +1,16 @@
-"""Tokens to text as they arrive, never showing half a character or part of a stop string."""
+"""Turns tokens into text as they arrive, never showing half a character or part of a stop string."""
 
 import re
 from collections.abc import Sequence
 from functools import lru_cache, partial
 from typing import Any
 
-_CONTEXT = 6  # tokens before the new ones that decide their spacing
-_HELD, _MOST_HELD = 8, 64  # tokens: a character has at most 4, so more that end in U+FFFD are a run of them
+_CONTEXT = 6  # this many tokens before the new ones are decoded with them, because they decide the spacing
+# Text that ends in U+FFFD may end inside a character, so it is held back. A character takes at most 4 tokens,
+# so a longer wait means a run of invalid bytes. Beyond `_PARTIAL_FLUSH_AFTER` tokens, all but the end of the
+# run is released, and beyond `_FLUSH_AFTER` tokens all of it is.
+_PARTIAL_FLUSH_AFTER = 8
+_FLUSH_AFTER = 64
 
 
 @lru_cache(maxsize=8)
@@ -20,9 +24,10 @@ def _is_byte_level(tokenizer: Any) -> bool:
 
 
 def is_misread(added: str, is_trained: bool) -> bool:
-    """Whether a byte-level decoder would garble this added token, as it takes the ü of Zürich for one byte.
+    """Returns whether a byte-level decoder would garble an added token.
 
-    A token that is also in the trained vocabulary keeps its meaning there, if that is one byte or valid text.
+    Such a decoder takes the ü of Zürich, for example, as the spelling of one byte. A token that is also in
+    the trained vocabulary keeps its meaning there, if that meaning is one byte or valid text.
     """
     if added.isascii() or not all(char in BYTES for char in added):
         return False
@@ -32,6 +37,7 @@ def is_misread(added: str, is_trained: bool) -> bool:
 
 @lru_cache(maxsize=8)
 def _literal_tokens(tokenizer: Any) -> dict[int, str]:
+    """Returns the text of each added token that the tokenizer's own decoder would garble."""
     backend = tokenizer.backend_tokenizer
     added = backend.get_added_tokens_decoder() if _is_byte_level(tokenizer) else {}
     return {
@@ -42,7 +48,9 @@ def _literal_tokens(tokenizer: Any) -> dict[int, str]:
 
 
 def decode(tokenizer: Any, tokens: Sequence[int], skip_special: bool = True) -> str:
-    backend, literal = tokenizer.backend_tokenizer, _literal_tokens(tokenizer)
+    """Decodes tokens as the tokenizer does, except that added tokens always give their own text."""
+    backend = tokenizer.backend_tokenizer
+    literal = _literal_tokens(tokenizer)
     if literal.keys().isdisjoint(tokens):
         return str(backend.decode(tokens, skip_special_tokens=skip_special))
     skipped = special_tokens(tokenizer) if skip_special else {}
@@ -51,30 +59,33 @@ def decode(tokenizer: Any, tokens: Sequence[int], skip_special: bool = True) -> 
 
 
 class Detokenizer:
-    """Leaves out special tokens. Each token takes a bounded time."""
+    """Decodes one answer incrementally, leaving out special tokens. Each token takes a bounded time."""
 
     def __init__(self, tokenizer: Any, before: Sequence[int] = ()) -> None:
-        self._backend, self._special = tokenizer.backend_tokenizer, special_tokens(tokenizer)
+        """`before` holds the prompt's tokens, which decide whether the answer begins with a space."""
+        self._backend = tokenizer.backend_tokenizer
+        self._special = special_tokens(tokenizer)
         self._decode = partial(decode, tokenizer)
         # `_tokens[:_shown]` is context, which decodes to `_prefix`. The rest is held back.
         self._tokens = list(before[-_CONTEXT:])
         self._shown = len(self._tokens)
         self._prefix: str = self._decode(self._tokens)
         if self._prefix.endswith("\ufffd"):  # the prompt ends inside a character
-            self._tokens, self._shown, self._prefix = [], 0, ""
+            self._restart(held=[])
 
     def add(self, token: int) -> str:
+        """Returns the text that this token completes, which may be empty."""
         if token in self._special or self._backend.id_to_token(token) is None:
             return ""
         self._tokens.append(token)
         text: str = self._decode(self._tokens)
         held = len(self._tokens) - self._shown
-        if not text.endswith("\ufffd") or held > _MOST_HELD:
+        if not text.endswith("\ufffd") or held > _FLUSH_AFTER:
             return self._advance(text)
-        return self._let_out_all_but_the_end(text) if held > _HELD else ""
+        return self._flush_partly(text) if held > _PARTIAL_FLUSH_AFTER else ""
 
     def extend(self, tokens: list[int]) -> str:
-        """What `add` would give for them all. Whole characters take only one call of the tokenizer."""
+        """Returns what `add` would for all these tokens. Whole characters take only one decoding call."""
         text: str = self._decode(self._tokens + tokens)
         if text.find("\ufffd", len(self._prefix)) >= 0 or len(text) == len(self._prefix):
             return "".join(map(self.add, tokens))
@@ -82,23 +93,33 @@ class Detokenizer:
         return self._advance(text)
 
     def flush(self) -> str:
+        """Returns the text that is still held back. Call this when the answer ends."""
         return self._advance(self._decode(self._tokens))
 
-    def _let_out_all_but_the_end(self, text: str) -> str:
-        """Up to a recent token that begins a character."""
-        for cut in range(len(self._tokens) - 1, len(self._tokens) - _HELD, -1):
-            start, end = self._decode(self._tokens[:cut]), self._tokens[cut:]
-            if start + self._decode(end) == text:
-                new = start[len(self._prefix) :]
-                self._tokens, self._shown, self._prefix = end, 0, ""
-                return str(new)
+    def _restart(self, held: list[int]) -> None:
+        """Drops the context, and keeps only tokens that have not been shown."""
+        self._tokens = held
+        self._shown = 0
+        self._prefix = ""
+
+    def _flush_partly(self, text: str) -> str:
+        """Releases the held text up to a recent token that begins a character, if there is one."""
+        for cut in range(len(self._tokens) - 1, len(self._tokens) - _PARTIAL_FLUSH_AFTER, -1):
+            text_before_cut: str = self._decode(self._tokens[:cut])
+            tokens_after_cut = self._tokens[cut:]
+            if text_before_cut + self._decode(tokens_after_cut) == text:
+                new = text_before_cut[len(self._prefix) :]
+                self._restart(held=tokens_after_cut)
+                return new
         return ""
 
     def _advance(self, text: str) -> str:
+        """Returns the part of `text` that has not been shown, and makes its tokens the new context."""
         new = text[len(self._prefix) :]
         if new:
             self._tokens = self._tokens[self._shown :]
-            self._shown, self._prefix = len(self._tokens), self._decode(self._tokens)
+            self._shown = len(self._tokens)
+            self._prefix = self._decode(self._tokens)
         return new
 
 
@@ -106,40 +127,59 @@ class StopFilter:
     """Passes text through until a stop string is complete, holding back what may become one."""
 
     def __init__(self, stops: Sequence[str], inclusive: bool = False) -> None:
-        """If `inclusive`, the stop string is let through too."""
-        self._stops, self._inclusive, self.held = stops, inclusive, ""
+        """If `inclusive`, the stop string is passed through too."""
+        self._stops = stops
+        self._inclusive = inclusive
+        self.held = ""
         self.stopped = False
-        self.stop: str | None = None  # the one that was met
+        self.stop: str | None = None  # the stop string that ended the text
 
     def add(self, new: str) -> str:
+        """Takes more text, and returns the part that is now safe to show."""
         text = self.held + new
-        found = [(at + len(stop), at) for stop in self._stops if (at := text.find(stop)) >= 0]
-        if found:  # the stop that ends first, so that the way text was split into tokens is moot
-            end, start = min(found)
-            self.stopped, self.stop, self.held = True, text[start:end], ""
-            return text[: end if self._inclusive else start]
-        starts = (at for at in range(len(text)) if any(s.startswith(text[at:]) for s in self._stops))
-        safe = next(starts, len(text)) if self._stops else len(text)
-        self.held = text[safe:]
-        return text[:safe]
+        matches = [(start + len(stop), start) for stop in self._stops if (start := text.find(stop)) >= 0]
+        if matches:
+            # The stop string that ends first wins, so the result doesn't depend on how the text was split.
+            end, start = min(matches)
+            self.stopped = True
+            self.stop = text[start:end]
+            self.held = ""
+            return text[:end] if self._inclusive else text[:start]
+        safe_length = self._safe_length(text)
+        self.held = text[safe_length:]
+        return text[:safe_length]
+
+    def _safe_length(self, text: str) -> int:
+        """Returns the length of `text` without its longest ending that could begin a stop string."""
+        if self._stops:
+            for start in range(len(text)):
+                if any(stop.startswith(text[start:]) for stop in self._stops):
+                    return start
+        return len(text)
 
     def flush(self) -> str:
+        """Returns the text that is still held back. Call this when the answer ends."""
         held, self.held = self.held, ""
         return held
 
 
 def _byte_alphabet() -> dict[str, int]:
-    """Byte-level BPE spells printable bytes as themselves, and the rest from U+0100 up."""
+    """Returns the byte that each character of a byte-level BPE token stands for.
+
+    Printable bytes are spelled as themselves, and the rest as the characters from U+0100 up.
+    """
     printable = [*range(0x21, 0x7F), *range(0xA1, 0xAD), *range(0xAE, 0x100)]
     others = (byte for byte in range(256) if byte not in printable)
-    return {chr(byte): byte for byte in printable} | {chr(256 + i): b for i, b in enumerate(others)}
+    return {chr(byte): byte for byte in printable} | {
+        chr(code): byte for code, byte in enumerate(others, 256)
+    }
 
 
 BYTES = _byte_alphabet()
 
 
 def token_bytes(tokenizer: Any, token: int) -> bytes:
-    """What a token stands for, which may be part of a character."""
+    """Returns the bytes that a token stands for, which may be part of a character."""
     if literal := _literal_tokens(tokenizer).get(token):
         return literal.encode()
     piece: str = tokenizer.backend_tokenizer.id_to_token(token) or ""

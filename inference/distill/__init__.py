@@ -1,1 +1,1 @@
-"""Training a small draft model on a verify model's own answers and distributions."""
+"""Trains a small draft model on a verify model's own answers and distributions."""

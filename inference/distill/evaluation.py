@@ -2,6 +2,7 @@
 
 import statistics
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from inference.drafter.drafter import Drafter
 from inference.verifier.verifier import Verifier
@@ -16,48 +17,78 @@ from protocol.messages import (
 )
 
 
+class DraftTrial(NamedTuple):
+    """The result of drafting one token."""
+
+    confidences: list[float]  # the drafter's confidence in its token, and then in each of its forks
+    accepted: bool
+
+
+class _Pending(NamedTuple):
+    """The tokens of a sequence that the stages have yet to read."""
+
+    base: int  # the length of the prefix that they already hold
+    tokens: list[int]
+
+
+def _verify_call(pending: dict[int, _Pending]) -> VerifyCall:
+    """Returns a call in which the verifier reads the pending tokens and writes one more, with no draft."""
+    return VerifyCall(
+        [
+            VerifySequence(sequence, base, tokens, len(tokens), [], [], Sampling())
+            for sequence, (base, tokens) in pending.items()
+        ]
+    )
+
+
+def _draft_call(pending: dict[int, _Pending]) -> DraftCall:
+    """Returns a call in which the drafter reads the pending tokens and drafts one more, with its forks."""
+    scheduled = [
+        DraftSequence(sequence, base, tokens, len(tokens), 1, 0, Sampling())
+        for sequence, (base, tokens) in pending.items()
+    ]
+    return DraftCall(scheduled, DraftThresholds(fork=10))
+
+
 def rehearse(
     drafter: Drafter, verifier: Verifier, prompts: Sequence[list[int]], end_tokens: Sequence[int], tokens: int
-) -> list[tuple[list[float], bool]]:
-    """For each token of the answers: the confidence of its draft and its forks, and whether it was right."""
-    results, sampling = [], Sampling()
-    news = {index: (0, prompt) for index, prompt in enumerate(prompts)}  # base, and tokens after it
-    if drafter.turn is verifier.turn:  # a head drafts only once the verifier has read the prompt
-        feeds = [VerifySequence(i, 0, new, len(new), [], [], sampling) for i, (_, new) in news.items()]
-        written = verifier.handle(VerifyCall(feeds)).outputs
-        news = {each.sequence: (0, prompts[each.sequence] + each.tokens) for each in written}
+) -> list[DraftTrial]:
+    """Has the verifier answer each prompt with up to `tokens` tokens, and the drafter guess every one."""
+    trials = []
+    pending = {sequence: _Pending(0, prompt) for sequence, prompt in enumerate(prompts)}
+    is_head = drafter.turn is verifier.turn
+    if is_head:  # a head can draft only after the verifier has read the prompt
+        outputs = verifier.handle(_verify_call(pending)).outputs
+        pending = {
+            output.sequence: _Pending(0, prompts[output.sequence] + output.tokens) for output in outputs
+        }
+    context = verifier.runner.engine.capacity.context
     for _ in range(tokens):
-        drafts = drafter.handle(
-            DraftCall(
-                [DraftSequence(i, at, new, len(new), 1, 0, sampling) for i, (at, new) in news.items()],
-                DraftThresholds(fork=10),
-            )
-        )
-        truths = verifier.handle(
-            VerifyCall(
-                [VerifySequence(i, at, new, len(new), [], [], sampling) for i, (at, new) in news.items()]
-            )
-        )
-        news = {}
-        for draft, truth in zip(drafts.outputs, truths.outputs, strict=True):
-            confidences = (*draft.chances, *(fork.chance for fork in draft.forks))
-            results.append(([each / CONFIDENCE_SCALE for each in confidences], draft.tokens == truth.tokens))
-            if (
-                truth.tokens[0] not in end_tokens
-                and truth.computed + 2 < verifier.runner.engine.capacity.context
-            ):
-                news[truth.sequence] = (truth.computed, truth.tokens)
-    return results
+        drafts = drafter.handle(_draft_call(pending)).outputs
+        verdicts = verifier.handle(_verify_call(pending)).outputs
+        pending = {}
+        for draft, verdict in zip(drafts, verdicts, strict=True):
+            chances = (*draft.chances, *(fork.chance for fork in draft.forks))
+            confidences = [chance / CONFIDENCE_SCALE for chance in chances]
+            trials.append(DraftTrial(confidences, accepted=draft.tokens == verdict.tokens))
+            if verdict.tokens[0] not in end_tokens and verdict.computed + 2 < context:
+                pending[verdict.sequence] = _Pending(verdict.computed, verdict.tokens)
+    return trials
 
 
 def first_token_acceptance(
     drafter: Drafter, verifier: Verifier, prompts: Sequence[list[int]], end_tokens: Sequence[int], tokens: int
 ) -> float:
-    """Of the drafter's model alone, with no copied token. Both stages are left empty."""
-    copy, drafter.copy = drafter.copy, False
+    """Returns how often the drafter's model alone, without copying tokens, guesses the verifier's next token.
+
+    Both stages are left with no sequences.
+    """
+    was_copying = drafter.copy
+    drafter.copy = False
     try:
-        return statistics.mean(right for _, right in rehearse(drafter, verifier, prompts, end_tokens, tokens))
+        trials = rehearse(drafter, verifier, prompts, end_tokens, tokens)
+        return statistics.mean(trial.accepted for trial in trials)
     finally:
-        drafter.copy = copy
+        drafter.copy = was_copying
         for stage in (drafter, verifier):
             stage.release(list(stage.rows))

@@ -1,4 +1,4 @@
-"""The draft head in training. `inference/models/heads/trained.py` has the same as steps."""
+"""The draft head in training. `inference/models/heads/trained.py` describes the same model as steps."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,21 +7,25 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from inference.distill.student import Student, cross_entropy
+from inference.distill.student import Prediction, Student, cross_entropy
 from inference.distill.teacher import AnyExample
 from inference.models.network.architecture import Architecture
 from inference.models.weights import NORM, Weights
 
-_STATE_WEIGHT = 2.0  # in the loss: of the guessed state's squared error, relative to the state's own square
-_GUESSED_SHARE = 0.25  # of the rows, which read the head's own guess, as all but a draft's first step will
+# The loss gives this weight to the predicted hidden state's squared error, relative to the state's square.
+_STATE_WEIGHT = 2.0
+# This share of the rows reads the head's own prediction, as every step of a draft after the first will.
+_PREDICTED_SHARE = 0.25
 
 
-def _before(hidden: Tensor) -> Tensor:
-    """Each position's predecessor's. The first has zeros."""
+def _shifted_right(hidden: Tensor) -> Tensor:
+    """Gives each position the hidden state of the one before it. The first position gets zeros."""
     return F.pad(hidden[:, :-1], (0, 0, 1, 0))
 
 
 class HeadStudent(Student):
+    """A student that also reads the teacher's previous hidden state, and learns to predict the next one."""
+
     def __init__(
         self, shape: Architecture, teacher: Weights, vocabulary: Tensor, layers: int, ffn: int
     ) -> None:
@@ -31,23 +35,28 @@ class HeadStudent(Student):
         self.model.fc = nn.Linear(2 * shape.hidden, shape.hidden, bias=False)
         self.model.norm.weight.data.copy_(teacher[NORM] + shape.network.norm_offset)
 
-    def _guess(self, tokens: Tensor, given: Tensor) -> Tensor:
+    def _next_hidden(self, tokens: Tensor, hidden: Tensor) -> Tensor:
+        """Predicts each position's hidden state from its token and the previous position's `hidden`."""
         model: Any = self.model
-        parts = model.pre_fc_norm_embedding(self.embedding[tokens].float()), model.pre_fc_norm_hidden(given)
-        guess: Tensor = model(inputs_embeds=model.fc(torch.cat(parts, -1)).float()).last_hidden_state
-        return guess
+        normed_embedding = model.pre_fc_norm_embedding(self.embedding[tokens].float())
+        normed_hidden = model.pre_fc_norm_hidden(_shifted_right(hidden))
+        mixed = model.fc(torch.cat((normed_embedding, normed_hidden), -1))
+        predicted: Tensor = model(inputs_embeds=mixed.float()).last_hidden_state
+        return predicted
 
-    def forward(self, examples: Sequence[AnyExample]) -> tuple[Tensor, Tensor, Tensor]:
+    def forward(self, examples: Sequence[AnyExample]) -> Prediction:
         tokens, targets, probabilities, hidden = self._padded(examples)
-        return self._taught(self._guess(tokens, _before(hidden.float())), targets, probabilities)
+        return self._predict(self._next_hidden(tokens, hidden.float()), targets, probabilities)
 
     def loss(self, examples: Sequence[AnyExample]) -> Tensor:
         tokens, targets, probabilities, hidden = self._padded(examples)
-        hidden, taught = hidden.float(), probabilities[..., 0] > 0
+        hidden = hidden.float()
         with torch.no_grad():
-            first = self._guess(tokens, _before(hidden))
-        torch.clear_autocast_cache()  # or the next pass would use weights that were cast with no gradient
-        is_guessed = torch.rand_like(hidden[..., :1]) < _GUESSED_SHARE
-        guess = self._guess(tokens, _before(torch.where(is_guessed, first, hidden)))
-        error = F.mse_loss(guess[taught].float(), hidden[taught]) / hidden[taught].square().mean()
-        return cross_entropy(*self._taught(guess, targets, probabilities)) + _STATE_WEIGHT * error
+            first_prediction = self._next_hidden(tokens, hidden)
+        torch.clear_autocast_cache()  # otherwise the next pass would use weights cast without a gradient
+        reads_prediction = torch.rand_like(hidden[..., :1]) < _PREDICTED_SHARE
+        predicted = self._next_hidden(tokens, torch.where(reads_prediction, first_prediction, hidden))
+        has_target = probabilities[..., 0] > 0
+        state_error = F.mse_loss(predicted[has_target].float(), hidden[has_target])
+        state_error = state_error / hidden[has_target].square().mean()
+        return cross_entropy(self._predict(predicted, targets, probabilities)) + _STATE_WEIGHT * state_error

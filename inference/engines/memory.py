@@ -13,63 +13,77 @@ from inference.models.network.architecture import Architecture
 from inference.models.network.network import Network
 from protocol.messages import MAX_SEQUENCES, Capacity
 
-LEAST_KV_BYTES = 2**30  # also the budget under vLLM on a CPU, which takes all of it at once
-_CONTEXTS = 4  # sequences of the full length that are worth room; beyond that, only the prefix cache grows
-_SLOTS = 32  # likewise, of recurrent state
-_KV_SHARE = 0.5  # of the memory that the weights leave. The rest is for Ray, and the other stage's weights
-_STATE_SHARE = 0.5  # of a recurrent model's budget
+# The default budget is at least this. vLLM on a CPU gets exactly this, since it allocates all of it at once.
+LEAST_KV_BYTES = 2**30
+# The default budget has room for this many sequences of the full length. More only grows the prefix cache.
+_FULL_CONTEXTS = 4
+_STATE_SLOTS = 32  # the default budget has room for this many sequences' recurrent states
+# KV may take this share of the memory that the weights leave. The rest is for Ray and the other stage.
+_KV_SHARE = 0.5
+_STATE_SHARE = 0.5  # recurrent states take this share of a recurrent model's budget
 _STATE_ITEMSIZE = 4
 _CONTAINER_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
 
 
 def node_memory() -> int:
-    """The machine's, or the container's limit."""
+    """Returns the machine's memory in bytes, or the container's limit if that is lower."""
     sizes = [psutil.virtual_memory().total]
     for file in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):  # no limit is written "max"
+        with suppress(OSError, ValueError):  # without a limit, the file says "max"
             sizes.append(int(file.read_text()))
     return min(sizes)
 
 
 def usable_cores() -> int:
-    """Those that this process is confined to. macOS confines none."""
-    if hasattr(process := psutil.Process(), "cpu_affinity"):
+    """Returns the number of cores that this process may run on. On macOS that is all of them."""
+    process = psutil.Process()
+    if hasattr(process, "cpu_affinity"):
         return len(process.cpu_affinity())
     return psutil.cpu_count() or 1
 
 
 def parameters(shape: Architecture, vocabulary: int) -> int:
-    """Of the matrices that passes read."""
+    """Returns the number of weights in the matrices that a pass reads, including the output layer."""
     return shape.network.parameters(vocabulary)
 
 
 def slot_bytes(network: Network) -> int:
-    """One sequence's recurrent state, and its tape."""
+    """Returns the bytes of one sequence's recurrent state, with its tape of recent inputs."""
     states = sum(shape.value_heads * shape.key_dim * shape.value_dim for shape in network.recurrent)
     tapes = sum(tape_rows(shape.taps) * shape.inputs for shape in network.recurrent)
     return (states + tapes) * _STATE_ITEMSIZE
 
 
 def default_kv_bytes(shape: Architecture, kv_itemsize: int, weight_bytes: int, node_share: float) -> int:
+    """Returns the budget for a stage on a CPU whose settings give none."""
     network = shape.network
-    wanted = _CONTEXTS * shape.context * (2 * network.kv_width + network.hidden_width) * kv_itemsize
+    token_bytes = (2 * network.kv_width + network.hidden_width) * kv_itemsize
+    useful = _FULL_CONTEXTS * shape.context * token_bytes
     if network.recurrent:
-        wanted = int(max(wanted / (1 - _STATE_SHARE), _SLOTS * slot_bytes(network) / _STATE_SHARE))
+        # `split_budget` divides the budget in fixed shares, and each share must be large enough.
+        useful = int(max(useful / (1 - _STATE_SHARE), _STATE_SLOTS * slot_bytes(network) / _STATE_SHARE))
     affordable = int((node_memory() - weight_bytes) * _KV_SHARE * node_share)
-    return max(LEAST_KV_BYTES, min(wanted, affordable))
+    return max(LEAST_KV_BYTES, min(useful, affordable))
 
 
 def head_capacity(head: Network, verifier: Capacity) -> Capacity:
-    """It has room for all the tokens that its verifier has."""
+    """Returns a draft head's capacity, which has room for as many tokens as its verifier's."""
     return replace(verifier, forks=False, sequences=0, hosted=True, borrows_kv=bool(head.borrowed))
 
 
 def split_budget(network: Network, budget: int, token_bytes: int, context: int) -> Capacity:
-    if not (size := slot_bytes(network)):
+    """Divides a budget between KV blocks and, for a recurrent model, slots for states.
+
+    Raises ModelError if the budget has no room for even one slot.
+    """
+    slot_size = slot_bytes(network)
+    if not slot_size:
         return capacity_for(budget, token_bytes, context)
-    if not (slots := min(int(budget * _STATE_SHARE) // size, MAX_SEQUENCES)):
-        needed = size / _STATE_SHARE / 2**20
+    slots = min(int(budget * _STATE_SHARE) // slot_size, MAX_SEQUENCES)
+    if not slots:
+        needed_mb = slot_size / _STATE_SHARE / 2**20
         raise ModelError(
-            f"kv_memory_mb is too small: one sequence's recurrent state needs {needed:.2f} MB of it."
+            f"kv_memory_mb is too small: one sequence's recurrent state needs {needed_mb:.2f} MB of it."
         )
-    return replace(capacity_for(budget - slots * size, token_bytes, context), forks=False, sequences=slots)
+    capacity = capacity_for(budget - slots * slot_size, token_bytes, context)
+    return replace(capacity, forks=False, sequences=slots)

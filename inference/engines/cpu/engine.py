@@ -22,11 +22,14 @@ from inference.models.network.steps import Matrix
 from inference.models.weights import HEAD, Weights
 from protocol.messages import Capacity
 
-_LEAST_SHARED = 2**22  # multiply-adds: a smaller pass is over about as soon as a helper would wake
-_SCALE_BYTES = 8  # of a head's key and value, with 8-bit KV
+# A pass with fewer multiply-adds runs on one thread, since it ends about as soon as another would wake.
+_MIN_PARALLEL_WORK = 2**22
+_SCALE_BYTES = 8  # with 8-bit KV, each head's key and value have one float32 scale each
 
 
 class CpuEngine:
+    """Runs a network with compiled CPU kernels. `QuantisedEngine` changes how its weights are packed."""
+
     _KV_DTYPE: type = np.float32
     _HIDDEN_DTYPE: type = np.float32
 
@@ -40,66 +43,92 @@ class CpuEngine:
         small_kv: bool = False,
         verifier: "CpuEngine | None" = None,
     ) -> None:
-        """`dtype` is that of the packed weights: torch's, or its name. A draft head has a `verifier`."""
-        self.shape, self.vocabulary, network = shape, weights.height(HEAD), shape.network
-        lowered = Lowering(network, weights.values, self._input_order)
-        kv_dtype = np.int8 if small_kv else self._KV_DTYPE
+        """Packs the weights and allocates the caches.
+
+        `dtype` is the type of the packed weights, as a torch dtype or its name. `small_kv` stores KV in 8
+        bits. A draft head gives its `verifier`, whose capacity and hidden states it shares.
+        """
+        network = shape.network
+        self.shape = shape
+        self.threads = threads
+        self.vocabulary = weights.height(HEAD)
         self._network = network
+        self._kv_width = network.kv_width
+        self._parameters = network.parameters(self.vocabulary)
+        self._embeddings = [weights.row_reader(name) for name, _ in network.embeddings]
+        lowered = Lowering(network, weights.values, self._input_order)
+
+        kv_dtype = np.int8 if small_kv else self._KV_DTYPE
         self.capacity: Capacity
         self.hidden_states: np.ndarray
         if verifier:
-            self.capacity, self.hidden_states = (
-                head_capacity(network, verifier.capacity),
-                verifier.hidden_states,
-            )
+            self.capacity = head_capacity(network, verifier.capacity)
+            self.hidden_states = verifier.hidden_states
         else:
-            self.capacity = split_budget(
-                network, kv_bytes, self._token_bytes(lowered, kv_dtype), shape.context
-            )
+            token_bytes = self._token_bytes(lowered, kv_dtype)
+            self.capacity = split_budget(network, kv_bytes, token_bytes, shape.context)
             self.hidden_states = aligned_zeros(hidden_shape(network, self.capacity), self._HIDDEN_DTYPE)
-        borrowed = verifier._caches if verifier and network.borrowed else None
-        self._caches: Caches = borrowed or empty_caches(network, lowered, self.capacity, kv_dtype)
-        self._embeddings = [weights.row_reader(name) for name, _ in network.embeddings]
+        self._caches: Caches
+        if verifier and network.borrowed:
+            self._caches = verifier._caches
+        else:
+            self._caches = empty_caches(network, lowered, self.capacity, kv_dtype)
 
-        for matrix in (*network.matrices(), head := network.head(self.vocabulary)):
+        output_layer = network.head(self.vocabulary)
+        for matrix in (*network.matrices(), output_layer):
             weights.check_size(matrix)
-        # An output layer may be several times the rest of a head, so the verifier's is used as it is.
-        self.precision, self.output_place = precision_named(dtype), weights.place(HEAD)
-        self._output_kind: object = type(self), self.precision, self.output_place
-        lent = [verifier._output] if verifier and verifier._output_kind == self._output_kind else []
-        stacks, arithmetic = self._pack(weights, lowered.stacks + [[head]] * (not lent), self.precision)
-        self.weight_bytes = sum(stack.weight.nbytes for stack in stacks)
-        stacks += lent
+        self.precision = precision_named(dtype)
+        self.output_place = weights.place(HEAD)
+        # An output layer may be several times as large as the rest of a head. So a head uses its verifier's
+        # if that holds the same weights and is packed in the same way.
+        self._output_key: object = (type(self), self.precision, self.output_place)
+        if verifier and verifier._output_key == self._output_key:
+            packed, arithmetic = self._pack(weights, lowered.stacks, self.precision)
+            stacks = [*packed, verifier._output]
+        else:
+            packed, arithmetic = self._pack(weights, [*lowered.stacks, [output_layer]], self.precision)
+            stacks = packed
         self._output: Any = stacks[-1]
-        self.description = f"torch, tuned, {arithmetic}" + ", with 8-bit KV" * small_kv
+        self.weight_bytes = sum(stack.weight.nbytes for stack in packed)
         self._executable = Executable(network, lowered, stacks, self._caches)
-        self.threads, self.panel = threads, self._executable.panel
-        self._weights_read, self._kv_width = network.parameters(self.vocabulary), network.kv_width
+        self.panel = self._executable.panel
+        self.head_panels: np.ndarray | None = None  # if set, only these panels of the output layer are run
+
+        self.description = f"torch, tuned, {arithmetic}"
+        if small_kv:
+            self.description += ", with 8-bit KV"
+        # These are the keys of the KV and of the timings that are cached on disk.
         network_digest = hashlib.sha256(repr(network).encode()).hexdigest()
         self.kv_identity = f"{weights.identity} {network_digest} {self.description} {CPU_NAME} {KERNEL_CACHE}"
         self.identity = f"{self.kv_identity} {threads} {self.capacity.context}"
-        self.head_panels: np.ndarray | None = None
 
     def _token_bytes(self, lowered: Lowering, kv_dtype: type) -> int:
+        """Returns the memory that one token takes: its KV, any scales, and any hidden state."""
         kv = (lowered.key_rows + lowered.value_panels * PANEL) * np.dtype(kv_dtype).itemsize
         scales = lowered.scale_rows * _SCALE_BYTES if kv_dtype is np.int8 else 0
         return kv + scales + self._network.hidden_width * np.dtype(self._HIDDEN_DTYPE).itemsize
 
     def _input_order(self, matrix: Matrix) -> np.ndarray | None:
+        """Returns the order of a packed matrix's columns, or None if it is the usual one, as it is here."""
         return None
 
     def _pack(self, weights: Weights, stacks: list[list[Matrix]], precision: str) -> tuple[list[Any], str]:
-        """And what they run on."""
+        """Packs each stack of matrices into the layout that the kernels read.
+
+        Also returns the part of `description` that names the processor and the type of the weights.
+        """
         packed = [
-            pack_sources([MatrixSource.of(weights, each) for each in stack], len(stack), precision)
+            pack_sources([MatrixSource.of(weights, matrix) for matrix in stack], len(stack), precision)
             for stack in stacks
         ]
-        unit = "cpu with AMX" if packed[0].amx else "cpu"
-        return packed, f"{unit}, {precision}"
+        processor = "cpu with AMX" if packed[0].amx else "cpu"
+        return packed, f"{processor}, {precision}"
 
     def block_memory(self, block: int) -> list[np.ndarray]:
         memory = [self._caches.keys[block], self._caches.values[block], self._caches.scales[block]]
-        return memory + [self.hidden_states[block * BLOCK :][:BLOCK]] * bool(self._network.hidden_width)
+        if self._network.hidden_width:
+            memory.append(self.hidden_states[block * BLOCK : (block + 1) * BLOCK])
+        return memory
 
     def state_memory(self, slot: int) -> list[np.ndarray]:
         return [self._caches.states[slot], self._caches.tapes[slot]]
@@ -124,16 +153,18 @@ class CpuEngine:
 
     def forward(self, chunks: Sequence[Chunk]) -> np.ndarray:
         batch = Batch.of(chunks)
-        embedded = [read(batch.rows.tokens) for read in self._embeddings]
+        inputs = [read(batch.rows.tokens) for read in self._embeddings]
         if self._network.hidden_in:
-            embedded.append(self.read_hidden(slots_of(self._network, batch).read))
+            inputs.append(self.read_hidden(slots_of(self._network, batch).read))
+        # Each row multiplies by every weight, and by the keys and the values of the tokens before it.
         positions = batch.rows.places[0].tolist()
-        work = len(positions) * self._weights_read + 2 * sum(positions) * self._kv_width
-        threads = self.threads if work >= _LEAST_SHARED else 1
-        finished = self._executable.run(
-            self._executable.layout(batch, threads), embedded, threads, self.head_panels
-        )
-        if self._network.hidden_out and len(written := slots_of(self._network, batch).written):
-            self.hidden_states[written] = self._executable.hidden_states(finished, len(written))
+        work = len(positions) * self._parameters + 2 * sum(positions) * self._kv_width
+        threads = self.threads if work >= _MIN_PARALLEL_WORK else 1
+        layout = self._executable.layout(batch, threads)
+        finished = self._executable.run(layout, inputs, threads, self.head_panels)
+        if self._network.hidden_out:
+            slots = slots_of(self._network, batch).written
+            if len(slots):
+                self.hidden_states[slots] = self._executable.hidden_states(finished, len(slots))
         width = self.vocabulary if self.head_panels is None else len(self.head_panels) * self.panel
         return finished.logits[:, :width]

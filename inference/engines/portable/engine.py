@@ -22,6 +22,8 @@ from inference.models.weights import HEAD, Weights
 
 
 class PortableEngine(DeviceEngine):
+    """Holds a network's tensors and caches on a device. `ForwardPass` runs the steps."""
+
     def __init__(
         self,
         shape: Architecture,
@@ -31,21 +33,27 @@ class PortableEngine(DeviceEngine):
         kv_bytes: int,
         verifier: "PortableEngine | None" = None,
     ) -> None:
-        """A draft head has a `verifier`, whose device and type it must share."""
-        self.shape, self.device, self.dtype = shape, torch.device(device), dtype
+        """Loads the weights and allocates the caches.
+
+        A draft head gives its `verifier`, and must have the same device and type.
+        """
+        self.shape = shape
+        self.device = torch.device(device)
+        self.dtype = dtype
         self.on_gpu = self.device.type == "cuda"
         self.description = f"torch, portable, {device}, {str(dtype).removeprefix('torch.')}"
         network = shape.network
         self._hidden_states: Tensor
         if verifier:
-            capacity, self._hidden_states = head_capacity(network, verifier.capacity), verifier._hidden_states
+            capacity = head_capacity(network, verifier.capacity)
+            self._hidden_states = verifier._hidden_states
         else:
             token_bytes = (2 * network.kv_width + network.hidden_width) * dtype.itemsize
             capacity = split_budget(network, kv_bytes, token_bytes, shape.context)
             self._hidden_states = torch.zeros(
                 hidden_shape(network, capacity), device=self.device, dtype=dtype
             )
-        self.capacity = replace(capacity, chained=self.device.type == "cuda" and not network.recurrent)
+        self.capacity = replace(capacity, chained=self.on_gpu and not network.recurrent)
         self.kv: Tensor
         if verifier and network.borrowed:
             self.kv = verifier.kv
@@ -54,27 +62,30 @@ class PortableEngine(DeviceEngine):
                 (2, capacity.blocks * BLOCK, network.kv_width), device=self.device, dtype=dtype
             )
 
-        # A tied output layer is its embedding, and a head's may be its verifier's.
-        self._tables: dict[object, Tensor] = verifier._tables if verifier else {}
-        embeddings = {name: self._table(weights, name) for name, _ in network.embeddings}
-        head = self._table(weights, HEAD)
-        plain = [
+        # A tied output layer is the embedding itself, and a head may share both with its verifier.
+        self._vocabulary_matrices: dict[object, Tensor] = verifier._vocabulary_matrices if verifier else {}
+        embeddings = {name: self._vocabulary_matrix(weights, name) for name, _ in network.embeddings}
+        head = self._vocabulary_matrix(weights, HEAD)
+        dense_matrices = [
             matrix for step in network.steps if not isinstance(step, Experts) for matrix in step.matrices()
         ]
-        matrices = {each: tuple(map(self._place, weights.matrix(each))) for each in plain}
+        matrices = {matrix: tuple(map(self._place, weights.matrix(matrix))) for matrix in dense_matrices}
         experts = {step.name: self._experts(step, weights) for step in network.each(Experts)}
         delta_nets = None
         if network.recurrent:
             delta_nets = DeltaNets(network.recurrent, self.capacity.sequences, self.device)
-        vectors, caches = self._vectors(network, weights), self._caches(network)
+        vectors = self._vectors(network, weights)
+        caches = self._caches(network)
         self._placed = Placed(
             network, embeddings, head, matrices, experts, vectors, caches, delta_nets, self._hidden_states
         )
 
-    def _table(self, weights: Weights, name: str) -> Tensor:
-        if (key := weights.place(name)) not in self._tables:
-            self._tables[key] = self._place(weights[name])
-        return self._tables[key]
+    def _vocabulary_matrix(self, weights: Weights, name: str) -> Tensor:
+        """Returns an embedding or an output layer on the device, loading the same rows only once."""
+        key = weights.place(name)
+        if key not in self._vocabulary_matrices:
+            self._vocabulary_matrices[key] = self._place(weights[name])
+        return self._vocabulary_matrices[key]
 
     def _experts(self, step: Experts, weights: Weights) -> ExpertWeights:
         stacks = [
@@ -84,7 +95,11 @@ class PortableEngine(DeviceEngine):
         return ExpertWeights(*map(self._place, stacks))
 
     def _vectors(self, network: Network, weights: Weights) -> dict[Vector, Tensor]:
-        """A delta net's stay in float32, and so do weights that are a small change to an offset."""
+        """Puts every vector on the device.
+
+        A delta net's vectors stay in float32. So do those with an offset, since 16 bits would round away much
+        of a small weight that has been added to it.
+        """
         placed = {}
         for step in network.steps:
             for vector in step.vectors():
@@ -93,12 +108,13 @@ class PortableEngine(DeviceEngine):
         return placed
 
     def _caches(self, network: Network) -> list[Tensor]:
+        """Returns each layer's view of `kv`, as [key or value, slot, head, dimension]."""
         sizes = [(cache.heads, cache.head_dim) for cache in network.caches]
         parts = self.kv.split([heads * head_dim for heads, head_dim in sizes], 2)
         return [part.unflatten(2, size) for part, size in zip(parts, sizes, strict=True)]
 
     def _place(self, tensor: Tensor | None) -> Tensor:
-        # Absent biases stay None, which is what F.linear takes.
+        """Moves a tensor to the engine's device and type. An absent bias stays None, as F.linear expects."""
         return tensor if tensor is None else tensor.to(self.device, self.dtype)  # type: ignore[return-value]
 
     def read_hidden(self, slots: np.ndarray) -> np.ndarray:
