@@ -35,7 +35,7 @@ def prompts():
 
 @pytest.fixture(scope="module")
 def expected(verifier, prompts):
-    """Plain decoding, each prompt alone, checked against transformers."""
+    """Returns each prompt's answer from plain decoding alone, after checking it against transformers."""
     model = reference(locate(DEFAULT_MODEL))
     outputs = [Rig(None, verifier, "autoregressive").generate([prompt], TOKENS)[0] for prompt in prompts]
     for prompt, output in zip(prompts, outputs, strict=True):
@@ -62,13 +62,13 @@ def test_greedy_text_is_the_same_with_any_draft(drafter, length, verifier, promp
         assert (accepted > rejected) == (name == DEFAULT_MODEL)
 
 
-def test_adaptive_too(drafter, verifier, prompts, expected):
+def test_greedy_text_is_the_same_under_the_adaptive_policy(drafter, verifier, prompts, expected):
     assert Rig(drafter[1], verifier).generate(prompts, TOKENS) == expected
 
 
 @needs_avx2
 @pytest.mark.parametrize("sampling", [{}, {"temperature": 0.8, "seed": 3}], ids=["greedy", "seeded"])
-def test_rounded_it_has_one_text_under_every_policy(sampling, prompts):
+def test_the_model_in_int4_has_one_text_under_every_policy(sampling, prompts):
     pair = check_pair(StageSpec(DEFAULT_DRAFT), StageSpec(DEFAULT_MODEL, dtype="int4"))
     drafter, verifier = load_drafter(pair.draft), load_verifier(pair.verify)
     assert "int4" in verifier.runner.engine.description

@@ -1,3 +1,5 @@
+"""`tandem distill`: teaching, training, resuming, and serving the draft."""
+
 import json
 import shutil
 
@@ -164,13 +166,16 @@ def test_the_shipped_draft_is_small():
 
 @pytest.mark.parametrize("name", FAMILIES)
 def test_each_family_can_be_distilled_and_its_draft_served(name, tmp_path, monkeypatch):
-    folder = save(model := family_model(name), tmp_path / "model")
+    model = family_model(name)
+    folder = save(model, tmp_path / "model")
     monkeypatch.setattr(teacher, "PROMPT_TOKENS", 8)
     monkeypatch.setattr(teacher, "ANSWER_TOKENS", 24)
-    (session := session_for(folder, tmp_path / "draft")).teach(0, [], quiet)
+    session = session_for(folder, tmp_path / "draft")
+    session.teach(0, [], quiet)
     session.train(0, DESIGN, quiet, steps=15)
     pair = check_pair(StageSpec(str(session.out)), StageSpec(folder))
-    (drafter := load_drafter(pair.draft)).copy = False
+    drafter = load_drafter(pair.draft)
+    drafter.copy = False
     rig = Rig(drafter, load_verifier(pair.verify), "fixed-length", length=1)
     prompts = [Session.prompt_of(example).tolist() for example in session.split()[1][:8]]
     for prompt, output in zip(prompts, rig.generate(prompts, 24), strict=True):

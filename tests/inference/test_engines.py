@@ -50,6 +50,7 @@ CONFIGS = {
 
 
 def load(folder, path, **fields):
+    """Loads a model's engine on a `path`, which is tuned, portable or vllm."""
     fields = {"kv_memory_mb": 8} | fields
     spec = StageSpec(folder, "vllm" if path == "vllm" else "torch", "cpu", **fields)
     with pytest.MonkeyPatch.context() as patch:
@@ -60,14 +61,16 @@ def load(folder, path, **fields):
 
 
 def ragged_logits(engine):
-    """Three sequences in chunks of unlike sizes, on interleaved blocks."""
-    tables, done, found = [list(range(14 - i, -1, -3)) for i in range(3)], [0, 0, 0], [[], [], []]
+    """Returns the logits of three sequences, computed in chunks of different sizes on interleaved blocks."""
+    tables = [list(range(14 - i, -1, -3)) for i in range(3)]
+    done = [0, 0, 0]
+    actual = [[], [], []]
     for sizes in ((1, 70, 33), (5, 1, 31), (100, 13, 1), (44, 66, 85)):
         chunks = [Chunk(TOKENS[i][done[i] : done[i] + n], done[i], tables[i], n) for i, n in enumerate(sizes)]
         for i, rows in enumerate(np.split(engine.forward(chunks), np.cumsum(sizes)[:-1])):
-            found[i].append(rows)
+            actual[i].append(rows)
             done[i] += sizes[i]
-    return np.array([np.concatenate(parts) for parts in found])
+    return np.array([np.concatenate(parts) for parts in actual])
 
 
 def assert_matches(engine, model):
@@ -99,7 +102,9 @@ def test_logits_are_the_same_bits_in_any_batch_and_on_any_threads(tiny, dtype):
     engine = load(tiny.verify, "tuned", dtype=dtype)
     ragged = ragged_logits(engine)
     assert np.array_equal(engine.forward([Chunk(TOKENS[1], 0, [0, 1, 2, 3, 4], 150)]), ragged[1])
-    single = [engine.forward([Chunk([t], at, [0, 1, 2, 3, 4], 1)])[0] for at, t in enumerate(TOKENS[2])]
+    single = [
+        engine.forward([Chunk([t], position, [0, 1, 2, 3, 4], 1)])[0] for position, t in enumerate(TOKENS[2])
+    ]
     assert np.array_equal(single, ragged[2])
     assert np.array_equal(ragged_logits(load(tiny.verify, "tuned", dtype=dtype, threads=2)), ragged)
 
@@ -107,32 +112,34 @@ def test_logits_are_the_same_bits_in_any_batch_and_on_any_threads(tiny, dtype):
 @pytest.mark.parametrize("path", PATHS)
 @pytest.mark.parametrize("start", [3, 27, 61])
 def test_a_fork_is_computed_as_if_it_stood_alone_and_can_be_kept(path, start, tmp_path):
-    """Its KV lies further on, at times in the next block and past the window of its position."""
+    """A fork's KV is stored after its position, sometimes in the next block and beyond its window."""
     model = random_model("qwen2", use_sliding_window=True, sliding_window=5, max_window_layers=1)
     engine, tokens, table = load(save(model, tmp_path), path), TOKENS[0][: start + 4], [4, 0, 2]
     forks = [(start + 3, 11), (start + 1, 12), (start + 4, 13), (start + 1, 14)]
-    histories = [tokens] + [[*tokens[:at], token] for at, token in forks] + [[*tokens[: start + 1], 14, 99]]
+    histories = (
+        [tokens]
+        + [[*tokens[:position], token] for position, token in forks]
+        + [[*tokens[: start + 1], 14, 99]]
+    )
     engine.forward([Chunk(tokens[:start], 0, table, 0)])
     positions, others = zip(*forks, strict=True)
-    found = list(engine.forward([Chunk([*tokens[start:], *others], start, table, 5, positions)]))
-    engine.move(*(table[at // 32] * 32 + at % 32 for at in (start + 7, start + 1)))
-    found += list(engine.forward([Chunk([99], start + 2, table, 1)]))
-    np.testing.assert_allclose(found, [logits_of(model, h)[-1] for h in histories], atol=1e-3)
+    actual = list(engine.forward([Chunk([*tokens[start:], *others], start, table, 5, positions)]))
+    engine.move(*(table[position // 32] * 32 + position % 32 for position in (start + 7, start + 1)))
+    actual += list(engine.forward([Chunk([99], start + 2, table, 1)]))
+    np.testing.assert_allclose(actual, [logits_of(model, h)[-1] for h in histories], atol=1e-3)
     if path == "tuned":
-        assert np.array_equal(found, [engine.forward([Chunk(h, 0, [5, 6, 7], 1)])[0] for h in histories])
+        assert np.array_equal(actual, [engine.forward([Chunk(h, 0, [5, 6, 7], 1)])[0] for h in histories])
 
 
 def test_portable_attention_is_one_fused_call_a_layer_for_like_sequences(tiny, monkeypatch):
-    engine, attend, calls = (
-        load(tiny.verify, "portable"),
-        torch.nn.functional.scaled_dot_product_attention,
-        [],
-    )
+    engine = load(tiny.verify, "portable")
+    attend = torch.nn.functional.scaled_dot_product_attention
+    calls = []
     engine.kv.fill_(torch.nan)
     expected = logits_of(reference(tiny.verify), TOKENS[0][:12])
     monkeypatch.setattr(
         "torch.nn.functional.scaled_dot_product_attention",
-        lambda *given, **named: calls.append(1) or attend(*given, **named),
+        lambda *args, **kwargs: calls.append(1) or attend(*args, **kwargs),
     )
     with sdpa_kernel(SDPBackend.FLASH_ATTENTION):
         logits = engine.forward([Chunk(TOKENS[0][:size], 0, [size], 1) for size in range(1, 13)])
@@ -193,8 +200,8 @@ def test_a_seeded_answer_with_penalties_and_scores_is_the_host_samplers(contract
     on_host = SimpleNamespace(capacity=engine.capacity, forward=engine.forward, copy=None, move=engine.move)
     sampling = {"temperature": 0.9, "top_p": 0.95, "seed": 4, "frequency_penalty": 0.2, "logprobs": 2}
     rigs = [
-        Rig(loading.load_drafter(StageSpec("lookup")), Verifier(ModelRunner(each)), length=3)
-        for each in (engine, on_host)
+        Rig(loading.load_drafter(StageSpec("lookup")), Verifier(ModelRunner(variant)), length=3)
+        for variant in (engine, on_host)
     ]
     ours, expected = (rig.generate([TOKENS[0][:9], TOKENS[1][:40]], 30, **sampling) for rig in rigs)
     scores = [[score.logprob for output in rig.outputs[1] for score in output.scores][:30] for rig in rigs]
@@ -208,15 +215,15 @@ def test_ragged_paged_chunks(contract):
 def test_only_the_wanted_rows_come_back(contract):
     engine, model = contract
     assert len(engine.forward([Chunk(TOKENS[0][:20], 0, [0], 0)])) == 0
-    found = engine.forward([Chunk(TOKENS[1][:9], 0, [1], 0), Chunk(TOKENS[0][20:30], 20, [0], 2)])
-    np.testing.assert_allclose(found, logits_of(model, TOKENS[0][:30])[-2:], atol=1e-3)
+    actual = engine.forward([Chunk(TOKENS[1][:9], 0, [1], 0), Chunk(TOKENS[0][20:30], 20, [0], 2)])
+    np.testing.assert_allclose(actual, logits_of(model, TOKENS[0][:30])[-2:], atol=1e-3)
 
 
 def test_rejected_tokens_leave_no_trace(contract):
     engine, model = contract
     engine.forward([Chunk(TOKENS[0][:30] + TOKENS[1][:8], 0, [3, 1], 1)])
-    found = engine.forward([Chunk(TOKENS[0][30:34], 30, [3, 1], 4)])
-    np.testing.assert_allclose(found, logits_of(model, TOKENS[0][:34])[-4:], atol=1e-3)
+    actual = engine.forward([Chunk(TOKENS[0][30:34], 30, [3, 1], 4)])
+    np.testing.assert_allclose(actual, logits_of(model, TOKENS[0][:34])[-4:], atol=1e-3)
 
 
 def test_a_round_computes_the_draft_and_one_token(contract, monkeypatch):

@@ -70,15 +70,15 @@ def test_logits_match_transformers_in_ragged_batches_and_past_every_window(name,
 
 @each_path
 @pytest.mark.parametrize("name", VARIANTS)
-def test_so_do_odd_sizes_and_rarer_options(name, path, tmp_path):
+def test_logits_match_with_odd_sizes_and_rarer_options(name, path, tmp_path):
     model = family_model(name, **VARIANTS[name])
     assert_matches(load(save(model, tmp_path), path), model)
 
 
 @each_path
 @each_family
-def test_and_through_rejected_drafts_and_the_prefix_cache(name, path, tmp_path):
-    """Both stages are of the family."""
+def test_logits_match_through_rejected_drafts_and_the_prefix_cache(name, path, tmp_path):
+    """Both the draft and the verifier are models of this family."""
     model, draft = family_model(name), family_model(name)
     for parameter in draft.parameters():
         parameter.data += 0.02 * torch.randn_like(parameter)
@@ -87,17 +87,16 @@ def test_and_through_rejected_drafts_and_the_prefix_cache(name, path, tmp_path):
     prompts = [TOKENS[0][:75], TOKENS[1][:5]]
     sampling = {"temperature": 1.0, "seed": 1, "logprobs": 0}
     outputs = rig.generate(prompts, 30, **sampling)
-    prompts += [
-        prompts[0] + outputs[0] + [1, 2, 3],
-        prompts[0][:70] + TOKENS[2][:9],
-    ]  # a next turn, and another
+    next_turn = prompts[0] + outputs[0] + [1, 2, 3]
+    shared_prefix = prompts[0][:70] + TOKENS[2][:9]
+    prompts += [next_turn, shared_prefix]
     outputs += rig.generate(prompts[2:], 12, **sampling)
     for sequence, (prompt, output) in enumerate(zip(prompts, outputs, strict=True)):
         expected = log_softmax(logits_of(model, prompt + output)[len(prompt) - 1 : -1], 1)[
             range(len(output)), output
         ]
-        found = [score.logprob for each in rig.outputs[sequence] for score in each.scores]
-        np.testing.assert_allclose(found[: len(output)], expected, atol=1e-3)
+        actual = [score.logprob for reply in rig.outputs[sequence] for score in reply.scores]
+        np.testing.assert_allclose(actual[: len(output)], expected, atol=1e-3)
     assert rig.total("cached") >= 96 + 64 and rig.total("accepted") and rig.total("rejected")
 
 
@@ -133,13 +132,14 @@ def test_logits_are_the_same_bits_in_any_batch_after_a_rejected_draft_and_on_any
     ragged = ragged_logits(engine)
     assert np.array_equal(engine.forward([Chunk(TOKENS[1], 0, table, 150)]), ragged[1])
     assert np.array_equal(
-        [engine.forward([Chunk([t], at, table, 1)])[0] for at, t in enumerate(tokens)], ragged[2]
+        [engine.forward([Chunk([token], start, table, 1)])[0] for start, token in enumerate(tokens)],
+        ragged[2],
     )
     assert np.array_equal(ragged_logits(load(source, "tuned", threads=2)), ragged)
     for start in range(0, 140, 3):  # each round has two right draft tokens, and then two wrong ones
         recurrence = Recurrence(0, held=max(start - 3, 0), settled=start)
-        found = engine.forward([Chunk([*tokens[start : start + 3], 7, 8], start, table, 5, (), recurrence)])
-        assert np.array_equal(found[:3], ragged[2][start : start + 3])
+        actual = engine.forward([Chunk([*tokens[start : start + 3], 7, 8], start, table, 5, (), recurrence)])
+        assert np.array_equal(actual[:3], ragged[2][start : start + 3])
 
 
 @pytest.mark.parametrize(("name", "prefix"), [
@@ -147,7 +147,7 @@ def test_logits_are_the_same_bits_in_any_batch_after_a_rejected_draft_and_on_any
     ("qwen3_5", "model.language_model."), ("qwen3_5_moe", "model.language_model."),
 ])  # fmt: skip
 def test_the_text_model_is_taken_out_of_a_multimodal_checkpoint(name, prefix, tmp_path):
-    """As published: experts are stacked, and there are tensors for images and for multi-token prediction."""
+    """As in a published checkpoint, experts are stacked, and there are tensors for images and for MTP."""
     folder = save(model := family_model(name), tmp_path)
     tensors = {key.replace("model.", prefix, 1): value.clone() for key, value in model.state_dict().items()}
     tensors |= {"model.visual.patch_embed.weight": torch.ones(2, 2), "mtp.fc.weight": torch.ones(2, 2)}
@@ -173,7 +173,7 @@ def test_the_text_model_is_taken_out_of_a_multimodal_checkpoint(name, prefix, tm
     ("qwen3_5", {"layer_types": [RECURRENT] * 3}, "no layer of attention"),
     ("qwen3_5", {"quantization_config": {"quant_method": "fp8"}}, "fp8 quantization"),
 ])  # fmt: skip
-def test_anything_else_is_refused_by_name_from_the_config(name, change, named, tmp_path):
+def test_an_unsupported_model_is_refused_by_name_from_the_config(name, change, named, tmp_path):
     save(family_model(name), tmp_path)
     (tmp_path / "model.safetensors").unlink()
     (file := tmp_path / "config.json").write_text(json.dumps(json.loads(file.read_text()) | change))
@@ -191,12 +191,12 @@ def test_anything_else_is_refused_by_name_from_the_config(name, change, named, t
     ("qwen3_5", {"tensors": {"blk.2.ssm_a": None}}, "lacks the tensor blk.2.ssm_a"),
     ("qwen3_5", {"keys": {"ssm.conv_kernel": 3}}, "ssm_conv1d.weight has the shape"),
 ])  # fmt: skip
-def test_or_from_the_header(name, change, named, tmp_path):
+def test_an_unsupported_gguf_file_is_refused_by_name_from_the_header(name, change, named, tmp_path):
     with pytest.raises(ModelError, match=named):
         check(family_gguf(tmp_path / "model.gguf", family_model(name), **change))
 
 
-def test_a_files_blocks_for_multi_token_prediction_are_passed_over(tmp_path):
+def test_a_files_blocks_for_multi_token_prediction_are_ignored(tmp_path):
     model, extra = family_model("qwen3_5"), {"blk.3.nextn.enorm.weight": np.ones(64, np.float32)}
     keys = {
         "block_count": 4,
@@ -242,19 +242,21 @@ def test_kv_on_disk_is_not_reused_after_any_change_to_the_pass(tmp_path):
 
 def test_calibration_wakes_more_experts_with_more_rows_as_real_drafts_do(tmp_path, monkeypatch):
     folder = save(family_model("qwen3_moe", num_experts=32, num_hidden_layers=1), tmp_path)
-    engine, decide, woken = load(folder, "portable"), PortableEngine.decide, {}
+    engine = load(folder, "portable")
+    decide = PortableEngine.decide
+    woken = {}
 
-    def noting(engine, chunks, questions):
-        own = woken[len(chunks[0].tokens), chunks[0].start] = set()
+    def recording_decide(engine, chunks, metadata):
+        experts = woken[len(chunks[0].tokens), chunks[0].start] = set()
 
         def routed(x, chosen, *rest):
-            own.update(chosen.flatten().tolist())
+            experts.update(chosen.flatten().tolist())
             return through_experts(x, chosen, *rest)
 
         monkeypatch.setattr("inference.engines.portable.steps.through_experts", routed)
-        return decide(engine, chunks, questions)
+        return decide(engine, chunks, metadata)
 
-    monkeypatch.setattr(PortableEngine, "decide", noting)
+    monkeypatch.setattr(PortableEngine, "decide", recording_decide)
     calibrate(engine, seconds=0, width=264)
     two, eight = (len(woken[rows, 0]) for rows in (2, 8))
     assert two <= 4 and eight >= 8

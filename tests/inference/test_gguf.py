@@ -28,7 +28,7 @@ LFS_POINTER = b"version https://git-lfs.github.com/spec/v1\noid sha256:" + b"0" 
 
 @pytest.fixture(autouse=True)
 def converted(tmp_path, monkeypatch):
-    """Where conversions go. Kernels stay in the user's cache."""
+    """Returns a temporary folder for conversions. Kernels stay in the user's cache."""
     monkeypatch.setattr("inference.models.sources.resolve.CONVERTED", tmp_path / "converted")
     return tmp_path / "converted"
 
@@ -47,7 +47,7 @@ def tokenizer_of(file):
 
 
 def assert_close(engine, model):
-    """As close as 8-bit activations allow. A wrong tensor, order or RoPE is off by 0.2 or more."""
+    """Allows for the error of 8-bit activations. A wrong tensor, order or RoPE is off by 0.2 or more."""
     expected = np.array([logits_of(model, tokens) for tokens in TOKENS])
     assert (ragged_logits(engine) - expected).std() < 0.03 * expected.std()
 
@@ -75,7 +75,7 @@ def test_quantised_logits_are_the_same_bits_in_any_batch_as_a_fork_and_on_any_th
     engine, table = load(str(file), "tuned"), [0, 1, 2, 3, 4]
     ragged = ragged_logits(engine)
     assert np.array_equal(engine.forward([Chunk(TOKENS[1], 0, table, 150)]), ragged[1])
-    single = [engine.forward([Chunk([t], at, table, 1)])[0] for at, t in enumerate(TOKENS[2])]
+    single = [engine.forward([Chunk([t], position, table, 1)])[0] for position, t in enumerate(TOKENS[2])]
     assert np.array_equal(single, ragged[2])
     assert np.array_equal(ragged_logits(load(str(file), "tuned", threads=2)), ragged)
 
@@ -112,10 +112,10 @@ def test_keys_beyond_float16_saturate(file):
     assert np.isfinite(ragged_logits(load(str(file), "tuned"))).all()
 
 
-@pytest.mark.parametrize("given", [1, 3])
-def test_shards_load_whole_from_any_of_them(given, file):
+@pytest.mark.parametrize("named_shard", [1, 3])
+def test_shards_load_whole_from_any_of_them(named_shard, file):
     model = random_gguf(file, shard=8)
-    shard = file.with_name(f"model-0000{given}-of-00003.gguf")
+    shard = file.with_name(f"model-0000{named_shard}-of-00003.gguf")
     assert_matches(load(str(shard), "portable", dtype="float32"), model)
     file.with_name("model-00002-of-00003.gguf").unlink()
     with pytest.raises(ModelError, match=r"model-00002-of-00003\.gguf is missing"):
@@ -170,8 +170,8 @@ def test_a_git_lfs_pointer_is_called_one(name, tmp_path):
 def test_a_damaged_header_is_an_error_or_harmless(file):
     random_gguf(file)
     whole, rng, refused = file.read_bytes(), np.random.default_rng(0), 0
-    for at in rng.integers(0, gguf.GGUFReader(file).data_offset, 150):
-        file.write_bytes(whole[:at] + rng.bytes(1) + whole[at + 1 :])
+    for position in rng.integers(0, gguf.GGUFReader(file).data_offset, 150):
+        file.write_bytes(whole[:position] + rng.bytes(1) + whole[position + 1 :])
         try:
             check(file)
         except ModelError:
@@ -222,7 +222,10 @@ def test_other_architectures_are_still_converted_for_vllm(file):
     ("node_gb", "share", "tokens"), [(8, 0.5, 3640), (24, 0.5, 15_032), (64, 1, 103_735), (512, 1, 163_840)]
 )
 def test_the_default_kv_budget_follows_the_model_and_the_node(node_gb, share, tokens, tmp_path, monkeypatch):
-    """Qwen3-4B, with 8.0 GB of weights and 288 KiB a token: the floor, two shares, and four contexts."""
+    """The model is Qwen3-4B, with 8.0 GB of weights and 288 KiB of KV a token.
+
+    The cases reach the minimum budget, then the node's share twice, and then the cap of four contexts.
+    """
     sizes = {
         "model_type": "qwen3", "architectures": None, "hidden_size": 2560, "intermediate_size": 9728,
         "num_hidden_layers": 36, "num_attention_heads": 32, "num_key_value_heads": 8, "head_dim": 128,

@@ -1,4 +1,4 @@
-"""Draft heads. A wrong one would leave the text exact, so these compare its logits too.
+"""Draft heads. A faulty head would still leave the text exact, so these tests compare its logits too.
 
 `test_real_heads.py` holds the MTP layer to llama.cpp, in files from its converter.
 """
@@ -48,14 +48,14 @@ def trained(tiny, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def models(tmp_path_factory):
-    """By kind: the verifier, the head, and a reference for its logits."""
-    found = {}
+    """Maps each family to its verifier, its head, and a function for the head's reference logits."""
+    by_family = {}
     for family in ("qwen3_5", "qwen3_5_moe"):
         folder, logits = qwen_with_mtp(tmp_path_factory.mktemp(family), family)
-        found[family] = folder, "mtp", logits
+        by_family[family] = folder, "mtp", logits
     for family in ("gemma4", "gemma4, shared KV, layer inputs"):
-        found[family] = gemma_with_assistant(tmp_path_factory.mktemp("gemma"), family)
-    return found
+        by_family[family] = gemma_with_assistant(tmp_path_factory.mktemp("gemma"), family)
+    return by_family
 
 
 @pytest.mark.parametrize("path", PATHS)
@@ -161,6 +161,7 @@ def test_a_guest_that_claims_to_be_a_head_is_not_taken_for_one(tiny):
 
 
 def chosen(verify, **settings):
+    """Returns the draft and the verifier's head that these settings lead to. `__` stands for a dot."""
     _, pair = check({"verify.model": verify} | {k.replace("__", "."): v for k, v in settings.items()})
     return pair.draft.model, pair.verify.head and pair.verify.head.model
 
@@ -173,16 +174,17 @@ def test_a_model_gets_its_own_layers_unless_told_otherwise(models, tiny, tmp_pat
     assert chosen(qwen, draft__model=tiny.draft) == (tiny.draft, None)
     assert chosen(qwen, draft__model=tiny.draft, guests__invite=True) == (tiny.draft, "mtp")
     assert chosen(gemma, draft__model=assistant) == chosen(gemma, verify__head=assistant) == (assistant,) * 2
-    without_mtp_weights(tuned := shutil.copytree(qwen, tmp_path / "fine-tune"))
-    assert chosen(str(tuned)) == ("lookup", None)
+    fine_tune = shutil.copytree(qwen, tmp_path / "fine-tune")
+    without_mtp_weights(fine_tune)
+    assert chosen(str(fine_tune)) == ("lookup", None)
 
 
 def mtp_gguf(path):
-    """Its last layer is one for MTP."""
+    """Writes a GGUF file whose last block is an MTP layer."""
     model = family_model("qwen3_5", num_hidden_layers=3, layer_types=[RECURRENT, FULL, FULL])
     shapes = {"eh_proj": (64, 128), "enorm": (64,), "hnorm": (64,)}
-    own = {f"blk.2.nextn.{name}.weight": np.ones(shape, np.float32) for name, shape in shapes.items()}
-    return family_gguf(path, model, keys={"nextn_predict_layers": 1}, tensors=own)
+    nextn = {f"blk.2.nextn.{name}.weight": np.ones(shape, np.float32) for name, shape in shapes.items()}
+    return family_gguf(path, model, keys={"nextn_predict_layers": 1}, tensors=nextn)
 
 
 def test_the_layers_are_found_in_a_gguf_file_or_beside_it(tmp_path):

@@ -52,12 +52,12 @@ class Hub(BaseHTTPRequestHandler):
         if self.server.refusals and re.search(self.server.refused, path):
             self.server.refusals -= 1
             return self.answer(429, RateLimit='"resolvers";r=0;t=0')
-        asked = re.fullmatch(
+        request = re.fullmatch(
             r"(?:/api/models)?/([^/]+/[^/]+)(?:/(revision|tree|resolve)/([^/]+)/?(.*))?", path
         )
-        if not asked or not (repository := self.server.root / asked[1]).exists():
+        if not request or not (repository := self.server.root / request[1]).exists():
             return self.answer(404, X_Error_Code="RepoNotFound")
-        _, action, revision, name = asked.groups()
+        _, action, revision, name = request.groups()
         revision = self.server.main if revision in (None, "main") else revision
         named = [f for f in repository.iterdir() if revision in (f.name, commit_of(f))]
         if not named:
@@ -72,11 +72,10 @@ class Hub(BaseHTTPRequestHandler):
             {"type": "file", "path": name, "rfilename": name, "size": f.stat().st_size, "oid": commit_of(f)}
             for name, f in files.items()
         ]
-        for entry in (
-            listing if is_shut_out and action == "tree" else ()
-        ):  # the hub masks a gated model's hashes
-            entry["lfs"] = {"oid": "*" * 64, "size": entry["size"], "pointerSize": 130}
-        info = {"id": asked[1], "sha": commit_of(named[0]), "siblings": listing}
+        if is_shut_out and action == "tree":  # the hub masks a gated model's hashes
+            for entry in listing:
+                entry["lfs"] = {"oid": "*" * 64, "size": entry["size"], "pointerSize": 130}
+        info = {"id": request[1], "sha": commit_of(named[0]), "siblings": listing}
         return self.answer(200, json.dumps(listing if action == "tree" else info).encode())
 
     do_HEAD = do_GET
@@ -88,7 +87,7 @@ class Hub(BaseHTTPRequestHandler):
         first = int(part[1]) if part and self.server.ranges else 0
         if self.command == "GET":
             self.server.fetched.append(file.name)
-            self.server.firsts.append(first)
+            self.server.start_offsets.append(first)
         headers = {
             "X_Repo_Commit": commit,
             "ETag": f'"{commit_of(file)}"',
@@ -99,7 +98,7 @@ class Hub(BaseHTTPRequestHandler):
 
 @pytest.fixture(scope="module")
 def published(tmp_path_factory):
-    """The hub's folder, and each model in transformers by its path there."""
+    """Returns the hub's folder, and each model as transformers has it, keyed by its path in that folder."""
     root, models = tmp_path_factory.mktemp("hub"), {}
     for path, options in {
         "main/tiny-q4_k_m.gguf": {},
@@ -132,9 +131,14 @@ def published(tmp_path_factory):
 @pytest.fixture
 def hub(published, tmp_path, monkeypatch):
     server = ThreadingHTTPServer(("127.0.0.1", 0), Hub)
-    server.root, server.fetched, server.ranges = published[0], [], True
-    server.main, server.firsts, server.cut_after, server.gated = "main", [], None, False
-    server.refusals, server.refused = 0, ""
+    server.root = published[0]
+    server.main = "main"  # the folder that the revision main stands for
+    server.ranges = True  # whether range requests are honoured
+    server.gated = False
+    server.cut_after = None  # the most bytes that one download sends
+    server.refusals, server.refused = 0, ""  # this many requests that match this pattern get a 429
+    server.fetched = []  # the file of each download
+    server.start_offsets = []  # the first byte of each download
     threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
     url, constants = f"http://127.0.0.1:{server.server_port}", huggingface_hub.constants
     monkeypatch.setenv("NO_PROXY", "127.0.0.1")
@@ -258,11 +262,12 @@ def test_every_chat_template_is_fetched(hub):
 
 def test_a_rate_limit_is_waited_out_and_a_download_survives_many_cuts(hub, published, monkeypatch):
     monkeypatch.setattr(huggingface_hub.constants, "DOWNLOAD_CHUNK_SIZE", 10_000)
-    monkeypatch.setattr("inference.models.sources.hub.report", (reports := []).append)
+    reports = []
+    monkeypatch.setattr("inference.models.sources.hub.report", reports.append)
     hub.refused, hub.refusals, hub.cut_after = "gguf", 3, 50_000
     original = published[0] / "someone/tiny-GGUF/main/Tiny-Q8_0.gguf"
     assert weights_path("someone/tiny-GGUF:Q8_0").read_bytes() == original.read_bytes()
-    assert hub.refusals == 0 and len(hub.firsts) > 8
+    assert hub.refusals == 0 and len(hub.start_offsets) > 8
     assert reports[0].startswith("Fetching someone/tiny-GGUF: Tiny-Q8_0.gguf, 0 of ")
 
 
@@ -278,11 +283,10 @@ def test_a_download_that_fails_says_why_in_one_line_and_works_later(
     trouble, cause, hub, published, monkeypatch
 ):
     name = "someone/tiny-GGUF:Q8_0"
-    hub.cut_after, hub.refused, hub.refusals = (
-        0 if trouble == "cut" else None,
-        "gguf",
-        100 * (trouble == "429"),
-    )
+    if trouble == "cut":
+        hub.cut_after = 0
+    if trouble == "429":
+        hub.refused, hub.refusals = "gguf", 100
     with monkeypatch.context() as patch:
         if trouble == "disk":
             patch.setattr(huggingface_hub.file_download, "http_get", full_disk)
@@ -291,5 +295,5 @@ def test_a_download_that_fails_says_why_in_one_line_and_works_later(
     hub.cut_after, hub.refusals = None, 0
     original = published[0] / "someone/tiny-GGUF/main/Tiny-Q8_0.gguf"
     assert weights_path(name).read_bytes() == original.read_bytes()
-    found = huggingface_hub.hf_hub_download("someone/tiny-GGUF", original.name, local_files_only=True)
-    assert Path(found) == weights_path(name)
+    cached_file = huggingface_hub.hf_hub_download("someone/tiny-GGUF", original.name, local_files_only=True)
+    assert Path(cached_file) == weights_path(name)

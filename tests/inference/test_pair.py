@@ -101,14 +101,15 @@ def test_a_folder_with_tokenizer_model_alone(tmp_path):
     (tmp_path / "tokenizer_config.json").write_text(
         '{"tokenizer_class": "LlamaTokenizer", "add_bos_token": true}'
     )
-    text, theirs = "the Work of 12 contributors, é", sentencepiece.SentencePieceProcessor(str(file.name))
+    text = "the Work of 12 contributors, é"
+    original = sentencepiece.SentencePieceProcessor(str(file.name))
     assert check(str(tmp_path)).end_tokens == (2,)
-    assert load_tokenizer("model", tmp_path).backend_tokenizer.encode(text).ids == theirs.encode(
+    assert load_tokenizer("model", tmp_path).backend_tokenizer.encode(text).ids == original.encode(
         text, add_bos=True
     )
 
 
-@pytest.mark.vllm  # whose environment has mistral_common, and with it a real tekken.json
+@pytest.mark.vllm  # only vLLM's environment has mistral_common, and with it a real tekken.json
 @pytest.mark.parametrize("converted_too", [False, True])
 def test_a_folder_with_tekken_json_beside_mistral_common(converted_too, tmp_path):
     import mistral_common
@@ -121,14 +122,17 @@ def test_a_folder_with_tekken_json_beside_mistral_common(converted_too, tmp_path
     if converted_too:
         load_tokenizer("model", tmp_path).save_pretrained(tmp_path)
     prompts = Prompts(load_tokenizer("model", tmp_path), Served(("model",), 131_072, 99, (2,)), Limits())
-    text, theirs = "Bonjour, 123 élèves!\n\n", Tekkenizer.from_file(file)
-    assert prompts.requests(Completion(prompt=text), 99)[0].tokens == theirs.encode(text, bos=True, eos=False)
+    text = "Bonjour, 123 élèves!\n\n"
+    original = Tekkenizer.from_file(file)
+    assert prompts.requests(Completion(prompt=text), 99)[0].tokens == original.encode(
+        text, bos=True, eos=False
+    )
     chat = ChatCompletion(messages=[{"role": "user", "content": "Hi"}])
-    opening, closing = map(theirs.get_special_token, ("[INST]", "[/INST]"))
+    opening, closing = map(original.get_special_token, ("[INST]", "[/INST]"))
     assert prompts.requests(chat, 99)[0].tokens == [
-        theirs.bos_id,
+        original.bos_id,
         opening,
-        *theirs.encode("Hi", False, False),
+        *original.encode("Hi", False, False),
         closing,
     ]
 

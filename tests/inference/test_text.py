@@ -40,8 +40,8 @@ def test_a_long_run_of_tokens_with_no_clean_text_streams_and_takes_linear_work(r
 def test_tokens_that_come_together_give_the_text_that_they_would_singly(batches, as_bytes):
     tokenizer = BYTES if as_bytes else WORDS
     batches = [
-        [(*b"a \xff\xc3\xe2\x82\xac", EOS)[token] if as_bytes else token for token in each]
-        for each in batches
+        [(*b"a \xff\xc3\xe2\x82\xac", EOS)[token] if as_bytes else token for token in batch]
+        for batch in batches
     ]
     detokenizer = Detokenizer(tokenizer)
     together = "".join([*map(detokenizer.extend, batches), detokenizer.flush()])

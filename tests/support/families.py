@@ -9,7 +9,7 @@ import torch
 from gguf import GGMLQuantizationType as Type
 
 from tests.support.blocks import random_rows
-from tests.support.gguf_files import decoder_keys, write_gguf
+from tests.support.gguf_files import decoder_keys, tensor_name_map, write_gguf
 from tests.support.models import WIDTH, random_model
 
 SLIDING, FULL, RECURRENT = "sliding_attention", "full_attention", "linear_attention"
@@ -48,35 +48,38 @@ _ARCHITECTURES = {
     "gemma3_text": "gemma3", "gemma4_text": "gemma4", "qwen3_moe": "qwen3moe", "qwen3_5_text": "qwen35",
     "qwen3_5_moe_text": "qwen35moe",
 }  # fmt: skip
-_SMALL = re.compile(r"norm|conv1d|\.gate\.|router|shared_expert_gate")  # never quantised
+_SMALL = re.compile(
+    r"norm|conv1d|\.gate\.|router|shared_expert_gate"
+)  # matches tensors that are never quantised
 
 
 def family_model(name, **changes):
+    """Returns a small random model of one of FAMILIES, with weights that keep its activations in range."""
     kind, fields = FAMILIES[name]
     model = random_model(kind, **copy.deepcopy(fields) | changes)
     for key, tensor in model.state_dict().items():
         if key.endswith(("scale", "layer_scalar")):
             tensor.normal_(1.0, 0.15)
-        elif key.endswith("A_log"):  # from states that last for hundreds of tokens, to some that last for one
+        elif key.endswith("A_log"):  # some states then last for hundreds of tokens, and others for one
             tensor.copy_(torch.linspace(-5, 0.5, len(tensor)))
         elif kind.startswith("gemma") and key.endswith("embed_tokens.weight"):
             tensor.normal_(0, 0.15)
-        elif kind == "gemma4_text" and key.endswith("q_norm.weight"):  # its scores have no other scale
+        elif kind == "gemma4_text" and key.endswith("q_norm.weight"):  # nothing else scales its scores
             tensor.mul_(0.2)
         elif kind != "gemma4_text" and kind != "qwen3_moe" and re.search(r"(?<!attn\.)norm\.weight", key):
-            tensor.sub_(1)  # these count from 1
+            tensor.sub_(1)  # these norms multiply by 1 + weight
     return model
 
 
 def _gemma4_keys(config):
     sliding, full = config.per_layer_config[SLIDING], config.per_layer_config[FULL]
     layers = range(config.num_hidden_layers)
-    doubled = [
-        config.use_double_wide_mlp and at >= len(layers) - config.num_kv_shared_layers for at in layers
-    ]
+    first_doubled = len(layers) - config.num_kv_shared_layers if config.use_double_wide_mlp else len(layers)
     return {
-        "feed_forward_length": [config.intermediate_size * (1 + twice) for twice in doubled],
-        "attention.head_count_kv": [config.per_layer_config[at].num_key_value_heads for at in layers],
+        "feed_forward_length": [
+            config.intermediate_size * (2 if layer >= first_doubled else 1) for layer in layers
+        ],
+        "attention.head_count_kv": [config.per_layer_config[layer].num_key_value_heads for layer in layers],
         "attention.key_length": full.head_dim,
         "attention.value_length": full.head_dim,
         "attention.key_length_swa": sliding.head_dim,
@@ -90,7 +93,7 @@ def _gemma4_keys(config):
 
 
 def _qwen3_5_keys(config):
-    pairs = config.head_dim // 8  # that RoPE turns
+    pairs = config.head_dim // 8  # the number of pairs that RoPE rotates
     return {
         "ssm.conv_kernel": config.linear_conv_kernel_dim,
         "ssm.state_size": config.linear_key_head_dim,
@@ -125,12 +128,15 @@ def _keys(config):
             else config.num_experts_per_tok,
             "expert_feed_forward_length": config.moe_intermediate_size,
         }
-    keys |= _gemma4_keys(config) if kind == "gemma4_text" else {}
-    return keys | (_qwen3_5_keys(config) if kind.startswith("qwen3_5") else {})
+    if kind == "gemma4_text":
+        keys |= _gemma4_keys(config)
+    if kind.startswith("qwen3_5"):
+        keys |= _qwen3_5_keys(config)
+    return keys
 
 
-def _value_heads_in_turn(config, name, tensor):
-    def dealt(x, dim=0):
+def _interleave_value_heads(config, name, tensor):
+    def interleaved(x, dim=0):
         sizes = (
             config.linear_num_key_heads,
             config.linear_num_value_heads // config.linear_num_key_heads,
@@ -140,14 +146,14 @@ def _value_heads_in_turn(config, name, tensor):
 
     if "in_proj_qkv" in name or "conv1d" in name:
         values = 2 * config.linear_num_key_heads * config.linear_key_head_dim
-        return torch.cat([tensor[:values], dealt(tensor[values:])]).squeeze()
-    return tensor if "norm" in name else dealt(tensor, int("out_proj" in name))
+        return torch.cat([tensor[:values], interleaved(tensor[values:])]).squeeze()
+    return tensor if "norm" in name else interleaved(tensor, int("out_proj" in name))
 
 
 def _rearranged(config, name, tensor):
-    """The tensors that the converter makes of one, under the names that `gguf` then looks up."""
+    """Returns the tensors that the converter makes of this one, under the names that `gguf` looks up."""
     if "linear_attn" in name:
-        return {name.replace("dt_bias", "dt_proj.bias"): _value_heads_in_turn(config, name, tensor)}
+        return {name.replace("dt_bias", "dt_proj.bias"): _interleave_value_heads(config, name, tensor)}
     if name.endswith("mlp.experts.gate_up_proj"):
         halves = zip(("gate", "up"), tensor.chunk(2, 1), strict=True)
         return {f"{name.replace('gate_up', part)}.weight": half for part, half in halves}
@@ -159,19 +165,23 @@ def _rearranged(config, name, tensor):
     return {name: tensor[0] if "shared_expert_gate" in name else tensor}
 
 
-def _changed(config, name, tensor):
+def _converted_values(config, name, tensor):
     if name.endswith("A_log"):
         return -tensor.exp()
-    counts_from_one = config.model_type.startswith(("gemma3", "qwen3_5")) and "linear_attn.norm" not in name
-    return tensor + 1 if counts_from_one and name.endswith("norm.weight") else tensor
+    has_norm_offset = config.model_type.startswith(("gemma3", "qwen3_5")) and "linear_attn.norm" not in name
+    return tensor + 1 if has_norm_offset and name.endswith("norm.weight") else tensor
 
 
 def family_gguf(path, model, type_of=lambda name, inputs: "F32", keys=None, tensors=None, vocabulary=None):
-    """Gives each matrix random bytes of its type. The model gets their values, unless it is on `meta`."""
-    config, rng, stored = model.config, np.random.default_rng(0), {}
+    """Writes a model as a GGUF file, in which each matrix is random bytes of the type that `type_of` gives.
+
+    The model's own matrices are set to those values, unless the model is on the `meta` device.
+    """
+    config = model.config
+    rng = np.random.default_rng(0)
+    stored = {}
     architecture = _ARCHITECTURES[config.model_type]
-    known = {name: member for member, name in gguf.MODEL_ARCH_NAMES.items()}
-    names = gguf.get_tensor_name_map(known[architecture], config.num_hidden_layers)
+    names = tensor_name_map(architecture, config.num_hidden_layers)
     for name, tensor in model.state_dict().items():
         if name == "lm_head.weight" and config.tie_word_embeddings:
             continue
@@ -179,20 +189,24 @@ def family_gguf(path, model, type_of=lambda name, inputs: "F32", keys=None, tens
             values = (
                 torch.randn(tensor.shape) * 0.1 + name.endswith("norm.weight") if tensor.is_meta else tensor
             )
-            parts = _rearranged(config, name, _changed(config, name, values))
-            found = {own: (part.contiguous().numpy(), None) for own, part in parts.items()}
+            parts = _rearranged(config, name, _converted_values(config, name, values))
+            converted = {part_name: (part.contiguous().numpy(), None) for part_name, part in parts.items()}
         else:
-            found, places = {}, torch.arange(tensor.numel(), device=tensor.device).view(tensor.shape)
-            for own, part in _rearranged(config, name, places).items():
+            converted = {}
+            places = torch.arange(tensor.numel(), device=tensor.device).view(tensor.shape)
+            for part_name, part in _rearranged(config, name, places).items():
                 *stack, inputs = part.shape
-                kind = type_of(own, inputs)
+                kind = type_of(part_name, inputs)
                 rows = random_rows(kind, (int(np.prod(stack)), inputs), rng, inputs**-0.5)
-                found[own] = (rows.reshape(*stack, -1), Type[kind])
+                converted[part_name] = (rows.reshape(*stack, -1), Type[kind])
                 if not tensor.is_meta:
                     tensor.view(-1)[part.flatten()] = torch.tensor(
                         gguf.dequantize(rows, Type[kind])
                     ).flatten()
-        stored |= {names.get_name(own, (".weight", ".bias", ".scale")): data for own, data in found.items()}
+        stored |= {
+            names.get_name(part_name, (".weight", ".bias", ".scale")): data
+            for part_name, data in converted.items()
+        }
     if architecture == "gemma4":
         pairs = config.per_layer_config[FULL].head_dim // 2
         stored["rope_freqs.weight"] = (

@@ -1,5 +1,7 @@
 """Small random GGUF files, written by the `gguf` package in the form of llama.cpp's converter."""
 
+from itertools import cycle
+
 import gguf
 import numpy as np
 import torch
@@ -15,8 +17,14 @@ TOKEN_TYPES = [1] * 256 + [3, 3, 3, 1, 1, 1, 4, 5]
 assert len(TOKENS) == WIDTH
 
 
-def _neighbours_turn_together(rows, head_dim):
+def _interleave_rope_pairs(rows, head_dim):
     return rows.reshape(-1, 2, head_dim // 2, *rows.shape[1:]).swapaxes(1, 2).reshape(rows.shape)
+
+
+def tensor_name_map(architecture, layers):
+    """Returns the `gguf` package's map from transformers' tensor names to GGUF's."""
+    by_name = {name: member for member, name in gguf.MODEL_ARCH_NAMES.items()}
+    return gguf.get_tensor_name_map(by_name[architecture], layers)
 
 
 def decoder_keys(config):
@@ -34,7 +42,7 @@ def decoder_keys(config):
 
 
 def write_gguf(path, architecture, keys, tensors, shard=0):
-    """`tensors` are (data, type). A key or a tensor of None is left out."""
+    """Writes a GGUF file. Each of `tensors` is (data, type). A key or a tensor that is None is left out."""
     writer = gguf.GGUFWriter(path, architecture, split_max_tensors=shard)
     values = {
         "tokenizer.ggml.model": "gpt2",
@@ -65,31 +73,39 @@ def write_gguf(path, architecture, keys, tensors, shard=0):
 def random_gguf(path, kind="llama", types=("Q4_K",), *, keys=None, tensors=None, shard=0, **fields):
     """Writes a model whose matrices take `types` in turn, and returns it in transformers, in float32.
 
-    `keys` and `tensors` add to the file or replace, and remove with None. `shard` is tensors a file.
+    `keys` and `tensors` add entries to the file or replace them, and None removes one. `shard` is the number
+    of tensors in each shard.
     """
-    model, rng = random_model(kind, **SIZES | fields), np.random.default_rng(0)
-    config, architecture = model.config, {v: k for k, v in gguf.MODEL_ARCH_NAMES.items()}[kind]
-    names, stored = gguf.get_tensor_name_map(architecture, config.num_hidden_layers), {}
+    model = random_model(kind, **SIZES | fields)
+    config = model.config
+    rng = np.random.default_rng(0)
+    names = tensor_name_map(kind, config.num_hidden_layers)
+    matrix_types = cycle(types)
+    stored = {}
     for name, parameter in model.named_parameters():
         data, data_type = parameter.detach().numpy(), None
         if data.ndim == 2:
-            data_type = Type[types[sum(t is not None for _, t in stored.values()) % len(types)]]
+            data_type = Type[next(matrix_types)]
             data = random_rows(data_type.name, data.shape, rng, 0.3 if "embed" in name else 0.05)
             parameter.data = torch.tensor(gguf.dequantize(data, data_type))
         if kind == "llama" and ("q_proj" in name or "k_proj" in name):
-            data = _neighbours_turn_together(data, config.head_dim)
+            data = _interleave_rope_pairs(data, config.head_dim)
         stored[names.get_name(name, (".weight", ".bias"))] = (data, data_type)
     stored |= {name: (data, None) for name, data in (tensors or {}).items()}
 
-    own = decoder_keys(config) | {"rope.freq_base": float(config.rope_parameters["rope_theta"])}
+    model_keys = decoder_keys(config) | {"rope.freq_base": float(config.rope_parameters["rope_theta"])}
     write_gguf(
-        path, kind, {f"{kind}.{key}": value for key, value in own.items()} | (keys or {}), stored, shard
+        path,
+        kind,
+        {f"{kind}.{key}": value for key, value in model_keys.items()} | (keys or {}),
+        stored,
+        shard,
     )
     return model
 
 
 def _llama3_divisors():
-    """Each frequency of the plain model over that of the scaled one, which is what the converter stores."""
+    """Returns what the converter stores: each frequency of the plain model over that of the scaled one."""
     plain = random_model(**SIZES, rope_parameters={"rope_type": "default", "rope_theta": 5e5})
     scaled = random_model(**SIZES, rope_parameters=dict(_LLAMA3))
     return (plain.model.rotary_emb.inv_freq / scaled.model.rotary_emb.inv_freq).numpy()
@@ -100,7 +116,7 @@ _LLAMA3 = {
     "original_max_position_embeddings": 32, "rope_theta": 5e5,
 }  # fmt: skip
 _YARN = {"rope_type": "yarn", "factor": 4.0, "original_max_position_embeddings": 64, "rope_theta": 1e6}
-# Arguments of `random_gguf`: what transformers is told, and what the file says.
+# Each variant gives arguments for `random_gguf`: transformers' fields, and the file's matching keys.
 VARIANTS = {
     "llama, biases": lambda: {"attention_bias": True, "mlp_bias": True},
     "llama, tied": lambda: {"tie_word_embeddings": True},

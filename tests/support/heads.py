@@ -23,20 +23,27 @@ _NORMS = ("pre_fc_norm_embedding", "pre_fc_norm_hidden")
 
 
 def qwen_with_mtp(folder, family="qwen3_5"):
-    """The folder, and a reference for the head. transformers has its layer, and drops the rest."""
-    model, layer = family_model(family), family_model(family, num_hidden_layers=1, layer_types=[FULL]).model
+    """Saves a Qwen3.5 with an MTP layer. Returns the folder, and a function that gives the head's logits.
+
+    transformers has the decoder layer but drops the rest of the head, so the function computes that itself.
+    """
+    model = family_model(family)
+    layer = family_model(family, num_hidden_layers=1, layer_types=[FULL]).model
     torch.manual_seed(1)
     for parameter in layer.parameters():
         parameter.data += 0.1 * torch.randn_like(parameter)
     hidden = model.config.hidden_size
-    own = {f"{name}.weight": 0.2 * torch.randn(hidden) for name in _NORMS}
-    own["fc.weight"] = 0.1 * torch.randn(hidden, 2 * hidden)
+    inputs = {f"{name}.weight": 0.2 * torch.randn(hidden) for name in _NORMS}
+    inputs["fc.weight"] = 0.1 * torch.randn(hidden, 2 * hidden)
     model.config.mtp_num_hidden_layers = 1
     save(model, folder, byte_tokenizer(("<poison>", "ok<E", "ND>", "x;y", "ab")))  # llama_mtp.py merges "a b"
     tensors = {
-        f"mtp.{name}": each for name, each in (layer.state_dict() | own).items() if "embed_t" not in name
+        f"mtp.{name}": tensor
+        for name, tensor in (layer.state_dict() | inputs).items()
+        if "embed_t" not in name
     }
-    save_file(load_file(file := Path(folder) / "model.safetensors") | tensors, file, {"format": "pt"})
+    file = Path(folder) / "model.safetensors"
+    save_file(load_file(file) | tensors, file, {"format": "pt"})
 
     @torch.no_grad()
     def reference(history, draft):
@@ -44,10 +51,10 @@ def qwen_with_mtp(folder, family="qwen3_5"):
         for depth in range(DEPTH):
             parts = model.model.embed_tokens(torch.tensor(history + draft[:depth])), torch.cat(states)
             normed = [
-                torch.rms_norm(part, [hidden], 1 + own[f"{name}.weight"], model.config.rms_norm_eps)
+                torch.rms_norm(part, [hidden], 1 + inputs[f"{name}.weight"], model.config.rms_norm_eps)
                 for part, name in zip(parts, _NORMS, strict=True)
             ]
-            mixed = torch.cat(normed, -1) @ own["fc.weight"].T
+            mixed = torch.cat(normed, -1) @ inputs["fc.weight"].T
             states.append(layer(inputs_embeds=mixed[None]).last_hidden_state[0, -1:])
         return model.lm_head(torch.cat(states[2:])).numpy()
 
@@ -55,7 +62,7 @@ def qwen_with_mtp(folder, family="qwen3_5"):
 
 
 def gemma_with_assistant(root, family="gemma4, shared KV, layer inputs"):
-    """The two folders, and transformers' assistant as its own generation calls it."""
+    """Saves a Gemma 4 and its assistant. Returns both folders, and a function for transformers' logits."""
     model = family_model(family)
     text = copy.deepcopy(model.config.to_dict()) | {
         "hidden_size": 32, "intermediate_size": 96, "num_hidden_layers": 2, "layer_types": [SLIDING, FULL],
@@ -86,7 +93,7 @@ def gemma_with_assistant(root, family="gemma4, shared KV, layer inputs"):
 
 
 def without_mtp_weights(folder):
-    """As a fine-tune is saved."""
+    """Drops the MTP tensors but not their count in the configuration, as saving a fine-tune does."""
     file = Path(folder) / "model.safetensors"
     kept = {name: tensor for name, tensor in load_file(file).items() if "mtp" not in name}
     save_file(kept, file, {"format": "pt"})
@@ -94,7 +101,7 @@ def without_mtp_weights(folder):
 
 
 def load_both(verify, head, path, head_dtype="auto", **fields):
-    """The head and its verifier."""
+    """Loads a head and its verifier on the tuned or the portable `path`."""
     pair = check_pair(
         StageSpec(head, dtype=head_dtype), StageSpec(verify, device="cpu", **{"kv_memory_mb": 8} | fields)
     )
@@ -110,31 +117,36 @@ class Watched:
     """Calls both stages as a controller would, and keeps the head's logits."""
 
     def __init__(self, drafter, verifier):
-        self.drafter, self.verifier, self._logits = drafter, verifier, []
-        drafter.copy, engine = False, drafter.runner.engine
+        self.drafter = drafter
+        self.verifier = verifier
+        self._logits = []
+        drafter.copy = False
+        engine = drafter.runner.engine
         if hasattr(engine, "_reduced"):
             reduced = engine._reduced
-            engine._reduced = lambda batch, reduce: reduced(batch, lambda logits: reduce(self._kept(logits)))
+            engine._reduced = lambda batch, reduce: reduced(
+                batch, lambda logits: reduce(self._record(logits))
+            )
         else:
             forward = engine.forward
-            engine.forward = lambda batch: self._kept(forward(batch))
+            engine.forward = lambda batch: self._record(forward(batch))
 
-    def _kept(self, logits):
+    def _record(self, logits):
         self._logits += [np.array(row.tolist())[:WIDTH] for row in logits]
         return logits
 
     def verify(self, sequence, history, quota=None, draft=(), forks=()):
-        feed = VerifySequence(
+        scheduled = VerifySequence(
             sequence, 0, history, quota or len(history), list(draft), [], Sampling(), list(forks)
         )
-        return self.verifier.handle(VerifyCall([feed])).outputs[0]
+        return self.verifier.handle(VerifyCall([scheduled])).outputs[0]
 
     def draft(self, sequence, history, quota=None):
-        feed = DraftSequence(sequence, 0, history, quota or len(history), DEPTH, sampling=Sampling())
+        scheduled = DraftSequence(sequence, 0, history, quota or len(history), DEPTH, sampling=Sampling())
         self._logits = []
-        return self.drafter.handle(DraftCall([feed])).outputs[0].tokens
+        return self.drafter.handle(DraftCall([scheduled])).outputs[0].tokens
 
-    def _seen(self, sequence, history):
+    def _draft_with_logits(self, sequence, history):
         draft = self.draft(sequence, history)
         return history, draft, np.stack(self._logits)
 
@@ -145,20 +157,22 @@ class Watched:
         return history[-count:]
 
     def situations(self, prompt):
-        """For each: its name, the history, the draft that followed, and the head's logits at each depth."""
+        """Yields each situation's name, history and draft, and the head's logits at each depth."""
         while not (tokens := self.verify(1, prompt, quota=40).tokens):
             pass
         history = prompt + tokens
         self.draft(1, history, quota=37)
-        yield "a prompt in chunks", *(seen := self._seen(1, history))
+        _, draft, logits = self._draft_with_logits(1, history)
+        yield "a prompt in chunks", history, draft, logits
 
-        wrong = [(self._greedy(history, 1)[0] + 1) % 256, *seen[1][1:]]
+        wrong = [(self._greedy(history, 1)[0] + 1) % 256, *draft[1:]]
         history = history + self.verify(1, history, draft=wrong).tokens
-        yield "a rejection", *self._seen(1, history)
+        yield "a rejection", *self._draft_with_logits(1, history)
 
-        history = history + (accepted := self.verify(1, history, draft=self._greedy(history, 3)).tokens)
+        accepted = self.verify(1, history, draft=self._greedy(history, 3)).tokens
+        history = history + accepted
         assert len(accepted) == 4
-        yield "an accepted draft", *self._seen(1, history)
+        yield "an accepted draft", *self._draft_with_logits(1, history)
 
         if self.verifier.runner.engine.capacity.forks:
             right = self._greedy(history, 2)
@@ -166,10 +180,12 @@ class Watched:
                 1, history, draft=[right[0], (right[1] + 1) % 256], forks=[Fork(1, right[1])]
             )
             assert len(forked.tokens) == 3
-            yield "a fork", *self._seen(1, history := history + forked.tokens)
+            history = history + forked.tokens
+            yield "a fork", *self._draft_with_logits(1, history)
 
         for name, sequence in (("a hit in the prefix cache", 2), ("a hit in only the verifier's", 3)):
             self.drafter.runner.prefix_cache &= sequence == 2
-            outcome = self.verify(sequence, asked := prompt[:-5] + [sequence] * 9)
-            assert outcome.cached >= 96
-            yield name, *self._seen(sequence, asked + outcome.tokens)
+            similar_prompt = prompt[:-5] + [sequence] * 9
+            output = self.verify(sequence, similar_prompt)
+            assert output.cached >= 96
+            yield name, *self._draft_with_logits(sequence, similar_prompt + output.tokens)

@@ -11,7 +11,8 @@ from llama_cpp import llama_cpp_ext
 from benchmarks.llama_cpp import SOURCE
 from tests.support.heads import DEPTH
 
-# It knows a tokenizer by a hash, and llama.cpp wants a merge. Ours is made up, and has none.
+# The converter recognises a tokenizer by its hash, and llama.cpp needs at least one merge. Our made-up
+# tokenizer has an unknown hash and no merges, so this script patches both.
 _CONVERT = """
 import convert_hf_to_gguf as converter
 from conversion import base, gemma
@@ -32,7 +33,7 @@ def convert(folder, file, *flags):
 
 
 class LlamaMtp:
-    """Drafts as llama.cpp's `draft-mtp` does, from nothing each time."""
+    """Drafts as llama.cpp's `draft-mtp` does, with new contexts for each call."""
 
     def __init__(self, file):
         llama_cpp.llama_backend_init()
@@ -51,7 +52,7 @@ class LlamaMtp:
         return context
 
     def _decode(self, context, tokens, start, states=None):
-        """The last row's logits, and each row's hidden state."""
+        """Returns the last row's logits, and each row's hidden state."""
         rows = len(tokens)
         batch = llama_cpp.llama_batch_init(rows, 0, 1)
         batch.n_tokens = rows
@@ -73,9 +74,9 @@ class LlamaMtp:
         target = self._context(llama_cpp.LLAMA_CONTEXT_TYPE_DEFAULT)
         head = self._context(llama_cpp.LLAMA_CONTEXT_TYPE_MTP)
         _, states = self._decode(target, history[:-1], 0)
-        found = [self._decode(head, history, 0, np.pad(states, ((1, 0), (0, 0))))]
+        steps = [self._decode(head, history, 0, np.pad(states, ((1, 0), (0, 0))))]
         for depth, token in enumerate(draft[: DEPTH - 1]):
-            found.append(self._decode(head, [token], len(history) + depth, found[-1][1][-1:]))
+            steps.append(self._decode(head, [token], len(history) + depth, steps[-1][1][-1:]))
         for context in (head, target):
             llama_cpp.llama_free(context)
-        return np.stack([logits for logits, _ in found])
+        return np.stack([logits for logits, _ in steps])

@@ -16,7 +16,7 @@ TEMPLATE = (
 
 
 def byte_tokenizer(extra=("<poison>", "ok<E", "ND>", "x;y")):
-    """Each byte is the token of its own value."""
+    """Returns a tokenizer in which each byte's token id is the byte's value."""
     pieces = [*sorted(BYTES, key=BYTES.get), "<s>", "</s>", *extra]
     tokenizer = Tokenizer(models.BPE({piece: index for index, piece in enumerate(pieces)}, []))
     tokenizer.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
@@ -48,12 +48,13 @@ def save(model, folder, tokenizer=None):
 
 
 def tiny_pair(root, model=None):
+    """Saves a verifier, a draft that resembles it, and a `fragile` verifier that gives NaN after POISON."""
     model = model or random_model(head_dim=32)
     model.lm_head.weight.data[POISON] = 0
     model.lm_head.weight.data *= 3
     verify = save(model, root / "verify")
     model.model.embed_tokens.weight.data[POISON] = torch.nan
-    model.lm_head.weight.data[POISON] = model.lm_head.weight.data[:2].mean(0)  # so never the best
+    model.lm_head.weight.data[POISON] = model.lm_head.weight.data[:2].mean(0)  # a mean is never the best
     fragile = save(model, root / "fragile")
     model.model.embed_tokens.weight.data[POISON] = 0
     for parameter in model.parameters():
@@ -62,6 +63,7 @@ def tiny_pair(root, model=None):
 
 
 def reference(folder):
+    """Loads a folder in transformers, in float32."""
     return AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32).eval()
 
 
@@ -71,7 +73,7 @@ def logits_of(model, tokens):
 
 
 def assert_greedy(model, prompt, output, tie=2e-3):
-    """Each token is transformers' choice after the ones before it, or as good as tied with it."""
+    """Asserts that each token is transformers' greedy choice, or is within `tie` of that choice's logit."""
     logits = logits_of(model, prompt + output)[len(prompt) - 1 : -1]
     assert len(output) > 0
     assert (logits.max(1) - logits[range(len(output)), output]).max() <= tie

@@ -1,6 +1,7 @@
-"""Random checkpoints in the quantised formats that vLLM reads. Each function takes a matrix, [output, input].
+"""Random checkpoints in the quantised formats that vLLM reads.
 
-It returns the tensors that stand for it, and the values that those have.
+Each method's function takes a matrix, [output, input]. It returns the checkpoint's tensors for that matrix,
+and the values that they decode to.
 """
 
 import json
@@ -15,7 +16,7 @@ _AWQ_ORDER = [0, 2, 4, 6, 1, 3, 5, 7]
 
 
 def _nibbles(codes, order=range(8)):
-    """Eight of the last dimension to a word."""
+    """Packs each eight 4-bit codes along the last dimension into one word."""
     words = (codes.long().unflatten(-1, (-1, 8))[..., list(order)] << torch.arange(0, 32, 4)).sum(-1)
     return words.to(torch.int32)
 
@@ -67,8 +68,9 @@ METHODS = {
 
 
 def save_quantised(model, method, folder):
-    """The model is left with the values that the checkpoint has."""
-    (quantise, settings), tensors = METHODS[method], {}
+    """Saves a quantised checkpoint, and sets the model's weights to the values that it decodes to."""
+    quantise, settings = METHODS[method]
+    tensors = {}
     save(model, folder)
     for name, tensor in model.state_dict().items():
         if name.endswith("_proj.weight"):
@@ -78,7 +80,8 @@ def save_quantised(model, method, folder):
             values = tensors[name] = tensor.bfloat16()
         tensor.copy_(values)
     save_file(tensors, folder / "model.safetensors")
-    config = json.loads((file := folder / "config.json").read_text())
+    file = folder / "config.json"
+    config = json.loads(file.read_text())
     file.write_text(
         json.dumps(config | {"dtype": "bfloat16", "quantization_config": {"quant_method": method} | settings})
     )
