@@ -38,7 +38,7 @@ def with_norm_offset(layouts: Mapping[str, TensorLayout], offset: float) -> dict
     """Returns layouts that subtract `offset` from each norm's weights, because the converter has added it."""
 
     def subtract_offset(weight: np.ndarray) -> np.ndarray:
-        return weight - np.float32(offset)
+        return np.asarray(weight - np.float32(offset))
 
     return {
         name: layout._replace(restore=subtract_offset) if name.endswith("norm.weight") else layout

@@ -50,7 +50,7 @@ def _from_ollama_gemma_3(metadata: dict[str, Any]) -> None:
     for ollama_key, usual_key in _GEMMA_3_RENAMED.items():
         if f"gemma3.{ollama_key}" in metadata:
             metadata.setdefault(f"gemma3.{usual_key}", metadata.pop(f"gemma3.{ollama_key}"))
-    defaults = dict(_GEMMA_3_OMITTED)
+    defaults: dict[str, Any] = dict(_GEMMA_3_OMITTED)
     has_scaling = any(key.startswith("gemma3.rope.scaling") for key in metadata)
     if metadata.get("gemma3.context_length") == _GEMMA_3_LONG_CONTEXT and not has_scaling:
         defaults |= _GEMMA_3_SCALING
