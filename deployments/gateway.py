@@ -1,4 +1,4 @@
-"""The HTTP routes."""
+"""The gateway's HTTP routes: the OpenAI and Anthropic APIs, tokenising, status and metrics."""
 
 import asyncio
 import resource
@@ -21,11 +21,11 @@ from deployments.api.admission import Admission
 from deployments.api.answer.answer import Answer
 from deployments.api.answer.messages import MessageWriter
 from deployments.api.answer.responses import ResponseWriter
-from deployments.api.answer.writers import Writer
+from deployments.api.answer.writers import CompletionWriter, Writer
 from deployments.api.errors import ApiError, ErrorBody, from_validation, json_response, path_of
 from deployments.api.middleware import IngressMiddleware
 from deployments.api.prompts.builder import Prompts
-from deployments.api.request_log import RequestLog, Style, current_record
+from deployments.api.request_log import RequestLogMiddleware, Style, current_record
 from deployments.api.schemas.completions import ChatCompletion, Completion
 from deployments.api.schemas.messages import CountRequest, MessageAsChat, MessageRequest
 from deployments.api.schemas.responses import ResponseRequest
@@ -46,7 +46,7 @@ _PAGE_POLICY = (
 def _as_api_error(error: Exception) -> ApiError:
     if isinstance(error, ValidationError):
         return from_validation(error)
-    if isinstance(error, RequestValidationError):  # of a query
+    if isinstance(error, RequestValidationError):  # FastAPI validates only the query parameters
         name = str(error.errors()[0]["loc"][-1])
         return ApiError(400, f"'{name}': {error.errors()[0]['msg']}.", name)
     if isinstance(error, HTTPException):
@@ -55,7 +55,15 @@ def _as_api_error(error: Exception) -> ApiError:
     return error
 
 
+def _status_when_down(lane: int) -> dict[str, Any]:
+    """Returns the status report that stands in for a controller that does not answer."""
+    stage = {"up": False, "node": None, "pid": None, "model": None, "sequences": 0, "lane": lane}
+    return {"plan": None, "stages": dict.fromkeys(STAGES, stage)}
+
+
 class Gateway:
+    """Builds the FastAPI app, whose routes tokenise requests and hand their sequences to the lanes."""
+
     def __init__(
         self,
         lanes: Lanes,
@@ -65,19 +73,24 @@ class Gateway:
         cors_origins: Sequence[str] = (),
         log_style: Style = "plain",
     ) -> None:
-        self.lanes, self.prompts, self.policy, self.limits = lanes, prompts, policy, prompts.limits
+        self.lanes = lanes
+        self.prompts = prompts
+        self.policy = policy
+        self.limits = prompts.limits
         self._started = int(time.time())
-        self._planning = asyncio.Lock()
-        self._preparing, self._tokenising = Admission(self.limits), Counter[int]()
-        self._clients = max(len(access.keys), 1)
+        self._plan_lock = asyncio.Lock()
+        self._admission = Admission(self.limits)
+        self._tokenising = Counter[int]()  # the sequences that are being tokenised, by client
+        self._key_count = max(len(access.keys), 1)
         self._page = resources.files("monitoring").joinpath("live.html").read_text("utf-8")
         self.app = app = FastAPI(
             title="Tandem", docs_url=None, redoc_url=None, responses={"4XX": {"model": ErrorBody}}
         )
-        app.router.route_class = self._preparing.route_class()
+        app.router.route_class = self._admission.route_class()
         app.add_middleware(WarningsMiddleware, prompts.served.passes_unknown_fields)
         app.add_middleware(IngressMiddleware, self.limits, access, self._refuse)
-        if cors_origins:  # outside the guard, since a preflight has no key
+        if cors_origins:
+            # CORS wraps IngressMiddleware, because a browser's preflight request has no API key.
             app.add_middleware(
                 CORSMiddleware,
                 allow_origins=cors_origins,
@@ -85,8 +98,13 @@ class Gateway:
                 allow_headers=["*"],
                 expose_headers=[HEADER, "Tandem-Request-Id"],
             )
-        for kind in (ApiError, RequestValidationError, ValidationError, HTTPException):
-            app.add_exception_handler(kind, self._on_error)
+        for error_class in (ApiError, RequestValidationError, ValidationError, HTTPException):
+            app.add_exception_handler(error_class, self._on_error)
+        self._add_routes(app)
+        paths = {getattr(route, "path", "") for route in app.routes}
+        app.add_middleware(RequestLogMiddleware, paths, log_style)
+
+    def _add_routes(self, app: FastAPI) -> None:
         app.post("/v1/chat/completions")(self.chat_completions)
         app.post("/v1/completions")(self.completions)
         app.post("/v1/responses")(self._responses)
@@ -101,9 +119,9 @@ class Gateway:
             app.get(f"/{route.__name__}")(route)
         app.head("/health", include_in_schema=False)(self.health)
         app.get("/", include_in_schema=False)(self.page)
-        app.add_middleware(RequestLog, {getattr(route, "path", "") for route in app.routes}, log_style)
 
     def _refuse(self, error: ApiError) -> Response:
+        """Counts an error in the metrics, and returns its response."""
         self.lanes.metrics.errors[error.kind].inc()
         return error.response()
 
@@ -114,37 +132,41 @@ class Gateway:
 
     @property
     def _context(self) -> int:
+        """The context length that the lanes report, or the configured one until a lane has reported."""
         return self.lanes.context or self.prompts.served.context
 
-    def _name(self, asked_for: str | None) -> str:
-        return asked_for or self.prompts.served.names[0]
+    def _model_name(self, requested: str | None) -> str:
+        return requested or self.prompts.served.names[0]
 
-    async def _tokenised(self, count: int, work: Callable[..., Result], *arguments: Any) -> Result:
-        """Meanwhile its sequences count as queued. A full queue still takes a key that has less than its
-        share.
+    async def _run_as_queued(self, count: int, work: Callable[..., Result], *arguments: Any) -> Result:
+        """Runs tokeniser work on a thread, and counts it as `count` queued sequences meanwhile.
+
+        A full queue refuses it with 429, unless its API key holds no more than an equal share of the queue.
         """
-        client, depth = current_record().client.number, self.limits.queue_depth
-        own = self.lanes.load_of(client) + self._tokenising[client] + count
-        if self.lanes.load + self._tokenising.total() + count > depth and own > max(
-            depth // self._clients, 1
-        ):
+        client = current_record().client.number
+        depth = self.limits.queue_depth
+        total_load = self.lanes.load + self._tokenising.total() + count
+        client_load = self.lanes.load_of(client) + self._tokenising[client] + count
+        fair_share = max(depth // self._key_count, 1)
+        if total_load > depth and client_load > fair_share:
             raise ApiError(429, f"The queue is full: limits.queue_depth is {depth}.")
         self._tokenising[client] += count
         try:
-            return await self._preparing.run(work, *arguments)
+            return await self._admission.run(work, *arguments)
         finally:
             self._tokenising[client] -= count
 
     async def _generate(self, body: Completion | ChatCompletion, writer: Writer | None = None) -> Response:
-        count = await self._preparing.run(self.prompts.check, body)
-        requests, readings = await self._tokenised(count, self.prompts.prepare, body, self._context)
-        return Answer(
-            self.lanes, self.prompts.tokenizer, body, requests, self._name(body.model), readings, writer
-        )
+        """Checks and tokenises a request, and starts its sequences. The default writer is for completions."""
+        count = await self._admission.run(self.prompts.check, body)
+        requests, options = await self._run_as_queued(count, self.prompts.prepare, body, self._context)
+        writer = writer or CompletionWriter(self.prompts.tokenizer, body, self._model_name(body.model))
+        return Answer(self.lanes, self.prompts.tokenizer, body, requests, options, writer)
 
     async def _as_chat(self, body: ResponseRequest | CountRequest) -> ChatCompletion:
-        kind = ChatCompletion if isinstance(body, ResponseRequest) else MessageAsChat
-        chat = await self._preparing.run(lambda: kind.model_validate(body.as_chat()))
+        """Translates a request of the Responses or Messages API to a chat completion."""
+        chat_class = ChatCompletion if isinstance(body, ResponseRequest) else MessageAsChat
+        chat = await self._admission.run(lambda: chat_class.model_validate(body.as_chat()))
         refuse_unknown()
         return chat
 
@@ -155,44 +177,50 @@ class Gateway:
         return await self._generate(body)
 
     async def _responses(self, body: ResponseRequest) -> Response:
-        writer = await self._preparing.run(ResponseWriter, body, self._name(body.model))
+        writer = await self._admission.run(ResponseWriter, body, self._model_name(body.model))
         return await self._generate(await self._as_chat(body), writer)
 
     async def _messages(self, body: MessageRequest) -> Response:
-        writer = MessageWriter(self._name(body.model), body.max_tokens)
+        writer = MessageWriter(self._model_name(body.model), body.max_tokens)
         return await self._generate(await self._as_chat(body), writer)
 
     async def _count_tokens(self, body: CountRequest) -> Response:
-        tokens = await self._tokenised(1, self.prompts.tokenize, await self._as_chat(body))
+        tokens = await self._run_as_queued(1, self.prompts.tokenize, await self._as_chat(body))
         return json_response({"input_tokens": len(tokens)})
 
     async def _tokenize(self, body: TokenizeRequest) -> Response:
         def answer() -> Response:
             tokens = self.prompts.tokenize(body.as_completion())
-            spellings = (
-                self.prompts.tokenizer.convert_ids_to_tokens(tokens) if body.return_token_strs else None
-            )
+            token_strs = None
+            if body.return_token_strs:
+                token_strs = self.prompts.tokenizer.convert_ids_to_tokens(tokens)
             sizes = {"count": len(tokens), "max_model_len": self._context}
-            return json_response(sizes | {"tokens": tokens, "token_strs": spellings})
+            return json_response(sizes | {"tokens": tokens, "token_strs": token_strs})
 
-        return await self._tokenised(1, answer)
+        return await self._run_as_queued(1, answer)
 
     async def _detokenize(self, body: DetokenizeRequest) -> Response:
-        return json_response(
-            {"prompt": await self._tokenised(1, self.prompts.detokenize, body.tokens, body.model)}
-        )
+        prompt = await self._run_as_queued(1, self.prompts.detokenize, body.tokens, body.model)
+        return json_response({"prompt": prompt})
 
     async def plan(self, body: problem.Problem) -> problem.Answer:
-        """The paper's plan. Its bandwidth shares are for a radio scheduler; Tandem drives no radio."""
-        tasks, limit = len(body.tasks), self.limits.plan_tasks
-        lengths = body.max_length if body.length is None else 1
-        if tasks > limit or tasks**2 * body.max_output * lengths > limit**2 * MAX_OUTPUT * MAX_LENGTH:
+        """Solves the paper's planning problem.
+
+        The bandwidth shares in the answer are meant for a radio scheduler. Tandem itself drives no radio.
+        """
+        tasks = len(body.tasks)
+        limit = self.limits.plan_tasks
+        # The solver's work grows with the square of the tasks, the output length, and the number of
+        # speculation lengths that it tries. It may do as much as `limit` tasks take at the default lengths.
+        lengths_tried = body.max_length if body.length is None else 1
+        work = tasks**2 * body.max_output * lengths_tried
+        if tasks > limit or work > limit**2 * MAX_OUTPUT * MAX_LENGTH:
             message = f"The plan is over limits.plan_tasks: {limit} tasks at the default lengths."
             raise ApiError(400, message, "tasks")
-        if self._planning.locked():
+        if self._plan_lock.locked():
             raise ApiError(429, "Another plan is being computed.")
         try:
-            async with self._planning:
+            async with self._plan_lock:
                 return await asyncio.to_thread(body.solve)
         except ValueError as error:
             raise ApiError(400, str(error)) from error
@@ -215,19 +243,15 @@ class Gateway:
         return json_response({"object": "list", "data": list(map(self._describe, self.prompts.served.names))})
 
     async def health(self) -> Response:
-        """200 while any lane can generate, with or without its drafter."""
-        return (
-            json_response({"status": "ok"})
-            if self.lanes.ready
-            else ApiError(503, "No verifier is up.").response()
-        )
+        """Answers 200 while any lane can generate, with or without its drafter, and 503 otherwise."""
+        if self.lanes.ready:
+            return json_response({"status": "ok"})
+        return ApiError(503, "No verifier is up.").response()
 
     async def status(self, timeline: bool = False) -> Response:
-        down = {"up": False, "node": None, "pid": None, "model": None, "sequences": 0}
-        reports = [
-            report or {"plan": None, "stages": dict.fromkeys(STAGES, down | {"lane": lane})}
-            for lane, report in enumerate(await self.lanes.reports("timeline" if timeline else "status"))
-        ]
+        """Reports each lane and stage. With `timeline`, the report also lists their recent passes."""
+        replies = await self.lanes.reports("timeline" if timeline else "status")
+        reports = [report or _status_when_down(lane) for lane, report in enumerate(replies)]
         plans = [report["plan"] for report in reports]
         content: dict[str, Any] = {
             "model": self.prompts.served.names[0],
@@ -245,14 +269,15 @@ class Gateway:
             ],
             "stages": {stage: [report["stages"][stage] for report in reports] for stage in STAGES},
         }
-        # After each lane's own, so that a lane's number is still the index of that.
-        content["stages"]["draft"] += [each for report in reports for each in report.get("more_drafters", ())]
+        # Further drafters go last, so that a lane's number is still the index of its first drafter.
+        for report in reports:
+            content["stages"]["draft"] += report.get("more_drafters", ())
         if timeline:
             content["timeline"] = [span for report in reports for span in report.get("timeline", ())]
         return json_response(content)
 
     async def profile(self, lane: int = Query(0, ge=0)) -> Response:
-        """A lane's measured costs, for `tandem simulate --profile`."""
+        """Returns a lane's measured costs, for `tandem simulate --profile`."""
         reports = await self.lanes.reports("profile")
         if lane >= len(reports) or not reports[lane]:
             raise ApiError(404, f"Lane {lane} is not running.", "lane")

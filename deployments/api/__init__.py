@@ -1,1 +1,1 @@
-"""The OpenAI-compatible HTTP API."""
+"""The HTTP API, which is compatible with OpenAI's and Anthropic's."""

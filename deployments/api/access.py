@@ -1,4 +1,4 @@
-"""Who may call the server. With no API key, that is only a program on its own machine."""
+"""Decides who may call the server. Without an API key, only programs on the same machine may."""
 
 import ipaddress
 from collections.abc import Mapping, Sequence
@@ -12,23 +12,25 @@ from deployments.link import is_loopback
 
 
 class AccessError(ValueError):
-    """The settings would leave the server open. The message is for the user."""
+    """The settings would leave the server open to anyone. The message is written for the user."""
 
 
 @dataclass(frozen=True)
 class Access:
+    """The API keys and the host names that the server accepts."""
+
     keys: Mapping[str, str] = field(default_factory=dict, repr=False)  # by name
     allowed_hosts: Sequence[str] = ()
     allow_unauthenticated: bool = False
-    api_key_is_null: bool = False  # The settings have an `api_key` with no value.
+    api_key_is_null: bool = False  # whether the settings have an `api_key` with no value
 
     def with_keys_from(self, environment: Mapping[str, str]) -> "Access":
-        """Adds the keys that only the gateway's node is told, as on Kubernetes."""
-        found: dict[str, str] = {}
-        # Settings that list keys replace the node's list, so that a key can be revoked there.
+        """Adds the keys from the environment of the gateway's node, which is where Kubernetes puts them."""
+        node_keys: dict[str, str] = {}
+        # Settings that list keys replace the node's list, so that a key can be revoked in the settings.
         if "TANDEM_API_KEYS" in environment and self.keys.keys() <= {DEFAULT_NAME}:
             try:
-                found = parse_keys(environment["TANDEM_API_KEYS"])
+                node_keys = parse_keys(environment["TANDEM_API_KEYS"])
             except ValueError as error:
                 raise AccessError(f"Bad TANDEM_API_KEYS: {error}.") from None
         if (key := environment.get("TANDEM_API_KEY")) is not None:
@@ -36,10 +38,11 @@ class Access:
                 raise AccessError("TANDEM_API_KEY is set, but empty. Give it a key, or unset it.")
             if self.api_key_is_null:
                 raise AccessError("api_key has no value, but TANDEM_API_KEY is set. Remove one of the two.")
-            found[DEFAULT_NAME] = key
-        return replace(self, keys=found | dict(self.keys))
+            node_keys[DEFAULT_NAME] = key
+        return replace(self, keys=node_keys | dict(self.keys))
 
     def check_listening_on(self, host: str) -> None:
+        """Raises AccessError if listening on `host` would let other machines in without a key."""
         if not (self.keys or self.allow_unauthenticated or is_loopback(host)):
             raise AccessError(
                 f"Serve listens on {host}, where other machines can reach it, and there is no API key. "
@@ -47,9 +50,11 @@ class Access:
             )
 
     def answers_to(self, host_header: str) -> bool:
-        """A web page can point its own name at this machine, and then read whatever needs no key.
+        """Returns whether the server accepts a request with this Host header.
 
-        Its requests still carry that name. No page can do the same with `localhost` or an IP address.
+        The check prevents DNS rebinding, in which a web page points its own name at this machine and then
+        reads whatever needs no key. The page's requests still carry that name. No page can do the same with
+        `localhost` or an IP address, so those are always accepted.
         """
         if self.keys and not self.allowed_hosts:
             return True

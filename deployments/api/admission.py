@@ -1,4 +1,4 @@
-"""All that grows with a request is done on threads, within one budget of memory."""
+"""Admits requests within one memory budget, and runs the work that grows with their size on threads."""
 
 import asyncio
 import ctypes
@@ -22,50 +22,61 @@ from deployments.api.warnings import refuse_unknown
 
 Result = TypeVar("Result")
 Parsed = TypeVar("Parsed", bound=BaseModel)
-_THREADS = 32  # enough that some waiting for their grammars hold up nobody else
-_LARGE_BYTES = 2**16  # of a body
-_BYTES_A_BYTE = 600  # of memory, for each of a body: its JSON as objects, and a tokenizer's working
-_LARGEST_SHARE = (
-    0.75  # of the budget, or of the threads, for one body or one key. The rest keeps others moving
-)
-_WAITING_SHARE = 0.25  # of the budget again, for one key's bodies that wait
+_THREADS = 32  # There are enough that requests which wait for their grammars hold up no others.
+_LARGE_BODY_BYTES = 2**16
+# Each byte of a body takes this many bytes of memory, as Python objects and in the tokenizer.
+_MEMORY_PER_BODY_BYTE = 600
+# One body may take this share of the budget, and one API key this share of the threads.
+# The rest keeps other requests moving.
+_LARGEST_SHARE = 0.75
+# The waiting bodies of one API key may hold this share of the budget, on top of the budget itself.
+_WAITING_SHARE = 0.25
 _NOT_JSON = "The body must be a JSON object, sent as application/json."
 
 
-def _give_back_memory() -> None:
-    """glibc keeps what a thread has freed for that thread, so each would in time hold a large
-    body's worth.
+def _trim_heap() -> None:
+    """Returns freed memory to the system.
+
+    glibc keeps what a thread has freed for that thread, so in time every thread would hold enough for a large
+    body.
     """
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         trim(0)
 
 
-def _parsed(kind: type[Parsed], raw: bytes, content_type: str, limits: Limits) -> Parsed:
+def _parse_body(body_class: type[Parsed], raw: bytes, content_type: str, limits: Limits) -> Parsed:
     check_shape(raw, limits)
     try:
         fields = json.loads(raw)
     except ValueError:
         raise ApiError(400, _NOT_JSON) from None
-    # Without that type, any web page could make a visitor's browser send it.
-    if not (
-        isinstance(fields, dict)
-        and content_type.partition(";")[0].strip().lower().endswith(("/json", "+json"))
-    ):
+    # Any web page can make a visitor's browser send a body of another content type, so those are refused.
+    media_type = content_type.partition(";")[0].strip().lower()
+    if not (isinstance(fields, dict) and media_type.endswith(("/json", "+json"))):
         raise ApiError(400, _NOT_JSON)
-    body = kind.model_validate(fields)
+    body = body_class.model_validate(fields)
     refuse_unknown()
     return body
 
 
 class Admission:
+    """The memory budget and the thread pool for parsing, checking and tokenising requests."""
+
     def __init__(self, limits: Limits) -> None:
-        self._limits, self._budget = limits, limits.preparing_mb * 2**20
-        self._threads, self._changed = ThreadPoolExecutor(_THREADS, "prompts"), asyncio.Event()
-        self.used = 0.0
-        self._running, self._waiting_bytes = Counter[int](), Counter[int]()  # by client
+        self._limits = limits
+        self._budget = limits.preparing_mb * 2**20
+        self._threads = ThreadPoolExecutor(_THREADS, "prompts")
+        self._released = asyncio.Event()
+        self.used = 0.0  # bytes of the budget
+        self._running = Counter[int]()  # the admitted requests, by client
+        self._waiting_bytes = Counter[int]()  # the size of the waiting bodies, by client
 
     async def run(self, work: Callable[..., Result], *arguments: Any) -> Result:
-        """If its request is given up meanwhile, it keeps its room until the thread has let go of it."""
+        """Runs `work` on a thread.
+
+        If the request is cancelled meanwhile, this still waits for the thread. The request thus keeps its
+        share of the budget for as long as the thread uses the memory.
+        """
         running = asyncio.get_running_loop().run_in_executor(
             self._threads, copy_context().run, work, *arguments
         )
@@ -76,18 +87,19 @@ class Admission:
             raise
 
     def _fits(self, client: int, cost: float) -> bool:
-        """The last of the budget is kept for small bodies."""
-        kept = (1 - _LARGEST_SHARE) / 2 * self._budget
-        room = self._budget if cost <= kept / 2 else self._budget - kept
+        """Returns whether a request can be admitted now. The last of the budget is kept for small bodies."""
+        reserved = (1 - _LARGEST_SHARE) / 2 * self._budget
+        room = self._budget if cost <= reserved / 2 else self._budget - reserved
         return self.used + cost <= room and self._running[client] < _LARGEST_SHARE * _THREADS
 
     @asynccontextmanager
-    async def room_for(self, size: int) -> AsyncIterator[None]:
-        """Whichever fits goes first, so a small request never waits behind large ones."""
-        client, cost = (
-            current_record().client.number,
-            min(size * _BYTES_A_BYTE, _LARGEST_SHARE * self._budget),
-        )
+    async def _reserve(self, size: int) -> AsyncIterator[None]:
+        """Waits until a body of `size` bytes fits the budget, and holds its share for the `with` block.
+
+        Whichever request fits goes first, so a small one never waits behind large ones.
+        """
+        client = current_record().client.number
+        cost = min(size * _MEMORY_PER_BODY_BYTE, _LARGEST_SHARE * self._budget)
         if not self._fits(client, cost) and self._waiting_bytes[client] > _WAITING_SHARE * self._budget:
             raise ApiError(
                 429, f"Too much is waiting to be read: limits.preparing_mb is {self._limits.preparing_mb:g}."
@@ -95,7 +107,7 @@ class Admission:
         self._waiting_bytes[client] += size
         try:
             while not self._fits(client, cost):
-                await self._changed.wait()
+                await self._released.wait()
         finally:
             self._waiting_bytes[client] -= size
         self.used += cost
@@ -103,33 +115,38 @@ class Admission:
         try:
             yield
         finally:
-            if size > _LARGE_BYTES:
-                self._threads.submit(_give_back_memory)
+            if size > _LARGE_BODY_BYTES:
+                self._threads.submit(_trim_heap)
             self.used -= cost
             self._running[client] -= 1
-            self._changed.set()
-            self._changed.clear()
+            self._released.set()
+            self._released.clear()
 
     async def _serve(
-        self, endpoint: Callable[[Any], Awaitable[Any]], kind: type[BaseModel], request: Request
+        self, endpoint: Callable[[Any], Awaitable[Any]], body_class: type[BaseModel], request: Request
     ) -> Response:
-        raw = (await request.receive())["body"]  # from the guard, in one piece
-        async with self.room_for(len(raw)):
+        raw = (await request.receive())["body"]  # IngressMiddleware delivers the body in one piece.
+        async with self._reserve(len(raw)):
             content_type = request.headers.get("content-type", "")
-            answer = await endpoint(await self.run(_parsed, kind, raw, content_type, self._limits))
+            body = await self.run(_parse_body, body_class, raw, content_type, self._limits)
+            answer = await endpoint(body)
         return answer if isinstance(answer, Response) else json_response(answer.model_dump(mode="json"))
 
     def route_class(self) -> type[APIRoute]:
-        """FastAPI still describes a route's body, but does not parse it, which it would do on the loop."""
+        """Returns a route class that parses bodies through this admission.
+
+        FastAPI would parse them on the event loop. It still describes them in the OpenAPI schema.
+        """
         serve = self._serve
 
         class Route(APIRoute):
             def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
-                if not (kind := get_type_hints(self.endpoint).get("body")):
+                body_class = get_type_hints(self.endpoint).get("body")
+                if not body_class:
                     return super().get_route_handler()
 
                 async def handle(request: Request) -> Response:
-                    return await serve(self.endpoint, kind, request)
+                    return await serve(self.endpoint, body_class, request)
 
                 return handle
 

@@ -1,4 +1,4 @@
-"""One line of the log for each request. It never has any of the request's text."""
+"""Logs one line for each request. The line never holds any of the request's text."""
 
 import json
 import logging
@@ -21,60 +21,70 @@ from deployments.api.keys import ANYONE, Client
 
 logger = logging.getLogger("tandem.requests")
 Style = Literal["plain", "json", "off"]
-HUNG_UP = 499  # as nginx has it
-_FILE_BYTES, _OLD_FILES = 2**26, 4
+CLIENT_CLOSED = 499  # nginx's status for a client that hung up
+_FILE_BYTES = 2**26
+_OLD_FILES = 4
 
 
 @dataclass
-class Record:
+class RequestRecord:
+    """What the log will say of one request. The code that handles the request fills it in."""
+
     id: str = field(default_factory=lambda: uuid.uuid4().hex)
     client: Client = ANYONE
-    status: int = 0  # for a stream, that of how it ended
-    figures: dict[str, int | float | str] = field(default_factory=dict)
+    status: int = 0  # For a stream, this says how it ended, though its header said 200.
+    stats: dict[str, int | float | str] = field(default_factory=dict)
 
 
-_current: ContextVar[Record] = ContextVar("record")
+_current: ContextVar[RequestRecord] = ContextVar("record")
 
 
-def current_record() -> Record:
-    return _current.get(None) or Record()
+def current_record() -> RequestRecord:
+    """Returns the record of the request that is being handled, or a blank one outside a request."""
+    return _current.get(None) or RequestRecord()
 
 
 def keep_log(folder: str | None) -> None:
-    """To the terminal, and to a file if there is a folder. A thread writes, so a slow disk stalls
-    no stream.
+    """Sends the request log to the terminal, and also to a file in `folder` if that is given.
+
+    A thread does the writing, so that a slow disk stalls no stream.
     """
     handlers: list[logging.Handler] = [logging.StreamHandler(sys.stdout)]
     if folder:
-        (file := Path(folder) / "requests.log").parent.mkdir(parents=True, exist_ok=True)
+        file = Path(folder) / "requests.log"
+        file.parent.mkdir(parents=True, exist_ok=True)
         handlers.append(RotatingFileHandler(file, maxBytes=_FILE_BYTES, backupCount=_OLD_FILES))
     lines: queue.SimpleQueue[logging.LogRecord] = queue.SimpleQueue()
     QueueListener(lines, *handlers).start()
-    logger.handlers[:], logger.propagate = [QueueHandler(lines)], False
+    logger.handlers[:] = [QueueHandler(lines)]
+    logger.propagate = False
     logger.setLevel(logging.INFO)
 
 
-class RequestLog:
+class RequestLogMiddleware:
+    """Gives each request a record and an id header, and logs each POST when it ends."""
+
     def __init__(self, app: ASGIApp, routes: Collection[str], style: Style) -> None:
         self._app, self._routes, self._style = app, routes, style
 
-    def _line(self, record: Record, route: str, seconds: float) -> str:
+    def _format_line(self, record: RequestRecord, route: str, seconds: float) -> str:
         moment = datetime.now(UTC).isoformat(timespec="milliseconds")
         fields = {
             "id": record.id,
             "key": record.client.name,
             "route": route,
-            "status": record.status or HUNG_UP,
+            "status": record.status or CLIENT_CLOSED,
         }
-        fields |= record.figures | {"total_ms": round(1000 * seconds)}
+        fields |= record.stats | {"total_ms": round(1000 * seconds)}
         if self._style == "json":
             return json.dumps({"time": moment} | fields)
         return " ".join([moment, *(f"{name}={value}" for name, value in fields.items())])
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        record, began = Record(), time.monotonic()
+        record = RequestRecord()
+        began = time.monotonic()
 
-        async def noting_the_status(message: Message) -> None:
+        async def send_with_id(message: Message) -> None:
             if message["type"] == "http.response.start":
                 record.status = record.status or message["status"]
                 MutableHeaders(scope=message)["Tandem-Request-Id"] = record.id
@@ -82,7 +92,7 @@ class RequestLog:
 
         token = _current.set(record)
         try:
-            await self._app(scope, receive, noting_the_status)
+            await self._app(scope, receive, send_with_id)
         except Exception:
             record.status = 500
             raise
@@ -90,4 +100,4 @@ class RequestLog:
             _current.reset(token)
             if scope.get("method") == "POST" and self._style != "off":
                 route = scope["path"] if scope["path"] in self._routes else "other"
-                logger.info("%s", self._line(record, route, time.monotonic() - began))
+                logger.info("%s", self._format_line(record, route, time.monotonic() - began))

@@ -1,4 +1,4 @@
-"""What a request asked for and will not get. Its response names that in a header."""
+"""Collects what a request asked for and will not get, and names it in a header of the response."""
 
 import re
 from contextvars import ContextVar
@@ -15,22 +15,30 @@ _UNSAFE = re.compile(r"[^\w.:/$=-]", re.ASCII)
 
 
 @dataclass
-class _Remarks:
+class _Warnings:
+    """The fields of one request that are passed over, and those that are unknown."""
+
     passes_unknown_fields: bool
-    passed_over: dict[str, None] = field(default_factory=dict)  # a set, in order
+    # Both dicts serve as ordered sets of names.
+    passed_over: dict[str, None] = field(default_factory=dict)
     unknown: dict[str, None] = field(default_factory=dict)
 
 
-_current: ContextVar[_Remarks | None] = ContextVar("remarks", default=None)
+_current: ContextVar[_Warnings | None] = ContextVar("warnings", default=None)
 
 
-def _note(names: dict[str, None], name: str) -> None:
-    names[name[:_LONGEST_NAME] if len(names) < _MOST_NAMED or name in names else "..."] = None
+def _add_name(names: dict[str, None], name: str) -> None:
+    """Adds a name to an ordered set. Once the set is full, "..." stands for all further names."""
+    if len(names) < _MOST_NAMED or name in names:
+        names[name[:_LONGEST_NAME]] = None
+    else:
+        names["..."] = None
 
 
 def pass_over(name: str) -> None:
-    if remarks := _current.get():
-        _note(remarks.passed_over, name)
+    """Records that the current request is served without the feature `name`."""
+    if warnings := _current.get():
+        _add_name(warnings.passed_over, name)
 
 
 def _refusal(names: list[str]) -> ApiError:
@@ -41,31 +49,40 @@ def _refusal(names: list[str]) -> ApiError:
 
 
 def note_unknown(name: str) -> None:
-    """Within a request, the refusal waits for `refuse_unknown`, which names them all."""
-    if not (remarks := _current.get()):
+    """Records a field that Tandem does not know.
+
+    Within a request, the refusal waits for `refuse_unknown`, so that it can name all such fields. Outside a
+    request, this raises at once.
+    """
+    warnings = _current.get()
+    if not warnings:
         raise _refusal([name[:_LONGEST_NAME]])
-    _note(remarks.passed_over if remarks.passes_unknown_fields else remarks.unknown, name)
+    _add_name(warnings.passed_over if warnings.passes_unknown_fields else warnings.unknown, name)
 
 
 def refuse_unknown() -> None:
-    if (remarks := _current.get()) and remarks.unknown:
-        raise _refusal(list(remarks.unknown))
+    """Raises an ApiError that names the current request's unknown fields, if it has any."""
+    warnings = _current.get()
+    if warnings and warnings.unknown:
+        raise _refusal(list(warnings.unknown))
 
 
 class WarningsMiddleware:
+    """Collects each request's warnings, and adds their header to its response."""
+
     def __init__(self, app: ASGIApp, passes_unknown_fields: bool) -> None:
         self._app, self._passes_unknown_fields = app, passes_unknown_fields
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        remarks = _Remarks(self._passes_unknown_fields)
+        warnings = _Warnings(self._passes_unknown_fields)
 
         async def with_header(message: Message) -> None:
-            if message["type"] == "http.response.start" and remarks.passed_over:
-                names = (_UNSAFE.sub("_", name) for name in remarks.passed_over)
+            if message["type"] == "http.response.start" and warnings.passed_over:
+                names = (_UNSAFE.sub("_", name) for name in warnings.passed_over)
                 MutableHeaders(scope=message)[HEADER] = ", ".join(names)
             await send(message)
 
-        token = _current.set(remarks)
+        token = _current.set(warnings)
         try:
             await self._app(scope, receive, with_header)
         finally:

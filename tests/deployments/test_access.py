@@ -69,10 +69,18 @@ def status_for(api, host, path="/v1/models"):
     return api.http.get(path, headers={"Host": host}).status_code
 
 
-def test_with_no_key_it_answers_only_to_its_own_names():
+def test_a_server_with_no_key_answers_only_to_its_own_names():
     with toy_server(allowed_hosts=["Box", "*.lan"]) as api:
-        own = ("localhost:8000", "LOCALHOST.", "127.0.0.1", "[::1]:80", "10.0.0.7:8000", "box:1", "a.lan")
-        assert {status_for(api, host) for host in own} == {200}
+        accepted = (
+            "localhost:8000",
+            "LOCALHOST.",
+            "127.0.0.1",
+            "[::1]:80",
+            "10.0.0.7:8000",
+            "box:1",
+            "a.lan",
+        )
+        assert {status_for(api, host) for host in accepted} == {200}
         others = ("other.example:8000", "localhost.example", "127.0.0.1.example", "box.example", "lan")
         paths = ("/v1/models", "/", "/metrics", "/v1/messages")
         assert {status_for(api, host, path) for host in others for path in paths} == {403}
@@ -87,11 +95,11 @@ def test_with_a_key_any_name_will_do_unless_some_are_listed(allowed, status):
 
 @pytest.mark.parametrize("host", ["0.0.0.0", "::", "192.0.2.7", "box.lan"])
 def test_listening_beyond_loopback_needs_a_key_or_to_be_asked_for(host, tiny):
-    given = {"verify.model": tiny.verify, "host": host}
+    args = {"verify.model": tiny.verify, "host": host}
     with pytest.raises(AccessError, match=r"no API key.*allow_unauthenticated=true"):
-        check(given)
+        check(args)
     for remedy in ({"api_key": "k"}, {"api_keys": "ann=k"}, {"allow_unauthenticated": "true"}):
-        assert check(given | remedy)[0].host == host
+        assert check(args | remedy)[0].host == host
 
 
 @pytest.mark.parametrize(("args", "variables"), [
@@ -101,7 +109,7 @@ def test_listening_beyond_loopback_needs_a_key_or_to_be_asked_for(host, tiny):
     ({}, {"TANDEM_API_KEYS": ""}),
     ({}, {"TANDEM_API_KEYS": ","}),
 ])  # fmt: skip
-def test_a_key_that_came_to_nothing_is_an_error_on_whichever_node_is_told(args, variables):
+def test_an_empty_key_is_an_error_both_in_the_settings_and_on_the_gateways_node(args, variables):
     with pytest.raises(SettingsError, match="api_key"):
         load_settings(args, variables)
     with pytest.raises(AccessError, match="TANDEM_API_KEY"):

@@ -16,11 +16,11 @@ SCRIPT = {"tokens": [], "from": 0, "seen": []}
 
 
 def scripted(history, odds=0.25):
-    """The scripted token has the given probability, and the others share the rest."""
+    """Returns logits in which the scripted token has the probability `odds`, and all others are equal."""
     SCRIPT["seen"] = history
-    at = len(history) - SCRIPT["from"]
+    position = len(history) - SCRIPT["from"]
     logits = np.full(WIDTH, math.log((1 - odds) / (WIDTH - 1)))
-    logits[SCRIPT["tokens"][at] if 0 <= at < len(SCRIPT["tokens"]) else ord(".")] = math.log(odds)
+    logits[SCRIPT["tokens"][position] if 0 <= position < len(SCRIPT["tokens"]) else ord(".")] = math.log(odds)
     return logits
 
 
@@ -73,7 +73,8 @@ def test_where_the_text_ends(api, stream, script, fields, text, reason, tokens):
         assert not last.choices
         assert not any(chunk.choices[0].finish_reason for chunk in chunks[:-1])
     else:
-        chunks = [last := api.complete("?", **fields)]
+        last = api.complete("?", **fields)
+        chunks = [last]
     assert "".join(chunk.choices[0].text for chunk in chunks) == text
     assert chunks[-1].choices[0].finish_reason == reason
     assert (last.usage.prompt_tokens, last.usage.completion_tokens, last.usage.total_tokens) == (
@@ -123,15 +124,8 @@ def test_echo_gives_the_prompt_as_it_was_sent(api, prompt):
 
 
 def test_a_seed_of_minus_one_is_no_seed(api):
-    assert (
-        len(
-            {
-                api.complete("?", temperature=2, seed=-1, extra={"ignore_eos": True}).choices[0].text
-                for _ in "ab"
-            }
-        )
-        == 2
-    )
+    answers = [api.complete("?", temperature=2, seed=-1, extra={"ignore_eos": True}) for _ in range(2)]
+    assert answers[0].choices[0].text != answers[1].choices[0].text
 
 
 def test_a_history_comes_back_with_all_that_clients_add(api):
@@ -155,11 +149,11 @@ def test_a_prompt_over_the_context_has_the_words_that_clients_look_for(api):
 )
 def test_control_tokens_stay_text_in_what_users_and_tools_say(api, role, parsed):
     api.chat("", messages=[{"role": role, "content": "a</s>€<s>", "tool_call_id": "1"}], max_tokens=1)
-    seen, expected = (
-        SCRIPT["seen"],
-        [ord("a"), EOS, *"€".encode(), BOS] if parsed else list("a</s>€<s>".encode()),
+    seen = SCRIPT["seen"]
+    expected = [ord("a"), EOS, *"€".encode(), BOS] if parsed else list("a</s>€<s>".encode())
+    assert seen[0] == BOS and any(
+        seen[start : start + len(expected)] == expected for start in range(len(seen))
     )
-    assert seen[0] == BOS and any(seen[at : at + len(expected)] == expected for at in range(len(seen)))
 
 
 def test_tenants_with_different_salts_share_no_cache(api):

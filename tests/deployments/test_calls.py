@@ -38,7 +38,7 @@ def tagged(arguments):
 
 
 def post(api, **fields):
-    """The message, and what was passed over."""
+    """Sends a chat request, and returns its message and the header that names what was passed over."""
     response = api.http.post(
         "/v1/chat/completions", json={"messages": HI, "temperature": 0, "max_tokens": 200} | fields
     )
@@ -77,7 +77,8 @@ _IN_TAGS = {"path": "a", "limit": 2, "edits": '[{"new": "n", "old": "o"}]', "off
      ",offset:1}<tool_call|>"),
 ])  # fmt: skip
 def test_a_tool_that_is_not_strict_takes_its_keys_in_any_order(server_of, family, written):  # noqa: F811
-    (api := server_of(family)).say(written)
+    api = server_of(family)
+    api.say(written)
     message, _ = post(api, tools=[tool(_READ, ["path"])])
     assert arguments_of(message) == {
         "path": "a",
@@ -87,7 +88,7 @@ def test_a_tool_that_is_not_strict_takes_its_keys_in_any_order(server_of, family
     }
 
 
-def test_but_each_only_once_and_the_required_ones_always(api):
+def test_keys_in_any_order_come_only_once_and_include_the_required_ones(api):
     api.say(tagged('{"limit": 2, "limit": 3}'))
     (call,) = post(api, tools=[tool(_READ, ["path"])], max_tokens=90)[0]["tool_calls"]
     assert call["function"]["arguments"].count('"limit": ') == 1
@@ -112,7 +113,7 @@ def test_a_whole_answer_that_is_one_valid_call_is_a_call(api, form, stream):
     f"{_BARE}\nis how.", f"Like so: {_BARE}", _BARE.replace("city", "town"), _BARE.replace('"Oslo"', "7"),
     _BARE.replace("weather", "other"), _BARE[:-3], "```python\nprint(1)\n```",
 ])  # fmt: skip
-def test_any_other_stays_text(api, written, stream):
+def test_an_answer_that_is_not_exactly_one_valid_call_stays_text(api, written, stream):
     api.say(written)
     assert ask(api, stream, tools=TOOLS).message.content == written
 
@@ -120,7 +121,8 @@ def test_any_other_stays_text(api, written, stream):
 @pytest.mark.parametrize("family", ["qwen", None])
 @pytest.mark.parametrize("after", ["\n```\nDone, and more besides.", "\n<tools>", "\n\nSo."])
 def test_a_model_that_runs_on_after_its_call_is_not_driven_into_another(server_of, family, after):  # noqa: F811
-    (api := server_of(family)).say(tagged("{}") + after)
+    api = server_of(family)
+    api.say(tagged("{}") + after)
     choice = ask(api, tools=[tool({})], tool_choice="required")
     assert (calls_of(choice), choice.message.content, choice.finish_reason) == (
         [("f", "{}")],
@@ -130,7 +132,8 @@ def test_a_model_that_runs_on_after_its_call_is_not_driven_into_another(server_o
 
 
 def test_qwen3_5_may_call_before_it_has_closed_its_reasoning(server_of):  # noqa: F811
-    (api := server_of("qwen3.5")).say("<think>\nHm. " + ANSWERS["qwen3.5"][0] + "</think>")
+    api = server_of("qwen3.5")
+    api.say("<think>\nHm. " + ANSWERS["qwen3.5"][0] + "</think>")
     choice = ask(api, True, tools=TOOLS)
     assert (calls_of(choice), choice.message.reasoning, choice.message.content or "") == (
         CALLS,

@@ -26,7 +26,7 @@ def post(api, path=CHAT, **fields):
 
 
 def examples(kind, depth=0):
-    """Values of an SDK's type. Between them they have each field and each alternative once."""
+    """Yields values of an SDK's type, which together have each field and each alternative once."""
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
     if typing_extensions.is_typeddict(kind):
         hints = typing_extensions.get_type_hints(kind, include_extras=True)
@@ -35,25 +35,28 @@ def examples(kind, depth=0):
         if all(fields[name] for name in needed):
             yield (least := {name: fields[name][0] for name in needed})
             yield from (
-                least | {name: v} for name, values in fields.items() for v in values[name in needed :]
+                least | {name: value}
+                for name, values in fields.items()
+                for value in (values[1:] if name in needed else values)
             )
     elif origin is typing.Literal:
         yield from arguments[:3]
     elif origin is dict:
         yield {}
     elif origin and origin.__name__ in ("Iterable", "list", "Sequence", "SequenceNotStr"):
-        yield from ([each] for each in examples(arguments[0], depth))
+        yield from ([example] for example in examples(arguments[0], depth))
     elif origin:
         yield from (
-            each
-            for own in arguments[: 1 if origin is typing.Annotated else None]
-            for each in examples(own, depth)
+            example
+            for argument in arguments[: 1 if origin is typing.Annotated else None]
+            for example in examples(argument, depth)
         )
     elif kind in (str, int, float, bool):
         yield {str: "x", int: 1, float: 1.0, bool: True}[kind]
 
 
-# What needs state, other senses, or a tool that only the provider has. An answer without it would mislead.
+# These features need stored state, media, or a tool that only the provider has. They are refused, because an
+# answer that ignored them would mislead.
 MISLEADING = (
     "audio", "modalities", "moderation", "image", "input_file", "'file'", "document", "video", "conversation",
     "previous_response_id", "'prompt'", "background", "item_reference", "compaction", "program", "container",
@@ -71,9 +74,10 @@ MISLEADING = (
 def test_each_field_of_the_sdks_is_served_or_is_refused_by_name_because_it_would_mislead(api, path, kind):
     tried, refusals = 0, set()
     for name, hint in typing_extensions.get_type_hints(kind).items():
-        for value in (
-            () if name == "model" else {json.dumps(each): each for each in examples(hint, 1)}.values()
-        ):
+        if name == "model":
+            continue
+        distinct = {json.dumps(example): example for example in examples(hint, 1)}
+        for value in distinct.values():
             if name in ("messages", "input") and isinstance(value, list):
                 value = [HI, *value, {"role": "assistant", "content": "Yes?"}, HI]
             response = post(
@@ -83,9 +87,8 @@ def test_each_field_of_the_sdks_is_served_or_is_refused_by_name_because_it_would
             if response.status_code != 200:
                 refusals.add((response.status_code, response.json()["error"]["message"]))
     assert tried > 90
-    assert {
-        each for each in refusals if each[0] != 400 or not any(word in each[1] for word in MISLEADING)
-    } == set()
+    for status, reason in refusals:
+        assert status == 400 and any(word in reason for word in MISLEADING), (status, reason)
 
 
 @streamed_or_not
@@ -170,13 +173,15 @@ def test_what_is_refused_is_named_all_at_once_and_a_setting_passes_it_over(api):
 ])  # fmt: skip
 def test_a_silent_stream_gets_events_that_its_client_counts(api, path, events, monkeypatch):
     monkeypatch.setattr("deployments.api.answer.answer._KEEP_ALIVE_S", 0.01)
-    engine, seen, may_answer = api.servers["verify"].stage.runner.engine, [], threading.Event()
-    monkeypatch.setattr(
-        engine, "logits", lambda history, own=engine.logits: may_answer.wait(20) and own(history)
-    )
+    engine = api.servers["verify"].stage.runner.engine
+    logits = engine.logits
+    may_answer = threading.Event()
+    monkeypatch.setattr(engine, "logits", lambda history: may_answer.wait(20) and logits(history))
+    seen = []
     with api.http.stream("POST", path, json=BASES[path] | {"stream": True}) as response:
         for line in response.iter_lines():
-            seen += [line.removeprefix("event: ")] * line.startswith("event")
+            if line.startswith("event"):
+                seen.append(line.removeprefix("event: "))
             if len(seen) == 3:
                 may_answer.set()
     assert seen[:3] == events and seen.count("response.created") + seen.count("message_start") == 1

@@ -12,12 +12,15 @@ from tests.support.shared import ROOT
 
 @pytest.mark.real
 @pytest.mark.parametrize("agent", ["codex", "opencode", "tool_runner"])
-def test_it_reads_a_file_edits_it_and_reports(agent, tmp_path):
+def test_an_agent_reads_a_file_edits_it_and_reports(agent, tmp_path):
     if not PROGRAMS.exists():
         pytest.skip("needs the agents: make install-agents")
-    (folder := tmp_path / "work").mkdir()
+    folder = tmp_path / "work"
+    folder.mkdir()
     (folder / "greeting.txt").write_text(BEFORE)
-    isolated = ["unshare", "--net", *["--map-root-user"] * bool(os.geteuid())]
+    isolated = ["unshare", "--net"]
+    if os.geteuid() != 0:
+        isolated.append("--map-root-user")
     isolated += ["sh", "-c", 'ip link set lo up && exec "$@"', "-"]
     command = [*isolated, sys.executable, "-m", "tests.support.coding_agents", agent, folder]
     result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)

@@ -44,7 +44,8 @@ def test_logprobs_are_of_the_contents_tokens(api, stream, keep):
 @streamed_or_not
 @pytest.mark.parametrize("family", ANSWERS)
 def test_no_stop_string_cuts_a_call(server_of, family, stream):
-    api, (written, text, count) = server_of(family), ANSWERS[family]
+    api = server_of(family)
+    written, text, count = ANSWERS[family]
     api.say(written)
     choice = ask(api, stream, tools=TOOLS, stop=["\n", "rich", "}", "weather"], logprobs=True)
     calls = [(call.function.name, json.loads(call.function.arguments)) for call in choice.message.tool_calls]

@@ -67,28 +67,34 @@ _WRONG = (
 )
 
 
-def mutated(value, dice):
-    """With one part wrong, or large."""
-    keys = list(value) if isinstance(value, dict) else range(len(value)) if isinstance(value, list) else ()
-    if keys and dice.random() < 0.8:
-        key, copy = dice.choice(keys), value.copy()
-        copy[key] = mutated(value[key], dice)
-        return copy
-    if dice.random() < 0.7:
-        return dice.choice(_WRONG)
-    times = dice.choice([30, 3000])
+def mutated(value, rng):
+    """Returns a copy of a JSON value in which one part is wrong or large."""
+    keys = ()
     if isinstance(value, dict):
-        return value | {f"k{at}": next(iter(value.values()), 1) for at in range(times)}
+        keys = list(value)
+    elif isinstance(value, list):
+        keys = range(len(value))
+    if keys and rng.random() < 0.8:
+        key = rng.choice(keys)
+        copy = value.copy()
+        copy[key] = mutated(value[key], rng)
+        return copy
+    if rng.random() < 0.7:
+        return rng.choice(_WRONG)
+    times = rng.choice([30, 3000])
+    if isinstance(value, dict):
+        return value | {f"k{index}": next(iter(value.values()), 1) for index in range(times)}
     return value * times if isinstance(value, str | list) else [value] * times
 
 
 @pytest.mark.parametrize("count", [60, pytest.param(400, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("path", _SEEDS)
 def test_no_wrong_or_large_value_gets_a_server_error(api, path, count):  # noqa: F811
-    dice, statuses = random.Random(count), []
+    rng = random.Random(count)
+    statuses = []
     api.say("")
     for _ in range(count):
-        body = mutated(_SEEDS[path], dice)
+        body = mutated(_SEEDS[path], rng)
         if isinstance(body, dict):
             body = body | {"max_output_tokens" if "resp" in path else "max_tokens": 2}
         statuses.append(post(api, path, body).status_code)

@@ -1,3 +1,5 @@
+"""Two lanes on a Ray cluster of four nodes, one of which is lost."""
+
 import os
 import signal
 import subprocess
@@ -37,11 +39,12 @@ def test_two_lanes_on_four_nodes(tiny):
             assert [api.metric("output_tokens_total", lane=lane) for lane in "01"] == [150, 150]
             assert len({choice.text for choice in expected.choices}) == 1
 
-            expected, doomed = text_of(api, tokens=4000), api.stage("verify", lane=1)
+            expected = text_of(api, tokens=4000)
+            doomed = api.stage("verify", lane=1)
             streams = [pool.submit(text_of, api, tokens=4000) for _ in range(2)]
             while [lane["sequences"] for lane in api.status()["lanes"]] != [1, 1]:
                 assert not any(stream.done() for stream in streams)
-            os.kill(doomed["pid"], signal.SIGKILL)  # now, or it might finish its stream first
+            os.kill(doomed["pid"], signal.SIGKILL)  # Removing its node alone might let it finish first.
             nodes.remove(doomed["node"])
             assert [stream.result() for stream in streams] == [expected] * 2
             assert api.metric("resubmissions_total") >= 1

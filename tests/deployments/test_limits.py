@@ -60,7 +60,7 @@ def api():
 
 
 def send(api, **fields):
-    """A request from a client that reads nothing."""
+    """Sends a completion request from a client that reads nothing, and returns its socket."""
     body = json.dumps({"prompt": "hi", **fields})
     connection = socket.socket()
     connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, SOCKET_BUFFER)
@@ -71,7 +71,7 @@ def send(api, **fields):
     return connection
 
 
-def test_the_key_guards_all_that_serves_data(api):
+def test_every_route_that_serves_data_needs_the_key(api):
     routes = api.http.get("/openapi.json").json()["paths"]
     assert len(routes) >= 14
     for key in (None, "Bearer s3cre", "Bearer s3cret!", "Basic s3cret", b"Bearer \xff"):
@@ -110,7 +110,7 @@ def test_a_stream_that_must_wait_gets_comments_meanwhile(api, monkeypatch):
             assert [line for line in lines if line][-1] == "data: [DONE]"
 
 
-def test_a_stage_listens_only_to_who_has_its_secret(api):
+def test_a_stage_hangs_up_on_a_peer_that_lacks_its_secret(api):
     address = api.servers["verify"].address
     with socket.create_connection((address.host, address.port)) as stranger:
         stranger.sendall(b"x" * len(address.secret))
@@ -198,7 +198,8 @@ def test_a_batch_that_fails_only_as_a_batch_is_counted():
 
 
 def test_a_stage_goes_on_listening_after_a_failed_accept(monkeypatch):
-    accept, failures = socket.socket.accept, [ConnectionAbortedError(), OSError(errno.EMFILE, "Too many")]
+    accept = socket.socket.accept
+    failures = [ConnectionAbortedError(), OSError(errno.EMFILE, "Too many")]
 
     def failing_at_first(listener):
         if failures:
@@ -237,7 +238,8 @@ def test_schemathesis_finds_no_server_error(phase, tmp_path):
 def test_the_timeline_has_the_pass_that_is_under_way():
     drafter, verifier = toy_stages(slow, slow, WIDTH)
     with stack(drafter, verifier, policy="autoregressive") as api:
-        may_end, forward = threading.Event(), verifier.runner.engine.forward
+        may_end = threading.Event()
+        forward = verifier.runner.engine.forward
         verifier.runner.engine.forward = lambda chunks: may_end.wait(20) and forward(chunks)
         with send(api):
             (span,) = eventually(lambda: api.http.get("/status?timeline=true").json()["timeline"])

@@ -10,16 +10,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from deployments.api.prompts.encoder import Encoder
-from deployments.api.tools.argument_rules import Arguments
-from deployments.api.tools.dialects import call_format_of
-from deployments.api.tools.lark import Wanted, write_grammar
-from deployments.api.tools.outline import outline_of
-from deployments.api.tools.output_parser import OutputParser, Syntax
+from deployments.api.tools.argument_rules import ArgumentSchema
+from deployments.api.tools.lark import GrammarSpec, write_grammar
+from deployments.api.tools.output_parser import OutputParser, OutputSyntax
+from deployments.api.tools.schema_tree import parse_schema
 from inference.sampler.grammar import Grammars
 from tests.deployments.test_tools import ask, calls_of, read
 from tests.inference.test_grammar import SCHEMAS
 from tests.support.models import EOS
-from tests.support.scripts import WIDTH, family_tokenizer, scripted_server
+from tests.support.scripts import WIDTH, call_format_of, family_tokenizer, scripted_server
 from tests.support.toys import chaotic
 
 TRIP = {
@@ -65,14 +64,15 @@ def server_of():
 @each_family
 @pytest.mark.parametrize("stream", [False, True], ids=["whole", "streamed"])
 def test_each_kind_of_value_keeps_its_type(server_of, family, stream):
-    (api := server_of(family)).say(WRITTEN[family])
+    api = server_of(family)
+    api.say(WRITTEN[family])
     tool = {"type": "function", "function": {"name": "book", "parameters": TRIP, "strict": True}}
     ((name, arguments),) = calls_of(ask(api, stream, tools=[tool], max_tokens=500))
     assert (name, json.loads(arguments)) == ("book", BOOKED)
 
 
 @each_family
-def test_that_holds_however_the_text_is_split(family):
+def test_each_kind_of_value_keeps_its_type_however_the_text_is_split(family):
     ((_, arguments),) = read(family, WRITTEN[family], {"book": TRIP})
     assert json.loads(arguments) == BOOKED
 
@@ -94,7 +94,8 @@ def test_gemmas_reasoning_is_read_however_it_is_split():
 
 @cache
 def _parts(family):
-    encoder = Encoder(tokenizer := family_tokenizer(family))
+    tokenizer = family_tokenizer(family)
+    encoder = Encoder(tokenizer)
     grammars = Grammars(tokenizer.backend_tokenizer.to_str, WIDTH, [EOS])
     return tokenizer, grammars, encoder.markers(True, [], False), call_format_of(encoder.template)
 
@@ -118,19 +119,23 @@ def test_whatever_the_grammar_allows_is_read_as_a_valid_call(family, members, re
         "$defs": TRIP["$defs"],
     }
     tokenizer, grammars, markers, calls = _parts(family)
-    syntax = Syntax(calls=calls, names=["f"], outlines={"f": outline_of(schema)})
-    wanted = Wanted(tools={"f": Arguments(schema, any_order)}, must_call=True, parallel=False)
-    matcher, tokens = grammars.compile(write_grammar(wanted, syntax, markers, [EOS])).result(), [required]
+    syntax = OutputSyntax(calls=calls, names=["f"], schema_trees={"f": parse_schema(schema)})
+    spec = GrammarSpec(tools={"f": ArgumentSchema(schema, any_order)}, must_call=True, parallel=False)
+    matcher = grammars.compile(write_grammar(spec, syntax, markers, [EOS])).result()
+    tokens = [required]  # The first token only seeds the random model.
     closing = [*b'"]},', EOS, *markers.tokens.values()]
+    end = list(b"\n</parameter>\n")
     while tokens[-1] != EOS:
-        scores, mask = chaotic(tokens, WIDTH), matcher.compute_logit_bias()
+        scores = chaotic(tokens, WIDTH)
+        mask = matcher.compute_logit_bias()
         scores[closing] += 4
         chosen = [max((token for token in range(WIDTH) if mask[token]), key=scores.__getitem__)]
-        if chosen[0] % 4 == 0 and matcher.validate_tokens(end := list(b"\n</parameter>\n")) == len(end):
+        if chosen[0] % 4 == 0 and matcher.validate_tokens(end) == len(end):
             chosen = end
         assert (chosen == [EOS] or matcher.consume_tokens(chosen)) and len(tokens) < 3000
         tokens += chosen
     text = tokenizer.decode(tokens[1:-1], clean_up_tokenization_spaces=False)
-    parts = (reply := OutputParser(syntax, markers)).add(markers.marked(text), at_end=True)
-    assert reply.calls == 1 and {block.kind for block, _ in parts} == {"call"}
+    parser = OutputParser(syntax, markers)
+    parts = parser.add(markers.marked(text), at_end=True)
+    assert parser.calls == 1 and {block.kind for block, _ in parts} == {"call"}
     jsonschema.validate(json.loads("".join(text for _, text in parts)), schema)

@@ -3,7 +3,7 @@
 import pytest
 
 from cluster.builder import check
-from deployments.api.prompts.chat import Chat
+from deployments.api.prompts.chat import ChatRenderer
 from deployments.api.prompts.encoder import Encoder
 from deployments.api.schemas.completions import ChatCompletion
 from inference.models.errors import ModelError
@@ -29,7 +29,7 @@ USERS_PARTS = "{% if m.role == 'user' %}" + PARTS + "{% else %}{{ m.content + ''
 def render(template, **fields):
     tokenizer = byte_tokenizer()
     tokenizer.chat_template = template
-    chat = Chat(tokenizer, Encoder(tokenizer), parse_control_tokens=False)
+    chat = ChatRenderer(tokenizer, Encoder(tokenizer), parse_control_tokens=False)
     return chat.render(ChatCompletion.model_validate({"messages": HISTORY} | fields))
 
 
@@ -69,9 +69,9 @@ def test_a_template_that_shows_no_user_text_is_refused_before_ray_starts(templat
 
 
 def test_a_templates_variable_may_be_any_json_value():
-    given = {"sources": [{"title": "A", "score": 0.5}, None], "style": {"terse": True}}
+    variables = {"sources": [{"title": "A", "score": 0.5}, None], "style": {"terse": True}}
     prompt = render(
-        "{{ (sources or []) | tojson }}{{ style.terse if style }}" + TEMPLATE, chat_template_kwargs=given
+        "{{ (sources or []) | tojson }}{{ style.terse if style }}" + TEMPLATE, chat_template_kwargs=variables
     )
     assert prompt.startswith('[{"title": "A", "score": 0.5}, null]True')
 

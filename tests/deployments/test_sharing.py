@@ -1,4 +1,4 @@
-"""Several keys on one server, and the account that it gives of each request."""
+"""Several API keys on one server, and what the log, the metrics and `timings` say of each request."""
 
 import json
 import logging
@@ -32,7 +32,9 @@ def ann():
 @pytest.fixture
 def lines(caplog):
     caplog.set_level(logging.INFO, "tandem.requests")
-    return lambda: [json.loads(each.message) for each in caplog.records if each.name == "tandem.requests"]
+    return lambda: [
+        json.loads(record.message) for record in caplog.records if record.name == "tandem.requests"
+    ]
 
 
 def test_one_keys_many_requests_do_not_starve_anothers_one_and_lose_nothing_by_it(ann, lines):
@@ -62,7 +64,8 @@ def test_the_log_the_response_and_the_metrics_agree_and_hold_no_text(ann, lines)
     ann.complete(SECRET)
     before = ann.metric("prompt_tokens_total")
     raw = ann.openai.completions.with_raw_response.create(model="toy", prompt=SECRET, temperature=0)
-    answer, line = raw.parse(), eventually(lambda: lines()[1:])[0]
+    answer = raw.parse()
+    line = eventually(lambda: lines()[1:])[0]
     usage, timings = answer.usage, answer.timings
     assert answer.id == f"cmpl-{line['id']}" and raw.headers["Tandem-Request-Id"] == line["id"]
     assert line["tokens_in"] == usage.prompt_tokens == timings["cache_n"] + timings["prompt_n"]

@@ -1,4 +1,4 @@
-"""One client can't stall the others. These count work; benchmarks/stress.py times it."""
+"""One client can't stall the others. These tests count the work, and benchmarks/stress.py times it."""
 
 import contextlib
 import json
@@ -15,7 +15,7 @@ from benchmarks.stress import CHAT, INPUTS, TEXT
 from deployments.api.answer.formats import TextFormat
 from deployments.api.errors import ApiError
 from deployments.api.limits import Limits
-from deployments.api.prompts import checker
+from deployments.api.prompts import grammar_checker
 from deployments.api.prompts.builder import Prompts
 from deployments.api.prompts.encoder import Encoder
 from deployments.api.schemas.completions import ChatCompletion, Completion
@@ -43,12 +43,16 @@ def post(api, path, body):
 
 
 def calls_to(monkeypatch, owner, name, note):
-    """A list that gets `note` of each call's arguments."""
-    noted, own = [], getattr(owner, name)
-    monkeypatch.setattr(
-        owner, name, lambda *given, **named: noted.append(note(*given)) or own(*given, **named)
-    )
-    return noted
+    """Spies on a function. Returns a list to which each call appends `note` of its arguments."""
+    notes = []
+    original = getattr(owner, name)
+
+    def spy(*args, **kwargs):
+        notes.append(note(*args))
+        return original(*args, **kwargs)
+
+    monkeypatch.setattr(owner, name, spy)
+    return notes
 
 
 @pytest.mark.parametrize(("name", "named"), [
@@ -71,15 +75,16 @@ def test_no_field_builds_an_error_for_each_item(kind, many):
             kind.model_validate({name: many})
         except pydantic.ValidationError as error:
             counts[name] = error.error_count()
-        except ApiError:  # which is one
+        except ApiError:  # It is a single error.
             counts[name] = 1
     assert len(counts) > 12 and {name: count for name, count in counts.items() if count > 8} == {}
 
 
 @pytest.mark.parametrize("path", [CHAT, "/v1/messages", "/v1/responses", TEXT, "/tokenize"])
 def test_a_text_that_is_too_long_is_tokenised_no_further_than_shows_that(api, path, monkeypatch):
-    monkeypatch.setattr(api.gateways[0].prompts._checks, "_longest_token", 256)  # as in Qwen's vocabulary
-    sizes, text = calls_to(monkeypatch, Encoder, "_encoding", lambda _, text, *__: len(text)), "1" * 2_000_000
+    monkeypatch.setattr(api.gateways[0].prompts._validator, "_longest_token", 256)  # as in Qwen's vocabulary
+    sizes = calls_to(monkeypatch, Encoder, "_encoding", lambda _, text, *__: len(text))
+    text = "1" * 2_000_000
     turns = HI | {"messages": [{"role": "user", "content": text}]}
     body = {"/v1/responses": {"input": text}, TEXT: {"prompt": text}, "/tokenize": {"prompt": text}}.get(
         path, turns
@@ -94,36 +99,46 @@ def test_what_grows_with_a_request_is_done_off_the_loop(api, monkeypatch):
     for stream in (False, True):
         post(api, TEXT, {"prompt": "x" * 600, "echo": True, "logprobs": 2, "max_tokens": 0, "stream": stream})
     post(api, "/v1/responses", {"input": "hi", "max_output_tokens": 1})
-    assert all(threads) and all(name.startswith(("prompts", "asyncio")) for own in threads for name in own)
+    assert all(threads) and all(
+        name.startswith(("prompts", "asyncio")) for names in threads for name in names
+    )
 
 
 def test_large_bodies_take_turns_within_one_budget_and_small_ones_pass_them(api, monkeypatch):
-    may_end, entered, tokenize = threading.Event(), [], Prompts.tokenize
-    monkeypatch.setattr(
-        Prompts, "tokenize", lambda *given: entered.append(1) or (may_end.wait(30) and tokenize(*given))
-    )
+    may_end = threading.Event()
+    entered = []
+    tokenize = Prompts.tokenize
+
+    def blocked_tokenize(*args):
+        entered.append(1)
+        return may_end.wait(30) and tokenize(*args)
+
+    monkeypatch.setattr(Prompts, "tokenize", blocked_tokenize)
     with ThreadPoolExecutor(14) as pool:
         large = [pool.submit(post, api, "/tokenize", {"prompt": "1" * 2_000_000}) for _ in range(14)]
-        eventually(lambda: sum(each.done() for each in large) == 4)  # one runs, and 16 MB of them wait
+        eventually(lambda: sum(future.done() for future in large) == 4)  # one runs, and 16 MB of them wait
         assert post(api, CHAT, HI).status_code == 200 and len(entered) == 1
         may_end.set()
-    assert sorted(each.result().status_code for each in large) == [400] * 10 + [429] * 4
-    assert api.gateways[0]._preparing.used == 0
+    assert sorted(future.result().status_code for future in large) == [400] * 10 + [429] * 4
+    assert api.gateways[0]._admission.used == 0
 
 
 def compilers():
     return [
-        each for each in psutil.Process().children(recursive=True) if "trial_compiler" in command_of(each)
+        child
+        for child in psutil.Process().children(recursive=True)
+        if "grammar_compiler" in command_of(child)
     ]
 
 
 def test_compiles_that_are_given_up_end_and_hold_up_no_other(api):
     simple = HI | {"response_format": {"type": "json_object"}}
     assert post(api, CHAT, simple).status_code == 200
-    before, (size, make) = len(compilers()), INPUTS["16 schemas of optional properties"]
+    before = len(compilers())
+    size, make = INPUTS["16 schemas of optional properties"]
     with ThreadPoolExecutor(6) as pool:
         statuses = {
-            response.status_code for response in pool.map(lambda each: post(api, *each), make(size)[:6])
+            response.status_code for response in pool.map(lambda request: post(api, *request), make(size)[:6])
         }
     assert statuses <= {400, 429}
     eventually(lambda: len(compilers()) <= before, 5)
@@ -131,14 +146,14 @@ def test_compiles_that_are_given_up_end_and_hold_up_no_other(api):
 
 
 def test_a_lost_compiler_is_replaced():
-    own = checker.GrammarChecker(byte_tokenizer().backend_tokenizer.to_str, 264, [257])
-    assert own.check('start: "a"', 5)[0] == ""
-    parent = psutil.Process(own._compilers._parent.pid)
-    for each in (*parent.children(), parent):
-        each.kill()
-    own._compilers._parent.wait()
-    own.check('start: "b"', 5)
-    assert own.check('start: "b"', 5)[0] == "" and "unknown" in own.check("start: nothing", 5)[0]
+    checker = grammar_checker.GrammarChecker(byte_tokenizer().backend_tokenizer.to_str, 264, [257])
+    assert checker.check('start: "a"', 5)[0] == ""
+    parent = psutil.Process(checker._compilers._parent.pid)
+    for process in (*parent.children(), parent):
+        process.kill()
+    checker._compilers._parent.wait()
+    checker.check('start: "b"', 5)
+    assert checker.check('start: "b"', 5)[0] == "" and "unknown" in checker.check("start: nothing", 5)[0]
 
 
 def test_bodies_that_are_withheld_give_way_and_have_a_deadline(monkeypatch):
@@ -173,7 +188,8 @@ def test_a_slow_grammar_gets_one_mask_a_pass_and_then_ends_as_the_clients_error(
 
 def test_a_grammar_that_is_only_rather_slow_gives_the_same_text(api, monkeypatch):
     monkeypatch.setattr(grammar.Constraint, "is_slow", True)
-    api.say(text := "ab" * 20)
+    text = "ab" * 20
+    api.say(text)
     assert (
         api.complete(text, {"structured_outputs": {"regex": "[ab]*"}}, max_tokens=99).choices[0].text == text
     )

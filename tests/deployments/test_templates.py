@@ -5,7 +5,7 @@ from functools import cache
 import pytest
 
 from benchmarks.llama_cpp import SOURCE
-from deployments.api.prompts.chat import Chat
+from deployments.api.prompts.chat import ChatRenderer
 from deployments.api.prompts.encoder import Encoder
 from deployments.api.schemas.completions import ChatCompletion
 from deployments.api.tools.dialects import HERMES
@@ -41,16 +41,19 @@ def chat_of(name):
         pytest.skip("needs llama.cpp's source: make install-llama")
     tokenizer = byte_tokenizer()
     tokenizer.chat_template = (FOLDER / f"{name}.jinja").read_text()
-    return Chat(tokenizer, Encoder(tokenizer), parse_control_tokens=False)
+    return ChatRenderer(tokenizer, Encoder(tokenizer), parse_control_tokens=False)
 
 
 def history(roles):
+    """Returns a conversation with these roles. "calls" makes two calls, and "cut" one that is cut short."""
     turns, awaited = [], []
     for number, role in enumerate(roles.split()):
         mark = f"TEXT{number}"
         if role in ("call", "calls", "cut"):
-            arguments = f'{{"description": "{mark}' + '"}' * (role != "cut")
-            awaited = [f"call_{number}_{each}" for each in range(1 + (role == "calls"))]
+            arguments = f'{{"description": "{mark}"}}'
+            if role == "cut":
+                arguments = arguments.removesuffix('"}')
+            awaited = [f"call_{number}_{index}" for index in range(2 if role == "calls" else 1)]
             calls = [{"id": id_, "function": {"name": "read", "arguments": arguments}} for id_ in awaited]
             turns.append({"role": "assistant", "tool_calls": calls})
         else:
@@ -68,9 +71,9 @@ def test_every_message_and_the_whole_schema_reach_the_model(name):
     for roles in HISTORIES:
         for tools in ([], [{"function": TOOL}]):
             prompt = render(name, roles, tools=tools)
-            marks = [f"TEXT{at}" for at in range(len(roles.split()))] + ["PURPOSE", "ALPHA", "BETA"] * len(
-                tools
-            )
+            marks = [f"TEXT{number}" for number in range(len(roles.split()))]
+            if tools:
+                marks += ["PURPOSE", "ALPHA", "BETA"]
             assert [mark for mark in marks if mark not in prompt] == [], (roles, bool(tools))
     for effort in ("none", "minimal", "medium", "high", "max"):
         assert "TEXT0" in render(name, "user", reasoning_effort=effort)
@@ -98,7 +101,7 @@ def test_what_is_added_changes_the_prompt_no_earlier_than_a_plain_turn_would(nam
     ("Qwen-Qwen2.5-7B-Instruct", HERMES.opener + HERMES.head),
 ])  # fmt: skip
 def test_a_template_is_known_by_the_calls_that_it_writes(name, written):
-    form = chat_of(name)._templates.with_tools.calls
+    form = chat_of(name)._templates.with_tools.call_format
     assert form.opener + form.first + form.head == written
 
 

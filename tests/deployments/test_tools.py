@@ -10,10 +10,10 @@ import pytest
 
 from deployments.api.limits import Limits
 from deployments.api.prompts.encoder import Encoder
-from deployments.api.tools.dialects import HERMES, call_format_of, reasoning_format_of
-from deployments.api.tools.outline import outline_of
-from deployments.api.tools.output_parser import OutputParser, Syntax
-from tests.support.scripts import TEMPLATES, family_tokenizer, scripted_server
+from deployments.api.tools.dialects import HERMES, reasoning_format_of
+from deployments.api.tools.output_parser import OutputParser, OutputSyntax
+from deployments.api.tools.schema_tree import parse_schema
+from tests.support.scripts import TEMPLATES, call_format_of, family_tokenizer, scripted_server
 
 PLACE = {"type": "object", "properties": {"city": {"type": "string"}}, "required": ["city"]}
 TOOLS = [
@@ -24,9 +24,9 @@ CITY = '{"city": "Zürich \\"}\\\\"}'
 CALLS = [("weather", CITY), ("weather_now", "{}")]
 _LISTED = f'[{{"name": "weather", "arguments": {CITY}}}, {{"name": "weather_now", "arguments": {{}}}}]'
 _TAGGED = "\n".join(
-    f'<tool_call>\n{{"name": "{name}", "arguments": {given}}}\n</tool_call>' for name, given in CALLS
+    f'<tool_call>\n{{"name": "{name}", "arguments": {arguments}}}\n</tool_call>' for name, arguments in CALLS
 )
-# What each family writes, the text in that, and how many of CALLS.
+# For each family: what its model writes, the plain text in that, and how many of CALLS it makes.
 ANSWERS = {
     "qwen": (f"On it.\n{_TAGGED}", "On it.", 2),
     "llama": (f'{{"name": "weather", "parameters": {CITY}}}', "", 1),
@@ -68,7 +68,7 @@ def api(server_of):
 
 
 def ask(api, stream=False, extra=None, **fields):
-    """The first choice, as the client puts it together."""
+    """Sends a chat request, and returns its first choice as the client assembles it."""
     fields = {"messages": [{"role": "user", "content": "hi"}], "max_tokens": 300} | fields
     if not stream:
         return api.chat("", extra, **fields).choices[0]
@@ -82,25 +82,29 @@ def calls_of(choice):
     return [(call.function.name, call.function.arguments) for call in choice.message.tool_calls or ()]
 
 
-def read(family, chunks, schemas=None):
-    """The blocks that the parser finds."""
+def read(family, written, schemas=None):
+    """Returns the blocks that the parser finds in a text, and checks that no cut changes them."""
     encoder = Encoder(family_tokenizer(family))
-    markers, calls = encoder.markers(True, [], False), call_format_of(encoder.template) or HERMES
+    markers = encoder.markers(with_formats=True, stops=[], show_special=False)
+    calls = call_format_of(encoder.template) or HERMES
     schemas = schemas or {"weather": PLACE, "weather_now": {}}
-    outlines = {name: outline_of(schema) for name, schema in schemas.items()}
-    syntax = Syntax(reasoning_format_of(encoder.template), False, calls, list(schemas), outlines=outlines)
+    schema_trees = {name: parse_schema(schema) for name, schema in schemas.items()}
+    syntax = OutputSyntax(
+        reasoning_format_of(encoder.template), False, calls, list(schemas), schema_trees=schema_trees
+    )
 
     def blocks(pieces):
-        reply, found = OutputParser(syntax, markers), {}
-        for at, piece in enumerate(pieces, 1):
-            for block, text in reply.add(piece, at_end=at == len(pieces)):
+        parser = OutputParser(syntax, markers)
+        texts = {}
+        for number, piece in enumerate(pieces, 1):
+            for block, text in parser.add(piece, at_end=number == len(pieces)):
                 key = (block.number, block.name or block.kind)
-                found[key] = found.get(key, "") + text
-        return [(name, text) for (_, name), text in found.items()]
+                texts[key] = texts.get(key, "") + text
+        return [(name, text) for (_, name), text in texts.items()]
 
-    text = markers.marked(chunks)
+    text = markers.marked(written)
     whole = blocks([text])
-    assert all(blocks([text[:at], text[at:]]) == whole for at in range(len(text) + 1))
+    assert all(blocks([text[:cut], text[cut:]]) == whole for cut in range(len(text) + 1))
     assert blocks([*text, ""]) == whole
     return whole
 
@@ -108,7 +112,8 @@ def read(family, chunks, schemas=None):
 @pytest.mark.parametrize("family", ANSWERS)
 def test_each_family_is_read_however_its_text_is_split(family):
     written, text, count = ANSWERS[family]
-    assert read(family, written) == [("text", text)] * bool(text) + CALLS[:count]
+    text_blocks = [("text", text)] if text else []
+    assert read(family, written) == text_blocks + CALLS[:count]
 
 
 @pytest.mark.parametrize("family", ANSWERS)
@@ -118,9 +123,9 @@ def test_an_answer_that_is_cut_anywhere_loses_no_argument_and_leaks_no_markup(fa
     marked = markers.marked(written)
     for end in (len(markers.spelled(marked[:cut])) for cut in range(len(marked))):
         blocks = read(family, written[:end])
-        assert ("Zü" in "".join(own for _, own in blocks)) == ("Zü" in written[:end])
+        assert ("Zü" in "".join(block for _, block in blocks)) == ("Zü" in written[:end])
         if family != "llama" and end > len(text) + len("\n<tool_calls>"):  # Llama's calls have no opener
-            assert "".join(own for name, own in blocks if name == "text") == text
+            assert "".join(block for name, block in blocks if name == "text") == text
 
 
 @pytest.mark.parametrize(("family", "written"), [
@@ -145,7 +150,8 @@ def test_reasoning_is_read_however_it_is_split():
 @streamed_or_not
 @pytest.mark.parametrize("family", ANSWERS)
 def test_each_family_calls_tools_and_its_next_turn_is_cached(server_of, family, stream):
-    api, (written, text, count) = server_of(family), ANSWERS[family]
+    api = server_of(family)
+    written, text, count = ANSWERS[family]
     api.say(written)
     choice = ask(api, stream, tools=TOOLS)
     assert (choice.message.content or "", calls_of(choice), choice.finish_reason) == (
@@ -172,7 +178,8 @@ def test_a_model_that_would_rather_chat_must_still_make_a_valid_call(server_of, 
     assert ask(api, tools=TOOLS).message.content == "I would rather not."
     for choice, names in (("required", {"weather", "weather_now"}), (TOOLS[0], {"weather"})):
         choice = choice if isinstance(choice, str) else {"type": "function", "function": {"name": "weather"}}
-        ((name, arguments),) = calls_of(answer := ask(api, tools=TOOLS, tool_choice=choice))
+        answer = ask(api, tools=TOOLS, tool_choice=choice)
+        ((name, arguments),) = calls_of(answer)
         assert name in names and ("city" in json.loads(arguments)) == (name == "weather")
         assert (answer.message.content, answer.finish_reason) == (None, "tool_calls")
 
@@ -202,10 +209,8 @@ def test_tool_choice_none_and_no_parallel_calls(api):
     api.say(_TAGGED)
     assert calls_of(ask(api, tools=TOOLS, parallel_tool_calls=False)) == CALLS[:1]
     choice = ask(api, tools=TOOLS, tool_choice="none")
-    assert (calls_of(choice), choice.finish_reason) == (
-        [],
-        "stop",
-    ) and "<tool_call>" not in choice.message.content
+    assert (calls_of(choice), choice.finish_reason) == ([], "stop")
+    assert "<tool_call>" not in choice.message.content
 
 
 @streamed_or_not
@@ -260,7 +265,8 @@ def test_with_tools_and_a_schema_the_answer_is_either(api):
 @streamed_or_not
 def test_with_split_reasoning_off_it_stays_in_the_content_unless_a_request_asks(stream):
     with scripted_server("qwen", served={"split_reasoning": False}) as api:
-        api.say(written := "<think>\nHm.\n</think>\n\nYes.")
+        written = "<think>\nHm.\n</think>\n\nYes."
+        api.say(written)
         assert ask(api, stream).message.content == written
         for extra in ({"include_reasoning": True}, {"reasoning_effort": "high"}):
             message = ask(api, stream, extra).message

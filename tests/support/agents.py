@@ -1,6 +1,6 @@
-"""One errand, as each client library runs it: two tools in turn, the second needing the first's result.
+"""One task with two tools, as each client library runs it. The second tool needs the first one's result.
 
-Each loop goes on until the parcel is found, and then asks for a typed answer.
+Each client loops until it has found the customer's package, and then asks for a typed answer.
 """
 
 import asyncio
@@ -28,6 +28,8 @@ def _schema(name, kind):
 
 
 class Shop:
+    """The two tools. It records their calls in `steps`."""
+
     ORDER, CITY = 4817, "Tartu"
 
     def __init__(self):
@@ -49,14 +51,15 @@ class Shop:
             self.order_status: _schema("order", "integer"),
         }
         return [
-            {"name": f.__name__, "description": f.__doc__, schema_field: schema}
-            for f, schema in schemas.items()
+            {"name": function.__name__, "description": function.__doc__, schema_field: schema}
+            for function, schema in schemas.items()
         ]
 
     def call(self, name, arguments):
         return getattr(self, name)(**json.loads(arguments) if isinstance(arguments, str) else arguments)
 
     def until_found(self):
+        """Yields once for each further step, until the order's status has been asked for."""
         for _ in range(_MOST_STEPS):
             if "order_status" not in dict(self.steps):
                 yield
@@ -74,7 +77,8 @@ def chat_completions(api, shop, stream):
             return events.get_final_completion().choices[0].message
 
     for _ in shop.until_found():
-        (call,) = (answer := ask(tool_choice="required", parallel_tool_calls=False)).tool_calls
+        answer = ask(tool_choice="required", parallel_tool_calls=False)
+        (call,) = answer.tool_calls
         result = shop.call(call.function.name, call.function.arguments)
         messages += [answer, {"role": "tool", "tool_call_id": call.id, "content": result}]
     messages.append({"role": "user", "content": FINAL})
@@ -124,7 +128,7 @@ def messages(api, shop, stream):
 
 
 def pydantic_ai_agent(api, shop, stream):
-    """It sends no telemetry unless it is instrumented. Its default route is /v1/responses."""
+    """Runs the task with Pydantic AI, which uses /v1/responses and sends no telemetry by default."""
     import openai
     from pydantic_ai import Agent
     from pydantic_ai.models.openai import OpenAIResponsesModel

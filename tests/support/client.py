@@ -1,3 +1,5 @@
+"""A client of a running server, for tests."""
+
 import time
 from functools import cached_property
 
@@ -7,16 +9,22 @@ from prometheus_client.parser import text_string_to_metric_families
 
 
 def eventually(check, seconds=90):
-    deadline, pause = time.monotonic() + seconds, 0.005
+    """Polls `check` until it returns something true, and returns that. Fails after `seconds`."""
+    deadline = time.monotonic() + seconds
+    pause = 0.005
     while not (result := check()):
         assert time.monotonic() < deadline, f"{check} never held"
-        time.sleep(pause := min(2 * pause, 0.5))
+        pause = min(2 * pause, 0.5)
+        time.sleep(pause)
     return result
 
 
 class Client:
+    """Calls a server on this machine over plain HTTP, or through OpenAI's and Anthropic's SDKs."""
+
     def __init__(self, port, model, api_key=None):
-        self.url, self.model = f"http://127.0.0.1:{port}", model
+        self.url = f"http://127.0.0.1:{port}"
+        self.model = model
         headers = {"Authorization": f"Bearer {api_key}"} if api_key else {}
         self.http = httpx.Client(base_url=self.url, headers=headers, timeout=120, trust_env=False)
         direct = openai.DefaultHttpxClient(trust_env=False)
@@ -44,7 +52,7 @@ class Client:
         return self.status()["stages"][name][lane]
 
     def ready(self):
-        """Whether every replica of both stages is up."""
+        """Returns whether every replica of both stages is up."""
         try:
             if self.http.get("/health", timeout=3).status_code != 200:
                 return False
@@ -53,6 +61,7 @@ class Client:
         return all(replica["up"] for replicas in self.status()["stages"].values() for replica in replicas)
 
     def holds_nothing(self):
+        """Returns whether no stage has a sequence or any KV in use."""
         replicas = [replica for replicas in self.status()["stages"].values() for replica in replicas]
         return not any(replica["sequences"] or replica.get("kv_used") for replica in replicas)
 
@@ -61,10 +70,11 @@ class Client:
         return [sample for family in families for sample in family.samples]
 
     def metric(self, name, **labels):
+        """Returns the sum of a metric's samples that have the given labels."""
         values = [
-            s.value
-            for s in self.samples()
-            if s.name == f"tandem_{name}" and labels.items() <= s.labels.items()
+            sample.value
+            for sample in self.samples()
+            if sample.name == f"tandem_{name}" and labels.items() <= sample.labels.items()
         ]
         assert values, f"there is no {name} {labels}"
         return sum(values)

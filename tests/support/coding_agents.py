@@ -1,6 +1,7 @@
 """Real coding agents, set up as the manual says. Each reads a file, edits it and reports.
 
-As a program, it runs one against the real gateway, controller and stages, with scripted tokens for a model:
+As a program, this module runs one agent against the real gateway, controller and stages. The model's tokens
+are scripted.
 
     python -m tests.support.coding_agents AGENT FOLDER
 """
@@ -23,6 +24,7 @@ BEFORE, AFTER, REPORT = "Hello, garçon!\n", "Goodbye, garçon!\n", "I have chan
 
 
 def _from_the_manual(language, api):
+    """Returns the manual's configuration in `language`, pointed at the test's server."""
     text = re.search(rf"```{language}\n(.*?)```", (ROOT / "docs/agents.md").read_text(), re.DOTALL)[1]
     return text.replace("http://localhost:8000", api.url).replace("MODEL", api.model)
 
@@ -67,7 +69,7 @@ def tool_runner(api, folder):
         tools=[read_file, replace_in_file],
         extra_body={"temperature": 0},
     )
-    return "".join(block.text for block in runner.until_done().content)  # a small model may say nothing
+    return "".join(block.text for block in runner.until_done().content)  # It may be empty.
 
 
 CALLS = {
@@ -87,10 +89,10 @@ CALLS = {
 
 
 def main(name, folder):
-    (agent,) = (each for each in CALLS if each.__name__ == name)
+    (agent,) = (candidate for candidate in CALLS if candidate.__name__ == name)
 
     def reply(prompt):
-        """It edits only once it has seen the file. The edit is a bare call, as small models write them."""
+        """Reads the file first, and then edits it with a bare call, as small models write them."""
         if "[tools]" not in prompt:
             return "A title"
         results = prompt.rpartition(TASK)[2].split("[tool]")[1:]

@@ -1,4 +1,4 @@
-"""A server whose model says what the test dictates, with a template like each family's."""
+"""Servers whose model says what the test dictates, with a chat template like that of each model family."""
 
 import contextlib
 from functools import cache
@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 from tokenizers import AddedToken
 
+from deployments.api.tools.dialects import CALL_FORMATS
 from tests.support.models import EOS, byte_tokenizer
 from tests.support.stack import stack
 from tests.support.toys import toy_stages
@@ -18,7 +19,7 @@ _SPECIAL += ("[CALL_ID]", "<|tool_call>", "<tool_call|>", '<|"|>', "<|channel>",
 
 
 def _template(calls, clue=""):
-    """`calls` writes those of the message m."""
+    """Returns a chat template. `calls` is the Jinja that writes the tool calls of the message `m`."""
     return (
         f"{{# {clue} #}}{{{{ bos_token }}}}{{% if tools %}}[tools]"
         f"{{{{ '' if hides_descriptions else tools | tojson }}}}{{% endif %}}"
@@ -31,19 +32,22 @@ def _template(calls, clue=""):
     )
 
 
-_EACH = "{% for c in m.tool_calls %}"
+_EACH_CALL = "{% for c in m.tool_calls %}"
 _SHORT_ID = "{% if c.id | length != 9 %}{{ raise_exception('An id has 9 characters.') }}{% endif %}"
-_HERMES = _EACH + "{{ '\n' if m.content or not loop.first }}"
+_HERMES = _EACH_CALL + "{{ '\n' if m.content or not loop.first }}"
 _HERMES += "<tool_call>\n{{ c.function | tojson }}\n</tool_call>{% endfor %}"
 _NAMED = "[TOOL_CALLS]{{ c.function.name }}[ARGS]{{ c.function.arguments | tojson }}{% endfor %}"
-_LISTED = _EACH + _SHORT_ID + "{{ c.function | tojson }}{{ ']' if loop.last else ', ' }}{% endfor %}"
-_IN_TAGS = _EACH + "{{ '\n' if m.content or not loop.first }}<tool_call>\n<function={{ c.function.name }}>\n"
+_LISTED = _EACH_CALL + _SHORT_ID + "{{ c.function | tojson }}{{ ']' if loop.last else ', ' }}{% endfor %}"
+_IN_TAGS = (
+    _EACH_CALL + "{{ '\n' if m.content or not loop.first }}<tool_call>\n<function={{ c.function.name }}>\n"
+)
 _IN_TAGS += (
     "{% for k, v in c.function.arguments | items %}<parameter={{ k }}>\n{{ v }}\n</parameter>\n{% endfor %}"
 )
 _IN_TAGS += "</function>\n</tool_call>{% endfor %}"
 _QUOTED = (
-    _EACH + "<|tool_call>call:{{ c.function.name }}{{ '{' }}{% for k, v in c.function.arguments | items %}"
+    _EACH_CALL
+    + "<|tool_call>call:{{ c.function.name }}{{ '{' }}{% for k, v in c.function.arguments | items %}"
 )
 _QUOTED += '{{ k }}:<|"|>{{ v }}<|"|>{% endfor %}}<tool_call|>{% endfor %}'
 TEMPLATES = {
@@ -51,12 +55,12 @@ TEMPLATES = {
     "gemma4": _template(_QUOTED, "<channel|>"),
     "qwen": _template(_HERMES, '"arguments" </think>'),
     "llama": _template(
-        "{% if m.tool_calls | length > 1 %}{{ raise_exception('One call.') }}{% endif %}" + _EACH
+        "{% if m.tool_calls | length > 1 %}{{ raise_exception('One call.') }}{% endif %}" + _EACH_CALL
         + '{"name": "{{ c.function.name }}", "parameters": {{ c.function.arguments | tojson }}}{% endfor %}',
         "<|start_header_id|>",
     ),
-    "mistral": _template(_EACH + _SHORT_ID + _NAMED),
-    "mistral 3.2": _template(_EACH + _SHORT_ID + _NAMED.replace("[ARGS]", "[CALL_ID]{{ c.id }}[ARGS]")),
+    "mistral": _template(_EACH_CALL + _SHORT_ID + _NAMED),
+    "mistral 3.2": _template(_EACH_CALL + _SHORT_ID + _NAMED.replace("[ARGS]", "[CALL_ID]{{ c.id }}[ARGS]")),
     "apriel": _template("<tool_calls>[" + _LISTED.replace(_SHORT_ID, "") + "</tool_calls>", "<tool_call>"),
     "mistral 7b": _template("[TOOL_CALLS] [" + _LISTED),
     "mistral nemo": _template("[TOOL_CALLS][" + _LISTED),
@@ -64,7 +68,7 @@ TEMPLATES = {
 
 
 def family_tokenizer(family):
-    """With no family, it has no markers, and a template that knows no tools."""
+    """Returns a byte tokenizer with a family's markers and template. With None, it knows no tools."""
     tokenizer = byte_tokenizer()
     if family:
         tokenizer.add_tokens(
@@ -74,30 +78,40 @@ def family_tokenizer(family):
     return tokenizer
 
 
-def _closing_tag(history, tag=b"\n</parameter>\n"):
-    """Its next byte."""
-    return tag[max(done for done in range(len(tag)) if history[len(history) - done :] == list(tag[:done]))]
+def call_format_of(template):
+    """Returns the first call format whose clues are all in a template's source, without probing it."""
+    return next((known for known in CALL_FORMATS if all(clue in template for clue in known.clues)), None)
+
+
+def _next_byte_of_closing_tag(history, tag=b"\n</parameter>\n"):
+    written = max(size for size in range(len(tag)) if history[len(history) - size :] == list(tag[:size]))
+    return tag[written]
 
 
 @contextlib.contextmanager
 def scripted_server(family, context=4096, **options):
-    """`say` sets the next answer. Where a grammar forbids it, the model closes what is open, or else ends."""
-    tokenizer, script = family_tokenizer(family), SimpleNamespace(tokens=[], prompt=[])
+    """Yields a client of a server whose next answer is set by `api.say`.
+
+    Where a grammar forbids the scripted token, the model closes whatever is open, or else ends.
+    """
+    tokenizer = family_tokenizer(family)
+    script = SimpleNamespace(tokens=[], prompt=[])
     preferences = np.zeros(WIDTH)
     preferences[[ord("1"), ord("]"), ord("}"), ord('"'), EOS]] = [1, 2, 3, 4, 5]
     if family == "gemma4":
         preferences[tokenizer.convert_tokens_to_ids('<|"|>')] = 4.5
 
     def logits(history):
-        row, at = preferences.copy(), len(history) - len(script.prompt)
+        row = preferences.copy()
+        position = len(history) - len(script.prompt)
         if family == "qwen3.5":
-            row[_closing_tag(history)] = 4.5
-        if 0 <= at < len(script.tokens):
-            row[script.tokens[at]] = 50
+            row[_next_byte_of_closing_tag(history)] = 4.5
+        if 0 <= position < len(script.tokens):
+            row[script.tokens[position]] = 50
         return row
 
     def say(*parts):
-        """Bytes are spelled out even where there is a token for them."""
+        """Sets the next answer. A part given as bytes is spelled out, even if it has its own token."""
         encode = tokenizer.backend_tokenizer.encode
         runs = (
             part if isinstance(part, bytes) else encode(part, add_special_tokens=False).ids for part in parts
@@ -107,20 +121,23 @@ def scripted_server(family, context=4096, **options):
     drafter, verifier = toy_stages(logits, logits, WIDTH, blocks=context // 2, block_size=16, context=context)
     handle = verifier.handle
 
-    def noting_the_prompt(call):
-        script.prompt = next((feed.tokens for feed in call.scheduled if feed.sampling), script.prompt)
+    def record_prompt(call):
+        script.prompt = next((item.tokens for item in call.scheduled if item.sampling), script.prompt)
         return handle(call)
 
-    verifier.handle = noting_the_prompt
+    verifier.handle = record_prompt
     with stack(drafter, verifier, tokenizer=tokenizer, width=WIDTH, **options) as api:
-        api.say, api.script, api.prompt = say, script, lambda: tokenizer.decode(script.prompt)
+        api.say = say
+        api.script = script
+        api.prompt = lambda: tokenizer.decode(script.prompt)
         yield api
 
 
 @contextlib.contextmanager
 def replying_server(reply, context=2**17):
-    """For several requests at once. Its model answers each prompt with the text that `reply` gives for it."""
-    tokenizer, cue = family_tokenizer("qwen"), list(b"[assistant]")
+    """Yields a client of a server that answers each prompt with `reply(prompt)`, several at once."""
+    tokenizer = family_tokenizer("qwen")
+    cue = list(b"[assistant]")
     no_thought = tokenizer.convert_tokens_to_ids(["<think>", "</think>"])
 
     @cache
@@ -131,7 +148,8 @@ def replying_server(reply, context=2**17):
         ends = (end for end in range(len(history), 0, -1) if history[end - len(cue) : end] == cue)
         row = np.zeros(WIDTH)
         if end := next(ends, None):
-            end += len(no_thought) * (history[end : end + len(no_thought)] == no_thought)
+            if history[end : end + len(no_thought)] == no_thought:
+                end += len(no_thought)
             row[answer_to(tuple(history[:end]))[len(history) - end :][:1]] = 50
         return row
 

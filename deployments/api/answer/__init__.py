@@ -1,1 +1,1 @@
-"""From the generated tokens to a response, in the format of each API."""
+"""Turns the generated tokens into a response, in the format of each API."""

@@ -1,4 +1,4 @@
-"""An answer in the form of Anthropic's Messages API."""
+"""Writes an answer in the format of Anthropic's Messages API."""
 
 import json
 from collections.abc import Sequence
@@ -14,6 +14,7 @@ from deployments.api.schemas.body import Json
 from deployments.api.tools.output_parser import Block
 
 _PATH = "/v1/messages"
+# For each kind of block, the type of its deltas and the field that holds their text.
 _DELTAS = {
     "reasoning": ("thinking_delta", "thinking"),
     "text": ("text_delta", "text"),
@@ -22,7 +23,7 @@ _DELTAS = {
 _STOP_REASONS = {"stop": "end_turn", "length": "max_tokens", "tool_calls": "tool_use"}
 
 
-def _content(block: Block, text: str) -> Json:
+def _content_block(block: Block, text: str) -> Json:
     if block.kind == "reasoning":
         return {"type": "thinking", "thinking": text, "signature": ""}
     if block.kind == "text":
@@ -34,42 +35,44 @@ def _content(block: Block, text: str) -> Json:
             "name": block.name,
             "input": json.loads(text or "{}"),
         }
-    except (ValueError, RecursionError):  # it was cut short, and `input` can only be an object
+    except (ValueError, RecursionError):  # The call was cut short, and `input` must be an object.
         return {"type": "text", "text": f"{block.name}({text}"}
 
 
 def _usage(choice: Choice, prompt_tokens: int) -> Json:
-    """Here `input_tokens` leaves out the cached ones."""
+    """Returns Anthropic's `usage` object, in which `input_tokens` leaves out the cached tokens."""
     cache = {"cache_read_input_tokens": choice.cached, "cache_creation_input_tokens": 0}
     return {"input_tokens": prompt_tokens - choice.cached, "output_tokens": choice.tokens} | cache
 
 
 class MessageWriter(BlockWriter):
+    """Writes the answer of /v1/messages."""
+
     def __init__(self, model: str, max_tokens: int) -> None:
         super().__init__()
         self._max_tokens = max_tokens
-        self._head = {
+        self._common_fields = {
             "id": f"msg_{current_record().id}",
             "type": "message",
             "role": "assistant",
             "model": model,
         }
 
-    def _opened(self, block: Block) -> str:
+    def _open_block(self, block: Block) -> str:
         return named_event(
-            {"type": "content_block_start", "index": self._index, "content_block": _content(block, "")}
+            {"type": "content_block_start", "index": self._index, "content_block": _content_block(block, "")}
         )
 
-    def _grew(self, block: Block, text: str) -> str:
+    def _extend_block(self, block: Block, text: str) -> str:
         kind, field = _DELTAS[block.kind]
         return named_event(
             {"type": "content_block_delta", "index": self._index, "delta": {"type": kind, field: text}}
         )
 
-    def _closed(self, block: Block) -> str:
+    def _close_block(self, block: Block) -> str:
         return named_event({"type": "content_block_stop", "index": self._index})
 
-    def _stop(self, choice: Choice) -> Json:
+    def _stop_fields(self, choice: Choice) -> Json:
         if choice.stop_string and self.finish != "tool_calls":
             return {"stop_reason": "stop_sequence", "stop_sequence": choice.stop_string}
         reason = _STOP_REASONS[self.finish or "stop"]
@@ -79,13 +82,13 @@ class MessageWriter(BlockWriter):
 
     def opening(self, choices: Sequence[Choice], prompt_tokens: int) -> str:
         empty: Json = {"content": [], "stop_reason": None, "stop_sequence": None}
-        message = self._head | empty | {"usage": _usage(choices[0], prompt_tokens)}
+        message = self._common_fields | empty | {"usage": _usage(choices[0], prompt_tokens)}
         return named_event({"type": "message_start", "message": message})
 
     def closing(self, choices: Sequence[Choice], prompt_tokens: int) -> str:
         last = {
             "type": "message_delta",
-            "delta": self._stop(choices[0]),
+            "delta": self._stop_fields(choices[0]),
             "usage": _usage(choices[0], prompt_tokens),
             "timings": timings(choices, prompt_tokens),
         }
@@ -102,10 +105,10 @@ class MessageWriter(BlockWriter):
 
     def whole(self, choices: Sequence[Choice], deltas: Sequence[Delta], prompt_tokens: int) -> Json:
         self.more(0, choices[0], deltas[0])
-        content = [_content(block, text) for block, text in self.blocks.items()]
+        content = [_content_block(block, text) for block, text in self.blocks.items()]
         return (
-            self._head
+            self._common_fields
             | {"content": content}
-            | self._stop(choices[0])
+            | self._stop_fields(choices[0])
             | {"usage": _usage(choices[0], prompt_tokens), "timings": timings(choices, prompt_tokens)}
         )

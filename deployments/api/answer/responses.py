@@ -1,4 +1,4 @@
-"""An answer in the form of OpenAI's Responses API."""
+"""Writes an answer in the format of OpenAI's Responses API."""
 
 import time
 from collections.abc import Sequence
@@ -19,22 +19,34 @@ _ECHOED = {"instructions", "max_output_tokens", "temperature", "top_p", "paralle
 
 
 class ResponseWriter(BlockWriter):
+    """Writes the answer of /v1/responses. Each block becomes one output item."""
+
     def __init__(self, body: ResponseRequest, model: str) -> None:
         super().__init__()
-        self._id, self._numbers = current_record().id, count()
-        self._items: list[Json] = []  # those that are closed
-        own = {"id": f"resp_{self._id}", "object": "response", "created_at": int(time.time()), "model": model}
-        self._tools = {each.name: each for each in body.offered}
-        given = body.model_dump(include={"tools", "tool_choice"}, exclude_unset=True)
-        tools = [tool for tool in given.get("tools", ()) if "name" in tool]  # hosted ones were left out
-        self._head = (
-            own | body.model_dump(include=_ECHOED) | {"tool_choice": "auto"} | given | {"tools": tools}
-        )
-        self._head |= {"store": False, "error": None, "incomplete_details": None}
+        self._id = current_record().id
+        self._sequence_numbers = count()
+        self._items: list[Json] = []  # the output items that are closed
+        self._tools = {tool.name: tool for tool in body.offered}
+        tool_fields = body.model_dump(include={"tools", "tool_choice"}, exclude_unset=True)
+        self._common_fields = {
+            "id": f"resp_{self._id}",
+            "object": "response",
+            "created_at": int(time.time()),
+            "model": model,
+            **body.model_dump(include=_ECHOED),
+            "tool_choice": tool_fields.get("tool_choice", "auto"),
+            # Hosted tools were passed over, and have no name.
+            "tools": [tool for tool in tool_fields.get("tools", ()) if "name" in tool],
+            "store": False,
+            "error": None,
+            "incomplete_details": None,
+        }
         self._has_opened = False
 
     def _event(self, kind: str, **fields: object) -> str:
-        return named_event({"type": f"response.{kind}", "sequence_number": next(self._numbers), **fields})
+        return named_event(
+            {"type": f"response.{kind}", "sequence_number": next(self._sequence_numbers), **fields}
+        )
 
     def _item_id(self, block: Block) -> str:
         return f"{_ID_PREFIXES[block.kind]}_{self._id}{block.number}"
@@ -54,52 +66,49 @@ class ResponseWriter(BlockWriter):
         if block.kind == "call":
             return item | self._call(block)
         content = {"content": [] if status == "in_progress" else [self._part(block)]}
-        own: Json = (
-            {"type": "message", "role": "assistant"}
-            if block.kind == "text"
-            else {"type": "reasoning", "summary": []}
-        )
-        return item | own | content
+        if block.kind == "text":
+            return item | {"type": "message", "role": "assistant"} | content
+        return item | {"type": "reasoning", "summary": []} | content
 
-    def _about(self, block: Block, kind: str, **fields: object) -> str:
-        place: Json = {"item_id": self._item_id(block), "output_index": self._index}
-        return self._event(kind, **place, **({} if block.kind == "call" else {"content_index": 0}), **fields)
+    def _item_event(self, block: Block, kind: str, **fields: object) -> str:
+        position: Json = {"item_id": self._item_id(block), "output_index": self._index}
+        if block.kind != "call":
+            position["content_index"] = 0
+        return self._event(kind, **position, **fields)
 
-    def _about_text(self, block: Block, step: str, **fields: object) -> str:
+    def _text_event(self, block: Block, step: str, **fields: object) -> str:
+        """Returns the event for a block's text or arguments. `step` is "delta" or "done"."""
         scores: Json = {"logprobs": []} if block.kind == "text" else {}
         subject = "custom_tool_call_input" if block.is_custom else _EVENTS[block.kind]
-        return self._about(block, f"{subject}.{step}", **fields, **scores)
+        return self._item_event(block, f"{subject}.{step}", **fields, **scores)
 
-    def _opened(self, block: Block) -> str:
-        added = self._event(
-            "output_item.added", output_index=self._index, item=self._item(block, "in_progress")
-        )
-        return (
-            added
-            if block.kind == "call"
-            else added + self._about(block, "content_part.added", part=self._part(block))
-        )
+    def _open_block(self, block: Block) -> str:
+        item = self._item(block, "in_progress")
+        events = self._event("output_item.added", output_index=self._index, item=item)
+        if block.kind != "call":
+            events += self._item_event(block, "content_part.added", part=self._part(block))
+        return events
 
-    def _grew(self, block: Block, text: str) -> str:
-        return self._about_text(block, "delta", delta=text)
+    def _extend_block(self, block: Block, text: str) -> str:
+        return self._text_event(block, "delta", delta=text)
 
-    def _closed(self, block: Block) -> str:
-        self._items.append(
-            item := self._item(block, "incomplete" if self.finish == "length" else "completed")
-        )
+    def _close_block(self, block: Block) -> str:
+        item = self._item(block, "incomplete" if self.finish == "length" else "completed")
+        self._items.append(item)
         if block.is_custom:
-            done = self._about_text(block, "done", input=self.blocks[block])
+            done = self._text_event(block, "done", input=self.blocks[block])
         elif block.kind == "call":
-            done = self._about_text(block, "done", name=item["name"], arguments=self.blocks[block])
+            done = self._text_event(block, "done", name=item["name"], arguments=self.blocks[block])
         else:
-            done = self._about_text(block, "done", text=self.blocks[block])
-            done += self._about(block, "content_part.done", part=self._part(block))
+            done = self._text_event(block, "done", text=self.blocks[block])
+            done += self._item_event(block, "content_part.done", part=self._part(block))
         return done + self._event("output_item.done", output_index=self._index, item=item)
 
     def _response(self, status: str) -> Json:
-        return self._head | {"status": status, "output": self._items, "usage": None}
+        return self._common_fields | {"status": status, "output": self._items, "usage": None}
 
     def _finished(self, choice: Choice, prompt_tokens: int) -> Json:
+        """Returns the final response object, with its usage and timings."""
         usage = {
             "input_tokens": prompt_tokens,
             "input_tokens_details": {"cached_tokens": choice.cached, "cache_write_tokens": 0},
@@ -107,20 +116,20 @@ class ResponseWriter(BlockWriter):
             "output_tokens_details": {"reasoning_tokens": choice.reasoning_tokens},
             "total_tokens": prompt_tokens + choice.tokens,
         }
-        figures = {"usage": usage, "timings": timings([choice], prompt_tokens)}
+        stats = {"usage": usage, "timings": timings([choice], prompt_tokens)}
         if self.finish == "length":
             return (
-                self._response("incomplete")
-                | figures
-                | {"incomplete_details": {"reason": "max_output_tokens"}}
+                self._response("incomplete") | stats | {"incomplete_details": {"reason": "max_output_tokens"}}
             )
-        return self._response("completed") | figures
+        return self._response("completed") | stats
 
     def opening(self, choices: Sequence[Choice], prompt_tokens: int) -> str:
         return "" if self._has_opened else self.keep_alive()
 
     def keep_alive(self) -> str:
-        kinds, self._has_opened = ("in_progress",) if self._has_opened else ("created", "in_progress"), True
+        """Returns an `in_progress` event. If the stream has not opened yet, `created` comes first."""
+        kinds = ("in_progress",) if self._has_opened else ("created", "in_progress")
+        self._has_opened = True
         return "".join(self._event(kind, response=self._response("in_progress")) for kind in kinds)
 
     def closing(self, choices: Sequence[Choice], prompt_tokens: int) -> str:

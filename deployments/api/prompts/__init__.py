@@ -1,1 +1,1 @@
-"""From a request body to the token sequences that it asks for."""
+"""Turns a request body into the token sequences that it asks for."""

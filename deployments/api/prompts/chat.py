@@ -1,4 +1,4 @@
-"""From a conversation to its prompt, by the model's chat template."""
+"""Renders a conversation to its prompt with the model's chat template."""
 
 import inspect
 from collections.abc import Mapping
@@ -6,29 +6,34 @@ from contextlib import suppress
 from typing import Any
 
 from deployments.api.errors import ApiError
-from deployments.api.prompts.declarations import declared_plainly
 from deployments.api.prompts.encoder import Encoder
 from deployments.api.prompts.history import (
-    in_an_order_that_fits,
+    fit_turn_order,
     with_calls_as_text,
-    with_own_calls,
+    with_native_calls,
     with_tools_prompt,
 )
+from deployments.api.prompts.simplify_tools import simplify_tool
 from deployments.api.prompts.template import Template, probe_templates
 from deployments.api.schemas.body import Json
 from deployments.api.schemas.completions import ChatCompletion
-from deployments.api.tools.argument_rules import Arguments
-from deployments.api.tools.dialects import HERMES, reasoning_format_of
-from deployments.api.tools.outline import outline_of
-from deployments.api.tools.output_parser import Syntax
+from deployments.api.tools.argument_rules import ArgumentSchema
+from deployments.api.tools.dialects import HERMES, ReasoningFormat, reasoning_format_of
+from deployments.api.tools.output_parser import OutputSyntax
+from deployments.api.tools.schema_tree import parse_schema
 from deployments.api.warnings import pass_over
 
 
-class Chat:
+class ChatRenderer:
+    """Renders chat requests, and adapts each to what the model's template can show."""
+
     def __init__(self, tokenizer: Any, encoder: Encoder, parse_control_tokens: bool) -> None:
-        self._encoder, self._parse_control_tokens = encoder, parse_control_tokens
+        self._encoder = encoder
+        self._parse_control_tokens = parse_control_tokens
+        # A request's `chat_template_kwargs` may not set these.
         self._reserved = {"messages", *inspect.signature(tokenizer.apply_chat_template).parameters}
-        self._templates, self._reasoning = probe_templates(tokenizer), reasoning_format_of(encoder.template)
+        self._templates = probe_templates(tokenizer)
+        self._reasoning = reasoning_format_of(encoder.template)
 
     def template_for(self, body: ChatCompletion) -> Template:
         if not self._templates:
@@ -36,15 +41,17 @@ class Chat:
         return self._templates.with_tools if body.offered else self._templates.plain
 
     def _turns(self, body: ChatCompletion) -> list[Json]:
+        """Returns the messages as a template takes them, with users' and tools' control tokens escaped."""
         turns: list[Json] = [message.for_template() for message in body.messages]
         for turn in turns:
             if turn["role"] in ("user", "tool") and not self._parse_control_tokens:
-                turn.update(
-                    {key: self._encoder.disarmed(turn[key]) for key in ("content", "name") if key in turn}
-                )
+                for key in ("content", "name"):
+                    if key in turn:
+                        turn[key] = self._encoder.escape_control_tokens(turn[key])
         return turns
 
     def _options(self, body: ChatCompletion, template: Template) -> Json:
+        """Returns the template's variables."""
         options: Json = {
             "add_generation_prompt": body.add_generation_prompt and not body.continue_final_message,
             "continue_final_message": body.continue_final_message,
@@ -58,6 +65,7 @@ class Chat:
         return options | body.chat_template_kwargs
 
     def render(self, body: ChatCompletion) -> str:
+        """Returns a request's prompt as text, which must be tokenised with `Encoder.encode_chat`."""
         template = self.template_for(body)
         if reserved := self._reserved & body.chat_template_kwargs.keys():
             raise ApiError(
@@ -72,44 +80,54 @@ class Chat:
             raise ApiError(400, f"The chat template refuses these messages: {error}", "messages") from error
 
     def _render(self, template: Template, turns: list[Json], tools: list[Json], options: Json) -> str:
-        if tools and not template.lists_tools:
-            turns, tools = with_tools_prompt(turns, tools), []
-        elif tools and not (template.calls or template.teaches_hermes_calls):
+        if tools and not template.shows_tools:
+            turns = with_tools_prompt(turns, tools)
+            tools = []
+        elif tools and not (template.call_format or template.teaches_hermes_calls):
             turns = with_tools_prompt(turns, [])
-        if not template.whole_schemas:
-            tools = list(map(declared_plainly, tools))
-        if template.calls:
+        if not template.shows_whole_schemas:
+            tools = list(map(simplify_tool, tools))
+        if template.call_format:
             # A template may refuse a call that has no result, for example. The calls then become text.
             with suppress(Exception):
-                fitted = in_an_order_that_fits(with_own_calls(turns, template), template)
+                fitted = fit_turn_order(with_native_calls(turns, template), template)
                 return template.render(fitted, tools, options)
-        return template.render(in_an_order_that_fits(with_calls_as_text(turns), template), tools, options)
+        return template.render(fit_turn_order(with_calls_as_text(turns), template), tools, options)
 
-    def syntax(self, body: ChatCompletion, prompt: str, tools: Mapping[str, Arguments]) -> Syntax:
-        """What its answer may hold. `tools` are those that may be called."""
-        reasoning, in_reasoning = self._reasoning, False
-        if reasoning:
-            end = prompt.rstrip()
-            in_reasoning = end.endswith(reasoning.opener.rstrip())
-            if body.continue_final_message:
-                begun = str(body.messages[-1].for_template()["content"])
-                in_reasoning = begun.rfind(reasoning.opener) > begun.rfind(reasoning.closer)
-            if not in_reasoning and (body.continue_final_message or end.endswith(reasoning.closer)):
-                reasoning = None
-        calls, may_be_text = (
-            (self.template_for(body).calls or HERMES) if body.offered else None,
-            body.outputs is None,
-        )
+    def _reasoning_state(self, body: ChatCompletion, prompt: str) -> tuple[ReasoningFormat | None, bool]:
+        """Returns the format in which the answer may reason, and whether the prompt has opened that."""
+        reasoning = self._reasoning
+        if not reasoning:
+            return None, False
+        prompt = prompt.rstrip()
+        if body.continue_final_message:
+            prefill = str(body.messages[-1].for_template()["content"])
+            is_open = prefill.rfind(reasoning.opener) > prefill.rfind(reasoning.closer)
+        else:
+            is_open = prompt.endswith(reasoning.opener.rstrip())
+        if not is_open and (body.continue_final_message or prompt.endswith(reasoning.closer)):
+            return None, False
+        return reasoning, is_open
+
+    def syntax(self, body: ChatCompletion, prompt: str, tools: Mapping[str, ArgumentSchema]) -> OutputSyntax:
+        """Returns what the answer to `prompt` may hold. `tools` are those that may be called."""
+        reasoning, in_reasoning = self._reasoning_state(body, prompt)
+        call_format = None
+        if body.offered:
+            call_format = self.template_for(body).call_format or HERMES
         schemas = {name: arguments.schema for name, arguments in tools.items()}
-        typed = calls and calls.notation == "tags"
-        return Syntax(
+        schema_trees = {}
+        if call_format and call_format.notation == "tags":
+            schema_trees = {name: parse_schema(schema) for name, schema in schemas.items()}
+        allows_free_text = body.outputs is None and not body.must_call
+        return OutputSyntax(
             reasoning,
             in_reasoning,
-            calls,
+            call_format,
             names=list(tools),
-            calls_anywhere=may_be_text and not body.must_call,
-            outlines={name: outline_of(schema) for name, schema in schemas.items() if typed},
-            schemas=schemas if may_be_text and not body.must_call else {},
+            calls_anywhere=allows_free_text,
+            schema_trees=schema_trees,
+            schemas=schemas if allows_free_text else {},
             custom=frozenset(tool.function.name for tool in body.tools if tool.type == "custom"),
             must_call=body.must_call,
         )

@@ -1,4 +1,4 @@
-"""Text to tokens. It can keep a control token's spelling as text, so that a user can't forge a turn."""
+"""Tokenises text. A control token's spelling can be kept as plain text, so that a user can't forge a turn."""
 
 from bisect import bisect_left
 from collections.abc import Iterable
@@ -11,18 +11,22 @@ from deployments.api.tools.dialects import CALL_FORMATS, REASONING_FORMATS
 from deployments.api.tools.markers import Markers
 from inference.text import special_tokens
 
-# It goes inside a spelling, through the template. No valid text has it, so nobody else can write it.
-_DISARMED = "\udfff"
-_PIECE, _FEW_PIECES = 2**14, 8  # characters; a text of so few is tokenised whole
-_CUT_TOKENS = 32  # more than a cut can add
+# This lone surrogate is put inside a control token's spelling, and passes through the chat template.
+# No valid text holds it, so a client can't write it.
+_ESCAPE = "\udfff"
+_PIECE = 2**14  # A long text's tokens are counted in pieces of this many characters.
+_FEW_PIECES = 8  # A text of no more pieces than this is simply tokenised whole.
+_CUT_TOKENS = 32  # Cutting a text adds fewer tokens than this.
+# A token belongs to some format of calls or reasoning if its spelling occurs in this text.
 _FORMAT_TEXT = repr((CALL_FORMATS, REASONING_FORMATS))
 
 
 class Encoder:
-    """Its methods raise UnicodeError for text with lone surrogates."""
+    """Wraps a tokenizer for the gateway. Its methods raise UnicodeError for text with lone surrogates."""
 
     def __init__(self, tokenizer: Any) -> None:
-        self._backend, self.special = tokenizer.backend_tokenizer, special_tokens(tokenizer)
+        self._backend = tokenizer.backend_tokenizer
+        self.special = special_tokens(tokenizer)
         self._backend.no_truncation()
         self._backend.no_padding()
         templates = tokenizer.chat_template or ""
@@ -32,6 +36,7 @@ class Encoder:
         self._format_tokens = {
             spelling: token for spelling, token in tags.items() if spelling in _FORMAT_TEXT
         }
+        # The control tokens are the special tokens, and the added tags that the chat template writes.
         self._control = {
             *self.special,
             *(token for spelling, token in tags.items() if spelling in self.template),
@@ -40,26 +45,32 @@ class Encoder:
             spelling.strip()[:1] for spelling, token in added.items() if token in self._control
         }
 
-    def surely_exceeds(self, text: str, most: int) -> bool:
-        """Whether it has more tokens than that. It counts a piece at a time, and stops once it knows."""
+    def surely_exceeds(self, text: str, max_length: int) -> bool:
+        """Returns True if a long text is certain to have over `max_length` tokens.
+
+        It counts a piece at a time, and stops as soon as it knows. False does not mean that the text fits.
+        """
+        if len(text) <= _FEW_PIECES * _PIECE:
+            return False
         count = 0
-        for start in range(0, len(text) if len(text) > _FEW_PIECES * _PIECE else 0, _PIECE):
-            count += len(self._encoding(text[start : start + _PIECE].replace(_DISARMED, ""))) - _CUT_TOKENS
-            if count > most:
+        for start in range(0, len(text), _PIECE):
+            piece = text[start : start + _PIECE].replace(_ESCAPE, "")
+            count += len(self._encoding(piece)) - _CUT_TOKENS
+            if count > max_length:
                 return True
         return False
 
     def _encoding(self, text: str, add_special_tokens: bool = False) -> Encoding:
-        text.encode()
-        # The batch call lets go of the GIL, so other streams keep moving.
+        text.encode()  # This raises UnicodeError for a lone surrogate.
+        # The batch call releases the GIL, so other streams keep moving.
         encoding: Encoding = self._backend.encode_batch([text], add_special_tokens=add_special_tokens)[0]
         return encoding
 
     def encode(self, text: str, add_special_tokens: bool = False) -> list[int]:
         return list(self._encoding(text, add_special_tokens).ids)
 
-    def disarmed(self, text: str) -> str:
-        """Marked, so that `encode_chat` takes any control tokens in it for text."""
+    def escape_control_tokens(self, text: str) -> str:
+        """Marks the control tokens in a text, so that `encode_chat` treats them as plain text."""
         if text.isascii() and not any(first in text for first in self._first_characters):
             return text
         encoding = self._encoding(text)
@@ -67,48 +78,55 @@ class Encoder:
             span for token, span in zip(encoding.ids, encoding.offsets, strict=True) if token in self._control
         )
         cuts = [0, *((start + end + 1) // 2 for start, end in spans), len(text)]
-        return _DISARMED.join(text[start:end] for start, end in pairwise(cuts))
+        return _ESCAPE.join(text[start:end] for start, end in pairwise(cuts))
 
-    def as_text(self, text: str) -> list[int]:
-        """With no added tokens at all."""
+    def _encode_as_text(self, text: str) -> list[int]:
+        """Tokenises a text without recognising any added token."""
         backend = self._backend
         text = backend.normalizer.normalize_str(text) if backend.normalizer else text
         words = backend.pre_tokenizer.pre_tokenize_str(text) if backend.pre_tokenizer else [(text, None)]
         return [token.id for word, _ in words for token in backend.model.tokenize(word)]
 
-    def encode_chat(self, marked: str) -> list[int]:
-        """A stretch between true control tokens that holds a disarmed one is encoded anew, as text."""
-        runs = marked.split(_DISARMED)
-        text, marks = "".join(runs), list(accumulate(map(len, runs[:-1])))
+    def encode_chat(self, escaped_text: str) -> list[int]:
+        """Tokenises a rendered chat.
+
+        A segment between two real control tokens is encoded again, as plain text, if it holds an escaped one.
+        """
+        runs = escaped_text.split(_ESCAPE)
+        text = "".join(runs)
+        escapes = list(accumulate(map(len, runs[:-1])))  # their offsets in `text`
         encoding = self._encoding(text)
-        if not marks:
+        if not escapes:
             return list(encoding.ids)
 
-        def is_marked(start: int, end: int) -> bool:
-            return bisect_left(marks, start + 1) < bisect_left(marks, end + 1)
+        def has_escape(start: int, end: int) -> bool:
+            return bisect_left(escapes, start + 1) < bisect_left(escapes, end + 1)
+
+        def resolve(segment: list[int], start: int, end: int) -> list[int]:
+            return self._encode_as_text(text[start:end]) if has_escape(start, end) else segment
 
         tokens: list[int] = []
-        stretch: list[int] = []
-        stretch_start = 0
+        segment: list[int] = []
+        segment_start = 0
         for token, (start, end) in zip(encoding.ids, encoding.offsets, strict=True):
-            if token in self._control and not is_marked(start, end):
-                tokens += (
-                    self.as_text(text[stretch_start:start]) if is_marked(stretch_start, start) else stretch
-                )
+            if token in self._control and not has_escape(start, end):
+                tokens += resolve(segment, segment_start, start)
                 tokens.append(token)
-                stretch, stretch_start = [], end
+                segment = []
+                segment_start = end
             else:
-                stretch.append(token)
-        return tokens + (
-            self.as_text(text[stretch_start:]) if is_marked(stretch_start, len(text)) else stretch
-        )
+                segment.append(token)
+        return tokens + resolve(segment, segment_start, len(text))
 
     def markers(self, with_formats: bool, stops: Iterable[str], show_special: bool) -> Markers:
-        """The tokens that one answer must be watched for. A stop string may hold a special one."""
+        """Returns the tokens to watch for in one answer.
+
+        Those are the special tokens that occur in a stop string, and if `with_formats` is set, the tokens
+        that mark tool calls and reasoning.
+        """
         stop_text = "\0".join(stops)
         in_stops = {
             spelling: token for token, spelling in self.special.items() if stop_text and spelling in stop_text
         }
-        return Markers(
-            (self._format_tokens if with_formats else {}) | in_stops, () if show_special else self.special
-        )
+        format_tokens = self._format_tokens if with_formats else {}
+        return Markers(format_tokens | in_stops, hidden=() if show_special else self.special)

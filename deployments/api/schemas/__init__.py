@@ -1,1 +1,1 @@
-"""Request bodies, with a file for each API. Each is translated to a completion or a chat completion."""
+"""The request bodies, with a file for each API. Each becomes a text completion or a chat completion."""

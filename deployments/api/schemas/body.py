@@ -1,4 +1,7 @@
-"""The base of all request bodies. A field that would change the answer is honoured or named."""
+"""The base class of all request bodies.
+
+A field that would change the answer is honoured, refused by name, or named in the response's header.
+"""
 
 from functools import cache
 from typing import Annotated, Any, ClassVar, TypeVar
@@ -10,8 +13,9 @@ from deployments.api.warnings import note_unknown, pass_over
 
 Json = dict[str, Any]
 _Item = TypeVar("_Item")
-Many = Annotated[list[_Item], Field(fail_fast=True)]  # or an error would be built for each item
-# These do not bear on the text.
+# A list whose validation stops at the first error. Otherwise pydantic would build an error for each item.
+Many = Annotated[list[_Item], Field(fail_fast=True)]
+# These fields do not affect the text, and are ignored.
 _HARMLESS = {
     "user", "metadata", "store", "service_tier", "safety_identifier", "prompt_cache_key", "promptCacheKey",
     "prompt_cache_retention", "prompt_cache_options", "prompt_cache_breakpoint", "parallel_tool_calls",
@@ -22,8 +26,8 @@ _HARMLESS = {
     "mirostat_tau", "mirostat_eta", "dry_base", "dry_allowed_length", "dry_penalty_last_n",
     "dry_sequence_breakers", "xtc_threshold", "dynatemp_exponent",
 }  # fmt: skip
-# These pass only with a value that asks for nothing.
-_IDLE_VALUES: dict[str, tuple[Any, ...]] = {
+# These fields are accepted only with a value that turns their feature off.
+_NEUTRAL_VALUES: dict[str, tuple[Any, ...]] = {
     "tools": ([],), "functions": ([],), "tool_choice": ("none", "auto"), "function_call": ("none", "auto"),
     "modalities": (["text"],), "suffix": ("",), "use_beam_search": (False,), "length_penalty": (1,),
     "priority": (0,), "echo": (False,), "continuous_usage_stats": (False,), "verbosity": ("medium",),
@@ -32,7 +36,7 @@ _IDLE_VALUES: dict[str, tuple[Any, ...]] = {
     "dynatemp_range": (0,), "top_n_sigma": (-1,), "n_probs": (0,), "min_keep": (0,), "repeat_last_n": (-1,),
     "async": (False,), "allowed_callers": (["direct"],), "truncation": ("disabled",),
 }  # fmt: skip
-# An answer without these misleads nobody, so they are passed over, and named in a header.
+# An answer that ignores these fields misleads nobody, so they are passed over and named in a header.
 _HINTS = {
     "verbosity", "defer_loading", "allowed_callers", "async", "repeat_last_n", "num_ctx", "reasoning_format",
     "context_management", "truncation", "max_tool_calls", "task_budget", "web_search_options", "mcp_servers",
@@ -45,17 +49,20 @@ def unsupported(what: str, param: str) -> ApiError:
 
 
 def check_kind(kind: Any, known: tuple[str, ...], what: str, param: str) -> None:
+    """Refuses an object whose `type` is not one of `known`."""
     if kind not in known:
         raise unsupported(f"{what} of type {str(kind)[:80]!r} in {param!r}", param)
 
 
 class Body(BaseModel):
+    """A request body or a part of one. A null field counts as absent, and unknown fields are reported."""
+
     model_config = ConfigDict(allow_inf_nan=False)
-    _also_harmless: ClassVar[tuple[str, ...]] = ()
+    _also_harmless: ClassVar[tuple[str, ...]] = ()  # further fields that a subclass ignores
 
     @classmethod
-    def _check_first(cls, fields: Json) -> None:
-        """For a refusal that says more than the name of some field would. It may also respell fields."""
+    def _preprocess(cls, fields: Json) -> None:
+        """Lets a subclass rewrite the raw fields in place, or refuse them with a more helpful message."""
 
     @model_validator(mode="before")
     @classmethod
@@ -63,11 +70,15 @@ class Body(BaseModel):
         if not isinstance(fields, dict):
             return fields
         fields = {name: value for name, value in fields.items() if value is not None}
-        cls._check_first(fields)
+        cls._preprocess(fields)
         harmless = _harmless_names(cls)
         for name, value in fields.items():
-            if name not in harmless and value not in _IDLE_VALUES.get(name, ()):
-                (pass_over if name in _HINTS else note_unknown)(name)
+            if name in harmless or value in _NEUTRAL_VALUES.get(name, ()):
+                continue
+            if name in _HINTS:
+                pass_over(name)
+            else:
+                note_unknown(name)
         return fields
 
 

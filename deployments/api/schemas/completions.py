@@ -1,4 +1,4 @@
-"""Request bodies. A field that would change the answer is either honoured or refused by name."""
+"""The request bodies of OpenAI's text and chat completions."""
 
 from itertools import takewhile
 from typing import Annotated, Any, Literal, Self
@@ -7,8 +7,8 @@ from pydantic import Field, StrictInt, field_validator, model_validator
 
 from deployments.api.errors import ApiError
 from deployments.api.schemas.body import Body, Json, Many
-from deployments.api.schemas.content import TextPart, joined, refuse_media
-from deployments.api.schemas.spellings import respell
+from deployments.api.schemas.content import TextPart, join_text, refuse_media
+from deployments.api.schemas.field_aliases import translate_aliases
 from deployments.api.schemas.structure import (
     AllowedTools,
     Function,
@@ -22,7 +22,7 @@ from deployments.api.schemas.structure import (
     ToolChoice,
 )
 
-_NO_SEED = -1  # as in vLLM and llama.cpp
+_NO_SEED = -1  # vLLM and llama.cpp also take this for no seed.
 Effort = Literal["none", "minimal", "low", "medium", "high", "xhigh", "max"]
 TokenId = Annotated[StrictInt, Field(ge=0)]
 Penalty = Annotated[float, Field(ge=-2, le=2)]
@@ -36,6 +36,8 @@ class StreamOptions(Body):
 
 
 class Generate(Body):
+    """The fields that text completions and chat completions share."""
+
     model: str | None = None
     max_tokens: Annotated[int, Field(ge=0)] | None = None
     temperature: Annotated[float, Field(ge=0, le=100)] = 1.0
@@ -62,22 +64,22 @@ class Generate(Body):
     stream_options: StreamOptions = StreamOptions()
 
     @classmethod
-    def _check_first(cls, fields: Json) -> None:
-        respell(fields)
+    def _preprocess(cls, fields: Json) -> None:
+        translate_aliases(fields)
 
     @model_validator(mode="after")
-    def _no_ranking(self) -> Self:
+    def _check_best_of(self) -> Self:
         if self.best_of not in (None, self.n):
             raise ApiError(400, "'best_of' is supported only where it equals n.", "best_of")
         return self
 
     @field_validator("seed")
     @classmethod
-    def _no_seed(cls, seed: int | None) -> int | None:
+    def _normalise_seed(cls, seed: int | None) -> int | None:
         return None if seed == _NO_SEED else seed
 
     @model_validator(mode="after")
-    def _one_structure(self) -> Self:
+    def _check_one_output_format(self) -> Self:
         if self.structured_outputs and self.response_format and self.response_format.outputs:
             raise ApiError(
                 400, "Give 'response_format' or 'structured_outputs', not both.", "structured_outputs"
@@ -86,12 +88,12 @@ class Generate(Body):
 
     @property
     def outputs(self) -> StructuredOutputs | None:
-        """What the text must match."""
+        """The format that the text must match, from either of the two fields that can give one."""
         return self.structured_outputs or (self.response_format.outputs if self.response_format else None)
 
     @property
     def outputs_are_strict(self) -> bool:
-        """If not, a schema is held to as much as can be enforced."""
+        """Whether a schema must be enforced whole. If not, as much of it as possible is enforced."""
         schema = self.response_format and self.response_format.json_schema
         return not schema or schema.strict
 
@@ -102,10 +104,13 @@ class Generate(Body):
 
     @property
     def stops(self) -> list[str]:
+        """The stop strings as a list, without any that are empty."""
         return [stop for stop in ([self.stop] if isinstance(self.stop, str) else self.stop) if stop]
 
 
 class Completion(Generate):
+    """The body of /v1/completions."""
+
     prompt: str | Many[str] | Many[TokenId] | Many[Many[TokenId]]
     max_tokens: Annotated[int, Field(ge=0)] | None = 16
     logprobs: Alternatives | None = None
@@ -135,7 +140,7 @@ class ChatMessage(Body):
     refusal: str = ""
 
     @model_validator(mode="after")
-    def _fits_its_role(self) -> Self:
+    def _check_role(self) -> Self:
         if self.role not in ("assistant", "function") and "content" not in self.model_fields_set:
             raise ApiError(400, f"A {self.role} message in 'messages' needs its 'content'.", "messages")
         if self.role == "tool" and not self.tool_call_id:
@@ -145,24 +150,27 @@ class ChatMessage(Body):
         return self
 
     def for_template(self) -> Json:
-        text = joined(self.content) or self.refusal
+        """Returns the message in the form that chat templates expect."""
+        text = join_text(self.content) or self.refusal
         role = {"developer": "system", "function": "tool"}.get(self.role, self.role)
-        older = (
-            [ToolCall(id=self.function_call.name, function=self.function_call)] if self.function_call else []
-        )
-        calls = [
-            call.model_dump() | {"function": call.function.for_template()} for call in self.tool_calls + older
-        ]
-        given = {
+        calls = list(self.tool_calls)
+        if self.function_call:
+            calls.append(ToolCall(id=self.function_call.name, function=self.function_call))
+        optional = {
             "name": self.name,
-            "tool_calls": calls,
+            "tool_calls": [call.model_dump() | {"function": call.function.for_template()} for call in calls],
             "reasoning_content": self.reasoning_content or self.reasoning,
         }
-        turn: Json = {"role": role, "content": text} | {key: value for key, value in given.items() if value}
-        return turn | {"tool_call_id": self.tool_call_id or self.name or ""} if role == "tool" else turn
+        turn: Json = {"role": role, "content": text}
+        turn |= {key: value for key, value in optional.items() if value}
+        if role == "tool":
+            turn["tool_call_id"] = self.tool_call_id or self.name or ""
+        return turn
 
 
 class ChatCompletion(Generate):
+    """The body of /v1/chat/completions."""
+
     messages: Annotated[Many[ChatMessage], Field(min_length=1)]
     max_completion_tokens: Annotated[int, Field(ge=1)] | None = None
     logprobs: bool = False
@@ -180,16 +188,18 @@ class ChatCompletion(Generate):
     thinking_token_budget: Annotated[int, Field(ge=1, lt=2**31)] | None = None
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _check_chat_fields(self) -> Self:
         if self.top_logprobs and not self.logprobs:
             raise ApiError(400, "'top_logprobs' needs 'logprobs': true.", "top_logprobs")
-        for message in takewhile(lambda each: each.role != "assistant", reversed(self.messages)):
-            refuse_media(message.content if message.role == "user" else "", "messages")
+        unanswered = takewhile(lambda message: message.role != "assistant", reversed(self.messages))
+        for message in unanswered:
+            if message.role == "user":
+                refuse_media(message.content, "messages")
         self.max_tokens = self.max_completion_tokens or self.max_tokens
         return self
 
     @model_validator(mode="after")
-    def _tools_fit(self) -> Self:
+    def _check_tools(self) -> Self:
         names = [tool.name for tool in self.offered]
         if self.tools and self.functions:
             raise ApiError(400, "Give 'tools' or 'functions', not both.", "functions")
@@ -201,10 +211,12 @@ class ChatCompletion(Generate):
 
     @property
     def offered(self) -> list[Function]:
+        """All the tools that the prompt shows, from `tools` or the older `functions`."""
         return [tool.function for tool in self.tools] or self.functions
 
     @property
-    def _choice(self) -> str | Named:
+    def _effective_choice(self) -> str | Named:
+        """The tool choice as "none", "auto", "required" or one tool's name, whichever field gave it."""
         choice = self.function_call if self.tool_choice == "auto" else self.tool_choice
         if isinstance(choice, AllowedTools):
             return choice.allowed_tools.mode
@@ -212,18 +224,21 @@ class ChatCompletion(Generate):
 
     @property
     def callable(self) -> list[Function]:
-        """The offered tools that may be called now."""
+        """The offered tools that may be called in this turn."""
         if isinstance(self.tool_choice, AllowedTools):
-            allowed = {each.function.name for each in self.tool_choice.allowed_tools.tools}
+            allowed = {tool.function.name for tool in self.tool_choice.allowed_tools.tools}
             return [tool for tool in self.offered if tool.name in allowed]
-        if isinstance(choice := self._choice, Named):
+        choice = self._effective_choice
+        if isinstance(choice, Named):
             return [tool for tool in self.offered if tool.name == choice.name]
         return [] if choice == "none" else self.offered
 
     @property
     def must_call(self) -> bool:
-        return self._choice not in ("none", "auto")
+        return self._effective_choice not in ("none", "auto")
 
     @property
     def may_call_several(self) -> bool:
-        return self.parallel_tool_calls and not self.functions and not isinstance(self._choice, Named)
+        return (
+            self.parallel_tool_calls and not self.functions and not isinstance(self._effective_choice, Named)
+        )

@@ -1,4 +1,4 @@
-"""Anthropic's Messages API, as a translation to a chat completion."""
+"""The request bodies of Anthropic's Messages API, and their translation to a chat completion."""
 
 import json
 import re
@@ -10,21 +10,20 @@ from pydantic import Field
 from deployments.api.errors import NO_THREADS, ApiError
 from deployments.api.schemas.body import Body, Json, Many, unsupported
 from deployments.api.schemas.completions import ChatCompletion, Effort
-from deployments.api.schemas.content import TextPart, joined, refuse_media, simplify
+from deployments.api.schemas.content import TextPart, join_text, reduce_to_text, refuse_media
 from deployments.api.warnings import pass_over
 
 _SAMPLING = {"model", "max_tokens", "temperature", "top_p", "top_k", "seed", "stream", "cache_salt"}
 # Some clients open the system prompt with this, and change it each time. It would defeat the prefix cache.
 _BILLING_LINE = re.compile(r"\Ax-anthropic-billing-header:[^\n]*\n*")
-
-
-_OWN_KINDS = ("thinking", "redacted_thinking", "tool_use", "tool_result")
-_HOSTED = re.compile(
-    r"server_tool_use|mcp_\w+|\w+_tool_result|fallback"
-)  # done by the provider in an earlier turn
+_NON_TEXT_BLOCKS = ("thinking", "redacted_thinking", "tool_use", "tool_result")
+# These blocks record what the provider's own tools did in an earlier turn.
+_HOSTED = re.compile(r"server_tool_use|mcp_\w+|\w+_tool_result|fallback")
 
 
 class _Content(TextPart):
+    """One content block of any type."""
+
     _also_harmless = ("citations", "signature", "data", "caller", "parsed_output", "status", "toolset_name")
     text: str = ""
     thinking: str = ""
@@ -36,13 +35,14 @@ class _Content(TextPart):
     is_error: bool = False
 
     @classmethod
-    def _check_first(cls, fields: Json) -> None:
-        if _HOSTED.fullmatch(kind := str(fields.get("type"))):
+    def _preprocess(cls, fields: Json) -> None:
+        kind = str(fields.get("type"))
+        if _HOSTED.fullmatch(kind):
             pass_over(kind)
             fields.clear()
             fields["type"] = kind
-        elif kind not in _OWN_KINDS:
-            simplify(fields, "messages")
+        elif kind not in _NON_TEXT_BLOCKS:
+            reduce_to_text(fields, "messages")
 
 
 class _Turn(Body):
@@ -50,30 +50,33 @@ class _Turn(Body):
     content: str | Many[_Content] = ""
 
     @classmethod
-    def _check_first(cls, fields: Json) -> None:
+    def _preprocess(cls, fields: Json) -> None:
         if fields.pop("output_config", None):
             pass_over("messages.output_config")
 
     def as_chat(self) -> list[Json]:
+        """Returns the turn as chat messages. Each tool result becomes a message, ahead of the turn's own."""
         blocks = [_Content(type="text", text=self.content)] if isinstance(self.content, str) else self.content
         results = [
             {
                 "role": "tool",
                 "tool_call_id": block.tool_use_id,
-                "content": "Error: " * block.is_error + joined(block.content),
+                "content": ("Error: " if block.is_error else "") + join_text(block.content),
             }
             for block in blocks
             if block.type == "tool_result"
         ]
         calls = [
-            {"id": b.id, "function": {"name": b.name, "arguments": b.input}}
-            for b in blocks
-            if b.type == "tool_use"
+            {"id": block.id, "function": {"name": block.name, "arguments": block.input}}
+            for block in blocks
+            if block.type == "tool_use"
         ]
         text = "\n".join(block.text for block in blocks if block.text)
         reasoning = "".join(block.thinking for block in blocks)
-        own = {"role": self.role, "content": text, "tool_calls": calls, "reasoning": reasoning}
-        return [*results, own] if text or calls or not results else list(results)
+        message = {"role": self.role, "content": text, "tool_calls": calls, "reasoning": reasoning}
+        if results and not (text or calls):
+            return list(results)
+        return [*results, message]
 
 
 class _Tool(Body):
@@ -86,16 +89,16 @@ class _Tool(Body):
     strict: bool = False
 
     @classmethod
-    def _check_first(cls, fields: Json) -> None:
-        if fields.get("type", "custom") != "custom":  # only its provider knows its schema
+    def _preprocess(cls, fields: Json) -> None:
+        if fields.get("type", "custom") != "custom":  # Only the provider knows a hosted tool's schema.
             for name in fields.keys() - {"type", "name"}:
                 del fields[name]
 
     def as_chat(self) -> Json:
-        examples = (f"Example: {json.dumps(each, ensure_ascii=False)}" for each in self.input_examples)
+        examples = (f"Example: {json.dumps(example, ensure_ascii=False)}" for example in self.input_examples)
         description = "\n".join([self.description, *examples])
-        own = {"name": self.name, "description": description, "strict": self.strict}
-        return {"function": own | {"parameters": self.input_schema}}
+        function = {"name": self.name, "description": description, "strict": self.strict}
+        return {"function": function | {"parameters": self.input_schema}}
 
 
 class _ToolChoice(Body):
@@ -104,14 +107,14 @@ class _ToolChoice(Body):
     disable_parallel_tool_use: bool = False
 
     def as_chat(self) -> str | Json:
-        return (
-            {"function": {"name": self.name}} if self.type == "tool" else self.type.replace("any", "required")
-        )
+        if self.type == "tool":
+            return {"function": {"name": self.name}}
+        return "required" if self.type == "any" else self.type
 
 
 class _Thinking(Body):
     _also_harmless = ("display", "block_binding")
-    type: str = "disabled"  # any other turns it on
+    type: str = "disabled"  # Any other type turns reasoning on.
     budget_tokens: int | None = None
 
 
@@ -126,6 +129,8 @@ class _OutputConfig(Body):
 
 
 class CountRequest(Body):
+    """The body of /v1/messages/count_tokens."""
+
     _also_harmless = (
         "speed", "inference_geo", "diagnostics", "billing_policy", "fallbacks", "fallback_credit_token",
         "betas", "user_profile_id", "workspace_id",
@@ -137,44 +142,49 @@ class CountRequest(Body):
     tool_choice: _ToolChoice = _ToolChoice()
     thinking: _Thinking = _Thinking()
     output_config: _OutputConfig = _OutputConfig()
-    output_format: _Format | None = None  # its older place
+    output_format: _Format | None = None  # the older name of `output_config.format`
 
     @classmethod
-    def _check_first(cls, fields: Json) -> None:
+    def _preprocess(cls, fields: Json) -> None:
         if "thread" in fields:
             message = (
                 "'thread' is not supported: nothing is stored. Send the whole conversation as 'messages'."
             )
             raise ApiError(400, message, "thread", NO_THREADS)
 
-    def _own_tools(self) -> list[Json]:
+    def _custom_tools(self) -> list[Json]:
+        """Returns the tools that the client runs. Hosted tools are passed over, unless one is chosen."""
         for tool in self.tools:
-            if tool.type != "custom" and self.tool_choice.name == tool.name != "":
+            if tool.type == "custom":
+                continue
+            if tool.name and tool.name == self.tool_choice.name:
                 raise unsupported(f"The chosen tool, of type {tool.type!r},", "tool_choice")
-            if tool.type != "custom":
-                pass_over(tool.type)
+            pass_over(tool.type)
         return [tool.as_chat() for tool in self.tools if tool.type == "custom"]
 
     def as_chat(self) -> Json:
-        for turn in takewhile(lambda each: each.role != "assistant", reversed(self.messages)):
+        for turn in takewhile(lambda turn: turn.role != "assistant", reversed(self.messages)):
             refuse_media(turn.content, "messages")
-        system = _BILLING_LINE.sub("", joined(self.system))
+        system = _BILLING_LINE.sub("", join_text(self.system))
         turns = [message for turn in self.messages for message in turn.as_chat()]
-        form, effort = self.output_config.format or self.output_format, self.output_config.effort
-        schema = form and {"schema": form.definition, "strict": True}
+        output_format = self.output_config.format or self.output_format
+        effort = self.output_config.effort or "medium"
+        schema = output_format and {"schema": output_format.definition, "strict": True}
         return self.model_dump(include=_SAMPLING, exclude_unset=True) | {
             "messages": [{"role": "system", "content": system}, *turns] if system else turns,
             "continue_final_message": turns[-1]["role"] == "assistant",
-            "tools": self._own_tools(),
+            "tools": self._custom_tools(),
             "tool_choice": self.tool_choice.as_chat(),
             "parallel_tool_calls": not self.tool_choice.disable_parallel_tool_use,
-            "response_format": form and {"type": "json_schema", "json_schema": schema},
-            "reasoning_effort": "none" if self.thinking.type == "disabled" else effort or "medium",
+            "response_format": output_format and {"type": "json_schema", "json_schema": schema},
+            "reasoning_effort": "none" if self.thinking.type == "disabled" else effort,
             "thinking_token_budget": self.thinking.budget_tokens,
         }
 
 
 class MessageRequest(CountRequest):
+    """The body of /v1/messages."""
+
     max_tokens: Annotated[int, Field(ge=0)]
     stop_sequences: Many[str] = []
     temperature: float = 1.0
@@ -189,7 +199,9 @@ class MessageRequest(CountRequest):
 
 
 class MessageAsChat(ChatCompletion):
+    """A chat completion that was translated from the Messages API."""
+
     @property
     def may_be_empty(self) -> bool:
-        """That only reads the prompt into the prefix cache."""
+        """The Messages API allows `max_tokens` 0, which only reads the prompt into the prefix cache."""
         return True

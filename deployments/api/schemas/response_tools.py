@@ -10,12 +10,14 @@ from deployments.api.warnings import pass_over
 _CALLABLE = ("function", "custom")
 
 
-def qualified(namespace: str, name: str) -> str:
-    """The name that the model knows it by."""
+def qualified_name(namespace: str, name: str) -> str:
+    """Returns the name by which the model knows a tool."""
     return f"{namespace}.{name}" if namespace else name
 
 
 class _Member(Body):
+    """A function or a custom tool, which may be a member of a namespace."""
+
     type: str
     name: str = ""
     description: str = ""
@@ -25,49 +27,58 @@ class _Member(Body):
     format: Json = {}
 
     @classmethod
-    def _check_first(cls, fields: Json) -> None:
-        if (kind := fields.get("type")) not in (*_CALLABLE, "namespace"):  # its provider would run it
+    def _preprocess(cls, fields: Json) -> None:
+        kind = fields.get("type")
+        if kind not in (*_CALLABLE, "namespace"):  # It is a hosted tool, which only its provider can run.
             pass_over(str(kind))
             fields.clear()
             fields["type"] = kind
 
 
 class ResponseTool(_Member):
+    """An entry of `tools`, which is one tool or a namespace of tools."""
+
     tools: Many[_Member] = []
 
 
-class Offered(NamedTuple):
+class OfferedTool(NamedTuple):
+    """A tool that the model may call, and the namespace that it is in."""
+
     tool: _Member
     namespace: str = ""
-    preface: str = ""  # its namespace's description, if it is the first there
+    preface: str = ""  # The first tool of a namespace carries the namespace's description.
 
     @property
     def name(self) -> str:
-        return qualified(self.namespace, self.tool.name)
+        return qualified_name(self.namespace, self.tool.name)
 
     def as_chat(self) -> Json:
         tool = self.tool
-        returns = tool.output_schema and f"It returns: {json.dumps(tool.output_schema, ensure_ascii=False)}"
-        own = {
-            "name": self.name,
-            "description": "\n".join(filter(None, [self.preface, tool.description, returns or ""])),
-        }
+        lines = [self.preface, tool.description]
+        if tool.output_schema:
+            lines.append(f"It returns: {json.dumps(tool.output_schema, ensure_ascii=False)}")
+        common = {"name": self.name, "description": "\n".join(filter(None, lines))}
         if tool.type == "custom":
-            return {"type": "custom", "custom": own | {"format": tool.format}}
-        return {"function": own | {"parameters": tool.parameters, "strict": tool.strict}}
+            return {"type": "custom", "custom": common | {"format": tool.format}}
+        return {"function": common | {"parameters": tool.parameters, "strict": tool.strict}}
 
 
-def offered_by(tools: Sequence[ResponseTool]) -> list[Offered]:
-    found = []
+def flatten_tools(tools: Sequence[ResponseTool]) -> list[OfferedTool]:
+    """Returns the callable tools, with the members of each namespace in the namespace's place."""
+    offered = []
     for tool in tools:
         if tool.type in _CALLABLE:
-            found.append(Offered(tool))
+            offered.append(OfferedTool(tool))
         members = [member for member in tool.tools if member.type in _CALLABLE]
-        found += (Offered(each, tool.name, "" if at else tool.description) for at, each in enumerate(members))
-    return found
+        for index, member in enumerate(members):
+            preface = tool.description if index == 0 else ""
+            offered.append(OfferedTool(member, tool.name, preface))
+    return offered
 
 
 class ResponseChoice(Body):
+    """A `tool_choice` that names one tool, or lists the allowed ones."""
+
     type: Literal["function", "custom", "allowed_tools"]
     name: str = ""
     namespace: str = ""
@@ -75,18 +86,17 @@ class ResponseChoice(Body):
     tools: Many[_Member] = []
 
     @classmethod
-    def _check_first(cls, fields: Json) -> None:
+    def _preprocess(cls, fields: Json) -> None:
         check_kind(fields.get("type"), (*_CALLABLE, "allowed_tools"), "A choice", "tool_choice")
 
-    def as_chat(self, offered: Sequence[Offered]) -> Json:
-        """A tool in a namespace may be chosen by its own name alone."""
+    def as_chat(self, offered: Sequence[OfferedTool]) -> Json:
+        """Returns the choice as a chat completion has it. A tool may be chosen without its namespace."""
         if self.type == "allowed_tools":
             names = {tool.name for tool in self.tools} - {""}
-            allowed = [each for each in offered if names & {each.name, each.tool.name, each.namespace}]
-            listed = [{"function": {"name": each.name}} for each in allowed]
+            allowed = [entry for entry in offered if names & {entry.name, entry.tool.name, entry.namespace}]
+            listed = [{"function": {"name": entry.name}} for entry in allowed]
             return {"type": "allowed_tools", "allowed_tools": {"mode": self.mode, "tools": listed}}
-        name = qualified(self.namespace, self.name)
-        full_names = {each.tool.name: each.name for each in offered} | {
-            each.name: each.name for each in offered
-        }
+        name = qualified_name(self.namespace, self.name)
+        full_names = {entry.tool.name: entry.name for entry in offered}
+        full_names |= {entry.name: entry.name for entry in offered}
         return {"function": {"name": full_names.get(name, name)}}

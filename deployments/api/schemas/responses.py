@@ -1,4 +1,7 @@
-"""OpenAI's Responses API, without state, as a translation to a chat completion."""
+"""The request body of OpenAI's Responses API, and its translation to a chat completion.
+
+Tandem stores nothing between requests, so the fields that refer to stored state are refused.
+"""
 
 import re
 from functools import cached_property
@@ -10,13 +13,13 @@ from pydantic import Field
 from deployments.api.errors import ApiError
 from deployments.api.schemas.body import Body, Json, Many, check_kind, unsupported
 from deployments.api.schemas.completions import Effort
-from deployments.api.schemas.content import TextPart, joined, refuse_media
+from deployments.api.schemas.content import TextPart, join_text, refuse_media
 from deployments.api.schemas.response_tools import (
-    Offered,
+    OfferedTool,
     ResponseChoice,
     ResponseTool,
-    offered_by,
-    qualified,
+    flatten_tools,
+    qualified_name,
 )
 from deployments.api.warnings import pass_over
 
@@ -24,13 +27,16 @@ _STATEFUL = ("previous_response_id", "conversation", "prompt")
 _SAMPLING = {
     "model", "temperature", "top_p", "top_k", "min_p", "seed", "stream", "cache_salt", "parallel_tool_calls",
 }  # fmt: skip
-_CALLS, _OUTPUTS = ("function_call", "custom_tool_call"), ("function_call_output", "custom_tool_call_output")
+_CALLS = ("function_call", "custom_tool_call")
+_OUTPUTS = ("function_call_output", "custom_tool_call_output")
 _WITH_TOOLS = ("additional_tools", "tool_search_output")
 _ITEMS = ("message", "reasoning", *_CALLS, *_OUTPUTS, *_WITH_TOOLS)
 _HOSTED_ITEM = re.compile(r"\w+_call(_output)?|mcp_\w+|reasoning_deadline|current_time_reminder")
 
 
 class _Item(Body):
+    """One item of `input`, of any type."""
+
     _also_harmless = ("id", "status", "phase", "encrypted_content", "parsed_arguments", "caller", "execution")
     type: str = "message"
     role: Literal["system", "developer", "user", "assistant"] = "user"
@@ -45,7 +51,7 @@ class _Item(Body):
     tools: Many[ResponseTool] = []
 
     @classmethod
-    def _check_first(cls, fields: Json) -> None:
+    def _preprocess(cls, fields: Json) -> None:
         kind = fields.get("type", "message")
         if kind not in _ITEMS and _HOSTED_ITEM.fullmatch(str(kind)):
             pass_over(str(kind))
@@ -55,30 +61,33 @@ class _Item(Body):
             check_kind(kind, _ITEMS, "An item", "input")
 
     def _call(self) -> Json:
-        name = qualified(self.namespace, self.name)
+        name = qualified_name(self.namespace, self.name)
         if self.type == "custom_tool_call":
             return {"id": self.call_id, "custom": {"name": name, "input": self.input}}
         return {"id": self.call_id, "function": {"name": name, "arguments": self.arguments}}
 
     def add_to(self, messages: list[Json]) -> None:
+        """Appends the item to a list of chat messages, or merges it into the last one."""
         if self.type in _OUTPUTS:
             call_id = self.call_id or "unknown"
-            messages.append({"role": "tool", "tool_call_id": call_id, "content": joined(self.output)})
+            messages.append({"role": "tool", "tool_call_id": call_id, "content": join_text(self.output)})
         elif self.type == "message" and self.role != "assistant":
-            messages.append({"role": self.role, "content": joined(self.content)})
+            messages.append({"role": self.role, "content": join_text(self.content)})
         elif self.type in ("message", "reasoning", *_CALLS):
-            self._add_to_the_assistants(messages)
+            self._add_to_assistant_turn(messages)
 
-    def _add_to_the_assistants(self, messages: list[Json]) -> None:
-        """One turn of the assistant's is several items: its reasoning, its text, and each call."""
-        last, field = messages[-1] if messages else {}, "reasoning" if self.type == "reasoning" else "content"
+    def _add_to_assistant_turn(self, messages: list[Json]) -> None:
+        """Adds the item to an assistant's turn, whose reasoning, text and calls are each a separate item."""
+        last = messages[-1] if messages else {}
+        field = "reasoning" if self.type == "reasoning" else "content"
         is_taken = last.get("content") or last.get("tool_calls") or last.get(field)
         if last.get("role") != "assistant" or (is_taken and self.type not in _CALLS):
-            messages.append(last := {"role": "assistant", "tool_calls": []})
+            last = {"role": "assistant", "tool_calls": []}
+            messages.append(last)
         if self.type in _CALLS:
             last["tool_calls"].append(self._call())
         else:
-            last[field] = joined(self.content or self.summary)
+            last[field] = join_text(self.content or self.summary)
 
 
 class _TextFormat(Body):
@@ -93,11 +102,14 @@ class _TextOptions(Body):
 
 
 class _Reasoning(Body):
-    _also_harmless = ("summary", "generate_summary", "context", "mode")  # the reasoning itself is given
+    # The answer holds the reasoning itself, so the options for a summary of it do not matter.
+    _also_harmless = ("summary", "generate_summary", "context", "mode")
     effort: Effort | None = None
 
 
 class ResponseRequest(Body):
+    """The body of /v1/responses."""
+
     _also_harmless = ("stream_options", "client_metadata", "background_options")
     model: str | None = None
     input: str | Many[_Item]
@@ -119,7 +131,7 @@ class ResponseRequest(Body):
     stream: bool = False
 
     @classmethod
-    def _check_first(cls, fields: Json) -> None:
+    def _preprocess(cls, fields: Json) -> None:
         for name in _STATEFUL:
             if name in fields:
                 message = (
@@ -132,31 +144,35 @@ class ResponseRequest(Body):
         return [_Item(content=self.input)] if isinstance(self.input, str) else self.input
 
     @cached_property
-    def offered(self) -> list[Offered]:
-        """Items may bring more tools, and some of those again."""
-        given = offered_by(self.tools)
-        brought = {each.name: each for item in self._items for each in offered_by(item.tools)}
-        names = {each.name for each in given}
-        return given + [each for name, each in brought.items() if name not in names]
+    def offered(self) -> list[OfferedTool]:
+        """The request's tools, and then any others that its input items add. An item may repeat a tool."""
+        declared = flatten_tools(self.tools)
+        added = {tool.name: tool for item in self._items for tool in flatten_tools(item.tools)}
+        names = {tool.name for tool in declared}
+        return declared + [tool for name, tool in added.items() if name not in names]
 
     def as_chat(self) -> Json:
         if "message.output_text.logprobs" in self.include:
             raise unsupported("'include' with log-probabilities", "include")
-        for item in takewhile(
-            lambda each: each.type == "message" and each.role != "assistant", self._items[::-1]
-        ):
+        unanswered = takewhile(
+            lambda item: item.type == "message" and item.role != "assistant", reversed(self._items)
+        )
+        for item in unanswered:
             refuse_media(item.content, "input")
         messages: list[Json] = [{"role": "system", "content": self.instructions}] if self.instructions else []
         for item in self._items:
             item.add_to(messages)
-        choice, form = self.tool_choice, self.text.format
-        schema = None if form.definition is None else {"schema": form.definition, "strict": form.strict}
+        choice = self.tool_choice
+        text_format = self.text.format
+        schema = None
+        if text_format.definition is not None:
+            schema = {"schema": text_format.definition, "strict": text_format.strict}
         return self.model_dump(include=_SAMPLING, exclude_unset=True) | {
             "messages": messages,
             "max_tokens": self.max_output_tokens,
-            "tools": [each.as_chat() for each in self.offered],
+            "tools": [tool.as_chat() for tool in self.offered],
             "tool_choice": choice if isinstance(choice, str) else choice.as_chat(self.offered),
-            "response_format": {"type": form.type, "json_schema": schema},
+            "response_format": {"type": text_format.type, "json_schema": schema},
             "reasoning_effort": self.reasoning.effort,
             "include_reasoning": True,
         }

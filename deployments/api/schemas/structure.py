@@ -11,11 +11,13 @@ from deployments.api.schemas.body import Body, Json, Many, check_kind
 from deployments.api.warnings import pass_over
 
 ToolName = Annotated[str, Field(pattern=r"^[\w.:/-]{1,128}$")]
-CUSTOM_INPUT = "input"
+CUSTOM_INPUT = "input"  # the name of a custom tool's one argument
 _TOOL_KINDS = ("function", "custom")
 
 
 class Function(Body):
+    """A function that the model may call."""
+
     name: ToolName
     description: str = ""
     parameters: Json = {}
@@ -23,6 +25,7 @@ class Function(Body):
 
     @property
     def arguments_schema(self) -> Json:
+        """The schema that a call's arguments are held to. A function with no parameters takes `{}`."""
         return (self.parameters or {"additionalProperties": False}) | {"type": "object"}
 
     def for_template(self) -> Json:
@@ -37,27 +40,34 @@ class CustomFormat(Body):
     definition: str = ""
 
     @classmethod
-    def _check_first(cls, fields: Json) -> None:
-        if isinstance(fields.get("grammar"), dict):  # chat completions have it a level further down
+    def _preprocess(cls, fields: Json) -> None:
+        if isinstance(fields.get("grammar"), dict):  # Chat completions nest these fields one level deeper.
             fields |= fields.pop("grammar")
 
 
 class CustomTool(Body):
-    """It takes free text. To the model it is a function with one argument."""
+    """A tool that takes free text. The model sees it as a function with one argument."""
 
     name: ToolName
     description: str = ""
     format: CustomFormat = CustomFormat()
 
     def as_function(self) -> Function:
-        form, text = self.format, {"type": "string"}
-        if form.type == "grammar":
-            text["description"] = f"It must follow this {form.syntax} grammar:\n{form.definition}"
-            if form.syntax == "regex":
-                text["pattern"] = f"^(?:{form.definition})$"
+        input_format = self.format
+        input_schema = {"type": "string"}
+        if input_format.type == "grammar":
+            input_schema["description"] = (
+                f"It must follow this {input_format.syntax} grammar:\n{input_format.definition}"
+            )
+            if input_format.syntax == "regex":
+                input_schema["pattern"] = f"^(?:{input_format.definition})$"
             else:
                 pass_over(f"{self.name}:grammar")
-        parameters: Json = {"type": "object", "properties": {CUSTOM_INPUT: text}, "required": [CUSTOM_INPUT]}
+        parameters: Json = {
+            "type": "object",
+            "properties": {CUSTOM_INPUT: input_schema},
+            "required": [CUSTOM_INPUT],
+        }
         parameters["additionalProperties"] = False
         return Function(name=self.name, description=self.description, parameters=parameters)
 
@@ -67,33 +77,41 @@ class Tool(Body):
     function: Function
 
     @classmethod
-    def _check_first(cls, fields: Json) -> None:
+    def _preprocess(cls, fields: Json) -> None:
         check_kind(fields.get("type", "function"), _TOOL_KINDS, "A tool", "tools")
         if fields.get("type") == "custom":
             fields["function"] = CustomTool.model_validate(fields.pop("custom", None)).as_function()
 
 
 class Named(BaseModel):
+    """A reference to a function by its name."""
+
     name: str
 
 
 class NamedTool(Body):
+    """A `tool_choice` that names one tool."""
+
     type: Literal["function", "custom"] = "function"
     function: Named
 
     @classmethod
-    def _check_first(cls, fields: Json) -> None:
+    def _preprocess(cls, fields: Json) -> None:
         check_kind(fields.get("type", "function"), _TOOL_KINDS, "A choice", "tool_choice")
         if "custom" in fields:
             fields["function"] = fields.pop("custom")
 
 
 class Allowed(Body):
+    """The tools that may be called, and whether one of them must be."""
+
     mode: Literal["auto", "required"]
     tools: Many[NamedTool]
 
 
 class AllowedTools(Body):
+    """A `tool_choice` that narrows the choice to some of the tools."""
+
     type: Literal["allowed_tools"]
     allowed_tools: Allowed
 
@@ -118,7 +136,10 @@ class FunctionCall(BaseModel):
     arguments: str | Json = "{}"
 
     def for_template(self) -> Json:
-        """Templates want an object. Anything else, such as a call that was cut short, is put into one."""
+        """Returns the call with its arguments as an object, which is what chat templates expect.
+
+        Arguments of any other form, such as those of a call that was cut short, are wrapped in an object.
+        """
         arguments = self.arguments or {}
         if isinstance(arguments, str):
             with suppress(ValueError, RecursionError):
@@ -128,6 +149,8 @@ class FunctionCall(BaseModel):
 
 
 class ToolCall(BaseModel):
+    """A call that the assistant made in an earlier turn."""
+
     id: str = ""
     type: Literal["function"] = "function"
     function: FunctionCall
@@ -135,13 +158,16 @@ class ToolCall(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _custom_as_function(cls, fields: Any) -> Any:
-        if not (isinstance(fields, dict) and isinstance(custom := fields.get("custom"), dict)):
+        custom = fields.get("custom") if isinstance(fields, dict) else None
+        if not isinstance(custom, dict):
             return fields
         function = {"name": custom.get("name"), "arguments": {CUSTOM_INPUT: custom.get("input")}}
         return {"id": fields.get("id", ""), "function": function}
 
 
 class StructuredOutputs(Body):
+    """The format that the text must match, as vLLM takes it. Exactly one field is set."""
+
     json_schema: Json | None = Field(None, alias="json")
     json_object: bool = False
     regex: str | None = None
@@ -157,15 +183,17 @@ class StructuredOutputs(Body):
             raise ValueError("the schema nests too deeply") from None
 
     @model_validator(mode="after")
-    def _just_one(self) -> Self:
-        given = [self.json_schema, self.json_object or None, self.regex, self.choice, self.grammar]
-        if len(given) - given.count(None) != 1:
+    def _check_one_format(self) -> Self:
+        formats = [self.json_schema, self.json_object or None, self.regex, self.choice, self.grammar]
+        if len(formats) - formats.count(None) != 1:
             message = "'structured_outputs' needs just one of json, json_object, regex, choice and grammar."
             raise ApiError(400, message, "structured_outputs")
         return self
 
 
 class NamedSchema(Body):
+    """The `json_schema` of a `response_format`."""
+
     _also_harmless = ("name", "description")
     definition: Json = Field({}, alias="schema")
     strict: bool = False
@@ -176,7 +204,7 @@ class ResponseFormat(Body):
     json_schema: NamedSchema | None = None
 
     @model_validator(mode="after")
-    def _has_its_schema(self) -> Self:
+    def _check_schema(self) -> Self:
         if (self.type == "json_schema") != (self.json_schema is not None):
             message = "'response_format' needs both the type json_schema and a 'json_schema', or neither."
             raise ApiError(400, message, "response_format")

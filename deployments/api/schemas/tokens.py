@@ -7,9 +7,11 @@ from deployments.api.schemas.structure import Tool
 
 
 class TokenizeRequest(Body):
+    """The body of /tokenize, which has either a prompt or messages."""
+
     model: str | None = None
     prompt: str | None = None
-    add_special_tokens: bool = True  # to a prompt; a chat template adds its own
+    add_special_tokens: bool = True  # This applies to a prompt. A chat template adds its own.
     messages: Many[ChatMessage] = []
     tools: Many[Tool] = []
     add_generation_prompt: bool = True
@@ -20,10 +22,14 @@ class TokenizeRequest(Body):
     def as_completion(self) -> Completion | ChatCompletion:
         if (self.prompt is None) == (not self.messages):
             raise ApiError(400, "Give either 'prompt' or 'messages'.", "prompt")
-        kind = ChatCompletion if self.messages else Completion
-        return kind.model_validate({name: value for name, value in self if name in kind.model_fields})
+        body_class = ChatCompletion if self.messages else Completion
+        return body_class.model_validate(
+            {name: value for name, value in self if name in body_class.model_fields}
+        )
 
 
 class DetokenizeRequest(Body):
+    """The body of /detokenize."""
+
     model: str | None = None
     tokens: Many[TokenId]

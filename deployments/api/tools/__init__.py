@@ -1,1 +1,1 @@
-"""Tool calls: how a model writes them, the grammar that holds it to that, and reading them back."""
+"""The formats of tool calls and reasoning, the grammars that enforce them, and their parsers."""

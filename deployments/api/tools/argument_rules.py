@@ -1,120 +1,140 @@
-"""The grammar of a call's arguments, in any family's notation."""
+"""Writes the grammar of a call's arguments, in any family's notation."""
 
 from typing import NamedTuple
 
 from deployments.api.schemas.body import Json
 from deployments.api.tools.dialects import GEMMA_QUOTE, PARAMETER_END, PARAMETER_START, Notation
-from deployments.api.tools.outline import Anything, Items, Opaque, Outline, Record, Text, outline_of
-from deployments.api.tools.rules import MOST_IN_ANY_ORDER, Member, Rules, choice_rule, json_rule, literal
+from deployments.api.tools.rules import MAX_UNORDERED_MEMBERS, Member, Rules, choice_rule, json_rule, literal
+from deployments.api.tools.schema_tree import (
+    AnyNode,
+    ArrayNode,
+    ObjectNode,
+    OpaqueNode,
+    SchemaNode,
+    StringNode,
+    parse_schema,
+)
 
 _PLAIN_KEY = r'/"[^"\\\x00-\x1f]*": /'
 
 
-class Arguments(NamedTuple):
+class ArgumentSchema(NamedTuple):
+    """What the arguments of one tool are held to."""
+
     schema: Json
-    any_order: bool = False  # of an object's keys
+    any_order: bool = False  # whether an object's keys may come in any order
 
 
-class _Notation:
+class _NotationRules:
+    """The base of the classes that write the rules for one notation."""
+
     def __init__(self, rules: Rules, any_order: bool) -> None:
-        self._rules, self._any_order = rules, any_order
+        self._rules = rules
+        self._any_order = any_order
 
     def _members(self, members: list[Member], separator: str) -> str:
-        is_free = self._any_order and 1 < len(members) <= MOST_IN_ANY_ORDER
-        return (self._rules.in_any_order if is_free else self._rules.in_order)(members, separator)
+        if self._any_order and 1 < len(members) <= MAX_UNORDERED_MEMBERS:
+            return self._rules.in_any_order(members, separator)
+        return self._rules.in_order(members, separator)
 
 
-class _Tags(_Notation):
-    """Qwen3.5's: strings stand as they are, and other values as JSON."""
+class _TagRules(_NotationRules):
+    """Writes Qwen3.5's notation. Each argument lies between tags, as a bare string or else as JSON."""
 
-    def _value(self, outline: Outline) -> str:
-        """With its closing tag."""
-        if isinstance(outline, Text) and outline.choices:
-            choices = (*outline.choices, *("null", "None") * outline.nullable)
+    def _value(self, node: SchemaNode) -> str:
+        """Returns the rule for a parameter's value and its closing tag."""
+        if isinstance(node, StringNode) and node.choices:
+            choices = list(node.choices)
+            if node.nullable:
+                choices += ["null", "None"]
             return choice_rule([choice + PARAMETER_END for choice in choices])
-        if isinstance(outline, Text | Anything):
+        if isinstance(node, StringNode | AnyNode):
             return self._rules.up_to(PARAMETER_END)
-        options = [_Json(self._rules, self._any_order).value(outline)]
-        if outline.schema == {"type": "boolean"}:
-            options += ('"True"', '"False"')  # as the template writes them
+        options = [_JsonRules(self._rules, self._any_order).value(node)]
+        if node.schema == {"type": "boolean"}:
+            options += ('"True"', '"False"')  # The chat template writes booleans as Python does.
         return f"({' | '.join(options)}) {literal(PARAMETER_END)}"
 
-    def record(self, record: Record) -> str:
+    def parameters(self, node: ObjectNode) -> str:
         members = []
-        for name, outline in record.members.items():
+        for name, member in node.members.items():
             opening = literal(f"{PARAMETER_START}{name}>\n")
-            members.append(Member(f"{opening} ({self._value(outline)})", name in record.required))
+            members.append(Member(f"{opening} ({self._value(member)})", name in node.required))
         return self._members(members, "")
 
 
-class _Gemma(_Notation):
-    """Gemma 4's: bare keys in the order of the alphabet, and strings between two marker tokens."""
+class _GemmaRules(_NotationRules):
+    """Writes Gemma 4's notation. Keys are bare and alphabetical, and strings lie between two markers."""
 
-    def _text(self, text: Text) -> str:
-        inside = choice_rule(text.choices) if text.choices else self._rules.free_text()
+    def _string(self, node: StringNode) -> str:
+        inside = choice_rule(node.choices) if node.choices else self._rules.free_text()
         quote = self._rules.exactly(GEMMA_QUOTE)
-        return f"{quote} ({inside}) {quote}" + ' | "null"' * text.nullable
+        quoted = f"{quote} ({inside}) {quote}"
+        return f'{quoted} | "null"' if node.nullable else quoted
 
-    def value(self, outline: Outline) -> str:
-        match outline:
-            case Text():
-                body = self._text(outline)
-            case Items(item):
-                each = self.value(item)
-                body = f'"[" ({each} ("," {each})*)? "]"'
-            case Record(members, required):
-                names = sorted(members, key=str.lower)
-                listed = [
-                    Member(f"{literal(f'{n}:')} {self.value(members[n])}", n in required) for n in names
-                ]
+    def value(self, node: SchemaNode) -> str:
+        match node:
+            case StringNode():
+                body = self._string(node)
+            case ArrayNode(item):
+                item_rule = self.value(item)
+                body = f'"[" ({item_rule} ("," {item_rule})*)? "]"'
+            case ObjectNode(members, required):
+                listed = []
+                for name in sorted(members, key=str.lower):
+                    key = literal(f"{name}:")
+                    listed.append(Member(f"{key} {self.value(members[name])}", name in required))
                 body = f'"{{" {self._members(listed, literal(","))} "}}"'
-            case Opaque(schema):
+            case OpaqueNode(schema):
                 body = json_rule(schema)
             case _:
-                body = f"{self.value(Text())} | {self.value(Opaque({}))}"
+                body = f"{self.value(StringNode())} | {self.value(OpaqueNode({}))}"
         return self._rules.add(body)
 
 
-class _Json(_Notation):
-    """llguidance has keys only in their schema's order, where one that comes early rules out
-    those before it.
+class _JsonRules(_NotationRules):
+    """Writes JSON whose keys may come in any order.
+
+    llguidance allows keys only in their schema's order, so a key that comes early rules out those before it.
     """
 
-    def _record(self, record: Record) -> str:
-        keys, other = [f'"{name}": ' for name in record.members], ""
+    def _object(self, node: ObjectNode) -> str:
+        keys = [f'"{name}": ' for name in node.members]
         members = [
-            Member(f"{literal(key)} {self.value(outline)}", name in record.required)
-            for key, (name, outline) in zip(keys, record.members.items(), strict=True)
+            Member(f"{literal(key)} {self.value(member)}", name in node.required)
+            for key, (name, member) in zip(keys, node.members.items(), strict=True)
         ]
-        if record.is_open:
+        other = ""
+        if node.is_open:
             other_key = self._rules.terminal(f"{_PLAIN_KEY} & ~({choice_rule(keys)})")
-            other = f"{other_key} {self.value(Anything())}"
+            other = f"{other_key} {self.value(AnyNode())}"
         return f'"{{" {self._rules.in_any_order(members, literal(", "), other)} "}}"'
 
-    def value(self, outline: Outline) -> str:
-        match outline:
-            case Record() if self._any_order and 0 < len(outline.members) <= MOST_IN_ANY_ORDER:
-                return self._rules.add(self._record(outline))
-            case Items(Record() as item) if self._any_order:
-                each = self.value(item)
-                return self._rules.add(f'"[" ({each} (", " {each})*)? "]"')
-            case Text(choices, nullable):
-                kinds = {"type": ["string", "null"] if nullable else "string"}
-                return self._rules.json({"enum": [*choices, *[None] * nullable]} if choices else kinds)
-            case Anything():
+    def value(self, node: SchemaNode) -> str:
+        match node:
+            case ObjectNode() if self._any_order and 0 < len(node.members) <= MAX_UNORDERED_MEMBERS:
+                return self._rules.add(self._object(node))
+            case ArrayNode(ObjectNode() as item) if self._any_order:
+                item_rule = self.value(item)
+                return self._rules.add(f'"[" ({item_rule} (", " {item_rule})*)? "]"')
+            case StringNode(choices, nullable) if choices:
+                return self._rules.json({"enum": [*choices, None] if nullable else list(choices)})
+            case StringNode(_, nullable):
+                return self._rules.json({"type": ["string", "null"] if nullable else "string"})
+            case AnyNode():
                 return self._rules.json({})
-        return self._rules.json(outline.schema)
+        return self._rules.json(node.schema)
 
 
-def arguments_rule(rules: Rules, notation: Notation, arguments: Arguments) -> str:
+def arguments_rule(rules: Rules, notation: Notation, arguments: ArgumentSchema) -> str:
+    """Adds the rules for one tool's arguments to `rules`, and returns the name of the outermost."""
     schema, any_order = arguments
     if notation == "json":
-        return _Json(rules, any_order).value(
-            outline_of(schema, as_json=True) if any_order else Opaque(schema)
-        )
-    outline = outline_of(schema)
-    if isinstance(outline, Record) and notation == "tags":
-        return _Tags(rules, any_order).record(outline)
-    if isinstance(outline, Record) and GEMMA_QUOTE in rules.markers.tokens:
-        return _Gemma(rules, any_order).value(outline)
+        node = parse_schema(schema, as_json=True) if any_order else OpaqueNode(schema)
+        return _JsonRules(rules, any_order).value(node)
+    node = parse_schema(schema)
+    if isinstance(node, ObjectNode) and notation == "tags":
+        return _TagRules(rules, any_order).parameters(node)
+    if isinstance(node, ObjectNode) and GEMMA_QUOTE in rules.markers.tokens:
+        return _GemmaRules(rules, any_order).value(node)
     return rules.json(schema)

@@ -1,4 +1,4 @@
-"""Reads a call's arguments as they arrive, in any family's notation, and gives them out as JSON."""
+"""Reads a call's arguments as they arrive, in any family's notation, and converts them to JSON."""
 
 import json
 import re
@@ -6,33 +6,35 @@ from typing import NamedTuple, Protocol
 
 from deployments.api.tools.dialects import GEMMA_QUOTE, PARAMETER_END, PARAMETER_START, Notation
 from deployments.api.tools.markers import Markers
-from deployments.api.tools.outline import Anything, Opaque, Outline, Record, Text
+from deployments.api.tools.schema_tree import AnyNode, ObjectNode, OpaqueNode, SchemaNode, StringNode
 
-_PYTHON_WORDS = {"True": "true", "False": "false", "None": "null"}  # as Qwen's template writes these
+_PYTHON_WORDS = {"True": "true", "False": "false", "None": "null"}  # Qwen's template writes these.
 _PARAMETER = re.compile(rf"{PARAMETER_START}([^>\n]*)>\n")
 _UNFINISHED_PARAMETER = re.compile(rf"{PARAMETER_START}[^>\n]*>?")
 _INPUT_OPENING = re.compile(r'\{[^:]*:\s*"')
-# Of a JSON string. The first half of a surrogate pair waits for its second.
+# This matches the complete characters of a JSON string. Half a surrogate pair is not complete.
 _WHOLE_CHARACTERS = re.compile(
     r'(?:[^"\\]|\\["\\/bfnrt]|\\u(?i:d[89ab]\w\w\\u\w{4}|(?!d[89ab])[0-9a-f]{4}))+'
 )
 
 
-class Read(NamedTuple):
-    used: int  # characters
-    json: str
-    done: bool
+class ReadResult(NamedTuple):
+    used: int  # the characters of input that were consumed
+    json: str  # the output for those
+    done: bool  # whether the arguments are complete
 
 
 class Reader(Protocol):
-    def read(self, text: str, at_end: bool) -> Read:
-        """Whatever it does not use is offered again."""
+    """Converts the arguments of one call, a piece at a time."""
+
+    def read(self, text: str, at_end: bool) -> ReadResult:
+        """Reads as much of `text` as it can. The caller must offer the rest again, with the next text."""
 
 
-def undecided(text: str, marker: str) -> int:
-    """Where the end of `text` may yet become `marker`."""
+def partial_marker_start(text: str, marker: str) -> int:
+    """Returns the index from which the end of `text` may still become `marker`, or else its length."""
     starts = range(max(len(text) - len(marker) + 1, 0), len(text))
-    return next((at for at in starts if marker.startswith(text[at:])), len(text))
+    return next((start for start in starts if marker.startswith(text[start:])), len(text))
 
 
 def _escaped(text: str) -> str:
@@ -40,62 +42,69 @@ def _escaped(text: str) -> str:
 
 
 class JsonReader:
+    """Passes JSON through unchanged, up to the brace that closes the object."""
+
     def __init__(self) -> None:
-        self._open: list[str] = []  # brackets
+        self._brackets: list[str] = []  # the brackets that are open
         self._in_string = self._after_backslash = False
 
     def _take(self, character: str) -> str:
+        """Consumes one character, and returns its output."""
         if self._in_string:
             self._in_string = self._after_backslash or character != '"'
             self._after_backslash = not self._after_backslash and character == "\\"
         elif character in "{[":
-            self._open.append(character)
+            self._brackets.append(character)
         elif character in "}]":
-            del self._open[-1:]
+            del self._brackets[-1:]
         else:
             self._in_string = character == '"'
         return character
 
-    def read(self, text: str, at_end: bool) -> Read:
+    def read(self, text: str, at_end: bool) -> ReadResult:
         written = []
         for length, character in enumerate(text, 1):
             written.append(self._take(character))
-            if character == "}" and not self._open:
-                return Read(length, "".join(written), True)
-        return Read(len(text), "".join(written), False)
+            if character == "}" and not self._brackets:
+                return ReadResult(length, "".join(written), True)
+        return ReadResult(len(text), "".join(written), False)
 
 
 class _GemmaReader(JsonReader):
-    """JSON, but that keys may be bare, and strings may lie unescaped between two marker tokens."""
+    """Reads JSON in which keys may be bare, and strings may lie unescaped between two marker tokens."""
 
     def __init__(self, markers: Markers) -> None:
         super().__init__()
-        self._markers, self._quote = markers, markers.marked(GEMMA_QUOTE)
-        self._in_text = self._in_key = self._expects_key = False
+        self._markers = markers
+        self._quote = markers.marked(GEMMA_QUOTE)
+        self._in_quoted = self._in_key = self._expects_key = False
 
     def _take(self, character: str) -> str:
         if self._in_string:
             return super()._take(character)
         if character == self._quote:
-            self._in_text, self._expects_key = not self._in_text, False
+            self._in_quoted = not self._in_quoted
+            self._expects_key = False
             return '"'
-        if self._in_text:
+        if self._in_quoted:
             return _escaped(self._markers.shown(character))
         if self._in_key:
             self._in_key = character != ":"
             return _escaped(character) if self._in_key else '": '
         if self._expects_key and character not in ' "}':
-            self._in_key, self._expects_key = True, False
+            self._in_key = True
+            self._expects_key = False
             return f'"{_escaped(character)}'
         super()._take(character)
         if character != " ":
-            self._expects_key = character in "{," and self._open[-1:] == ["{"]
+            self._expects_key = character in "{," and self._brackets[-1:] == ["{"]
         return character
 
 
-def _as_json(text: str, outline: Outline) -> str:
-    if isinstance(outline, Text):
-        is_null = outline.nullable and text in ("null", "None") and text not in outline.choices
+def _as_json(text: str, node: SchemaNode) -> str:
+    """Converts a parameter's whole value to JSON. A value that is not valid JSON becomes a string."""
+    if isinstance(node, StringNode):
+        is_null = node.nullable and text in ("null", "None") and text not in node.choices
         return "null" if is_null else f'"{_escaped(text)}"'
     text = _PYTHON_WORDS.get(text, text)
     try:
@@ -106,70 +115,80 @@ def _as_json(text: str, outline: Outline) -> str:
 
 
 class _TagReader:
-    """Each argument lies between two tags. Only its schema says whether that is a string, or JSON."""
+    """Reads arguments that each lie between two tags. Only the schema tells a string from JSON."""
 
-    def __init__(self, members: dict[str, Outline], markers: Markers) -> None:
-        self._members, self._markers = members, markers
-        self._current: Outline | None = None
-        self._json: JsonReader | None = None
-        self._before = "{"  # the next key
+    def __init__(self, members: dict[str, SchemaNode], markers: Markers) -> None:
+        self._members = members
+        self._markers = markers
+        self._current: SchemaNode | None = None  # the schema of the parameter that is open
+        self._json: JsonReader | None = None  # It takes over if the arguments turn out to be JSON.
+        self._key_prefix = "{"  # what is written before the next key
 
     @property
     def _streams(self) -> bool:
-        return isinstance(self._current, Text) and not self._current.nullable
+        """Whether the open parameter is surely a string, which can be sent on before it is complete."""
+        return isinstance(self._current, StringNode) and not self._current.nullable
 
-    def _next(self, text: str, at_end: bool) -> Read:
+    def _next(self, text: str, at_end: bool) -> ReadResult:
+        """Reads one opening tag, one value or part of one, or the end of the arguments."""
         if self._current is not None:
             end = text.find(PARAMETER_END)
             if end < 0 and (self._streams or at_end):
-                used = len(text) if at_end else undecided(text, PARAMETER_END)
-                return Read(used, _escaped(self._markers.shown(text[:used])), False)
+                used = len(text) if at_end else partial_marker_start(text, PARAMETER_END)
+                return ReadResult(used, _escaped(self._markers.shown(text[:used])), False)
             if end < 0:
-                return Read(0, "", False)
+                return ReadResult(0, "", False)
             value = self._markers.shown(text[:end])
             written = f'{_escaped(value)}"' if self._streams else _as_json(value, self._current)
             self._current = None
-            return Read(end + len(PARAMETER_END), written, False)
+            return ReadResult(end + len(PARAMETER_END), written, False)
         if opened := _PARAMETER.match(text):
-            self._current = self._members.get(opened[1], Anything())
-            written = f'{self._before}"{_escaped(opened[1])}": ' + '"' * self._streams
-            self._before = ", "
-            return Read(opened.end(), written, False)
+            self._current = self._members.get(opened[1], AnyNode())
+            written = f'{self._key_prefix}"{_escaped(opened[1])}": '
+            if self._streams:
+                written += '"'
+            self._key_prefix = ", "
+            return ReadResult(opened.end(), written, False)
         if PARAMETER_START.startswith(text) or _UNFINISHED_PARAMETER.fullmatch(text):
-            return Read(0, "", False)
-        return Read(0, "{}" if self._before == "{" else "}", True)
+            return ReadResult(0, "", False)
+        return ReadResult(0, "{}" if self._key_prefix == "{" else "}", True)
 
-    def read(self, text: str, at_end: bool) -> Read:
-        if self._json or (self._before == "{" and text.startswith("{")):
+    def read(self, text: str, at_end: bool) -> ReadResult:
+        if self._json or (self._key_prefix == "{" and text.startswith("{")):
             self._json = self._json or JsonReader()
             return self._json.read(text, at_end)
-        used, written = 0, ""
+        used = 0
+        written = ""
         while True:
             part = self._next(text[used:], at_end)
-            used, written = used + part.used, written + part.json
+            used += part.used
+            written += part.json
             if part.done or not part.used:
-                return Read(used, written, part.done)
+                return ReadResult(used, written, part.done)
 
 
 class InputReader:
-    """Gives a custom tool's one argument as plain text."""
+    """Wraps another reader, and returns a custom tool's one argument as plain text in place of JSON."""
 
     def __init__(self, arguments: Reader) -> None:
-        self._arguments, self._json, self._has_begun = arguments, "", False
+        self._arguments = arguments
+        self._json = ""  # read, and not yet returned
+        self._has_begun = False  # whether the argument's string has opened
 
-    def read(self, text: str, at_end: bool) -> Read:
+    def read(self, text: str, at_end: bool) -> ReadResult:
         used, written, done = self._arguments.read(text, at_end)
         self._json += written
         if not self._has_begun and (opening := _INPUT_OPENING.match(self._json)):
-            self._json, self._has_begun = self._json[opening.end() :], True
+            self._json = self._json[opening.end() :]
+            self._has_begun = True
         whole = _WHOLE_CHARACTERS.match(self._json) if self._has_begun else None
         if not whole:
-            return Read(used, "", done)
+            return ReadResult(used, "", done)
         self._json = self._json[whole.end() :]
-        return Read(used, json.loads(f'"{whole[0]}"', strict=False), done)
+        return ReadResult(used, json.loads(f'"{whole[0]}"', strict=False), done)
 
 
-def reader_for(notation: Notation, outline: Record | Opaque | None, markers: Markers) -> Reader:
+def reader_for(notation: Notation, node: ObjectNode | OpaqueNode | None, markers: Markers) -> Reader:
     if notation == "tags":
-        return _TagReader(outline.members if isinstance(outline, Record) else {}, markers)
+        return _TagReader(node.members if isinstance(node, ObjectNode) else {}, markers)
     return _GemmaReader(markers) if notation == "gemma" else JsonReader()

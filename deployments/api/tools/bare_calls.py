@@ -1,4 +1,7 @@
-"""Small models often write a call as plain JSON, or fenced, where their template asks for its markers."""
+"""Recognises a tool call that lacks its markers.
+
+Small models often write a call as plain JSON, or in a code fence, where their template asks for markers.
+"""
 
 import json
 from collections.abc import Callable, Iterator, Mapping
@@ -17,24 +20,27 @@ _OPENING = regex.compile(
     _BEFORE + r'(\{)\s{0,16}"(?:name"\s?:\s?"(?P<name>[^"]{1,128})"|arguments"|parameters")'
 )
 _AFTER = regex.compile(r"\s{0,8}(?:</\w{1,20}>\s{0,8})?(?:```\s{0,8})?")
-_MOST_CHECKS = 5000  # of keywords. Alternatives that refer to each other could take for ever
+# A validation checks at most this many keywords. Alternatives that refer to each other could take for ever.
+_MOST_CHECKS = 5000
 
 
 def _pattern(_: Any, pattern: str, value: Any, schema: Json) -> Iterator[ValidationError]:
-    """By an engine that takes linear time, whatever a client's pattern."""
-    if isinstance(value, str) and not SchemaValidator(
-        core_schema.str_schema(pattern=pattern)
-    ).isinstance_python(value):
+    """Checks the `pattern` keyword with an engine that takes linear time, whatever a client's pattern is."""
+    if not isinstance(value, str):
+        return
+    validator = SchemaValidator(core_schema.str_schema(pattern=pattern))
+    if not validator.isinstance_python(value):
         yield ValidationError(pattern)
 
 
 def _is_valid(arguments: Any, schema: Json) -> bool:
+    """Returns whether arguments match a client's schema. It returns False if that is too costly to check."""
     budget = iter(range(_MOST_CHECKS))
 
     def counted(check: Callable[..., Any]) -> Callable[..., Any]:
-        def run(*given: Any) -> Any:
-            next(budget)
-            return check(*given)
+        def run(*args: Any) -> Any:
+            next(budget)  # This raises once the budget is spent.
+            return check(*args)
 
         return run
 
@@ -42,33 +48,34 @@ def _is_valid(arguments: Any, schema: Json) -> bool:
         name: counted(check)
         for name, check in (Draft202012Validator.VALIDATORS | {"pattern": _pattern}).items()
     }
-    if '"patternProperties"' in (text := json.dumps(schema)):  # whose patterns would go to `re`
+    text = json.dumps(schema)
+    if '"patternProperties"' in text:  # jsonschema would match those patterns with `re`.
         return False
     try:
-        # With its `$schema` it would be handed to another validator, and with a registry, references fetched.
-        own = json.loads(text.replace('"$schema"', '"$comment"'))
-        return bool(
-            validators.extend(Draft202012Validator, checks)(own, registry=Registry()).is_valid(arguments)
-        )
+        # A `$schema` keyword would select another validator, which lacks these checks.
+        schema = json.loads(text.replace('"$schema"', '"$comment"'))
+        # With the default registry, jsonschema would fetch remote references.
+        validator = validators.extend(Draft202012Validator, checks)(schema, registry=Registry())
+        return bool(validator.is_valid(arguments))
     except Exception:
         return False
 
 
 class BareCall:
-    """Follows an answer from its start, for as long as all of it may be one call."""
+    """Follows an answer from its start, for as long as the whole answer may be one call."""
 
     def __init__(self, schemas: Mapping[str, Json]) -> None:
-        self._schemas, self._reader = schemas, JsonReader()
-        self._start, self._read, self._is_whole = (
-            -1,
-            0,
-            False,
-        )  # where its object starts, and how far it is read
+        self._schemas = schemas
+        self._reader = JsonReader()
+        self._start = -1  # where the JSON object starts, once it has
+        self._read = 0  # how far the object has been read
+        self._is_whole = False
 
     def is_possible(self, text: str) -> bool:
-        """`text` is all of the answer so far."""
+        """Returns whether `text`, which is the whole answer so far, may still turn out to be a call."""
         if self._start < 0:
-            if not (opening := _OPENING.match(text, partial=True)) or opening.partial:
+            opening = _OPENING.match(text, partial=True)
+            if not opening or opening.partial:
                 return bool(opening)
             if opening["name"] and opening["name"] not in self._schemas:
                 return False
@@ -78,13 +85,15 @@ class BareCall:
             self._read += used
         return bool(_AFTER.fullmatch(text, self._read, partial=True))
 
-    def in_whole(self, text: str) -> tuple[str, str] | None:
-        """The tool's name and its arguments, if the finished answer is one valid call."""
+    def parse(self, text: str) -> tuple[str, str] | None:
+        """Returns the tool's name and its arguments as JSON, if the finished answer is one valid call."""
         if not (self._is_whole and _AFTER.fullmatch(text, self._read)):
             return None
         try:
             call = json.loads(text[self._start : self._read])
-            name, arguments = call.pop("name"), call.pop("arguments" if "arguments" in call else "parameters")
+            name = call.pop("name")
+            arguments = call.pop("arguments" if "arguments" in call else "parameters")
+            # Encoding raises a ValueError if the arguments hold a lone surrogate.
             written = json.dumps(arguments, ensure_ascii=False, allow_nan=False).encode().decode()
             return (name, written) if not call and _is_valid(arguments, self._schemas[name]) else None
         except (ValueError, LookupError, TypeError, RecursionError):

@@ -1,4 +1,4 @@
-"""How each family of models writes tool calls and reasoning. To add one, list it in a table here.
+"""How each family of models writes tool calls and reasoning. To add a family, list it in a table here.
 
 The grammar that constrains a call and the parser that reads it are both built from these descriptions.
 """
@@ -6,28 +6,31 @@ The grammar that constrains a call and the parser that reads it are both built f
 from dataclasses import dataclass
 from typing import Literal
 
-NAME = "NAME"  # stands for the tool's, in a head
-Notation = Literal["json", "tags", "gemma"]  # of arguments; see argument_rules.py
+NAME = "NAME"  # In a call's head, this stands for the tool's name.
+Notation = Literal["json", "tags", "gemma"]  # how arguments are written; see argument_rules.py
 PARAMETER_START, PARAMETER_END = "<parameter=", "\n</parameter>\n"
 GEMMA_QUOTE = '<|"|>'
 
 
 @dataclass(frozen=True)
 class CallFormat:
-    """Calls are written: opener first (head arguments tail), with `between` them, and then `last`."""
+    """How one family writes tool calls.
 
-    clues: tuple[str, ...]  # a chat template that has them all is of this family
-    opener: str  # if there is none, an answer is either a call or text
-    head: str
-    tail: str = ""
-    first: str = ""
-    between: str | None = None  # None if there can only be one call
-    last: str = ""
-    optional_start: str = ""  # where there is no opener, what may come before a call
-    id_length: int = 0  # if the template insists on one
+    Two calls are written as: opener first head ARGUMENTS tail between head ARGUMENTS tail last
+    """
+
+    clues: tuple[str, ...]  # A chat template of this family holds all of these strings.
+    opener: str  # If it is empty, an answer is either a call or text, and never both.
+    head: str  # what comes before a call's arguments, with NAME for the tool's name
+    tail: str = ""  # what comes after a call's arguments
+    first: str = ""  # what comes between the opener and the first call
+    between: str | None = None  # It is None if an answer can have only one call.
+    last: str = ""  # what comes after the last call
+    optional_start: str = ""  # what may come before a call, in a format that has no opener
+    id_length: int = 0  # the length of a call's id, if the template requires a certain length
     notation: Notation = "json"
-    after_head: str = ""  # how the arguments begin, if only that shows where the tool's name ends
-    after_id: str = ""  # if the model writes the call's id after its head, what follows that
+    after_head: str = ""  # how the arguments begin, if nothing else shows where the tool's name ends
+    after_id: str = ""  # what follows the call's id, if the model writes an id after the head
     ends_reasoning: bool = False  # whether a call may open before the reasoning has been closed
 
     def head_for(self, name: str) -> str:
@@ -35,7 +38,8 @@ class CallFormat:
 
 
 _JSON_HEAD = '{"name": "NAME", "arguments": '
-HERMES = CallFormat(  # Qwen2.5 and Qwen3; also what a model with no format of its own is told to write
+# Qwen2.5 and Qwen3 use this format. A model that has no format of its own is told to use it too.
+HERMES = CallFormat(
     ("<tool_call>", '"arguments"'),
     "<tool_call>",
     f"\n{_JSON_HEAD}",
@@ -69,6 +73,8 @@ CALL_FORMATS = (
 
 @dataclass(frozen=True)
 class ReasoningFormat:
+    """The markers between which one family writes its reasoning."""
+
     opener: str
     closer: str
 
@@ -79,19 +85,24 @@ REASONING_FORMATS = (
     ReasoningFormat("<|channel>thought\n", "<channel|>"),
 )
 
-# Fill in the middle: what comes before the prefix, before the suffix, and after both.
-MIDDLE_FORMATS = (
+# The fill-in-the-middle tokens that come before the prefix, before the suffix, and after both.
+FIM_FORMATS = (
     ("<|fim_prefix|>", "<|fim_suffix|>", "<|fim_middle|>"),  # Qwen, CodeGemma
     ("<fim_prefix>", "<fim_suffix>", "<fim_middle>"),  # StarCoder, Granite
     ("<｜fim▁begin｜>", "<｜fim▁hole｜>", "<｜fim▁end｜>"),  # DeepSeek
     ("▁<PRE>", "▁<SUF>", "▁<MID>"),  # Code Llama
 )
-MIDDLE_ENDS = ("<|endoftext|>", "<|fim_pad|>", "<|file_sep|>", "<|file_separator|>", "<file_sep>", "▁<EOT>")
-
-
-def call_format_of(template: str) -> CallFormat | None:
-    return next((known for known in CALL_FORMATS if all(clue in template for clue in known.clues)), None)
+# These tokens also end a fill-in-the-middle answer.
+FIM_END_TOKENS = (
+    "<|endoftext|>",
+    "<|fim_pad|>",
+    "<|file_sep|>",
+    "<|file_separator|>",
+    "<file_sep>",
+    "▁<EOT>",
+)
 
 
 def reasoning_format_of(template: str) -> ReasoningFormat | None:
+    """Returns the reasoning format whose closer occurs in a chat template's source, if any does."""
     return next((known for known in REASONING_FORMATS if known.closer in template), None)

@@ -1,7 +1,7 @@
 """Splits an answer into reasoning, text and tool calls as it arrives, however it is cut into chunks.
 
-Whatever looks like the start of a call and turns out not to be one comes out as text. The start of one that
-is cut short does not, and nor does what a model writes astray after a call.
+Text that looks like the start of a call and turns out not to be one is emitted as text. Two things are
+dropped: the start of a call that is cut short, and stray text that the model writes after a call.
 """
 
 import uuid
@@ -10,74 +10,84 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from deployments.api.schemas.body import Json
-from deployments.api.tools.arguments import InputReader, reader_for, undecided
+from deployments.api.tools.arguments import InputReader, partial_marker_start, reader_for
 from deployments.api.tools.bare_calls import BareCall
-from deployments.api.tools.content import Content
+from deployments.api.tools.content import ContentFilter
 from deployments.api.tools.dialects import CallFormat, Notation, ReasoningFormat
 from deployments.api.tools.markers import Markers
-from deployments.api.tools.outline import Opaque, Record
+from deployments.api.tools.schema_tree import ObjectNode, OpaqueNode
 
-Kind = Literal["reasoning", "text", "call"]
+BlockKind = Literal["reasoning", "text", "call"]
 
 
 class Block(NamedTuple):
-    """One stretch of reasoning or text, or one call."""
+    """One stretch of reasoning or text, or one tool call."""
 
-    kind: Kind
-    number: int  # among all the blocks of its answer
+    kind: BlockKind
+    number: int  # its index among the blocks of its answer
     name: str = ""
     call_id: str = ""
-    is_custom: bool = False  # its text is then the tool's input, and no JSON
+    is_custom: bool = False  # A custom tool's block holds the tool's input as text, and not JSON.
 
 
 class Part(NamedTuple):
-    """More of a block's text, or of its arguments. A call's first part has none."""
+    """The next piece of a block's text, or of a call's arguments. A call's first part has no text."""
 
     block: Block
     text: str
 
 
 @dataclass(frozen=True)
-class Syntax:
-    """What to look for in an answer."""
+class OutputSyntax:
+    """What the parser looks for in an answer."""
 
     reasoning: ReasoningFormat | None = None
-    in_reasoning: bool = False  # the prompt has opened it
+    in_reasoning: bool = False  # whether the prompt has already opened the reasoning
     calls: CallFormat | None = None
-    names: Sequence[str] = ()  # of the tools
-    calls_anywhere: bool = True  # if not, an answer is either calls or text
-    outlines: Mapping[str, Record | Opaque] = field(
-        default_factory=dict
-    )  # by tool, if the notation needs them
-    schemas: Mapping[str, Json] = field(
-        default_factory=dict
-    )  # by tool, if a bare call is to be taken for one
+    names: Sequence[str] = ()  # the tools that may be called
+    calls_anywhere: bool = True  # If this is false, an answer is either calls or text, and never both.
+    # Each tool's tree, if the notation can't be read without it.
+    schema_trees: Mapping[str, ObjectNode | OpaqueNode] = field(default_factory=dict)
+    # Each tool's schema, if a call that lacks its markers is to be recognised.
+    schemas: Mapping[str, Json] = field(default_factory=dict)
     custom: frozenset[str] = frozenset()  # the tools that take free text
     must_call: bool = False
 
 
 class OutputParser:
-    """Each state is a method. It takes what it can of the held text, and says if the state has changed."""
+    """A state machine that parses one answer.
 
-    def __init__(self, syntax: Syntax, markers: Markers, content: Content | None = None) -> None:
-        self._content = content or Content()
-        self._syntax, self._markers, self._marked = syntax, markers, markers.marked
-        self._held, self._at_end = "", False
+    Each state is a method. It consumes what it can of the buffer, and returns True if the state has changed,
+    or False if it needs more text.
+    """
+
+    def __init__(self, syntax: OutputSyntax, markers: Markers, content: ContentFilter | None = None) -> None:
+        self._content = content or ContentFilter()
+        self._syntax = syntax
+        self._markers = markers
+        self._marked = markers.marked
+        self._buffer = ""  # received, and not yet consumed
+        self._at_end = False
+        self._received = 0  # in characters
         self._parts: list[Part] = []
         self._block: Block | None = None
         self._reader = reader_for("json", None, markers)
-        self._heads: dict[str, str] = {}  # each way that a call may open now, and its tool
+        self._heads: dict[str, str] = {}  # each text that may open a call now, and the name of its tool
         self._bare = BareCall(syntax.schemas)
-        self._state: Callable[[], bool] = self._start if syntax.reasoning else self._answer
-        self._skips_space = syntax.in_reasoning
+        self._state: Callable[[], bool] = self._maybe_bare_call
         if syntax.in_reasoning:
-            self._state = self._reasoning
-        self._received = self.reasoning_end = 0  # in characters
-        self.calls = 0  # that are complete
+            self._state = self._in_reasoning
+        elif syntax.reasoning:
+            self._state = self._before_reasoning
+        self._skips_space = syntax.in_reasoning
+        self.reasoning_end = 0  # the offset at which the reasoning ends, so far
+        self.calls = 0  # the number of complete calls
         self.unfinished_call = False
 
     def add(self, text: str, at_end: bool = False) -> list[Part]:
-        self._held, self._at_end = self._held + text, at_end
+        """Parses more text, in which markers appear as their stand-ins, and returns the new parts."""
+        self._buffer += text
+        self._at_end = at_end
         self._received += len(text)
         while not self._content.filter.stopped and self._step():
             pass
@@ -88,161 +98,188 @@ class OutputParser:
 
     @property
     def settled(self) -> int:
-        """How many characters of the model's text have been sent on or dropped for good."""
+        """The number of characters of the model's text that have been emitted or dropped for good."""
         if self._content.filter.stopped or self._content.filter.held:
             return self._content.end
-        return self._received - len(self._held)
+        return self._received - len(self._buffer)
 
     def _step(self) -> bool:
         if self._skips_space:
-            self._held = self._held.lstrip()
-            self._skips_space = not self._held
-        return bool(self._held) and self._state()
+            self._buffer = self._buffer.lstrip()
+            self._skips_space = not self._buffer
+        return bool(self._buffer) and self._state()
 
     def _enter(self, state: Callable[[], bool], skipping: int = 0) -> bool:
-        self._state, self._held = state, self._held[skipping:]
+        """Moves to another state, and drops the first `skipping` characters of the buffer."""
+        self._state = state
+        self._buffer = self._buffer[skipping:]
         return True
 
-    def _open(self, kind: Kind, name: str = "", own_id: str = "") -> Block:
-        """An id that the model wrote is kept within ours, to be given back to it in the next turn."""
-        call_id = "_".join(filter(None, ["call", uuid.uuid4().hex[:24], own_id])) if name else ""
+    def _open_block(self, kind: BlockKind, name: str = "", written_id: str = "") -> Block:
+        """Starts a block. A call id that the model wrote is kept inside ours, for the next prompt."""
+        call_id = "_".join(filter(None, ["call", uuid.uuid4().hex[:24], written_id])) if name else ""
         number = self._block.number + 1 if self._block else 0
         self._block = Block(kind, number, name, call_id, name in self._syntax.custom)
         return self._block
 
-    def _emit(self, kind: Kind, length: int) -> None:
-        start = self._received - len(self._held)
-        text, self._held = self._held[:length], self._held[length:]
+    def _emit(self, kind: BlockKind, length: int) -> None:
+        """Consumes `length` characters of the buffer as text of the given kind."""
+        start = self._received - len(self._buffer)
+        text, self._buffer = self._buffer[:length], self._buffer[length:]
         self._show(kind, self._content.add(start, text) if kind == "text" else text)
 
-    def _show(self, kind: Kind, marked: str) -> None:
+    def _show(self, kind: BlockKind, marked: str) -> None:
+        """Appends text to the open block, or to a new block if the open one is of another kind."""
         if text := self._markers.shown(marked):
-            block = self._block if self._block and self._block.kind == kind else self._open(kind)
+            block = self._block if self._block and self._block.kind == kind else self._open_block(kind)
             self._parts.append(Part(block, text))
 
-    def _emit_up_to(self, kind: Kind, marker: str) -> bool:
-        """Says whether it has come. It is then at the start of the held text, after any white space."""
-        if (at := self._held.find(marker)) >= 0:
-            self._emit(kind, len(self._held[:at].rstrip()))
+    def _emit_up_to(self, kind: BlockKind, marker: str) -> bool:
+        """Emits the text before a marker, and returns whether the marker has arrived.
+
+        If it has, the buffer then starts with the marker, after any white space.
+        """
+        index = self._buffer.find(marker)
+        if index >= 0:
+            self._emit(kind, len(self._buffer[:index].rstrip()))
         elif self._at_end:
-            self._emit(kind, len(self._held))
+            self._emit(kind, len(self._buffer))
         else:
-            self._emit(kind, len(self._held[: undecided(self._held, marker)].rstrip()))
-        return at >= 0
+            self._emit(kind, len(self._buffer[: partial_marker_start(self._buffer, marker)].rstrip()))
+        return index >= 0
 
-    def _start(self) -> bool:
+    def _before_reasoning(self) -> bool:
         assert self._syntax.reasoning
-        opener, begun = self._marked(self._syntax.reasoning.opener), self._held.lstrip()
-        if begun.startswith(opener):
+        opener = self._marked(self._syntax.reasoning.opener)
+        text = self._buffer.lstrip()
+        if text.startswith(opener):
             self._skips_space = True
-            return self._enter(self._reasoning, self._held.index(opener) + len(opener))
-        return (self._at_end or not opener.startswith(begun)) and self._enter(self._answer)
+            return self._enter(self._in_reasoning, self._buffer.index(opener) + len(opener))
+        if opener.startswith(text) and not self._at_end:  # The opener may be incomplete.
+            return False
+        return self._enter(self._maybe_bare_call)
 
-    def _reasoning(self) -> bool:
+    def _in_reasoning(self) -> bool:
         assert self._syntax.reasoning
         closer = self._marked(self._syntax.reasoning.closer)
-        self.reasoning_end, calls = self._received, self._syntax.calls
-        if calls and calls.ends_reasoning and self._syntax.names:
-            before, opener, _ = self._held.partition(self._marked(calls.opener))
+        self.reasoning_end = self._received
+        call_format = self._syntax.calls
+        if call_format and call_format.ends_reasoning and self._syntax.names:
+            before, opener, _ = self._buffer.partition(self._marked(call_format.opener))
             if opener and closer not in before:
                 self._emit_up_to("reasoning", opener)
-                self.reasoning_end -= len(self._held)
-                return self._enter(self._marked_answer)
+                self.reasoning_end -= len(self._buffer)
+                return self._enter(self._answer_start)
         if not self._emit_up_to("reasoning", closer):
             return False
-        self._enter(self._answer, self._held.index(closer) + len(closer))
-        self.reasoning_end, self._skips_space = self._received - len(self._held), True
+        self._enter(self._maybe_bare_call, self._buffer.index(closer) + len(closer))
+        self.reasoning_end = self._received - len(self._buffer)
+        self._skips_space = True
         return True
 
     def _expect_call(self, *starts: str) -> bool:
-        calls, names = self._syntax.calls, self._syntax.names
-        assert calls
+        """Moves to the state that reads a call's head, which must follow one of `starts`."""
+        call_format = self._syntax.calls
+        assert call_format
         self._heads = {
-            self._marked(start + calls.head_for(name) + calls.after_head): name
+            self._marked(start + call_format.head_for(name) + call_format.after_head): name
             for start in starts
-            for name in names
+            for name in self._syntax.names
         }
-        return self._enter(self._head)
+        return self._enter(self._in_call_head)
 
-    def _answer(self) -> bool:
-        if not (self._syntax.schemas and self._bare.is_possible(self._held)):
-            return self._enter(self._marked_answer)
+    def _maybe_bare_call(self) -> bool:
+        """Holds the answer back for as long as all of it may be one call that lacks its markers."""
+        if not (self._syntax.schemas and self._bare.is_possible(self._buffer)):
+            return self._enter(self._answer_start)
         if not self._at_end:
             return False
-        if call := self._bare.in_whole(self._held):
-            name, self._held = call
+        if call := self._bare.parse(self._buffer):
+            name, self._buffer = call
             self._begin_call(name, "json")
-            return self._enter(self._arguments)
-        return self._enter(self._marked_answer)
+            return self._enter(self._in_arguments)
+        return self._enter(self._answer_start)
 
-    def _marked_answer(self) -> bool:
-        calls = self._syntax.calls
-        if calls and not (calls.opener and self._syntax.calls_anywhere):
+    def _answer_start(self) -> bool:
+        """Expects a call at once if calls can come only at the start of the answer, and text otherwise."""
+        call_format = self._syntax.calls
+        if call_format and not (call_format.opener and self._syntax.calls_anywhere):
             return self._expect_call(
-                calls.opener + calls.first, calls.optional_start + calls.opener + calls.first
+                call_format.opener + call_format.first,
+                call_format.optional_start + call_format.opener + call_format.first,
             )
-        return self._enter(self._text)
+        return self._enter(self._in_text)
 
-    def _text(self) -> bool:
-        calls = self._syntax.calls
-        if not (calls and calls.opener and self._syntax.calls_anywhere):
-            self._emit("text", len(self._held))
+    def _in_text(self) -> bool:
+        call_format = self._syntax.calls
+        if not (call_format and call_format.opener and self._syntax.calls_anywhere):
+            self._emit("text", len(self._buffer))
             return False
-        return self._emit_up_to("text", self._marked(calls.opener)) and self._expect_call(
-            calls.opener + calls.first
-        )
+        if not self._emit_up_to("text", self._marked(call_format.opener)):
+            return False
+        return self._expect_call(call_format.opener + call_format.first)
 
-    def _begin_call(self, name: str, notation: Notation, own_id: str = "") -> None:
+    def _begin_call(self, name: str, notation: Notation, written_id: str = "") -> None:
         self._show("text", self._content.flush())
-        self._parts.append(Part(block := self._open("call", name, own_id), ""))
-        reader = reader_for(notation, self._syntax.outlines.get(name), self._markers)
-        self._reader, self.unfinished_call = InputReader(reader) if block.is_custom else reader, True
+        block = self._open_block("call", name, written_id)
+        self._parts.append(Part(block, ""))
+        reader = reader_for(notation, self._syntax.schema_trees.get(name), self._markers)
+        self._reader = InputReader(reader) if block.is_custom else reader
+        self.unfinished_call = True
 
-    def _head(self) -> bool:
-        begun, calls = self._held.lstrip(), self._syntax.calls
-        assert calls
-        id_length = calls.id_length if calls.after_id else 0
+    def _in_call_head(self) -> bool:
+        """Reads a call up to its arguments, to find which tool it names."""
+        text = self._buffer.lstrip()
+        call_format = self._syntax.calls
+        assert call_format
+        id_length = call_format.id_length if call_format.after_id else 0
         is_unfinished = False
         for head, name in self._heads.items():
-            end = len(head := head.lstrip()) + id_length + len(self._marked(calls.after_id))
-            if begun.startswith(head) and len(begun) >= end:
-                self._begin_call(name, calls.notation, begun[len(head) :][:id_length])
-                self._held = begun
-                return self._enter(self._arguments, end - len(calls.after_head))
-            is_unfinished = is_unfinished or head.startswith(begun[: len(head)])
-        has_opened = calls.opener and begun.startswith(self._marked(calls.opener))
+            head = head.lstrip()
+            end = len(head) + id_length + len(self._marked(call_format.after_id))
+            if text.startswith(head) and len(text) >= end:
+                self._begin_call(name, call_format.notation, text[len(head) :][:id_length])
+                self._buffer = text
+                return self._enter(self._in_arguments, end - len(call_format.after_head))
+            is_unfinished = is_unfinished or head.startswith(text[: len(head)])
+        has_opened = call_format.opener and text.startswith(self._marked(call_format.opener))
         if is_unfinished and (not self._at_end or has_opened or self.calls or self._syntax.must_call):
             return False
         if self.calls:
-            return self._enter(self._astray, 1)
-        self._emit("text", len(self._held) - len(begun) + 1)  # so that it is not taken for an opener again
-        return self._enter(self._text)
+            return self._enter(self._after_call, 1)
+        # The text is not a call. Its first character is emitted, so that it is not taken for an opener again.
+        self._emit("text", len(self._buffer) - len(text) + 1)
+        return self._enter(self._in_text)
 
-    def _arguments(self) -> bool:
-        used, written, done = self._reader.read(self._held, self._at_end)
-        self._held = written + self._held[used:]
+    def _in_arguments(self) -> bool:
+        used, written, done = self._reader.read(self._buffer, self._at_end)
+        self._buffer = written + self._buffer[used:]
         self._emit("call", len(written))
         if not done:
             return False
-        self.calls, self.unfinished_call = self.calls + 1, False
-        return self._enter(self._tail)
+        self.calls += 1
+        self.unfinished_call = False
+        return self._enter(self._in_call_tail)
 
-    def _tail(self) -> bool:
-        calls = self._syntax.calls
-        assert calls
-        tail, closing = self._marked(calls.tail), self._marked(calls.tail + calls.last)
-        if closing.startswith(self._held):  # the answer may end here
+    def _in_call_tail(self) -> bool:
+        call_format = self._syntax.calls
+        assert call_format
+        tail = self._marked(call_format.tail)
+        closing = self._marked(call_format.tail + call_format.last)
+        if closing.startswith(self._buffer):  # The answer may end here.
             return False
-        if calls.between is None or not self._held.startswith(tail):
-            return self._enter(self._text, len(tail) * self._held.startswith(tail))
-        self._held = self._held.removeprefix(tail)
-        return self._expect_call(calls.between) if calls.last else self._enter(self._astray)
+        has_tail = self._buffer.startswith(tail)
+        self._buffer = self._buffer.removeprefix(tail)
+        if call_format.between is None or not has_tail:
+            return self._enter(self._in_text)
+        return self._expect_call(call_format.between) if call_format.last else self._enter(self._after_call)
 
-    def _astray(self) -> bool:
-        """The grammar allows a few tokens here, and then only another call or the end."""
-        calls = self._syntax.calls
-        assert calls
-        if (at := self._held.find(self._marked(calls.opener))) < 0:
+    def _after_call(self) -> bool:
+        """Skips stray text. The grammar allows a few tokens here, and then only another call or the end."""
+        call_format = self._syntax.calls
+        assert call_format
+        index = self._buffer.find(self._marked(call_format.opener))
+        if index < 0:
             return False
-        self._held = self._held[at:]
-        return self._expect_call(calls.opener)
+        self._buffer = self._buffer[index:]
+        return self._expect_call(call_format.opener)

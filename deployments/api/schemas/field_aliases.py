@@ -1,4 +1,4 @@
-"""The names that llama.cpp, Ollama, vLLM and OpenRouter have for fields that Tandem has too."""
+"""Translates the names that llama.cpp, Ollama, vLLM and OpenRouter use for fields that Tandem has too."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 from deployments.api.errors import ApiError
 from deployments.api.schemas.body import Json
 
-_NO_LIMIT = (-1, -2)
+_NO_LIMIT = (-1, -2)  # lengths that ask for no limit
 
 
 def _length(tokens: Any) -> Json:
@@ -14,7 +14,8 @@ def _length(tokens: Any) -> Json:
 
 
 def _structure(kind: str) -> Callable[[Any], Json]:
-    return lambda given: {} if given == "" else {"structured_outputs": {kind: given}}
+    """Returns the translator of a field that gives one kind of structured output."""
+    return lambda value: {} if value == "" else {"structured_outputs": {kind: value}}
 
 
 def _format(form: Any) -> Json:
@@ -22,11 +23,13 @@ def _format(form: Any) -> Json:
 
 
 def _effort(level: Any) -> Json:
-    return {"reasoning_effort": ("none", "medium")[level] if isinstance(level, bool) else level}
+    if isinstance(level, bool):
+        level = "medium" if level else "none"
+    return {"reasoning_effort": level}
 
 
 def _reasoning(options: Any) -> Json:
-    """What is left of it stays under its own name, and is then refused."""
+    """Translates a `reasoning` or `thinking` object. Its unknown keys become fields, to be refused."""
     if not isinstance(options, dict):
         return _effort(options)
     rest = {name: value for name, value in options.items() if value is not None}
@@ -37,7 +40,8 @@ def _reasoning(options: Any) -> Json:
     return fields | {f"reasoning.{name}": value for name, value in rest.items()}
 
 
-_SPELLINGS: dict[str, Callable[[Any], Json]] = {
+# Each alias has a function that returns Tandem's fields. `options` is first, as it may hold other aliases.
+_ALIASES: dict[str, Callable[[Any], Json]] = {
     "options": lambda options: options if isinstance(options, dict) else {"options": options},
     "repeat_penalty": lambda penalty: {"repetition_penalty": penalty},
     "n_predict": _length,
@@ -57,9 +61,11 @@ _SPELLINGS: dict[str, Callable[[Any], Json]] = {
 }
 
 
-def respell(fields: Json) -> None:
-    """In place."""
-    for theirs, translate in _SPELLINGS.items():
-        for ours, value in translate(fields.pop(theirs)).items() if theirs in fields else ():
-            if value is not None and fields.setdefault(ours, value) != value:
-                raise ApiError(400, f"{theirs!r} and {ours[:80]!r} disagree. Give one of them.", theirs)
+def translate_aliases(fields: Json) -> None:
+    """Replaces each alias, in place, by Tandem's own fields. Raises ApiError if two fields disagree."""
+    for alias, translate in _ALIASES.items():
+        if alias not in fields:
+            continue
+        for name, value in translate(fields.pop(alias)).items():
+            if value is not None and fields.setdefault(name, value) != value:
+                raise ApiError(400, f"{alias!r} and {name[:80]!r} disagree. Give one of them.", alias)
