@@ -1,4 +1,4 @@
-"""Engines whose logits stay on their device. A stage asks about each row, and gets a token back."""
+"""Engines whose logits stay on their device. They sample there, and only tokens and scores reach the host."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -20,20 +20,26 @@ Result = TypeVar("Result")
 
 
 class DeviceEngine(ABC):
-    """torch is imported late, as the gateway and a drafter with no model never need it."""
+    """The base of the portable and vLLM engines.
+
+    Its methods import torch only when called, because the gateway and a drafter with no model never need it.
+    """
 
     capacity: Capacity
     on_gpu: bool
 
     @abstractmethod
     def _reduced(self, batch: Batch, reduce: Callable[["Tensor"], Result]) -> Result:
-        """One pass. `reduce` runs where the logits are, and may be pickled to get there."""
+        """Runs one pass, and returns `reduce(logits)`.
+
+        `reduce` runs where the logits are, and may be pickled to get there.
+        """
 
     def check_health(self) -> None:  # noqa: B027
-        """Raises EngineLost, if it is."""
+        """Raises EngineLost if the engine can no longer run passes."""
 
     def close(self) -> None:  # noqa: B027
-        """Ends any processes of its own."""
+        """Ends any processes that the engine started."""
 
     def forward(self, chunks: Sequence[Chunk]) -> np.ndarray:
         from inference.sampler.torch_sampler import to_host
@@ -41,19 +47,20 @@ class DeviceEngine(ABC):
         return self._reduced(Batch.of(chunks, self.capacity.block_size), to_host)
 
     def decide(self, batch: Batch, questions: SamplingMetadata) -> SamplerOutput:
+        """Runs one pass, and samples its logits on the device."""
         from inference.sampler.torch_sampler import decide
 
         return self._reduced(batch, partial(decide, questions=questions))
 
     def shortlist(self, batch: Batch, questions: SamplingMetadata, width: int) -> "Tensor":
-        """As the sampler's function of that name. The host does not wait for it."""
+        """Runs one pass and returns the sampler's `shortlist` of it, without waiting for the device."""
         from inference.sampler.torch_sampler import shortlist
 
         return self._reduced(batch, partial(shortlist, questions=questions, width=width))
 
 
 def answer(engine: Engine, batch: Batch, questions: SamplingMetadata) -> SamplerOutput:
-    """One pass, sampled wherever its logits are."""
+    """Runs one pass on any engine, and samples its logits where they are, on the host or the device."""
     if isinstance(engine, DeviceEngine):
         return engine.decide(batch, questions)
     return host_sampler.decide(engine.forward(batch), questions)

@@ -1,4 +1,4 @@
-"""The stage's GPU, as NVML sees it."""
+"""Reads the utilisation and memory of the stage's GPU from NVML."""
 
 import functools
 import logging
@@ -7,12 +7,13 @@ from typing import Any
 
 @functools.cache
 def _handle() -> Any:
+    """Returns NVML's handle of the stage's GPU, or None if NVML fails."""
     import pynvml
     import torch
 
     try:
         pynvml.nvmlInit()
-        # By UUID, because NVML's indices ignore CUDA_VISIBLE_DEVICES.
+        # Look the GPU up by UUID, because NVML's indices ignore CUDA_VISIBLE_DEVICES.
         return pynvml.nvmlDeviceGetHandleByUUID(f"GPU-{torch.cuda.get_device_properties(0).uuid}")
     except pynvml.NVMLError as error:
         logging.getLogger(__name__).warning("There will be no GPU metrics: %s", error)
@@ -20,7 +21,7 @@ def _handle() -> Any:
 
 
 def gpu_reading() -> tuple[float, float] | None:
-    """Utilisation from 0 to 1, and bytes in use."""
+    """Returns the GPU's utilisation from 0 to 1 and its bytes in use, or None if they can't be read."""
     import pynvml
 
     try:
@@ -28,5 +29,5 @@ def gpu_reading() -> tuple[float, float] | None:
             used = pynvml.nvmlDeviceGetMemoryInfo(handle).used
             return pynvml.nvmlDeviceGetUtilizationRates(handle).gpu / 100, float(used)
     except pynvml.NVMLError:
-        pass  # a MIG slice, for one, has no utilisation
+        pass  # a MIG slice, for example, reports no utilisation
     return None

@@ -1,8 +1,9 @@
-"""Where the hidden states lie that a draft head reads.
+"""The layout of the hidden states that a draft head reads, as one array of [slot, element].
 
-A verifier keeps each token's in the slot of its KV. So they are shared, copied, evicted and archived with
-their blocks, and the prefix cache needs no word of them. After those slots come the head's own: one for each
-sequence's latest step, and a last one of zeros, for a token that has none before it.
+A verifier keeps each token's hidden state under the same slot number as the token's KV. So hidden states are
+shared, copied, evicted and saved to disk with their blocks, and the prefix cache need not know of them. The
+head's own slots follow, one for each sequence's latest step. The last slot holds zeros, for a token that has
+no hidden state before it.
 """
 
 from typing import Protocol, runtime_checkable
@@ -14,18 +15,21 @@ from inference.engines.interface import BLOCK
 from inference.models.network.network import Network
 from protocol.messages import MAX_SEQUENCES, Capacity
 
-ZEROS = -1
+ZEROS = -1  # the index of the slot of zeros
 
 
 @runtime_checkable
 class KeepsHiddenStates(Protocol):
     def read_hidden(self, slots: np.ndarray) -> np.ndarray:
-        """In float32, on the host."""
+        """Returns the hidden states in these slots, in float32 on the host."""
         ...
 
 
 def own_slots(rows: np.ndarray) -> np.ndarray:
-    """A head's, for these rows of its table. Were two to meet, that would only cost a draft."""
+    """Returns a draft head's own slots for these rows of its input batch.
+
+    If two rows were ever to share a slot, that would only cost a draft.
+    """
     return np.asarray(ZEROS - 1 - rows % MAX_SEQUENCES)
 
 
@@ -34,8 +38,11 @@ def hidden_shape(network: Network, capacity: Capacity) -> tuple[int, int]:
 
 
 def slots_of(network: Network, batch: Batch) -> HiddenSlots:
-    """A head that is told none, as when it is timed, reads zeros."""
-    _, _, slots, wanted = batch.rows
+    """Returns the slots of hidden states that a pass reads and writes.
+
+    If a head's batch names no slots, as during profiling, the head reads zeros.
+    """
+    _, _, slots, logits_indices = batch.rows
     if not network.hidden_in:
-        return HiddenSlots(slots[:0], slots if network.every_row else slots[wanted])
-    return batch.hidden_slots or HiddenSlots(np.full(len(slots), ZEROS), own_slots(wanted))
+        return HiddenSlots(slots[:0], slots if network.every_row else slots[logits_indices])
+    return batch.hidden_slots or HiddenSlots(np.full(len(slots), ZEROS), own_slots(logits_indices))

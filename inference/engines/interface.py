@@ -1,4 +1,4 @@
-"""An engine is a paged forward pass: a ragged batch and block tables in, logits out."""
+"""The engine interface. An engine is a paged forward pass: a ragged batch and block tables in, logits out."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol, runtime_checkable
@@ -15,66 +15,75 @@ BLOCK = 32  # tokens in a KV block of the torch engine
 
 
 class EngineLost(BaseException):
-    """The engine can't go on, whatever the request. It is no Exception, so no request is blamed."""
+    """The engine has failed for good, whatever the request.
+
+    This is not an Exception, so the handlers that blame a failure on one request don't catch it.
+    """
 
 
 class Chunk(NamedTuple):
     """Consecutive tokens of one sequence, whose first `start` tokens already have KV.
 
-    The last `len(forks)` are alternatives to earlier ones. Each is computed at the position given,
-    and sees only itself and what precedes that position. Its KV goes where it is listed.
+    The last `len(forks)` tokens are *forks*: alternatives to earlier tokens, as in tree attention. Each is
+    computed at the position that `forks` gives, and attends only to itself and to what precedes that
+    position. Its KV is written at its index in the chunk, like any other token's.
     """
 
     tokens: list[int]
     start: int
-    blocks: list[int]
-    outputs: int  # logits are wanted for this many last tokens
+    blocks: list[int]  # the sequence's block table
+    outputs: int  # logits are returned for this many tokens at the end of the chunk
     forks: Sequence[int] = ()
     recurrence: Recurrence | None = None  # for a model with recurrent layers
 
 
 class Engine(Protocol):
+    """What a stage needs from a model."""
+
     capacity: Capacity
     description: str
 
     @property
     def copy(self) -> Callable[[int, int], None] | None:
-        """Copies one block's KV over another's, if the engine can."""
+        """A function that copies one block's KV over another's, or None if the engine can't."""
         ...
 
     @property
     def move(self) -> Callable[[int, int], None] | None:
-        """The same for one token, by slot. Engines have it if their capacity has `forks`."""
+        """A function that copies one token's KV between slots. It is needed if `capacity.forks` is set."""
         ...
 
     def forward(self, chunks: Sequence[Chunk]) -> np.ndarray:
-        """Writes the chunks' KV and returns fp32 logits on the host, one row an output.
+        """Writes the chunks' KV and returns fp32 logits on the host, with one row for each output.
 
-        A stage gives a `Batch`, which has the same as arrays, and may write in the logits.
+        A stage passes a `Batch`, which holds the same chunks as arrays. The caller may modify the logits.
         """
         ...
 
 
 @runtime_checkable
 class Tuned(Protocol):
-    """What the tuned engine can do besides."""
+    """The further abilities of the tuned CPU engine."""
 
-    threads: int  # this and the next may change from pass to pass
-    head_panels: np.ndarray | None  # if given, a pass has only the logits of these, side by side
-    panel: int  # neighbouring ids in each of those
-    identity: str  # all that the cost of its passes depends on
-    kv_identity: str  # all that the bits of its KV depend on, but for the tokens
+    threads: int  # may change from pass to pass
+    # The panels of the output layer to compute, side by side, or None for all of them. It may change from
+    # pass to pass.
+    head_panels: np.ndarray | None
+    panel: int  # how many consecutive token ids a panel holds
+    identity: str  # names everything that the cost of a pass depends on
+    kv_identity: str  # names everything but the tokens that the bits of its KV depend on
 
     def block_memory(self, block: int) -> list[np.ndarray]:
-        """Views of all that it holds."""
+        """Returns views of all the memory that a KV block holds."""
         ...
 
     def state_memory(self, slot: int) -> list[np.ndarray]:
-        """The same for a slot of recurrent state."""
+        """Returns views of all the memory that a slot of recurrent state holds."""
         ...
 
 
 def capacity_for(kv_bytes: int, token_bytes: int, context: int) -> Capacity:
+    """Returns the capacity of a KV cache of `kv_bytes`. Raises ModelError if not even one block fits."""
     blocks = kv_bytes // (token_bytes * BLOCK)
     if not blocks:
         needed = token_bytes * BLOCK / 2**20

@@ -1,9 +1,10 @@
-"""Times a few passes at start-up, with their sampling, for the planner's first decisions."""
+"""Times a few passes and their sampling at start-up, for the planner's first decisions."""
 
 import math
 import random
 import time
 from itertools import combinations
+from typing import NamedTuple
 
 from inference.engines.batch import Batch
 from inference.engines.device import answer
@@ -13,19 +14,26 @@ from inference.sampler.metadata import SamplingMetadata
 from protocol.messages import PassSize
 
 ROWS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16, 24, 48)
-_IN_BETWEEN = (10, 12, 24)  # sizes that a slow model leaves to interpolation
+_OPTIONAL_ROWS = (10, 12, 24)  # for a slow model these sizes are interpolated, and not timed
 _SLOW_S = 0.1  # a model is slow if 8 rows take longer
-_AGREEING = 1.08  # a size is settled once its two best times are this close
+_TOLERANCE = 1.08  # a size's time is settled once its two best times are within this ratio
 
-_Shape = tuple[int, int, int]  # rows, outputs, and tokens of context
+
+class _Shape(NamedTuple):
+    """The size of a pass that is timed."""
+
+    rows: int
+    outputs: int
+    start: int  # tokens of context before the rows
 
 
 def _plain(rows: int) -> _Shape:
-    return rows, min(rows, 8), 0
+    """Returns the shape of a pass with no context."""
+    return _Shape(rows, min(rows, 8), 0)
 
 
 def _lowest_chord(seconds: dict[int, float], rows: int) -> float:
-    """The lowest that a line between a smaller size's time and a larger one's is at `rows`."""
+    """Returns the lowest time at `rows` on any straight line from a smaller size's time to a larger one's."""
     chords = (
         seconds[fewer] + (seconds[more] - seconds[fewer]) * (rows - fewer) / (more - fewer)
         for fewer, more in combinations(sorted(seconds), 2)
@@ -34,30 +42,34 @@ def _lowest_chord(seconds: dict[int, float], rows: int) -> float:
     return min(chords, default=math.inf)
 
 
-def _hopeful(times: dict[_Shape, list[float]]) -> dict[_Shape, float]:
-    """Each shape's best time. An unsettled size is taken to be no bump among the others.
+def _optimistic_times(times: dict[_Shape, list[float]]) -> dict[_Shape, float]:
+    """Returns each shape's best time. An unsettled time is capped by interpolation between other sizes.
 
-    The planner corrects a cost that is too low, by running it. One that is too high it would never try.
+    It is safer to err low. The planner corrects a cost that is too low when it runs that size, but it would
+    never try a size whose cost is too high.
     """
     best = {shape: min(taken) for shape, taken in times.items()}
-    plain = {shape: shape[0] for shape in times if shape == _plain(shape[0])}
+    plain = {shape: shape.rows for shape in times if shape == _plain(shape.rows)}
     by_rows = {rows: best[shape] for shape, rows in plain.items()}
     for shape, rows in plain.items():
-        if max(times[shape]) > _AGREEING * best[shape]:
+        if max(times[shape]) > _TOLERANCE * best[shape]:
             best[shape] = min(best[shape], _lowest_chord(by_rows, rows))
     return best
 
 
 def calibrate(engine: Engine, seconds: float = 2.0, width: int = 1) -> list[tuple[PassSize, float]]:
-    """Scribbles on KV blocks, so it must run before any is in use.
+    """Returns the times of passes of several sizes. It overwrites KV, so no block may be in use.
 
-    Sizes are timed again for `seconds`, and unsettled ones for twice that. A slow model's are timed once.
-    Tokens are drawn from the first `width` ids. They must differ, or all rows would wake the same experts.
+    Sizes are timed repeatedly for `seconds`, and unsettled ones for twice as long. A slow model's sizes are
+    timed only once. Tokens are drawn from the first `width` ids. They must differ, or all rows would be
+    routed to the same experts.
     """
-    capacity, rng = engine.capacity, random.Random(0)
-    far = max(min(capacity.context, 1024) - 8, 0)
-    shapes = [*map(_plain, ROWS), (48, 48, 0), (1, 1, far), (8, 8, far)]
-    times = {shape: [math.inf] * 2 for shape in shapes if shape[0] + shape[2] <= capacity.context}
+    capacity = engine.capacity
+    rng = random.Random(0)
+    long_context = max(min(capacity.context, 1024) - 8, 0)
+    shapes = [*map(_plain, ROWS), _Shape(48, 48, 0), _Shape(1, 1, long_context), _Shape(8, 8, long_context)]
+    # Each shape keeps its two best times.
+    times = {shape: [math.inf] * 2 for shape in shapes if shape.rows + shape.start <= capacity.context}
 
     def run(rows: int, outputs: int, start: int) -> float:
         blocks = list(range(-(-(start + rows) // capacity.block_size)))
@@ -67,25 +79,32 @@ def calibrate(engine: Engine, seconds: float = 2.0, width: int = 1) -> list[tupl
         answer(engine, batch, SamplingMetadata.greedy(outputs))
         return time.perf_counter() - began
 
-    for rows in (1, min(2, capacity.context)):  # compiles, and maps the weights in
+    # These warm-up passes compile the kernels, and page the weights in.
+    for rows in (1, min(2, capacity.context)):
         run(rows, rows, 0)
     began = time.perf_counter()
-    for sweep in range(5):  # in sweeps, so that a burst of other work can't spoil one size throughout
+    # Each sweep times every size once, so that a burst of other work can't spoil all the times of one size.
+    for sweep in range(5):
         for shape, (best, second) in list(times.items()):
-            if not sweep and shape[0] in _IN_BETWEEN and times[8, 8, 0][0] > _SLOW_S:
+            is_first_sweep = sweep == 0
+            if is_first_sweep and shape.rows in _OPTIONAL_ROWS and times[_plain(8)][0] > _SLOW_S:
                 del times[shape]
                 continue
-            unsettled = sweep < 2 or (sweep < 4 and second > _AGREEING * best)
-            if not sweep or time.perf_counter() < began + seconds * (2 if unsettled else 1):
+            unsettled = sweep < 2 or (sweep < 4 and second > _TOLERANCE * best)
+            deadline = began + seconds * (2 if unsettled else 1)
+            if is_first_sweep or time.perf_counter() < deadline:
                 times[shape] = sorted([best, second, run(*shape)])[:2]
     return [
         (PassSize(rows, outputs, start + rows, rows * (start + rows)), taken)
-        for (rows, outputs, start), taken in _hopeful(times).items()
+        for (rows, outputs, start), taken in _optimistic_times(times).items()
     ]
 
 
 def calibrate_once(engine: Engine, width: int) -> list[tuple[PassSize, float]]:
-    """The tuned engine's times are kept between starts. The planner corrects them as it does fresh ones."""
+    """Returns `calibrate`'s times. The tuned engine's are cached on disk between starts.
+
+    The planner corrects cached times as it does fresh ones.
+    """
     if not isinstance(engine, Tuned):
         return calibrate(engine, width=width)
     return remembered("calibrations", engine.identity, lambda: calibrate(engine, width=width))

@@ -1,8 +1,9 @@
-"""How an engine keeps the state of recurrent layers, which can't be rolled back by forgetting blocks.
+"""How an engine keeps the state of recurrent layers, which can't be rolled back by dropping KV blocks.
 
-A sequence has one *slot*. It holds the state at the last settled token, and a *tape* of those layers' inputs
-for the tokens since. A pass replays the tape up to where its chunk starts, by the same arithmetic as before,
-and goes on from there. So a rejected token is just a line of the tape that is written over.
+Each sequence has one *slot*. The slot holds the state after the last *settled* token, which is one that can
+no longer be rejected. It also holds a *tape* of the recurrent layers' inputs for the tokens since then. A
+pass replays the tape up to the start of its chunk, with the same arithmetic as before, and continues from
+there. So to reject a token is just to overwrite a line of the tape.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,24 +15,34 @@ UNSETTLED = MAX_DRAFT_LENGTH + 8  # the most tokens that a tape holds beyond the
 
 
 class Save(NamedTuple):
-    position: int  # the state after this many tokens
-    slot: int  # goes here
+    """A request to copy the state after `position` tokens into `slot`."""
+
+    position: int
+    slot: int
 
 
 class Recurrence(NamedTuple):
-    """A chunk's use of the slots. held ≤ its start, and held ≤ settled ≤ its end ≤ settled + UNSETTLED."""
+    """How a chunk uses the slots.
+
+    For a chunk from `start` to `end`, held ≤ start, and held ≤ settled ≤ end ≤ settled + UNSETTLED.
+    """
 
     slot: int
-    held: int  # the tokens that the slot's state has taken in. With none, its content does not matter
-    settled: int  # the same, after the pass
-    saves: Sequence[Save] = ()  # copies for other slots, from beyond `held`
+    held: int  # how many tokens the slot's state covers before the pass. If 0, its content is ignored
+    settled: int  # how many tokens it covers after the pass
+    saves: Sequence[Save] = ()  # states to copy into other slots, from positions after `held`
 
 
 def tape_rows(taps: int) -> int:
-    """A tape is a ring, by position. The convolution also needs the taps − 1 inputs before the state."""
+    """Returns the length of a tape, which is a ring buffer indexed by position.
+
+    Besides the unsettled tokens, it holds the taps − 1 earlier inputs that the convolution needs.
+    """
     return UNSETTLED + taps - 1
 
 
 @runtime_checkable
 class HasSlots(Protocol):
-    copy_slot: Callable[[int, int], None]  # from, to
+    """An engine that keeps recurrent states."""
+
+    copy_slot: Callable[[int, int], None]  # copy_slot(source, target)

@@ -1,7 +1,7 @@
-"""The engine's contract, checked on its real device: however tokens are paged or batched, the logits agree.
+"""Checks an engine on its real device: however tokens are paged or batched, the logits must agree.
 
-Rounding differs between kernels, and by how much depends on the model and the precision. So each difference
-is set against the one that a wrong history makes, which is what a fault in paging would cause.
+Kernels round differently, by an amount that depends on the model and the precision. So each difference is
+measured against the difference that a wrong history makes, which is what a fault in paging would cause.
 """
 
 import numpy as np
@@ -12,48 +12,50 @@ from inference.engines.interface import Chunk, Engine
 from inference.engines.recurrence import Recurrence
 from inference.sampler.metadata import SamplingMetadata
 
-LARGEST_ERROR = 0.2  # of a wrong history's
-_CHECKED = 8  # rows, at the end of a history
-_BLOCKS = 3  # of a history
+LARGEST_ERROR = 0.2  # as a fraction of the error that a wrong history causes
+_CHECKED = 8  # the logits of this many tokens at the end of a history are compared
+_BLOCKS = 3  # the length of a history, in blocks
 _COMMON_TOKENS = 1000
 
 
 def check_engine(engine: Engine, width: int) -> dict[str, float]:
-    """Each check's error. It overwrites KV, so no block may be in use."""
-    size = engine.capacity.block_size
-    length = min(_BLOCKS * size, engine.capacity.context)
+    """Returns each check's relative error, by its name. It overwrites KV, so no block may be in use."""
+    block_size = engine.capacity.block_size
+    length = min(_BLOCKS * block_size, engine.capacity.context)
     if engine.capacity.blocks < 2 * _BLOCKS:
         raise ValueError(
             f"The KV budget holds {engine.capacity.blocks} blocks, and the checks need {2 * _BLOCKS}."
         )
-    tokens, others = np.random.default_rng(0).integers(min(width, _COMMON_TOKENS), size=(2, length)).tolist()
-    start, straight, scattered, spare = length - _CHECKED, [0, 1, 2], [5, 0, 3], [4, 2, 1]
+    rng = np.random.default_rng(0)
+    tokens, other_tokens = rng.integers(min(width, _COMMON_TOKENS), size=(2, length)).tolist()
+    start = length - _CHECKED
+    straight, scattered, spare = [0, 1, 2], [5, 0, 3], [4, 2, 1]  # block tables
 
-    def whole(history: list[int]) -> np.ndarray:
+    def in_one_pass(history: list[int]) -> np.ndarray:
         return engine.forward([Chunk(history, 0, straight, _CHECKED)])
 
-    def the_end(given: list[int] = tokens) -> Chunk:
-        """It leaves any recurrent state where it was."""
+    def last_chunk(history: list[int] = tokens) -> Chunk:
+        """Returns the chunk of a history's last tokens. It leaves any recurrent state unchanged."""
         return Chunk(
-            given[start:], start, scattered, _CHECKED, recurrence=Recurrence(0, held=start, settled=start)
+            history[start:], start, scattered, _CHECKED, recurrence=Recurrence(0, held=start, settled=start)
         )
 
-    expected, wrong = whole(tokens), whole(others[:start] + tokens[start:])
-    found = {}
-    for begin, end in ((0, size // 3), (size // 3, start)):
+    expected = in_one_pass(tokens)
+    wrong = in_one_pass(other_tokens[:start] + tokens[start:])
+    results = {}
+    for begin, end in ((0, block_size // 3), (block_size // 3, start)):
         engine.forward([Chunk(tokens[begin:end], begin, scattered, 0)])
-    found["paged against unpaged"] = engine.forward([the_end()])
-    engine.forward([the_end(others)])
-    found["after a rejected draft"] = engine.forward([the_end()])
+    results["paged against unpaged"] = engine.forward([last_chunk()])
+    engine.forward([last_chunk(other_tokens)])
+    results["after a rejected draft"] = engine.forward([last_chunk()])
     if engine.capacity.sequences != 1:
-        beside = Chunk(others, 0, spare, 1, recurrence=Recurrence(1, held=0, settled=length))
-        found["batched against alone"] = engine.forward([beside, the_end()])[1:]
+        neighbour = Chunk(other_tokens, 0, spare, 1, recurrence=Recurrence(1, held=0, settled=length))
+        results["batched against alone"] = engine.forward([neighbour, last_chunk()])[1:]
 
     scale = float(np.abs(wrong - expected).mean())
-    errors = {name: float(np.abs(logits - expected).mean()) / scale for name, logits in found.items()}
+    errors = {name: float(np.abs(logits - expected).mean()) / scale for name, logits in results.items()}
     if isinstance(engine, DeviceEngine):
-        chosen = engine.decide(Batch.of([the_end()], size), SamplingMetadata.greedy(_CHECKED)).tokens
-        errors["the device's choice of token"] = (
-            float((expected.max(1) - expected[range(_CHECKED), chosen]).mean()) / scale
-        )
+        chosen = engine.decide(Batch.of([last_chunk()], block_size), SamplingMetadata.greedy(_CHECKED)).tokens
+        shortfall = expected.max(1) - expected[range(_CHECKED), chosen]
+        errors["the device's choice of token"] = float(shortfall.mean()) / scale
     return errors

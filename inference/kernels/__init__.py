@@ -1,1 +1,1 @@
-"""What all compiled code shares: how numba compiles and keeps it, and a few primitives."""
+"""Code that all numba kernels share: the decorators that compile and cache them, and a few primitives."""

@@ -1,7 +1,7 @@
-"""How the kernels are compiled, and kept between runs.
+"""The decorators that compile numba kernels, and the disk cache that keeps the kernels between runs.
 
-numba's own cache watches only the file that a function is in, so it would serve stale code after a change
-to a file that the function calls into. Ours is keyed by the text of a whole subsystem.
+numba's own cache watches only the file that defines a function, so it would serve stale code after a change
+to a file that the function calls into. This cache is keyed by the source text of a whole subsystem.
 """
 
 import hashlib
@@ -20,7 +20,7 @@ from typing import Any
 
 import numpy as np
 from filelock import FileLock
-from numba import get_num_threads, njit
+from numba import njit
 from numba.core import caching
 
 from inference.models.sources.cache import cache_root
@@ -28,25 +28,27 @@ from inference.progress import report
 
 Array = np.ndarray
 f32 = np.float32
-_USUAL_COUNT = 160  # of the variants that a first start compiles
+_USUAL_VARIANTS = 160  # about how many specialisations of kernels a first start compiles
 _PACKAGE = Path(__file__).parents[1]
 
 
-def _files(*patterns: str) -> list[Path]:
+def _source_files(*patterns: str) -> list[Path]:
     return [file for pattern in ("kernels/*.py", *patterns) for file in sorted(_PACKAGE.glob(pattern))]
 
 
-def _folder(files: list[Path]) -> str:
-    """Under the cache's root."""
+def _cache_folder(files: list[Path]) -> str:
+    """Returns the folder, relative to the cache's root, for the kernels that are built from these files."""
     return f"kernels/{hashlib.sha256(b''.join(map(Path.read_bytes, files))).hexdigest()[:16]}"
 
 
-# Each lists its kernels, and the files that they take constants from.
-_ENGINE = _files("engines/cpu/**/*.py", "engines/interface.py", "models/network/steps.py")
-_ROUND = _files(
+# There are two subsystems: the CPU engine, and the rest of a stage (input batch, sampler, drafter and
+# verifier). Each list has the files that define its kernels, and the files that those take constants from.
+_ENGINE_SOURCES = _source_files("engines/cpu/**/*.py", "engines/interface.py", "models/network/steps.py")
+_STAGE_SOURCES = _source_files(
     "cache/*.py", "sampler/*.py", "drafter/*.py", "verifier/*.py", "engines/batch.py", "*/vllm/v1_runner.py"
 )
-KERNEL_CACHE, _ROUND_CACHE = _folder(_ENGINE), _folder(_ROUND)
+KERNEL_CACHE = _cache_folder(_ENGINE_SOURCES)
+_STAGE_CACHE = _cache_folder(_STAGE_SOURCES)
 
 
 @cache
@@ -55,25 +57,30 @@ def _warn_once(message: str) -> None:
 
 
 class _Locator(caching.InTreeCacheLocator):  # type: ignore[misc]
+    """Tells numba to keep a kernel in its subsystem's folder of Tandem's cache."""
+
     def get_cache_path(self) -> str:
         return str(cache_root() / self.get_source_stamp())
 
     def ensure_cache_path(self) -> None:
-        """One that can only be read will do."""
+        """Creates the folder. Unlike numba's version, this accepts a read-only folder."""
         os.makedirs(self.get_cache_path(), exist_ok=True)
 
     def get_source_stamp(self) -> str:
-        return _ROUND_CACHE if Path(self._py_file) in _ROUND else KERNEL_CACHE
+        return _STAGE_CACHE if Path(self._py_file) in _STAGE_SOURCES else KERNEL_CACHE
 
 
 class _Cache(caching.FunctionCache):  # type: ignore[misc]
+    """A numba cache that survives damaged files, a full disk and concurrent writers."""
+
     class _impl_class(caching.CompileResultCacheImpl):  # type: ignore[misc]
         _locator_classes = (_Locator,)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
             return super().load_overload(sig, target_context)
-        except Exception:  # a damaged file. It may be the index, which saving would read again
+        except Exception:
+            # A file is damaged. It may be the index, which saving would read again, so clear the index.
             with suppress(OSError):
                 self.flush()
             return None
@@ -85,58 +92,60 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
                 super().save_overload(sig, data)
         except OSError as error:
             _warn_once(f"Compiled kernels can't be kept in {cache_root() / 'kernels'}: {error.strerror}.")
-        self._report()
+        self._report_progress()
 
-    def _report(self) -> None:
+    def _report_progress(self) -> None:
         done = sum(
-            1 for folder in (KERNEL_CACHE, _ROUND_CACHE) for _ in (cache_root() / folder).glob("*.nbc")
+            1 for folder in (KERNEL_CACHE, _STAGE_CACHE) for _ in (cache_root() / folder).glob("*.nbc")
         )
-        report(f"Compiling kernels, once: {done}" + f" of about {_USUAL_COUNT}" * (done < _USUAL_COUNT))
+        estimate = f" of about {_USUAL_VARIANTS}" if done < _USUAL_VARIANTS else ""
+        report(f"Compiling kernels, once: {done}{estimate}")
 
 
-class _CacheFilledApart(_Cache):
-    """Another process compiles, so that the first start runs the very code that later ones load.
+class _SubprocessCache(_Cache):
+    """A cache that compiles in a subprocess, so that the first start runs the same code as later starts.
 
-    A process that compiles a kernel also has its callees as they were compiled alone, and links to those.
-    The cache has them as optimised again within the kernel, where a sum may go in another order.
+    A process that compiles a kernel also holds its callees as they were compiled on their own, and links to
+    those. The cached kernel holds its callees as they were optimised again inside it, where a sum may be
+    taken in another order. The two would give different bits.
     """
 
-    compiles_here = False
+    compiles_here = False  # set in the subprocess
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        if (
-            (found := super().load_overload(sig, target_context))
-            or self.compiles_here
-            or not os.access(self.cache_path, os.W_OK)
-        ):
-            return found
+        compiled = super().load_overload(sig, target_context)
+        if compiled or self.compiles_here or not os.access(self.cache_path, os.W_OK):
+            return compiled
         # Both stages may need this variant. Then one compiles it, and the other waits.
-        with (
-            suppress(OSError),
-            FileLock(Path(self.cache_path) / f"{hashlib.sha256(str(sig).encode()).hexdigest()[:16]}.lock"),
-        ):
-            if found := super().load_overload(sig, target_context):
-                return found
-            job = pickle.dumps((f"{self._py_func.__module__}:{self._py_func.__name__}", sig))
-            command = [sys.executable, "-P", "-c", f"from {__name__} import _compile_job; _compile_job()"]
-            path = {"PYTHONPATH": os.pathsep.join(sys.path)}
-            with ThreadPoolExecutor(1) as pool:
-                compiling = pool.submit(
-                    subprocess.run, command, input=job, env=os.environ | path, capture_output=True
-                )
-                while not wait([compiling], 1).done:
-                    self._report()
-        return super().load_overload(sig, target_context)  # if that failed, numba compiles here and says why
+        digest = hashlib.sha256(str(sig).encode()).hexdigest()[:16]
+        with suppress(OSError), FileLock(Path(self.cache_path) / f"{digest}.lock"):
+            if compiled := super().load_overload(sig, target_context):
+                return compiled
+            self._compile_in_subprocess(sig)
+        # If the subprocess failed, this returns None. numba then compiles here, and raises the error.
+        return super().load_overload(sig, target_context)
+
+    def _compile_in_subprocess(self, sig: Any) -> None:
+        job = pickle.dumps((f"{self._py_func.__module__}:{self._py_func.__name__}", sig))
+        command = [sys.executable, "-P", "-c", f"from {__name__} import _compile_job; _compile_job()"]
+        environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+        with ThreadPoolExecutor(1) as pool:
+            compiling = pool.submit(subprocess.run, command, input=job, env=environment, capture_output=True)
+            while not wait([compiling], 1).done:
+                self._report_progress()
 
 
 def _compile_job() -> None:
-    _CacheFilledApart.compiles_here = True
+    """The subprocess's entry point. Compiles the kernel and the signature that it reads from stdin."""
+    _SubprocessCache.compiles_here = True
     name, signature = pickle.load(sys.stdin.buffer)
     pkgutil.resolve_name(name).compile(signature)
 
 
 def compiler(_cache: type[_Cache] = _Cache, **options: Any) -> Callable[[Any], Any]:
-    # Sums may be vectorised, which fixes one order for each length. NaN and infinity keep their meaning.
+    """Returns a decorator like `numba.njit`, with Tandem's cache and its default options."""
+    # These fastmath flags let LLVM vectorise sums, in an order that is fixed for each length. They leave NaN
+    # and infinity their meaning.
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}} | options
 
     def decorate(function: Any) -> Any:
@@ -148,9 +157,8 @@ def compiler(_cache: type[_Cache] = _Cache, **options: Any) -> Callable[[Any], A
     return decorate
 
 
-kernel, parallel_kernel = compiler(), compiler(parallel=True)
-pass_kernel = compiler(_CacheFilledApart)
-# Only for kernels to call: it compiles sooner.
+kernel = compiler()
+# For a whole forward pass, whose bits must be the same at every start.
+pass_kernel = compiler(_SubprocessCache)
+# For functions that only other kernels call. They compile sooner without a Python wrapper.
 inner_kernel = compiler(no_cpython_wrapper=True, no_cfunc_wrapper=True)
-# This loads numba's threading layer. A cached kernel that calls a parallel one does not, and would crash.
-get_num_threads()

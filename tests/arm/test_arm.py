@@ -1,6 +1,6 @@
-"""aarch64 under qemu-user, against transformers and a verifier on this machine.
+"""Runs aarch64 under qemu-user, and compares it with transformers and with a verifier on this machine.
 
-qemu keeps its host's order of memory, so no test here can find a missing barrier.
+qemu keeps its host's memory ordering, so no test here can find a missing barrier.
 """
 
 import os
@@ -21,14 +21,16 @@ from tests.support.joined import COMMAND, assert_drafts_for_us
 from tests.support.models import assert_greedy, logits_of, random_model, reference, save
 from tests.support.shared import ROOT
 
-pytestmark = [pytest.mark.arm, pytest.mark.timeout(3600)]  # the first to need a kernel compiles it
+pytestmark = [pytest.mark.arm, pytest.mark.timeout(3600)]  # the first test to need a kernel compiles it
 PYTHON = ROOT / ".venv-arm" / "bin" / "python"
 TEXT = np.random.default_rng(0).integers(0, 256, SEGMENT + 40).tolist()
 SHORT = TEXT[:70]
 
 
 def on_arm(name, *arguments, **variables):
-    job, command = pickle.dumps((name, arguments)), [PYTHON, "-m", "tests.arm.work"]
+    """Returns the result of a function of work.py, run in the emulator with these environment variables."""
+    job = pickle.dumps((name, arguments))
+    command = [PYTHON, "-m", "tests.arm.work"]
     return pickle.loads(subprocess.check_output(command, input=job, cwd=ROOT, env=os.environ | variables))
 
 
@@ -53,8 +55,8 @@ def test_each_cpus_extensions_are_found(cpu, extensions):
 @pytest.mark.parametrize("name", FAMILIES)
 def test_each_family_matches_transformers_with_the_same_bits_in_any_batch(name, tmp_path):
     model = family_model(name)
-    found = logits_on_arm(save(model, tmp_path), SHORT)
-    np.testing.assert_allclose(found, logits_of(model, SHORT), atol=1e-3)
+    logits = logits_on_arm(save(model, tmp_path), SHORT)
+    np.testing.assert_allclose(logits, logits_of(model, SHORT), atol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -62,12 +64,13 @@ def test_each_family_matches_transformers_with_the_same_bits_in_any_batch(name, 
     [({}, 1e-4), ({"dtype": "float16"}, 0.01), ({"dtype": "bfloat16"}, 0.05), ({"kv_dtype": "int8"}, 0.03)],
     ids=["float32", "float16", "bfloat16", "8-bit KV"],
 )
-def test_so_does_a_context_of_two_segments(fields, error, tmp_path):
-    expected = logits_of(model := random_model("qwen2", head_dim=48), TEXT)
+def test_a_context_of_two_segments_matches_transformers(fields, error, tmp_path):
+    model = random_model("qwen2", head_dim=48)
+    expected = logits_of(model, TEXT)
     assert (logits_on_arm(save(model, tmp_path), TEXT, **fields) - expected).std() < error * expected.std()
 
 
-def test_so_does_a_file_of_mixed_quantised_types(tmp_path):
+def test_a_file_of_mixed_quantised_types_matches_transformers(tmp_path):
     file, model = quantised("gemma3", tmp_path)
     expected = logits_of(model, SHORT)
     assert np.median((logits_on_arm(file, SHORT) - expected).std(-1)) < 0.05 * expected.std()

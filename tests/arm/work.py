@@ -1,4 +1,4 @@
-"""What the emulated ARM machine does. It has only a guest's packages."""
+"""The functions that run on the emulated ARM machine, which has only the packages that a guest needs."""
 
 import pickle
 import sys
@@ -21,20 +21,21 @@ def features():
 
 
 def logits(spec, tokens):
-    """The engine's description; then the logits in one pass, and again in pieces on three threads."""
-    cpu_engine._LEAST_SHARED = 0  # so that even this small a model is shared out
-    table = list(range(1, 2 + len(tokens) // BLOCK))
+    """Returns the engine's description, the logits from one pass, and those from chunks on three threads."""
+    cpu_engine._LEAST_SHARED = 0  # so that even this small a model uses all the threads
+    block_table = list(range(1, 2 + len(tokens) // BLOCK))
     engine = load_engine(spec)
-    whole = engine.forward([Chunk(tokens, 0, table, len(tokens))])
-    engine, pieces = load_engine(replace(spec, threads=3)), []
+    whole = engine.forward([Chunk(tokens, 0, block_table, len(tokens))])
+    engine = load_engine(replace(spec, threads=3))
+    pieces = []
     for piece in np.split(np.array(tokens), [1, 6, 8, 41, len(tokens) - 1]):
-        chunks = [Chunk([1, 2], 0, [0], 0), Chunk(piece.tolist(), len(pieces), table, len(piece))]
+        chunks = [Chunk([1, 2], 0, [0], 0), Chunk(piece.tolist(), len(pieces), block_table, len(piece))]
         pieces += list(engine.forward(chunks))
     return engine.description, whole, np.array(pieces)
 
 
 def greedy(spec, prompt, count):
-    """With drafts by lookup."""
+    """Returns `count` greedy tokens, generated with drafts by lookup."""
     rig = Rig(Drafter(None), Verifier(runner_for(load_engine(spec))), length=3)
     return rig.generate([prompt], count)[0]
 

@@ -1,4 +1,4 @@
-"""On a clock that only the passes move."""
+"""Start-up profiling, on a fake clock that only the passes advance."""
 
 from types import SimpleNamespace
 
@@ -13,6 +13,7 @@ from tests.support.toys import toy_stages
 
 
 def calibrated(monkeypatch, seconds_of):
+    """Returns the calibrated time by rows, for an engine whose passes take `seconds_of(rows)`."""
     now = [0.0]
 
     def forward(chunks):
@@ -25,23 +26,29 @@ def calibrated(monkeypatch, seconds_of):
 
 
 def test_a_slow_model_is_not_judged_by_one_disturbed_pass(monkeypatch):
-    found = calibrated(monkeypatch, lambda rows: 0.3 + 0.02 * rows + 0.015 * (rows == 4))
-    assert found == pytest.approx({rows: 0.3 + 0.02 * rows for rows in found})
+    times = calibrated(monkeypatch, lambda rows: 0.3 + 0.02 * rows + 0.015 * (rows == 4))
+    assert times == pytest.approx({rows: 0.3 + 0.02 * rows for rows in times})
 
 
 def test_a_step_that_shows_in_every_sweep_is_kept(monkeypatch):
     def by_tiles(rows):
         return 0.001 * -(-rows // 6)
 
-    found = calibrated(monkeypatch, by_tiles)
-    assert found == pytest.approx({rows: by_tiles(rows) for rows in profiling.ROWS})
+    times = calibrated(monkeypatch, by_tiles)
+    assert times == pytest.approx({rows: by_tiles(rows) for rows in profiling.ROWS})
 
 
 def test_a_stage_times_its_whole_calls(monkeypatch):
-    now, decide, verifier = [0.0], host_sampler.decide, toy_stages()[1]
+    now = [0.0]
+    decide = host_sampler.decide
+    verifier = toy_stages()[1]
 
     def taking(seconds, function):
-        return lambda *given: now.append(now.pop() + seconds) or function(*given)
+        def timed(*arguments):
+            now[0] += seconds
+            return function(*arguments)
+
+        return timed
 
     for module in (profiling, stage):
         monkeypatch.setattr(module, "time", SimpleNamespace(perf_counter=lambda: now[0]))

@@ -10,12 +10,15 @@ import pytest
 from tests.support.shared import ROOT
 
 KERNEL = "from inference.kernels.compiling import kernel\n{}\n@kernel\ndef answer():\n    return {}\n"
-OWN_MOUNTS = ["unshare", "--mount", *["--map-root-user"] * bool(os.geteuid())]
+UNSHARE = ["unshare", "--mount"] if os.geteuid() == 0 else ["unshare", "--mount", "--map-root-user"]
 RUN = "from inference.engines.cpu.outer import answer; print(answer(), answer.stats.cache_hits.total())"
 
 
 def run(folder, cache, value, mounting=""):
-    """A kernel's result, which comes from another file, and how often it was found in the cache."""
+    """Runs a kernel whose callee, in another file, returns `value`. Returns its result and its cache hits.
+
+    `mounting` is a shell command to run first, in a private mount namespace.
+    """
     package = folder / "inference" / "engines" / "cpu"
     if not package.exists():
         shutil.copytree(
@@ -26,7 +29,7 @@ def run(folder, cache, value, mounting=""):
         )
     (package / "inner.py").write_text(KERNEL.format("", value))
     env = os.environ | {"XDG_CACHE_HOME": str(cache)}
-    command = [*OWN_MOUNTS, "sh", "-c", f'{mounting} && exec "$@"', "-"] if mounting else []
+    command = [*UNSHARE, "sh", "-c", f'{mounting} && exec "$@"', "-"] if mounting else []
     command += [sys.executable, "-Bc", RUN]
     return [*map(int, subprocess.check_output(command, cwd=folder, env=env).split())]
 
@@ -51,9 +54,10 @@ def test_a_file_that_is_cut_short_is_compiled_again_and_mended(kind, tmp_path):
 
 
 def test_a_cache_that_can_only_be_read_is_used_and_a_full_one_is_named(tmp_path):
-    if subprocess.call([*OWN_MOUNTS, "true"]):
+    if subprocess.call([*UNSHARE, "true"]):
         pytest.skip("needs permission to make a mount namespace")
-    (cache := tmp_path / "cache").mkdir()
+    cache = tmp_path / "cache"
+    cache.mkdir()
     full = f"mount -t tmpfs -o size=4k none {cache} && head -c 4096 /dev/zero > {cache}/filler"
     assert run(tmp_path, cache, 5, f"{full} && exec 2>{tmp_path}/errors") == [5, 0]
     assert f"can't be kept in {cache}/tandem/kernels: No space" in (tmp_path / "errors").read_text()

@@ -1,4 +1,4 @@
-"""The default KV budget on a GPU. No GPU is needed: these are its sums."""
+"""The default KV budget on a GPU. These tests check only its arithmetic, so they need no GPU."""
 
 import pytest
 from transformers import AutoConfig
@@ -16,12 +16,16 @@ GIB = 2**30
 )
 def test_weights_are_counted_from_the_configuration(kind, fields):
     model = random_model(kind, **fields)
-    assert weight_bytes(model.config, "bfloat16") == 2 * sum(each.numel() for each in model.parameters())
+    assert weight_bytes(model.config, "bfloat16") == 2 * sum(tensor.numel() for tensor in model.parameters())
 
 
-@pytest.mark.parametrize("four", [{"bits": 4}, {"config_groups": {"group_0": {"weights": {"num_bits": 4}}}}])
-def test_four_bit_weights_count_for_about_a_quarter(four):
-    plain, quantised = (AutoConfig.for_model("llama", quantization_config=each) for each in (None, four))
+@pytest.mark.parametrize(
+    "four_bits", [{"bits": 4}, {"config_groups": {"group_0": {"weights": {"num_bits": 4}}}}]
+)
+def test_four_bit_weights_count_for_about_a_quarter(four_bits):
+    plain, quantised = (
+        AutoConfig.for_model("llama", quantization_config=config) for config in (None, four_bits)
+    )
     assert 0.25 < weight_bytes(quantised, "auto") / weight_bytes(plain, "auto") < 0.35
 
 

@@ -1,4 +1,4 @@
-"""`dtype=int8` and `int4`: float checkpoints rounded on load, and kept."""
+"""`dtype=int8` and `int4`: float checkpoints are quantised on load, and the result is cached on disk."""
 
 import os
 import pickle
@@ -30,7 +30,7 @@ pytestmark = needs_avx2
 
 
 def as_packed(weights, kind, folder):
-    """What the kernel multiplies by."""
+    """Returns the weights that the kernel multiplies by, after they are quantised to `kind`."""
     save_file({"w": weights}, folder / "model.safetensors")
     packed = pack(Weights(folder), [["w"]], isa.available()[0], recipe=lambda *_: Type[kind])
     out = np.zeros((weights.shape[1], packed.bias.shape[1]), np.float32)
@@ -39,19 +39,22 @@ def as_packed(weights, kind, folder):
 
 
 @pytest.mark.parametrize(
-    ("kind", "rival"),
+    ("kind", "reference_kind"),
     [("Q4_0", "Q4_0"), ("Q4_K", "Q4_1"), ("Q5_0", "Q5_0"), ("Q5_K", "Q5_1"), ("Q8_0", "Q8_0")],
 )
-def test_rounding_loses_less_than_the_gguf_packages(kind, rival, tmp_path):
+def test_rounding_loses_less_than_the_gguf_packages(kind, reference_kind, tmp_path):
     weights = 0.02 * np.random.default_rng(0).standard_t(6, (70, 512)).astype(np.float32)
-    theirs = gguf.dequantize(gguf.quantize(weights, Type[rival]), Type[rival])
-    assert (as_packed(weights, kind, tmp_path) - weights).std() < (theirs - weights).std()
+    reference = gguf.dequantize(gguf.quantize(weights, Type[reference_kind]), Type[reference_kind])
+    assert (as_packed(weights, kind, tmp_path) - weights).std() < (reference - weights).std()
 
 
 @pytest.mark.parametrize("kind", ["Q4_K", "Q6_K", "Q5_0"])
 def test_flat_tiny_and_lopsided_rows_survive(kind, tmp_path):
     weights = np.zeros((5, 256), np.float32)
-    weights[1], weights[2], weights[3, 7], weights[4] = 0.5, 1e-12, -300, np.linspace(3, 4, 256)
+    weights[1] = 0.5
+    weights[2] = 1e-12
+    weights[3, 7] = -300
+    weights[4] = np.linspace(3, 4, 256)
     errors = np.abs(as_packed(weights, kind, tmp_path) - weights).max(1)
     assert (errors <= 0.04 * np.abs(weights).max(1) + 1e-6).all()
 
@@ -68,41 +71,46 @@ def test_a_rounded_model_stays_close_to_transformers(name, dtype, allowed, tmp_p
     assert engine.description.endswith(dtype)
 
 
-def test_the_other_paths_refuse_it(tiny):
+def test_the_other_paths_refuse_int4(tiny):
     with pytest.raises(ModelError, match="dtype=int4 needs the tuned path"):
         load(tiny.verify, "portable", dtype="int4")
 
 
 @pytest.fixture
-def kept(tmp_path, monkeypatch):
-    """Where packed weights go, however small."""
+def packed_folder(tmp_path, monkeypatch):
+    """The folder of the cache of packed weights, which here keeps even the smallest."""
     monkeypatch.setattr(store, "cache_root", lambda: tmp_path)
     monkeypatch.setattr(store, "_LEAST_BYTES", 0)
     return tmp_path / "packed"
 
 
-def test_it_is_done_once_and_again_only_for_other_weights_or_a_damaged_copy(kept, tmp_path, monkeypatch):
-    calls, rounded = [], packing.rounded
-    monkeypatch.setattr(packing, "rounded", lambda *given: calls.append(1) or rounded(*given))
+def test_rounding_is_redone_only_for_other_weights_or_a_damaged_copy(packed_folder, tmp_path, monkeypatch):
+    calls = []
+    rounded = packing.rounded
+    monkeypatch.setattr(packing, "rounded", lambda *arguments: calls.append(1) or rounded(*arguments))
 
     def start():
         calls.clear()
         return ragged_logits(load(folder, "tuned", dtype="int4")), bool(calls)
 
-    folder = save(model := random_model(**SIZES), tmp_path / "model")
-    (first, was_rounded), (second, was_rounded_again) = start(), start()
+    model = random_model(**SIZES)
+    folder = save(model, tmp_path / "model")
+    (first, was_rounded) = start()
+    (second, was_rounded_again) = start()
     assert np.array_equal(first, second) and was_rounded and not was_rounded_again
-    (file,) = (each for each in kept.iterdir() if not each.suffix)
+    (file,) = (path for path in packed_folder.iterdir() if not path.suffix)
     os.truncate(file, 5000)
     assert np.array_equal(start()[0], first) and calls
     model.lm_head.weight.data *= -1
     save(model, tmp_path / "model")
     assert np.corrcoef(start()[0].ravel(), first.ravel())[0, 1] < -0.9
-    assert [each for each in kept.iterdir() if not each.suffix] == [file]
+    assert [path for path in packed_folder.iterdir() if not path.suffix] == [file]
 
 
-def test_a_second_server_waits_for_the_first_and_a_crash_leaves_nothing_half_done(kept):
-    memories, filling, may_end = np.zeros((3, 100), np.uint8), Event(), Event()
+def test_a_second_server_waits_for_the_first_and_a_crash_leaves_nothing_half_done(packed_folder):
+    buffers = np.zeros((3, 100), np.uint8)
+    filling = Event()
+    may_end = Event()
 
     def crash():
         raise MemoryError
@@ -110,17 +118,17 @@ def test_a_second_server_waits_for_the_first_and_a_crash_leaves_nothing_half_don
     def fill():
         filling.set()
         assert may_end.wait(30)
-        memories[1] = 7
+        buffers[1] = 7
 
     with pytest.raises(MemoryError):
-        store.fill_once("use", "content", memories[:1], crash)
+        store.fill_once("use", "content", buffers[:1], crash)
     with ThreadPoolExecutor(2) as pool:
-        first = pool.submit(store.fill_once, "use", "content", memories[1:2], fill)
+        first = pool.submit(store.fill_once, "use", "content", buffers[1:2], fill)
         assert filling.wait(30)
-        second = pool.submit(store.fill_once, "use", "content", memories[2:], crash)
+        second = pool.submit(store.fill_once, "use", "content", buffers[2:], crash)
         may_end.set()
         first.result(), second.result()
-    assert (memories[2] == 7).all()
+    assert (buffers[2] == 7).all()
 
 
 LOAD = """

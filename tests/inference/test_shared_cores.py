@@ -1,4 +1,4 @@
-"""A pass on several threads, and a draft model's cut head."""
+"""A pass on the thread pool, and a draft model's pruned vocabulary."""
 
 import threading
 import time
@@ -22,14 +22,15 @@ WIDTH = FREQUENT + 1001
 
 @pytest.fixture(scope="module")
 def engine(tmp_path_factory):
-    """Large enough for its steps to be shared out."""
+    """An engine whose model is large enough for the threads to share out its steps."""
     model = random_model(vocab_size=WIDTH, hidden_size=256, intermediate_size=1024)
     return load(save(model, tmp_path_factory.mktemp("wide")), "tuned")
 
 
 @pytest.fixture(autouse=True)
 def _as_loaded(engine):
-    engine.threads, engine.head_panels = 1, None
+    engine.threads = 1
+    engine.head_panels = None
 
 
 def test_the_threads_may_change_from_pass_to_pass_and_outnumber_the_cores(engine):
@@ -38,31 +39,36 @@ def test_the_threads_may_change_from_pass_to_pass_and_outnumber_the_cores(engine
         assert np.array_equal(ragged_logits(engine), alone)
 
 
-def test_a_pass_does_not_wait_for_a_helper_that_never_comes_and_a_late_one_changes_nothing(engine):
-    chunks, free, done = [Chunk([1, 2, 3], 0, [0], 3)], threading.Event(), threading.Event()
-    expected, engine.threads = engine.forward(chunks), 2
+def test_a_pass_does_not_wait_for_a_pool_thread_that_never_comes_and_a_late_one_changes_nothing(engine):
+    chunks = [Chunk([1, 2, 3], 0, [0], 3)]
+    free = threading.Event()
+    done = threading.Event()
+    expected = engine.forward(chunks)
+    engine.threads = 2
     engine.forward(chunks)
-    thread_pool._helpers[0].jobs.put((free.wait, ()))
+    thread_pool._pool[0].jobs.put((free.wait, ()))
     logits = engine.forward(chunks)
     free.set()
-    thread_pool._helpers[0].jobs.put((done.set, ()))
+    thread_pool._pool[0].jobs.put((done.set, ()))
     assert done.wait(60) and np.array_equal(logits, expected)
 
 
-def test_helpers_sleep_between_passes(engine):
-    engine.threads, done = 2, threading.Event()
+def test_pool_threads_sleep_between_passes(engine):
+    engine.threads = 2
+    done = threading.Event()
     engine.forward([Chunk([1], 0, [0], 1)])
-    thread_pool._helpers[0].jobs.put((done.set, ()))
+    thread_pool._pool[0].jobs.put((done.set, ()))
     done.wait()
-    helper = next(thread for thread in threading.enumerate() if thread.name == "pass helper")
+    pool_thread = next(thread for thread in threading.enumerate() if thread.name == "thread pool")
     time.sleep(0.2)
-    with open(f"/proc/self/task/{helper.native_id}/stat") as stat:
+    with open(f"/proc/self/task/{pool_thread.native_id}/stat") as stat:
         assert stat.read().rpartition(") ")[2].startswith("S")
 
 
-def test_a_cut_head_has_the_same_logits(engine):
+def test_a_pruned_output_layer_has_the_same_logits(engine):
     chunks = [Chunk([1, 2, 3], 0, [0], 2)]
-    whole, engine.head_panels = engine.forward(chunks), np.array([0, 5, 900])
+    whole = engine.forward(chunks)
+    engine.head_panels = np.array([0, 5, 900])
     tokens = (engine.head_panels[:, None] * engine.panel + np.arange(engine.panel)).ravel()
     assert np.array_equal(engine.forward(chunks), whole[:, tokens])
 
@@ -74,8 +80,8 @@ def test_a_cut_head_has_the_same_logits(engine):
 )
 def test_which_rare_tokens_a_draft_model_can_propose(engine, history, reached):
     drafter = Drafter(ModelRunner(engine), WIDTH, copy=False)
-    wanted = replace(Sampling(), logit_bias={WIDTH - 2: 100.0})
-    reply = drafter.handle(DraftCall([DraftSequence(0, 0, history, len(history), 1, sampling=wanted)]))
+    sampling = replace(Sampling(), logit_bias={WIDTH - 2: 100.0})
+    reply = drafter.handle(DraftCall([DraftSequence(0, 0, history, len(history), 1, sampling=sampling)]))
     assert (reply.outputs[0].tokens == [WIDTH - 2]) == reached
 
 
@@ -86,19 +92,20 @@ def test_a_call_gets_the_other_stages_cores_only_when_it_says_so(engine):
         assert engine.threads == threads
 
 
-def test_a_helper_that_raises_fails_its_pass_and_helps_with_the_next():
-    claimed, took_part = threading.Event(), []
+def test_a_pool_thread_that_raises_fails_its_pass_and_takes_part_in_the_next():
+    claimed = threading.Event()
+    took_part = []
 
     def steps(worker, fails):
-        if worker.leads:
+        if worker.is_main:
             claimed.wait(60)
-        first, last = thread_pool.begin(worker, 4, 1)
-        took_part.append(worker.leads)
+        first, last = thread_pool.begin_step(worker, 4, 1)
+        took_part.append(worker.is_main)
         claimed.set()
-        if fails and not worker.leads:
+        if fails and not worker.is_main:
             raise ArithmeticError("in a step")
         while first < last:
-            first, last = thread_pool.proceed(worker)
+            first, last = thread_pool.claim_next(worker)
 
     with pytest.raises(ArithmeticError, match="in a step"):
         thread_pool.run(steps, 2, True)

@@ -1,4 +1,4 @@
-"""The kinds of model that the vllm engine runs, against transformers; and what is sent to its workers."""
+"""The kinds of model that the vllm engine runs, against transformers, and the batch that its workers get."""
 
 import numpy as np
 import pytest
@@ -10,7 +10,7 @@ from inference.drafter.drafter import Drafter
 from inference.engines.batch import Batch
 from inference.engines.interface import Chunk
 from inference.engines.vllm.checks import float_type
-from inference.engines.vllm.v1_runner import seat
+from inference.engines.vllm.v1_runner import fill_requests
 from inference.models.errors import ModelError
 from protocol.messages import DraftCall, DraftSequence, Sampling
 from tests.inference.test_engines import TOKENS, assert_matches, load, ragged_logits
@@ -34,7 +34,7 @@ KINDS = {
 
 @pytest.fixture
 def vllm():
-    """Its process groups are made for the first model that a process loads."""
+    """Resets vLLM's process groups, which it makes for the first model that a process loads."""
     from vllm.distributed import cleanup_dist_env_and_memory
 
     cleanup_dist_env_and_memory()
@@ -46,16 +46,20 @@ def test_gemma_never_gets_float16():
     assert float_type(llama, "float16") == "float16"
 
 
-def test_short_chunks_are_seated_first_and_those_with_no_context_last():
+def test_short_chunks_come_first_and_those_with_no_context_last():
     chunks = [Chunk([1], 0, [4], 1), Chunk([2, 3, 4], 31, [7, 5], 2), Chunk([5], 3, [6], 0)]
-    batch, buffers = (
-        Batch.of(chunks).compact(),
-        tuple(np.zeros(size, np.int32) for size in ((3, 40), 3, (3, 2), 3)),
+    batch = Batch.of(chunks).compact()
+    buffers = tuple(np.zeros(size, np.int32) for size in ((3, 40), 3, (3, 2), 3))
+    counts, row_indices, logits_indices = fill_requests(
+        batch.steps, batch.rows.tokens, batch.tables, 32, buffers
     )
-    counts, places, wanted = seat(batch.steps, batch.rows.tokens, batch.tables, 32, buffers)
-    assert (counts.tolist(), places.tolist(), wanted.tolist()) == ([1, 3, 1], [4, 1, 2, 3, 0], [4, 2, 3])
+    assert (counts.tolist(), row_indices.tolist(), logits_indices.tolist()) == (
+        [1, 3, 1],
+        [4, 1, 2, 3, 0],
+        [4, 2, 3],
+    )
     tokens, *rest = buffers
-    assert [each.tolist() for each in rest] == [[3, 31, 0], [[7, 0], [8, 6], [5, 0]], [1, 2, 1]]
+    assert [buffer.tolist() for buffer in rest] == [[3, 31, 0], [[7, 0], [8, 6], [5, 0]], [1, 2, 1]]
     assert (tokens[0, 3], tokens[1, 31:34].tolist(), tokens[2, 0]) == (5, [2, 3, 4], 1)
 
 
@@ -68,7 +72,7 @@ def test_each_kind_matches_transformers(name, tmp_path, vllm):
 
 @pytest.mark.vllm
 def test_the_text_side_of_a_multimodal_checkpoint(tmp_path, vllm):
-    """This family, since most import torchvision, which the CPU build lacks."""
+    """This uses Idefics 3, because most such families import torchvision, which the CPU build lacks."""
     text = random_model(**SIZES)
     vision = {"hidden_size": 32, "intermediate_size": 32, "num_hidden_layers": 1, "num_attention_heads": 2}
     parts = {"text_config": text.config.to_dict(), "vision_config": vision}
@@ -121,16 +125,12 @@ def test_a_chained_draft_is_the_models_own_greedy_text(tmp_path, vllm):
     model = random_model(**SIZES)
     drafter = Drafter(runner_for(load(save(model, tmp_path), "vllm")), WIDTH, copy=False)
     prompts = [TOKENS[0][:40], TOKENS[1][:3], TOKENS[1][:30]]
-    feeds = [DraftSequence(i, 0, each, len(each), 6 - 2 * i, 0, Sampling()) for i, each in enumerate(prompts)]
-    reply = drafter.handle(DraftCall(feeds))
-    assert drafter.runner.engine.capacity.chained and [size.outputs for size in reply.passes] == [
-        3,
-        3,
-        2,
-        2,
-        1,
-        1,
+    scheduled = [
+        DraftSequence(i, 0, prompt, len(prompt), 6 - 2 * i, 0, Sampling()) for i, prompt in enumerate(prompts)
     ]
-    for feed, outcome in zip(feeds, reply.outputs, strict=True):
-        assert len(outcome.tokens) == feed.length
-        assert_greedy(model, feed.tokens, outcome.tokens)
+    reply = drafter.handle(DraftCall(scheduled))
+    assert drafter.runner.engine.capacity.chained
+    assert [size.outputs for size in reply.passes] == [3, 3, 2, 2, 1, 1]
+    for item, output in zip(scheduled, reply.outputs, strict=True):
+        assert len(output.tokens) == item.length
+        assert_greedy(model, item.tokens, output.tokens)

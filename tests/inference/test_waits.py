@@ -1,4 +1,4 @@
-"""A pass on a device waits for it once, at its end. torch's meta device stands in for a GPU."""
+"""The host waits for the device only at the end of a pass. torch's meta device stands in for a GPU."""
 
 import numpy as np
 import pytest
@@ -17,8 +17,8 @@ from tests.support.families import FAMILIES, family_model
 from tests.support.models import save
 
 
-class Traffic(TorchDispatchMode):
-    """Notes each operation that gives the device `work`, and each at which the host would `wait`."""
+class DeviceTrace(TorchDispatchMode):
+    """Records "work" for each operation queued on the device, and "wait" where the host would block."""
 
     def __init__(self):
         super().__init__()
@@ -26,8 +26,9 @@ class Traffic(TorchDispatchMode):
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         kwargs = kwargs or {}
-        tensors = [each for each in tree_leaves(args) if isinstance(each, torch.Tensor) and each.dim()]
-        devices, target = {each.device.type for each in tensors}, kwargs.get("device")
+        tensors = [leaf for leaf in tree_leaves(args) if isinstance(leaf, torch.Tensor) and leaf.dim()]
+        devices = {leaf.device.type for leaf in tensors}
+        target = kwargs.get("device")
         if devices == {"meta"} and target == torch.device("cpu"):
             self.events.append("wait")
             return torch.zeros(args[0].shape, dtype=args[0].dtype)
@@ -39,11 +40,11 @@ class Traffic(TorchDispatchMode):
         return operation(*args, **kwargs)
 
 
-def test_the_watch_sees_a_list_used_as_an_index_and_a_plain_upload():
+def test_the_trace_sees_a_list_used_as_an_index_and_a_plain_upload():
     on_device = torch.zeros(3, device="meta")
-    with Traffic() as traffic:
+    with DeviceTrace() as trace:
         on_device[torch.tensor([1])], torch.ones(2).to("meta"), on_device.cpu()
-    assert traffic.events == ["wait"] * 3
+    assert trace.events == ["wait"] * 3
 
 
 @pytest.mark.parametrize("name", FAMILIES)
@@ -51,10 +52,10 @@ def test_all_work_is_queued_before_the_first_wait(name, tmp_path):
     spec = check_pair(StageSpec("lookup"), StageSpec(save(family_model(name), tmp_path))).verify
     engine = PortableEngine(spec.shape, open_weights(tmp_path, spec.shape.tied), "meta", torch.float32, 2**23)
     batch = Batch.of([Chunk(list(range(70)), 0, [0, 1, 2], 40), Chunk([5], 0, [3], 1)])
-    questions = SamplingMetadata.greedy(41)._replace(masks={0: np.ones(33, np.uint8)})
+    metadata = SamplingMetadata.greedy(41)._replace(masks={0: np.ones(33, np.uint8)})
     for field, value in {"alternatives": 3, "temperature": 1.0, "top_p": 0.9}.items():
-        questions.rows[field] = value
-    with Traffic() as traffic:
-        answers = engine.decide(batch, questions)
-    assert len(answers.scores) == 41
-    assert set(traffic.events[traffic.events.index("wait") :]) == {"wait"}
+        metadata.rows[field] = value
+    with DeviceTrace() as trace:
+        sampled = engine.decide(batch, metadata)
+    assert len(sampled.scores) == 41
+    assert set(trace.events[trace.events.index("wait") :]) == {"wait"}

@@ -1,1 +1,1 @@
-"""The tuned CPU path: one generated vector kernel, and a whole forward pass compiled around it."""
+"""The tuned CPU path: generated GEMM micro-kernels, and a whole forward pass compiled around them."""

@@ -1,12 +1,16 @@
-"""Paged attention, on the float tile.
+"""Paged attention on the CPU. Both of its matrix products run on the micro-kernel in tile.py.
 
-A *query* is one head of one row. The heads of a group share their keys and values, and so do a sequence's
-rows. A *band* is some of those queries. It goes through the context one *segment* at a time, whose KV it
-reads from memory once, and then from the cache for each further tile.
+A *query* is one head of one row. The heads of a GQA group share their keys and values, and so do the rows of
+a sequence. A *band* is up to BAND queries that share KV, like a query block in FlashAttention. It goes
+through the context one *segment* at a time, in *tiles* of up to ROWS queries. The first tile reads the
+segment's KV from memory, and the others find it in the CPU's cache.
 
-Each segment gives a query its own softmax, with that one's largest score m and its sum l = Σ exp(s − m).
-Two such results combine with the weights l exp(m − the larger m). Segments have fixed bounds and combine in
-their order, so the bits are the same whether one thread takes them all or each goes to another.
+Each segment gives a query a softmax of its own, with its largest score m and its sum l = Σ exp(s − m), as a
+partition does in vLLM's PagedAttention V2. Two such results are merged with the weights l exp(m − the larger
+m). Segments have fixed bounds and are merged in order, so the bits are the same whether one thread computes
+them all or several threads share them.
+
+A token's *KV index* is where its KV lies in its sequence. That is its position, unless the token is a fork.
 """
 
 from typing import NamedTuple
@@ -15,57 +19,59 @@ import numpy as np
 
 from inference.engines.cpu.elementwise import softmax
 from inference.engines.cpu.int8_kv import rotate
-from inference.engines.cpu.thread_pool import Worker, begin, proceed
+from inference.engines.cpu.thread_pool import Worker, begin_step, claim_next
 from inference.engines.cpu.tile import PANEL, ROWS, paged_tile
 from inference.engines.interface import BLOCK
 from inference.kernels.compiling import Array, f32, inner_kernel
 from inference.kernels.primitives import borrowed, exp
 
-SEGMENT = 512  # places
-BAND = 96  # queries, at most
-_PEAK, _TOTAL, RESULT_TAIL = (
-    -2,
-    -1,
-    16,
-)  # a result is its mixed values, and then a line that ends with m and l
+SEGMENT = 512  # tokens of context
+BAND = 96  # the most queries in a band
+# A query's result is its weighted sum of values, padded to whole panels, and then one more cache line of
+# floats. That line ends with m and l.
+RESULT_TAIL = 16
+_MAX_SCORE, _EXP_SUM = -2, -1
 
 
 class Attention(NamedTuple):
-    """One layer's work."""
+    """The arguments of one layer's attention."""
 
     queries: Array  # [row, head × head_dim]
     out: Array  # [row, head × head_dim]
     keys: Array  # [block, layer × kv head × head_dim, BLOCK]
     values: Array  # [block, layer × kv head × panel, BLOCK, PANEL]
-    scales: Array  # [block, layer × kv head, key or value, BLOCK], if those are bytes
-    positions: Array  # of each row
-    places: Array  # where each row's KV lies in its sequence. That is its position, unless it is a fork
+    scales: Array  # [block, layer × kv head, key or value, BLOCK]; empty unless the KV is int8
+    positions: Array  # [row]
+    kv_indices: Array  # [row]
     tables: Array  # [sequence, block]
-    bands: Array  # (sequence, first query, queries), where query = row × group + head in its group
-    results: Array  # room for each query's result in each segment, if threads are to share the segments
+    # [band, (sequence, first query, queries)], where query = row × group + head in its group.
+    bands: Array
+    # [kv head, segment, query, result], flat; empty unless the threads share out the segments.
+    results: Array
     kv_heads: int
     head_dim: int
-    group: int
+    group: int  # query heads for each KV head
     key_row: int  # where the layer starts in `keys`
-    value_panel: int  # and in `values`
-    scale_row: int  # and in `scales`
+    value_panel: int  # where the layer starts in `values`
+    scale_row: int  # where the layer starts in `scales`
     window: int
     scale: np.float32
 
 
 class _Span(NamedTuple):
-    """Some queries, and the places that any of them attends to. Those start a block."""
+    """A band or a tile: consecutive queries, and the range of KV indices that any of them attends to."""
 
     sequence: int
     kv_head: int
     first: int
     queries: int
-    begin: int
+    begin: int  # always the start of a KV block
     end: int
 
 
 @inner_kernel
 def _band_at(work: Attention, item: int) -> _Span:
+    """Returns the band of a work item. Items are numbered [kv head, band]."""
     kv_head, index = divmod(item, len(work.bands))
     sequence, first, queries = work.bands[index]
     positions = work.positions[first // work.group : (first + queries - 1) // work.group + 1]
@@ -75,17 +81,22 @@ def _band_at(work: Attention, item: int) -> _Span:
 
 @inner_kernel
 def _tile_of(work: Attention, band: _Span, first: int, queries: int, segment: int) -> _Span:
-    """A fork's own key lies past its position, and perhaps past the segment."""
-    start, stop, end = segment * SEGMENT, (segment + 1) * SEGMENT, 0
+    """Returns the span of some of a band's queries within one segment.
+
+    A fork's own key lies past its position, so the span may end past the segment.
+    """
+    start = segment * SEGMENT
+    stop = (segment + 1) * SEGMENT
+    end = 0
     for row in range(first // work.group, (first + queries - 1) // work.group + 1):
         if work.positions[row] >= start:
-            end = max(end, stop if work.positions[row] >= stop else work.places[row] + 1)
+            end = max(end, stop if work.positions[row] >= stop else work.kv_indices[row] + 1)
     return _Span(band.sequence, band.kv_head, first, queries, max(band.begin, start), end)
 
 
 @inner_kernel
 def _head_of(rows: Array, work: Attention, span: _Span, query: int) -> Array:
-    """A query's part of `queries` or `out`."""
+    """Returns a query's slice of `rows`, which is `work.queries` or `work.out`."""
     row, member = divmod(span.first + query, work.group)
     start = (span.kv_head * work.group + member) * work.head_dim
     part: Array = rows[row, start : start + work.head_dim]
@@ -93,76 +104,90 @@ def _head_of(rows: Array, work: Attention, span: _Span, query: int) -> Array:
 
 
 @inner_kernel
-def _block_at(work: Attention, span: _Span, place: int) -> tuple[int, int]:
-    """The block that holds a place, and how many blocks from it the next one lies."""
+def _block_at(work: Attention, span: _Span, kv_index: int) -> tuple[int, int]:
+    """Returns the block that holds a KV index, and the distance in blocks to the sequence's next block."""
     table = work.tables[span.sequence]
-    block = table[place // BLOCK]
-    return block, table[min(place // BLOCK + 1, len(table) - 1)] - block
+    block = table[kv_index // BLOCK]
+    return block, table[min(kv_index // BLOCK + 1, len(table) - 1)] - block
 
 
 @inner_kernel
-def _rescale(work: Attention, tile: _Span, scores: Array, of_values: int) -> None:
-    for place in range(tile.begin, tile.end if work.scales.size else 0, BLOCK):
-        scales = work.scales[_block_at(work, tile, place)[0], work.scale_row + tile.kv_head, of_values]
+def _apply_int8_scales(work: Attention, tile: _Span, scores: Array, of_values: int) -> None:
+    """Multiplies the scores by their tokens' key scales, or value scales. Does nothing unless KV is int8."""
+    for kv_index in range(tile.begin, tile.end if work.scales.size else 0, BLOCK):
+        scales = work.scales[_block_at(work, tile, kv_index)[0], work.scale_row + tile.kv_head, of_values]
         for query in range(tile.queries):
-            own = scores[query, place - tile.begin :]
+            block_scores = scores[query, kv_index - tile.begin :]
             for i in range(BLOCK):
-                own[i] *= scales[i]
+                block_scores[i] *= scales[i]
 
 
 @inner_kernel
-def _score(work: Attention, tile: _Span, queries: Array, scores: Array) -> None:
-    """scores[query, place − begin] = query · key."""
-    head_dim, stride = queries.shape[1], scores.shape[1]
+def _score_keys(work: Attention, tile: _Span, queries: Array, scores: Array) -> None:
+    """Computes scores[query, kv_index − tile.begin] = query · key."""
+    head_dim = queries.shape[1]
+    stride = scores.shape[1]
     for query in range(tile.queries):
         scores[query, : -(-tile.end // BLOCK) * BLOCK - tile.begin] = 0
-    block_size, key_row = work.keys.size // len(work.keys), work.key_row + tile.kv_head * head_dim
-    for place in range(tile.begin, tile.end, PANEL):
-        block, to_next = _block_at(work, tile, place)
-        keys, target = work.keys[block, key_row, place % BLOCK :], scores[0, place - tile.begin :]
+    block_size = work.keys.size // len(work.keys)
+    key_row = work.key_row + tile.kv_head * head_dim
+    for kv_index in range(tile.begin, tile.end, PANEL):
+        block, to_next = _block_at(work, tile, kv_index)
+        keys = work.keys[block, key_row, kv_index % BLOCK :]
+        target = scores[0, kv_index - tile.begin :]
         paged_tile(
             tile.queries, queries, head_dim, keys, BLOCK, head_dim, to_next * block_size, target, stride
         )
 
 
 @inner_kernel
-def _weigh(work: Attention, tile: _Span, scores: Array, results: Array) -> None:
-    """Turns scores into weights, which are 0 for every place that a query may not see."""
-    size, stop = tile.end - tile.begin, SEGMENT - tile.begin % SEGMENT
+def _masked_softmax(work: Attention, tile: _Span, scores: Array, results: Array) -> None:
+    """Turns scores into attention weights, in place. A token that a query may not see gets a weight of 0."""
+    size = tile.end - tile.begin
+    stop = SEGMENT - tile.begin % SEGMENT
     for query in range(tile.queries):
-        row, weights, result = (tile.first + query) // work.group, scores[query], results[query]
-        position, place = work.positions[row] - tile.begin, work.places[row] - tile.begin
+        row = (tile.first + query) // work.group
+        weights = scores[query]
+        result = results[query]
+        # These two count from the start of the tile's span.
+        position, kv_index = work.positions[row] - tile.begin, work.kv_indices[row] - tile.begin
         first, last = max(position + 1 - work.window, 0), min(position + 1, stop)
         if first >= last:
             weights[:size] = 0
             continue
-        # A fork's own key is weighed as if it lay at its position, to give the same bits.
-        is_fork = position < stop and place != position
+        # A fork's own score is moved to its position for the softmax, so that the sum has the same bits as if
+        # the token were not a fork.
+        is_fork = position < stop and kv_index != position
         if is_fork:
-            weights[position] = weights[place]
-        result[_PEAK], result[_TOTAL] = softmax(weights[first:last], work.scale)
+            weights[position] = weights[kv_index]
+        result[_MAX_SCORE], result[_EXP_SUM] = softmax(weights[first:last], work.scale)
         weights[:first] = 0
         weights[last:size] = 0
         if is_fork:
-            weights[place], weights[position] = weights[position], 0
+            weights[kv_index], weights[position] = weights[position], 0
 
 
 @inner_kernel
-def _mix(work: Attention, tile: _Span, weights: Array, results: Array) -> None:
-    """results[query] += Σ weight × value."""
-    width, stride = results.shape[1], weights.shape[1]
-    block_size, panels = work.values.size // len(work.values), (width - RESULT_TAIL) // PANEL
-    for place in range(tile.begin, tile.end, BLOCK):
-        block, to_next = _block_at(work, tile, place)
-        values, ahead = work.values[block, work.value_panel + tile.kv_head * panels :], to_next * block_size
-        shares, depth = weights[0, place - tile.begin :], min(BLOCK, tile.end - place)
+def _sum_values(work: Attention, tile: _Span, weights: Array, results: Array) -> None:
+    """Computes results[query] += Σ weight × value."""
+    width = results.shape[1]
+    stride = weights.shape[1]
+    block_size = work.values.size // len(work.values)
+    panels = (width - RESULT_TAIL) // PANEL
+    for kv_index in range(tile.begin, tile.end, BLOCK):
+        block, to_next = _block_at(work, tile, kv_index)
+        values = work.values[block, work.value_panel + tile.kv_head * panels :]
+        ahead = to_next * block_size
+        block_weights = weights[0, kv_index - tile.begin :]
+        depth = min(BLOCK, tile.end - kv_index)
         for panel in range(panels):
             total = results[0, panel * PANEL :]
-            paged_tile(tile.queries, shares, stride, values[panel], PANEL, depth, ahead, total, width)
+            paged_tile(tile.queries, block_weights, stride, values[panel], PANEL, depth, ahead, total, width)
 
 
 @inner_kernel
-def _gather(work: Attention, band: _Span, queries: Array) -> None:
+def _gather_queries(work: Attention, band: _Span, queries: Array) -> None:
+    """Copies a band's queries into one dense array. For int8 KV, also rotates them as the keys were."""
     for query in range(band.queries):
         source, target = _head_of(work.queries, work, band, query), queries[query]
         for i in range(len(target)):
@@ -172,97 +197,101 @@ def _gather(work: Attention, band: _Span, queries: Array) -> None:
 
 
 @inner_kernel
-def _attend_in(
+def _attend_to_segment(
     work: Attention, band: _Span, segment: int, queries: Array, scores: Array, results: Array
 ) -> None:
+    """Computes the result of each of a band's queries over one segment, tile by tile."""
     results[: band.queries] = 0
     tiles = -(-band.queries // ROWS)
     for index in range(tiles):
         first, last = band.queries * index // tiles, band.queries * (index + 1) // tiles
         tile = _tile_of(work, band, band.first + first, last - first, segment)
         if tile.begin < tile.end:
-            _score(work, tile, queries[first:], scores)
-            _rescale(work, tile, scores, np.int64(0))
-            _weigh(work, tile, scores, results[first:])
-            _rescale(work, tile, scores, np.int64(1))
-            _mix(work, tile, scores, results[first:])
+            _score_keys(work, tile, queries[first:], scores)
+            _apply_int8_scales(work, tile, scores, np.int64(0))
+            _masked_softmax(work, tile, scores, results[first:])
+            _apply_int8_scales(work, tile, scores, np.int64(1))
+            _sum_values(work, tile, scores, results[first:])
 
 
 @inner_kernel
-def _combine(work: Attention, band: _Span, totals: Array, results: Array) -> None:
-    """Adds a segment's results to those of the segments before it."""
+def _merge_results(work: Attention, band: _Span, totals: Array, results: Array) -> None:
+    """Merges a segment's results into `totals`, which has those of the earlier segments."""
     for query in range(band.queries):
-        total, result = totals[query], results[query]
-        if result[_TOTAL] == 0:
+        total = totals[query]
+        result = results[query]
+        if result[_EXP_SUM] == 0:
             continue
-        if total[_TOTAL] == 0:
+        if total[_EXP_SUM] == 0:
             for i in range(len(total)):
                 total[i] = result[i]
             continue
-        peak = max(total[_PEAK], result[_PEAK])
-        earlier = total[_TOTAL] * exp((total[_PEAK] - peak) * work.scale)
-        own = result[_TOTAL] * exp((result[_PEAK] - peak) * work.scale)
-        share = own / (earlier + own)
+        max_score = max(total[_MAX_SCORE], result[_MAX_SCORE])
+        earlier_sum = total[_EXP_SUM] * exp((total[_MAX_SCORE] - max_score) * work.scale)
+        segment_sum = result[_EXP_SUM] * exp((result[_MAX_SCORE] - max_score) * work.scale)
+        share = segment_sum / (earlier_sum + segment_sum)
         for i in range(work.head_dim):
             total[i] += share * (result[i] - total[i])
-        total[_PEAK], total[_TOTAL] = peak, earlier + own
+        total[_MAX_SCORE], total[_EXP_SUM] = max_score, earlier_sum + segment_sum
 
 
 @inner_kernel
 def _results_of(work: Attention, band: _Span, segment: int, segments: int, width: int) -> Array:
-    """A band's part of `results`, which is [kv head, segment, query]."""
+    """Returns a band's slice of `work.results` for one segment."""
     first = ((band.kv_head * segments + segment) * len(work.positions) * work.group + band.first) * width
     return work.results[first : first + band.queries * width].reshape(band.queries, width)
 
 
 @inner_kernel
 def _attend_with(worker: Worker, work: Attention, scratch: tuple[Array, Array, Array, Array]) -> None:
-    queries, scores, own, totals = borrowed(scratch)
-    bands, width, is_split = work.kv_heads * len(work.bands), own.shape[1], len(work.results) > 0
+    """Runs attention in one step of the thread pool, or in two if the threads share out the segments.
+
+    In that case the first step computes each band's segments, and the second only merges them.
+    """
+    queries, scores, local_results, totals = borrowed(scratch)
+    bands = work.kv_heads * len(work.bands)
+    width = local_results.shape[1]
+    is_split = len(work.results) > 0
     segments = work.positions.max() // SEGMENT + 1
     if is_split:
-        first, last = begin(worker, bands * segments)
+        first, last = begin_step(worker, bands * segments)
         while first < last:
             for item in range(first, last):
-                band, segment = _band_at(work, item // segments), item % segments
+                band = _band_at(work, item // segments)
+                segment = item % segments
                 if band.begin // SEGMENT <= segment <= (band.end - 1) // SEGMENT:
-                    _gather(work, band, queries)
-                    _attend_in(
-                        work,
-                        band,
-                        segment,
-                        queries,
-                        scores,
-                        _results_of(work, band, segment, segments, width),
-                    )
-            first, last = proceed(worker)
+                    _gather_queries(work, band, queries)
+                    results = _results_of(work, band, segment, segments, width)
+                    _attend_to_segment(work, band, segment, queries, scores, results)
+            first, last = claim_next(worker)
 
-    first, last = begin(worker, bands)
+    first, last = begin_step(worker, bands)
     while first < last:
         for item in range(first, last):
             band = _band_at(work, item)
-            totals[: band.queries, _TOTAL] = 0
+            totals[: band.queries, _EXP_SUM] = 0
             if not is_split:
-                _gather(work, band, queries)
+                _gather_queries(work, band, queries)
             for segment in range(band.begin // SEGMENT, (band.end - 1) // SEGMENT + 1):
                 if not is_split:
-                    _attend_in(work, band, segment, queries, scores, own)
-                _combine(
-                    work, band, totals, _results_of(work, band, segment, segments, width) if is_split else own
-                )
+                    _attend_to_segment(work, band, segment, queries, scores, local_results)
+                results = _results_of(work, band, segment, segments, width) if is_split else local_results
+                _merge_results(work, band, totals, results)
             for query in range(band.queries):
                 target = _head_of(work.out, work, band, query)
                 for i in range(len(target)):
                     target[i] = totals[query, i]
-        first, last = proceed(worker)
+        first, last = claim_next(worker)
 
 
 @inner_kernel
 def attend(worker: Worker, work: Attention) -> None:
-    height, beyond = work.bands[:, 2].max(), 0
-    for row in range(len(work.places)):
-        beyond = max(beyond, work.places[row] - work.positions[row])
-    # A line more than a whole number of blocks, or the rows could fight over the same cache sets.
-    scores = np.empty((ROWS, SEGMENT + -(-beyond // BLOCK) * BLOCK + 16), f32)
+    """Runs one layer's attention, with scratch arrays that belong to this thread."""
+    height = work.bands[:, 2].max()
+    fork_distance = 0
+    for row in range(len(work.kv_indices)):
+        fork_distance = max(fork_distance, work.kv_indices[row] - work.positions[row])
+    # A row is one cache line longer than a whole number of blocks, so that rows fall in different cache sets.
+    scores = np.empty((ROWS, SEGMENT + -(-fork_distance // BLOCK) * BLOCK + 16), f32)
     results = np.empty((2, height, -(-work.head_dim // PANEL) * PANEL + RESULT_TAIL), f32)
     _attend_with(worker, work, (np.empty((height, work.head_dim), f32), scores, results[0], results[1]))

@@ -1,4 +1,4 @@
-"""The steps of a pass that work along one row."""
+"""Kernels that work along one row: RMSNorm, softmax, activations and the logits' soft cap."""
 
 from typing import Any
 
@@ -9,11 +9,13 @@ from inference.kernels.primitives import exp, ordinal
 from inference.models.network.steps import Activation
 
 _SILU, _GELU = int(Activation.SILU), int(Activation.GELU)
-_GELU_SLOPE, _GELU_CUBIC = 2 * (2 / np.pi) ** 0.5, 0.044715
+_GELU_SLOPE = 2 * (2 / np.pi) ** 0.5
+_GELU_CUBIC = 0.044715
 
 
 @kernel
 def normalise(x: Array, weight: Array, eps: float, out: Array) -> None:
+    """Computes RMSNorm over the first `len(weight)` elements of x."""
     squares = f32(0)
     for i in range(len(weight)):
         squares += x[i] * x[i]
@@ -24,32 +26,35 @@ def normalise(x: Array, weight: Array, eps: float, out: Array) -> None:
 
 @kernel
 def start_sums(out: Array, bias: Array, first: int, last: int, add: bool) -> None:
-    """Sets these columns of each row to the bias, or adds it to them."""
-    own_bias = bias[first:last]
+    """Starts a projection: sets columns `first` to `last` of each row to the bias, or with `add` adds it."""
+    bias_slice = bias[first:last]
     for row in range(len(out)):
         target = out[row, first:last]
-        for i in range(len(own_bias)):
-            target[i] = own_bias[i] + target[i] if add else own_bias[i]
+        for i in range(len(bias_slice)):
+            target[i] = bias_slice[i] + target[i] if add else bias_slice[i]
 
 
 @kernel
 def softmax(scores: Array, scale: Any) -> tuple[Any, Any]:
-    """In place. Returns the largest score, and the sum that they were divided by."""
-    bits, best = scores.view(np.int32), np.int32(-(2**31))
+    """Computes softmax(scores × scale) in place. Returns the largest score and the sum of exponentials."""
+    bits = scores.view(np.int32)
+    best = np.int32(-(2**31))
     for i in range(len(scores)):
         best = max(best, ordinal(bits[i]))
-    peak, total = np.int32(ordinal(best)).view(f32), f32(0)
+    max_score = np.int32(ordinal(best)).view(f32)
+    total = f32(0)
     for i in range(len(scores)):
-        scores[i] = exp((scores[i] - peak) * scale)
+        scores[i] = exp((scores[i] - max_score) * scale)
         total += scores[i]
     inverse = f32(1) / total
     for i in range(len(scores)):
         scores[i] *= inverse
-    return peak, total
+    return max_score, total
 
 
 @kernel
 def sigmoid(x: Any) -> Any:
+    """Returns 1 / (1 + exp(−x)). It uses exp(−|x|), because our `exp` takes no positive argument."""
     small = exp(-abs(x))
     return (f32(1) if x > 0 else small) / (f32(1) + small)
 
@@ -63,7 +68,7 @@ def _swiglu(gate: Array, up: Array, out: Array) -> None:
 
 @kernel
 def activate(activation: int, gate: Array, up: Array, out: Array) -> None:
-    """out = activation(gate) × up."""
+    """Computes out = activation(gate) × up."""
     if activation == _SILU:
         _swiglu(gate, up, out)
     elif activation == _GELU:  # x (1 + tanh u) / 2 = x sigmoid(2u), where u = √(2/π) (x + 0.044715 x³)
@@ -77,7 +82,7 @@ def activate(activation: int, gate: Array, up: Array, out: Array) -> None:
 
 @kernel
 def soft_cap(logits: Array, cap: Any) -> None:
-    """cap × tanh(x / cap), where tanh |y| = (1 − e) / (1 + e) for e = exp(−2 |y|)."""
+    """Computes cap × tanh(x / cap) in place, where tanh |y| = (1 − e) / (1 + e) for e = exp(−2 |y|)."""
     for i in range(len(logits)):
         small = exp(f32(-2) * abs(logits[i]) / cap)
         logits[i] = (cap if logits[i] > 0 else -cap) * (f32(1) - small) / (f32(1) + small)

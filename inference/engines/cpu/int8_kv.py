@@ -1,8 +1,8 @@
-"""KV in 8 bits: each head of each token has one scale.
+"""The int8 KV cache, in which each head of each token has one scale.
 
-A few channels of a key are often far larger than the rest, and would set that scale. So keys, and queries
-with them, are first multiplied by a Hadamard matrix, which spreads each channel over all the others. It is
-orthogonal, so their products stay the same.
+A few channels of a key are often far larger than the rest, and would set that scale. So keys and queries are
+first multiplied by a Hadamard matrix, which spreads each channel over all the others. The matrix is
+orthogonal, so the dot products of keys and queries stay the same.
 """
 
 import numpy as np
@@ -14,8 +14,9 @@ _LARGEST_CODE = 127
 
 @inner_kernel
 def rotate(head: Array) -> None:
-    """In place, in runs of the largest power of two that divides its length."""
-    run, half = len(head) & -len(head), 1
+    """Applies the Hadamard transform in place, in runs of the largest power of two dividing the length."""
+    run = len(head) & -len(head)
+    half = 1
     while half < run:
         for first in range(0, len(head), 2 * half):
             for i in range(first, first + half):
@@ -28,7 +29,7 @@ def rotate(head: Array) -> None:
 
 @inner_kernel
 def to_codes(head: Array) -> float:
-    """In place, as whole numbers. Returns their scale."""
+    """Quantises a head in place, to whole numbers from −127 to 127. Returns their scale."""
     peak = f32(0)
     for value in head:
         peak = max(peak, abs(value))

@@ -1,4 +1,8 @@
-"""Weights in the order that the kernel reads them, so that a pass streams memory front to back."""
+"""Packs float weights in the order that the micro-kernel reads them, so that a pass streams through memory.
+
+A matrix's outputs are its *columns*. They are cut into panels of PANEL columns (NR in BLIS), and its inputs
+into slices of SLICE (KC in BLIS).
+"""
 
 import math
 from collections.abc import Callable, Iterable
@@ -13,61 +17,69 @@ from inference.models.network.steps import Matrix
 from inference.models.tensors import narrowed
 from inference.models.weights import PIECE_WEIGHTS, Weights
 
-SLICE = 768  # inputs handled at a time, so that a panel and its rows of x stay in cache
+SLICE = 768  # inputs multiplied at a time, so that a panel and its rows of x stay in cache
+# numba has no 16-bit floats, so those are held as integers.
 _STORED = {"float16": np.uint16, "bfloat16": np.int16, "float32": np.float32, "int8": np.int8}
 
 
 class Packed(NamedTuple):
-    """One matrix a layer. `weight[layer]` is laid out [slice][panel][input][column]."""
+    """A stack of packed matrices, one for each layer. `weight[layer]` is [slice, panel, input, column]."""
 
     weight: np.ndarray
-    scale: np.ndarray  # [layer, column], used by int8
+    scale: np.ndarray  # [layer, column]; used only for int8 weights
     bias: np.ndarray  # [layer, column]
     inputs: int
-    amx: bool  # whether the matrix unit multiplies it
+    amx: bool  # whether AMX multiplies these matrices
 
 
 def padded(width: int) -> int:
+    """Rounds a number of columns up to whole panels."""
     return -(-width // PANEL) * PANEL
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Starts on a cache line. Pages take memory only once they are written."""
+    """Returns zeros that start on a cache line. Their pages take memory only once they are written."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 64, np.uint8)
     return np.reshape(raw[-raw.ctypes.data % 64 :][:size].view(dtype), shape)
 
 
 class MatrixSource(NamedTuple):
-    """A matrix to be packed."""
+    """A matrix that is read some rows at a time while it is packed."""
 
     outputs: int
     inputs: int
-    rows: Callable[[str, int, int], np.ndarray]  # in a precision, from one row to another
+    # Rows(precision, start, stop) returns [stop − start, inputs].
+    rows: Callable[[str, int, int], np.ndarray]
     bias: np.ndarray | None
 
     @classmethod
     def of(cls, weights: Weights, matrix: Matrix) -> "MatrixSource":
-        firsts = [0, *accumulate(matrix.heights)]
+        """Returns the source of a matrix that may be fused from several tensors, such as q, k and v."""
+        bounds = [0, *accumulate(matrix.heights)]
 
         def rows(precision: str, start: int, stop: int) -> np.ndarray:
-            found = []
-            for name, (first, end) in zip(matrix.names, pairwise(firsts), strict=True):
-                if (low := max(start, first)) < (high := min(stop, end)):
-                    found.append(weights.rows_in(precision, f"{name}.weight", low - first, high - first))
-            return np.concatenate(found)
+            parts = []
+            for name, (first, end) in zip(matrix.names, pairwise(bounds), strict=True):
+                low, high = max(start, first), min(stop, end)
+                if low < high:
+                    parts.append(weights.rows_in(precision, f"{name}.weight", low - first, high - first))
+            return np.concatenate(parts)
 
         return cls(matrix.outputs, matrix.inputs, rows, weights.bias(matrix))
 
 
 def _fill(packed: Packed, layer: int, source: MatrixSource, precision: str) -> None:
-    width, step = padded(source.outputs), max(PIECE_WEIGHTS // source.inputs // PANEL, 1) * PANEL
+    """Packs one layer's matrix, some panels at a time, so that little of it is in memory unpacked."""
+    width = padded(source.outputs)
+    step = max(PIECE_WEIGHTS // source.inputs // PANEL, 1) * PANEL
     for start in range(0, source.outputs, step):
         stop = min(start + step, source.outputs)
         rows = source.rows("float32" if precision == "int8" else precision, start, stop)
         if precision == "int8":
             scale = np.abs(rows).max(1, keepdims=True).clip(1e-30) / np.float32(127)
-            packed.scale[layer, start:stop], rows = scale[:, 0], np.rint(rows / scale).astype(np.int8)
+            packed.scale[layer, start:stop] = scale[:, 0]
+            rows = np.rint(rows / scale).astype(np.int8)
         rows = np.pad(rows, ((0, -len(rows) % PANEL), (0, 0))).view(packed.weight.dtype)
         for first in range(0, source.inputs, SLICE):
             part = rows[:, first : first + SLICE]
@@ -77,12 +89,14 @@ def _fill(packed: Packed, layer: int, source: MatrixSource, precision: str) -> N
 
 
 def pack_sources(sources: Iterable[MatrixSource], layers: int, precision: str) -> Packed:
+    """Packs `layers` matrices of one shape into a stack."""
     for layer, source in enumerate(sources):
         if not layer:
-            scales, biases = np.zeros((2, layers, width := padded(source.outputs)), np.float32)
+            width = padded(source.outputs)
+            scales, biases = np.zeros((2, layers, width), np.float32)
             stored = aligned_zeros((layers, width * source.inputs), _STORED[precision])
-            matrix = stored.itemsize == 2 and source.inputs % amx.DEPTH == 0 and amx.available()
-            packed = Packed(stored, scales, biases, source.inputs, matrix)
+            use_amx = stored.itemsize == 2 and source.inputs % amx.DEPTH == 0 and amx.available()
+            packed = Packed(stored, scales, biases, source.inputs, use_amx)
         if source.bias is not None:
             packed.bias[layer, : source.outputs] = source.bias
         _fill(packed, layer, source, precision)
@@ -90,12 +104,12 @@ def pack_sources(sources: Iterable[MatrixSource], layers: int, precision: str) -
 
 
 def precision_named(dtype: object) -> str:
-    """A torch dtype's, or a name as it is."""
+    """Returns the name of a torch dtype, such as "float16". A string is returned as it is."""
     return str(dtype).removeprefix("torch.")
 
 
 def pack(matrices: Iterable[tuple[Any, Any]], layers: int, dtype: object) -> Packed:
-    """`pack_sources`, for weights and biases that are torch's tensors."""
+    """Calls `pack_sources` on pairs of a weight and a bias that are torch tensors."""
 
     def source(weight: Any, bias: Any) -> MatrixSource:
         def rows(precision: str, start: int, stop: int) -> np.ndarray:

@@ -1,4 +1,8 @@
-"""`out = x @ w + bias`, panel by panel, on the vector unit or the matrix unit."""
+"""Linear layers, `out = x @ w + bias`: the loops around the micro-kernels of tile.py and amx.py.
+
+The threads share out the panels of w. Each thread loops over slices of the inputs, then over its panels, and
+then over tiles of rows.
+"""
 
 from typing import Any
 
@@ -11,67 +15,78 @@ from inference.engines.cpu.packing import SLICE, Packed
 from inference.engines.cpu.quantised.packing import Quantised
 from inference.engines.cpu.quantised.projections import prepared_row_bytes as quantised_row_bytes
 from inference.engines.cpu.quantised.projections import project as project_quantised
-from inference.engines.cpu.thread_pool import LEAST_CLAIM, Worker, begin, proceed
+from inference.engines.cpu.thread_pool import MIN_CLAIM_WEIGHTS, Worker, begin_step, claim_next
 from inference.engines.cpu.tile import PANEL, ROWS, tile
 from inference.kernels.compiling import Array, f32, kernel
 
 
 @kernel
-def on_a_line(size: int) -> Array:
+def aligned_empty(size: int) -> Array:
+    """Returns `size` uninitialised 16-bit elements that start on a cache line."""
     raw = np.empty(size + 32, np.uint16)
     return raw[-np.int64(raw.ctypes.data) % 64 // 2 :][:size]
 
 
 @kernel
-def _matrix_panels(
+def _project_on_amx(
     worker: Worker, x: Array, w: Packed, layer: int, panels: Array, out: Array, add: bool
 ) -> None:
-    rows, width, weight = len(x), w.bias.shape[1], w.weight[layer]
+    """Computes a projection with AMX, which takes the tiles of rows in pairs."""
+    rows = len(x)
+    width = w.bias.shape[1]
+    weight = w.weight[layer]
     tiles = -(-rows // amx.HEIGHT)
-    height, size = -(-rows // tiles), amx.PIECES * amx.TILE
+    height = -(-rows // tiles)
+    tile_size = amx.PIECES * amx.TILE
     pairs = -(-tiles // 2)
-    pieces = on_a_line(pairs * SLICE // amx.DEPTH * 2 * size).reshape(pairs, -1, 2, size)
-    staging, sums = on_a_line(amx.STAGING), on_a_line(4 * amx.HEIGHT * PANEL).view(f32)
-    # Each claim splits x anew, so there is one a thread.
-    first, last = begin(worker, len(panels), -(-len(panels) // worker.threads))
+    # `pieces` is x in bfloat16, as [pair, step, tile in the pair, piece × HEIGHT × DEPTH].
+    pieces = aligned_empty(pairs * SLICE // amx.DEPTH * 2 * tile_size).reshape(pairs, -1, 2, tile_size)
+    staging = aligned_empty(amx.STAGING)
+    sums = aligned_empty(4 * amx.HEIGHT * PANEL).view(f32)
+    # Each claim has to split x into pieces again, so a thread makes only one claim.
+    first, last = begin_step(worker, len(panels), -(-len(panels) // worker.threads))
     while first < last:
         start_sums(out[:rows], w.bias[layer], first * PANEL, last * PANEL, add)
         amx.configure(height)
         for start in range(0, w.inputs, SLICE):
             steps = min(SLICE, w.inputs - start) // amx.DEPTH
             for row in range(rows):
-                at, line = divmod(row, height)
+                row_tile, line = divmod(row, height)
                 for step in range(steps):
-                    target = pieces[at // 2, step, at % 2, line * amx.DEPTH :]
+                    target = pieces[row_tile // 2, step, row_tile % 2, line * amx.DEPTH :]
                     amx.split(x[row, start + step * amx.DEPTH :], target)
-            for place in range(first, last):
-                panel = weight[start * width + panels[place] * PANEL * steps * amx.DEPTH :]
+            for out_panel in range(first, last):
+                panel = weight[start * width + panels[out_panel] * PANEL * steps * amx.DEPTH :]
                 for pair in range(pairs):
                     amx.multiply(2 * pair + 1 < tiles, pieces[pair], panel, steps, staging, sums)
-                    for at in range(2):
-                        top = (2 * pair + at) * height
+                    for row_tile in range(2):
+                        top = (2 * pair + row_tile) * height
                         for line in range(min(height, rows - top)):
                             amx.add(
-                                sums[(at * amx.HEIGHT + line) * PANEL :], out[top + line, place * PANEL :]
+                                sums[(row_tile * amx.HEIGHT + line) * PANEL :],
+                                out[top + line, out_panel * PANEL :],
                             )
         amx.configure(0)
-        first, last = proceed(worker)
+        first, last = claim_next(worker)
 
 
 @kernel
-def _vector_panels(
+def _project_on_vectors(
     worker: Worker, x: Array, w: Packed, layer: int, panels: Array, out: Array, add: bool
 ) -> None:
-    rows, width = len(x), w.bias.shape[1]
-    height = -(-rows // -(-rows // ROWS))  # tiles of even height
-    weight, scale = w.weight[layer], w.scale[layer]
-    first, last = begin(worker, len(panels), -(-LEAST_CLAIM // (w.inputs * PANEL)))
+    """Computes a projection with the micro-kernel of tile.py."""
+    rows = len(x)
+    width = w.bias.shape[1]
+    height = -(-rows // -(-rows // ROWS))  # the rows are spread evenly over the fewest tiles
+    weight = w.weight[layer]
+    scale = w.scale[layer]
+    first, last = begin_step(worker, len(panels), -(-MIN_CLAIM_WEIGHTS // (w.inputs * PANEL)))
     while first < last:
         start_sums(out[:rows], w.bias[layer], first * PANEL, last * PANEL, add)
         for start in range(0, w.inputs, SLICE):
             depth = min(SLICE, w.inputs - start)
-            for place in range(first, last):
-                column = panels[place] * PANEL
+            for out_panel in range(first, last):
+                column = panels[out_panel] * PANEL
                 panel = weight[start * width + column * depth :]
                 for row in range(0, rows, height):
                     tile(
@@ -82,21 +97,21 @@ def _vector_panels(
                         PANEL,
                         depth,
                         scale[column:],
-                        out[row, place * PANEL :],
+                        out[row, out_panel * PANEL :],
                         out.shape[1],
                     )
-        first, last = proceed(worker)
+        first, last = claim_next(worker)
 
 
 @kernel
 def _project_floats(
     worker: Worker, x: Array, w: Packed, layer: int, panels: Array, out: Array, add: bool, prepared: Array
 ) -> None:
-    own_panels = panels[: w.bias.shape[1] // PANEL]
+    valid_panels = panels[: w.bias.shape[1] // PANEL]
     if w.amx:
-        _matrix_panels(worker, x, w, layer, own_panels, out, add)
+        _project_on_amx(worker, x, w, layer, valid_panels, out, add)
     else:
-        _vector_panels(worker, x, w, layer, own_panels, out, add)
+        _project_on_vectors(worker, x, w, layer, valid_panels, out, add)
 
 
 def _projection_for(w: type) -> Any:
@@ -104,16 +119,21 @@ def _projection_for(w: type) -> Any:
 
 
 def project(*arguments: Any) -> None:
-    """(worker, x, w, layer, panels, out, add, prepared), from a kernel. With `add`, it adds to `out`.
+    """Computes a projection with the kernel for w's type. Only a numba kernel can call this.
 
-    `panels` lists those of w to compute, side by side in `out`. Any beyond w's own number are ignored. Only a
-    head, which has one part and no bias, may leave some out. `prepared` is room for rounded activations.
+    The arguments are (worker, x, w, layer, panels, out, add, prepared). With `add`, the result is added to
+    `out`. `prepared` is scratch space for quantised activations.
+
+    `panels` lists the panels of w to compute, and their results lie side by side in `out`. Entries beyond w's
+    number of panels are ignored. Only the output layer may leave panels out, because it has one part and no
+    bias.
     """
     raise TypeError("This can only be called from a kernel.")
 
 
 @overload(project, strict=False)
-def _for_these_weights(*types: Any) -> Any:
+def _project_overload(*types: Any) -> Any:
+    """Chooses the kernel of `project` at compile time, from the type of w."""
     projection = _projection_for(types[2].instance_class)
     return lambda *arguments: projection(*arguments)
 
@@ -123,11 +143,12 @@ def panel_width(w: Packed | Quantised) -> int:
 
 
 def prepared_row_bytes(w: Packed | Quantised) -> int:
+    """Returns the scratch space that one row of activations needs for a projection by w."""
     return quantised_row_bytes(w) if isinstance(w, Quantised) else 0
 
 
 def linear(x: Array, w: Packed | Quantised, layer: int, out: Array, add: bool, threads: int) -> None:
-    """One projection, as a pass of its own."""
+    """Runs one projection from Python, as a pass of its own."""
     panels = np.arange(w.bias.shape[1] // panel_width(w))
     prepared = np.empty(len(x) * prepared_row_bytes(w), np.uint8)
     thread_pool.run(_projection_for(type(w)), threads, x, w, layer, panels, out, add, prepared)

@@ -1,1 +1,1 @@
-"""The torch engine on any device, in plain torch operations."""
+"""The portable path of the torch engine, which runs on any device in plain torch operations."""

@@ -1,8 +1,8 @@
-"""Paged attention in plain torch: a few fused calls a layer, however many sequences there are.
+"""Paged attention in plain torch. It makes a few fused calls for each layer, for any number of sequences.
 
-Sequences of about the same size go into one call, padded to the largest by repeating their last row and key.
-The heads of a group are passed as more rows of one head. With `enable_gqa` and a mask, CUDA has no
-fused kernel.
+Sequences of about the same size form a *bucket*, which takes one call. Each is padded to the largest by
+repeating its last row and its last key. The heads of a GQA group are passed as more rows of one head, because
+CUDA has no fused kernel for `enable_gqa` with a mask.
 """
 
 from collections import defaultdict
@@ -18,56 +18,65 @@ from inference.engines.batch import Batch
 from inference.engines.interface import BLOCK
 from inference.sampler.torch_sampler import beside
 
-_FEW_ROWS = 16  # chunks up to this size count as alike
+_FEW_ROWS = 16  # chunks of up to this many rows count as the same size
 
 
 class _Bucket(NamedTuple):
-    rows: Tensor  # [sequence, row]: in the pass
-    real: Tensor  # which of those, flattened, are not padding
-    targets: Tensor  # and their rows in the pass
+    """The indices and masks of one call."""
+
+    rows: Tensor  # [sequence, row]: indices into the rows of the pass
+    real: Tensor  # the entries of the flattened `rows` that are not padding
+    targets: Tensor  # the row of the pass that each of those entries stands for
     slots: Tensor  # [sequence, key]
     masks: dict[int, Tensor]  # by window: [sequence, 1, row × group, key]
 
 
 def _bucket(batch: Batch, members: list[int], positions: Tensor, windows: set[int], group: int) -> _Bucket:
-    """`members` are among the batch's steps."""
-    on_device, steps = partial(beside, positions), batch.steps[members]
-    starts, sizes = steps["start"][:, None], steps["count"][:, None]
-    firsts = batch.steps["count"].cumsum()[members, None] - sizes
+    """Builds the bucket of the steps whose indices in the batch are `members`."""
+    on_device = partial(beside, positions)
+    steps = batch.steps[members]
+    starts = steps["start"][:, None]
+    sizes = steps["count"][:, None]
+    first_rows = batch.steps["count"].cumsum()[members, None] - sizes
     tables = batch.tables[steps["row"], : -(-(starts + sizes).max() // BLOCK)]
     offsets = np.minimum(np.arange(sizes.max()), sizes - 1)
     real = np.flatnonzero(np.arange(sizes.max()) < sizes)
 
     keys = torch.arange(int((starts + sizes).max()), device=positions.device)
-    # A slot that was never written may hold NaN, which no mask would hide.
+    # Padding repeats the last key, because a slot that was never written may hold NaN, which no mask would
+    # hide.
     written = torch.minimum(keys, on_device(starts + sizes - 1))
     slots = on_device(tables).gather(1, written // BLOCK) * BLOCK + written % BLOCK
-    rows = on_device(firsts + offsets)
-    distance, own = positions[rows][..., None] - keys, on_device(starts + offsets)[..., None] == keys
+    rows = on_device(first_rows + offsets)
+    distance = positions[rows][..., None] - keys
+    is_own_key = on_device(starts + offsets)[..., None] == keys
     masks = {
-        size: (own | (distance > 0) & (distance < size)).repeat_interleave(group, 1)[:, None]
-        for size in windows
+        window: (is_own_key | (distance > 0) & (distance < window)).repeat_interleave(group, 1)[:, None]
+        for window in windows
     }
-    return _Bucket(rows, on_device(real), on_device((firsts + offsets).ravel()[real]), slots, masks)
+    return _Bucket(rows, on_device(real), on_device((first_rows + offsets).ravel()[real]), slots, masks)
 
 
 class PagedAttention:
-    """For one pass."""
+    """The attention of one pass, for all the layers that have this size of GQA group."""
 
     def __init__(self, batch: Batch, positions: Tensor, windows: set[int], group: int) -> None:
-        alike = defaultdict(list)  # within a factor of two, in both rows and keys
-        for at, (start, rows) in enumerate(batch.steps[["start", "count"]].tolist()):
-            alike[(max(rows, _FEW_ROWS) - 1).bit_length(), ((start + rows) // BLOCK).bit_length()].append(at)
-        self._buckets = [_bucket(batch, members, positions, windows, group) for members in alike.values()]
+        # A bucket's sequences are within a factor of two, in both rows and keys.
+        by_size = defaultdict(list)
+        for index, (start, rows) in enumerate(batch.steps[["start", "count"]].tolist()):
+            row_class = (max(rows, _FEW_ROWS) - 1).bit_length()
+            key_class = ((start + rows) // BLOCK).bit_length()
+            by_size[row_class, key_class].append(index)
+        self._buckets = [_bucket(batch, members, positions, windows, group) for members in by_size.values()]
         self._group = group
 
     def __call__(self, queries: Tensor, kv: Tensor, window: int, scale: float) -> Tensor:
         """`queries` are [row, head, dim], and `kv` is [2, slot, kv head, dim]."""
-        attended, by_group = torch.empty_like(queries), queries.unflatten(1, (-1, self._group))
+        attended = torch.empty_like(queries)
+        by_group = queries.unflatten(1, (-1, self._group))
         for bucket in self._buckets:
-            folded = (
-                by_group[bucket.rows].transpose(1, 2).flatten(2, 3)
-            )  # [sequence, kv head, row × group, dim]
+            # `folded` is [sequence, kv head, row × group, dim].
+            folded = by_group[bucket.rows].transpose(1, 2).flatten(2, 3)
             keys, values = kv[:, bucket.slots].transpose(2, 3)
             mixed = F.scaled_dot_product_attention(folded, keys, values, bucket.masks[window], scale=scale)
             by_row = mixed.unflatten(2, (-1, self._group)).transpose(1, 2).flatten(2, 3).flatten(0, 1)

@@ -1,10 +1,11 @@
-"""The gated delta net in plain torch, a run of tokens at a time.
+"""The gated delta net in plain torch, in the chunkwise form: a run of tokens at a time.
 
 Let γ_t be the product of the decays up to token t, and δ_t = β_t (v_t − α_t S_{t−1}ᵀ k_t). Unrolled,
 
     S_t = γ_t S_0 + Σ_{j ≤ t} (γ_t / γ_j) k_j δ_jᵀ.
 
-Put that into δ_t, with D_tj = γ_t / γ_j for j ≤ t and 0 beyond. A run's δ then solve one triangular system:
+Substitute that into δ_t, with D_tj = γ_t / γ_j for j ≤ t and 0 otherwise. The δ of a run are then the
+solution of one triangular system:
 
     (I + strictly lower(β D ∘ K Kᵀ)) Δ = β (V − γ K S_0),   and the outputs are γ Q S_0 + (D ∘ Q Kᵀ) Δ.
 """
@@ -21,7 +22,7 @@ from inference.engines.batch import Batch
 from inference.engines.recurrence import Recurrence, Save, tape_rows
 from inference.models.network.steps import UNIT_LENGTH_EPS, DeltaNet, DeltaShape
 
-_RUN = 64  # tokens; the system's cost grows with its square
+_RUN_LENGTH = 64  # in tokens. The triangular system's cost grows with the square of this
 
 
 class DeltaWeights(NamedTuple):
@@ -31,7 +32,7 @@ class DeltaWeights(NamedTuple):
 
 
 class _Terms(NamedTuple):
-    """Each is [value head, token, ...]."""
+    """The inputs of the recurrence. Each field is [value head, token, ...]."""
 
     q: Tensor
     k: Tensor
@@ -41,7 +42,7 @@ class _Terms(NamedTuple):
 
 
 def _terms(shape: DeltaShape, weights: DeltaWeights, inputs: Tensor) -> _Terms:
-    """The first taps − 1 rows of `inputs` only feed the convolution."""
+    """Computes the terms from a layer's inputs, whose first taps − 1 rows only feed the convolution."""
     windows = inputs[:, : shape.channels].unfold(0, shape.taps, 1)  # [token, channel, tap]
     mixed = F.silu((windows * weights.convolution.view(-1, shape.taps)).sum(-1))
     keys = shape.key_heads * shape.key_dim
@@ -64,10 +65,11 @@ def _terms(shape: DeltaShape, weights: DeltaWeights, inputs: Tensor) -> _Terms:
 
 
 def _advance(state: Tensor, run: _Terms) -> tuple[Tensor, Tensor]:
-    """The run's outputs, and the state after it."""
+    """Returns a run's outputs, and the state after it."""
     log_gamma = run.log_decay.cumsum(1)
     gamma = log_gamma.exp()
-    decays = (log_gamma - log_gamma.mT).tril().exp().tril()  # D. Above the diagonal, exp could overflow
+    # This is D. It is masked before exp too, which could overflow above the diagonal.
+    decays = (log_gamma - log_gamma.mT).tril().exp().tril()
     system = run.beta * decays * (run.k @ run.k.mT)
     right = run.beta * (run.v - gamma * (run.k @ state))
     delta = torch.linalg.solve_triangular(system, right, upper=False, unitriangular=True)
@@ -76,7 +78,7 @@ def _advance(state: Tensor, run: _Terms) -> tuple[Tensor, Tensor]:
 
 
 class DeltaNets:
-    """The slots of all recurrent layers, in float32."""
+    """Runs all the recurrent layers, and holds their slots in float32."""
 
     def __init__(self, layers: Sequence[DeltaShape], slots: int, device: torch.device) -> None:
         shape = layers[0]
@@ -85,42 +87,50 @@ class DeltaNets:
         self._tapes = torch.empty((slots, len(layers), tape_rows(shape.taps), shape.inputs), device=device)
 
     def copy_slot(self, source: int, target: int) -> None:
-        self._states[target], self._tapes[target] = self._states[source], self._tapes[source]
+        self._states[target] = self._states[source]
+        self._tapes[target] = self._tapes[source]
 
     def _lines(self, first: int, end: int) -> Tensor:
-        """Where these positions lie on a tape."""
+        """Returns the lines of a tape that hold the positions from `first` up to `end`."""
         return torch.arange(first, end, device=self._tapes.device) % self._tapes.shape[2]
 
     def _continue(
-        self, step: DeltaNet, weights: DeltaWeights, fresh: Tensor, start: int, use: Recurrence
+        self, step: DeltaNet, weights: DeltaWeights, new_inputs: Tensor, start: int, recurrence: Recurrence
     ) -> Tensor:
-        """One sequence's outputs."""
-        states, tapes, lead = self._states[:, step.layer], self._tapes[:, step.layer], step.shape.taps - 1
-        first, end = use.held - lead, start + len(fresh)  # the positions of `inputs`
-        inputs = torch.cat([tapes[use.slot, self._lines(first, start)], fresh])
+        """Replays one sequence's tape, and returns the outputs of its new tokens. Writes its states and
+        tapes.
+        """
+        states = self._states[:, step.layer]
+        tapes = self._tapes[:, step.layer]
+        lookback = step.shape.taps - 1
+        first, end = recurrence.held - lookback, start + len(new_inputs)  # the positions of `inputs`
+        inputs = torch.cat([tapes[recurrence.slot, self._lines(first, start)], new_inputs])
         inputs[: max(-first, 0)] = 0
-        terms, outputs = _terms(step.shape, weights, inputs), []
+        terms = _terms(step.shape, weights, inputs)
+        outputs = []
 
-        saves = [*use.saves, Save(use.settled, use.slot)]
-        state = states[use.slot].clone() if use.held else torch.zeros_like(states[0])
-        stops = {*range(use.held, end, _RUN), *(save.position for save in saves), end}
+        saves = [*recurrence.saves, Save(recurrence.settled, recurrence.slot)]
+        state = states[recurrence.slot].clone() if recurrence.held else torch.zeros_like(states[0])
+        stops = {*range(recurrence.held, end, _RUN_LENGTH), *(save.position for save in saves), end}
         for begin, stop in pairwise(sorted(stops)):
-            run = _Terms(*(term[:, begin - use.held : stop - use.held] for term in terms))
-            found, state = _advance(state, run)
-            outputs.append(found)
+            run = _Terms(*(term[:, begin - recurrence.held : stop - recurrence.held] for term in terms))
+            run_outputs, state = _advance(state, run)
+            outputs.append(run_outputs)
             for save in saves:
                 if save.position == stop:
                     states[save.slot] = state
         for position, slot in saves:
-            until = end if slot == use.slot else position
-            tapes[slot, self._lines(position - lead, until)] = inputs[position - lead - first : until - first]
-        return torch.cat(outputs, 1)[:, start - use.held :].transpose(0, 1).flatten(1)
+            until = end if slot == recurrence.slot else position
+            tapes[slot, self._lines(position - lookback, until)] = inputs[
+                position - lookback - first : until - first
+            ]
+        return torch.cat(outputs, 1)[:, start - recurrence.held :].transpose(0, 1).flatten(1)
 
     def __call__(self, step: DeltaNet, weights: DeltaWeights, source: Tensor, batch: Batch) -> Tensor:
         by_chunk = source.float().split(batch.steps["count"].tolist())
         outputs = [
-            self._continue(step, weights, rows, start, use)
-            for rows, start, use in zip(
+            self._continue(step, weights, rows, start, recurrence)
+            for rows, start, recurrence in zip(
                 by_chunk, batch.steps["start"].tolist(), batch.recurrences, strict=True
             )
         ]

@@ -1,4 +1,4 @@
-"""One pass of the portable engine: each kind of step, in plain torch."""
+"""One forward pass of the portable engine, with a plain torch routine for each kind of step."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -45,13 +45,19 @@ class Placed:
 
     @cached_property
     def selections(self) -> dict[Value, Tensor]:
+        """The columns of each Select step, as a tensor on the device, by the step's target."""
         return {step.target: beside(self.head, step.columns) for step in self.network.each(steps.Select)}
 
 
 class ForwardPass:
+    """The activations of one pass. `self[value]` reads or writes one of the network's values."""
+
     def __init__(self, placed: Placed, batch: Batch) -> None:
-        self._placed, self._batch, network, rows = placed, batch, placed.network, batch.rows
-        tokens, places, self._slots, self._wanted = (beside(placed.head, column) for column in rows)
+        self._placed = placed
+        self._batch = batch
+        network = placed.network
+        rows = batch.rows
+        tokens, places, self._slots, self._logits_indices = (beside(placed.head, column) for column in rows)
         if batch.device_tokens is not None:
             tokens = batch.device_tokens
         self._buffers = {value.buffer: placed.embeddings[name][tokens] for name, value in network.embeddings}
@@ -79,6 +85,7 @@ class ForwardPass:
         self._buffers[value.buffer] = tensor
 
     def logits(self) -> Tensor:
+        """Runs all the steps, and returns the logits on the device."""
         network = self._placed.network
         for step, spent in zip(network.steps, self._placed.spent_buffers, strict=True):
             self._run(step)
@@ -115,7 +122,8 @@ class ForwardPass:
                 for stored, new in zip(placed.caches[cache.index], (key, value), strict=True):
                     stored[self._slots] = self[new].unflatten(1, (-1, cache.head_dim))
             case steps.Attend(query, target, cache, window, scale):
-                queries, kv = self[query].unflatten(1, (-1, cache.head_dim)), placed.caches[cache.index]
+                queries = self[query].unflatten(1, (-1, cache.head_dim))
+                kv = placed.caches[cache.index]
                 self[target] = self._attention[step.group](queries, kv, window, scale).flatten(1)
             case steps.Experts():
                 self[step.target] = self._experts(step)
@@ -124,7 +132,7 @@ class ForwardPass:
                 weights = DeltaWeights(*(placed.vectors[vector] for vector in step.vectors()))
                 self[target] = placed.delta_nets(step, weights, self[source], self._batch)
             case steps.Keep(buffers):
-                self._buffers |= {buffer: self._buffers[buffer][self._wanted] for buffer in buffers}
+                self._buffers |= {buffer: self._buffers[buffer][self._logits_indices] for buffer in buffers}
             case _:
                 raise NotImplementedError(type(step).__name__)
 
@@ -143,9 +151,9 @@ class ForwardPass:
 
     def _rotate(self, step: steps.Rotate) -> None:
         cos, sin = self._rotations[step.rope]
-        turned = self[step.value].unflatten(1, (-1, step.head_dim))[..., : 2 * cos.shape[-1]]
-        a, b = turned.chunk(2, -1)
-        turned.copy_(torch.cat([a * cos - b * sin, b * cos + a * sin], -1))
+        rotary = self[step.value].unflatten(1, (-1, step.head_dim))[..., : 2 * cos.shape[-1]]
+        a, b = rotary.chunk(2, -1)
+        rotary.copy_(torch.cat([a * cos - b * sin, b * cos + a * sin], -1))
 
     def _experts(self, step: steps.Experts) -> Tensor:
         x = self[step.source]
@@ -154,5 +162,7 @@ class ForwardPass:
             weights = weights / weights.sum(-1, keepdim=True)
         if step.scales:
             weights = weights * self._placed.vectors[step.scales][chosen]
-        found = through_experts(x, chosen, self._placed.experts[step.name], _ACTIVATIONS[step.activation])
-        return (found * weights[..., None].to(x.dtype)).sum(1)
+        expert_outputs = through_experts(
+            x, chosen, self._placed.experts[step.name], _ACTIVATIONS[step.activation]
+        )
+        return (expert_outputs * weights[..., None].to(x.dtype)).sum(1)

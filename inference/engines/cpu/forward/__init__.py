@@ -1,4 +1,4 @@
-"""A network's forward pass, compiled whole: no Python runs between its steps.
+"""A network's whole forward pass as one compiled kernel, so that no Python runs between its steps.
 
-`lowering` turns the steps into a table, and `interpreter` is the one kernel that runs any such table.
+`lowering` turns the steps into a `Program`, and `interpreter` has the one kernel that runs any program.
 """

@@ -1,10 +1,10 @@
-"""The gated delta net, token by token. One item is one value head of one sequence.
+"""The gated delta net, computed token by token. A work item is one value head of one sequence.
 
 With u = α Sᵀk and δ = β (v − u), a token makes the state S' = α S + k δᵀ. Its output follows from the old S:
 
     S'ᵀq = α Sᵀq + (k · q) δ.
 
-Replayed tokens and new ones go through one loop, so a state is the same bits however they were batched.
+Replayed tokens and new ones go through the same loop, so a state is the same bits however they were batched.
 """
 
 from typing import Any, NamedTuple
@@ -13,18 +13,18 @@ import numpy as np
 
 from inference.engines.cpu.elementwise import sigmoid
 from inference.engines.cpu.forward.sweep import sweep
-from inference.engines.cpu.projections import on_a_line
-from inference.engines.cpu.thread_pool import Worker, begin, proceed
+from inference.engines.cpu.projections import aligned_empty
+from inference.engines.cpu.thread_pool import Worker, begin_step, claim_next
 from inference.engines.cpu.tile import PANEL
 from inference.kernels.compiling import Array, f32, inner_kernel
 from inference.kernels.primitives import borrowed
 from inference.models.network.steps import UNIT_LENGTH_EPS
 
-_SOFTPLUS_IS_LINEAR = 20  # from here on, to float32's precision
+_SOFTPLUS_IS_LINEAR = 20  # above this, softplus(x) is x to float32's precision
 
 
 class DeltaNet(NamedTuple):
-    """One layer's work."""
+    """The arguments of one recurrent layer."""
 
     inputs: Array  # [row, (q, k, v, b, a)]
     out: Array
@@ -32,7 +32,8 @@ class DeltaNet(NamedTuple):
     tapes: Array  # [slot, layer, line, (q, k, v, b, a)]
     runs: Array
     saves: Array
-    weights: Array  # −rate for each value head, its bias, and then the convolution: [tap, channel]
+    # Each value head's −rate, then each one's bias, and then the convolution as [tap, channel].
+    weights: Array
     layer: int
     key_heads: int
     value_dim: int
@@ -40,9 +41,9 @@ class DeltaNet(NamedTuple):
 
 
 class _Scratch(NamedTuple):
-    """For one head. Its channels are its own q, k and v."""
+    """One thread's scratch arrays for one head. A channel is an element of that head's q, k or v."""
 
-    state: Array  # it lacks the last token's update, which the next sweep applies
+    state: Array  # [panel, key_dim, PANEL], without the last token's update, which the next sweep applies
     last_k: Array
     last_delta: Array
     taps: Array  # [tap, channel]
@@ -64,6 +65,7 @@ def _flat(array: Array) -> Array:
 
 @inner_kernel
 def _input_at(work: DeltaNet, run: Any, position: int) -> Array:
+    """Returns the layer's input at a position: from this pass if the token is new, or else from the tape."""
     _, _, lines, width = work.tapes.shape
     if position >= run.start:
         return work.inputs[run.row + position - run.start, :width]
@@ -71,19 +73,21 @@ def _input_at(work: DeltaNet, run: Any, position: int) -> Array:
 
 
 @inner_kernel
-def _pick(channels: Array, starts: tuple[int, int, int], key_dim: int, own: Array) -> None:
-    """One head's q, k and v, from those of all."""
-    _copy(channels[starts[0] :], own[:key_dim])
-    _copy(channels[starts[1] :], own[key_dim : 2 * key_dim])
-    _copy(channels[starts[2] :], own[2 * key_dim :])
+def _gather_head(channels: Array, starts: tuple[int, int, int], key_dim: int, out: Array) -> None:
+    """Copies one head's q, k and v from the channels of all heads."""
+    _copy(channels[starts[0] :], out[:key_dim])
+    _copy(channels[starts[1] :], out[key_dim : 2 * key_dim])
+    _copy(channels[starts[2] :], out[2 * key_dim :])
 
 
 @inner_kernel
 def _convolve(taps: Array, window: Array, position: int, out: Array) -> None:
+    """Computes the causal convolution at a position, followed by SiLU."""
     for i in range(len(out)):
         out[i] = 0
     for tap in range(len(taps)):
-        weights, x = taps[tap], window[(position + 1 + tap) % len(taps)]
+        weights = taps[tap]
+        x = window[(position + 1 + tap) % len(taps)]
         for i in range(len(out)):
             out[i] += weights[i] * x[i]
     for i in range(len(out)):
@@ -99,7 +103,7 @@ def _dot(a: Array, b: Array) -> Any:
 
 
 @inner_kernel
-def _to_length(x: Array, length: float) -> None:
+def _scale_to_length(x: Array, length: float) -> None:
     scale = f32(length / np.sqrt(_dot(x, x) + UNIT_LENGTH_EPS))
     for i in range(len(x)):
         x[i] *= scale
@@ -114,7 +118,7 @@ def _sweep_all(state: Array, decay: Any, k: Array, delta: Array, qk: Array, reca
 
 @inner_kernel
 def _channel_starts(work: DeltaNet, head: int, key_dim: int) -> tuple[int, int, int]:
-    """Of a value head's q, k and v. Neighbouring value heads share a key head."""
+    """Returns the first channel of a value head's q, k and v. Neighbouring value heads share a key head."""
     keys = work.key_heads * key_dim
     key = head // (work.states.shape[2] // work.key_heads) * key_dim
     return key, keys + key, 2 * keys + head * work.value_dim
@@ -122,20 +126,22 @@ def _channel_starts(work: DeltaNet, head: int, key_dim: int) -> tuple[int, int, 
 
 @inner_kernel
 def _channels(work: DeltaNet, key_dim: int) -> int:
-    """Of the convolution: all heads' q, k and v."""
+    """Returns the number of the convolution's channels, which are the q, k and v of all heads."""
     return int(2 * work.key_heads * key_dim + work.states.shape[2] * work.value_dim)
 
 
 @inner_kernel
 def _resume(work: DeltaNet, run: Any, head: int, scratch: _Scratch) -> None:
-    """Fills the scratch with the head's convolution, and with its state after `run.held` tokens."""
-    heads, key_dim = work.states.shape[2], len(scratch.last_k)
-    starts, channels = _channel_starts(work, head, key_dim), _channels(work, key_dim)
+    """Loads the scratch with the head's convolution, and with its state after `run.held` tokens."""
+    heads = work.states.shape[2]
+    key_dim = len(scratch.last_k)
+    starts = _channel_starts(work, head, key_dim)
+    channels = _channels(work, key_dim)
     for tap in range(work.taps):
-        _pick(work.weights[2 * heads + tap * channels :], starts, key_dim, scratch.taps[tap])
+        _gather_head(work.weights[2 * heads + tap * channels :], starts, key_dim, scratch.taps[tap])
     scratch.window[:] = 0
     for position in range(max(run.held + 1 - work.taps, 0), run.held):
-        _pick(_input_at(work, run, position), starts, key_dim, scratch.window[position % work.taps])
+        _gather_head(_input_at(work, run, position), starts, key_dim, scratch.window[position % work.taps])
     if run.held:
         _copy(_flat(work.states[run.slot, work.layer, head]), _flat(scratch.state))
     else:
@@ -144,9 +150,10 @@ def _resume(work: DeltaNet, run: Any, head: int, scratch: _Scratch) -> None:
 
 @inner_kernel
 def _gates(work: DeltaNet, b_and_a: Array, head: int) -> tuple[Any, Any]:
-    """A token's α = exp(−rate × softplus(a + bias)), and its β = sigmoid(b)."""
+    """Returns a token's α = exp(−rate × softplus(a + bias)) and its β = sigmoid(b)."""
     heads = work.states.shape[2]
-    negative_rate, bias = work.weights[head], work.weights[heads + head]
+    negative_rate = work.weights[head]
+    bias = work.weights[heads + head]
     a = b_and_a[heads + head] + bias
     softplus = a if a > _SOFTPLUS_IS_LINEAR else np.log1p(np.exp(a))
     return np.exp(negative_rate * softplus), sigmoid(b_and_a[head])
@@ -154,19 +161,25 @@ def _gates(work: DeltaNet, b_and_a: Array, head: int) -> tuple[Any, Any]:
 
 @inner_kernel
 def _run_head(work: DeltaNet, run: Any, head: int, scratch: _Scratch) -> None:
+    """Replays one head's tape, computes its outputs for the new tokens, and saves its states."""
     state, last_k, last_delta, taps, window, qkv, recalled = scratch
-    key_dim, value_dim = len(last_k), work.value_dim
-    starts, channels = _channel_starts(work, head, key_dim), _channels(work, key_dim)
+    key_dim = len(last_k)
+    value_dim = work.value_dim
+    starts = _channel_starts(work, head, key_dim)
+    channels = _channels(work, key_dim)
     q, k, v = qkv[:key_dim], qkv[key_dim : 2 * key_dim], qkv[2 * key_dim :]
     _resume(work, run, head, scratch)
-    decay, last_k[:], last_delta[:] = f32(1), 0, 0  # an update that changes nothing
+    # The first sweep has no earlier token to apply, so it gets an update that changes nothing.
+    decay = f32(1)
+    last_k[:] = 0
+    last_delta[:] = 0
 
     for position in range(run.held, run.end):
         inputs = _input_at(work, run, position)
-        _pick(inputs, starts, key_dim, window[position % work.taps])
+        _gather_head(inputs, starts, key_dim, window[position % work.taps])
         _convolve(taps, window, position, qkv)
-        _to_length(q, key_dim**-0.5)
-        _to_length(k, 1.0)
+        _scale_to_length(q, key_dim**-0.5)
+        _scale_to_length(k, 1.0)
         _sweep_all(state, decay, last_k, last_delta, qkv, recalled)
 
         decay, beta = _gates(work, inputs[channels:], head)
@@ -174,47 +187,58 @@ def _run_head(work: DeltaNet, run: Any, head: int, scratch: _Scratch) -> None:
         for i in range(value_dim):
             last_delta[i] = beta * (v[i] - decay * recalled[1, i])
         if position >= run.start:
-            out, overlap = work.out[run.row + position - run.start, head * value_dim :], _dot(k, q)
+            out = work.out[run.row + position - run.start, head * value_dim :]
+            overlap = _dot(k, q)
             for i in range(value_dim):
                 out[i] = decay * recalled[0, i] + overlap * last_delta[i]
         for save in range(run.first_save, run.last_save):
             if work.saves[save, 0] == position + 1:
                 _sweep_all(state, decay, last_k, last_delta, qkv, recalled)
-                decay, last_delta[:] = f32(1), 0
+                decay = f32(1)
+                last_delta[:] = 0
                 _copy(_flat(state), _flat(work.states[work.saves[save, 1], work.layer, head]))
 
 
 @inner_kernel
 def _write_tapes(work: DeltaNet, run: Any) -> None:
-    """Its own comes last, as the others may need lines that are then written over."""
+    """Writes the tape of each slot that the sequence saves to.
+
+    The sequence's own slot comes last, because the other slots may need lines that it overwrites.
+    """
     for save in range(run.first_save, run.last_save):
         position, slot = work.saves[save, 0], work.saves[save, 1]
         first, last = max(position + 1 - work.taps, 0), position
         if slot == run.slot:
             first, last = max(first, run.start), run.end
-        for at in range(first, last):
-            _copy(_input_at(work, run, at), work.tapes[slot, work.layer, at % work.tapes.shape[2]])
+        for input_position in range(first, last):
+            _copy(
+                _input_at(work, run, input_position),
+                work.tapes[slot, work.layer, input_position % work.tapes.shape[2]],
+            )
 
 
 @inner_kernel
-def _recur_with(worker: Worker, work: DeltaNet, own: _Scratch) -> None:
-    scratch, heads = borrowed(own), work.states.shape[2]
-    first, last = begin(worker, len(work.runs) * heads)
+def _recur_with(worker: Worker, work: DeltaNet, thread_scratch: _Scratch) -> None:
+    """Runs all the heads in one step of the thread pool, and writes the tapes in a second step."""
+    scratch = borrowed(thread_scratch)
+    heads = work.states.shape[2]
+    first, last = begin_step(worker, len(work.runs) * heads)
     while first < last:
         for item in range(first, last):
             _run_head(work, work.runs[item // heads], item % heads, scratch)
-        first, last = proceed(worker)
-    first, last = begin(worker, len(work.runs))
+        first, last = claim_next(worker)
+    first, last = begin_step(worker, len(work.runs))
     while first < last:
         for sequence in range(first, last):
             _write_tapes(work, work.runs[sequence])
-        first, last = proceed(worker)
+        first, last = claim_next(worker)
 
 
 @inner_kernel
 def recur(worker: Worker, work: DeltaNet) -> None:
+    """Runs one recurrent layer, with scratch arrays that belong to this thread."""
     _, _, _, panels, key_dim, _ = work.states.shape
-    memory = on_a_line(2 * panels * key_dim * PANEL)  # in 16-bit halves
+    memory = aligned_empty(2 * panels * key_dim * PANEL)  # a float takes two of its 16-bit elements
     state = memory.view(f32).reshape(panels, key_dim, PANEL)
     channels = 2 * key_dim + work.value_dim
     scratch = _Scratch(

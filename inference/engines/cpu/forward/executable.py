@@ -1,4 +1,4 @@
-"""A lowered network with its packed weights: it lays out each pass, and calls the interpreter."""
+"""A lowered network with its packed weights. It lays out each pass and calls the interpreter."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +12,7 @@ from inference.engines.cpu.attention import BAND, RESULT_TAIL, SEGMENT
 from inference.engines.cpu.forward import interpreter
 from inference.engines.cpu.forward.arena import stride_for
 from inference.engines.cpu.forward.lowering import Lowering
-from inference.engines.cpu.forward.program import RUN, Caches, Layout, Shared
+from inference.engines.cpu.forward.program import RUN, BatchLayout, Caches, Workspace
 from inference.engines.cpu.packing import Packed, aligned_zeros, padded
 from inference.engines.cpu.projections import panel_width, prepared_row_bytes
 from inference.engines.cpu.quantised.packing import Quantised
@@ -24,15 +24,20 @@ from inference.models.network.network import Network
 from inference.models.network.steps import Attend, DeltaShape, Experts, Rope
 from protocol.messages import Capacity
 
-_NO_RUNS, _NO_SAVES = np.zeros(0, RUN), np.zeros((0, 2), np.int64)
+_NO_RUNS = np.zeros(0, RUN)
+_NO_SAVES = np.zeros((0, 2), np.int64)
 _NO_RESULTS = np.empty(0, f32)
 _LINE_BYTES = 64
-_BANDS_EACH = 4  # for a thread
+_BANDS_PER_THREAD = 4  # with fewer bands than this for each thread, the threads share out segments
 
 
 @kernel
 def _list_of(first: Any) -> Any:
-    """As kernels, these two are cached. From Python, numba would compile a list's methods at each start."""
+    """Returns a typed list of one item.
+
+    This and `_append` are kernels so that they are cached. Called from Python, a typed list's methods would
+    be compiled at each start.
+    """
     return List([first])
 
 
@@ -42,13 +47,15 @@ def _append(items: Any, item: Any) -> None:
 
 
 def empty_caches(network: Network, lowered: Lowering, capacity: Capacity, kv_dtype: type) -> Caches:
+    """Allocates the KV cache and the slots of recurrent state."""
     shape = network.recurrent[0] if network.recurrent else DeltaShape(0, 0, 0, 0, 0)
     slots = (capacity.sequences, len(network.recurrent))
     state = (shape.value_heads, padded(shape.value_dim) // PANEL, shape.key_dim, PANEL)
+    scale_rows = lowered.scale_rows if kv_dtype == np.int8 else 0
     return Caches(
         keys=aligned_zeros((capacity.blocks, lowered.key_rows, BLOCK), kv_dtype),
         values=aligned_zeros((capacity.blocks, lowered.value_panels, BLOCK, PANEL), kv_dtype),
-        scales=aligned_zeros((capacity.blocks, lowered.scale_rows * (kv_dtype == np.int8), 2, BLOCK), f32),
+        scales=aligned_zeros((capacity.blocks, scale_rows, 2, BLOCK), f32),
         states=aligned_zeros((*slots, *state), f32),
         tapes=aligned_zeros((*slots, tape_rows(shape.taps), shape.inputs), f32),
     )
@@ -56,52 +63,65 @@ def empty_caches(network: Network, lowered: Lowering, capacity: Capacity, kv_dty
 
 @kernel
 def _bands(steps: Array, groups: Array, height: int) -> tuple[Array, Array]:
-    """Attention's bands for each size of group, and where each size's begin."""
+    """Cuts each sequence's queries into bands of up to `height`, once for each size of GQA group.
+
+    Returns `BatchLayout.bands` and `BatchLayout.band_bounds`.
+    """
     bands = np.empty((steps["count"].sum() * groups.sum() // height + len(steps) * len(groups), 3), np.int64)
-    bounds, count = np.zeros(len(groups) + 1, np.int64), 0
-    for at, group in enumerate(groups):
+    bounds = np.zeros(len(groups) + 1, np.int64)
+    count = 0
+    for index, group in enumerate(groups):
         end = 0
         for step in steps:
             begin, end = end, end + step.count * group
             for first in range(begin, end, height):
                 bands[count, 0], bands[count, 1], bands[count, 2] = step.row, first, min(height, end - first)
                 count += 1
-        bounds[at + 1] = count
+        bounds[index + 1] = count
     return bands, bounds
 
 
 @kernel
-def _start_arena(width: int, rows: int) -> Array:
-    # A row more, since the view of a value that starts within its buffer ends beyond that.
+def _allocate_arena(width: int, rows: int) -> Array:
+    """Allocates the arena of a pass, starting on a cache line."""
+    # The arena has one row to spare, because the view of a value that starts inside its buffer ends beyond
+    # the buffer.
     memory = np.empty((rows + 1) * width + _LINE_BYTES, f32)
     return memory[-np.int64(memory.ctypes.data) % _LINE_BYTES // memory.itemsize :]
 
 
 @kernel
-def _place(arena: Array, values: Array, index: int, given: Array) -> None:
-    value, (rows, width) = values[index], given.shape
+def _copy_input(arena: Array, values: Array, index: int, input_rows: Array) -> None:
+    """Copies one of the network's inputs into the arena, and pads its rows with zeros."""
+    value = values[index]
+    rows, width = input_rows.shape
     for row in range(rows):
         target = arena[rows * value.offset + row * value.stride :]
         for column in range(value.stride):
-            target[column] = given[row, column] if column < width else 0
+            target[column] = input_rows[row, column] if column < width else 0
 
 
 def _runs(batch: Batch) -> tuple[Array, Array]:
-    runs, row = [], 0
+    """Returns `BatchLayout.runs` and `BatchLayout.saves`, for the recurrent layers."""
+    runs = []
+    row = 0
     saves: list[tuple[int, int]] = []
-    for (start, count), use in zip(batch.steps[["start", "count"]].tolist(), batch.recurrences, strict=True):
+    for (start, count), recurrence in zip(
+        batch.steps[["start", "count"]].tolist(), batch.recurrences, strict=True
+    ):
         first_save = len(saves)
-        saves += (*use.saves, (use.settled, use.slot))
-        runs.append((row, start, start + count, use.slot, use.held, first_save, len(saves)))
+        saves += (*recurrence.saves, (recurrence.settled, recurrence.slot))
+        runs.append((row, start, start + count, recurrence.slot, recurrence.held, first_save, len(saves)))
         row += count
     return np.array(runs, RUN), np.array(saves, np.int64)
 
 
-class _Rotations:
-    """The cosines and sines of all the network's RoPEs, kept for the positions reached so far."""
+class _RopeCache:
+    """The cosines and sines of all the network's RoPEs. The table grows as later positions are reached."""
 
     def __init__(self, ropes: Sequence[Rope]) -> None:
-        self._ropes, self._table = ropes, np.empty((2, 0, 0), f32)
+        self._ropes = ropes
+        self._table = np.empty((2, 0, 0), f32)
 
     def at(self, positions: Array) -> Array:
         try:
@@ -113,73 +133,86 @@ class _Rotations:
 
 
 class Executable:
+    """Runs forward passes of one network on the thread pool."""
+
     def __init__(
         self, network: Network, lowered: Lowering, stacks: Sequence[Packed | Quantised], caches: Caches
     ) -> None:
-        """`stacks` are the lowering's, and then the head."""
-        self._lowered, self.caches, self._stacks = lowered, caches, _list_of(stacks[0])
+        """`stacks` has the packed matrices of `lowered.stacks`, followed by the output layer."""
+        self._lowered = lowered
+        self.caches = caches
+        self._stacks = _list_of(stacks[0])
         for stack in stacks[1:]:
             _append(self._stacks, stack)
-        self.panel, self._row_bytes = panel_width(stacks[0]), max(map(prepared_row_bytes, stacks))
+        self.panel = panel_width(stacks[0])
+        self._row_bytes = max(map(prepared_row_bytes, stacks))
         self._panels = np.arange(max(stack.bias.shape[1] for stack in stacks) // self.panel)
         self._whole_head = self._panels[: stacks[-1].bias.shape[1] // self.panel]
         self._experts = max((step.count for step in network.each(Experts)), default=0)
         attends = list(network.each(Attend))
         self._heads = min(step.query.width // step.cache.head_dim for step in attends)
         self._kv_heads = min(step.cache.heads for step in attends)
-        self._result_floats = max(  # of a row, in one segment
+        # The size of one row's attention results over one segment.
+        self._result_floats = max(
             step.query.width // step.cache.head_dim * (padded(step.cache.head_dim) + RESULT_TAIL)
             for step in attends
         )
-        self._groups, self._rotations = np.array(lowered.groups), _Rotations(list(lowered.ropes))
+        self._groups = np.array(lowered.groups)
+        self._rope_cache = _RopeCache(list(lowered.ropes))
 
-    def layout(self, batch: Batch, threads: int) -> Layout:
-        tokens, places, slots, wanted = batch.rows
-        # Attention's bands are as high as they can be, while each thread still gets some.
+    def layout(self, batch: Batch, threads: int) -> BatchLayout:
+        """Returns the batch in the form that the kernels read."""
+        tokens, places, slots, logits_indices = batch.rows
+        # Attention's bands are as large as they can be while each thread still gets some work. In a long
+        # context the threads can share out segments instead.
         has_segments = threads == 1 or places[0].max() >= SEGMENT
         height = BAND if has_segments else min(BAND, -(-len(tokens) * self._heads // threads))
         bands, bounds = _bands(batch.steps, self._groups, height)
-        cos, sin = self._rotations.at(places[0])
+        cos, sin = self._rope_cache.at(places[0])
         runs, saves = _runs(batch) if len(self.caches.states) else (_NO_RUNS, _NO_SAVES)
-        return Layout(places, slots, wanted, cos, sin, batch.tables, bands, bounds, runs, saves)
+        return BatchLayout(places, slots, logits_indices, cos, sin, batch.tables, bands, bounds, runs, saves)
 
-    def _room_for_results(self, batch: Layout, threads: int) -> Array:
-        """None, unless there are too few bands to keep the threads evenly busy."""
-        is_short = threads > 1 and batch.band_bounds[1] * self._kv_heads < _BANDS_EACH * threads
-        segments = batch.places[0].max() // SEGMENT + 1 if is_short else 1
-        return (
-            np.empty(len(batch.slots) * segments * self._result_floats, f32) if segments > 1 else _NO_RESULTS
-        )
+    def _segment_results(self, batch: BatchLayout, threads: int) -> Array:
+        """Allocates attention's results by segment, if there are too few bands to keep the threads busy.
 
-    def __call__(
-        self, batch: Layout, embedded: Sequence[Array], threads: int, head_panels: Array | None = None
-    ) -> Array:
-        return self.run(batch, embedded, threads, head_panels).logits
+        Otherwise returns an empty array, and each thread takes whole bands.
+        """
+        has_few_bands = threads > 1 and batch.band_bounds[1] * self._kv_heads < _BANDS_PER_THREAD * threads
+        if not has_few_bands:
+            return _NO_RESULTS
+        segments = batch.places[0].max() // SEGMENT + 1
+        if segments == 1:
+            return _NO_RESULTS
+        return np.empty(len(batch.slots) * segments * self._result_floats, f32)
 
-    def hidden_states(self, finished: Shared, rows: int) -> Array:
+    def hidden_states(self, workspace: Workspace, rows: int) -> Array:
+        """Returns the hidden states that a finished pass left for a draft head, as [rows, width]."""
         offset, stride, start, width = self._lowered.program.values[self._lowered.hidden_out].tolist()
-        buffer = finished.arena[finished.rows * offset :][: rows * stride].reshape(rows, stride)
+        buffer = workspace.arena[workspace.rows * offset :][: rows * stride].reshape(rows, stride)
         return buffer[:, start : start + width]
 
     def run(
-        self, batch: Layout, embedded: Sequence[Array], threads: int, head_panels: Array | None
-    ) -> Shared:
-        """`embedded` has the rows of each of the network's inputs."""
-        lowered, rows = self._lowered, len(batch.slots)
+        self, batch: BatchLayout, embedded: Sequence[Array], threads: int, head_panels: Array | None
+    ) -> Workspace:
+        """Runs a pass, and returns its workspace. `embedded` has the rows of each of the network's inputs."""
+        lowered = self._lowered
+        rows = len(batch.slots)
         head_panels = self._whole_head if head_panels is None else head_panels
-        arena = _start_arena(lowered.arena.width, rows)
-        for index, given in zip(lowered.inputs, embedded, strict=True):
-            _place(arena, lowered.program.values, index, given)
-        shared = Shared(
+        arena = _allocate_arena(lowered.arena.width, rows)
+        for index, input_rows in zip(lowered.inputs, embedded, strict=True):
+            _copy_input(arena, lowered.program.values, index, input_rows)
+        workspace = Workspace(
             arena=arena,
             rows=rows,
-            logits=np.empty((len(batch.wanted), stride_for(len(head_panels) * self.panel)), f32),
+            logits=np.empty((len(batch.logits_indices), stride_for(len(head_panels) * self.panel)), f32),
             prepared=np.empty(rows * self._row_bytes, np.uint8),
-            attended=self._room_for_results(batch, threads),
+            segment_results=self._segment_results(batch, threads),
             panels=self._panels,
             head_panels=head_panels,
             members=np.empty((self._experts, rows), np.int64),
             loads=np.empty((lowered.expert_layers, self._experts), np.int64),
         )
-        thread_pool.run(interpreter.run, threads, lowered.program, self._stacks, self.caches, batch, shared)
-        return shared
+        thread_pool.run(
+            interpreter.run, threads, lowered.program, self._stacks, self.caches, batch, workspace
+        )
+        return workspace

@@ -1,4 +1,4 @@
-"""The kernel that runs a program. Every thread of a pass goes through all of its steps."""
+"""The kernel that runs a program. Every thread of a pass goes through all of the program's steps."""
 
 from typing import Any
 
@@ -14,10 +14,10 @@ from inference.engines.cpu.forward.program import (
     KEEP,
     LINEAR,
     STORE,
+    BatchLayout,
     Caches,
-    Layout,
     Program,
-    Shared,
+    Workspace,
     view,
 )
 from inference.engines.cpu.forward.rows import cap_logits, each_row, keep, store
@@ -29,7 +29,13 @@ from inference.kernels.primitives import borrowed
 
 @inner_kernel
 def _attention(
-    caches: Caches, batch: Layout, shared: Shared, step: Any, queries: Array, width: int, out: Array
+    caches: Caches,
+    batch: BatchLayout,
+    workspace: Workspace,
+    step: Any,
+    queries: Array,
+    width: int,
+    out: Array,
 ) -> Attention:
     return Attention(
         queries=queries,
@@ -38,10 +44,10 @@ def _attention(
         values=caches.values,
         scales=caches.scales,
         positions=batch.places[0],
-        places=batch.places[1],
+        kv_indices=batch.places[1],
         tables=batch.tables,
         bands=batch.bands[batch.band_bounds[step.banding] : batch.band_bounds[step.banding + 1]],
-        results=shared.attended,
+        results=workspace.segment_results,
         kv_heads=step.kv_heads,
         head_dim=step.size,
         group=width // (step.kv_heads * step.size),
@@ -55,7 +61,7 @@ def _attention(
 
 @inner_kernel
 def _delta_net(
-    program: Program, caches: Caches, batch: Layout, step: Any, inputs: Array, out: Array
+    program: Program, caches: Caches, batch: BatchLayout, step: Any, inputs: Array, out: Array
 ) -> DeltaNet:
     return DeltaNet(
         inputs=inputs,
@@ -73,35 +79,43 @@ def _delta_net(
 
 
 @pass_kernel
-def run(worker: Worker, program: Program, stacks: Any, caches: Caches, batch: Layout, shared: Shared) -> None:
-    """`stacks` is a list of Packed, or of Quantised."""
-    worker, program, caches, batch, shared = borrowed((worker, program, caches, batch, shared))
-    rows, panels, prepared = shared.rows, shared.panels, shared.prepared
-    setting = np.bool_(False)  # not a literal, for which numba would compile a projection of its own
-    for at in range(len(program.steps) if len(batch.wanted) else program.cached_after):
-        step = program.steps[at]
-        source, target = view(program, shared, step.source, rows), view(program, shared, step.target, rows)
+def run(
+    worker: Worker, program: Program, stacks: Any, caches: Caches, batch: BatchLayout, workspace: Workspace
+) -> None:
+    """Runs one thread's part of a forward pass. `stacks` is a list of Packed, or a list of Quantised."""
+    worker, program, caches, batch, workspace = borrowed((worker, program, caches, batch, workspace))
+    rows = workspace.rows
+    panels = workspace.panels
+    prepared = workspace.prepared
+    # This is not a literal False, for which numba would compile the projection a second time.
+    no_add = np.bool_(False)
+    step_count = len(program.steps) if len(batch.logits_indices) else program.cached_after
+    for index in range(step_count):
+        step = program.steps[index]
+        source = view(program, workspace, step.source, rows)
+        target = view(program, workspace, step.target, rows)
         if step.kind == LINEAR:
             project(
                 worker, source, borrowed(stacks[step.stack]), step.matrix, panels, target, step.add, prepared
             )
         elif step.kind == STORE:
-            store(worker, source, view(program, shared, step.second, rows), caches, batch.slots, step)
+            store(worker, source, view(program, workspace, step.second, rows), caches, batch.slots, step)
         elif step.kind == ATTEND:
             width = program.values[step.source].width
-            attend(worker, _attention(caches, batch, shared, step, source, width, target))
+            attend(worker, _attention(caches, batch, workspace, step, source, width, target))
         elif step.kind == DELTA_NET:
             recur(worker, _delta_net(program, caches, batch, step, source, target))
         elif step.kind == EXPERTS:
             gate_ups, downs = borrowed(stacks[step.stack]), borrowed(stacks[step.down_stack])
-            mix(worker, program, shared, step, rows, gate_ups, downs)
+            mix(worker, program, workspace, step, rows, gate_ups, downs)
         elif step.kind == KEEP:
-            keep(worker, program, shared, step, batch.wanted)
-            rows = len(batch.wanted)
+            keep(worker, program, workspace, step, batch.logits_indices)
+            rows = len(batch.logits_indices)
         else:
-            each_row(worker, program, batch, shared, step, rows)
-    if len(batch.wanted):
-        output, head = view(program, shared, program.output, rows), borrowed(stacks[program.head])
-        project(worker, output, head, np.int64(0), shared.head_panels, shared.logits, setting, prepared)
+            each_row(worker, program, batch, workspace, step, rows)
+    if len(batch.logits_indices):
+        output = view(program, workspace, program.output, rows)
+        head = borrowed(stacks[program.head])
+        project(worker, output, head, np.int64(0), workspace.head_panels, workspace.logits, no_add, prepared)
         if program.softcap:
-            cap_logits(worker, shared.logits, program.softcap)
+            cap_logits(worker, workspace.logits, program.softcap)

@@ -1,4 +1,4 @@
-"""The steps in which each row goes by itself."""
+"""The steps that treat each row independently: norms, gates, RoPE, and writes to the KV cache."""
 
 from typing import Any
 
@@ -10,21 +10,22 @@ from inference.engines.cpu.forward.program import (
     ROTATE,
     SCALE,
     SELECT,
+    BatchLayout,
     Caches,
-    Layout,
     Program,
-    Shared,
+    Workspace,
     row_of,
 )
 from inference.engines.cpu.int8_kv import rotate, to_codes
-from inference.engines.cpu.thread_pool import Worker, begin, proceed
+from inference.engines.cpu.thread_pool import Worker, begin_step, claim_next
 from inference.engines.cpu.tile import PANEL, as_stored
 from inference.engines.interface import BLOCK
 from inference.kernels.compiling import Array, f32, inner_kernel
 
 
 @inner_kernel
-def _rotate(heads: Array, size: int, cos: Array, sin: Array) -> None:
+def _apply_rope(heads: Array, size: int, cos: Array, sin: Array) -> None:
+    """Applies NeoX-style RoPE in place to each head of `size` elements."""
     half = len(cos)
     for first in range(0, len(heads), size):
         low, high = heads[first:], heads[first + half :]
@@ -34,14 +35,17 @@ def _rotate(heads: Array, size: int, cos: Array, sin: Array) -> None:
 
 
 @inner_kernel
-def _on_a_row(program: Program, batch: Layout, shared: Shared, step: Any, row: int) -> None:
-    source, target = row_of(program, shared, step.source, row), row_of(program, shared, step.target, row)
+def _run_on_row(program: Program, batch: BatchLayout, workspace: Workspace, step: Any, row: int) -> None:
+    source, target = (
+        row_of(program, workspace, step.source, row),
+        row_of(program, workspace, step.target, row),
+    )
     if step.kind == NORM:
         weight = program.vectors[step.vector : step.vector + step.size]
         for first in range(0, len(target), step.size):
             normalise(source[first:], weight, program.eps, target[first:])
     elif step.kind == GATE:
-        activate(step.activation, row_of(program, shared, step.second, row), source, target)
+        activate(step.activation, row_of(program, workspace, step.second, row), source, target)
     elif step.kind == ADD:
         for i in range(len(target)):
             target[i] += source[i]
@@ -55,26 +59,33 @@ def _on_a_row(program: Program, batch: Layout, shared: Shared, step: Any, row: i
             target[i] = source[columns[i]]
     elif step.kind == ROTATE:
         first, last = step.angle, step.angle + step.angles
-        _rotate(target, step.size, batch.cos[row, first:last], batch.sin[row, first:last])
+        _apply_rope(target, step.size, batch.cos[row, first:last], batch.sin[row, first:last])
 
 
 @inner_kernel
-def each_row(worker: Worker, program: Program, batch: Layout, shared: Shared, step: Any, rows: int) -> None:
-    first, last = begin(worker, rows)
+def each_row(
+    worker: Worker, program: Program, batch: BatchLayout, workspace: Workspace, step: Any, rows: int
+) -> None:
+    """Runs a row-wise step on all rows, which the threads share out."""
+    first, last = begin_step(worker, rows)
     while first < last:
         for row in range(first, last):
-            _on_a_row(program, batch, shared, step, row)
-        first, last = proceed(worker)
+            _run_on_row(program, batch, workspace, step, row)
+        first, last = claim_next(worker)
 
 
 @inner_kernel
 def _store_head(caches: Caches, step: Any, slot: int, head: int, key: Array, value: Array) -> None:
+    """Writes one head's key and value into a slot of the KV cache. Quantises them first if the KV is int8."""
     block, offset = divmod(slot, BLOCK)
     if caches.scales.size:
-        key, value, scales = key.copy(), value.copy(), caches.scales[block, step.scale_row + head]
+        key = key.copy()
+        value = value.copy()
+        scales = caches.scales[block, step.scale_row + head]
         rotate(key)
         scales[0, offset], scales[1, offset] = to_codes(key), to_codes(value)
-    stored_keys, panels = caches.keys[block, step.key_row + head * len(key) :], -(-len(value) // PANEL)
+    stored_keys = caches.keys[block, step.key_row + head * len(key) :]
+    panels = -(-len(value) // PANEL)
     for i in range(len(key)):
         stored_keys[i, offset] = as_stored(key[i], stored_keys)
     for panel in range(panels):
@@ -86,32 +97,40 @@ def _store_head(caches: Caches, step: Any, slot: int, head: int, key: Array, val
 
 @inner_kernel
 def store(worker: Worker, keys: Array, values: Array, caches: Caches, slots: Array, step: Any) -> None:
-    first, last = begin(worker, len(keys), BLOCK)  # the keys of a block share their cache lines
+    """Writes each row's keys and values into its slot, like vLLM's `reshape_and_cache`."""
+    # A claim is at least BLOCK rows, because the keys of a block share their cache lines.
+    first, last = begin_step(worker, len(keys), BLOCK)
     while first < last:
         for row in range(first, last):
             for head in range(step.kv_heads):
                 start, end = head * step.size, (head + 1) * step.size
                 _store_head(caches, step, slots[row], head, keys[row, start:end], values[row, start:end])
-        first, last = proceed(worker)
+        first, last = claim_next(worker)
 
 
 @inner_kernel
-def keep(worker: Worker, program: Program, shared: Shared, step: Any, wanted: Array) -> None:
-    """Moves the wanted rows to the top. That must go in order, so a value is one item."""
-    first, last = begin(worker, step.size, step.size)
+def keep(worker: Worker, program: Program, workspace: Workspace, step: Any, logits_indices: Array) -> None:
+    """Moves the rows whose logits are needed to the top of each live value, and so drops the other rows.
+
+    The rows must move in order, so a work item is a whole value.
+    """
+    first, last = begin_step(worker, step.size, step.size)
     while first < last:
         for value in program.lists[step.list + first : step.list + last]:
-            for at, row in enumerate(wanted):
-                source, target = row_of(program, shared, value, row), row_of(program, shared, value, at)
+            for new_row, row in enumerate(logits_indices):
+                source, target = (
+                    row_of(program, workspace, value, row),
+                    row_of(program, workspace, value, new_row),
+                )
                 for i in range(len(target)):
                     target[i] = source[i]
-        first, last = proceed(worker)
+        first, last = claim_next(worker)
 
 
 @inner_kernel
 def cap_logits(worker: Worker, logits: Array, cap: float) -> None:
-    first, last = begin(worker, len(logits))
+    first, last = begin_step(worker, len(logits))
     while first < last:
         for row in range(first, last):
             soft_cap(logits[row], f32(cap))
-        first, last = proceed(worker)
+        first, last = claim_next(worker)

@@ -1,7 +1,7 @@
-"""A draft model's weights, with fewer bits than its file has. A draft can't change the text.
+"""Packs a draft model's Q5_0 weights in four bits. That is safe, because a draft can't change the text.
 
-Q5_0 is what a Q4_K_M file falls back on where a model's width is no multiple of 256, as in most small ones.
-Narrowing Q6_K and Q8_0 too loses as much acceptance as it gains speed (docs/performance.md).
+A Q4_K_M file falls back on Q5_0 where a model's width is not a multiple of 256, as in most small models.
+Narrowing Q6_K and Q8_0 as well loses as much in acceptance as it gains in speed.
 """
 
 import numpy as np
@@ -16,8 +16,8 @@ _FOUR_OF_FIVE_BITS = Encoding(4, zero_point=31, levels=tuple(4 * code for code i
 
 
 def _without_the_lowest_bit(raw: np.ndarray) -> Blocks:
-    _, take_apart = TYPES[Type.Q5_0]
-    blocks = take_apart(raw)
+    _, unpack = TYPES[Type.Q5_0]
+    blocks = unpack(raw)
     return Blocks(blocks.codes >> 1, blocks.scale / np.float16(2))
 
 

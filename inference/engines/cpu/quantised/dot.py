@@ -1,11 +1,12 @@
-"""Exact integer dot products of weight codes and 8-bit activations, on each instruction set.
+"""Exact integer dot products of weight codes and 8-bit activations, for each x86 instruction set.
 
-A run is the inputs that are summed before any scale applies. Each class here computes
+A *run* is the inputs that are summed before any scale applies: a block of 32, or half of one. Each class here
+computes
 
     Σ (code − zero_point) × activation   over a run,
 
-and `finish` applies the run's multiplier. The result stays below 2²⁴ for a whole block
-(at most 32 × 32 × 128 × 127, in Q6_K), so it is a float without rounding, on every instruction set.
+and `finish` applies the run's multiplier. The result stays below 2²⁴ for a whole block (at most 32 × 32 × 128
+× 127, in Q6_K), so it converts to a float without rounding, on every instruction set.
 """
 
 from abc import ABC, abstractmethod
@@ -21,27 +22,31 @@ _INT16_MAX = 2**15 - 1
 
 
 class Dot(ABC):
-    start_bits: int  # the width of the sums that the activations' `starts` are for; 0 if they go unused
-    multiplier_type: ir.Type  # as `finish` takes them; int16 ones come twice in a lane
+    """Emits the dot products of one instruction set, for one encoding of the weights."""
+
+    # The width of the sums that the activations' `starts` initialise, or 0 if those are unused.
+    start_bits: int
+    # The type that `finish` takes. An int16 multiplier is in both halves of a lane.
+    multiplier_type: ir.Type
 
     def __init__(self, encoding: Encoding) -> None:
         self.run = encoding.sub_block or BLOCK // 2
 
     def weights(self, b: Emitter, codes: Value) -> Value:
-        """Whatever can be done once for all rows."""
+        """Prepares a step's codes for `add`. This runs once for all the rows of a tile."""
         return codes
 
     @abstractmethod
     def add(self, b: Emitter, total: Value | None, weights: Value, activations: Value) -> Value:
-        """One step."""
+        """Returns `total` plus one step's products. A `total` of None stands for zero."""
 
     @abstractmethod
     def multiplier(self, b: Emitter, stored: Value) -> Value:
-        """The weights' int8 multipliers, as `finish` takes them."""
+        """Converts the weights' int8 multipliers to the type that `finish` takes."""
 
     @abstractmethod
     def finish(self, b: Emitter, total: Value, multiplier: Value, earlier: Value | None) -> Value:
-        """A run's sum times its multiplier, added to that of the block's earlier run."""
+        """Returns a run's sum times its multiplier, plus the result of the block's earlier run, if any."""
 
     def as_float(self, b: Emitter, finished: Value) -> Value:
         return finished
@@ -58,10 +63,10 @@ def _widen(b: Emitter, pairs: Value, multiplier: Value) -> Value:
 
 
 class NarrowDot(Dot):
-    """AVX2, for codes of up to 6 bits: a run is summed in int16, and widened once.
+    """The dot product on AVX2 for codes of up to 6 bits. A run is summed in int16, and widened once.
 
-    Each half of a lane takes half of the run's products. It may wrap on the way, as long as it ends in
-    range: run / 2 × largest weight × largest activation must fit.
+    Each half of a lane takes half of the run's products. That sum may wrap on the way, as long as it ends in
+    range. So run / 2 × largest weight × largest activation must fit in an int16.
     """
 
     multiplier_type = I16
@@ -90,7 +95,7 @@ class NarrowDot(Dot):
 
 
 class _Int32Dot(Dot):
-    """Multipliers are applied in floats, which is quicker than in int32, and as exact."""
+    """A dot product with int32 sums. It applies multipliers in floats, which is quicker and just as exact."""
 
     multiplier_type = F32
 
@@ -104,9 +109,9 @@ class _Int32Dot(Dot):
 
 
 class WideDot(_Int32Dot):
-    """AVX2, for weights that fill a byte. Two products of 255 × 127 would saturate an int16.
+    """The dot product on AVX2 for 8-bit codes, where two products of 255 × 127 would saturate an int16.
 
-    So the weight's sign moves to the activation, which leaves at most 2 × 128 × 127.
+    As in llama.cpp, the weight's sign is moved to the activation, which leaves at most 2 × 128 × 127.
     """
 
     start_bits = 0
@@ -124,7 +129,7 @@ class WideDot(_Int32Dot):
 
 
 class VnniDot(_Int32Dot):
-    """vpdpbusd: four products of bytes go straight to an int32."""
+    """The dot product with VNNI's vpdpbusd, which adds four products of bytes straight to an int32."""
 
     def __init__(self, encoding: Encoding) -> None:
         super().__init__(encoding)
@@ -132,7 +137,7 @@ class VnniDot(_Int32Dot):
 
     def add(self, b: Emitter, total: Value | None, weights: Value, activations: Value) -> Value:
         total = like(activations, 0) if total is None else total
-        name = f"llvm.x86.avx512.vpdpbusd.{32 * total.type.count}"  # also for the VEX form
+        name = f"llvm.x86.avx512.vpdpbusd.{32 * total.type.count}"  # AVX-VNNI uses this intrinsic too
         return b.intrinsic(name, total.type, total, b.view(weights, I32), activations)
 
 

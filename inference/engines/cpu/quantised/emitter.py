@@ -1,4 +1,4 @@
-"""An LLVM function under construction, with the vector operations that the kernels are written in."""
+"""An LLVM IR builder with the vector operations that the quantised kernels are written in."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -11,23 +11,28 @@ Value = Any
 I8, I16, I32, I64 = (ir.IntType(bits) for bits in (8, 16, 32, 64))
 F16, F32 = ir.HalfType(), ir.FloatType()
 ADDRESS = I8.as_pointer()
-FLOAT_BYTES, CACHE_LINE = 4, 64
+FLOAT_BYTES = 4
+CACHE_LINE = 64
 
 
 class Emitter(ir.IRBuilder):  # type: ignore[misc]
-    """Addresses count bytes."""
+    """Builds one function that returns nothing. Its addresses are pointers to bytes."""
 
     def __init__(self, module: ir.Module, name: str, arguments: Sequence[ir.Type]) -> None:
         function = ir.Function(module, ir.FunctionType(ir.VoidType(), arguments), name)
         super().__init__(function.append_basic_block())
 
     def at(self, address: Value, offset: int | Value, times: int | Value = 1) -> Value:
-        """`address + offset × times`."""
+        """Returns `address + offset × times`."""
         offset, times = (I64(n) if isinstance(n, int) else n for n in (offset, times))
         return self.gep(address, [self.mul(offset, times)])
 
     def buffer(self, size: int) -> Value:
-        """On the stack. Its address is shown to an empty instruction, or LLVM would make registers of it."""
+        """Allocates `size` bytes on the stack.
+
+        The address is passed to an empty inline assembly statement, or LLVM would keep the buffer in
+        registers.
+        """
         address = cgutils.alloca_once(self, I8, size)
         address.align = CACHE_LINE
         self.asm(ir.FunctionType(ir.VoidType(), [ADDRESS]), "", "r", [address], side_effect=True)
@@ -40,25 +45,30 @@ class Emitter(ir.IRBuilder):  # type: ignore[misc]
         self.store(value, self.bitcast(address, value.type.as_pointer()), align=1)
 
     def prefetch(self, address: Value) -> None:
-        for_reading, into_all_caches, data = I32(0), I32(3), I32(1)
+        for_reading = I32(0)
+        into_all_caches = I32(3)
+        data = I32(1)
         self.intrinsic("llvm.prefetch", ir.VoidType(), address, for_reading, into_all_caches, data)
 
     def broadcast(self, address: Value, element: ir.Type, count: int) -> Value:
+        """Loads one element into all `count` lanes."""
         return self.spread(self.load(self.bitcast(address, element.as_pointer()), align=1), count)
 
     def spread(self, scalar: Value, count: int) -> Value:
+        """Returns a vector with `scalar` in all `count` lanes."""
         single = self.insert_element(ir.Constant(ir.VectorType(scalar.type, 1), None), scalar, I32(0))
         return self.pick(single, [0] * count)
 
     def pick(self, vector: Value, indices: Sequence[int]) -> Value:
+        """Returns a vector of the elements at `indices`."""
         return self.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(I32, len(indices)), indices))
 
     def lane(self, vector: Value, index: int) -> Value:
-        """That element, in every lane."""
+        """Returns a vector with element `index` in every lane."""
         return self.pick(vector, [index] * vector.type.count)
 
     def view(self, vector: Value, element: ir.IntType) -> Value:
-        """The same bits, as integers of another width."""
+        """Reinterprets a vector's bits as integers of another width."""
         width = getattr(vector.type.element, "width", 32)
         return self.bitcast(vector, ir.VectorType(element, vector.type.count * width // element.width))
 
@@ -70,7 +80,7 @@ class Emitter(ir.IRBuilder):  # type: ignore[misc]
         return self.intrinsic(f"llvm.fma.v{a.type.count}f32", a.type, a, b, addend)
 
     def look_up(self, table: Sequence[int], indices: Value) -> Value:
-        """Replaces each byte by that entry of a table of 16."""
+        """Replaces each byte of `indices` by that entry of a table of 16."""
         count = indices.type.count
         name = {
             16: "llvm.aarch64.neon.tbl1.v16i8",
@@ -82,19 +92,25 @@ class Emitter(ir.IRBuilder):  # type: ignore[misc]
         )
 
     def in_order(self, vector: Value, register: str = "v") -> Value:
-        """Has it computed here. LLVM would regroup a chain of integer sums, and run out of registers.
+        """Makes LLVM compute `vector` at this point, and returns it.
 
-        `register` is LLVM's letter for a vector register: x86's, or "w" for ARM's.
+        LLVM would otherwise regroup a chain of integer sums, and run out of registers. `register` is LLVM's
+        constraint for a vector register: "v" on x86, and "w" on ARM.
         """
-        kind, constraint = ir.FunctionType(vector.type, [vector.type]), f"={register},0"
+        kind = ir.FunctionType(vector.type, [vector.type])
+        constraint = f"={register},0"
         return self.asm(kind, "", constraint, [vector], side_effect=True)
 
     def forget_loads(self) -> None:
-        """What is read twice is loaded twice. Keeping it meanwhile would take a register from the sums."""
+        """Emits a compiler barrier, after which LLVM loads again whatever it reads again.
+
+        Keeping a loaded value would take a register away from the sums.
+        """
         self.asm(ir.FunctionType(ir.VoidType(), []), "", "~{memory}", [], side_effect=True)
 
     @contextmanager
     def loop(self, count: int | Value) -> Iterator[Value]:
+        """Emits the body of the `with` statement as a loop of `count` iterations. Yields the index."""
         if isinstance(count, int) and count == 1:
             yield I64(0)
             return
@@ -102,7 +118,7 @@ class Emitter(ir.IRBuilder):  # type: ignore[misc]
             yield loop.index
 
     def cases(self, value: Value, choices: Sequence[int]) -> Iterator[int]:
-        """What is emitted during a turn of this iterator runs when `value` is that turn's choice."""
+        """Emits a switch on `value`. Yields each choice, and the caller then emits the code of that case."""
         done = self.append_basic_block()
         switch = self.switch(value, done)
         for choice in choices:
@@ -115,10 +131,10 @@ class Emitter(ir.IRBuilder):  # type: ignore[misc]
 
 
 def like(vector: Value, number: float) -> Value:
-    """A constant of `vector`'s type."""
+    """Returns a constant of `vector`'s type, with `number` in every lane."""
     return ir.Constant(vector.type, [number] * vector.type.count)
 
 
 def of(element: ir.Type, vector: Value) -> ir.Type:
-    """The type with as many elements as `vector`."""
+    """Returns the type of a vector of `element` that has as many lanes as `vector`."""
     return ir.VectorType(element, vector.type.count)

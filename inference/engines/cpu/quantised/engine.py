@@ -1,4 +1,4 @@
-"""The tuned engine on quantised weights: integer projections, and float16 KV."""
+"""The tuned engine for quantised weights. Its projections are in integers, and its KV is float16."""
 
 from collections import Counter
 from dataclasses import replace
@@ -25,11 +25,14 @@ _MB = 2**20
 
 
 def recipe_for(dtype: str, drafting: bool) -> Recipe:
+    """Returns the recipe that chooses each matrix's type under this `dtype` setting."""
     return as_stored if dtype == "auto" else partial(rounded_type, dtype, drafting)
 
 
 class QuantisedEngine(CpuEngine):
-    _KV_DTYPE = np.uint16  # stands for float16
+    """A CpuEngine whose matrices are packed for the quantised kernels."""
+
+    _KV_DTYPE = np.uint16  # numba has no float16, so this stands for it
     _HIDDEN_DTYPE = np.float16
 
     def __init__(
@@ -44,8 +47,11 @@ class QuantisedEngine(CpuEngine):
         small_kv: bool = False,
         verifier: CpuEngine | None = None,
     ) -> None:
-        """`auto` takes a file's types as they are. `int8` and `int4` round it anew."""
-        self._isa, self._weights, self._drafting, self.dtype = isa, weights, drafting, dtype
+        """A `dtype` of `auto` keeps a file's types. `int8` and `int4` quantise the weights anew."""
+        self._isa = isa
+        self._weights = weights
+        self._drafting = drafting
+        self.dtype = dtype
         exact = weights.unrounded() if isinstance(weights, GgufWeights) else weights
         super().__init__(shape, exact, "float32", kv_bytes, threads, small_kv, verifier)
 
@@ -53,15 +59,19 @@ class QuantisedEngine(CpuEngine):
         return self._weights.input_order(f"{matrix.names[0]}.weight")
 
     def _pack(self, weights: Weights, stacks: list[list[Matrix]], precision: str) -> tuple[list[Any], str]:
-        readers, recipe = COARSE_TYPES if self._drafting else TYPES, recipe_for(self.dtype, self._drafting)
+        """Packs each stack, or reads it from the disk cache. Returns the stacks and their description."""
+        readers = COARSE_TYPES if self._drafting else TYPES
+        recipe = recipe_for(self.dtype, self._drafting)
         fused = [[[f"{name}.weight" for name in matrix.names] for matrix in stack] for stack in stacks]
         laid_out = [lay_out(weights, names, self._isa, readers, recipe) for names in fused]
-        parts = [each for _, own in laid_out for each in own]
-        use = f"{weights.folder.resolve()} {self.dtype} {self._drafting} {self._isa.panel}"
-        use += " paired" * self._isa.pairs_rows
-        use += " head" * bool(self._network.hidden_in)  # which may lie in its verifier's file
+        parts = [part for _, stack_parts in laid_out for part in stack_parts]
+        variant = f"{weights.folder.resolve()} {self.dtype} {self._drafting} {self._isa.panel}"
+        if self._isa.pairs_rows:
+            variant += " paired"
+        if self._network.hidden_in:  # a draft head may be in the same file as its verifier
+            variant += " head"
         content = f"{weights.identity} {[(part.names, part.matrix) for part, _ in parts]}"
-        fill_once(use, content, [stack.weight for stack, _ in laid_out], partial(self._fill, parts))
+        fill_once(variant, content, [stack.weight for stack, _ in laid_out], partial(self._fill, parts))
         if self.dtype == "auto":
             types = _describe_types([weights.stored(name) for part, _ in parts for name in part.names])
         else:
@@ -69,16 +79,18 @@ class QuantisedEngine(CpuEngine):
         return [stack for stack, _ in laid_out], f"cpu with {self._isa.name}, {types}"
 
     def _fill(self, parts: list[tuple[Part, np.ndarray]]) -> None:
-        doing = "Packing the weights" if self.dtype == "auto" else f"Rounding the weights to {self.dtype}"
-        done, total = 0, sum(part.matrix.nbytes for part, _ in parts)
+        """Packs each part into its memory, and reports the progress."""
+        activity = "Packing the weights" if self.dtype == "auto" else f"Rounding the weights to {self.dtype}"
+        done = 0
+        total = sum(part.matrix.nbytes for part, _ in parts)
         for part, memory in parts:
             part.fill(memory)
             done += part.matrix.nbytes
-            report(f"{doing}, once: {done / _MB:,.0f} of {total / _MB:,.0f} MB")
+            report(f"{activity}, once: {done / _MB:,.0f} of {total / _MB:,.0f} MB")
 
 
 def packed_bytes(weights: Weights, matrices: list[Matrix], recipe: Recipe) -> int:
-    """About what these take in memory."""
+    """Returns about how much memory these matrices take once they are packed."""
     total = 0
     for name in (f"{name}.weight" for matrix in matrices for name in matrix.names):
         tensor = weights.stored(name)
@@ -88,16 +100,18 @@ def packed_bytes(weights: Weights, matrices: list[Matrix], recipe: Recipe) -> in
 
 
 def _describe_types(matrices: list[Tensor]) -> str:
-    """The commonest first. Then the cost of any that have no kernel."""
+    """Lists the matrices' types, the commonest first, and says what any type that has no kernel costs."""
     counts: Counter[str] = Counter()
     for tensor in matrices:
         counts[tensor.type.name] += tensor.shape[0] * tensor.shape[1]
     description = " + ".join(name for name, _ in counts.most_common())
-    if slow := [tensor for tensor in matrices if packed_type(tensor.type) != tensor.type]:
+    slow = [tensor for tensor in matrices if packed_type(tensor.type) != tensor.type]
+    if slow:
         kinds = sorted({tensor.type.name for tensor in slow})
-        stored, expanded = sum(tensor.nbytes for tensor in slow), 2 * sum(counts[kind] for kind in kinds)
-        usual = sum(tensor.nbytes for tensor in matrices)
-        growth = (usual - stored + expanded) / usual
+        stored = sum(tensor.nbytes for tensor in slow)
+        expanded = 2 * sum(counts[kind] for kind in kinds)
+        total_bytes = sum(tensor.nbytes for tensor in matrices)
+        growth = (total_bytes - stored + expanded) / total_bytes
         description += (
             f"; no kernel for {', '.join(kinds)}, so {stored / _MB:,.0f} MB is expanded to "
             f"{expanded / _MB:,.0f} MB of float16, and a pass reads {growth:.1f}× the bytes"

@@ -1,4 +1,4 @@
-"""The instruction sets that the kernels are generated for. All give the same bits."""
+"""The instruction sets that the quantised kernels are generated for. They all give the same bits."""
 
 from dataclasses import dataclass
 
@@ -12,11 +12,12 @@ class InstructionSet:
     name: str
     features: frozenset[str]  # as LLVM spells them
     lanes: int  # 32-bit lanes in a vector
-    rows: int  # of activations in a tile: as many as have their sums in registers
+    rows: int  # rows of activations in a tile: as many as can have their sums in registers
     vnni: bool  # whether one instruction multiplies four bytes and adds them to a lane
 
     @property
     def panel(self) -> int:
+        """The number of columns in a panel of weights."""
         return 2 * self.lanes
 
     @property
@@ -25,7 +26,7 @@ class InstructionSet:
 
     @property
     def pairs_rows(self) -> bool:
-        """Whether it multiplies two rows by two columns at once, over eight inputs."""
+        """Whether one instruction multiplies two rows by two columns, over eight inputs."""
         return "+i8mm" in self.features
 
 
@@ -37,9 +38,11 @@ AVX512_VNNI = InstructionSet(
 NEON = InstructionSet("NEON", frozenset({"+neon"}), lanes=4, rows=6, vnni=False)
 NEON_DOT = InstructionSet("NEON dot products", NEON.features | {"+dotprod"}, lanes=4, rows=6, vnni=True)
 NEON_I8MM = InstructionSet("NEON i8mm", NEON_DOT.features | {"+i8mm"}, lanes=4, rows=6, vnni=True)
-ALL = (AVX512_VNNI, AVX_VNNI, AVX2)  # of x86. In both, the fastest is first
+# Each tuple has the fastest first.
+X86 = (AVX512_VNNI, AVX_VNNI, AVX2)
 ARM = (NEON_I8MM, NEON_DOT, NEON)
 
 
 def available() -> list[InstructionSet]:
-    return [isa for isa in (*ALL, *ARM) if isa.features <= FEATURES]
+    """Returns the instruction sets that this CPU has, the fastest first."""
+    return [isa for isa in (*X86, *ARM) if isa.features <= FEATURES]

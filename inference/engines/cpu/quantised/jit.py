@@ -1,4 +1,4 @@
-"""Compiles the two kernels of a kind of weights, when a model first has that kind."""
+"""Compiles the `prepare` and `multiply` kernels for a type of weights, when a model first uses that type."""
 
 from functools import cache
 from typing import Any, NamedTuple, TypeAlias
@@ -27,16 +27,20 @@ _PREPARE = (I64, ADDRESS, I64, I64, ADDRESS)
 # multiply(rows, tile, matrix, plane_bytes, panel, inputs, out, out_stride) adds tile × panel to out.
 _MULTIPLY = (I64, ADDRESS, ADDRESS, I64, I64, I64, ADDRESS, I64)
 
-Kind: TypeAlias = Encoding | types.Type  # the second for floats, as `cpu/tile.py` names them
+# A type of weights: an Encoding, or for floats the numba type that stands for them in cpu/tile.py.
+Kind: TypeAlias = Encoding | types.Type
 
 
 class Kernels(NamedTuple):
-    prepare: int  # their addresses
+    """The addresses of two compiled kernels."""
+
+    prepare: int
     multiply: int
-    owner: Any  # of the machine code
+    owner: Any  # keeps their machine code alive
 
 
 def generate(kind: Kind, isa: InstructionSet) -> ir.Module:
+    """Returns the LLVM IR of both kernels."""
     module = ir.Module()
     prepare, multiply = Emitter(module, "prepare", _PREPARE), Emitter(module, "multiply", _MULTIPLY)
     if isinstance(kind, Encoding) and isa.is_neon:
@@ -62,9 +66,13 @@ def target_machine(cpu: str, features: set[str] | frozenset[str]) -> Any:
 
 
 def lower(module: ir.Module, machine: Any) -> Any:
-    """The instructions are emitted in the order that suits the registers, so few passes are wanted."""
+    """Parses and optimises a module.
+
+    It runs few passes, because the instructions are already emitted in the order that suits the registers.
+    """
     parsed = llvm.parse_assembly(str(module))
-    parsed.triple, parsed.data_layout = machine.triple, str(machine.target_data)  # macOS prefixes symbols
+    parsed.triple = machine.triple
+    parsed.data_layout = str(machine.target_data)  # this tells LLVM that macOS prefixes symbols
     parsed.verify()
     passes = llvm.create_new_module_pass_manager()
     passes.add_sroa_pass()  # variables become registers
@@ -80,7 +88,7 @@ def machine_code(module: ir.Module) -> bytes:
 
 
 def link(code: bytes) -> Any:
-    """Its functions can be called for as long as the result lives."""
+    """Loads machine code into this process. Its functions can be called for as long as the result lives."""
     linked = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine(CPU_NAME, FEATURES))
     linked.add_object_file(llvm.ObjectFileRef.from_data(code))
     linked.finalize_object()
@@ -89,6 +97,7 @@ def link(code: bytes) -> Any:
 
 @cache
 def kernels_for(kind: Kind, isa: InstructionSet) -> Kernels:
+    """Returns the kernels for a type of weights. Their machine code is cached on disk."""
     identity = repr((kind, isa.name, CPU_NAME, sorted(FEATURES), llvm.llvm_version_info))
     code = remembered(KERNEL_CACHE, identity, lambda: machine_code(generate(kind, isa)))
     linked = link(code)
@@ -97,13 +106,13 @@ def kernels_for(kind: Kind, isa: InstructionSet) -> Kernels:
 
 @intrinsic
 def call(_: Any, address: Any, arguments: Any) -> Any:
-    """Calls a kernel from numba, with a tuple of integers and arrays. An array gives its start address."""
+    """Calls a kernel from numba, with a tuple of integers and arrays. An array is passed by its address."""
 
     def generate_call(context: Any, b: Any, signature: Any, values: Any) -> None:
-        given = addresses(context, b, types.void(*arguments), cgutils.unpack_tuple(b, values[1]))
-        given = [b.bitcast(value, ADDRESS) if value.type.is_pointer else value for value in given]
-        parameters = tuple(value.type for value in given)
+        operands = addresses(context, b, types.void(*arguments), cgutils.unpack_tuple(b, values[1]))
+        operands = [b.bitcast(value, ADDRESS) if value.type.is_pointer else value for value in operands]
+        parameters = tuple(value.type for value in operands)
         assert parameters in (_PREPARE, _MULTIPLY)
-        b.call(b.inttoptr(values[0], ir.FunctionType(ir.VoidType(), parameters).as_pointer()), given)
+        b.call(b.inttoptr(values[0], ir.FunctionType(ir.VoidType(), parameters).as_pointer()), operands)
 
     return types.void(types.int64, arguments), generate_call

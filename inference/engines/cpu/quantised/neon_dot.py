@@ -1,7 +1,8 @@
-"""Exact integer dot products on ARM. They are dot.py's sums, so both give the same bits.
+"""Exact integer dot products on ARM. They compute the same sums as dot.py, so both give the same bits.
 
-An ARM core converts integers to floats at a quarter of the rate at which it adds floats. So a sum begins at
-the bits of the float 1.5 × 2²³. While it stays within ±2²², it is the bits of that float plus the sum.
+An ARM core converts integers to floats at a quarter of the rate at which it adds floats. To avoid the
+conversion, each integer sum starts from the bits of the float ORIGIN = 1.5 × 2²³. As long as the true sum
+stays within ±2²², the result is the bits of the float ORIGIN + sum, and one subtraction recovers the sum.
 """
 
 from abc import ABC, abstractmethod
@@ -20,23 +21,29 @@ _INT16_MAX = 2**15 - 1
 
 
 def as_float(b: Emitter, total: Value) -> Value:
+    """Converts sums that started from ORIGIN_BITS to floats."""
     floats = b.bitcast(total, of(F32, total))
     return b.fsub(floats, like(floats, ORIGIN))
 
 
 def _interleaved(b: Emitter, first: Value, second: Value, part: int) -> Value:
-    """The low or high halves of two vectors."""
+    """Joins the low halves of two vectors if `part` is 0, and their high halves if it is 1."""
     indices = ir.Constant(ir.VectorType(I32, 2), [part, 2 + part])
     return b.view(b.shuffle_vector(b.view(first, I64), b.view(second, I64), indices), I32)
 
 
 class NeonDot(ABC):
-    """Weights come as signed bytes. Where those are plain codes, `zero_point` is still to come off."""
+    """Emits the dot products of one ARM instruction set, for one encoding of the weights.
 
-    rows = 1  # that it takes at once
+    The weights are signed bytes. 8-bit codes and looked-up levels are already centred. For other codes, the
+    sums' initial values correct for `zero_point`.
+    """
+
+    rows = 1  # rows of activations that one instruction multiplies
 
     def __init__(self, encoding: Encoding, isa: InstructionSet) -> None:
-        self.run, self._record = encoding.sub_block or BLOCK // 2, activation_dtype(encoding, isa)
+        self.run = encoding.sub_block or BLOCK // 2
+        self._record = activation_dtype(encoding, isa)
         is_centred = encoding.levels or encoding.bits == 8
         self.zero_point = 0 if is_centred else encoding.zero_point
         self._largest = encoding.largest if is_centred else 2**encoding.bits - 1
@@ -48,7 +55,7 @@ class NeonDot(ABC):
         return b.read(b.at(row, offset(self._record, "codes") + register * REGISTER), I8, REGISTER)
 
     def _step(self, b: Emitter, row: Value, step: int) -> Value:
-        """Its four activations, in every lane."""
+        """Returns a step's four activations, broadcast to every lane."""
         register, lane = divmod(step, REGISTER // STEP)
         return b.view(b.lane(b.view(self._codes(b, row, register), I32), lane), I8)
 
@@ -57,20 +64,26 @@ class NeonDot(ABC):
 
     @abstractmethod
     def sums(self, b: Emitter, weights: Sequence[Value], row: Value, run: int) -> list[Value]:
-        """For each of its `rows` from the one at this address. `weights` has a vector for each step."""
+        """Returns a run's sums for each of `rows` rows, the first of which is at the address `row`.
+
+        `weights` has one vector for each step of the block.
+        """
 
 
 class WideningDot(NeonDot):
-    """Plain NEON: products are summed in int16 for as long as they fit, and then widened."""
+    """The dot product on plain NEON. Products are summed in int16 while they fit, and then widened."""
 
     def sums(self, b: Emitter, weights: Sequence[Value], row: Value, run: int) -> list[Value]:
-        steps, fitting = self._steps(run), _INT16_MAX // (self._largest * LARGEST_ACTIVATION)
-        pairs, words, by_side = ir.VectorType(I16, 8), ir.VectorType(I32, 4), []
-        for side in (list(range(8)), list(range(8, REGISTER))):  # two columns each
+        steps = self._steps(run)
+        steps_per_widening = _INT16_MAX // (self._largest * LARGEST_ACTIVATION)
+        pairs = ir.VectorType(I16, 8)
+        words = ir.VectorType(I32, 4)
+        by_side = []
+        for side in (list(range(8)), list(range(8, REGISTER))):  # each side of a register has two columns
             wide = None
-            for first in range(0, len(steps), fitting):
+            for first in range(0, len(steps), steps_per_widening):
                 narrow = None
-                for step in steps[first : first + fitting]:
+                for step in steps[first : first + steps_per_widening]:
                     factors = b.pick(weights[step], side), b.pick(self._step(b, row, step), side)
                     products = b.intrinsic("llvm.aarch64.neon.smull.v8i16", pairs, *factors)
                     narrow = products if narrow is None else b.add(narrow, products)
@@ -81,7 +94,7 @@ class WideningDot(NeonDot):
 
 
 class SignedDot(NeonDot):
-    """sdot: four products of bytes go straight to an int32."""
+    """The dot product with sdot, which adds four products of bytes straight to an int32."""
 
     def sums(self, b: Emitter, weights: Sequence[Value], row: Value, run: int) -> list[Value]:
         total = self._start(b, row, run)
@@ -92,18 +105,25 @@ class SignedDot(NeonDot):
 
 
 class MatrixDot(NeonDot):
-    """smmla: two rows by two columns, over eight inputs. A row with no partner takes as long as a pair."""
+    """The dot product with smmla, which multiplies two rows by two columns over eight inputs.
+
+    A single row takes as long as a pair.
+    """
 
     rows = 2
 
     def sums(self, b: Emitter, weights: Sequence[Value], row: Value, run: int) -> list[Value]:
-        totals = [self._start(b, row, run)] * 2  # [row, column], for each two columns
+        totals = [self._start(b, row, run)] * 2  # one [row, column] matrix for each pair of columns
         for step in self._steps(run):
-            eighth, side = divmod(step, 2)
-            factors = totals[side], self._codes(b, row, eighth), weights[step]
+            register, side = divmod(step, 2)
+            factors = totals[side], self._codes(b, row, register), weights[step]
             totals[side] = b.intrinsic("llvm.aarch64.neon.smmla.v4i32.v16i8", totals[side].type, *factors)
-        return [_interleaved(b, totals[0], totals[1], own) for own in range(self.rows)]
+        return [_interleaved(b, totals[0], totals[1], member) for member in range(self.rows)]
 
 
 def neon_dot_for(encoding: Encoding, isa: InstructionSet) -> NeonDot:
-    return (MatrixDot if isa.pairs_rows else SignedDot if isa.vnni else WideningDot)(encoding, isa)
+    if isa.pairs_rows:
+        return MatrixDot(encoding, isa)
+    if isa.vnni:
+        return SignedDot(encoding, isa)
+    return WideningDot(encoding, isa)

@@ -1,7 +1,8 @@
-"""Keeps a model's packed weights on disk, so that a later start only reads them.
+"""A disk cache of packed weights, so that a later start only has to read them.
 
-A file is a digest of all that its bytes depend on, and then those bytes. It appears whole or not at all, and
-a model has one for each use, so a changed model or release replaces the old one.
+A file holds a digest of everything that its bytes depend on, followed by those bytes. It appears whole or not
+at all. A model has one file for each way in which it is packed, so a changed model or a new release replaces
+the old file.
 """
 
 import hashlib
@@ -17,25 +18,26 @@ from filelock import FileLock
 from inference.models.sources.cache import cache_root, digest_of_sources
 
 logger = logging.getLogger(__name__)
-_LEAST_BYTES = 2**24  # less is packed in a moment
+_LEAST_BYTES = 2**24  # smaller weights are packed in a moment, and are not cached
 _FORMAT = digest_of_sources(
     "engines/cpu/quantised/layout.py", "engines/cpu/quantised/packing.py", "engines/cpu/quantised/dense.py",
     "engines/cpu/quantised/rounding.py", "engines/cpu/quantised/coarse.py", "models/gguf/blocks.py",
 )  # fmt: skip
 
 
-def _read(file: Path, key: bytes, memories: Sequence[np.ndarray]) -> bool:
+def _read(file: Path, key: bytes, buffers: Sequence[np.ndarray]) -> bool:
+    """Reads the file into the buffers if it has this key and the right size. Returns whether it did."""
     with suppress(OSError), file.open("rb") as stream:
-        if stream.read(len(key)) == key and file.stat().st_size == len(key) + sum(map(len, memories)):
-            return all(stream.readinto(memory.data) == len(memory) for memory in memories)
+        if stream.read(len(key)) == key and file.stat().st_size == len(key) + sum(map(len, buffers)):
+            return all(stream.readinto(buffer.data) == len(buffer) for buffer in buffers)
     return False
 
 
-def _write(file: Path, key: bytes, memories: Sequence[np.ndarray]) -> None:
+def _write(file: Path, key: bytes, buffers: Sequence[np.ndarray]) -> None:
     partial = file.with_suffix(".partial")
     try:
         with partial.open("wb") as stream:
-            stream.writelines([key, *(memory.data for memory in memories)])
+            stream.writelines([key, *(buffer.data for buffer in buffers)])
             stream.flush()
             os.fsync(stream.fileno())
         partial.replace(file)
@@ -45,13 +47,17 @@ def _write(file: Path, key: bytes, memories: Sequence[np.ndarray]) -> None:
             partial.unlink()
 
 
-def fill_once(use: str, content: str, memories: Sequence[np.ndarray], fill: Callable[[], None]) -> None:
-    """`use` names the file, and `content` is all else that `fill` goes by. A second server waits."""
-    if sum(map(len, memories)) < _LEAST_BYTES:
+def fill_once(variant: str, content: str, buffers: Sequence[np.ndarray], fill: Callable[[], None]) -> None:
+    """Fills the buffers from the cache, or else by calling `fill`, and then caches them.
+
+    `variant` chooses the file, and `content` names everything else that the result of `fill` depends on. If
+    another process is filling the same file, this waits for it.
+    """
+    if sum(map(len, buffers)) < _LEAST_BYTES:
         return fill()
-    file = cache_root() / "packed" / hashlib.sha256(use.encode()).hexdigest()[:16]
+    file = cache_root() / "packed" / hashlib.sha256(variant.encode()).hexdigest()[:16]
     key = hashlib.sha256(f"{_FORMAT} {content}".encode()).digest()
-    if _read(file, key, memories):
+    if _read(file, key, buffers):
         return None
     try:
         file.parent.mkdir(parents=True, exist_ok=True)
@@ -59,7 +65,7 @@ def fill_once(use: str, content: str, memories: Sequence[np.ndarray], fill: Call
     except OSError:  # the folder can't be written, so each start packs
         return fill()
     with lock:
-        if not _read(file, key, memories):
+        if not _read(file, key, buffers):
             fill()
-            _write(file, key, memories)
+            _write(file, key, buffers)
     return None
