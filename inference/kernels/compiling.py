@@ -158,7 +158,7 @@ def compiler(_cache: type[_Cache] = _Cache, **options: Any) -> Callable[[Any], A
 
 
 kernel = compiler()
-# For a whole forward pass, whose bits must be the same at every start.
-pass_kernel = compiler(_SubprocessCache)
+# For kernels whose bits must be the same at the first start as at later ones.
+reproducible_kernel = compiler(_SubprocessCache)
 # For functions that only other kernels call. They compile sooner without a Python wrapper.
 inner_kernel = compiler(no_cpython_wrapper=True, no_cfunc_wrapper=True)

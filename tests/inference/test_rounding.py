@@ -71,6 +71,26 @@ def test_a_rounded_model_stays_close_to_transformers(name, dtype, allowed, tmp_p
     assert engine.description.endswith(dtype)
 
 
+ROUND = """
+import sys
+import numpy as np
+from gguf import GGMLQuantizationType as Type
+from inference.engines.cpu.quantised.rounding import rounded
+from inference.models.gguf.blocks import TYPES
+weights = np.random.default_rng(0).normal(size=2**20).astype(np.float32)
+for kind in (Type.Q4_K, Type.Q5_K, Type.Q6_K, Type.Q5_0, Type.Q8_0):
+    encoding = TYPES[kind][0]
+    sys.stdout.buffer.write(rounded(weights.reshape(-1, encoding.group), encoding).codes)
+"""
+
+
+def test_the_start_that_compiles_the_kernel_rounds_as_later_starts_do(tmp_path):
+    command = [sys.executable, "-c", ROUND]
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+    first, second = (subprocess.check_output(command, cwd=ROOT, env=environment) for _ in range(2))
+    assert np.array_equal(np.frombuffer(first, np.uint8), np.frombuffer(second, np.uint8))
+
+
 def test_the_other_paths_refuse_int4(tiny):
     with pytest.raises(ModelError, match="dtype=int4 needs the tuned path"):
         load(tiny.verify, "portable", dtype="int4")

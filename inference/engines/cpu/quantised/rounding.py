@@ -15,7 +15,7 @@ from itertools import product
 
 import numpy as np
 
-from inference.kernels.compiling import Array, f32, inner_kernel, kernel
+from inference.kernels.compiling import Array, f32, inner_kernel, reproducible_kernel
 from inference.models.gguf.blocks import BLOCK, Blocks, Encoding
 
 _LANES = 64  # runs that are fitted side by side, so that no sum crosses a vector's lanes
@@ -89,7 +89,7 @@ def _fit_lanes(x: Array, lowest: float, highest: float, has_min: bool, insets: A
                 fitted[0, lane], fitted[1, lane] = step, minimum
 
 
-@kernel
+@reproducible_kernel
 def _fit(runs: Array, lowest: float, highest: float, has_min: bool, insets: Array) -> Array:
     """Fits the runs, which are [run, weight]. Returns [(step, minimum), run]."""
     fitted = np.empty((2, len(runs)), f32)
