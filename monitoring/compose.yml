@@ -1,5 +1,5 @@
-# docker compose -f monitoring/compose.yml up
-# Tandem listens on loopback, so both share the host's network, and listen on loopback too.
+# Starts Prometheus and Grafana: docker compose -f monitoring/compose.yml up
+# Tandem listens on loopback, so both containers share the host's network. They listen on loopback too.
 services:
   prometheus:
     image: prom/prometheus:v3.5.0
@@ -13,13 +13,13 @@ services:
     network_mode: host
     environment:
       GF_SERVER_HTTP_ADDR: 127.0.0.1
-      # Anyone on this machine may look, and there is no account to log in to.
+      # Anyone on this machine may view the dashboard, and there is no account to log in to.
       GF_AUTH_ANONYMOUS_ENABLED: "true"
       GF_AUTH_ANONYMOUS_ORG_ROLE: Viewer
       GF_AUTH_BASIC_ENABLED: "false"
       GF_AUTH_DISABLE_LOGIN_FORM: "true"
       GF_SECURITY_DISABLE_INITIAL_ADMIN_CREATION: "true"
-      # Each of these would call grafana.com or another outside service.
+      # These settings turn off each feature that would call grafana.com or another outside service.
       GF_ANALYTICS_REPORTING_ENABLED: "false"
       GF_ANALYTICS_CHECK_FOR_UPDATES: "false"
       GF_ANALYTICS_CHECK_FOR_PLUGIN_UPDATES: "false"

@@ -1,4 +1,4 @@
-# The dashboard as a ConfigMap, labelled for Grafana's sidecar. k8s/base includes this.
+# Makes a ConfigMap of the dashboard, with the label that Grafana's sidecar looks for. k8s/base includes it.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 configMapGenerator:

@@ -1,11 +1,12 @@
-"""Every metric. Labels take values from fixed sets only, and every series but a guest's exists from the
-start.
+"""Defines every Prometheus metric.
 
-Each controller keeps the metrics of its lane; the gateway merges them with its own.
+Each controller keeps the metrics of its lane, and the gateway merges them with its own. Labels take their
+values from fixed sets, and every series exists from the start, except for those of a guest.
 """
 
 import math
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Metric, generate_latest
@@ -15,30 +16,30 @@ STAGES = ("draft", "verify")
 FALLBACKS = ("draft_lost", "draft_late", "verify_lost", "preempted", "batch_failed")
 ERRORS = ("invalid", "unauthorized", "overloaded", "failed")
 FINISHES = ("stop", "length", "tool_calls", "error", "cancelled")
-_SECONDS = tuple(round(10 ** (step / 6), 5) for step in range(-21, 14))  # 0.3 ms to 2.5 min
+# These histogram buckets run from 0.3 ms to 2.5 minutes, with six for each factor of ten.
+_SECONDS = tuple(round(10 ** (step / 6), 5) for step in range(-21, 14))
 _SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 32, 64, 128, 256)
 
 
 class _Metrics:
+    """A registry whose metrics all have the prefix `tandem_` and the same fixed labels."""
+
     def __init__(self, **labels: str) -> None:
-        self.registry, self._labels = CollectorRegistry(), labels
+        self.registry = CollectorRegistry()
+        self._labels = labels
 
-    def _family(self, kind: Any, name: str, text: str, extra: Iterable[str], **options: Any) -> Any:
-        return kind(f"tandem_{name}", text, [*self._labels, *extra], registry=self.registry, **options)
+    def _family(self, kind: Any, name: str, text: str, more_labels: Iterable[str], **options: Any) -> Any:
+        return kind(f"tandem_{name}", text, [*self._labels, *more_labels], registry=self.registry, **options)
 
-    def _one(self, kind: Any, name: str, text: str, **options: Any) -> Any:
+    def _series(self, kind: Any, name: str, text: str, **options: Any) -> Any:
+        """Registers a metric that has only the fixed labels, and returns its one series."""
         family = self._family(kind, name, text, (), **options)
         return family.labels(**self._labels) if self._labels else family
 
-    def _each(
-        self,
-        kind: Any,
-        name: str,
-        text: str,
-        label: str = "stage",
-        values: Iterable[str] = STAGES,
-        **options: Any,
+    def _series_by(
+        self, kind: Any, name: str, text: str, label: str, values: Iterable[str], **options: Any
     ) -> dict[str, Any]:
+        """Registers a metric with one more label, and returns a series for each of that label's values."""
         family = self._family(kind, name, text, [label], **options)
         return {value: family.labels(**self._labels, **{label: value}) for value in values}
 
@@ -47,58 +48,64 @@ class _Metrics:
 
 
 class LaneMetrics(_Metrics):
+    """The metrics that a controller keeps for its lane."""
+
     def __init__(self, lane: int) -> None:
         super().__init__(lane=str(lane))
-        one, each = self._one, self._each
-        self.latency = each(
+        series = self._series
+        by_stage = partial(self._series_by, label="stage", values=STAGES)
+        self.latency = by_stage(
             Histogram, "stage_latency_seconds", "A stage's own time for a call.", buckets=_SECONDS
         )
-        self.busy = each(Counter, "stage_busy_seconds", "Time that a stage spent computing.")
-        self.idle = each(Counter, "stage_idle_seconds", "Time that a stage had nothing to compute.")
-        self.up = each(Gauge, "stage_up", "Whether the controller is linked to the stage.")
-        self.link = each(
+        self.busy = by_stage(Counter, "stage_busy_seconds", "Time that a stage spent computing.")
+        self.idle = by_stage(Counter, "stage_idle_seconds", "Time that a stage had nothing to compute.")
+        self.up = by_stage(Gauge, "stage_up", "Whether the controller is linked to the stage.")
+        self.link = by_stage(
             Histogram, "link_seconds", "A call's round trip, less the stage's time.", buckets=_SECONDS
         )
-        self.link_bytes = each(Counter, "link_bytes", "Bytes of calls and replies, both ways.")
-        self.batch = each(Histogram, "batch_size", "Sequences in a call.", buckets=_SIZES)
-        self.kv = each(Gauge, "kv_usage_ratio", "The share of the KV budget that live sequences hold.")
-        self.prediction = each(
+        self.link_bytes = by_stage(Counter, "link_bytes", "Bytes of calls and replies, both ways.")
+        self.batch = by_stage(Histogram, "batch_size", "Sequences in a call.", buckets=_SIZES)
+        self.kv = by_stage(Gauge, "kv_usage_ratio", "The share of the KV budget that live sequences hold.")
+        self.prediction = by_stage(
             Histogram,
             "prediction_error_ratio",
             "|measured - predicted| / measured, for a call.",
             buckets=(0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2),
         )
-        self.proposed = one(Counter, "proposed_tokens", "Tokens that the drafter sent, checked or not.")
-        self.drafted = one(Counter, "draft_tokens", "Draft tokens that the verifier checked.")
-        self.accepted = one(Counter, "accepted_tokens", "Draft tokens that became output.")
-        self.output = one(Counter, "output_tokens", "Tokens generated.")
-        self.cached = one(Counter, "cached_tokens", "Tokens that the verifier found in its prefix cache.")
-        self.decoding = one(Counter, "decoding_seconds", "Time from token to token, summed over sequences.")
-        self.plain_decoding = one(
+        self.proposed = series(Counter, "proposed_tokens", "Tokens that the drafter sent, checked or not.")
+        self.drafted = series(Counter, "draft_tokens", "Draft tokens that the verifier checked.")
+        self.accepted = series(Counter, "accepted_tokens", "Draft tokens that became output.")
+        self.output = series(Counter, "output_tokens", "Tokens generated.")
+        self.cached = series(Counter, "cached_tokens", "Tokens that the verifier found in its prefix cache.")
+        self.decoding = series(
+            Counter, "decoding_seconds", "Time from token to token, summed over sequences."
+        )
+        self.plain_decoding = series(
             Counter, "plain_decoding_seconds", "What that would have taken with no drafts."
         )
-        self.acceptance = one(Gauge, "acceptance_rate", "The planner's estimate of the per-token rate.")
-        self.length = one(
+        self.acceptance = series(Gauge, "acceptance_rate", "The planner's estimate of the per-token rate.")
+        self.length = series(
             Histogram, "speculation_length", "Draft tokens a sequence in a pass.", buckets=range(17)
         )
-        self.planning = one(
+        self.planning = series(
             Histogram, "planning_seconds", "A scheduling decision.", buckets=(3e-5, 1e-4, *_SECONDS)
         )
-        self.waiting = one(Gauge, "queue_depth", "Sequences waiting for admission.")
-        self.running = one(Gauge, "running_sequences", "Sequences being generated.")
-        self.fallbacks = each(
+        self.waiting = series(Gauge, "queue_depth", "Sequences waiting for admission.")
+        self.running = series(Gauge, "running_sequences", "Sequences being generated.")
+        self.fallbacks = self._series_by(
             Counter, "fallbacks", "Times that a lane worked around trouble.", "cause", FALLBACKS
         )
-        self._gpu = [
-            self._family(Gauge, "gpu_utilization_ratio", "From NVML.", ["stage"]),
-            self._family(Gauge, "gpu_memory_bytes", "From NVML.", ["stage"]),
-        ]
+        self._gpu_utilization = self._family(Gauge, "gpu_utilization_ratio", "From NVML.", ["stage"])
+        self._gpu_memory = self._family(Gauge, "gpu_memory_bytes", "From NVML.", ["stage"])
 
     def set_gpu(self, stage: str, readings: tuple[float, float]) -> None:
-        for family, reading in zip(self._gpu, readings, strict=True):
-            family.labels(**self._labels, stage=stage).set(reading)
+        """Records a GPU's utilisation and memory. These series exist only for a stage that has a GPU."""
+        utilization, memory_bytes = readings
+        self._gpu_utilization.labels(**self._labels, stage=stage).set(utilization)
+        self._gpu_memory.labels(**self._labels, stage=stage).set(memory_bytes)
 
 
+# This maps a field of a drafter's entry in /status to the name and the help text of its gauge.
 _DRAFTER_GAUGES = {
     "up": ("up", "Whether the drafter answers."),
     "link_s": ("link_seconds", "A call's round trip, less the drafter's time."),
@@ -109,12 +116,11 @@ _DRAFTER_GAUGES = {
 
 
 def drafter_metrics(lane: int, drafters: Mapping[str, Mapping[str, Any]]) -> list[Metric]:
-    """From each one's entry in /status. A figure that is not known yet is NaN."""
+    """Builds each drafter's metrics from its entry in /status. A figure that is not known yet is NaN."""
     families: list[Metric] = []
     for field, (name, text) in _DRAFTER_GAUGES.items():
-        families.append(
-            gauge := GaugeMetricFamily(f"tandem_drafter_{name}", text, labels=["lane", "drafter"])
-        )
+        gauge = GaugeMetricFamily(f"tandem_drafter_{name}", text, labels=["lane", "drafter"])
+        families.append(gauge)
         for drafter, status in drafters.items():
             gauge.add_metric([str(lane), drafter], math.nan if status[field] is None else status[field])
     accepted = CounterMetricFamily(
@@ -129,25 +135,35 @@ def drafter_metrics(lane: int, drafters: Mapping[str, Mapping[str, Any]]) -> lis
 
 
 class GatewayMetrics(_Metrics):
+    """The metrics of requests, which the gateway keeps for all lanes together."""
+
     def __init__(self) -> None:
         super().__init__()
-        one = self._one
-        self.first_token = one(Histogram, "time_to_first_token_seconds", "From submission.", buckets=_SECONDS)
-        self.inter_token = one(
+        series = self._series
+        self.first_token = series(
+            Histogram, "time_to_first_token_seconds", "From submission.", buckets=_SECONDS
+        )
+        self.inter_token = series(
             Histogram, "inter_token_seconds", "A round's time over its tokens.", buckets=_SECONDS
         )
-        self.request = one(
+        self.request = series(
             Histogram, "request_latency_seconds", "To a sequence's last token.", buckets=_SECONDS
         )
-        self.queue = one(Histogram, "queue_seconds", "A sequence's wait to be admitted.", buckets=_SECONDS)
-        self.prompt_tokens = one(Counter, "prompt_tokens", "Tokens of prompts that were read, cached or not.")
-        self.finished = self._each(Counter, "finished", "Sequences, by why they ended.", "reason", FINISHES)
-        self.resubmitted = one(Counter, "resubmissions", "Sequences moved off a lost controller or lane.")
-        self.lanes_ready = one(Gauge, "lanes_ready", "Lanes that can generate.")
-        self.errors = self._each(Counter, "errors", "Requests that got an error.", "kind", ERRORS)
+        self.queue = series(Histogram, "queue_seconds", "A sequence's wait to be admitted.", buckets=_SECONDS)
+        self.prompt_tokens = series(
+            Counter, "prompt_tokens", "Tokens of prompts that were read, cached or not."
+        )
+        self.finished = self._series_by(
+            Counter, "finished", "Sequences, by why they ended.", "reason", FINISHES
+        )
+        self.resubmitted = series(Counter, "resubmissions", "Sequences moved off a lost controller or lane.")
+        self.lanes_ready = series(Gauge, "lanes_ready", "Lanes that can generate.")
+        self.errors = self._series_by(Counter, "errors", "Requests that got an error.", "kind", ERRORS)
 
 
 class _Merged:
+    """A collector that joins the families with the same name, such as those from different lanes."""
+
     def __init__(self, families: Iterable[Metric]) -> None:
         self._families: dict[str, Metric] = {}
         for family in families:
@@ -161,4 +177,5 @@ class _Merged:
 
 
 def exposition(families: Iterable[Metric]) -> bytes:
+    """Returns the body of /metrics, in Prometheus's text format."""
     return generate_latest(_Merged(families))

@@ -1,4 +1,4 @@
-# Downloaded and converted models, and compiled kernels. Every pod mounts it.
+# This volume holds downloaded and converted models, and compiled kernels. Every pod mounts it.
 apiVersion: v1
 kind: PersistentVolumeClaim
 metadata:

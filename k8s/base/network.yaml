@@ -1,4 +1,5 @@
-# Whoever reaches a Ray port can run code, so only the API is open beyond Tandem's own pods.
+# Anyone who reaches a Ray port can run code, so only the API's port is open to all.
+# Tandem's own pods may reach any port, and KubeRay's operator may reach Ray's dashboard.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:

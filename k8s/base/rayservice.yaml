@@ -12,11 +12,12 @@ spec:
         args:
           verify.model: HuggingFaceTB/SmolLM2-135M-Instruct
           lanes: 1
-          placement_s: 600  # worker pods may still be pulling their image
+          placement_s: 600  # The worker pods may still be pulling their image.
   rayClusterConfig:
     rayVersion: 2.61.0
     authOptions: {mode: token}
-    # Ray's token and the links' secrets travel over Ray. This needs cert-manager and the gate RayClusterMTLS.
+    # TLS protects Ray's token and the links' secrets, which travel over Ray's own connections.
+    # It needs cert-manager and KubeRay's feature gate RayClusterMTLS.
     tlsOptions: {enabled: true}
     headGroupSpec:
       rayStartParams: {num-cpus: "0"}
@@ -47,7 +48,7 @@ spec:
               resources:
                 requests: {cpu: "1", memory: 4Gi}
                 limits: {cpu: "2", memory: 4Gi}
-              # Not /health: KubeRay can deploy Tandem only once the head is ready.
+              # The probe can't use /health, because KubeRay deploys Tandem only once the head is ready.
               readinessProbe: {tcpSocket: {port: 8265}, periodSeconds: 5}
               livenessProbe: {tcpSocket: {port: 6379}, initialDelaySeconds: 60, failureThreshold: 6}
     workerGroupSpecs:
@@ -55,7 +56,8 @@ spec:
         replicas: 1
         minReplicas: 1
         maxReplicas: 1
-        # CPUs and GPUs come from the limits. KubeRay refuses them in rayStartParams beside this.
+        # Ray takes the CPUs and GPUs from the container's limits. KubeRay refuses them in rayStartParams
+        # when `resources` is set.
         resources: {SBS: "1"}
         rayStartParams: {}
         template:
@@ -79,7 +81,8 @@ spec:
                 resources:
                   requests: {cpu: "2", memory: 4Gi}
                   limits: {cpu: "2", memory: 4Gi}
-                # Serve runs a proxy only beside a replica, and with a draft head this pod has none.
+                # The probe asks the raylet, because Serve runs a proxy only beside a replica, and this pod
+                # has no replica when the draft is a head.
                 readinessProbe: {httpGet: {path: /api/local_raylet_healthz, port: 52365}, periodSeconds: 5}
                 livenessProbe: &alive
                   httpGet: {path: /api/local_raylet_healthz, port: 52365}

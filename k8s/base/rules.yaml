@@ -1,9 +1,9 @@
-# The groups of monitoring/alerts.yml; a test holds the two equal.
+# These groups are a copy of monitoring/alerts.yml. A test checks that the two are equal.
 apiVersion: monitoring.coreos.com/v1
 kind: PrometheusRule
 metadata:
   name: tandem
-  labels: {release: kube-prometheus-stack}  # that chart reads only what has its release's name
+  labels: {release: kube-prometheus-stack}  # That chart reads only objects with its release's name.
 spec:
   groups:
     - name: tandem

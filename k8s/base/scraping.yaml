@@ -3,7 +3,7 @@ apiVersion: monitoring.coreos.com/v1
 kind: PodMonitor
 metadata:
   name: tandem
-  labels: {release: kube-prometheus-stack}  # that chart reads only what has its release's name
+  labels: {release: kube-prometheus-stack}  # That chart reads only objects with its release's name.
 spec:
   selector:
     matchLabels: {app.kubernetes.io/part-of: tandem, ray.io/node-type: head}

@@ -40,15 +40,13 @@ def groups(rendered):
 
 
 def closed(schema):
-    """The API server would drop unknown fields in silence. Here they are errors."""
+    """Returns the schema with unknown fields made errors. The API server would drop them in silence."""
     if not isinstance(schema, dict):
         return schema
     schema = {key: closed(value) for key, value in schema.items()}
-    return (
-        {"additionalProperties": False} | schema
-        if schema.get("type") == "object" and "properties" in schema
-        else schema
-    )
+    if schema.get("type") == "object" and "properties" in schema:
+        return {"additionalProperties": False} | schema
+    return schema
 
 
 def test_the_ray_service_fits_kuberays_schema(rendered):
@@ -79,8 +77,8 @@ def test_the_parts_agree(rendered):
     for group, stage in zip(groups(rendered)[1:], (settings.draft, settings.verify), strict=True):
         assert not {"num-cpus", "num-gpus", "memory", "resources"} & group["rayStartParams"].keys()
         limits = group["template"]["spec"]["containers"][0]["resources"]["limits"]
-        wanted = getattr(stage, "tensor_parallel", 1) if stage.device == "cuda" else 0
-        assert int(limits.get("nvidia.com/gpu", 0)) == wanted
+        gpus = getattr(stage, "tensor_parallel", 1) if stage.device == "cuda" else 0
+        assert int(limits.get("nvidia.com/gpu", 0)) == gpus
     for kind in ("PodMonitor", "PrometheusRule"):
         assert rendered[kind]["metadata"]["labels"] == {"release": "kube-prometheus-stack"}
     for pod in (group["template"] for group in groups(rendered)):
@@ -128,9 +126,8 @@ def test_the_image_gets_the_whole_package_and_no_secret(tmp_path):
 
 
 def test_grafana_has_no_login_and_no_outside_call():
-    variables = yaml.safe_load((ROOT / "monitoring/compose.yml").read_text())["services"]["grafana"][
-        "environment"
-    ]
+    compose = yaml.safe_load((ROOT / "monitoring/compose.yml").read_text())
+    variables = compose["services"]["grafana"]["environment"]
     turned_on = (
         "SECURITY_DISABLE_INITIAL_ADMIN_CREATION",
         "PLUGINS_PREINSTALL_DISABLED",
@@ -154,7 +151,8 @@ def stack():
 
 @pytest.mark.slow
 def test_the_manifests_own_serve_config_runs_on_nodes_with_its_resources(tmp_path, monkeypatch, stack):
-    rendered, port = render("cpu"), free_port()
+    rendered = render("cpu")
+    port = free_port()
     config = yaml.safe_load(rendered["RayService"]["spec"]["serveConfigV2"])
     # The nodes share this machine's ports, so one proxy listens, and on loopback.
     config |= {"http_options": {"host": "127.0.0.1", "port": port}, "proxy_location": "HeadOnly"}
@@ -163,9 +161,11 @@ def test_the_manifests_own_serve_config_runs_on_nodes_with_its_resources(tmp_pat
     with monkeypatch.context() as head_only:
         head_only.setenv("TANDEM_API_KEY", "from-a-secret")
         nodes = stack.enter_context(ray_nodes())
-    for each in tags:  # the head has no CPU, so one of these builds the application, and is not told the key
-        nodes.add(each)
-    command, client = [SERVE, "run", tmp_path / "serve.yaml"], Client(port, DEFAULT_MODEL, "from-a-secret")
+    # The head has no CPU, so one of these nodes builds the application, although it is not told the key.
+    for resources in tags:
+        nodes.add(resources)
+    command = [SERVE, "run", tmp_path / "serve.yaml"]
+    client = Client(port, DEFAULT_MODEL, "from-a-secret")
     with launched(command, client, env=os.environ | {"RAY_ADDRESS": nodes.address}) as api:
         assert "Paris" in api.chat("What is the capital of France?", max_tokens=20).choices[0].message.content
         assert [[api.stage(name)["node"]] for name in ("draft", "verify")] == [

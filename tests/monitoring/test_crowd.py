@@ -3,7 +3,7 @@
 import contextlib
 import socket
 
-CROWD = 600  # their turns take 30 s
+CROWD = 600  # The proxy lets these connections through in turn, which takes 30 s.
 
 
 def test_a_crowd_of_bare_headers_reaches_the_gateway_in_turn_and_after_whole_requests(api):

@@ -17,10 +17,14 @@ from tests.support.client import Client, eventually
 from tests.support.processes import command_of, lives
 from tests.support.ray_nodes import launched
 
+RESTART_MS = 90_000
+
 
 @pytest.mark.slow
 def test_the_page_and_the_logs_say_what_is_down_and_all_recovers(tiny, tmp_path):
-    draft, port, logs = shutil.copytree(tiny.draft, tmp_path / "draft"), free_port(), tmp_path / "logs"
+    draft = shutil.copytree(tiny.draft, tmp_path / "draft")
+    port = free_port()
+    logs = tmp_path / "logs"
     command = [
         Path(sys.executable).with_name("tandem"),
         "serve",
@@ -33,26 +37,26 @@ def test_the_page_and_the_logs_say_what_is_down_and_all_recovers(tiny, tmp_path)
     with contextlib.ExitStack() as stack:
         api = stack.enter_context(launched(command, Client(port, tiny.verify, "s3cret")))
         page = stack.enter_context(contextlib.contextmanager(opened)(api))
-        alert, patient = page.get_by_role("alert"), {"timeout": 90_000}
+        alert = page.get_by_role("alert")
 
         os.kill(api.stage("verify")["pid"], signal.SIGKILL)
         expect(alert).to_contain_text("The verifier is down")
         ask(page, "asked while it was down")
-        expect(page.locator("#problem")).to_be_empty(**patient)
+        expect(page.locator("#problem")).to_be_empty(timeout=RESTART_MS)
 
         draft.rename(tmp_path / "elsewhere")
         os.kill(api.stage("draft")["pid"], signal.SIGKILL)
         expect(alert).to_contain_text(
-            f"The drafter is down, so answers are slower. The model {draft} does not", **patient
+            f"The drafter is down, so answers are slower. The model {draft} does not", timeout=RESTART_MS
         )
         page.wait_for_timeout(5000)
         (tmp_path / "elsewhere").rename(draft)
-        expect(page.locator("#problem")).to_be_empty(**patient)
+        expect(page.locator("#problem")).to_be_empty(timeout=RESTART_MS)
         eventually(lambda: "The draft stage of lane 0 is back." in api.log())
         assert api.log().count("does not exist") == 1 and "Traceback" not in api.log()
 
         family = psutil.Process(api.process.pid).children(recursive=True)
-        (proxy,) = (each for each in family if "ProxyActor" in command_of(each))
+        (proxy,) = (process for process in family if "ProxyActor" in command_of(process))
         proxy.suspend()
         try:
             expect(alert).to_contain_text("does not answer")

@@ -23,6 +23,7 @@ def page(api):
 
 
 def opened(api):
+    """Yields the live page. Afterwards, it checks that no script failed and no other host was asked."""
     if not (chromium := shutil.which("chromium")):
         pytest.skip("needs Chromium: apt-get install chromium")
     with sync_playwright() as playwright:
@@ -32,11 +33,8 @@ def opened(api):
             "--no-proxy-server",
             "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
         ]
-        page, errors, urls = (
-            playwright.chromium.launch(executable_path=chromium, args=flags).new_page(),
-            [],
-            [],
-        )
+        page = playwright.chromium.launch(executable_path=chromium, args=flags).new_page()
+        errors, urls = [], []
         page.on("pageerror", lambda error: errors.append(error))
         page.on("request", lambda request: urls.append(request.url))
         expect.set_options(timeout=30_000)
@@ -50,7 +48,7 @@ def opened(api):
 
 
 def ask(page, prompt):
-    """The finished exchange."""
+    """Sends a prompt, waits for the whole answer, and returns the element that holds both."""
     page.get_by_label("Prompt").fill(prompt)
     page.get_by_role("button", name="Ask").click()
     expect(page.locator(".figures").last).to_contain_text("came from drafts")

@@ -37,14 +37,10 @@ def test_token_counters_agree_with_usage_and_load_adds_no_series(api):
     names = ("output_tokens_total", "accepted_tokens_total", "draft_tokens_total")
     before = list(map(api.metric, names))
     usage = api.chat("hi", {"ignore_eos": True}, max_tokens=200).usage
-    accepted, rejected = (
-        getattr(usage.completion_tokens_details, f"{w}_prediction_tokens") for w in ("accepted", "rejected")
-    )
-    assert [api.metric(name) - was for name, was in zip(names, before, strict=True)] == [
-        200,
-        accepted,
-        accepted + rejected,
-    ]
+    accepted = usage.completion_tokens_details.accepted_prediction_tokens
+    rejected = usage.completion_tokens_details.rejected_prediction_tokens
+    increases = [api.metric(name) - earlier for name, earlier in zip(names, before, strict=True)]
+    assert increases == [200, accepted, accepted + rejected]
     assert [(s.name, s.labels) for s in api.samples()] == [(s.name, s.labels) for s in api.first_samples]
 
 
@@ -57,8 +53,10 @@ def test_promtool_accepts_the_config_the_alerts_and_the_metrics(api):
 
 @needs_prometheus
 def test_every_dashboard_query_has_data_under_load(api, tmp_path):
-    config, port = yaml.safe_load((FOLDER / "prometheus.yml").read_text()), free_port()
-    config["global"]["scrape_interval"], config["rule_files"] = "1s", [str(FOLDER / "alerts.yml")]
+    port = free_port()
+    config = yaml.safe_load((FOLDER / "prometheus.yml").read_text())
+    config["global"]["scrape_interval"] = "1s"
+    config["rule_files"] = [str(FOLDER / "alerts.yml")]
     config["scrape_configs"][0]["static_configs"][0]["targets"] = [api.url.removeprefix("http://")]
     (tmp_path / "prometheus.yml").write_text(yaml.dump(config))
     panels = json.loads((FOLDER / "grafana" / "tandem.json").read_text())["panels"]

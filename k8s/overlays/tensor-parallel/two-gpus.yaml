@@ -1,4 +1,4 @@
-# A verifier over two GPUs of one pod. The pod's GPUs must be at least verify.tensor_parallel.
+# Splits the verifier over two GPUs of one pod. The pod needs at least verify.tensor_parallel GPUs.
 - op: replace
   path: /spec/serveConfigV2
   value: |
