@@ -6,7 +6,7 @@ __all__ = ["app"]
 
 
 def app(args: dict[str, Any]) -> Any:
-    """What `serve run cluster.app` calls. Ray is imported here, so that `tandem` starts fast."""
+    """Builds the application for `serve run cluster.app`. The late import lets `tandem` start fast."""
     from cluster.builder import build
 
     return build(args)

@@ -7,13 +7,14 @@ import psutil
 
 
 def own_addresses() -> list[str]:
-    """Those at which another machine might reach this one, IPv4 first. Failing any, loopback."""
-    links = psutil.net_if_stats()
-    found = [
-        ipaddress.ip_address(each.address.partition("%")[0])
-        for name, addresses in psutil.net_if_addrs().items()
-        for each in addresses
-        if each.family in (socket.AF_INET, socket.AF_INET6) and name in links and links[name].isup
+    """Returns the addresses at which another machine might reach this one, IPv4 first, or else loopback."""
+    interfaces_up = {name for name, stats in psutil.net_if_stats().items() if stats.isup}
+    addresses = [
+        ipaddress.ip_address(entry.address.partition("%")[0])  # An IPv6 address may end in %INTERFACE.
+        for interface, entries in psutil.net_if_addrs().items()
+        for entry in entries
+        if interface in interfaces_up and entry.family in (socket.AF_INET, socket.AF_INET6)
     ]
-    usable = [address for address in found if not (address.is_loopback or address.is_link_local)]
-    return [str(address) for address in sorted(usable, key=lambda each: each.version)] or ["127.0.0.1"]
+    reachable = [address for address in addresses if not (address.is_loopback or address.is_link_local)]
+    reachable.sort(key=lambda address: address.version)
+    return [str(address) for address in reachable] or ["127.0.0.1"]

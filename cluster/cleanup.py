@@ -1,7 +1,8 @@
-"""Ends what is left of a private Ray, and removes its folder: python cleanup.py FOLDER
+"""Kills what is left of a private Ray cluster, and removes its folder: python cleanup.py FOLDER
 
-Ray's own processes end with the one that started them, but its agents can hang on. They are known by a
-variable that they inherited. Process ids that were noted earlier may be other programs' by now.
+Ray's main processes end with the process that started them, but its agents can live on. This script finds
+them by an environment variable that they inherited, because a process id that was noted earlier may belong
+to another program by now.
 """
 
 import shutil
@@ -10,13 +11,16 @@ from contextlib import suppress
 
 import psutil
 
-OWNER = "RAY_STARTED_BY_TANDEM"  # holds the folder's path, which no other cluster has
+OWNER_VARIABLE = "RAY_STARTED_BY_TANDEM"  # Its value is the folder's path, which no other cluster has.
 _EXIT_S = 2.0
 
 
 def _processes(folder: str) -> list[psutil.Process]:
-    everything = psutil.process_iter(["environ"])
-    return [process for process in everything if (process.info["environ"] or {}).get(OWNER) == folder]
+    return [
+        process
+        for process in psutil.process_iter(["environ"])
+        if (process.info["environ"] or {}).get(OWNER_VARIABLE) == folder
+    ]
 
 
 def clean_up(folder: str) -> None:

@@ -14,8 +14,10 @@ import numpy as np
 
 @dataclass
 class Sample:
+    """The timings and the result of one streamed request. Times are from `time.perf_counter`."""
+
     sent_at: float
-    chunks_at: list[float] = field(default_factory=list)  # when text came
+    chunks_at: list[float] = field(default_factory=list)  # These are the times at which text arrived.
     ended_at: float = 0.0
     text: str = ""
     usage: dict[str, Any] = field(default_factory=dict)
@@ -26,7 +28,21 @@ class Sample:
         return int(self.usage.get("completion_tokens", 0))
 
 
+def _record_event(sample: Sample, event: dict[str, Any]) -> None:
+    if "error" in event:
+        raise ValueError(json.dumps(event["error"]))
+    sample.usage = event.get("usage") or sample.usage
+    for choice in event.get("choices", ()):
+        delta = choice.get("delta", {})
+        reasoning = delta.get("reasoning_content") or ""
+        content = choice.get("text") or delta.get("content") or ""
+        if reasoning or content:
+            sample.text += reasoning + content
+            sample.chunks_at.append(time.perf_counter())
+
+
 async def stream(client: httpx.AsyncClient, body: dict[str, Any]) -> Sample:
+    """Streams one chat or completion. A failure is recorded in the sample, and is not raised."""
     sample = Sample(time.perf_counter())
     path = "/v1/chat/completions" if "messages" in body else "/v1/completions"
     body = body | {"stream": True, "stream_options": {"include_usage": True}}
@@ -35,19 +51,9 @@ async def stream(client: httpx.AsyncClient, body: dict[str, Any]) -> Sample:
             if response.is_error:
                 raise ValueError(f"HTTP {response.status_code}: {(await response.aread()).decode()[:300]}")
             async for line in response.aiter_lines():
-                if not line.startswith("data:") or line.endswith("[DONE]"):
-                    continue
-                event = json.loads(line[5:])
-                if "error" in event:
-                    raise ValueError(json.dumps(event["error"]))
-                sample.usage = event.get("usage") or sample.usage
-                for choice in event.get("choices", ()):
-                    delta = choice.get("delta", {})
-                    content = choice.get("text") or delta.get("content") or ""
-                    if text := (delta.get("reasoning_content") or "") + content:
-                        sample.text += text
-                        sample.chunks_at.append(time.perf_counter())
-        if not sample.usage:  # a chunk may hold several tokens, so chunks can't stand in for them
+                if line.startswith("data:") and not line.endswith("[DONE]"):
+                    _record_event(sample, json.loads(line.removeprefix("data:")))
+        if not sample.usage:  # Counting chunks would not do, because one may hold several tokens.
             raise ValueError("The stream ended without usage, so its tokens can't be counted.")
     except (httpx.HTTPError, ValueError) as error:
         sample.error = str(error) or type(error).__name__
@@ -72,38 +78,53 @@ async def drive(
     rate: float | None = None,
     on_done: Callable[[], None] = lambda: None,
 ) -> list[Sample]:
-    """A closed loop of `clients`; or, given a `rate`, Poisson arrivals that wait for nobody."""
-    slots, arrivals, at = asyncio.Semaphore(len(bodies) if rate else clients), random.Random(0), 0.0
+    """Sends every request, and returns the samples in the same order.
 
-    async def one(body: dict[str, Any], delay: float) -> Sample:
-        await asyncio.sleep(delay)
+    It keeps `clients` requests open at a time. Given a `rate`, it instead sends them as Poisson arrivals,
+    however many are open.
+    """
+    slots = asyncio.Semaphore(len(bodies) if rate else clients)
+
+    async def send(body: dict[str, Any], delay_s: float) -> Sample:
+        await asyncio.sleep(delay_s)
         async with slots:
             sample = await stream(client, body)
         on_done()
         return sample
 
+    rng = random.Random(0)
+    arrival_s = 0.0
     requests = []
     for body in bodies:
-        requests.append(one(body, at))
-        at += arrivals.expovariate(rate) if rate else 0
+        requests.append(send(body, arrival_s))
+        if rate:
+            arrival_s += rng.expovariate(rate)
     return await asyncio.gather(*requests)
 
 
-def summarise(samples: Sequence[Sample]) -> dict[str, Any]:
-    def percentiles(values: list[float]) -> dict[str, float]:
-        return {f"p{p}": float(np.percentile(values, p)) for p in (50, 90, 99) if values}
+def _percentiles(values: list[float]) -> dict[str, float]:
+    if not values:
+        return {}
+    return {f"p{percent}": float(np.percentile(values, percent)) for percent in (50, 90, 99)}
 
-    good = [sample for sample in samples if not sample.error]
-    timed = [sample for sample in good if sample.chunks_at and sample.tokens > 1]
+
+def summarise(samples: Sequence[Sample]) -> dict[str, Any]:
+    """Returns the throughput and the latency percentiles of the requests that succeeded, and the errors."""
+    succeeded = [sample for sample in samples if not sample.error]
+    with_text = [sample for sample in succeeded if sample.chunks_at]
+    multi_token = [sample for sample in with_text if sample.tokens > 1]
     seconds = max(sample.ended_at for sample in samples) - min(sample.sent_at for sample in samples)
+    tokens = sum(sample.tokens for sample in succeeded)
+    inter_token_s = [(sample.ended_at - sample.chunks_at[0]) / (sample.tokens - 1) for sample in multi_token]
+    chunk_gaps_s = [gap for sample in multi_token for gap in np.diff(sample.chunks_at).tolist()]
     return {
         "requests": len(samples),
         "errors": [sample.error for sample in samples if sample.error],
         "seconds": seconds,
-        "output_tokens": (tokens := sum(sample.tokens for sample in good)),
+        "output_tokens": tokens,
         "tokens_per_s": tokens / seconds,
-        "first_token_s": percentiles([s.chunks_at[0] - s.sent_at for s in good if s.chunks_at]),
-        "inter_token_s": percentiles([(s.ended_at - s.chunks_at[0]) / (s.tokens - 1) for s in timed]),
-        "chunk_gap_s": percentiles([gap for s in timed for gap in np.diff(s.chunks_at).tolist()]),
-        "latency_s": percentiles([sample.ended_at - sample.sent_at for sample in good]),
+        "first_token_s": _percentiles([sample.chunks_at[0] - sample.sent_at for sample in with_text]),
+        "inter_token_s": _percentiles(inter_token_s),
+        "chunk_gap_s": _percentiles(chunk_gaps_s),
+        "latency_s": _percentiles([sample.ended_at - sample.sent_at for sample in succeeded]),
     }

@@ -1,4 +1,4 @@
-"""Ray on this machine alone: on loopback, in its own folder, and calling nobody."""
+"""Starts a private Ray cluster on this machine: on loopback, in its own folder, with no outside calls."""
 
 import atexit
 import contextlib
@@ -21,7 +21,7 @@ from ray._private.authentication_test_utils import reset_auth_token_state
 from cluster import cleanup
 from inference.engines.memory import usable_cores
 
-# Here Ray's own processes share the stages' cores, so they do less and get no priority over them.
+# On one machine, Ray's own processes share the stages' cores, so they do less work and get no priority.
 QUIET = {
     "RAY_SERVE_CONTROL_LOOP_INTERVAL_S": "0.5",
     "RAY_SERVE_METRICS_EXPORT_INTERVAL_MS": "10000",
@@ -29,35 +29,35 @@ QUIET = {
     "RAY_task_events_report_interval_ms": "0",
     "RAY_worker_niceness": "0",
 }
-# Ray is started from here. It puts the current folder on its workers' path, where a user's inference.py would
-# hide ours.
+# Ray is started with this as the current folder. Ray puts that folder on its workers' import path, where a
+# user's inference.py would hide Tandem's package.
 PACKAGE_ROOT = Path(__file__).parents[1]
-_LOBBY = {"RAY_SERVE_HTTP_PROXY_CALLBACK_IMPORT_PATH": "deployments.proxy_middleware.middlewares"}
+_PROXY_MIDDLEWARE = {"RAY_SERVE_HTTP_PROXY_CALLBACK_IMPORT_PATH": "deployments.proxy_middleware.middlewares"}
 
 
 @contextlib.contextmanager
 def private_ray() -> Iterator[str]:
-    """Holds while Ray nodes are started. Gives the folder that they should keep their files in."""
+    """Makes private any Ray node that is started inside the block. Yields the folder for the node's files."""
     os.environ.update(RAY_USAGE_STATS_ENABLED="0", RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0")
-    # Ray read that variable when `serve` imported it. Left on, it takes the LAN address.
+    # Ray read the second variable when `serve` imported it. With this flag on, Ray takes the LAN address.
     ray_constants.ENABLE_RAY_CLUSTER = False
     # Any user of this machine can reach loopback, so there is a token whatever the environment says.
     os.environ["RAY_AUTH_MODE"] = "token"
     if not (os.environ.get("RAY_AUTH_TOKEN") or os.environ.get("RAY_AUTH_TOKEN_PATH")):
-        os.environ["RAY_AUTH_TOKEN"] = secrets.token_hex(32)  # or Ray would write ~/.ray/auth_token
-    reset_auth_token_state()  # Ray read the mode when it was imported
-    # Socket paths are limited to about 100 bytes, and Ray adds 70 to this one.
+        os.environ["RAY_AUTH_TOKEN"] = secrets.token_hex(32)  # Otherwise Ray writes ~/.ray/auth_token.
+    reset_auth_token_state()  # Ray read the mode when it was imported.
+    # Socket paths are limited to about 100 bytes, and Ray adds 70 to this folder's path.
     root = tempfile.gettempdir()
     folder = tempfile.mkdtemp(prefix="tandem-", dir=root if len(root) < 16 else "/tmp")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    # Ray starts its dashboard process even when told not to, and that process asks cloud metadata
-    # addresses who hosts it, with usage statistics off too. Serve does not need it.
+    # Ray starts its dashboard process even when told not to, and that process queries cloud metadata
+    # addresses even with usage statistics off. Serve does not need the dashboard.
     with mock.patch.object(node.Node, "start_api_server"):
         yield folder
 
 
 def _clean_up_at_exit(folder: str) -> None:
-    """Starts a shell that waits for a pipe, which closes however this process ends, and then cleans up."""
+    """Starts a process that runs cleanup.py when its pipe closes, which happens however this process ends."""
     script = [sys.executable, "-P", cleanup.__file__, folder]
     command = ["sh", "-c", 'read -r _; exec "$@"', "tandem-cleanup", *script]
     watcher = subprocess.Popen(command, stdin=PIPE, stdout=DEVNULL, stderr=DEVNULL, start_new_session=True)
@@ -65,7 +65,8 @@ def _clean_up_at_exit(folder: str) -> None:
 
 
 def start_local(lanes: int, **options: Any) -> None:
-    for name, value in (QUIET | _LOBBY).items():
+    """Starts one node that takes both stages of every lane. `options` go to `ray.init`."""
+    for name, value in (QUIET | _PROXY_MIDDLEWARE).items():
         os.environ.setdefault(name, value)
     # Ray heeds a container's CPU limit, but not the cores that this process is confined to.
     options.setdefault("num_cpus", min(utils.get_num_cpus(override_docker_cpu_warning=True), usable_cores()))
@@ -74,7 +75,7 @@ def start_local(lanes: int, **options: Any) -> None:
         _clean_up_at_exit(folder)
         atexit.register(ray.shutdown)  # Exit handlers run in reverse, so Ray stops first.
         # Without SPT_NOENV, Ray's agents would write their process titles over their environments.
-        os.environ.update({cleanup.OWNER: folder, "SPT_NOENV": "1"})
+        os.environ.update({cleanup.OWNER_VARIABLE: folder, "SPT_NOENV": "1"})
         ray.init(
             address="local",
             resources={"SBS": lanes, "MBS": lanes},

@@ -1,159 +1,141 @@
-"""From the settings' model names to a checked pair, and what start-up has to say about the choice."""
+"""Chooses the draft model and any draft head from the settings, and checks them against the verifier."""
 
 import logging
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from cluster.settings.schema import AUTO, OFF, Settings, SettingsError, StageSettings
 from deployments.api.limits import Limits
 from inference.engines.memory import parameters
-from inference.models.checkpoint import checkpoint_files
-from inference.models.distilled import CONFIG, HEAD_CONFIG, other_weights_note, read_draft_config
 from inference.models.draft_candidates import candidates
 from inference.models.errors import ModelError
 from inference.models.heads import mtp
 from inference.models.heads.registry import is_head
 from inference.models.sources.changes import FileStamp
-from inference.models.sources.resolve import BUILT_IN, LOOKUP, MTP, find, pinned
+from inference.models.sources.resolve import BUILT_IN, LOOKUP, MTP, pinned
 from inference.pair import Pair, check_pair_once
 from inference.spec import StageSpec
 
 logger = logging.getLogger(__name__)
-_INT4_BYTES = 5 / 8  # a weight, with its share of scales and of the matrices that get more bits
-_FLOAT_BYTES = {"bfloat16": 2, "float16": 2, "float32": 4}
-_MB = 2**20
 
 
-def _spec(stage: StageSettings, limits: Limits) -> StageSpec:
+class ChosenModels(NamedTuple):
+    draft_settings: StageSettings  # These name the chosen draft, where the user's may say `auto` or nothing.
+    pair: Pair
+
+
+def choose_models(settings: Settings) -> ChosenModels:
+    """Returns the draft to run, and the checked pair. Raises ModelError or SettingsError if it can't run."""
+    verify = _stage_spec(settings.verify, settings.limits)
+    draft_settings = settings.draft
+
+    head = _head_name(settings, verify)
+    if head and _head_drafts_alone(settings, head):
+        draft_settings = draft_settings.model_copy(update={"model": head})
+        if not is_head(_stage_spec(draft_settings, settings.limits).model):
+            raise ModelError(f"{head} is no draft head. Set it as draft.model, not verify.head.")
+    elif head:
+        if settings.policy != "adaptive":
+            raise SettingsError(
+                "verify.head beside a draft model needs policy=adaptive, which chooses between them."
+            )
+        verify = replace(verify, head=_stage_spec(StageSettings(model=head), settings.limits))
+
+    if draft_settings.model == AUTO:
+        draft_settings, pair = _find_draft(settings, verify)
+    else:
+        pair = check_pair_once(_stage_spec(draft_settings, settings.limits), verify)
+    if pair.draft.is_head:
+        _check_head_as_draft(settings, pair.draft)
+    return ChosenModels(draft_settings, _with_file_stamp(pair))
+
+
+def draft_candidates(verify: StageSpec) -> list[str]:
+    """Returns the models that `--draft auto` tries for this verifier, in order."""
+    size = parameters(verify.shape, verify.width) if verify.shape else None
+    return candidates(verify.model, size)
+
+
+def _stage_spec(stage: StageSettings, limits: Limits) -> StageSpec:
+    """Converts a stage's settings. Paths become absolute, because replicas start in another folder."""
     assert stage.model
-    # Replicas do not start in the folder that a relative path was typed in.
     path = Path(stage.model).expanduser()
     name = str(path.absolute()) if path.exists() and stage.model not in BUILT_IN else stage.model
-    settings = stage.model_dump(exclude={"model", "threads", "head"})
-    if (folder := stage.prefix_cache_dir) and not folder.startswith("~"):  # which is the node's own
-        settings["prefix_cache_dir"] = str(Path(folder).absolute())
-    return StageSpec(
-        **settings, model=pinned(name), label=name, context=limits.context, running=limits.running
-    )
+    fields = stage.model_dump(exclude={"model", "threads", "head"})
+    cache_dir = stage.prefix_cache_dir
+    if cache_dir and not cache_dir.startswith("~"):  # Each node expands `~` to its own home folder.
+        fields["prefix_cache_dir"] = str(Path(cache_dir).absolute())
+    return StageSpec(**fields, model=pinned(name), label=name, context=limits.context, running=limits.running)
 
 
-def _siblings(verify: StageSpec) -> list[str]:
-    return candidates(verify.model, parameters(verify.shape, verify.width) if verify.shape else None)
+def _head_name(settings: Settings, verify: StageSpec) -> str | None:
+    """Returns the draft head that `verify.head` stands for, if there is one."""
+    if settings.verify.head == OFF:
+        return None
+    if settings.verify.head == AUTO:
+        return MTP if _uses_mtp_by_default(settings, verify) else None
+    return settings.verify.head
 
 
-def _choose_draft(settings: Settings, verify: StageSpec) -> Pair:
-    """Puts the choice in the settings."""
-    draft, alone = settings.draft, check_pair_once(StageSpec(LOOKUP), replace(verify, head=None))
-    if "dtype" not in draft.model_fields_set and draft.engine == "torch" and verify.dtype == "int4":
-        draft.dtype = "int4"
-    for draft.model in _siblings(alone.verify):
-        try:
-            return check_pair_once(_spec(draft, settings.limits), verify)
-        except ModelError as error:
-            logger.warning("--draft auto passes over %s: %s", draft.model, error)
-    if settings.has_a_fleet:
-        raise SettingsError(
-            "--draft auto found no small model with this tokenizer for other machines to run."
-        )
-    draft.model, draft.engine = LOOKUP, "torch"
-    return check_pair_once(_spec(draft, settings.limits), verify)
-
-
-def _brings_a_head(settings: Settings, verify: StageSpec) -> bool:
-    """Whether the verifier's own MTP layers are to draft, though nobody has named them."""
-    wanted = settings.asked_for_draft in (None, AUTO) or (
-        settings.has_a_fleet and settings.draft.model != MTP
-    )
-    drafts = settings.policy != "autoregressive" and settings.speculation.length != 0
-    if (
-        not (wanted and drafts and settings.draft.engine == verify.engine == "torch")
-        or verify.model in BUILT_IN
-    ):
+def _uses_mtp_by_default(settings: Settings, verify: StageSpec) -> bool:
+    """Returns whether the verifier's own MTP layers should draft, although no setting names them."""
+    no_draft_named = settings.requested_draft in (None, AUTO)
+    draft_is_for_other_machines = settings.has_extra_drafters and settings.draft.model != MTP
+    if not (no_draft_named or draft_is_for_other_machines) or not settings.speculates:
+        return False
+    if settings.draft.engine != "torch" or verify.engine != "torch" or verify.model in BUILT_IN:
         return False
     try:
         return mtp.has_layers(verify.model)
     except (ModelError, OSError, ValueError, LookupError):
-        return False  # if the model itself is at fault, checking it will say so
+        return False  # If the model itself is at fault, the check of the pair reports that.
 
 
-def _with_head(settings: Settings, verify: StageSpec) -> StageSpec:
-    """`verify.head` goes beside a draft model. With none, it is put in the settings as the draft."""
-    name = settings.verify.head
-    if name == AUTO:
-        name = MTP if _brings_a_head(settings, verify) else OFF
-    if name == OFF:
-        return verify
-    if settings.asked_for_draft in (None, AUTO, LOOKUP, name) and not settings.has_a_fleet:
-        settings.draft.model = name
-        if not is_head(_spec(settings.draft, settings.limits).model):
-            raise ModelError(f"{name} is no draft head. Set it as draft.model, not verify.head.")
-        return verify
-    if settings.policy != "adaptive":
+def _head_drafts_alone(settings: Settings, head: str) -> bool:
+    """Returns whether the head takes the place of the draft model. Otherwise both draft."""
+    return settings.requested_draft in (None, AUTO, LOOKUP, head) and not settings.has_extra_drafters
+
+
+def _find_draft(settings: Settings, verify: StageSpec) -> ChosenModels:
+    """Takes the first candidate that fits the verifier, or else `lookup`. This is `--draft auto`."""
+    defaults = settings.draft
+    if verify.dtype == "int4" and defaults.engine == "torch" and "dtype" not in defaults.model_fields_set:
+        defaults = defaults.model_copy(update={"dtype": "int4"})
+
+    def checked(**changes: str) -> ChosenModels:
+        draft_settings = defaults.model_copy(update=changes)
+        pair = check_pair_once(_stage_spec(draft_settings, settings.limits), verify)
+        return ChosenModels(draft_settings, pair)
+
+    # The candidates depend on the verifier's size, which is known only once it has been checked.
+    checked_verify = check_pair_once(StageSpec(LOOKUP), replace(verify, head=None)).verify
+    for candidate in draft_candidates(checked_verify):
+        try:
+            return checked(model=candidate)
+        except ModelError as error:
+            logger.warning("--draft auto passes over %s: %s", candidate, error)
+    if settings.has_extra_drafters:
         raise SettingsError(
-            "verify.head beside a draft model needs policy=adaptive, which chooses between them."
+            "--draft auto found no small model with this tokenizer for other machines to run."
         )
-    return replace(verify, head=_spec(StageSettings(model=name), settings.limits))
+    return checked(model=LOOKUP, engine="torch")
 
 
-def _check_head(settings: Settings, draft: StageSpec) -> None:
+def _check_head_as_draft(settings: Settings, draft: StageSpec) -> None:
+    """Refuses the settings that contradict a draft which has turned out to be a head."""
     if settings.verify.head == OFF:
         raise SettingsError(f"verify.head=off, but the draft {draft.label} is a head.")
-    if settings.has_a_fleet:
+    if settings.has_extra_drafters:
         raise SettingsError(
             f"{draft.label} is a head, which only the verifier's machine can run. "
             "Set it as verify.head, and give the other machines a model with --draft."
         )
 
 
-def checked_pair(settings: Settings) -> Pair:
-    verify = _with_head(settings, _spec(settings.verify, settings.limits))
-    if settings.draft.model == AUTO:
-        pair = _choose_draft(settings, verify)
-    else:
-        pair = check_pair_once(_spec(settings.draft, settings.limits), verify)
-    if pair.draft.is_head:
-        _check_head(settings, pair.draft)
-    if (path := Path(verify.model)).is_absolute():  # a hub's commit can't change
-        return replace(pair, verify=replace(pair.verify, stamp=FileStamp.of(path)))
-    return pair
-
-
-def draft_advice(settings: Settings, pair: Pair) -> str | None:
-    if head := pair.verify.head:
-        beside = f"; other drafters run {pair.draft.label}" * (not pair.draft.is_head)
-        return f"the head {head.label} runs in the verify stage{beside}"
-    if settings.asked_for_draft == AUTO:
-        is_lookup = pair.draft.model == LOOKUP
-        return (
-            "--draft auto found no small model with this tokenizer" if is_lookup else "chosen by --draft auto"
-        )
-    if not settings.asked_for_draft and pair.draft.model == LOOKUP and (found := _siblings(pair.verify)):
-        return f"--draft auto would take {found[0]}"
-    return None
-
-
-def distilled_advice(pair: Pair) -> str | None:
-    """Says if the draft or the head was made for other weights, where this machine has the verifier's."""
-    verifier = find(pair.verify.model, weights=False)
-    if not isinstance(verifier, Path):
-        return None
-    files = [verifier] if verifier.is_file() else checkpoint_files(verifier)
-    if not (files and all(file.exists() for file in files)):
-        return None
-    for spec in filter(None, (pair.draft, pair.verify.head)):
-        folder = None if spec.model in (LOOKUP, MTP) else find(spec.model, weights=False)
-        config = isinstance(folder, Path) and read_draft_config(
-            folder, HEAD_CONFIG if spec.is_head else CONFIG
-        )
-        if config and (note := other_weights_note(config, verifier)):
-            return note
-    return None
-
-
-def precision_advice(pair: Pair, engine: str) -> str | None:
-    """`engine` is the verifier's own description, which ends with the type of its weights."""
-    itemsize, verify = _FLOAT_BYTES.get(engine.rpartition(" ")[2]), pair.verify
-    if not (verify.dtype == "auto" and "tuned" in engine and itemsize and verify.shape):
-        return None
-    saved_mb = parameters(verify.shape, verify.width) * (itemsize - _INT4_BYTES) / _MB
-    return f"verify.dtype=int4 would save about {saved_mb:,.0f} MB and be faster, with somewhat other text"
+def _with_file_stamp(pair: Pair) -> Pair:
+    """Records the state of a local verifier's files, so that a restarted stage can refuse changed ones."""
+    path = Path(pair.verify.model)
+    if not path.is_absolute():  # A model from a hub is pinned to a commit, which can't change.
+        return pair
+    return replace(pair, verify=replace(pair.verify, stamp=FileStamp.of(path)))

@@ -1,4 +1,4 @@
-"""Which nodes the stages go to, and what they may use there."""
+"""Decides which nodes the stages go to, and which cores, GPUs and memory they may use there."""
 
 import math
 import os
@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
@@ -20,114 +20,201 @@ from inference.models.sources.locate import locate
 from inference.models.sources.resolve import LOOKUP
 from inference.pair import Pair
 from inference.spec import StageSpec
+from policies.state.lane import StageName
 
-TAGS = {"draft": "SBS", "verify": "MBS"}
-# Over half, so that a node tagged 1 takes one stage; under one, so that a controller fits too.
-STAGE_SHARE, CONTROLLER_SHARE = 0.6, 0.01
+# A tag is a custom Ray resource. Its amount on a node is the number of such stages that the node takes.
+Tag = Literal["SBS", "MBS"]
+NodeResources = dict[str, float]
+ActorOptions = dict[str, Any]
+
+TAGS: dict[StageName, Tag] = {"draft": "SBS", "verify": "MBS"}
+# A stage takes over half of a tag, so that a node tagged 1 gets only one. It leaves room for a controller.
+STAGE_SHARE = 0.6
+CONTROLLER_SHARE = 0.01
 _PATH_CHECK_S = 30
+_POLL_S = 0.5
+_FLOAT16_BYTES = 2
 
 
-def tagged(tag: str) -> list[dict[str, float]]:
+class PlacedStage(NamedTuple):
+    spec: StageSpec  # This has the stage's threads, its device and its share of the node.
+    actor_options: ActorOptions
+
+
+class Placement(NamedTuple):
+    pair: Pair
+    draft_options: ActorOptions  # These are empty if the draft has no replica of its own.
+    verify_options: ActorOptions
+
+
+def nodes_tagged(tag: Tag) -> list[NodeResources]:
+    """Returns the resources of each live node that has the tag."""
     nodes = ray.nodes()
     return [node["Resources"] for node in nodes if node["Alive"] and node["Resources"].get(tag, 0) >= 1]
 
 
-def await_nodes(lanes: int, seconds: float) -> None:
-    _await(dict.fromkeys(TAGS.values(), lanes), seconds)
-
-
 def draft_replicas(settings: Settings, pair: Pair) -> int:
-    """Of a lane. Beside a head, the guests' model gets none that would only take the verifier's cores."""
+    """Returns how many draft replicas a lane has. A head needs none, as it runs in the verifier's."""
+    if pair.draft.is_head:
+        return 0
+    # Beside a head, a model that is meant for guests gets no replica that would take the verifier's cores.
     only_for_guests = settings.guests.invite and settings.drafters == 1
-    shares_a_node = all(node.get("MBS") for node in tagged("SBS"))
-    return (
-        0
-        if pair.draft.is_head or (pair.verify.head and only_for_guests and shares_a_node)
-        else settings.drafters
-    )
+    if pair.verify.head and only_for_guests and all(node.get("MBS") for node in nodes_tagged("SBS")):
+        return 0
+    return settings.drafters
 
 
-def await_fleet(settings: Settings, pair: Pair | None = None) -> None:
-    has_replicas = not pair or draft_replicas(settings, pair) > 0
-    needs_a_node = settings.await_drafters and settings.draft.model != LOOKUP and has_replicas
-    _await(
-        {"SBS": settings.lanes * settings.drafters * needs_a_node, "MBS": settings.lanes},
-        settings.placement_s,
-    )
+def nodes_needed(settings: Settings, pair: Pair) -> dict[Tag, int]:
+    """Returns how much of each tag the Ray cluster must have before Tandem starts."""
+    needs_sbs = settings.await_drafters and pair.draft.model != LOOKUP
+    drafters = draft_replicas(settings, pair) if needs_sbs else 0
+    return {"SBS": settings.lanes * drafters, "MBS": settings.lanes}
 
 
-def _await(needed: dict[str, int], seconds: float) -> None:
-    deadline = time.monotonic() + seconds
+def await_nodes(needed: dict[Tag, int], timeout_s: float) -> None:
+    """Waits until the cluster has these amounts of the tags. Raises SettingsError if the time runs out."""
+    deadline = time.monotonic() + timeout_s
     while True:
-        found = {tag: sum(int(node[tag]) for node in tagged(tag)) for tag in TAGS.values()}
-        if not (short := [tag for tag in found if found[tag] < needed[tag]]):
+        present = {tag: sum(int(node[tag]) for node in nodes_tagged(tag)) for tag in needed}
+        lacking = [tag for tag in needed if present[tag] < needed[tag]]
+        if not lacking:
             return
         if time.monotonic() >= deadline:
-            raise SettingsError(
-                " ".join(
-                    f"The Ray cluster has {found[tag]} of the resource {tag}, and needs {needed[tag]}. "
-                    f"Add a node with: ray start --address=HEAD:6379 --resources='{{\"{tag}\": 1}}'"
-                    for tag in short
-                )
-                + " With await_drafters=false, Tandem does not wait for it." * (short == ["SBS"])
-            )
-        time.sleep(0.5)
+            break
+        time.sleep(_POLL_S)
+
+    sentences = [
+        f"The Ray cluster has {present[tag]} of the resource {tag}, and needs {needed[tag]}. "
+        f"Add a node with: ray start --address=HEAD:6379 --resources='{{\"{tag}\": 1}}'"
+        for tag in lacking
+    ]
+    if lacking == ["SBS"]:
+        sentences.append("With await_drafters=false, Tandem does not wait for it.")
+    raise SettingsError(" ".join(sentences))
 
 
 def check_paths(pair: Pair) -> None:
-    """A model that is given by its path must be there on each node that may load it."""
-    read = {"SBS": [], "MBS": [spec.model for spec in (pair.verify, pair.verify.head) if spec]}
-    if pair.draft.model != LOOKUP and not pair.draft.is_head:
-        borrows = read_draft_config(locate(pair.draft.model, weights=False))
-        read["SBS"] = [pair.draft.model, *[pair.verify.model] * bool(borrows)]
-    here, exists, asked = ray.get_runtime_context().get_node_id(), ray.remote(num_cpus=0)(_exists()), []
+    """Raises SettingsError if a model that is given by its path is missing on a node that may load it."""
+    models_by_tag = _models_by_tag(pair)
+    this_node = ray.get_runtime_context().get_node_id()
+    path_exists = ray.remote(num_cpus=0)(_path_checker())
+
+    checks = []
     for node in ray.nodes():
-        paths = {path for tag in read if node["Resources"].get(tag, 0) >= 1 for path in read[tag]}
-        if node["Alive"] and node["NodeID"] != here:
-            there = exists.options(
-                scheduling_strategy=NodeAffinitySchedulingStrategy(node["NodeID"], soft=False)
-            )
-            asked += [(node, path, there.remote(path)) for path in sorted(paths) if os.path.isabs(path)]
-    for node, path, answer in asked:
-        with suppress(ray.exceptions.RayError):  # a node that has just died takes no stage either
-            if not ray.get(answer, timeout=_PATH_CHECK_S):
+        if not node["Alive"] or node["NodeID"] == this_node:
+            continue
+        tags = [tag for tag in models_by_tag if node["Resources"].get(tag, 0) >= 1]
+        paths = {model for tag in tags for model in models_by_tag[tag] if os.path.isabs(model)}
+        on_node = NodeAffinitySchedulingStrategy(node["NodeID"], soft=False)
+        for path in sorted(paths):
+            checks.append((node, path, path_exists.options(scheduling_strategy=on_node).remote(path)))
+
+    for node, path, result in checks:
+        with suppress(ray.exceptions.RayError):  # A node that has just died will get no stage either.
+            if not ray.get(result, timeout=_PATH_CHECK_S):
                 raise SettingsError(
                     f"The node {node['NodeManagerHostname']} ({node['NodeManagerAddress']}) has no {path}. "
                     "Copy it there, give the model by its hub name, or use --invite, which sends it."
                 )
 
 
-def _exists() -> Callable[[str], bool]:
-    """It travels by value, so the worker that runs it need import nothing of ours."""
+def _models_by_tag(pair: Pair) -> dict[Tag, list[str]]:
+    """Returns the models whose files a node with each tag reads."""
+    on_mbs = [spec.model for spec in (pair.verify, pair.verify.head) if spec]
+    on_sbs = []
+    if pair.draft.model != LOOKUP and not pair.draft.is_head:
+        on_sbs.append(pair.draft.model)
+        if read_draft_config(locate(pair.draft.model, weights=False)):
+            on_sbs.append(pair.verify.model)  # A distilled draft reads the verifier's embeddings.
+    return {"SBS": on_sbs, "MBS": on_mbs}
+
+
+def _path_checker() -> Callable[[str], bool]:
+    """Returns a lambda, which Ray pickles by value, so the worker that runs it imports none of Tandem."""
     return lambda path: os.path.exists(path)
 
 
-def _stages_on(node: dict[str, float]) -> int:
+def place_pair(settings: Settings, pair: Pair) -> Placement:
+    """Settles the resources of both stages, and returns them with the options of their Ray actors."""
+    tensor_parallel = pair.verify.tensor_parallel
+    has_draft_replicas = draft_replicas(settings, pair) > 0
+    if has_draft_replicas:
+        draft, draft_options = place_stage("draft", settings.draft, pair.draft, tensor_parallel)
+    else:
+        draft = replace(pair.draft, device="cpu")
+        draft_options = {}
+    verify, verify_options = place_stage("verify", settings.verify, pair.verify, tensor_parallel)
+    draft, verify = _with_gpu_weights(draft, verify)
+
+    runs_a_draft_model = has_draft_replicas and draft.model != LOOKUP and settings.speculates
+    if not runs_a_draft_model:
+        verify = replace(verify, threads=verify.threads_alone)  # The verifier may keep the drafter's cores.
+
+    # Recall goes off with the prefix cache. With either, an answer's speed can reveal other clients' text.
+    recall = draft.prefix_cache and verify.prefix_cache
+    draft = replace(draft, recall=recall)
+    if verify.head:
+        verify = replace(verify, head=replace(verify.head, recall=recall))
+    return Placement(replace(pair, draft=draft, verify=verify), draft_options, verify_options)
+
+
+def place_stage(
+    name: StageName, settings: StageSettings, spec: StageSpec, tensor_parallel: int = 1
+) -> PlacedStage:
+    """Gives a stage resources that fit on any node with its tag. `tensor_parallel` is the verifier's."""
+    tag = TAGS[name]
+    nodes = nodes_tagged(tag)
+    if not nodes:
+        return _place_drafter_without_sbs(settings, spec)
+
+    gpus = _gpu_share(name, settings, spec, tensor_parallel)
+    cpus = min(node.get("CPU", 0) / _stages_on(node) for node in nodes)
+    threads = settings.threads or max(int(cpus), 1)
+    threads_alone = threads
+    lanes_are_on_one_node = all(node.get("SBS", 0) == node.get("MBS", 0) for node in nodes)
+    if lanes_are_on_one_node and not settings.threads:
+        threads_alone = max(int(len(TAGS) * cpus), 1)  # These are the cores of both stages of its lane.
+
+    placed = replace(
+        spec,
+        threads=threads,
+        threads_alone=threads_alone,
+        device=spec.device if gpus else "cpu",
+        node_share=1 / max(map(_stages_on, nodes)),
+        gpu_stages=int(1 / gpus) if 0 < gpus < 1 else 1,
+    )
+    return PlacedStage(placed, {"num_cpus": 0, "num_gpus": gpus, "resources": {tag: STAGE_SHARE}})
+
+
+def _place_drafter_without_sbs(settings: StageSettings, spec: StageSpec) -> PlacedStage:
+    """Puts `lookup` beside a verifier. A draft model gets the whole of an SBS node that has yet to join."""
+    if spec.model == LOOKUP:
+        options = {"num_cpus": 0, "resources": {"MBS": CONTROLLER_SHARE}}
+        return PlacedStage(replace(spec, device="cpu"), options)
+    on_gpu = settings.device == "cuda"
+    # With 0 threads, the stage counts its node's cores when it starts.
+    placed = replace(spec, threads=settings.threads or 0, device="cuda" if on_gpu else "cpu", node_share=1)
+    return PlacedStage(placed, {"num_cpus": 0, "num_gpus": int(on_gpu), "resources": {"SBS": STAGE_SHARE}})
+
+
+def _stages_on(node: NodeResources) -> int:
     return sum(int(node.get(tag, 0)) for tag in TAGS.values())
 
 
-def _gpus_on(node: dict[str, float], name: str, tensor_parallel: int) -> float:
-    """What a stage gets there. Ray never splits a fraction between GPUs, so a share is 1 / a count."""
-    gpus, sharers = int(node.get("GPU", 0)), _stages_on(node)
-    if tensor_parallel > 1:  # each verifier has whole GPUs, and the drafters share any others
-        verifiers = int(node.get("MBS", 0))
-        gpus, sharers = gpus - verifiers * tensor_parallel, sharers - verifiers
-        if name == "verify":
-            return tensor_parallel if gpus >= 0 else 0
-    return math.floor(100 / math.ceil(sharers / gpus)) / 100 if gpus > 0 else 0
-
-
-def _gpus(name: str, settings: StageSettings, spec: StageSpec, tensor_parallel: int) -> float:
+def _gpu_share(name: StageName, settings: StageSettings, spec: StageSpec, tensor_parallel: int) -> float:
+    """Returns the stage's `num_gpus`. Raises SettingsError if its settings need more than a node has."""
     if settings.device == "cpu" or spec.model == LOOKUP:
         return 0
-    nodes = tagged(tag := TAGS[name])
-    gpus = min(_gpus_on(node, name, tensor_parallel) for node in nodes)
-    if settings.device == "auto" and any(node.get("GPU") for node in nodes):
+    tag = TAGS[name]
+    nodes = nodes_tagged(tag)
+    gpus = min(_gpu_share_on(node, name, tensor_parallel) for node in nodes)
+    some_node_has_a_gpu = any(node.get("GPU") for node in nodes)
+    if settings.device == "auto" and some_node_has_a_gpu:
         import torch
 
         if not torch.backends.cuda.is_built():
             return 0
-    if not gpus and spec.tensor_parallel > 1 and any(node.get("GPU") for node in nodes):
+    if not gpus and spec.tensor_parallel > 1 and some_node_has_a_gpu:
         raise SettingsError(
             f"verify.tensor_parallel={tensor_parallel}, but a node tagged {tag} has too few GPUs."
         )
@@ -138,80 +225,56 @@ def _gpus(name: str, settings: StageSettings, spec: StageSpec, tensor_parallel: 
     return gpus
 
 
-def _without_a_node(settings: StageSettings, spec: StageSpec) -> tuple[StageSpec, dict[str, Any]]:
-    """For a drafter. `lookup` fits beside a verifier. A model will have the whole of a node that is yet to
-    join."""
-    if spec.model == LOOKUP:
-        return replace(spec, device="cpu"), {"num_cpus": 0, "resources": {"MBS": CONTROLLER_SHARE}}
-    on_gpu = settings.device == "cuda"
-    settled = replace(spec, threads=settings.threads or 0, device="cuda" if on_gpu else "cpu", node_share=1)
-    return settled, {"num_cpus": 0, "num_gpus": int(on_gpu), "resources": {"SBS": STAGE_SHARE}}
+def _gpu_share_on(node: NodeResources, name: StageName, tensor_parallel: int) -> float:
+    """Returns how many GPUs, or what fraction of one, a stage gets on this node."""
+    shared_gpus = int(node.get("GPU", 0))
+    sharing_stages = _stages_on(node)
+    if tensor_parallel > 1:  # Each verifier takes whole GPUs, and the drafters share any others.
+        verifiers = int(node.get("MBS", 0))
+        shared_gpus -= verifiers * tensor_parallel
+        sharing_stages -= verifiers
+        if name == "verify":
+            return tensor_parallel if shared_gpus >= 0 else 0
+    if shared_gpus <= 0:
+        return 0
+    # Ray never splits a fraction between GPUs, so a share is 1 / n for the n stages on the fullest GPU.
+    # It is rounded down to hundredths, so that n shares fit.
+    stages_per_gpu = math.ceil(sharing_stages / shared_gpus)
+    return math.floor(100 / stages_per_gpu) / 100
 
 
-def place(
-    name: str, settings: StageSettings, spec: StageSpec, tensor_parallel: int = 1
-) -> tuple[StageSpec, dict[str, Any]]:
-    """The spec with its threads and its share of the node settled, and the replica's Ray options.
+def _with_gpu_weights(draft: StageSpec, verify: StageSpec) -> tuple[StageSpec, StageSpec]:
+    """Tells each stage the size of its own weights and of its neighbours' on a GPU, for its KV budget.
 
-    `tensor_parallel` is the verifier's.
+    Ray may put any stages together on a GPU, so a stage allows for the largest neighbours that it may get.
     """
-    if not (nodes := tagged(tag := TAGS[name])):
-        return _without_a_node(settings, spec)
-    gpus = _gpus(name, settings, spec, tensor_parallel)
-    cpus = min(node.get("CPU", 0) / _stages_on(node) for node in nodes)  # its part of the poorest node
-    threads = threads_alone = settings.threads or max(int(cpus), 1)
-    if not settings.threads and all(node.get("SBS", 0) == node.get("MBS", 0) for node in nodes):
-        threads_alone = max(int(len(TAGS) * cpus), 1)  # its lane's part
-    settled = replace(
-        spec,
-        threads=threads,
-        threads_alone=threads_alone,
-        device=spec.device if gpus else "cpu",
-        node_share=1 / max(map(_stages_on, nodes)),
-        gpu_stages=int(1 / gpus) if 0 < gpus < 1 else 1,
-    )
-    return settled, {"num_cpus": 0, "num_gpus": gpus, "resources": {tag: STAGE_SHARE}}
+    draft_bytes = _gpu_weight_bytes(draft) if _weights_affect_a_kv_budget(draft, verify) else 0
+    verify_bytes = _gpu_weight_bytes(verify) if _weights_affect_a_kv_budget(verify, draft) else 0
+    one_lane_per_node = all(node.get(tag, 0) <= 1 for tag in TAGS.values() for node in nodes_tagged(tag))
+
+    def with_sizes(spec: StageSpec, own_bytes: int, other_bytes: int) -> StageSpec:
+        largest_neighbour = other_bytes if one_lane_per_node else max(own_bytes, other_bytes)
+        neighbours = spec.gpu_stages - 1
+        return replace(spec, weight_bytes=own_bytes, neighbour_bytes=neighbours * largest_neighbour)
+
+    return with_sizes(draft, draft_bytes, verify_bytes), with_sizes(verify, verify_bytes, draft_bytes)
 
 
-def _weight_bytes(spec: StageSpec) -> int:
-    """What it puts on a GPU."""
+def _weights_affect_a_kv_budget(spec: StageSpec, other: StageSpec) -> bool:
+    """A stage's weights matter if it works out its own budget, or if the other stage shares a GPU."""
+    return spec.kv_memory_mb is None or other.gpu_stages > 1
+
+
+def _gpu_weight_bytes(spec: StageSpec) -> int:
+    """Returns the bytes of weights that a stage puts on a GPU. For a draft or a head it is an upper bound."""
     if spec.device == "cpu":
         return 0
-    if read_draft_config(folder := locate(spec.model, weights=False)):
+    folder = locate(spec.model, weights=False)
+    if read_draft_config(folder):
         assert spec.shape
-        return parameters(spec.shape, 2 * spec.width) * 2  # at most: both embeddings and a head, in 16 bits
-    head = parameters(spec.head.shape, spec.width) * 2 if spec.head and spec.head.shape else 0  # at most
-    return weight_bytes(read_config(spec.model, folder), spec.dtype) + head
-
-
-def _with_weights(draft: StageSpec, verify: StageSpec) -> tuple[StageSpec, StageSpec]:
-    """Ray may put any stages together on a GPU. So each allows for the worst neighbours."""
-    sizes = [
-        _weight_bytes(spec) if spec.kv_memory_mb is None or other.gpu_stages > 1 else 0
-        for spec, other in ((draft, verify), (verify, draft))
-    ]
-    one_lane_a_node = all(node.get(tag, 0) <= 1 for tag in TAGS.values() for node in tagged(tag))
-
-    def sized(spec: StageSpec, own: int, other: int) -> StageSpec:
-        neighbour = other if one_lane_a_node else max(own, other)
-        return replace(spec, weight_bytes=own, neighbour_bytes=(spec.gpu_stages - 1) * neighbour)
-
-    return sized(draft, *sizes), sized(verify, *sizes[::-1])
-
-
-def place_pair(settings: Settings, pair: Pair) -> tuple[Pair, dict[str, dict[str, Any]]]:
-    """And each stage's Ray options."""
-    draft_options: dict[str, Any] = {}
-    draft = replace(pair.draft, device="cpu")
-    if has_replicas := draft_replicas(settings, pair) > 0:
-        draft, draft_options = place("draft", settings.draft, pair.draft, pair.verify.tensor_parallel)
-    verify, verify_options = place("verify", settings.verify, pair.verify, pair.verify.tensor_parallel)
-    draft, verify = _with_weights(draft, verify)
-    drafts_nothing = settings.policy == "autoregressive" or settings.speculation.length == 0
-    if draft.model == LOOKUP or drafts_nothing or not has_replicas:
-        verify = replace(verify, threads=verify.threads_alone)  # no draft model will want its cores
-    # How soon an answer comes could tell of other clients' text, just as with a prefix cache.
-    draft = replace(draft, recall=draft.prefix_cache and verify.prefix_cache)
-    if verify.head:
-        verify = replace(verify, head=replace(verify.head, recall=draft.recall))
-    return replace(pair, draft=draft, verify=verify), {"draft": draft_options, "verify": verify_options}
+        # The vocabulary counts twice, so that the bound covers both embeddings and an output layer.
+        return parameters(spec.shape, 2 * spec.width) * _FLOAT16_BYTES
+    total = weight_bytes(read_config(spec.model, folder), spec.dtype)
+    if spec.head and spec.head.shape:
+        total += parameters(spec.head.shape, spec.width) * _FLOAT16_BYTES
+    return total

@@ -1,4 +1,4 @@
-"""What programs and files made for a release rely on. Releases wrote the samples in tests/released."""
+"""Checks that what was made for a release still works. Releases wrote the samples in tests/released."""
 
 import json
 import shutil
@@ -7,8 +7,8 @@ import subprocess
 import pytest
 import typer
 
+from cluster.advice import distilled_advice
 from cluster.cli.app import cli
-from cluster.models import distilled_advice
 from cluster.settings.loader import load_settings
 from deployments.guests.credentials import Credentials
 from deployments.guests.invite import Invite
@@ -63,12 +63,11 @@ def test_a_profile_opens_whole_and_simulates(name):
 
 
 def test_a_draft_made_for_demo_drafts_for_the_default_model_and_says_so(caplog):
-    pair, prompts = (
-        check_pair(StageSpec(str(RELEASED / "draft")), StageSpec(DEFAULT_MODEL)),
-        [[504, 2549, 314]],
-    )
+    pair = check_pair(StageSpec(str(RELEASED / "draft")), StageSpec(DEFAULT_MODEL))
+    prompts = [[504, 2549, 314]]
     drafter, verifier = load_drafter(pair.draft), load_verifier(pair.verify)
-    drafter.copy, rig = False, Rig(drafter, verifier, "fixed-length", length=1)
+    drafter.copy = False
+    rig = Rig(drafter, verifier, "fixed-length", length=1)
     assert rig.generate(prompts, 60) == Rig(None, verifier, "autoregressive").generate(prompts, 60)
     assert rig.total("accepted") > 0
     assert "whose weights differ" in distilled_advice(pair) and distilled_advice(pair) in caplog.text
@@ -77,18 +76,27 @@ def test_a_draft_made_for_demo_drafts_for_the_default_model_and_says_so(caplog):
 def test_a_trained_head_drafts_for_its_model_and_for_one_of_the_same_sizes(tiny, caplog):
     for model in (tiny.verify, tiny.draft):
         head, verifier = load_both(model, str(RELEASED / "head"), QUICK)
-        head.copy, rig = False, rig_for(head, verifier, length=1)
+        head.copy = False
+        rig = rig_for(head, verifier, length=1)
         assert rig.generate([[1, 2]], 200) == Rig(None, verifier, "autoregressive").generate([[1, 2]], 200)
         assert rig.total("accepted") > 0
     assert "whose weights differ" in caplog.text
 
 
 def test_an_invite_still_lets_its_guest_in(tmp_path):
-    """The sample's key and secret have never guarded a server."""
-    keyring = Credentials(shutil.copytree(RELEASED / "invite", tmp_path / "keys"))
+    """The sample's key and secret have never been used by a real server."""
+    credentials = Credentials(shutil.copytree(RELEASED / "invite", tmp_path / "keys"))
     invite = Invite.read((RELEASED / "invite/line.txt").read_text())
-    assert keyring.issue() == invite and keyring.objection(invite.secret) is None
+    assert credentials.issue() == invite and credentials.objection(invite.secret) is None
     assert invite.addresses == [("192.0.2.1", 8001), ("example.org", 18001)]
-    keyring.tls_context()
-    command = ["openssl", "x509", "-noout", "-fingerprint", "-sha256", "-in", keyring.folder / "identity.pem"]
+    credentials.tls_context()
+    command = [
+        "openssl",
+        "x509",
+        "-noout",
+        "-fingerprint",
+        "-sha256",
+        "-in",
+        credentials.folder / "identity.pem",
+    ]
     assert invite.fingerprint.hex(":").upper() in subprocess.check_output(command, text=True)

@@ -26,14 +26,15 @@ for command in (serve, chat, join, invite, doctor, plan, simulate, reproduce, be
     cli.command()(command)
 
 
-def _is_light() -> bool:
-    """Whether only `guest/` was installed."""
+def _is_light_install() -> bool:
+    """Returns whether this is the light install, from `guest/`, which can only draft."""
     return not any(distributions(name="tandem-serve"))
 
 
-def _print_version(asked: bool) -> None:
-    if asked:
-        print(f"tandem {version('tandem-guest' if _is_light() else 'tandem-serve')}")
+def _print_version(requested: bool) -> None:
+    if requested:
+        distribution = "tandem-guest" if _is_light_install() else "tandem-serve"
+        print(f"tandem {version(distribution)}")
         raise typer.Exit
 
 
@@ -47,13 +48,14 @@ def _options(
 
 
 def main() -> None:
+    """Runs the command. Bad input ends it with one line and status 2, and no traceback."""
     try:
         cli()
     except (ValueError, OSError) as error:
         errors.print(f"tandem: {explain(error)}", soft_wrap=True)
         sys.exit(2)
     except ModuleNotFoundError as error:
-        if not _is_light():
+        if not _is_light_install():
             raise
         errors.print(
             f"tandem: That needs {error.name}, which the light install leaves out. "

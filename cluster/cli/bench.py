@@ -1,6 +1,7 @@
-"""`tandem bench`."""
+"""`tandem bench`, which puts load on any OpenAI-compatible server."""
 
 import asyncio
+from itertools import cycle, islice
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,7 +9,7 @@ import httpx
 import typer
 from typer import Argument, Option
 
-from cluster.cli.output import Json, errors, print_json, print_table, progress, spread
+from cluster.cli.output import Json, errors, format_percentiles, print_json, print_table, progress
 from cluster.load_generator import client_for, drive, summarise
 from protocol.prompts import read_prompts
 
@@ -17,7 +18,8 @@ BUILT_IN = Path(__file__).with_name("prompts.txt")
 
 async def _first_model(client: httpx.AsyncClient) -> str:
     try:
-        return str((await client.get("/v1/models", timeout=10)).raise_for_status().json()["data"][0]["id"])
+        response = await client.get("/v1/models", timeout=10)
+        return str(response.raise_for_status().json()["data"][0]["id"])
     except (httpx.HTTPError, LookupError, ValueError) as error:
         raise ValueError(f"{client.base_url} does not list a model at /v1/models: {error}") from None
 
@@ -47,19 +49,21 @@ def bench(
 
     async def run() -> dict[str, Any]:
         async with client_for(url if "://" in url else f"http://{url}", api_key) as client:
-            common = {
+            fields: dict[str, Any] = {
                 "model": model or await _first_model(client),
                 "max_tokens": max_tokens,
                 "temperature": temperature,
             }
-            common |= {"ignore_eos": True} if ignore_eos else {}
+            if ignore_eos:
+                fields["ignore_eos"] = True
             bodies = [
-                common | {"messages": [{"role": "user", "content": texts[i % len(texts)]}]}
-                for i in range(count)
+                fields | {"messages": [{"role": "user", "content": text}]}
+                for text in islice(cycle(texts), count)
             ]
             with progress() as bar:
                 task = bar.add_task("requests", total=count)
-                return summarise(await drive(client, bodies, clients or 1, rate, lambda: bar.advance(task)))
+                samples = await drive(client, bodies, clients or 1, rate, on_done=lambda: bar.advance(task))
+            return summarise(samples)
 
     result = asyncio.run(run())
     if as_json:
@@ -67,10 +71,10 @@ def bench(
     else:
         print_table([
             ("output", "{tokens_per_s:.1f} tokens/s: {output_tokens} in {seconds:.1f} s".format(**result)),
-            ("first token", spread(result["first_token_s"], "ms")),
-            ("inter-token", spread(result["inter_token_s"], "ms")),
-            ("between chunks", spread(result["chunk_gap_s"], "ms")),
-            ("request", spread(result["latency_s"])),
+            ("first token", format_percentiles(result["first_token_s"], "ms")),
+            ("inter-token", format_percentiles(result["inter_token_s"], "ms")),
+            ("between chunks", format_percentiles(result["chunk_gap_s"], "ms")),
+            ("request", format_percentiles(result["latency_s"])),
         ])  # fmt: skip
     if failures := result["errors"]:
         errors.print(f"{len(failures)} of {count} requests failed. The first: {failures[0]}")

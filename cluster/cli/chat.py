@@ -1,4 +1,4 @@
-"""`tandem chat`."""
+"""`tandem chat`, a chat client for the terminal."""
 
 import json
 import sys
@@ -18,15 +18,15 @@ _HELP = "/new starts afresh. End a line with \\ to go on. Ctrl-C stops an answer
 
 
 class _Refused(Exception):
-    """The server is there, and the conversation can go on."""
+    """The server answered a request with an error. The conversation can go on."""
 
 
-def _harmless(text: str) -> str:
-    """A model's text must not steer the terminal."""
-    return "".join(each for each in text if each.isprintable() or each in "\n\t" or each > "\xa0")
+def _printable(text: str) -> str:
+    """Removes control characters, so that a model's text can't send commands to the terminal."""
+    return "".join(char for char in text if char.isprintable() or char in "\n\t" or char > "\xa0")
 
 
-def _message_of(response: httpx.Response) -> str:
+def _error_message(response: httpx.Response) -> str:
     try:
         return str(json.loads(response.read())["error"]["message"])
     except (ValueError, LookupError, TypeError):
@@ -36,7 +36,7 @@ def _message_of(response: httpx.Response) -> str:
 def _events(client: httpx.Client, body: dict[str, Any]) -> Iterator[dict[str, Any]]:
     with client.stream("POST", "/v1/chat/completions", json=body) as response:
         if response.is_error:
-            raise _Refused(_message_of(response))
+            raise _Refused(_error_message(response))
         for line in response.iter_lines():
             if line.startswith("data: {"):
                 event = json.loads(line.removeprefix("data: "))
@@ -47,40 +47,52 @@ def _events(client: httpx.Client, body: dict[str, Any]) -> Iterator[dict[str, An
 
 @dataclass
 class _Answer:
+    """Collects a streamed answer, with its timings."""
+
     sent_at: float = field(default_factory=time.monotonic)
     text: str = ""
-    first_at: float = 0.0
-    finish: str | None = None
+    first_event_at: float = 0.0
+    finish_reason: str | None = None
     usage: dict[str, Any] = field(default_factory=dict)
 
     def add(self, event: dict[str, Any]) -> str:
-        """Returns what is new to show."""
-        self.usage, self.first_at = event.get("usage") or self.usage, self.first_at or time.monotonic()
-        for choice in event["choices"]:
-            self.finish = choice.get("finish_reason") or self.finish
-            self.text += (content := choice["delta"].get("content") or "")
-            return str(choice["delta"].get("reasoning_content") or "") + content
-        return ""
+        """Records an event, and returns the text to show for it. Reasoning is shown, but is not kept."""
+        self.usage = event.get("usage") or self.usage
+        self.first_event_at = self.first_event_at or time.monotonic()
+        if not event["choices"]:
+            return ""
+        choice = event["choices"][0]
+        self.finish_reason = choice.get("finish_reason") or self.finish_reason
+        reasoning: str = choice["delta"].get("reasoning_content") or ""
+        content: str = choice["delta"].get("content") or ""
+        self.text += content
+        return reasoning + content
 
     def figures(self) -> str:
-        tokens, later_s = self.usage["completion_tokens"], time.monotonic() - self.first_at
+        """Returns the line of speeds that follows a finished answer."""
+        tokens = self.usage["completion_tokens"]
         accepted = (self.usage.get("completion_tokens_details") or {}).get("accepted_prediction_tokens", 0)
-        speed = [f"{(tokens - 1) / later_s:.1f} tokens/s"] if tokens > 1 else []
-        first = f"first token in {self.first_at - self.sent_at:.2f} s"
-        drafts = f"{accepted} of {tokens} tokens from drafts"
-        return " · ".join([first, *speed, drafts, *["cut at its length"] * (self.finish == "length")])
+        parts = [f"first token in {self.first_event_at - self.sent_at:.2f} s"]
+        if tokens > 1:
+            decode_s = time.monotonic() - self.first_event_at
+            parts.append(f"{(tokens - 1) / decode_s:.1f} tokens/s")
+        parts.append(f"{accepted} of {tokens} tokens from drafts")
+        if self.finish_reason == "length":
+            parts.append("cut at its length")
+        return " · ".join(parts)
 
 
 def _ask(client: httpx.Client, body: dict[str, Any]) -> str:
+    """Prints an answer as it streams, and returns as much of its text as arrived."""
     answer = _Answer()
     try:
         for event in _events(client, body):
-            print(_harmless(answer.add(event)), end="", flush=True)
+            print(_printable(answer.add(event)), end="", flush=True)
         note = answer.figures() if answer.usage else "the answer was cut off"
     except KeyboardInterrupt:
         note = "stopped"
     except _Refused as error:
-        note = _harmless(str(error))
+        note = _printable(str(error))
     except httpx.TransportError as error:
         note = f"no answer from {client.base_url}: {error}"
     print(flush=True)
@@ -88,13 +100,14 @@ def _ask(client: httpx.Client, body: dict[str, Any]) -> str:
     return answer.text
 
 
-def _questions() -> Iterator[str]:
-    prompt, going_on = (">>> ", "... ") if sys.stdin.isatty() else ("", "")
+def _user_messages() -> Iterator[str]:
+    """Yields what the user types, until Ctrl-D. A line that ends in a backslash goes on in the next."""
+    prompt, continuation_prompt = (">>> ", "... ") if sys.stdin.isatty() else ("", "")
     while True:
         try:
             text = input(prompt)
             while text.endswith("\\"):
-                text = f"{text[:-1]}\n{input(going_on)}"
+                text = f"{text[:-1]}\n{input(continuation_prompt)}"
         except KeyboardInterrupt:
             print()
         except EOFError:
@@ -112,8 +125,10 @@ def _served_model(client: httpx.Client) -> str:
             f"Nothing answers at {client.base_url} ({error}). Start it with `tandem serve`."
         ) from None
     if response.is_error:
-        hint = " Give --api-key, or set TANDEM_API_KEY." * (response.status_code == httpx.codes.UNAUTHORIZED)
-        raise ValueError(_harmless(_message_of(response)) + hint)
+        message = _printable(_error_message(response))
+        if response.status_code == httpx.codes.UNAUTHORIZED:
+            message += " Give --api-key, or set TANDEM_API_KEY."
+        raise ValueError(message)
     return str(response.json()["data"][0]["id"])
 
 
@@ -126,22 +141,23 @@ def chat(
 ) -> None:
     """Talk to a running server, and see each answer's speed."""
     with suppress(ImportError):
-        import readline  # noqa: F401  (gives `input` editing keys, and earlier lines)
+        import readline  # noqa: F401  (The import gives `input` editing keys and a history.)
 
     root = (url if "://" in url else f"http://{url}").rstrip("/").removesuffix("/v1")
     headers = {"Authorization": f"Bearer {api_key}"} if api_key else {}
     timeout = httpx.Timeout(None, connect=_CONNECT_S)
-    opening = [{"role": "system", "content": system}] if system else []
+    system_messages = [{"role": "system", "content": system}] if system else []
     with httpx.Client(base_url=root, headers=headers, timeout=timeout, trust_env=False) as client:
-        model, history = _served_model(client), list(opening)
-        errors.print(f"{_harmless(model)}. {_HELP}", style="dim", soft_wrap=True)
-        given = {"model": model, "temperature": temperature, "max_tokens": max_tokens}
-        fields: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+        model = _served_model(client)
+        history = list(system_messages)
+        errors.print(f"{_printable(model)}. {_HELP}", style="dim", soft_wrap=True)
+        options = {"model": model, "temperature": temperature, "max_tokens": max_tokens}
+        fields: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
         fields |= {"stream": True, "stream_options": {"include_usage": True}}
-        for question in _questions():
-            if question.strip() == "/new":
-                history = list(opening)
+        for user_text in _user_messages():
+            if user_text.strip() == "/new":
+                history = list(system_messages)
                 continue
-            messages = [*history, {"role": "user", "content": question}]
+            messages = [*history, {"role": "user", "content": user_text}]
             if text := _ask(client, fields | {"messages": messages}):
                 history = [*messages, {"role": "assistant", "content": text}]

@@ -1,4 +1,4 @@
-"""`tandem doctor`."""
+"""The command line of `tandem doctor`. The checks are in cluster/doctor.py."""
 
 import contextlib
 import os
@@ -22,19 +22,19 @@ def doctor(
     json: Json = False,
 ) -> None:
     """Check the nodes, devices, engines and link, and whether the draft pays. The report is safe to paste."""
-    settings, out = parse_settings(words or [], draft), sys.stdout
+    settings = parse_settings(words or [], draft)
     from cluster.doctor import Doctor, Finding
 
     findings: list[Finding] = []
+    real_stdout = sys.stdout
 
     def report(finding: Finding) -> None:
         findings.append(finding)
         if not json:
-            print(
-                f"{'ok' if finding.ok else 'FAILED':7}{finding.subject:9}{finding.text}", file=out, flush=True
-            )
+            verdict = "ok" if finding.ok else "FAILED"
+            print(f"{verdict:7}{finding.subject:9}{finding.text}", file=real_stdout, flush=True)
 
-    with contextlib.redirect_stdout(sys.stderr):  # whatever Ray prints is no part of the report
+    with contextlib.redirect_stdout(sys.stderr):  # Whatever Ray prints is no part of the report.
         Doctor(settings, address or os.environ.get("RAY_ADDRESS"), report).examine()
     ok = all(finding.ok for finding in findings)
     if json:

@@ -1,4 +1,4 @@
-"""`tandem join` and `tandem invite`."""
+"""`tandem join`, which runs a guest, and `tandem invite`, which prints or revokes a server's invite."""
 
 import math
 import signal
@@ -20,25 +20,29 @@ from inference.progress import print_reports
 from protocol.files import read_text
 from protocol.guests import DrafterStatus
 
-_FIGURES_GAP_S, _NEWS_GAP_S = 10.0, 2.0  # between two lines: that say the same of the guest, and that don't
+# A guest prints its status at most this often: when its activity has changed, and when only its figures have.
+_CHANGE_INTERVAL_S = 2.0
+_FIGURES_INTERVAL_S = 10.0
 _MB = 2**20
 
 
-def describe(standing: DrafterStatus) -> str:
-    figures = [f"link {1000 * standing.link_s:.1f} ms"]
-    if standing.tokens_per_s and standing.acceptance_rate is not None and standing.gain:
+def _status_line(status: DrafterStatus) -> str:
+    figures = [f"link {1000 * status.link_s:.1f} ms"]
+    if status.tokens_per_s and status.acceptance_rate is not None and status.gain:
         figures += [
-            f"{standing.tokens_per_s:.1f} tokens/s",
-            f"{standing.acceptance_rate:.0%} of drafts accepted",
-            f"{standing.gain:.2f}× the verifier alone",
+            f"{status.tokens_per_s:.1f} tokens/s",
+            f"{status.acceptance_rate:.0%} of drafts accepted",
+            f"{status.gain:.2f}× the verifier alone",
         ]
-    elif standing.expected_gain:
-        figures.append(f"{standing.expected_gain:.2f}× the verifier alone, estimated")
-    activity = f"Not drafting: {standing.idle_because}" if standing.idle_because else "Drafting"
+    elif status.expected_gain:
+        figures.append(f"{status.expected_gain:.2f}× the verifier alone, estimated")
+    activity = f"Not drafting: {status.idle_because}" if status.idle_because else "Drafting"
     return f"{activity}. {', '.join(figures)}"
 
 
 class _Terminal:
+    """Shows a guest's messages, its download and its status."""
+
     def __init__(self) -> None:
         self._shown: DrafterStatus | None = None
         self._shown_at = -math.inf
@@ -49,20 +53,27 @@ class _Terminal:
 
     @contextmanager
     def downloading(self, done: int, total: int) -> Iterator[Callable[[int], None]]:
-        self.say(
-            f"Fetching the draft: {total / _MB:,.1f} MB"
-            + f", of which {done / _MB:,.1f} are here" * bool(done)
-        )
+        """Shows a progress bar, and yields the function that advances it by a number of bytes."""
+        line = f"Fetching the draft: {total / _MB:,.1f} MB"
+        if done:
+            line += f", of which {done / _MB:,.1f} are here"
+        self.say(line)
         columns = BarColumn(), DownloadColumn(binary_units=True), TransferSpeedColumn(), TimeRemainingColumn()
         with Progress(*columns, console=errors, transient=True, disable=not errors.is_terminal) as bar:
             yield partial(bar.advance, bar.add_task("", total=total, completed=done))
 
-    def show(self, standing: DrafterStatus) -> None:
-        is_news = not self._shown or self._shown.idle_because != standing.idle_because
-        gap_s = _NEWS_GAP_S if is_news else math.inf if standing.idle_because else _FIGURES_GAP_S
-        if time.monotonic() - self._shown_at >= gap_s:
-            self.say(describe(standing))
-            self._shown, self._shown_at = standing, time.monotonic()
+    def show(self, status: DrafterStatus) -> None:
+        """Prints the status if a line is due. A guest that stays idle for one reason says so only once."""
+        if not self._shown or self._shown.idle_because != status.idle_because:
+            interval_s = _CHANGE_INTERVAL_S
+        elif status.idle_because:
+            return
+        else:
+            interval_s = _FIGURES_INTERVAL_S
+        if time.monotonic() - self._shown_at >= interval_s:
+            self.say(_status_line(status))
+            self._shown = status
+            self._shown_at = time.monotonic()
 
 
 def join(
@@ -78,15 +89,16 @@ def join(
     ] = None,
 ) -> None:
     """Draft for another machine's Tandem, until Ctrl-C."""
-    if not (text := read_text(file) if file else invite):
+    text = read_text(file) if file else invite
+    if not text:
         raise ValueError("Give an invite: as the argument, in TANDEM_INVITE, or with --file.")
-    given = Invite.read(text)
+    parsed_invite = Invite.read(text)
     from deployments.guests.guest import be_a_guest
 
     print_reports()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt):
-        be_a_guest(given, name or socket.gethostname(), threads, _Terminal())
+        be_a_guest(parsed_invite, name or socket.gethostname(), threads, _Terminal())
 
 
 def invite(
@@ -96,11 +108,13 @@ def invite(
     port: Annotated[int | None, Option(help="Only that of this guest port.", show_default="all")] = None,
 ) -> None:
     """Print this machine's invite again, or revoke it."""
-    keyrings = [keyring for keyring in Credentials.all() if not port or keyring == Credentials.of(port)]
-    if not keyrings:
-        wanted = f"invite for port {port}" if port else "invite"
-        raise ValueError(f"This machine has no {wanted}. `tandem serve --invite` makes one.")
-    for keyring in keyrings:
-        current = keyring.issue(revoke=revoke)
+    selected = [
+        credentials for credentials in Credentials.all() if not port or credentials == Credentials.of(port)
+    ]
+    if not selected:
+        missing = f"invite for port {port}" if port else "invite"
+        raise ValueError(f"This machine has no {missing}. `tandem serve --invite` makes one.")
+    for credentials in selected:
+        current = credentials.issue(revoke=revoke)
         heading = f"Revoked. The new invite to {current.places}:" if revoke else f"To {current.places}:"
         results.print("\n".join([heading, *invitation(current)]), soft_wrap=True)

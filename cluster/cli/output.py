@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterable
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 from pydantic import ValidationError
@@ -17,13 +17,16 @@ errors = Console(markup=False, highlight=False, emoji=False, stderr=True)
 
 
 def explain(error: Exception) -> str:
+    """Returns the error as one message. A validation error is put in terms of the flag that caused it."""
     if isinstance(error, ValidationError):
         first = error.errors()[0]
-        return f"--{str(first['loc'][0]).replace('_', '-')}: {first['msg']}."
+        flag = "--" + str(first["loc"][0]).replace("_", "-")
+        return f"{flag}: {first['msg']}."
     return str(error)
 
 
 def progress() -> Progress:
+    """Returns a progress bar that shows only on a terminal, and vanishes when it is done."""
     columns = (*Progress.get_default_columns(), TimeElapsedColumn())
     return Progress(*columns, console=errors, transient=True, disable=not errors.is_terminal)
 
@@ -39,8 +42,8 @@ def print_table(rows: Iterable[Iterable[object]], *headings: str) -> None:
     results.print(table)
 
 
-def spread(percentiles: dict[str, float], unit: str = "s") -> str:
-    scale = 1000 if unit == "ms" else 1
-    return "   ".join(
-        f"{name} {value * scale:.{3 if unit == 's' else 1}f} {unit}" for name, value in percentiles.items()
-    )
+def format_percentiles(seconds: dict[str, float], unit: Literal["s", "ms"] = "s") -> str:
+    """Returns a line such as `p50 12.0 ms   p90 20.5 ms`."""
+    if unit == "ms":
+        return "   ".join(f"{name} {1000 * value:.1f} ms" for name, value in seconds.items())
+    return "   ".join(f"{name} {value:.3f} s" for name, value in seconds.items())

@@ -1,4 +1,4 @@
-"""`tandem plan` and `tandem simulate`."""
+"""`tandem plan` and `tandem simulate`, which work from cost models and load no weights."""
 
 import re
 from pathlib import Path
@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from cluster.cli.output import Json, print_json, print_table, progress, results, spread
+from cluster.cli.output import Json, format_percentiles, print_json, print_table, progress, results
 from policies import simulator
 from policies.costs.profile import Profile, StageProfile
 from policies.names import PolicyName
@@ -16,15 +16,16 @@ from policies.tasks.file import read_tasks
 from policies.tasks.task import generate
 from protocol.messages import MAX_DRAFTERS
 
-_PRESET = f"One of {', '.join(PRESETS)}."
-_FILE = "CSV with input_tokens and, optionally, output_tokens, channel_gain, power_w, arrival_s."
+_PRESET_HELP = f"One of {', '.join(PRESETS)}."
+_TASK_FILE_HELP = "CSV with input_tokens and, optionally, output_tokens, channel_gain, power_w, arrival_s."
+_MAX_PLANNED_TASKS = 2000
 Length = Annotated[int | None, Option(min=0, max=32, help="Fix the speculation length.")]
 
 
 def plan(
-    tasks: Annotated[Path, Argument(help=_FILE)],
-    draft: Annotated[str, Option(help=_PRESET)] = "llama-1.1b",
-    verify: Annotated[str, Option(help=_PRESET)] = "llama-7b",
+    tasks: Annotated[Path, Argument(help=_TASK_FILE_HELP)],
+    draft: Annotated[str, Option(help=_PRESET_HELP)] = "llama-1.1b",
+    verify: Annotated[str, Option(help=_PRESET_HELP)] = "llama-7b",
     acceptance: float = 0.8,
     max_output: int = MAX_OUTPUT,
     policy: Annotated[PolicyName, Option(case_sensitive=False)] = "paper",
@@ -49,17 +50,18 @@ def plan(
         bandwidth_mhz=bandwidth_mhz,
         uniform_bandwidth=uniform_bandwidth,
     )
-    if len(problem.tasks) > 2000:
+    if len(problem.tasks) > _MAX_PLANNED_TASKS:
         raise ValueError(
-            f"{tasks} has {len(problem.tasks)} tasks; a plan takes 2000. `tandem simulate` takes more."
+            f"{tasks} has {len(problem.tasks)} tasks; a plan takes {_MAX_PLANNED_TASKS}. "
+            "`tandem simulate` takes more."
         )
-    answer = problem.solve()
+    solution = problem.solve()
     if as_json:
-        return print_json(answer.model_dump())
+        return print_json(solution.model_dump())
     print_table([
-        ("speculation length", answer.speculation_length),
-        ("inference", f"{answer.inference_s:.3f} s, with every task at {max_output} output tokens"),
-        ("communication", f"{answer.communication_s:.3f} s"),
+        ("speculation length", solution.speculation_length),
+        ("inference", f"{solution.inference_s:.3f} s, with every task at {max_output} output tokens"),
+        ("communication", f"{solution.communication_s:.3f} s"),
     ])  # fmt: skip
     results.print()
     rows = [
@@ -67,24 +69,28 @@ def plan(
             number,
             len(batch),
             max(problem.tasks[row].input_tokens for row in batch),
-            "  ".join(f"{row}:{answer.bandwidth_shares[row]:.2%}" for row in batch),
+            "  ".join(f"{row}:{solution.bandwidth_shares[row]:.2%}" for row in batch),
         )
-        for number, batch in enumerate(answer.batches, 1)
+        for number, batch in enumerate(solution.batches, 1)
     ]
     print_table(rows, "batch", "tasks", "longest input", "task:share of the uplink")
     return results.print("\nThe shares are for a radio scheduler to apply. Tandem drives no radio.")
 
 
-def _drafter_like(first: StageProfile, given: str) -> StageProfile:
-    if not (found := re.fullmatch(r"(\d*\.?\d+):(\d*\.?\d+)", given)) or not float(found[1]):
-        raise ValueError(f"--add-drafter takes SPEED:MS, such as 0.5:20, and not {given!r}.")
-    return first.elsewhere(float(found[1]), float(found[2]) / 1000)
+def _drafter_like(first: StageProfile, speed_and_link: str) -> StageProfile:
+    """Returns the profile of the drafter that an --add-drafter value describes, relative to the first."""
+    match = re.fullmatch(r"(?P<speed>\d*\.?\d+):(?P<link_ms>\d*\.?\d+)", speed_and_link)
+    if not match or float(match["speed"]) == 0:
+        raise ValueError(f"--add-drafter takes SPEED:MS, such as 0.5:20, and not {speed_and_link!r}.")
+    return first.elsewhere(float(match["speed"]), float(match["link_ms"]) / 1000)
 
 
 def simulate(
-    tasks: Annotated[Path | None, Argument(help=f"{_FILE} Without it, a load is generated.")] = None,
-    draft: Annotated[str | None, Option(help=_PRESET, show_default="llama-1.1b")] = None,
-    verify: Annotated[str | None, Option(help=_PRESET, show_default="llama-7b")] = None,
+    tasks: Annotated[
+        Path | None, Argument(help=f"{_TASK_FILE_HELP} Without it, a load is generated.")
+    ] = None,
+    draft: Annotated[str | None, Option(help=_PRESET_HELP, show_default="llama-1.1b")] = None,
+    verify: Annotated[str | None, Option(help=_PRESET_HELP, show_default="llama-7b")] = None,
     profile: Annotated[
         Path | None, Option(help="Saved from a cluster's /profile; replaces the presets.")
     ] = None,
@@ -121,15 +127,17 @@ def simulate(
         raise ValueError("--rate and --max-input shape a generated load, not a task file.")
     if length and policy == "autoregressive":
         raise ValueError("autoregressive drafts nothing, so it takes no --length.")
-    load = (
-        read_tasks(tasks)[:count]
-        if tasks
-        else generate(count or 100, seed, max_input or MAX_INPUT, max_output, rate)
-    )
-    costs = (
-        Profile.load(profile) if profile else Profile.preset(draft or "llama-1.1b", verify or "llama-7b", 0.8)
-    )
+    if tasks:
+        load = read_tasks(tasks)[:count]
+    else:
+        load = generate(count or 100, seed, max_input or MAX_INPUT, max_output, rate)
+
+    if profile:
+        costs = Profile.load(profile)
+    else:
+        costs = Profile.preset(draft or "llama-1.1b", verify or "llama-7b", 0.8)
     if acceptance is not None:
+        # A profile's measured confidences are dropped, because they belong to its own acceptance rate.
         costs = Profile.model_validate(
             costs.model_dump() | {"acceptance": acceptance, "chances": [], "forks": []}
         )
@@ -137,7 +145,7 @@ def simulate(
         costs.draft.link_s = link_ms / 1000
     if drafters:
         costs.more_drafters = [costs.draft] * (drafters - 1)
-    costs.more_drafters += [_drafter_like(costs.draft, each) for each in add_drafter or ()]
+    costs.more_drafters += [_drafter_like(costs.draft, value) for value in add_drafter or ()]
     if costs.more_drafters and policy != "adaptive":
         raise ValueError(f"Only adaptive uses several drafters, and {policy} would not. Give --drafters 1.")
     with progress() as bar:
@@ -158,17 +166,19 @@ def simulate(
         draw_timeline(
             result.spans, f"{policy}: {costs.draft.model} → {costs.verify.model}, simulated", timeline
         )
-    cut = sum((task.output_tokens or 0) > max_output for task in load)
-    summary: dict[str, Any] = {"policy": policy, **result.summary(), "tasks_cut_at_max_output": cut}
+    cut_tasks = sum((task.output_tokens or 0) > max_output for task in load)
+    summary: dict[str, Any] = {"policy": policy, **result.summary(), "tasks_cut_at_max_output": cut_tasks}
     if as_json:
         return print_json(summary)
     idle = summary["idle_share"]
-    return print_table([
+    rows = [
         ("simulated", f"{len(load)} tasks, {policy}, {costs.draft.model} → {costs.verify.model}"),
         ("inference", f"{result.inference_s:.3f} s, {summary['tokens_per_s']:.1f} tokens/s"),
-        ("latency", spread(summary["latency_s"])),
-        ("first token", spread(summary["first_token_s"])),
+        ("latency", format_percentiles(summary["latency_s"])),
+        ("first token", format_percentiles(summary["first_token_s"])),
         ("drafts", f"{result.accepted} of {result.drafted} tokens accepted"),
         ("idle", f"draft {idle['draft']:.0%}, verify {idle['verify']:.0%}"),
-        *[("cut short", f"{cut} tasks, by --max-output {max_output}")] * bool(cut),
-    ])  # fmt: skip
+    ]
+    if cut_tasks:
+        rows.append(("cut short", f"{cut_tasks} tasks, by --max-output {max_output}"))
+    return print_table(rows)

@@ -1,4 +1,4 @@
-"""`tandem reproduce`."""
+"""`tandem reproduce`, which repeats the paper's experiments on its cost model."""
 
 import statistics
 from pathlib import Path
@@ -23,7 +23,10 @@ def reproduce(
     with progress() as bar:
         for panel in bar.track(list(panels()), description="experiments"):
             errors.print(f"{panel.figure}: {panel.title}, by {panel.parameter}")
-            curves = {name: [median_latency(s, seeds) for s in panel.settings(name)] for name in panel.curves}
+            curves = {
+                name: [median_latency(setting, seeds) for setting in panel.settings(name)]
+                for name in panel.curves
+            }
             figures.setdefault(panel.figure, []).append((panel, curves))
     for name, parts in figures.items():
         draw_panels(parts, out / f"{name}.png")
@@ -31,14 +34,14 @@ def reproduce(
 
     claims: list[dict[str, Any]] = []
     for claim in CLAIMS:
-        found = claim.savings(seeds)
+        savings = claim.savings(seeds)
         claims.append(
             {
                 "claim": claim.text,
                 "paper": claim.paper,
-                "ours": statistics.median(found),
-                "least": min(found),
-                "most": max(found),
+                "ours": statistics.median(savings),
+                "least": min(savings),
+                "most": max(savings),
             }
         )
     if as_json:
@@ -50,11 +53,11 @@ def reproduce(
         return print_json({"seeds": seeds, "claims": claims, "experiments": experiments})
     rows = [
         (
-            c["claim"],
-            f"{c['paper']:.1%}" if c["paper"] else "faster",
-            f"{c['ours']:.1%}",
-            f"{c['least']:.0%} to {c['most']:.0%}",
+            result["claim"],
+            f"{result['paper']:.1%}" if result["paper"] else "faster",
+            f"{result['ours']:.1%}",
+            f"{result['least']:.0%} to {result['most']:.0%}",
         )
-        for c in claims
+        for result in claims
     ]
     return print_table(rows, "latency saved", "paper", "ours", f"over {seeds} seeds")

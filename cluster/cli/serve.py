@@ -1,4 +1,4 @@
-"""`tandem serve`."""
+"""`tandem serve`, which starts the cluster."""
 
 from typing import Annotated
 
@@ -6,17 +6,18 @@ from typer import Argument, Exit, Option
 
 
 def parse_settings(words: list[str], draft: str | None) -> dict[str, str]:
-    given = [("draft.model", draft)] if draft else []
+    """Turns `[MODEL] [KEY=VALUE]...` and --draft into settings. A key may not have two values."""
+    assignments = [("draft.model", draft)] if draft else []
     for index, word in enumerate(words):
         key, equals, value = word.partition("=")
-        if equals and "/" not in key:  # a path may have "=" in it
-            given.append((key, value))
+        if equals and "/" not in key:  # A model's path may have "=" in it too.
+            assignments.append((key, value))
         elif index == 0:
-            given.append(("verify.model", word))
+            assignments.append(("verify.model", word))
         else:
             raise ValueError(f"{word!r} is not KEY=VALUE. The model goes first, and a draft after --draft.")
     settings: dict[str, str] = {}
-    for key, value in given:
+    for key, value in assignments:
         if settings.setdefault(key, value) != value:
             raise ValueError(f"{key} is given twice: as {settings[key]!r} and as {value!r}.")
     return settings

@@ -1,4 +1,4 @@
-"""Runs the cluster in a terminal, for `tandem serve`: progress, one summary, and a quiet end."""
+"""Runs the cluster for `tandem serve`. It shows progress and a summary, and hides Ray's own output."""
 
 import io
 import logging
@@ -20,12 +20,12 @@ from deployments.api.access import AccessError
 from inference.models.errors import ModelError
 from inference.progress import MARK
 
-_LOGGED_REPORT_S = 10.0  # between two lines of progress, where there is no terminal to redraw one in
-_APPLICATION = "default"  # as `serve run` names it, so that either command replaces the other's
+_PROGRESS_INTERVAL_S = 10.0  # Without a terminal to redraw, a line of progress is printed this often.
+_APPLICATION = "default"  # `serve run` uses this name too, so either command replaces the other's server.
 
 
-class _Sieve(io.StringIO):
-    """Stands in for the terminal while Ray would write to it, and passes on reports of progress."""
+class _ProgressFilter(io.StringIO):
+    """Replaces stdout and stderr while Ray writes to them. It keeps only the replicas' progress reports."""
 
     def __init__(self, on_report: Callable[[str], None]) -> None:
         super().__init__()
@@ -38,68 +38,74 @@ class _Sieve(io.StringIO):
 
 
 class _Terminal:
-    """Shows our own lines always. Unless asked for, Ray's are hidden while it starts and stops."""
+    """Always shows Tandem's own lines. Without --verbose, it hides Ray's during the start and the stop."""
 
     def __init__(self, verbose: bool) -> None:
-        self.verbose, self.log_level = verbose, "INFO" if verbose else "ERROR"
+        self.verbose = verbose
+        self.log_level = "INFO" if verbose else "ERROR"
         self._console = Console(file=sys.stderr, markup=False, highlight=False, emoji=False, soft_wrap=True)
-        self._streams = sys.stdout, sys.stderr
-        self._bar: Progress | None = None
+        self._real_streams = sys.stdout, sys.stderr
+        self._spinner: Progress | None = None
         self._reported_at = time.monotonic()
-
-    def _report(self, text: str) -> None:
-        if bar := self._bar:
-            bar.update(bar.task_ids[0], report=text)
-        elif time.monotonic() > self._reported_at + _LOGGED_REPORT_S:
-            self._reported_at = time.monotonic()
-            self.say(f"  {text}")
 
     def say(self, text: str) -> None:
         self._console.print(text)
 
     @contextmanager
     def step(self, text: str) -> Iterator[None]:
-        if self._console.is_terminal and not self.verbose:
-            label, report = (
-                TextColumn(f"{{task.{each}}}", markup=False) for each in ("description", "fields[report]")
-            )
-            columns = SpinnerColumn(), label, TimeElapsedColumn(), report
-            with Progress(
-                *columns, console=self._console, redirect_stdout=False, redirect_stderr=False
-            ) as bar:
-                task, self._bar = bar.add_task(text, total=None, report=""), bar
-                yield
-                self._bar = None
-                bar.update(task, report="")
-        else:
+        """Shows a step of the start or the stop. On a terminal, it has a spinner while the block runs."""
+        if self.verbose or not self._console.is_terminal:
             self.say(text)
             yield
+            return
+        columns = (
+            SpinnerColumn(),
+            TextColumn("{task.description}", markup=False),
+            TimeElapsedColumn(),
+            TextColumn("{task.fields[report]}", markup=False),
+        )
+        spinner = Progress(*columns, console=self._console, redirect_stdout=False, redirect_stderr=False)
+        with spinner:
+            task = spinner.add_task(text, total=None, report="")
+            self._spinner = spinner
+            yield
+            self._spinner = None
+            spinner.update(task, report="")
 
     def hide_rays_output(self) -> None:
         if not self.verbose:
-            sys.stdout = sys.stderr = _Sieve(self._report)
+            sys.stdout = sys.stderr = _ProgressFilter(self._show_progress)
             logging.disable(logging.CRITICAL)
 
     def show_rays_output(self) -> None:
-        sys.stdout, sys.stderr = self._streams
-        if isinstance(sys.stdout, io.TextIOWrapper):  # or a file or a journal would get those lines late
+        sys.stdout, sys.stderr = self._real_streams
+        if isinstance(sys.stdout, io.TextIOWrapper):  # A file or a journal would otherwise get lines late.
             sys.stdout.reconfigure(line_buffering=True)
         logging.disable(logging.NOTSET)
 
+    def _show_progress(self, text: str) -> None:
+        if spinner := self._spinner:
+            spinner.update(spinner.task_ids[0], report=text)
+        elif time.monotonic() > self._reported_at + _PROGRESS_INTERVAL_S:
+            self._reported_at = time.monotonic()
+            self.say(f"  {text}")
 
-def _cause(failure: RuntimeError) -> str:
-    """Serve only says which deployments failed. The last error in a replica's traceback says why."""
+
+def _failure_cause(failure: RuntimeError) -> str:
+    """Returns the last error in the replicas' tracebacks. Serve's own error only names the deployments."""
     from ray import serve
 
     application = serve.status().applications.get(_APPLICATION)
-    messages = "\n".join(each.message for each in application.deployments.values()) if application else ""
-    errors = re.findall(r"^[\w.]*(?:Error|Exception|Changed): (?!Traceback)(.*)", messages, re.MULTILINE)
+    deployments = application.deployments if application else {}
+    tracebacks = "\n".join(deployment.message for deployment in deployments.values())
+    errors = re.findall(r"^[\w.]*(?:Error|Exception|Changed): (?!Traceback)(.*)", tracebacks, re.MULTILINE)
     return f"{errors[-1] if errors else failure} (--verbose shows Ray's logs.)"
 
 
 def _deploy(args: dict[str, Any], address: str | None, terminal: _Terminal) -> tuple[Settings, str]:
-    """Returns the settings and the summary, once the cluster answers."""
+    """Starts the cluster. Returns the settings and the summary, once it answers."""
     with terminal.step("Checking the models"):
+        # These imports take seconds, so they come after the first line has been shown.
         from ray import serve
         from ray._private import ray_constants
 
@@ -111,20 +117,22 @@ def _deploy(args: dict[str, Any], address: str | None, terminal: _Terminal) -> t
 
         settings, pair = builder.check(args)
     terminal.hide_rays_output()
-    # A request's line is to stay as it was written. Ray reads this as it connects.
-    ray_constants.RAY_DISABLE_WORKER_LOG_PREFIX |= not terminal.verbose
-    logs = {"log_level": terminal.log_level}
+    if not terminal.verbose:
+        # Ray would put a prefix on each line of the request log. It reads this flag when it connects.
+        ray_constants.RAY_DISABLE_WORKER_LOG_PREFIX = True
+    logging_config = {"log_level": terminal.log_level}
     with terminal.step(f"Joining Ray at {resolved(address)}" if address else "Starting Ray"):
         with chdir(PACKAGE_ROOT):
-            serve_run.start_ray(settings, address)
+            settings = serve_run.start_ray(settings, address)
         application = builder.application_for(settings, pair, terminal.log_level)
-        serve_run.start_http(settings, logging_config=logs)
+        serve_run.start_http(settings, logging_config=logging_config)
     with terminal.step("Loading the models"):
         try:
-            serve.run(application, name=_APPLICATION, logging_config=logs)
+            serve.run(application, name=_APPLICATION, logging_config=logging_config)
         except BaseException as failure:
-            cause = _cause(failure) if isinstance(failure, RuntimeError) else None
-            serve.delete(_APPLICATION, _blocking=False)  # or a cluster that we joined would go on trying
+            cause = _failure_cause(failure) if isinstance(failure, RuntimeError) else None
+            # A cluster that was only joined would otherwise go on trying to start the application.
+            serve.delete(_APPLICATION, _blocking=False)
             if cause:
                 raise ModelError(cause) from None
             raise
@@ -141,14 +149,14 @@ def _drain(terminal: _Terminal, drain_s: float) -> None:
 
 
 def run(args: dict[str, Any], address: str | None, verbose: bool) -> int:
-    """Returns the exit status."""
+    """Serves until Ctrl-C or SIGTERM, and returns the exit status."""
     terminal = _Terminal(verbose)
     on_stop()
     try:
-        settings, text = _deploy(args, address or os.environ.get("RAY_ADDRESS"), terminal)
+        settings, summary = _deploy(args, address or os.environ.get("RAY_ADDRESS"), terminal)
         with suppress(KeyboardInterrupt):
             terminal.show_rays_output()
-            print(text, flush=True)
+            print(summary, flush=True)
             while True:
                 signal.pause()
         _drain(terminal, settings.drain_s)

@@ -1,4 +1,4 @@
-"""Finds out whether a Ray cluster will have us. Ray itself would try for minutes, and say nothing."""
+"""Checks that a Ray cluster can be joined. `ray.init` itself would retry for minutes, and say nothing."""
 
 import socket
 import threading
@@ -8,13 +8,16 @@ from ray._private.services import canonicalize_bootstrap_address
 
 from cluster.settings.schema import SettingsError
 
-_CONNECT_S, _ANSWER_S = 5, 10
+_CONNECT_S = 5
+_ANSWER_S = 10
 
 
 def resolved(address: str) -> str:
-    """What Ray takes it for. `auto` is whichever cluster was last started on this machine."""
+    """Returns the address that Ray would use. `auto` means the cluster last started on this machine."""
+    if "://" in address:
+        return address
     try:
-        return address if "://" in address else str(canonicalize_bootstrap_address(address) or address)
+        return str(canonicalize_bootstrap_address(address) or address)
     except (ConnectionError, ValueError):
         cause = (
             "found no Ray cluster on this machine" if address == "auto" else "is no address of a Ray cluster"
@@ -22,37 +25,45 @@ def resolved(address: str) -> str:
         raise SettingsError(f"--address {address} {cause}. Give the head's HOST:6379.") from None
 
 
-def _objection(address: str) -> str | None:
-    from ray._raylet import GcsClient  # type: ignore[attr-defined]
+def reachable(address: str) -> str:
+    """Returns the address unchanged if its cluster accepts this process, and raises SettingsError if not."""
+    head = resolved(address)
+    if "://" in head:  # Only a plain HOST:PORT can be probed.
+        return address
+    if problem := _connection_problem(head) or _gcs_problem(head):
+        message = f"Can't join Ray at {head}: {problem}."
+        if address == "auto":
+            message += " That is the cluster that `auto` found; give yours as --address HOST:6379."
+        raise SettingsError(message)
+    return address
 
-    parts, outcome = (
-        urlsplit(f"//{address}"),
-        ["it does not answer as a Ray head that takes our RAY_AUTH_TOKEN"],
-    )
+
+def _connection_problem(address: str) -> str | None:
+    parts = urlsplit(f"//{address}")
     try:
         socket.create_connection((parts.hostname, parts.port or 0), _CONNECT_S).close()
     except OSError as error:
         return f"nothing answers there ({error.strerror or error})"
+    return None
+
+
+def _gcs_problem(address: str) -> str | None:
+    """Asks Ray's control service for its nodes. Returns why that failed, or None if it worked."""
+    from ray._raylet import GcsClient  # type: ignore[attr-defined]
+
+    problem: str | None = "it does not answer as a Ray head that takes our RAY_AUTH_TOKEN"
 
     def ask() -> None:
+        nonlocal problem
         try:
             GcsClient(address=address).get_all_node_info(timeout=_ANSWER_S)
-            outcome.clear()
+            problem = None
         except Exception as error:
             if "authenticat" in str(error).lower():
-                outcome[0] = "it has another RAY_AUTH_TOKEN"
+                problem = "it has another RAY_AUTH_TOKEN"
 
-    asking = threading.Thread(target=ask, daemon=True)  # it can't be interrupted
-    asking.start()
-    asking.join(_ANSWER_S)
-    return outcome[0] if outcome else None
-
-
-def reachable(given: str) -> str:
-    address = resolved(given)
-    if "://" not in address and (objection := _objection(address)):
-        hint = " That is the cluster that `auto` found; give yours as --address HOST:6379." * (
-            given == "auto"
-        )
-        raise SettingsError(f"Can't join Ray at {address}: {objection}.{hint}")
-    return given
+    # The call can't be interrupted, so it runs on a thread that can be left behind.
+    thread = threading.Thread(target=ask, daemon=True)
+    thread.start()
+    thread.join(_ANSWER_S)
+    return problem

@@ -1,4 +1,4 @@
-"""Ctrl-C in a terminal, and SIGTERM from Kubernetes or systemd, stop the cluster alike."""
+"""Makes SIGTERM from Kubernetes or systemd stop the cluster just as Ctrl-C in a terminal does."""
 
 import signal
 from collections.abc import Callable, Iterator
@@ -8,14 +8,14 @@ from unittest import mock
 
 
 def on_stop(handler: Callable[..., Any] = signal.default_int_handler) -> None:
-    """The default handler raises KeyboardInterrupt."""
+    """Sets the handler of both SIGINT and SIGTERM. The default one raises KeyboardInterrupt."""
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, handler)
 
 
 @contextmanager
 def keeping_sigterm() -> Iterator[None]:
-    """Holds around `ray.init`, which would take SIGTERM for itself and answer it with a crash dump."""
+    """Keeps a `ray.init` inside the block from taking over SIGTERM, which Ray answers with a crash dump."""
     from ray._private import ray_constants, utils
 
     with (

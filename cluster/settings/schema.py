@@ -1,4 +1,4 @@
-"""Every setting, with its default and what it may be."""
+"""Every setting, with its default and its allowed values. docs/settings.md describes them."""
 
 import re
 from pathlib import Path
@@ -26,47 +26,60 @@ from inference.models.sources.resolve import BUILT_IN, DEFAULT_DRAFT, DEFAULT_MO
 from policies.names import PolicyName
 from protocol.messages import MAX_DRAFT_LENGTH, MAX_DRAFTERS
 
-
-def _stripped(given: Any) -> Any:
-    return given.strip() if isinstance(given, str) else given
-
-
-def _host_name(given: str) -> str:
-    if not re.fullmatch(r"[\w.*-]+", given):
-        raise ValueError(f"{given!r} is not a host name. Leave out any scheme, port and path")
-    return given
-
-
-AUTO, OFF = "auto", "off"
-_off_as_written = BeforeValidator(lambda given: OFF if given is False else given)  # YAML reads it as false
-_Key = Annotated[SecretStr, BeforeValidator(_stripped), Field(min_length=1)]
-_HostName = Annotated[str, AfterValidator(_host_name)]
-_KeyName = Annotated[str, Field(pattern=r"^[A-Za-z0-9_@-]{1,64}$")]
+AUTO = "auto"
+OFF = "off"
+DEFAULT_HOST = "127.0.0.1"
+DEFAULT_PORT = 8000
 
 
 class SettingsError(ValueError):
-    pass
+    """The settings can't be used. The message tells the user what to change."""
 
 
-def _names(given: Any) -> Any:
-    if not isinstance(given, str):
-        return given
-    return [name.strip() for name in given.split(",") if name.strip()]
+def _strip(value: Any) -> Any:
+    return value.strip() if isinstance(value, str) else value
+
+
+def _split_at_commas(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    return [name.strip() for name in value.split(",") if name.strip()]
+
+
+def _restore_off(value: Any) -> Any:
+    """Undoes YAML's reading of the word `off` as false."""
+    return OFF if value is False else value
+
+
+def _check_host_name(name: str) -> str:
+    if not re.fullmatch(r"[\w.*-]+", name):
+        raise ValueError(f"{name!r} is not a host name. Leave out any scheme, port and path")
+    return name
+
+
+_Key = Annotated[SecretStr, BeforeValidator(_strip), Field(min_length=1)]
+_HostName = Annotated[str, AfterValidator(_check_host_name)]
+_KeyName = Annotated[str, Field(pattern=r"^[A-Za-z0-9_@-]{1,64}$")]
+_Names = Annotated[list[str], BeforeValidator(_split_at_commas)]
 
 
 class _Section(BaseModel):
+    """A group of settings. It refuses unknown keys, and accepts a fixed choice in any letter case."""
+
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
     @field_validator("*", mode="before")
     @classmethod
-    def _choice_in_any_case(cls, given: Any, field: ValidationInfo) -> Any:
+    def _lower_case_choice(cls, value: Any, field: ValidationInfo) -> Any:
         choices = get_args(cls.model_fields[str(field.field_name)].annotation)
-        if field.field_name in ("model", "head") and not Path(str(given)).exists():
+        if field.field_name in ("model", "head") and not Path(str(value)).exists():
             choices = (AUTO, OFF, *BUILT_IN)
-        return given.lower() if isinstance(given, str) and given.lower() in choices else given
+        return value.lower() if isinstance(value, str) and value.lower() in choices else value
 
 
 class StageSettings(_Section):
+    """The settings that both stages have, under `draft` and `verify`."""
+
     model: Annotated[str, Field(min_length=1)] | None = None
     engine: Literal["torch", "vllm"] = "torch"
     device: Literal["auto", "cpu", "cuda"] = "auto"
@@ -79,7 +92,7 @@ class StageSettings(_Section):
     prefix_cache_mb: PositiveFloat = 4096
 
     @model_validator(mode="after")
-    def _has_a_cache_to_keep(self) -> Self:
+    def _check_prefix_cache(self) -> Self:
         if self.prefix_cache_dir and not self.prefix_cache:
             raise ValueError("prefix_cache_dir needs prefix_cache=true")
         return self
@@ -87,7 +100,7 @@ class StageSettings(_Section):
 
 class _VerifySettings(StageSettings):
     tensor_parallel: Annotated[int, Field(ge=1, le=64)] = 1
-    head: Annotated[str, _off_as_written, Field(min_length=1)] = AUTO
+    head: Annotated[str, BeforeValidator(_restore_off), Field(min_length=1)] = AUTO
 
 
 class Speculation(_Section):
@@ -99,18 +112,20 @@ class Speculation(_Section):
 
 class Guests(_Section):
     invite: bool = False
-    host: str | None = None  # to listen on; by default every interface
-    port: Annotated[int, Field(ge=1, le=65_535)] | None = None  # by default the one after `port`
-    addresses: Annotated[list[str], BeforeValidator(_names)] = []  # for the invite; by default this machine's
+    host: str | None = None  # By default, the guest listener takes every interface.
+    port: Annotated[int, Field(ge=1, le=65_535)] | None = None  # The default is the HTTP port plus one.
+    addresses: _Names = []  # The invite lists these, or else this machine's addresses.
 
 
 class Log(_Section):
-    requests: Annotated[Style, _off_as_written] = "plain"
+    requests: Annotated[Style, BeforeValidator(_restore_off)] = "plain"
     dir: Annotated[str, Field(min_length=1)] | None = None
 
 
 class Settings(_Section):
-    version: Annotated[Literal[1], BeforeValidator(lambda given: 1 if given == "1" else given)] = 1
+    """All the settings. Validation also fills in the defaults that depend on other settings."""
+
+    version: Annotated[Literal[1], BeforeValidator(lambda value: 1 if value == "1" else value)] = 1
     verify: _VerifySettings = Field(default_factory=_VerifySettings)
     draft: StageSettings = Field(default_factory=StageSettings)
     policy: PolicyName = "adaptive"
@@ -123,10 +138,10 @@ class Settings(_Section):
     api_key: _Key | None = None
     api_keys: dict[_KeyName, _Key] = {}
     allow_unauthenticated: bool = False
-    allowed_hosts: Annotated[list[_HostName], BeforeValidator(_names)] = []
+    allowed_hosts: Annotated[list[_HostName], BeforeValidator(_split_at_commas)] = []
     log: Log = Log()
-    aliases: Annotated[list[str], BeforeValidator(_names)] = []
-    cors_origins: Annotated[list[str], BeforeValidator(_names)] = []
+    aliases: _Names = []
+    cors_origins: _Names = []
     sampling_defaults: Literal["model", "openai"] = "model"
     split_reasoning: bool = True
     parse_control_tokens: bool = False
@@ -138,75 +153,101 @@ class Settings(_Section):
     recovery_s: PositiveFloat = 120
     drain_s: PositiveFloat = 25
 
-    _asked_for_draft: str | None = None
+    _requested_draft: str | None = None
+
+    @property
+    def requested_draft(self) -> str | None:
+        """`draft.model` as the user gave it, before any default or choice replaced it."""
+        return self._requested_draft
 
     @property
     def keys(self) -> dict[str, str]:
-        """By name."""
-        given = ({DEFAULT_NAME: self.api_key} if self.api_key else {}) | self.api_keys
-        return {name: key.get_secret_value() for name, key in given.items()}
+        """Every API key, by its name."""
+        unnamed = {DEFAULT_NAME: self.api_key} if self.api_key else {}
+        return {name: key.get_secret_value() for name, key in (unnamed | self.api_keys).items()}
 
     @property
     def access(self) -> Access:
-        is_null = self.api_key is None and "api_key" in self.model_fields_set
-        return Access(self.keys, self.allowed_hosts, self.allow_unauthenticated, is_null)
+        api_key_is_null = self.api_key is None and "api_key" in self.model_fields_set
+        return Access(self.keys, self.allowed_hosts, self.allow_unauthenticated, api_key_is_null)
 
     @property
-    def has_a_fleet(self) -> bool:
-        """Whether it asks for drafters beyond a lane's one."""
+    def http_address(self) -> tuple[str, int]:
+        """The host and the port on which the API listens."""
+        return self.host or DEFAULT_HOST, self.port or DEFAULT_PORT
+
+    @property
+    def guest_port(self) -> int:
+        return self.guests.port or (self.port or DEFAULT_PORT) + 1
+
+    @property
+    def speculates(self) -> bool:
+        """Whether any tokens are drafted at all."""
+        return self.policy != "autoregressive" and self.speculation.length != 0
+
+    @property
+    def has_extra_drafters(self) -> bool:
+        """Whether a lane may have more than one drafter, on further SBS nodes or as guests."""
         return self.guests.invite or self.drafters > 1
 
-    @property
-    def asked_for_draft(self) -> str | None:
-        """`draft.model` as it was given."""
-        return self._asked_for_draft
-
     @model_validator(mode="after")
-    def _complete(self) -> Self:
-        self._asked_for_draft = self.draft.model
+    def _complete_and_check(self) -> Self:
+        self._fill_in_models()
+        self._check_dtypes()
+        self._check_keys()
+        if self.verify.tensor_parallel > 1 and self.verify.engine != "vllm":
+            raise ValueError("verify.tensor_parallel needs verify.engine=vllm")
+        self._check_speculation_length()
+        if self.policy == "fixed-length" and self.speculation.length is None:
+            self.speculation.length = min(7, self.speculation.max_length)
+        self._check_extra_drafters()
+        return self
+
+    def _fill_in_models(self) -> None:
+        self._requested_draft = self.draft.model
         self.verify.model = self.verify.model or DEFAULT_MODEL
-        default_draft = LOOKUP
-        if self.verify.model == DEFAULT_MODEL:  # vLLM can't run a distilled draft
-            default_draft = DEFAULT_MODEL if self.draft.engine == "vllm" else DEFAULT_DRAFT
-        if not self.draft.model or (self.draft.model == AUTO and default_draft != LOOKUP):
-            self.draft.model = default_draft
+        if self.verify.model == DEFAULT_MODEL and self.draft.model in (None, AUTO):
+            # The default model has a distilled draft of its own, but vLLM can't run one.
+            self.draft.model = DEFAULT_MODEL if self.draft.engine == "vllm" else DEFAULT_DRAFT
+        elif self.draft.model is None:
+            self.draft.model = LOOKUP
+
+    def _check_dtypes(self) -> None:
         for name, stage in (("verify", self.verify), ("draft", self.draft)):
             if stage.dtype in ("int8", "int4") and stage.engine == "vllm":
                 raise ValueError(f"{name}.dtype={stage.dtype} needs {name}.engine=torch")
-        if len(set(self.keys.values())) < len(self.api_keys) + bool(self.api_key):
+
+    def _check_keys(self) -> None:
+        """Refuses two names for one key, and an entry of `api_keys` that would replace `api_key`."""
+        key_count = len(self.api_keys) + (1 if self.api_key else 0)
+        if len(set(self.keys.values())) < key_count:
             raise ValueError(
                 f"each of api_keys needs a key of its own, and api_key has the name {DEFAULT_NAME}"
             )
-        if self.verify.tensor_parallel > 1 and self.verify.engine != "vllm":
-            raise ValueError("verify.tensor_parallel needs verify.engine=vllm")
-        length = self.speculation.length
-        if length and self.policy == "autoregressive":
-            raise ValueError("policy=autoregressive drafts nothing, so it takes no speculation.length")
-        if (
-            length
-            and "max_length" in self.speculation.model_fields_set
-            and length > self.speculation.max_length
-        ):
-            raise ValueError("speculation.length is above speculation.max_length")
-        if self.policy == "fixed-length" and length is None:
-            self.speculation.length = min(7, self.speculation.max_length)
-        self._check_fleet()
-        return self
 
-    def _check_fleet(self) -> None:
-        invite = self.guests.invite
+    def _check_speculation_length(self) -> None:
+        speculation = self.speculation
+        if not speculation.length:
+            return
+        if self.policy == "autoregressive":
+            raise ValueError("policy=autoregressive drafts nothing, so it takes no speculation.length")
+        if "max_length" in speculation.model_fields_set and speculation.length > speculation.max_length:
+            raise ValueError("speculation.length is above speculation.max_length")
+
+    def _check_extra_drafters(self) -> None:
+        """Refuses settings under which a guest or a further drafter would be idle or unsafe."""
         if self.guests.model_fields_set and "invite" not in self.guests.model_fields_set:
             raise ValueError("guests.* have no effect without --invite, or guests.invite=true")
-        if not self.has_a_fleet:
+        if not self.has_extra_drafters:
             return
-        asked = "--invite" if invite else f"drafters={self.drafters}"
+        option = "--invite" if self.guests.invite else f"drafters={self.drafters}"
         if self.draft.model == LOOKUP:
             raise ValueError(
-                f"{asked} needs a draft model for the other machines to run: give one with --draft"
+                f"{option} needs a draft model for the other machines to run: give one with --draft"
             )
         if self.policy != "adaptive" or self.speculation.length == 0:
-            raise ValueError(f"{asked} needs policy=adaptive with drafts, as no other uses a second drafter")
-        if invite and not self.speculation.private_seeds:
+            raise ValueError(f"{option} needs policy=adaptive with drafts, as no other uses a second drafter")
+        if self.guests.invite and not self.speculation.private_seeds:
             raise ValueError(
-                f"{asked} needs speculation.private_seeds, or a guest could bias the sampled text"
+                f"{option} needs speculation.private_seeds, or a guest could bias the sampled text"
             )

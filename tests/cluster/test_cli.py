@@ -119,7 +119,7 @@ def test_bench_counts_what_the_server_counts_and_its_profile_simulates(tandem, t
 def test_distill(tandem, tiny):
     command = f"distill {tiny.verify} --out draft --minutes 0.02 --threads 1"
     assert f"tandem serve {tiny.verify} --draft draft" in tandem(command)
-    result = tandem(f"{command} --json")  # resumes a finished run
+    result = tandem(f"{command} --json")  # This resumes a finished run.
     assert len(result["held_out_acceptance"]) == 2
     assert result["predicted_speedup"] > 0
 

@@ -7,7 +7,7 @@ import subprocess
 
 import pytest
 
-from cluster.doctor import scrubbed
+from cluster.doctor import redacted
 from tests.inference.test_vllm import SIZES
 from tests.support.certificates import ray_tls
 from tests.support.models import random_model, save
@@ -29,15 +29,8 @@ def test_a_sound_pair_passes_over_rays_tls_and_the_report_gives_nothing_away(eng
     result = doctor(folder, "--draft", folder, *settings, "--json", env=ray_tls(tmp_path))
     assert result.returncode == 0, result.stdout + result.stderr[-2000:]
     findings = json.loads(result.stdout)["findings"]
-    assert list({finding["subject"]: 0 for finding in findings}) == [
-        "software",
-        "models",
-        "nodes",
-        "verify",
-        "draft",
-        "link",
-        "drafts",
-    ]
+    subjects = list(dict.fromkeys(finding["subject"] for finding in findings))
+    assert subjects == ["software", "models", "nodes", "verify", "draft", "link", "drafts"]
     assert result.stdout.count("paged against unpaged") == 2
     assert all(text in result.stdout for text in ("on loopback", "acceptance rate 0.9", "The draft "))
     assert not any(secret in result.stdout for secret in ("private", "s3cret", "127.0.0.1"))
@@ -46,13 +39,11 @@ def test_a_sound_pair_passes_over_rays_tls_and_the_report_gives_nothing_away(eng
 def test_it_stops_at_what_fails_and_says_why(tmp_path):
     result = doctor(str(tmp_path / "private" / "absent"))
     assert result.returncode == 1 and "private" not in result.stdout
-    assert (
-        result.stdout.splitlines()[-1].split()[:2] == ["FAILED", "models"]
-        and "does not exist" in result.stdout
-    )
+    assert result.stdout.splitlines()[-1].split()[:2] == ["FAILED", "models"]
+    assert "does not exist" in result.stdout
 
 
 def test_what_is_taken_out_of_a_report():
     text = f"/home/ann lee/m.gguf on {platform.node()} at 10.0.0.7:6379, https://x.example/a hf_abc"
     text += "; Qwen/Qwen3-8B 2.61.0"
-    assert scrubbed(text, [platform.node()]) == "…/m.gguf on … at …:6379, … …; Qwen/Qwen3-8B 2.61.0"
+    assert redacted(text, [platform.node()]) == "…/m.gguf on … at …:6379, … …; Qwen/Qwen3-8B 2.61.0"

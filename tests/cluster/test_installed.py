@@ -21,24 +21,25 @@ pytestmark = pytest.mark.slow
 
 
 def install(target, venv):
-    """Returns the files of the installed packages."""
+    """Installs `target` into a new virtual environment, and returns the installed files."""
     subprocess.run([sys.executable, "-m", "venv", "--without-pip", venv], check=True)
-    # Borrows the dependencies. A plain path does not run the hook that points at the checkout.
+    # The new environment borrows this one's dependencies. A plain path in a .pth file does not run the
+    # editable install's hook, which points at the checkout.
     packages = next(venv.glob("lib/*/site-packages"))
     (packages / "dependencies.pth").write_text(site.getsitepackages()[0])
     python = venv / "bin" / "python"
     options = ["--no-deps", "--no-build-isolation", "--ignore-installed"]
     subprocess.run([python, "-m", "pip", "-q", "install", *options, target], check=True, cwd=venv)
-    found = subprocess.check_output(
+    imported_from = subprocess.check_output(
         [python, "-c", "import cluster; print(cluster.__file__)"], cwd=venv, text=True
     )
-    assert Path(found.strip()).is_relative_to(packages)
+    assert Path(imported_from.strip()).is_relative_to(packages)
     return {file.relative_to(packages) for file in packages.rglob("*") if "dist-info" not in str(file)}
 
 
 @pytest.fixture(scope="module")
 def tandem(tmp_path_factory):
-    """The command, from a wheel. An install straight from Git must give the same files."""
+    """Returns the command, installed from a wheel. An install straight from Git must give the same files."""
     if not (ROOT / ".git").exists():
         pytest.skip("needs a git checkout")
     folder = tmp_path_factory.mktemp("installed")
@@ -64,7 +65,8 @@ def test_it_serves_a_gguf_file_quietly_beside_files_named_like_its_packages(tand
     for name in ("cluster", "inference", "protocol"):
         (tmp_path / f"{name}.py").write_text("raise SystemExit('This is not Tandem.')")
     random_gguf(tmp_path / "Tiny-Q4_K_M.gguf", types=["Q4_K", "Q4_K", "IQ2_XS"], shard=12)
-    file, port = "Tiny-Q4_K_M-00001-of-00002.gguf", free_port()
+    file = "Tiny-Q4_K_M-00001-of-00002.gguf"
+    port = free_port()
     command = [
         tandem,
         "serve",
@@ -111,7 +113,8 @@ def test_a_stage_that_cannot_start_is_one_line(tandem, tiny):
 
 @pytest.mark.parametrize("installed", ["venv", "other"], ids=["wheel", "git"])
 def test_the_default_model_answers_with_no_hub_in_reach(tandem, installed, tmp_path):
-    port, command = free_port(), tandem.parents[2] / installed / "bin" / "tandem"
+    port = free_port()
+    command = tandem.parents[2] / installed / "bin" / "tandem"
     with launched(
         [command, "serve", "--port", str(port)], Client(port, DEFAULT_MODEL), tmp_path, with_no_hub()
     ) as api:

@@ -10,12 +10,16 @@ import huggingface_hub
 import pytest
 
 from cluster.addresses import own_addresses
+from cluster.advice import distilled_advice, draft_advice, precision_advice
 from cluster.builder import check
 from cluster.console.summary import _url
-from cluster.models import draft_advice
+from cluster.models import choose_models
 from cluster.settings.loader import load_settings
 from inference.models.draft_candidates import candidates
 from inference.models.sources.resolve import DEFAULT_DRAFT, DEFAULT_MODEL
+from inference.pair import Pair
+from inference.spec import StageSpec
+from tests.support.gguf_files import random_gguf
 from tests.support.models import byte_tokenizer, random_model, save
 from tests.support.shared import ROOT
 
@@ -25,14 +29,14 @@ def _empty_hub_cache(tmp_path, monkeypatch):
     monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(tmp_path / "hub"))
 
 
-@pytest.mark.parametrize(("given", "verify", "draft"), [
+@pytest.mark.parametrize(("args", "verify", "draft"), [
     ({}, DEFAULT_MODEL, DEFAULT_DRAFT),
     ({"draft.model": "auto"}, DEFAULT_MODEL, DEFAULT_DRAFT),
     ({"draft.model": "lookup"}, DEFAULT_MODEL, "lookup"),
     ({"verify.model": "any/other"}, "any/other", "lookup"),
 ])  # fmt: skip
-def test_the_default_models(given, verify, draft):
-    settings = load_settings(given, {})
+def test_the_default_models(args, verify, draft):
+    settings = load_settings(args, {})
     assert (settings.verify.model, settings.draft.model) == (verify, draft)
 
 
@@ -51,6 +55,41 @@ def test_auto_takes_a_small_neighbour_with_the_same_tokens_and_says_so(tmp_path)
     assert draft_advice(*check({"verify.model": large, "draft.model": "lookup"})) is None
 
 
+def test_choosing_a_draft_leaves_the_settings_as_they_were(tmp_path):
+    large = save(random_model(num_hidden_layers=16), tmp_path / "large")
+    small = save(random_model(num_hidden_layers=2), tmp_path / "small")
+    args = {"verify.model": large, "verify.dtype": "int4", "draft.model": "auto"}
+    settings = load_settings(args, {})
+    draft_settings, pair = choose_models(settings)
+    assert (
+        (draft_settings.model, draft_settings.dtype)
+        == (pair.draft.model, pair.draft.dtype)
+        == (small, "int4")
+    )
+    assert settings == load_settings(args, {})
+
+
+@pytest.mark.parametrize(("engine", "is_advised"), [
+    ("torch, tuned, cpu, float16", True),
+    ("torch, tuned, cpu with AMX, bfloat16, with 8-bit KV", True),
+    ("torch, tuned, cpu with avx2, Q4_K + F16", False),
+    ("torch, portable, cuda, float16", False),
+    ("", False),
+])  # fmt: skip
+def test_int4_is_suggested_only_for_floats_on_the_tuned_engine(engine, is_advised, tiny):
+    _, pair = check({"verify.model": tiny.verify})
+    assert bool(precision_advice(pair, engine)) == is_advised
+
+
+def test_a_drafts_weights_are_compared_only_if_every_shard_of_the_verifier_is_here(tmp_path):
+    random_gguf(tmp_path / "model.gguf", shard=12)
+    first, second = sorted(tmp_path.glob("*.gguf"))
+    pair = Pair(StageSpec(str(ROOT / "tests/released/draft")), StageSpec(str(first)), end_tokens=())
+    assert "whose weights differ" in distilled_advice(pair)
+    second.unlink()
+    assert distilled_advice(pair) is None
+
+
 @pytest.mark.parametrize(("verifier", "draft"), [
     ("HuggingFaceTB/SmolLM2-1.7B-Instruct", [DEFAULT_MODEL]),
     ("Qwen/Qwen2.5-Coder-7B-Instruct-GGUF:Q4_K_M", ["Qwen/Qwen2.5-Coder-0.5B-Instruct"]),
@@ -67,7 +106,7 @@ def test_a_server_that_listens_everywhere_gives_an_address_that_others_can_use()
 def test_the_manuals_systemd_unit_is_sound(tmp_path):
     if not shutil.which("systemd-analyze"):
         pytest.skip("needs systemd")
-    unit = re.search(r"```ini\n(.*?)```", (ROOT / "docs/operations.md").read_text(), re.DOTALL)[1]
+    unit = re.search(r"```ini\n(.*?)```", (ROOT / "docs/team.md").read_text(), re.DOTALL)[1]
 
     def complaints(text):
         (file := tmp_path / "tandem.service").write_text(

@@ -22,12 +22,8 @@ def test_arguments_beat_variables_beat_the_file(tmp_path):
         "TANDEM_PORT": "tcp://x",
     }
     settings = load_settings({"config": str(file), "verify": {"model": "d"}}, environment)
-    assert (settings.window_ms, settings.lanes, settings.verify.model, settings.draft.model) == (
-        1,
-        3,
-        "d",
-        "b",
-    )
+    assert (settings.window_ms, settings.lanes) == (1, 3)
+    assert (settings.verify.model, settings.draft.model) == ("d", "b")
 
 
 @pytest.mark.parametrize(("args", "environment", "message"), [
@@ -112,11 +108,9 @@ def test_serve_run_fails_before_ray_starts():
 
 def test_the_manual_lists_every_setting():
     manual = (ROOT / "docs" / "settings.md").read_text()
-    assert [
-        key
-        for key in KEYS
-        if f"`{key.replace('draft.', 'verify.')}`" not in manual.replace("`*.", "`verify.")
-    ] == []
+    # The manual writes a setting that both stages have as `*.name`.
+    manual = manual.replace("`*.", "`verify.")
+    assert [key for key in KEYS if f"`{key.replace('draft.', 'verify.')}`" not in manual] == []
 
 
 @pytest.mark.parametrize(("node", "device", "gpus", "threads"), [
@@ -126,23 +120,23 @@ def test_the_manual_lists_every_setting():
     ({"MBS": 1, "SBS": 1, "CPU": 1}, "auto", 0, 1),
 ])  # fmt: skip
 def test_a_stage_asks_for_a_gpu_only_if_it_will_use_one(node, device, gpus, threads, monkeypatch):
-    monkeypatch.setattr(placement, "tagged", lambda tag: [node])
+    monkeypatch.setattr(placement, "nodes_tagged", lambda tag: [node])
     monkeypatch.setattr("torch.backends.cuda.is_built", lambda: True)
-    spec, options = placement.place(
+    spec, options = placement.place_stage(
         "verify", StageSettings(device=device), StageSpec("any/model", device=device)
     )
     assert (options["num_gpus"], spec.threads, spec.device == "cpu") == (gpus, threads, not gpus)
 
 
-@pytest.mark.parametrize(("node", "given", "threads"), [
+@pytest.mark.parametrize(("node", "setting", "threads"), [
     ({"MBS": 1, "SBS": 1, "CPU": 3}, None, (1, 3)),
     ({"MBS": 2, "SBS": 2, "CPU": 8}, None, (2, 4)),
     ({"MBS": 1, "SBS": 1, "CPU": 8}, 3, (3, 3)),
     ({"MBS": 1, "CPU": 8}, None, (8, 8)),
 ])  # fmt: skip
-def test_a_stage_may_borrow_its_lanes_cores_unless_its_threads_are_set(node, given, threads, monkeypatch):
-    monkeypatch.setattr(placement, "tagged", lambda tag: [node])
-    spec, _ = placement.place("verify", StageSettings(threads=given), StageSpec("any/model"))
+def test_a_stage_may_borrow_its_lanes_cores_unless_its_threads_are_set(node, setting, threads, monkeypatch):
+    monkeypatch.setattr(placement, "nodes_tagged", lambda tag: [node])
+    spec, _ = placement.place_stage("verify", StageSettings(threads=setting), StageSpec("any/model"))
     assert (spec.threads, spec.threads_alone) == threads
 
 
@@ -155,21 +149,19 @@ def test_a_stage_may_borrow_its_lanes_cores_unless_its_threads_are_set(node, giv
     ({"MBS": 1, "SBS": 1, "GPU": 1}, 2, "too few GPUs"),
 ])  # fmt: skip
 def test_shares_of_gpus_pack(node, workers, shares, monkeypatch):
-    monkeypatch.setattr(placement, "tagged", lambda tag: [node])
+    monkeypatch.setattr(placement, "nodes_tagged", lambda tag: [node])
     monkeypatch.setattr("torch.backends.cuda.is_built", lambda: True)
     specs = {"draft": StageSpec("any/model"), "verify": StageSpec("any/model", tensor_parallel=workers)}
 
-    def asked():
-        return tuple(
-            placement.place(*each[:1], StageSettings(), each[1], workers)[1]["num_gpus"]
-            for each in specs.items()
-        )
+    def gpu_shares():
+        stages = [placement.place_stage(name, StageSettings(), spec, workers) for name, spec in specs.items()]
+        return tuple(stage.actor_options["num_gpus"] for stage in stages)
 
     if isinstance(shares, str):
         with pytest.raises(SettingsError, match=shares):
-            asked()
+            gpu_shares()
     else:
-        assert asked() == shares
+        assert gpu_shares() == shares
 
 
 def test_tensor_parallelism_is_the_verifiers_and_needs_vllm():

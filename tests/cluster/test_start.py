@@ -25,9 +25,9 @@ from tests.support.shared import ROOT
 
 
 def bare_environment(home):
-    """Nothing that would stop Ray's outside calls for us."""
-    quieting = ("RAY_", "HF_HUB_", "VLLM_", "DO_NOT_TRACK")
-    kept = {name: value for name, value in with_no_hub().items() if not name.startswith(quieting)}
+    """Returns an environment with no variable that stops outside calls, so that Tandem has to stop them."""
+    prefixes = ("RAY_", "HF_HUB_", "VLLM_", "DO_NOT_TRACK")
+    kept = {name: value for name, value in with_no_hub().items() if not name.startswith(prefixes)}
     return kept | {"HOME": str(home), "XDG_CACHE_HOME": str(cache_root().parent)}
 
 
@@ -112,7 +112,9 @@ with serve({"verify.model": sys.argv[1], "verify.engine": sys.argv[2], "limits.c
     "engine", [pytest.param("torch", marks=pytest.mark.slow), pytest.param("vllm", marks=pytest.mark.vllm)]
 )
 def test_neither_start_up_nor_the_fixtures_call_anyone(engine, tiny, tmp_path):
-    isolated = ["unshare", "--net", *(["--map-root-user"] if os.geteuid() else [])]
+    isolated = ["unshare", "--net"]
+    if os.geteuid() != 0:
+        isolated.append("--map-root-user")
     if not all(map(shutil.which, ("strace", "ip", "unshare"))) or subprocess.call([*isolated, "true"]):
         pytest.skip("needs strace, iproute2, and permission to make a network namespace")
     trace = tmp_path / "trace"
@@ -127,7 +129,7 @@ def test_neither_start_up_nor_the_fixtures_call_anyone(engine, tiny, tmp_path):
         sys.executable,
         "-c",
         TRACED,
-        tiny.verify if engine == "torch" else locate(DEFAULT_MODEL),  # by name, it would ask the hub
+        tiny.verify if engine == "torch" else locate(DEFAULT_MODEL),  # A name would be looked up on the hub.
         engine,
     ]
     subprocess.run(command, cwd=ROOT, env=bare_environment(tmp_path), check=True)
@@ -145,10 +147,8 @@ def test_neither_start_up_nor_the_fixtures_call_anyone(engine, tiny, tmp_path):
 def test_a_chat_through_a_mixed_torch_and_vllm_pair(stage):
     from transformers import AutoTokenizer
 
-    tokenizer, chat = (
-        AutoTokenizer.from_pretrained(locate(DEFAULT_MODEL)),
-        [{"role": "user", "content": "Why is the sky blue?"}],
-    )
+    tokenizer = AutoTokenizer.from_pretrained(locate(DEFAULT_MODEL))
+    chat = [{"role": "user", "content": "Why is the sky blue?"}]
     settings = {
         "verify.model": DEFAULT_MODEL,
         "draft.model": DEFAULT_MODEL,
@@ -181,7 +181,8 @@ def test_with_no_key_it_refuses_a_serve_that_listens_everywhere(tiny, tmp_path):
         result = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=200)
         return result.stdout + result.stderr
 
-    port, refusal = free_port(), "Serve listens on 0.0.0.0, where other machines can reach it"
+    port = free_port()
+    refusal = "Serve listens on 0.0.0.0, where other machines can reach it"
     application = {"import_path": "cluster.app", "args": {"verify.model": tiny.verify}}
     config = {"applications": [application], "http_options": {"port": port}, "proxy_location": "HeadOnly"}
     (tmp_path / "serve.yaml").write_text(yaml.dump(config))

@@ -1,4 +1,4 @@
-"""However `tandem serve` is stopped, its clients are told and nothing stays."""
+"""However `tandem serve` is stopped, its clients are told, and it leaves no process or file behind."""
 
 import asyncio
 import contextlib
@@ -28,14 +28,14 @@ ENDLESS = {"max_tokens": 8000, "n": 16, "stream": True}
 
 @pytest.fixture
 def temporary():
-    """Its path is short, so that Ray's folder goes there too."""
+    """Yields a folder for TMPDIR. Its path is short enough for Ray's folder to go there too."""
     with tempfile.TemporaryDirectory(dir="/tmp") as folder:
         yield Path(folder)
 
 
 @contextlib.contextmanager
 def started(tiny, temporary, *settings, until=None, wrapper=()):
-    """Afterwards, no process and no file of it may be left."""
+    """Runs `tandem serve`, and checks afterwards that it has left no process and no file."""
     port = free_port()
     api = Client(port, tiny.verify, preemption.KEYS[0])
     if until:
@@ -81,9 +81,9 @@ def test_two_lanes_log_no_traceback_for_kills_and_hang_ups_and_sigkill_leaves_no
         status = api.status()
         os.kill(status["stages"]["verify"][0]["pid"], signal.SIGKILL)
         os.kill(status["lanes"][1]["pid"], signal.SIGKILL)
-        for path, patience_s in product(["/status", "/metrics"] * 5, [0.003, 0.01, 0.1]):
+        for path, timeout_s in product(["/status", "/metrics"] * 5, [0.003, 0.01, 0.1]):
             with contextlib.suppress(httpx.TimeoutException):
-                api.http.get(path, timeout=patience_s)
+                api.http.get(path, timeout=timeout_s)
         stream.close()
         eventually(api.ready)
         family = psutil.Process(api.process.pid).children(recursive=True)
@@ -116,7 +116,7 @@ def test_a_second_ctrl_c_ends_streams_with_an_error(tiny, temporary):
             next(lines)
             os.killpg(api.process.pid, signal.SIGINT)
             eventually(lambda: "Ctrl-C again" in api.log())
-            time.sleep(1.5)  # Serve has begun to drain the gateway by then
+            time.sleep(1.5)  # Serve has begun to drain the gateway by then.
             os.killpg(api.process.pid, signal.SIGINT)
             *_, event, _ = lines
         assert "shut down" in json.loads(event.removeprefix("data: "))["error"]["message"]
@@ -128,13 +128,17 @@ def test_cleaning_up_ends_only_what_this_cluster_started(tmp_path):
         subprocess.Popen(
             ["tail", "-f", "/dev/null", folder / "log"], env=variables, stderr=subprocess.DEVNULL
         )
-        for variables in ({cleanup.OWNER: str(folder)}, {cleanup.OWNER: f"{folder}2"}, {})
+        for variables in ({cleanup.OWNER_VARIABLE: str(folder)}, {cleanup.OWNER_VARIABLE: f"{folder}2"}, {})
     )
     try:
         cleanup.clean_up(str(folder))
-        assert [each.poll() is None for each in (ours, another_clusters, a_reader)] == [False, True, True]
+        assert [process.poll() is None for process in (ours, another_clusters, a_reader)] == [
+            False,
+            True,
+            True,
+        ]
         assert not folder.exists()
     finally:
-        for each in (ours, another_clusters, a_reader):
-            each.kill()
-            each.wait()
+        for process in (ours, another_clusters, a_reader):
+            process.kill()
+            process.wait()

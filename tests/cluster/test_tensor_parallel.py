@@ -12,11 +12,11 @@ from tests.support.models import BOS, assert_greedy, random_model, save
 from tests.support.processes import lives
 from tests.support.ray_nodes import serve
 
-TOKENS = 300  # so many that the answer is far from done when its first chunk has been read
+TOKENS = 300  # With this many, the answer is far from done when its first chunk has been read.
 
 
 def workers_of(api):
-    """Not by their titles: whether a process can set one depends on the order of its environment."""
+    """Returns vLLM's workers. Their titles are no guide: setting one depends on the environment's order."""
     children = psutil.Process(api.stage("verify")["pid"]).children()
     return [child for child in children if "resource_tracker" not in " ".join(child.cmdline())]
 
@@ -40,7 +40,8 @@ def test_the_text_is_exact_a_killed_worker_is_replaced_and_a_stop_leaves_none(tm
             for chunk in api.complete("abab", stream=True, **fields):
                 text += chunk.choices[0].text
                 if fault:
-                    fault, _ = None, fault()
+                    fault()
+                    fault = None
             assert len(text) == tokens
             assert_greedy(model, [BOS, *b"abab"], list(text.encode()))
 
