@@ -1,4 +1,4 @@
-"""What the draft and verify stages share: taking calls, and keeping one failure to itself."""
+"""The base class of the draft and verify stages. It handles calls, and isolates a sequence that fails."""
 
 import logging
 import math
@@ -32,127 +32,170 @@ from protocol.messages import (
 
 logger = logging.getLogger(__name__)
 Call = TypeVar("Call", DraftCall, VerifyCall)
-_WARM_UP = -1  # a sequence that no controller has
-# Between them these call every kernel.
+_WARM_UP_SEQUENCE = -1  # No controller uses this id.
+# Calls with these settings run every kernel at least once.
 _WARM_UP_SAMPLINGS = (Sampling(frequency_penalty=1.0, logprobs=1), Sampling(), Sampling())
 
 
 class History(NamedTuple):
+    """A copy of what a stage holds for one sequence."""
+
     sampling: Sampling
     tokens: list[int]
-    computed: int
+    computed: int  # the number of tokens that have KV
 
 
 class Stage(ABC, Generic[Call]):
+    """Holds the state of the running sequences, and executes the controller's calls on them.
+
+    A drafter that only copies tokens has no model, and so no `runner`.
+    """
+
     def __init__(self, runner: ModelRunner | None, rng: np.random.Generator | None = None) -> None:
-        self.runner, self.rng = runner, rng or np.random.default_rng()
-        self.table = runner.table if runner else InputBatch()
-        self.logits_processors = LogitsProcessors(self.table)
-        self.grammars: Grammars | None = None  # for its model's tokenizer
-        self.rows: dict[int, int] = {}  # each sequence's row in the table
+        self.runner = runner
+        self.rng = rng or np.random.default_rng()
+        self.input_batch = runner.table if runner else InputBatch()
+        self.logits_processors = LogitsProcessors(self.input_batch)
+        self.grammars: Grammars | None = None  # compiles grammars for the model's tokenizer
+        self.rows: dict[int, int] = {}  # each sequence's row in the input batch
         self._batch_failures = 0
-        self.turn = threading.Lock()  # held for a call or a release. A draft head has its verifier's
+        # The caller holds this lock during a call or a release. A draft head shares its verifier's lock.
+        self.turn = threading.Lock()
 
     @abstractmethod
-    def _answer(self, call: Call) -> list[ModelOutput]:
-        """Every feed's base is known. May be repeated with the same feeds."""
+    def _execute(self, call: Call) -> list[ModelOutput]:
+        """Runs a call in which the stage has the prefix that every sequence builds on.
 
-    def _trial(self, sequence: int, sampling: Sampling) -> Call | None:
-        """The smallest call that starts this sequence."""
+        Running the same sequences again must be safe, because a batch that fails is retried.
+        """
+
+    def _warm_up_call(self, sequence: int, sampling: Sampling) -> Call | None:
+        """Returns the smallest call that starts a sequence, or None if the stage needs no warm-up."""
         return None
 
     def time_calls(self, width: int) -> list[tuple[PassSize, float]]:
-        """What calls of several sizes take, if it has a model. This also loads its kernels."""
+        """Loads the kernels, and returns the seconds that calls of several sizes take.
+
+        The list is empty if the stage has no model.
+        """
         samples = calibrate_once(self.runner.engine, width) if self.runner else []
-        least_s = math.inf
+        smallest_call_s = math.inf
         for sampling in _WARM_UP_SAMPLINGS:
-            if call := self._trial(_WARM_UP, sampling):
-                least_s = min(least_s, self.handle(call).seconds)
-                self.release([_WARM_UP])
-        # The first sample is the pass of that smallest call. The rest of its time goes with every call.
-        around_s = max(least_s - samples[0][1], 0) if samples and least_s < math.inf else 0
-        return [(size, seconds + around_s) for size, seconds in samples]
+            if call := self._warm_up_call(_WARM_UP_SEQUENCE, sampling):
+                smallest_call_s = min(smallest_call_s, self.handle(call).seconds)
+                self.release([_WARM_UP_SEQUENCE])
+        if not samples or smallest_call_s == math.inf:
+            return list(samples)
+        # The first sample is the forward pass of the smallest call. The rest of that call's time is host
+        # overhead, which every call pays.
+        _, smallest_pass_s = samples[0]
+        overhead_s = max(smallest_call_s - smallest_pass_s, 0)
+        return [(size, seconds + overhead_s) for size, seconds in samples]
 
     def _entropy(self) -> np.uint64:
-        """For the draws of one pass's sequences that have no seed."""
+        """Returns random bits for one pass. They stand in for the seed of any sequence that has none."""
         return np.uint64(self.rng.bit_generator.random_raw())
 
-    def _add(self, sequence: int, sampling: Sampling) -> int:
-        self.rows[sequence] = row = self.table.add(sampling)
+    def _add_sequence(self, sequence: int, sampling: Sampling) -> None:
+        row = self.input_batch.add(sampling)
+        self.rows[sequence] = row
         constraint = self.grammars.constraint(sampling) if self.grammars and sampling.grammar else None
         self.logits_processors.add(row, sampling, constraint)
-        return row
 
-    def _missing(self, feeds: Sequence[DraftSequence | VerifySequence]) -> list[int]:
+    def _add_new_sequences(self, sequences: Sequence[DraftSequence | VerifySequence]) -> None:
+        """Adds each unknown sequence that comes with sampling settings, as it does in its first call."""
+        for item in sequences:
+            if item.sampling is not None and item.sequence not in self.rows:
+                self._add_sequence(item.sequence, item.sampling)
+
+    def _missing(self, sequences: Sequence[DraftSequence | VerifySequence]) -> list[int]:
+        """Returns the ids of the sequences that build on a prefix which this stage does not have."""
         rows = self.rows
-        for feed in feeds:
-            if feed.sampling is not None and feed.sequence not in rows:
-                self._add(feed.sequence, feed.sampling)
-        lengths = self.table.rows["length"].tolist()
-        return [f.sequence for f in feeds if f.sequence not in rows or f.base > lengths[rows[f.sequence]]]
+        lengths = self.input_batch.rows["length"].tolist()
+        return [
+            item.sequence
+            for item in sequences
+            if item.sequence not in rows or item.base > lengths[rows[item.sequence]]
+        ]
 
     def handle(self, call: Call) -> StageReply:
+        """Runs one call. If the batch raises, each sequence is retried alone, so only the faulty ones fail.
+
+        Raises EngineLost if the model's files have changed since they were loaded.
+        """
         began = time.perf_counter()
-        missing, self.logits_processors.budget = self._missing(call.scheduled), MaskBudget()
-        feeds: list[Any] = (
-            [f for f in call.scheduled if f.sequence not in missing] if missing else call.scheduled
-        )
-        batch = replace(call, scheduled=feeds)
+        self._add_new_sequences(call.scheduled)
+        missing = self._missing(call.scheduled)
+        self.logits_processors.budget = MaskBudget()
+        runnable: list[Any] = call.scheduled
+        if missing:
+            runnable = [item for item in runnable if item.sequence not in missing]
+        runnable_call = replace(call, scheduled=runnable)
         if self.runner:
-            self.runner.take_cores(call.alone)
+            self.runner.set_threads(call.alone)
         try:
-            outcomes = self._answer(batch) if feeds else []
+            outputs = self._execute(runnable_call) if runnable else []
         except WeightsChanged as error:
             raise EngineLost(str(error)) from None
         except Exception as error:
-            outcomes, failed = self._answer_singly(batch)
+            outputs, failed = self._execute_singly(runnable_call)
             if not failed:
-                self._report_batch_failure(len(feeds), error)
-            return StageReply(
-                time.perf_counter() - began, outcomes, missing, failed, retried_singly=not failed
-            )
-        return StageReply(time.perf_counter() - began, outcomes, missing)
+                self._report_batch_failure(len(runnable), error)
+            seconds = time.perf_counter() - began
+            return StageReply(seconds, outputs, missing, failed, retried_singly=not failed)
+        return StageReply(time.perf_counter() - began, outputs, missing)
 
-    def _answer_singly(self, call: Call) -> tuple[list[ModelOutput], dict[int, str]]:
-        outcomes, failed = [], {}
-        for feed in call.scheduled:
+    def _execute_singly(self, call: Call) -> tuple[list[ModelOutput], dict[int, str]]:
+        """Runs each sequence alone, and releases those that fail. Returns the outputs and the failures."""
+        outputs = []
+        failed = {}
+        for item in call.scheduled:
             try:
-                outcomes += self._answer(replace(call, scheduled=[feed]))
+                outputs += self._execute(replace(call, scheduled=[item]))
             except GrammarError as error:
-                failed[feed.sequence] = f"{CLIENT_ERROR_PREFIX}{error}"
+                failed[item.sequence] = f"{CLIENT_ERROR_PREFIX}{error}"
             except Exception as error:
-                logger.exception("Sequence %d failed", feed.sequence)
-                failed[feed.sequence] = f"{type(error).__name__}: {error}"
+                logger.exception("Sequence %d failed", item.sequence)
+                failed[item.sequence] = f"{type(error).__name__}: {error}"
         self.release(list(failed))
-        return outcomes, failed
+        return outputs, failed
 
     def _report_batch_failure(self, sequences: int, error: Exception) -> None:
-        """It may happen in every round, so only the first, second, fourth and so on are logged."""
+        """Logs the first, second, fourth and so on of these failures, as there may be one in every round."""
         self._batch_failures += 1
         if self._batch_failures.bit_count() == 1:
             message = "A batch of %d sequences failed, and each passed alone. That makes %d such batches."
             logger.error(message, sequences, self._batch_failures, exc_info=error)
 
     def release(self, sequences: list[int]) -> None:
+        """Forgets these sequences and frees their KV blocks. Unknown ids are ignored."""
         for sequence in sequences:
-            if (row := self.rows.pop(sequence, None)) is not None:
-                self.logits_processors.remove(row)
-                (self.runner or self.table).remove(row)
+            row = self.rows.pop(sequence, None)
+            if row is None:
+                continue
+            self.logits_processors.remove(row)
+            if self.runner:
+                self.runner.remove(row)
+            else:
+                self.input_batch.remove(row)
 
     @property
     def histories(self) -> dict[int, History]:
-        """A copy of what it holds, by sequence."""
-        table = self.table
+        """A copy of what the stage holds, by sequence id."""
+        batch = self.input_batch
         return {
-            sequence: History(table.samplings[row], table.history(row), int(table.rows[row]["computed"]))
+            sequence: History(batch.samplings[row], batch.history(row), int(batch.rows[row]["computed"]))
             for sequence, row in self.rows.items()
         }
 
     def history_since(self, sequence: int, position: int) -> list[int] | None:
-        """None if it does not have the sequence."""
+        """Returns a sequence's tokens from `position` on, or None if the stage does not have the sequence."""
         row = self.rows.get(sequence)
-        return None if row is None else self.table.history(row, position)
+        return None if row is None else self.input_batch.history(row, position)
 
     @property
     def kv_used(self) -> float:
-        return 1 - len(self.runner.pool.free) / len(self.runner.pool.users) if self.runner else 0.0
+        """The fraction of the KV blocks that sequences are using."""
+        if not self.runner:
+            return 0.0
+        return 1 - len(self.runner.pool.free) / len(self.runner.pool.ref_counts)

@@ -1,6 +1,6 @@
-"""Gives the rows of a table their KV blocks, and runs passes over them.
+"""The model runner gives the input batch's rows their KV blocks, and runs forward passes over them.
 
-Kernels find the few rows that need a block taken, shared or given back. Only those are seen to in Python.
+Kernels find the few rows that need a block allocated, cached or freed, and Python handles only those rows.
 """
 
 from collections import defaultdict
@@ -17,203 +17,245 @@ from inference.engines.interface import Engine, Tuned
 from inference.kernels.compiling import Array, kernel
 
 Result = TypeVar("Result")
-_RESTORED_BYTES = 2**28  # from disk, for one sequence in one call, during which the others wait
+# The most that one sequence reads from the disk cache in one call. The other sequences wait meanwhile.
+_MAX_RESTORED_BYTES = 2**28
 _BRANCH_BLOCKS = 16  # must be free, so that the branches of a call can grow without evicting a sequence
 
 
 @kernel
-def _out_of_step(rows: Array, feeds: Array, block_size: int) -> list[int]:
-    """Those that were cut below their floor, are new, or lack so much KV that some may be cached."""
-    found = []
-    for feed in feeds:
-        row = rows[feed.row]
-        if row.computed < max(row.floor, 1) or row.settled - row.computed >= block_size:
-            found.append(feed.row)
-    return found
+def _rows_to_sync(rows: Array, scheduled: Array, block_size: int) -> list[int]:
+    """Returns the rows that need a rollback or a search of the prefix cache.
+
+    Such a row is new, or was cut back into its read-only KV, or lacks the KV of a whole block's tokens.
+    """
+    to_sync = []
+    for item in scheduled:
+        row = rows[item.row]
+        if row.computed < max(row.read_only_tokens, 1) or row.settled - row.computed >= block_size:
+            to_sync.append(item.row)
+    return to_sync
 
 
 @kernel
-def _short_of_blocks(rows: Array, steps: Array, block_size: int, now: int) -> list[tuple[int, int]]:
-    found = []
+def _begin_pass(rows: Array, steps: Array, block_size: int, pass_number: int) -> list[tuple[int, int]]:
+    """Notes that these rows run now. Returns each row that is short of blocks, with the total it needs."""
+    short = []
     for step in steps:
-        rows[step.row].ran_at = now
+        rows[step.row].last_pass = pass_number
         needed = -(-(step.start + step.count) // block_size)
         if needed > rows[step.row].blocks:
-            found.append((step.row, needed))
-    return found
+            short.append((step.row, needed))
+    return short
 
 
 @kernel
-def _advance(rows: Array, steps: Array) -> None:
+def _end_pass(rows: Array, steps: Array) -> None:
     for step in steps:
         rows[step.row].computed = step.start + step.count
 
 
 @kernel
-def _with_full_blocks(rows: Array, feeds: Array, block_size: int) -> list[tuple[int, int]]:
-    found = []
-    for feed in feeds:
-        row = rows[feed.row]
+def _rows_to_publish(rows: Array, scheduled: Array, block_size: int) -> list[tuple[int, int]]:
+    """Returns each row that has filled another block, with the number of its tokens whose KV is final."""
+    to_publish = []
+    for item in scheduled:
+        row = rows[item.row]
         final = min(row.settled, row.computed)
         if final >= (row.published + 1) * block_size:
-            found.append((feed.row, final))
-    return found
+            to_publish.append((item.row, final))
+    return to_publish
 
 
 class ModelRunner:
+    """Manages the KV blocks of one engine, and runs its forward passes.
+
+    For each call, a stage rewrites the input batch, and then calls `follow`, `compute` for each pass, and
+    `publish_full_blocks`.
+    """
+
     def __init__(self, engine: Engine, prefix_cache: bool = True, threads_alone: int = 0) -> None:
-        """`threads_alone` are for calls during which the other stage is idle."""
-        self.engine, self.prefix_cache = engine, prefix_cache
-        self.pool, self.block_size = BlockPool(engine.capacity.blocks), engine.capacity.block_size
+        """`threads_alone` is the number of threads to use while the lane's other stage is idle."""
+        self.engine = engine
+        self.prefix_cache = prefix_cache
+        self.pool = BlockPool(engine.capacity.blocks)
+        self.block_size = engine.capacity.block_size
         self.table = InputBatch(self.block_size)
-        self.keys: dict[int, list[bytes]] = defaultdict(list)  # of each row's published blocks
+        self.block_keys: dict[int, list[bytes]] = defaultdict(list)  # by row: those of its published blocks
         self.disk_cache: DiskCache | None = None
         self._passes = 0
         self._tuned = engine if isinstance(engine, Tuned) else None
         self.threads = self._tuned.threads if self._tuned else 1
         self.threads_alone = max(threads_alone, self.threads) if self._tuned else 1
 
-    def take_cores(self, alone: bool) -> None:
+    def set_threads(self, alone: bool) -> None:
+        """Sets the tuned engine's thread count for a call. `alone` says that the other stage is idle."""
         if self._tuned:
             self._tuned.threads = self.threads_alone if alone else self.threads
 
-    def follow(self, feeds: Array, scoring: bool = False) -> dict[int, int]:
-        """Call after the table's `rewrite`. Returns, by row, the tokens gained from the prefix cache.
+    def follow(self, scheduled: Array, scoring: bool = False) -> dict[int, int]:
+        """Brings the KV blocks in line with the histories. Call it after `InputBatch.rewrite`.
 
-        With `scoring`, a prompt that is to be scored is computed whole.
+        Returns, by row, the number of tokens found in the prefix cache. With `scoring`, a prompt whose
+        log-probabilities are wanted skips the cache, because each of its tokens needs logits.
         """
         cached = {}
-        for row in _out_of_step(self.table.rows, feeds, self.block_size):
+        for row in _rows_to_sync(self.table.rows, scheduled, self.block_size):
             state = self.table.rows[row]
             self.roll_back(row, state["computed"])
             before = int(state["computed"])
-            if self.prefix_cache and not (scoring and before < state["scored_prompt"] - 1):
+            needs_prompt_logits = scoring and before < state["scored_prompt"] - 1
+            if self.prefix_cache and not needs_prompt_logits:
                 self.adopt_cached(row, int(min(state["settled"], state["length"] - 1)))
                 cached[row] = int(state["computed"]) - before
         return cached
 
     def roll_back(self, row: int, computed: int) -> None:
-        """Gives back all the blocks that it then does not need."""
-        state, keys = self.table.rows[row], self.keys[row]
+        """Keeps the KV of at most `computed` tokens of a row, and frees the blocks beyond them."""
+        state = self.table.rows[row]
+        keys = self.block_keys[row]
         if computed < len(keys) * self.block_size:
+            # A published block is read-only, so the row can't keep a part of it.
             computed -= computed % self.block_size
         kept = -(-computed // self.block_size)
         self.pool.release(self.table.blocks[row, kept : state["blocks"]].tolist())
         del keys[kept:]
-        state["computed"], state["blocks"] = computed, kept
+        state["computed"] = computed
+        state["blocks"] = kept
         self._mark_read_only(row)
 
     def remove(self, row: int) -> None:
+        """Frees a row and its blocks."""
         if self.disk_cache:
-            self.disk_cache.note_use(self.keys[row])
+            self.disk_cache.note_use(self.block_keys[row])
         self.roll_back(row, 0)
         self.table.remove(row)
 
     def _mark_read_only(self, row: int) -> None:
-        state, published = self.table.rows[row], len(self.keys[row])
-        state["published"], state["floor"] = published, published * self.block_size
+        """Records in the row how much of its KV is read-only, for the kernels to see."""
+        state = self.table.rows[row]
+        published = len(self.block_keys[row])
+        state["published"] = published
+        state["read_only_tokens"] = published * self.block_size
 
-    def _append(self, row: int, block: int) -> None:
+    def _append_new_block(self, row: int) -> int:
+        block = self.pool.allocate()
         state = self.table.rows[row]
         self.table.blocks[row, state["blocks"]] = block
         state["blocks"] += 1
+        return block
 
-    def _take_over(self, row: int, keys: list[bytes]) -> None:
-        """The blocks of these keys, which begin with its own. They replace any block that has none."""
-        own, state = self.keys[row], self.table.rows[row]
-        shared = np.array([self.pool.share(key) for key in keys[len(own) :]], np.int64)
-        self.pool.release(self.table.blocks[row, len(own) : state["blocks"]].tolist())
-        self.table.blocks[row, len(own) : len(keys)] = shared
-        own[:] = keys
-        state["blocks"], state["computed"] = len(keys), len(keys) * self.block_size
+    def _attach_cached_blocks(self, row: int, keys: list[bytes]) -> None:
+        """Gives a row the cached blocks of `keys`, in place of its unpublished blocks.
+
+        `keys` must begin with the keys that the row already has.
+        """
+        state = self.table.rows[row]
+        published = len(self.block_keys[row])
+        cached = np.array([self.pool.acquire_cached(key) for key in keys[published:]], np.int64)
+        self.pool.release(self.table.blocks[row, published : state["blocks"]].tolist())
+        self.table.blocks[row, published : len(keys)] = cached
+        self.block_keys[row][:] = keys
+        state["blocks"] = len(keys)
+        state["computed"] = len(keys) * self.block_size
         self._mark_read_only(row)
 
     def _block_after(self, row: int, keys: list[bytes], limit: int) -> tuple[bytes, list[int]]:
-        """Its parent's key, and its tokens before `limit`."""
+        """Returns the parent key of the row's block after `keys`, and that block's tokens before `limit`."""
         start = len(keys) * self.block_size
-        tokens = self.table.text[row, start : min(start + self.block_size, limit)].tolist()
-        return keys[-1] if keys else self.table.samplings[row].cache_salt, tokens
+        tokens = self.table.token_ids[row, start : min(start + self.block_size, limit)].tolist()
+        parent = keys[-1] if keys else self.table.samplings[row].cache_salt
+        return parent, tokens
 
-    def _restore(self, archive: DiskCache, row: int, limit: int) -> None:
-        """Brings the blocks that follow its own from disk into the pool. It holds them meanwhile, or a later
-        one could take an earlier one's place."""
-        keys, held, pool, allowed = (
-            list(self.keys[row]),
-            [],
-            self.pool,
-            _RESTORED_BYTES // archive.block_bytes + 1,
-        )
+    def _restore_from_disk(self, disk_cache: DiskCache, row: int, limit: int) -> None:
+        """Loads the blocks that continue a row's published blocks from disk into the prefix cache."""
+        pool = self.pool
+        keys = list(self.block_keys[row])
+        reads_left = _MAX_RESTORED_BYTES // disk_cache.block_bytes + 1
+        held = []  # These are held until the end, or a later block could evict an earlier one.
         while (len(keys) + 1) * self.block_size <= limit:
             parent, tokens = self._block_after(row, keys, limit)
-            keys.append(key := block_key(parent, tokens))
-            if (block := pool.share(key)) is not None:
+            key = block_key(parent, tokens)
+            keys.append(key)
+            block = pool.acquire_cached(key)
+            if block is not None:
                 held.append(block)
                 continue
-            if not (allowed and pool.free and archive.has(key)):
+            if not (reads_left and pool.free and disk_cache.has(key)):
                 break
-            held.append(block := pool.take())
-            if not archive.load_block(key, block):
+            block = pool.allocate()
+            held.append(block)
+            if not disk_cache.load_block(key, block):
                 break
             pool.publish(block, parent, tokens)
-            allowed -= 1
+            reads_left -= 1
         pool.release(held)
 
     def _cached_keys(self, row: int, limit: int) -> list[bytes]:
-        """Its own keys, and then those of the cached blocks that follow them."""
+        """Returns the row's block keys, followed by those of the cached blocks that continue them."""
         if self.disk_cache:
-            self._restore(self.disk_cache, row, limit)
-        keys = list(self.keys[row])
+            self._restore_from_disk(self.disk_cache, row, limit)
+        keys = list(self.block_keys[row])
         while (len(keys) + 1) * self.block_size <= limit:
-            if (key := block_key(*self._block_after(row, keys, limit))) not in self.pool:
+            key = block_key(*self._block_after(row, keys, limit))
+            if key not in self.pool:
                 break
             keys.append(key)
         return keys
 
     def adopt_cached(self, row: int, limit: int) -> None:
-        """Takes over cached KV among its first `limit` tokens."""
+        """Gives a row whatever KV the prefix cache has for its first `limit` tokens."""
         keys = self._cached_keys(row, limit)
         if len(keys) * self.block_size > self.table.rows[row]["computed"]:
-            self._take_over(row, keys)
-        self._copy_start(row, *self._block_after(row, self.keys[row], limit))
+            self._attach_cached_blocks(row, keys)
+        parent, tokens = self._block_after(row, self.block_keys[row], limit)
+        self._copy_partial_match(row, parent, tokens)
 
-    def _copy_start(self, row: int, parent: bytes, tokens: list[int]) -> None:
-        """Prompts part ways in the middle of a block. A system prompt is often shorter than one."""
+    def _copy_partial_match(self, row: int, parent: bytes, tokens: list[int]) -> None:
+        """Copies a cached block that matches only the start of the row's next block.
+
+        Prompts diverge in the middle of a block, and a system prompt is often shorter than one block.
+        """
         state = self.table.rows[row]
         if state["blocks"] == state["published"] and self.engine.copy and self.pool.free:
-            common, source = self.pool.closest(parent, tokens)
+            common, source = self.pool.longest_partial_match(parent, tokens)
             if common > 1:
-                self._append(row, block := self.pool.take())
+                block = self._append_new_block(row)
                 self.engine.copy(source, block)
                 state["computed"] += common
 
-    def share(self, feeds: Array) -> None:
-        """Offers to others the full blocks that no rollback can reach."""
-        for row, final in (
-            _with_full_blocks(self.table.rows, feeds, self.block_size) if self.prefix_cache else ()
-        ):
-            self._share(row, final)
+    def publish_full_blocks(self, scheduled: Array) -> None:
+        """Adds to the prefix cache the full blocks of settled tokens, which no rollback can reach."""
+        if self.prefix_cache:
+            for row, final in _rows_to_publish(self.table.rows, scheduled, self.block_size):
+                self._publish(row, final)
 
-    def _share(self, row: int, limit: int) -> None:
-        keys = self.keys[row]
+    def _publish(self, row: int, limit: int) -> None:
+        """Publishes the full blocks among a row's first `limit` tokens."""
+        keys = self.block_keys[row]
         while (len(keys) + 1) * self.block_size <= limit:
             block = int(self.table.blocks[row, len(keys)])
-            keys.append(self.pool.publish(block, *self._block_after(row, keys, limit)))
+            parent, tokens = self._block_after(row, keys, limit)
+            keys.append(self.pool.publish(block, parent, tokens))
             if self.disk_cache:
                 self.disk_cache.save_block(keys[-1], block)
         self._mark_read_only(row)
 
     def compute(self, steps: Array, forward: Callable[[Batch], Result], forks: Array = NO_FORKS) -> Result:
-        """One pass, which `forward` runs on the engine. `forks` has the position of each."""
-        table = self.table
+        """Allocates the blocks for one pass, lays out its batch, and returns `forward(batch)`.
+
+        `forks` has the position of each fork. Raises MemoryError if the pass does not fit, even after every
+        other sequence has been evicted.
+        """
+        input_batch = self.table
         self._passes += 1
-        for row, needed in _short_of_blocks(table.rows, steps, self.block_size, self._passes):
-            for _ in range(needed - table.rows[row]["blocks"]):
+        for row, needed in _begin_pass(input_batch.rows, steps, self.block_size, self._passes):
+            for _ in range(needed - input_batch.rows[row]["blocks"]):
                 if not self.pool.free:
                     self._evict(set(steps["row"].tolist()), lambda: len(self.pool.free))
-                self._append(row, self.pool.take())
-        rows = Rows(*lay_out(steps, forks, table.text, table.blocks, self.block_size))
-        result = forward(Batch(steps, rows, table.blocks, self.block_size))
-        _advance(table.rows, steps)
+                self._append_new_block(row)
+        rows = Rows(*lay_out(steps, forks, input_batch.token_ids, input_batch.blocks, self.block_size))
+        result = forward(Batch(steps, rows, input_batch.blocks, self.block_size))
+        _end_pass(input_batch.rows, steps)
         return result
 
     def branch_off(self, row: int, position: int) -> int | None:
@@ -222,35 +264,38 @@ class ModelRunner:
 
         They have the full blocks in common. None if no block is free for the rest.
         """
-        table = self.table
-        full, begun = divmod(computed := min(int(table.rows[row]["computed"]), position), self.block_size)
-        if not self.engine.copy or len(self.pool.free) < _BRANCH_BLOCKS or full < len(self.keys[row]):
+        batch = self.table
+        computed = min(int(batch.rows[row]["computed"]), position)
+        full, begun = divmod(computed, self.block_size)
+        if not self.engine.copy or len(self.pool.free) < _BRANCH_BLOCKS or full < len(self.block_keys[row]):
             return None
-        copy = table.add(table.samplings[row])
-        table.text[copy, :position], table.blocks[copy, :full] = (
-            table.text[row, :position],
-            table.blocks[row, :full],
-        )
-        self.pool.hold(table.blocks[row, :full].tolist())
-        state, self.keys[copy] = table.rows[copy], list(self.keys[row])
+        copy = batch.add(batch.samplings[row])
+        batch.token_ids[copy, :position] = batch.token_ids[row, :position]
+        batch.blocks[copy, :full] = batch.blocks[row, :full]
+        self.pool.hold(batch.blocks[row, :full].tolist())
+        self.block_keys[copy] = list(self.block_keys[row])
+        state = batch.rows[copy]
         state["length"], state["computed"], state["blocks"] = position, computed, full
         self._mark_read_only(copy)
         if begun:
-            self._append(copy, block := self.pool.take())
-            self.engine.copy(int(table.blocks[row, full]), block)
+            block = self._append_new_block(copy)
+            self.engine.copy(int(batch.blocks[row, full]), block)
         return copy
 
     def promote_fork(self, row: int, source: int, target: int) -> None:
-        """Puts a fork's KV in the place of the token that it was an alternative to."""
+        """Moves an accepted fork's KV from index `source` of its row to `target`, over the rejected token."""
         assert self.engine.move
-        blocks, size = self.table.blocks[row], self.block_size
-        self.engine.move(*(int(blocks[at // size]) * size + at % size for at in (source, target)))
+        block_table = self.table.blocks[row]
+        size = self.block_size
+        source_slot = int(block_table[source // size]) * size + source % size
+        target_slot = int(block_table[target // size]) * size + target % size
+        self.engine.move(source_slot, target_slot)
 
-    def _evict(self, running: Container[int], room: Callable[[], int]) -> None:
-        """The least recently run go first."""
-        for row in np.argsort(self.table.rows["ran_at"], kind="stable").tolist():
+    def _evict(self, running: Container[int], available: Callable[[], int]) -> None:
+        """Drops the KV of rows that are not `running`, least recently run first, until `available()` > 0."""
+        for row in np.argsort(self.table.rows["last_pass"], kind="stable").tolist():
             if row in self.table.samplings and row not in running:
                 self.roll_back(row, 0)
-                if room():
+                if available():
                     return
         raise MemoryError("The pass does not fit in the KV budget.")

@@ -1,32 +1,36 @@
-"""Who has which slot of recurrent state. Those that no sequence needs hold saved states.
+"""The allocator of slots for recurrent state. Slots that no sequence needs serve as its prefix cache.
 
-A state is tens of megabytes, so a sequence saves only a few, where another is likely to part from it.
+A state takes tens of megabytes, so a sequence saves only a few, at the positions where another sequence is
+likely to diverge from it.
 """
 
 from collections import OrderedDict
 from dataclasses import dataclass
 
-_TEMPLATE_TAIL = 8  # tokens. A chat template may end a prompt with some that the next turn leaves out
-_ROUND_LENGTH = 512
+_TEMPLATE_TAIL = 8  # A chat template may end a prompt with this many tokens that the next turn leaves out.
+_CHECKPOINT_INTERVAL = 512  # tokens
 
 
 @dataclass(slots=True)
 class HeldState:
-    """A sequence's own."""
+    """The recurrent state of a running sequence."""
 
     slot: int
-    position: int = 0  # the tokens that it has taken in
-    junction: int = 0  # up to here the sequence is known to be like an earlier one
-    latest: bytes = b""  # the key of its last save that was no landmark. The next one replaces that
+    position: int = 0  # the number of tokens that the state has taken in
+    shared_prefix: int = 0  # Up to this position, the sequence is known to match an earlier one.
+    rolling_key: bytes = b""  # the key of the last save, unless that was a checkpoint. The next replaces it.
 
-    def landmarks(self, prompt_length: int, block_size: int) -> set[int]:
-        """Where the next turn goes on; where a long system prompt may still be shared; and where one was."""
+    def checkpoints(self, prompt_length: int, block_size: int) -> set[int]:
+        """Returns the positions whose saved states are kept, and not replaced by the sequence's next save."""
         end = max(prompt_length - _TEMPLATE_TAIL, 0)
-        return {end - end % block_size, end - end % _ROUND_LENGTH, self.junction}
+        next_turn_start = end - end % block_size
+        # Another request with the same long system prompt may still match up to here.
+        system_prompt_end = end - end % _CHECKPOINT_INTERVAL
+        return {next_turn_start, system_prompt_end, self.shared_prefix}
 
 
 class SlotPool:
-    """A saved state goes by the key of the block that it follows."""
+    """Allocates slots, and caches saved states. A state's key is that of the KV block which it follows."""
 
     def __init__(self, size: int) -> None:
         self.free = list(reversed(range(size)))
@@ -37,16 +41,23 @@ class SlotPool:
 
     @property
     def available(self) -> int:
+        """The number of slots that `allocate` can return."""
         return len(self.free) + len(self._saved)
 
-    def take(self) -> int:
-        return self.free.pop() if self.free else self._saved.popitem(last=False)[1]
+    def allocate(self) -> int:
+        """Returns a free slot, or else evicts the least recently used saved state and returns its slot."""
+        if self.free:
+            return self.free.pop()
+        _, slot = self._saved.popitem(last=False)
+        return slot
 
     def find(self, key: bytes) -> int:
+        """Returns the slot of a saved state, and marks that state as recently used."""
         self._saved.move_to_end(key)
         return self._saved[key]
 
     def keep(self, key: bytes, slot: int) -> None:
+        """Caches the state in an allocated slot under this key."""
         self.forget(key)
         self._saved[key] = slot
 

@@ -1,57 +1,73 @@
-"""From a draft model's logits to the few tokens worth proposing, and its probability for each."""
+"""Reduces a draft model's logits to the few tokens that are worth proposing, with their probabilities."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from inference.kernels.compiling import Array, f32, inner_kernel
-from inference.sampler.gumbel import race_time, winner
+from inference.sampler.gumbel import exponential, gumbel_sample
 from inference.sampler.metadata import SUPPORT, SUPPORT_SIZE
 from inference.sampler.top_k import best, gather
-from inference.sampler.truncation import total, truncate, weigh
+from inference.sampler.truncation import softmax_weights, total, truncate
 
 
 class Candidates(NamedTuple):
-    tokens: Array  # the model's choice, then its runners-up
-    beliefs: Array  # the model's probability that each is right
-    peak: float  # the probability of its likeliest token
-    backing: float  # the probability that it gives to the suggested token
-    support: Array  # what an unseeded choice was drawn from
+    """What the draft model offers for one position."""
+
+    tokens: Array  # the model's choice, followed by its runners-up
+    probabilities: Array  # the model's estimate that each of those is right
+    top_probability: float  # the probability of the model's likeliest token
+    suggested_probability: float  # the probability that the model gives to the suggested token
+    support: Array  # the distribution q that the choice was drawn from, under rejection sampling
 
 
 @inner_kernel
-def _ranked(logits: Array, tokens: Array, suggested: int, count: int) -> Candidates:
-    weights, ranked = weigh(logits, 1.0), best(logits, count)
-    peak, backing = 1 / total(weights), f32(0)
-    for at in range(len(tokens)):
-        backing += weights[at] * f32(tokens[at] == suggested)
-    chosen, beliefs = np.empty(len(ranked), np.int64), np.empty(len(ranked))
-    for rank, at in enumerate(ranked):
-        chosen[rank], beliefs[rank] = tokens[at], peak * weights[at]
-    return Candidates(chosen, beliefs, peak, peak * backing, np.empty(0, SUPPORT))
+def _top_candidates(logits: Array, tokens: Array, suggested: int, count: int) -> Candidates:
+    """Returns the `count` tokens with the largest logits, and their softmax probabilities."""
+    weights = softmax_weights(logits, 1.0)
+    columns = best(logits, count)
+    top_probability = 1 / total(weights)  # The likeliest token has weight 1.
+    suggested_weight = f32(0)
+    for i in range(len(tokens)):
+        suggested_weight += weights[i] * f32(tokens[i] == suggested)
+    top_tokens = np.empty(len(columns), np.int64)
+    probabilities = np.empty(len(columns))
+    for rank, column in enumerate(columns):
+        top_tokens[rank] = tokens[column]
+        probabilities[rank] = top_probability * weights[column]
+    suggested_probability = top_probability * suggested_weight
+    return Candidates(top_tokens, probabilities, top_probability, suggested_probability, np.empty(0, SUPPORT))
 
 
 @inner_kernel
 def candidates(
-    logits: Array, tokens: Array, question: Any, drawn: bool, suggested: int, count: int
+    logits: Array, tokens: Array, sampling_row: Any, rejection_sampled: bool, suggested: int, count: int
 ) -> Candidates:
-    """`tokens` has that of each logit. The largest logit must be finite."""
-    if not question.temperature:
-        return _ranked(logits, tokens, suggested, count)  # type: ignore[no-any-return]
+    """Returns at most `count` candidates for one row of logits, whose largest logit must be finite.
+
+    `tokens` has the token of each logit. `suggested` is the token that lookup or recall offers.
+    """
+    if not sampling_row.temperature:
+        return _top_candidates(logits, tokens, suggested, count)  # type: ignore[no-any-return]
     kept = best(logits, SUPPORT_SIZE)
     logits, tokens = gather(logits, kept), gather(tokens, kept)
-    possible, weights = truncate(logits, tokens, question)
-    if not drawn:
-        # The seed's noise makes this a greedy choice, among logits + temperature × Gumbel noise. So the lead
-        # of the winner, and not its probability, tells how likely the verifier is to agree.
-        noisy = np.empty(len(possible), f32)
-        for at, token in enumerate(possible):
-            noisy[at] = question.temperature * np.log(weights[at] / race_time(question.key, token))
-        return _ranked(noisy, possible, suggested, count)  # type: ignore[no-any-return]
+    possible, weights = truncate(logits, tokens, sampling_row)
+    if not rejection_sampled:
+        # With a seed, both stages take the argmax of logits + temperature × Gumbel noise. So the verifier is
+        # likely to agree if the chosen token has a large lead after the noise, whatever its probability was.
+        noisy_logits = np.empty(len(possible), f32)
+        for i, token in enumerate(possible):
+            score = weights[i] / exponential(sampling_row.noise_key, token)
+            noisy_logits[i] = sampling_row.temperature * np.log(score)
+        return _top_candidates(noisy_logits, possible, suggested, count)  # type: ignore[no-any-return]
 
-    support, mass = np.empty(len(possible), SUPPORT), total(weights)
-    for at in range(len(possible)):
-        support[at].token, support[at].probability = possible[at], weights[at] / mass
-    likeliest = _ranked(logits, tokens, suggested, count)
-    likeliest.tokens[0], likeliest.beliefs[0] = winner(possible, weights, question.key), likeliest.peak**0.5
-    return Candidates(likeliest.tokens, likeliest.beliefs, likeliest.peak, likeliest.backing, support)
+    support = np.empty(len(possible), SUPPORT)
+    mass = total(weights)
+    for i in range(len(possible)):
+        support[i].token = possible[i]
+        support[i].probability = weights[i] / mass
+    top = _top_candidates(logits, tokens, suggested, count)
+    top.tokens[0] = gumbel_sample(possible, weights, sampling_row.noise_key)
+    # This estimate must not depend on which token was drawn: see `ModelOutput.may_be_trimmed_by_value`.
+    top.probabilities[0] = top.top_probability**0.5
+    return Candidates(top.tokens, top.probabilities, top.top_probability, top.suggested_probability, support)

@@ -1,8 +1,9 @@
-"""Drafts a whole batch to its length on a GPU, and reads the device once.
+"""Drafts a whole batch to its full length on a GPU, and reads the device only once.
 
-Each pass takes its tokens from the one before, on the device, so the host can queue them all without waiting.
-It then chooses among the shortlists as it would have after each pass. Where it takes another token than the
-model went on with, the later shortlists are of no use, and only copied tokens can follow.
+Each pass takes its input tokens from the pass before, on the device, so the host can queue all the passes
+without waiting. The host then replays them, and chooses among each pass's shortlists as it would have done
+step by step. Where it takes another token than the device did, that sequence's later shortlists are useless,
+and only copied tokens can follow.
 """
 
 from functools import partial
@@ -13,68 +14,101 @@ from inference.drafter.draft import DONE, NEEDS_MODEL
 from inference.drafter.model import DraftModel
 from inference.engines.batch import STEP
 from inference.kernels.compiling import Array, kernel
-from inference.sampler.metadata import QUESTION, SamplingMetadata, ask
+from inference.sampler.metadata import SAMPLING_ROW, SamplingMetadata, fill_sampling_row
 
 
 @kernel
-def _link(rows: Array, drafts: Array, previous: Array, depth: int) -> tuple[Array, Array, Array]:
-    """The steps and questions that follow the `previous` questions, and which of those each follows."""
-    steps, questions = np.zeros(len(previous), STEP), np.empty(len(previous), QUESTION)
-    sources, count = np.empty(len(previous), np.int64), 0
-    for source, earlier in enumerate(previous):
-        draft, step = drafts[earlier.feed], steps[count]
+def _plan_next(rows: Array, states: Array, previous_rows: Array, depth: int) -> tuple[Array, Array, Array]:
+    """Plans the pass after the one that had `previous_rows`, for the drafts that are still too short.
+
+    Returns its steps, its sampling rows, and the index in `previous_rows` that gives each step its token.
+    """
+    steps = np.zeros(len(previous_rows), STEP)
+    sampling_rows = np.empty(len(previous_rows), SAMPLING_ROW)
+    parents = np.empty(len(previous_rows), np.int64)
+    count = 0
+    for parent, previous in enumerate(previous_rows):
+        index = previous.sequence_index
+        draft = states[index]
         if draft.size + depth < draft.length:
-            step.row, step.start, step.count, step.outputs = draft.row, earlier.position, 1, 1
-            ask(questions[count], earlier.feed, rows[draft.row], earlier.position + 1, np.uint64(0))
-            sources[count] = source
+            step = steps[count]
+            step.row = draft.row
+            step.start = previous.position
+            step.count = 1
+            step.outputs = 1
+            fill_sampling_row(
+                sampling_rows[count], index, rows[draft.row], previous.position + 1, np.uint64(0)
+            )
+            parents[count] = parent
             count += 1
-    return steps[:count], questions[:count], sources[:count]
+    return steps[:count], sampling_rows[:count], parents[:count]
 
 
 @kernel
-def _follow(rows: Array, text: Array, drafts: Array, questions: Array, choices: Array) -> Array:
-    """The line of the chain that each waiting draft has reached. Also says which of its KV is of use."""
-    lines, on_course, count = np.empty(len(drafts), np.int64), np.ones(len(drafts), np.bool_), 0
-    served = np.zeros(len(drafts), np.bool_)
-    for line, question in enumerate(questions):
-        at = question.feed
-        draft = drafts[at]
+def _next_rows(rows: Array, token_ids: Array, states: Array, sampling_rows: Array, sampled: Array) -> Array:
+    """Returns the index in `sampling_rows` of the next shortlist of each draft that needs the model.
+
+    It ends every other draft, and sets `computed` to cover only the KV that matches each history.
+    """
+    next_rows = np.empty(len(states), np.int64)
+    matches_device = np.ones(len(states), np.bool_)
+    is_served = np.zeros(len(states), np.bool_)
+    count = 0
+    for row_index, sampling_row in enumerate(sampling_rows):
+        index = sampling_row.sequence_index
+        draft = states[index]
         row = rows[draft.row]
-        if on_course[at] and question.position <= row.length:
-            row.computed = question.position
-            if question.position < row.length:
-                on_course[at] = text[draft.row, question.position] == choices[line]
+        if matches_device[index] and sampling_row.position <= row.length:
+            row.computed = sampling_row.position
+            if sampling_row.position < row.length:
+                matches_device[index] = token_ids[draft.row, sampling_row.position] == sampled[row_index]
             elif draft.state == NEEDS_MODEL:
-                lines[count], served[at] = line, True
+                next_rows[count] = row_index
+                is_served[index] = True
                 count += 1
-    for at, draft in enumerate(drafts):
-        if not served[at]:
+    for index, draft in enumerate(states):
+        if not is_served[index]:
             draft.state = DONE
-    return lines[:count]
+    return next_rows[:count]
 
 
 class Chain:
-    """For drafts that follow from their histories alone: no grammar, no penalties and no drawn tokens."""
+    """Runs all the passes of a call when it is created, and then hands out their results one pass at a time.
 
-    def __init__(self, model: DraftModel, drafts: Array, steps: Array, first: Array) -> None:
-        from inference.sampler.torch_sampler import choices, read
+    It serves only drafts that need nothing from the host between passes: those with no grammar, no penalties
+    and no rejection sampling.
+    """
 
-        self._table, self._drafts = model.runner.table, drafts
-        shortlists = [model.compute(steps, partial(model.shortlist, questions=SamplingMetadata(first)))]
-        asked, links = [first], []
-        while True:  # all are laid out at once, while the device is busy with the first
-            steps, questions, sources = _link(self._table.rows, drafts, asked[-1], len(asked))
+    def __init__(self, model: DraftModel, states: Array, steps: Array, first_rows: Array) -> None:
+        from inference.sampler.torch_sampler import read_shortlists, sampled_tokens
+
+        self._input_batch = model.runner.table
+        self._states = states
+        shortlists = [model.compute(steps, partial(model.shortlist, metadata=SamplingMetadata(first_rows)))]
+
+        # All the later passes are laid out while the device is busy with the first.
+        rows_by_pass = [first_rows]
+        later_passes = []
+        while True:
+            depth = len(rows_by_pass)
+            steps, sampling_rows, parents = _plan_next(
+                self._input_batch.rows, states, rows_by_pass[-1], depth
+            )
             if not len(steps):
                 break
-            links.append((model.compute(steps, lambda batch: batch), SamplingMetadata(questions), sources))
-            asked.append(questions)
-        for batch, questions, sources in links:
-            batch.device_tokens = choices(shortlists[-1], sources)
-            shortlists.append(model.shortlist(batch, questions))
-        self._logits, self._tokens, self._choices = read(shortlists)
-        self._questions = np.frombuffer(bytearray().join(map(np.ndarray.tobytes, asked)), QUESTION)
+            batch = model.compute(steps, lambda batch: batch)
+            later_passes.append((batch, SamplingMetadata(sampling_rows), parents))
+            rows_by_pass.append(sampling_rows)
+        for batch, metadata, parents in later_passes:
+            batch.device_tokens = sampled_tokens(shortlists[-1], parents)
+            shortlists.append(model.shortlist(batch, metadata))
+
+        self._logits, self._tokens, self._sampled = read_shortlists(shortlists)
+        joined = bytearray().join(map(np.ndarray.tobytes, rows_by_pass))
+        self._sampling_rows = np.frombuffer(joined, SAMPLING_ROW)
 
     def step(self) -> tuple[Array, Array, Array]:
-        """The questions, logits and tokens that the next pass would have had."""
-        lines = _follow(self._table.rows, self._table.text, self._drafts, self._questions, self._choices)
-        return self._questions.take(lines), self._logits.take(lines, 0), self._tokens.take(lines, 0)
+        """Returns the sampling rows, the logits and their tokens that the next pass would have had."""
+        batch = self._input_batch
+        rows = _next_rows(batch.rows, batch.token_ids, self._states, self._sampling_rows, self._sampled)
+        return self._sampling_rows.take(rows), self._logits.take(rows, 0), self._tokens.take(rows, 0)

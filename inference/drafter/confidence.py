@@ -1,6 +1,10 @@
-"""Calibrates the drafter's confidence in a proposed token, by what the verifier went on to say.
+"""Calibrates the drafter's confidence in a proposed token, from what the verifier went on to write.
 
-Each kind of proposal corrects the estimate of the broader kind by its own mean error so far.
+A proposal has a prior probability, and belongs to as many as three *kinds*, from broad to narrow. Each kind
+tracks its mean error, where an error is (1 if the token was right, or else 0) − prior. The confidence is the
+prior plus the narrowest kind's mean error, which is shrunk towards that of the broader kind:
+
+    correction = (error_sum + W × broader correction) / (trials + W), where W is _PRIOR_WEIGHT
 """
 
 from typing import Any, NamedTuple
@@ -10,64 +14,82 @@ import numpy as np
 from inference.kernels.compiling import Array, inner_kernel
 
 NO_KIND = -1
-_PRIOR_WEIGHT = 6.0  # a kind needs this many verdicts before they count as much as the broader kind's
-_DECAY = 0.997  # a verdict: a kind's record spans about 330
-_LEAST, _MOST = 0.01, 0.99  # nothing is so sure that it is never put to the test
-MOST_UNTESTED = 256  # proposals of one sequence. Any more go untested
+_PRIOR_WEIGHT = 6.0  # A kind needs this many verdicts before they count as much as the broader kind's.
+_DECAY = 0.997  # It applies at each verdict, so a kind remembers about 1 / (1 − 0.997) = 330 of them.
+# Confidence stays within these bounds, so that no proposal is so sure that it is never tested.
+_MIN_CONFIDENCE = 0.01
+_MAX_CONFIDENCE = 0.99
+MAX_PENDING = (
+    256  # A sequence tracks this many proposals at a time. Nothing is learned from any further ones.
+)
 
-RECORD = np.dtype([("error", "f8"), ("trials", "f8")])  # of one kind; both are fading sums
-UNTESTED = np.dtype([("position", "i8"), ("token", "i8"), ("prior", "f8"), ("kinds", "i8", 3)])
+KIND_STATS = np.dtype([("error_sum", "f8"), ("trials", "f8")])  # Both sums decay.
+PENDING = np.dtype([("position", "i8"), ("token", "i8"), ("prior", "f8"), ("kinds", "i8", 3)])
 
 
 class Proposal(NamedTuple):
+    """A token that the drafter may propose."""
+
     token: int
-    prior: float  # the probability that it is right, before any experience
-    kinds: tuple[int, int, int]  # broad to narrow; proposals of one kind are taken to err alike
+    prior: float  # the probability that the token is right, before calibration
+    kinds: tuple[int, int, int]  # from broad to narrow. Proposals of one kind are assumed to err alike.
 
 
 class Calibrator(NamedTuple):
-    records: Array  # by kind
-    untested: Array  # [row, proposal]: those that no verdict has reached yet
-    waiting: Array  # by row: how many those are
+    """What the drafter has learned, and the proposals that still await a verdict."""
+
+    stats: Array  # of KIND_STATS, by kind
+    pending: Array  # of PENDING, as [row of the input batch, proposal]
+    pending_counts: Array  # by row of the input batch
 
 
 @inner_kernel
 def confidence(calibrator: Calibrator, proposal: Proposal) -> float:
-    """The calibrated probability that it is right."""
+    """Returns the calibrated probability that the proposed token is right."""
     correction = 0.0
     for kind in proposal.kinds:
         if kind != NO_KIND:
-            record = calibrator.records[kind]
-            correction = (record.error + _PRIOR_WEIGHT * correction) / (record.trials + _PRIOR_WEIGHT)
-    return float(min(max(proposal.prior + correction, _LEAST), _MOST))
+            stats = calibrator.stats[kind]
+            correction = (stats.error_sum + _PRIOR_WEIGHT * correction) / (stats.trials + _PRIOR_WEIGHT)
+    return float(min(max(proposal.prior + correction, _MIN_CONFIDENCE), _MAX_CONFIDENCE))
 
 
 @inner_kernel
-def put_to_the_test(calibrator: Calibrator, at: int, position: int, proposal: Proposal) -> None:
-    if calibrator.waiting[at] < MOST_UNTESTED:
-        entry = calibrator.untested[at, calibrator.waiting[at]]
-        entry.position, entry.token, entry.prior = position, proposal.token, proposal.prior
+def track(calibrator: Calibrator, row_index: int, position: int, proposal: Proposal) -> None:
+    """Remembers a proposal, so that `learn` can check it once the token at `position` has settled."""
+    if calibrator.pending_counts[row_index] < MAX_PENDING:
+        entry = calibrator.pending[row_index, calibrator.pending_counts[row_index]]
+        entry.position = position
+        entry.token = proposal.token
+        entry.prior = proposal.prior
         entry.kinds[0], entry.kinds[1], entry.kinds[2] = proposal.kinds
-        calibrator.waiting[at] += 1
+        calibrator.pending_counts[row_index] += 1
 
 
 @inner_kernel
-def note(record: Any, error: float) -> None:
-    record.error, record.trials = record.error * _DECAY + error, record.trials * _DECAY + 1
+def _add_error(stats: Any, error: float) -> None:
+    stats.error_sum = stats.error_sum * _DECAY + error
+    stats.trials = stats.trials * _DECAY + 1
 
 
 @inner_kernel
-def learn(calibrator: Calibrator, at: int, row: Any, history: Array, unchanged: int) -> None:
-    """A proposal beyond the first `unchanged` tokens was made for another history, and shows nothing."""
-    untested, kept = calibrator.untested[at], 0
-    for entry in untested[: calibrator.waiting[at]]:
+def learn(calibrator: Calibrator, row_index: int, row: Any, history: Array, unchanged: int) -> None:
+    """Checks a sequence's pending proposals against its settled tokens, and updates their kinds.
+
+    A proposal that builds on more than the first `unchanged` tokens was made for another history. It shows
+    nothing, and is dropped.
+    """
+    pending = calibrator.pending[row_index]
+    kept = 0
+    for entry in pending[: calibrator.pending_counts[row_index]]:
         if entry.position > unchanged or entry.position >= row.length:
             continue
         if entry.position >= row.settled:
-            untested[kept] = entry
+            pending[kept] = entry
             kept += 1
             continue
         for kind in entry.kinds:
             if kind != NO_KIND:
-                note(calibrator.records[kind], (entry.token == history[entry.position]) - entry.prior)
-    calibrator.waiting[at] = kept
+                was_right = entry.token == history[entry.position]
+                _add_error(calibrator.stats[kind], was_right - entry.prior)
+    calibrator.pending_counts[row_index] = kept

@@ -1,4 +1,4 @@
-"""The drafts of one call as they grow, and what the drafter keeps from call to call."""
+"""The state of one call's drafts as they grow, and the state that the drafter keeps between calls."""
 
 from typing import Any, NamedTuple
 
@@ -12,112 +12,147 @@ from inference.kernels.primitives import borrowed
 from inference.sampler.metadata import NO_TOKEN, SUPPORT, SUPPORT_SIZE
 from protocol.messages import CONFIDENCE_SCALE
 
-COPYING, NEEDS_MODEL, DONE = range(3)
+# These are the states of a draft.
+COPYING = 0  # The draft will next try for a token that needs no pass of the model.
+NEEDS_MODEL = 1
+DONE = 2
+
 RUNNERS_UP = 3  # how many of the model's next best tokens may become forks
 NO_MASK = -1
 DRAFT = np.dtype(
     [
-        ("row", "i8"),
+        ("row", "i8"),  # the sequence's row in the input batch
         ("state", "i8"),
-        ("size", "i8"),  # tokens so far. They are at the end of its row's history
-        ("length", "i8"),  # the most, with the model
-        ("longest", "i8"),  # the most, with copied tokens too
-        ("quota", "i8"),
+        ("size", "i8"),  # tokens drafted so far. They are at the end of the row's history.
+        ("length", "i8"),  # the size up to which the model may draft
+        ("longest", "i8"),  # the size up to which tokens may be copied
+        ("quota", "i8"),  # as in `ScheduledSequence`. It is 0 if the model may not run.
         ("computed_before", "i8"),  # tokens that had KV before this call
-        ("decoding", "i8"),  # greedy, seeded or neither
-        ("drawn", "?"),  # it has supports, and no confidences: see `Outcome.may_be_trimmed_by_value`
-        ("survival", "f8"),  # the product of its confidences
-        ("forks", "i8"),
-        ("suggested", "i8"),  # the Suggestion for its next token
+        ("decoding", "i8"),  # 0 if greedy, 1 if seeded, and 2 if sampled without a seed
+        # Such a draft has supports and no confidences: see `ModelOutput.may_be_trimmed_by_value`.
+        ("rejection_sampled", "?"),
+        ("survival", "f8"),  # the product of the confidences, or the probability that all tokens are accepted
+        ("forks", "i8"),  # forks so far
+        # These three are the Suggestion for the next token.
+        ("suggested_token", "i8"),
         ("suggested_prior", "f8"),
         ("suggested_kind", "i8"),
-        ("mask", "i8"),  # with a grammar: which is its own; what it forces; and the size that those are for
-        ("forced", "i8"),
-        ("guided_at", "i8"),
+        # GrammarGuide sets these three.
+        ("mask", "i8"),  # an index into `GrammarGuide.masks`, or NO_MASK
+        ("forced_token", "i8"),  # the only token that the grammar allows next, or NO_TOKEN
+        ("size_at_mask", "i8"),  # The mask and the forced token are valid while `size` equals this.
     ],
     align=True,
 )
 
 
 class Memory(NamedTuple):
-    rows: Array  # this and the next are the table's
-    text: Array
+    """All that the drafter keeps between calls, as one argument for the kernels."""
+
+    rows: Array  # `InputBatch.rows`
+    token_ids: Array  # `InputBatch.token_ids`
     lookup: Index
     recall: Recall
     calibrator: Calibrator
 
 
 class Drafts(NamedTuple):
-    each: Array  # of DRAFT, one a feed
+    """The drafts of one call, in the order of its scheduled sequences."""
+
+    states: Array  # of DRAFT
     confidences: Array  # [draft, token], in 255ths
-    sources: Array  # [draft, token]: a protocol.Source
-    forks: Array  # [draft, fork, field of protocol.Fork]
-    supports: Array  # [draft, token, entry], if any draft is drawn
+    sources: Array  # [draft, token]: a `DraftSource`
+    forks: Array  # [draft, fork, field of `Fork`]
+    supports: Array  # [draft, token, entry]. It is empty unless some draft is rejection-sampled.
     support_sizes: Array  # [draft, token]: 0 for a token that was certain
-    floor: float  # these two are as in protocol.Floors
-    fork_floor: float
+    token_threshold: float  # `DraftThresholds.token`, as a probability
+    fork_threshold: float  # `DraftThresholds.fork`, as a probability
 
 
 @kernel
 def begin(
-    memory: Memory, feeds: Array, unchanged: Array, longest_copy: int, has_model: bool
+    memory: Memory, scheduled: Array, unchanged: Array, longest_copy: int, has_model: bool
 ) -> tuple[Array, ...]:
-    """Learns from the verdicts that the feeds reveal. Returns the arrays of empty Drafts."""
-    memory, drafts, room, drawn = borrowed(memory), np.zeros(len(feeds), DRAFT), 0, 0
-    for at, feed in enumerate(feeds):
-        row, history, draft = memory.rows[feed.row], memory.text[feed.row], drafts[at]
-        learn(memory.calibrator, feed.row, row, history, unchanged[at])
-        extend_index(memory.lookup, feed.row, row, history)
-        draft.row, draft.length, draft.quota = feed.row, feed.length, feed.quota * has_model
+    """Learns from the newly settled tokens and indexes them. Returns the arrays of a new, empty Drafts."""
+    memory = borrowed(memory)
+    states = np.zeros(len(scheduled), DRAFT)
+    max_size = max_supports = 0
+    for index, item in enumerate(scheduled):
+        row = memory.rows[item.row]
+        history = memory.token_ids[item.row]
+        learn(memory.calibrator, item.row, row, history, unchanged[index])
+        extend_index(memory.lookup, item.row, row, history)
+
+        draft = states[index]
+        draft.row = item.row
+        draft.length = item.draft_length
+        draft.quota = item.quota if has_model else 0
         draft.decoding = int(row.temperature > 0) + int(not row.deterministic)
-        draft.drawn = draft.quota > 0 and not row.deterministic
-        # A drawn draft's length is fixed beforehand.
-        may_run_on = feed.length > 0 and (row.deterministic > 0 or not has_model)
-        draft.longest = max(feed.length, longest_copy) if may_run_on else feed.length
-        draft.computed_before, draft.survival = row.computed, 1.0
-        draft.mask, draft.forced = NO_MASK, NO_TOKEN
-        room, drawn = max(room, draft.longest), max(drawn, draft.length * draft.drawn)
+        draft.rejection_sampled = draft.quota > 0 and not row.deterministic
+        # Copied tokens may extend a draft, but rejection sampling needs its length fixed beforehand.
+        may_extend = item.draft_length > 0 and (row.deterministic > 0 or not has_model)
+        draft.longest = max(item.draft_length, longest_copy) if may_extend else item.draft_length
+        draft.computed_before = row.computed
+        draft.survival = 1.0
+        draft.mask = NO_MASK
+        draft.forced_token = NO_TOKEN
+        max_size = max(max_size, draft.longest)
+        if draft.rejection_sampled:
+            max_supports = max(max_supports, draft.length)
     return (
-        drafts,
-        np.empty((len(feeds), room), np.uint8),
-        np.empty((len(feeds), room), np.uint8),
-        np.empty((len(feeds), room * (RUNNERS_UP + 1), 3), np.int64),
-        np.empty((len(feeds), drawn, SUPPORT_SIZE), SUPPORT),
-        np.zeros((len(feeds), drawn), np.int64),
+        states,
+        np.empty((len(scheduled), max_size), np.uint8),
+        np.empty((len(scheduled), max_size), np.uint8),
+        np.empty((len(scheduled), max_size * (RUNNERS_UP + 1), 3), np.int64),
+        np.empty((len(scheduled), max_supports, SUPPORT_SIZE), SUPPORT),
+        np.zeros((len(scheduled), max_supports), np.int64),
     )
 
 
 @inner_kernel
-def append(memory: Memory, drafts: Drafts, at: int, token: int, confidence: float, source: int) -> None:
-    draft = drafts.each[at]
+def append(memory: Memory, drafts: Drafts, index: int, token: int, confidence: float, source: int) -> None:
+    """Adds a token to a draft, and ends the draft if it is now full or too unlikely to be accepted."""
+    draft = drafts.states[index]
     row = memory.rows[draft.row]
-    memory.text[draft.row, row.length], drafts.sources[at, draft.size] = token, source
-    if not draft.drawn:
-        drafts.confidences[at, draft.size] = round(CONFIDENCE_SCALE * confidence)
+    memory.token_ids[draft.row, row.length] = token
+    drafts.sources[index, draft.size] = source
+    if not draft.rejection_sampled:
+        drafts.confidences[index, draft.size] = round(CONFIDENCE_SCALE * confidence)
         draft.survival *= confidence
     row.length += 1
     draft.size += 1
-    draft.state = COPYING if draft.size < draft.longest and draft.survival >= drafts.floor else DONE
+    draft.state = COPYING if draft.size < draft.longest and draft.survival >= drafts.token_threshold else DONE
 
 
 @inner_kernel
-def add_fork(drafts: Drafts, at: int, token: int, confidence: float) -> None:
-    """An alternative to the next token, if it is likely enough to be reached and right."""
-    draft: Any = drafts.each[at]
-    if draft.survival * confidence > drafts.fork_floor:
-        fork = drafts.forks[at, draft.forks]
-        fork[0], fork[1], fork[2] = draft.size, token, round(CONFIDENCE_SCALE * confidence)
+def add_fork(drafts: Drafts, index: int, token: int, confidence: float) -> None:
+    """Adds an alternative to the draft's next token, if it is likely enough to be reached and right."""
+    draft: Any = drafts.states[index]
+    if draft.survival * confidence > drafts.fork_threshold:
+        fork = drafts.forks[index, draft.forks]
+        fork[0] = draft.size
+        fork[1] = token
+        fork[2] = round(CONFIDENCE_SCALE * confidence)
         draft.forks += 1
 
 
 @kernel
-def results(rows: Array, text: Array, drafts: Array, room: int) -> tuple[Array, Array]:
-    """Each draft's tokens; and its size, forks, whether it is drawn, and its KV before and after."""
-    tokens, counts = np.zeros((len(drafts), room), np.int64), np.empty((len(drafts), 5), np.int64)
-    for at, draft in enumerate(drafts):
-        start, own = rows[draft.row].length - draft.size, counts[at]
+def results(rows: Array, token_ids: Array, states: Array, max_size: int) -> tuple[Array, Array]:
+    """Returns each draft's tokens and its summary, as plain arrays that convert quickly to lists.
+
+    A summary has the draft's size, its number of forks, whether it is rejection-sampled, and the number of
+    the history's tokens that had KV before and after the call.
+    """
+    tokens = np.zeros((len(states), max_size), np.int64)
+    summaries = np.empty((len(states), 5), np.int64)
+    for index, draft in enumerate(states):
+        start = rows[draft.row].length - draft.size
         for depth in range(draft.size):
-            tokens[at, depth] = text[draft.row, start + depth]
-        own[0], own[1], own[2] = draft.size, draft.forks, draft.drawn
-        own[3], own[4] = draft.computed_before, min(rows[draft.row].computed, start)
-    return tokens, counts
+            tokens[index, depth] = token_ids[draft.row, start + depth]
+        summary = summaries[index]
+        summary[0] = draft.size
+        summary[1] = draft.forks
+        summary[2] = draft.rejection_sampled
+        summary[3] = draft.computed_before
+        summary[4] = min(rows[draft.row].computed, start)
+    return tokens, summaries

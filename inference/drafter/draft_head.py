@@ -1,7 +1,7 @@
-"""The drafter whose model is a draft head. It lives beside its verifier, and takes turns with it.
+"""The drafter whose model is a draft head. It runs in the verifier's process, between the verifier's passes.
 
-The row at position p has the token at p, and the hidden state at p − 1. Up to the last settled token the
-verifier has that state. After it, a row has the head's own guess from its latest step.
+The head's input at position p is the token at p and the hidden state at p − 1. Up to the last settled token,
+that state comes from the verifier. Beyond it, the head uses the state that its own latest step predicted.
 """
 
 from collections.abc import Callable
@@ -23,65 +23,86 @@ from protocol.messages import DraftCall, DraftSequence, ModelOutput
 
 
 class HiddenStateSource(NamedTuple):
-    """A sequence at the verifier."""
+    """Says where the verifier has a sequence's hidden states."""
 
-    row: int
-    settled: int  # its length. All but the last of those tokens have KV and a hidden state
+    row: int  # the sequence's row in the verifier's input batch
+    settled: int  # All but the last of this many tokens have KV and a hidden state there.
 
 
-_MADE_UP = HiddenStateSource(0, 1)  # for warming up: one token, with no state before it
+_WARM_UP_SOURCE = HiddenStateSource(0, 1)  # The warm-up sequence is one token, with no state before it.
 
 
 @kernel
-def _hidden_slots(steps: Array, sources: Array, blocks: Array, own: Array) -> tuple[Array, Array]:
-    """A copied token has had no step to guess its state, so it takes the latest one that there is."""
-    read, written, at = np.empty(steps["count"].sum(), np.int64), np.empty(len(steps), np.int64), 0
-    outputs = 0
+def _hidden_slots(steps: Array, sources: Array, blocks: Array, head_slots: Array) -> tuple[Array, Array]:
+    """Returns the slot of the hidden state that each token reads, and the slot that each output writes.
+
+    No step predicted the state for a copied token, so such a token reads the latest state that there is.
+    """
+    read = np.empty(steps["count"].sum(), np.int64)
+    written = np.empty(len(steps), np.int64)
+    token_count = output_count = 0
     for index, step in enumerate(steps):
         row, settled = sources[step.row]
         for position in range(step.start, step.start + step.count):
-            before = min(position, settled - 1) - 1
-            theirs = blocks[row, before // BLOCK] * BLOCK + before % BLOCK if before >= 0 else ZEROS
-            read[at] = theirs if step.start < settled else own[index]
-            at += 1
-        written[outputs] = own[index]
-        outputs += step.outputs
-    return read, written[:outputs]
+            previous = min(position, settled - 1) - 1
+            verifier_slot = (
+                blocks[row, previous // BLOCK] * BLOCK + previous % BLOCK if previous >= 0 else ZEROS
+            )
+            read[token_count] = verifier_slot if step.start < settled else head_slots[index]
+            token_count += 1
+        written[output_count] = head_slots[index]
+        output_count += step.outputs
+    return read, written[:output_count]
 
 
 class HeadModel(DraftModel):
+    """A draft model whose passes read the verifier's hidden states, and for some heads also its KV."""
+
     def __init__(self, runner: ModelRunner, vocabulary: Array, verifier: Verifier) -> None:
         super().__init__(runner, vocabulary)
-        self._verifier, self._borrows_kv = verifier, runner.engine.capacity.borrows_kv
-        self.sources = np.zeros((0, len(HiddenStateSource._fields)), np.int64)  # by row; set for each call
+        self._verifier = verifier
+        self._borrows_kv = runner.engine.capacity.borrows_kv
+        # HeadDrafter sets this for each call, to a HiddenStateSource for each row of the head's input batch.
+        self.sources = np.zeros((0, len(HiddenStateSource._fields)), np.int64)
 
-    def prepare(self, feeds: Array) -> None:
-        """A call's first step begins no later than the last settled token, whose state is the verifier's."""
-        rows, own = self.runner.table.rows, feeds["row"]
-        last = np.maximum(rows["settled"][own] - 1, 0)
-        rows["computed"][own] = np.minimum(rows["computed"][own], last)
-        super().prepare(feeds)
+    def prepare(self, scheduled: Array) -> None:
+        """Also makes each first step begin by the last settled token, whose input state the verifier has."""
+        computed = self.runner.table.rows["computed"]
+        rows = scheduled["row"]
+        last_settled = np.maximum(self.runner.table.rows["settled"][rows] - 1, 0)
+        computed[rows] = np.minimum(computed[rows], last_settled)
+        super().prepare(scheduled)
         if self._borrows_kv:
-            rows["computed"][own] = last
+            computed[rows] = last_settled
 
     def compute(self, steps: Array, forward: Callable[[Batch], Result]) -> Result:
-        return super().compute(steps, lambda batch: forward(self._beside_the_verifier(batch)))
+        return super().compute(steps, lambda batch: forward(self._with_verifier_inputs(batch)))
 
-    def _beside_the_verifier(self, batch: Batch) -> Batch:
-        steps, blocks = batch.steps, self._verifier.table.blocks
+    def _with_verifier_inputs(self, batch: Batch) -> Batch:
+        """Returns the batch with its hidden states, and with the verifier's KV if the head borrows that."""
+        steps = batch.steps
+        blocks = self._verifier.input_batch.blocks
         slots = HiddenSlots(*_hidden_slots(steps, self.sources, blocks, own_slots(steps["row"])))
         if not self._borrows_kv:
             return replace(batch, hidden_slots=slots)
-        # Only a step's last token matters, and it stands where the verifier's last key does.
-        (rows, settled), last = self.sources[steps["row"]].T, steps["count"].cumsum() - 1
-        borrowed = steps.copy()
-        borrowed["row"], borrowed["start"], borrowed["count"] = rows, np.maximum(settled - 2, 0), 1
-        places, wanted = np.stack([borrowed["start"]] * 2), np.flatnonzero(steps["outputs"])
-        single = Rows(batch.rows.tokens[last], places, batch.rows.slots[last], wanted)
-        return Batch(borrowed, single, blocks, BLOCK, hidden_slots=slots._replace(read=slots.read[last]))
+        # The head attends only to the verifier's KV, so only each step's last token matters. That token takes
+        # the position of the verifier's last key.
+        verifier_rows, settled = self.sources[steps["row"]].T
+        last_tokens = steps["count"].cumsum() - 1
+        single_steps = steps.copy()
+        single_steps["row"] = verifier_rows
+        single_steps["start"] = np.maximum(settled - 2, 0)
+        single_steps["count"] = 1
+        places = np.stack([single_steps["start"]] * 2)
+        output_rows = np.flatnonzero(steps["outputs"])
+        rows = Rows(batch.rows.tokens[last_tokens], places, batch.rows.slots[last_tokens], output_rows)
+        slots = slots._replace(read=slots.read[last_tokens])
+        return Batch(single_steps, rows, blocks, BLOCK, hidden_slots=slots)
 
 
 class HeadDrafter(Drafter):
+    """A drafter that runs a draft head, and shares its verifier's lock so that the two take turns."""
+
     def __init__(
         self,
         runner: ModelRunner,
@@ -98,31 +119,33 @@ class HeadDrafter(Drafter):
     def branch_off(self, sequence: int, position: int) -> None:
         """Branches are made during the verifier's pass, and a head never runs then."""
 
-    def _source(self, feed: DraftSequence) -> HiddenStateSource | None:
-        """None until the verifier has read the history."""
-        if feed.sequence < 0:
-            return _MADE_UP
-        row, settled = self._verifier.rows.get(feed.sequence), feed.base + len(feed.tokens) - feed.unsettled
-        has_read = row is not None and self._verifier.table.rows[row]["computed"] >= max(settled - 1, 1)
-        return HiddenStateSource(row, settled) if row is not None and has_read else None
+    def _source(self, item: DraftSequence) -> HiddenStateSource | None:
+        """Returns where the verifier has the sequence's states, or None if it has not yet computed them."""
+        if item.sequence < 0:
+            return _WARM_UP_SOURCE
+        row = self._verifier.rows.get(item.sequence)
+        settled = item.base + len(item.tokens) - item.unsettled
+        if row is None or self._verifier.input_batch.rows[row]["computed"] < max(settled - 1, 1):
+            return None
+        return HiddenStateSource(row, settled)
 
     def _draft(self, call: DraftCall) -> list[ModelOutput]:
-        self._head.sources, feeds = (
-            np.zeros((len(self.table.rows), len(HiddenStateSource._fields)), np.int64),
-            [],
-        )
-        for feed in call.scheduled:
-            if source := self._source(feed):
-                self._head.sources[self.rows[feed.sequence]] = source
-            feeds.append(feed if source else structs.replace(feed, quota=0))
-        outcomes = super()._draft(structs.replace(call, scheduled=feeds))
-        # KV that came of a guessed state is computed again from the verifier's, even if its token holds.
-        rows = self.table.rows
+        self._head.sources = np.zeros((len(self.input_batch.rows), len(HiddenStateSource._fields)), np.int64)
+        runnable = []
+        for item in call.scheduled:
+            if source := self._source(item):
+                self._head.sources[self.rows[item.sequence]] = source
+                runnable.append(item)
+            else:
+                runnable.append(structs.replace(item, quota=0))  # This sequence gets only copied tokens.
+        outputs = super()._draft(structs.replace(call, scheduled=runnable))
+        # KV that came from a predicted state is computed again from the verifier's state, even if its token
+        # is accepted.
+        rows = self.input_batch.rows
         np.minimum(rows["computed"], rows["settled"], out=rows["computed"])
-        # A head that must wait for the verifier has done all that it can. Asking it again would be no use.
-        return [
-            structs.replace(outcome, computed=own.base + len(own.tokens))
-            if own.quota < asked.quota
-            else outcome
-            for outcome, own, asked in zip(outcomes, feeds, call.scheduled, strict=True)
-        ]
+        # A sequence that must wait for the verifier is reported as fully computed. Otherwise the controller
+        # would call the head again, to no use.
+        for index, (item, requested) in enumerate(zip(runnable, call.scheduled, strict=True)):
+            if item.quota < requested.quota:
+                outputs[index] = structs.replace(outputs[index], computed=item.base + len(item.tokens))
+        return outputs

@@ -1,7 +1,7 @@
-"""Drafting by copying: what followed the last time that the history ended like this?
+"""N-gram lookup, which proposes the token that followed an earlier repeat of the history's end.
 
-Each settled position is listed under a hash of the 1, 2, 4 and 12 tokens before it, the latest first. So a
-search reads a few of them, however long the history is.
+Each settled position is listed under hashes of the 1, 2, 4 and 12 tokens before it, with the latest position
+first. So a search reads only a few positions, however long the history is.
 """
 
 from typing import Any, NamedTuple
@@ -14,28 +14,34 @@ from inference.sampler.gumbel import GOLDEN
 
 LONGEST_MATCH = 32
 _KEY_SIZES = (1, 2, 4, 12)
-_SLOT_BITS, _MOST_VISITS = 14, 48
-_EXACT = 8  # longer matches count as 8, 16 or 32 tokens
+_SLOT_BITS = 14
+_MAX_VISITS = 48  # the most positions that a search reads for each key size
+_LONGEST_EXACT = 8  # A longer match is rounded down to 8, 16 or 32 tokens.
 
 
 class Index(NamedTuple):
-    """Position 0 has nothing before it, so it stands for none."""
+    """A hash table for each row and key size, in which each slot starts a linked list of positions.
 
-    latest: Array  # [row, key size, slot]
-    earlier: Array  # [row, position, key size]: the position before it in the same slot
+    Position 0 has no tokens before it and is never listed, so 0 marks the end of a list.
+    """
+
+    latest: Array  # [row, key size, slot]: the first position in the slot's list
+    earlier: Array  # [row, position, key size]: the next position in the same list
 
     @classmethod
     def empty(cls) -> "Index":
         sizes = len(_KEY_SIZES)
         return cls(np.zeros((0, sizes, 2**_SLOT_BITS), np.int32), np.zeros((0, 0, sizes), np.int32))
 
-    def grown(self, table: InputBatch) -> "Index":
-        return Index(grown(self.latest, len(table.rows)), table.widened(self.earlier, *table.text.shape))
+    def grown(self, input_batch: InputBatch) -> "Index":
+        """Returns a copy that has the size of the input batch."""
+        rows, positions = input_batch.token_ids.shape
+        return Index(grown(self.latest, rows), input_batch.grown_lazily(self.earlier, rows, positions))
 
 
 @inner_kernel
 def hash_of(tokens: Array, salt: int) -> int:
-    """32 bits."""
+    """Returns a 32-bit hash of the tokens."""
     state = np.uint64(salt)
     for token in tokens:
         state = (state + np.uint64(token + 1)) * np.uint64(GOLDEN)
@@ -45,50 +51,59 @@ def hash_of(tokens: Array, salt: int) -> int:
 
 @inner_kernel
 def _slot(history: Array, position: int, size: int) -> int:
+    """Returns the hash slot of the `size` tokens before `position`."""
     return int(hash_of(history[position - size : position], size) % 2**_SLOT_BITS)
 
 
 @inner_kernel
-def extend_index(index: Index, at: int, row: Any, history: Array) -> None:
-    """Lists the newly settled positions of the table's row `at`."""
+def extend_index(index: Index, row_index: int, row: Any, history: Array) -> None:
+    """Adds a sequence's newly settled positions to the index."""
     if not row.indexed:
-        index.latest[at] = 0
+        index.latest[row_index] = 0
     for position in range(row.indexed, row.settled):
         for level, size in enumerate(_KEY_SIZES):
             if position >= size:
                 slot = _slot(history, position, size)
-                index.earlier[at, position, level] = index.latest[at, level, slot]
-                index.latest[at, level, slot] = position
+                index.earlier[row_index, position, level] = index.latest[row_index, level, slot]
+                index.latest[row_index, level, slot] = position
     row.indexed = max(row.indexed, row.settled)
 
 
 @inner_kernel
-def _matched(history: Array, position: int) -> int:
-    """How many tokens before `position` are as the history ends."""
+def _match_length(history: Array, position: int) -> int:
+    """Returns how many tokens before `position` match the history's end, rounded down to 0 to 8, 16 or 32."""
     size = 0
     while size < min(position, LONGEST_MATCH) and history[position - 1 - size] == history[-1 - size]:
         size += 1
-    return size if size <= _EXACT or size == LONGEST_MATCH else _EXACT if size < 2 * _EXACT else 2 * _EXACT
+    if size <= _LONGEST_EXACT or size == LONGEST_MATCH:
+        return size
+    return _LONGEST_EXACT if size < 2 * _LONGEST_EXACT else 2 * _LONGEST_EXACT
 
 
 @inner_kernel
-def look_up(index: Index, at: int, row: Any, history: Array) -> tuple[int, int]:
-    """The token after the latest, longest repeat of the history's end, and that repeat's length."""
-    history, best, longest = history[: row.length], 0, 0
-    for position in range(row.length - 1, row.indexed - 1, -1):  # the few drafted ones are not listed
-        size = _matched(history, position)
-        if size > longest:
-            best, longest = position, size
-    possible = LONGEST_MATCH
+def look_up(index: Index, row_index: int, row: Any, history: Array) -> tuple[int, int]:
+    """Finds the longest earlier repeat of the history's end, and the latest one among equals.
+
+    Returns the token that followed the repeat, and the repeat's length, which is 0 if there is none.
+    """
+    history = history[: row.length]
+    best_position = best_length = 0
+    # The few drafted positions are not in the index, so they are searched directly.
+    for position in range(row.length - 1, row.indexed - 1, -1):
+        length = _match_length(history, position)
+        if length > best_length:
+            best_position, best_length = position, length
+    longest_possible = LONGEST_MATCH
     for level in range(len(_KEY_SIZES) - 1, -1, -1):
         if _KEY_SIZES[level] < row.length:
-            position = index.latest[at, level, _slot(history, row.length, _KEY_SIZES[level])]
-            for _ in range(_MOST_VISITS):
-                if not position or longest >= possible:
+            position = index.latest[row_index, level, _slot(history, row.length, _KEY_SIZES[level])]
+            for _ in range(_MAX_VISITS):
+                if not position or best_length >= longest_possible:
                     break
-                size = _matched(history, np.int64(position)) if position < row.length else 0
-                if size > longest:
-                    best, longest = position, size
-                position = index.earlier[at, position, level]
-        possible = _KEY_SIZES[level] - 1  # any longer match had this key too
-    return history[best], longest
+                length = _match_length(history, np.int64(position)) if position < row.length else 0
+                if length > best_length:
+                    best_position, best_length = position, length
+                position = index.earlier[row_index, position, level]
+        # Any longer match was in this key's list too, so the shorter keys need not look for one.
+        longest_possible = _KEY_SIZES[level] - 1
+    return history[best_position], best_length

@@ -1,4 +1,4 @@
-"""The draft model's passes, one for each token of the drafts that need it."""
+"""Runs the draft model. Each pass yields one token for every draft that needs the model."""
 
 from collections.abc import Callable
 from functools import partial
@@ -15,75 +15,96 @@ from inference.engines.device import DeviceEngine
 from inference.engines.interface import Tuned
 from inference.kernels.compiling import Array, kernel
 from inference.sampler import host_sampler
-from inference.sampler.metadata import QUESTION, SamplingMetadata, ask
+from inference.sampler.metadata import SAMPLING_ROW, SamplingMetadata, fill_sampling_row
 from protocol.messages import MAX_DRAFT_LENGTH, PassSize
 
-_HIDDEN_LAG = MAX_MODEL_LAG + MAX_DRAFT_LENGTH  # the most that the controller does not know of
+# The model may lag behind the history by this many copied tokens without the controller knowing. So a pass
+# may exceed the controller's quota by as many.
+_MAX_UNREPORTED_LAG = MAX_MODEL_LAG + MAX_DRAFT_LENGTH
 
 
 @kernel
-def next_pass(rows: Array, drafts: Array, entropy: np.uint64) -> tuple[Array, Array]:
-    """Its steps and questions. A draft that is only catching up has no question, and is then done."""
-    steps, questions, stepped, asked = np.zeros(len(drafts), STEP), np.empty(len(drafts), QUESTION), 0, 0
-    for at, draft in enumerate(drafts):
+def next_pass(rows: Array, states: Array, entropy: np.uint64) -> tuple[Array, Array]:
+    """Returns the steps and the sampling rows of the next pass, for the drafts that need the model.
+
+    A draft whose step only catches up on its history gets no sampling row, and is marked as done.
+    """
+    steps = np.zeros(len(states), STEP)
+    sampling_rows = np.empty(len(states), SAMPLING_ROW)
+    step_count = output_count = 0
+    for index, draft in enumerate(states):
         if draft.state == NEEDS_MODEL:
-            row, step = rows[draft.row], steps[stepped]
+            row = rows[draft.row]
             lag = row.length - row.computed
-            step.row, step.start = draft.row, row.computed
-            step.count = lag if lag <= draft.quota + _HIDDEN_LAG else draft.quota
+            step = steps[step_count]
+            step.row = draft.row
+            step.start = row.computed
+            step.count = lag if lag <= draft.quota + _MAX_UNREPORTED_LAG else draft.quota
             if step.count == lag and draft.length:
-                ask(questions[asked], at, row, row.length, entropy + np.uint64(at))
+                fill_sampling_row(
+                    sampling_rows[output_count], index, row, row.length, entropy + np.uint64(index)
+                )
                 step.outputs = 1
             else:
                 draft.state = DONE
-            stepped, asked = stepped + 1, asked + step.outputs
-    return steps[:stepped], questions[:asked]
+            step_count += 1
+            output_count += step.outputs
+    return steps[:step_count], sampling_rows[:output_count]
 
 
 @kernel
-def _size(steps: Array) -> tuple[int, int, int, int]:
+def _pass_size(steps: Array) -> tuple[int, int, int, int]:
+    """Returns the fields of the pass's PassSize."""
     rows = outputs = context = attention = 0
     for step in steps:
         end = step.start + step.count
-        rows, outputs = rows + step.count, outputs + step.outputs
-        context, attention = context + end, attention + step.count * end
+        rows += step.count
+        outputs += step.outputs
+        context += end
+        attention += step.count * end
     return rows, outputs, context, attention
 
 
 class DraftModel:
+    """Runs the draft model's passes, on the host or on a device, and records their sizes."""
+
     def __init__(self, runner: ModelRunner, vocabulary: Array) -> None:
-        self.runner, engine = runner, runner.engine
-        self.passes: list[PassSize] = []  # those of the current call
-        self._tokens = vocabulary.astype(np.int32)  # of each logit
-        uncut = len(vocabulary) and vocabulary[-1] == len(vocabulary) - 1  # a distilled draft has its own cut
-        may_cut = uncut and len(vocabulary) > FREQUENT
-        self._head = (
-            PrunedOutputLayer(engine, len(vocabulary)) if isinstance(engine, Tuned) and may_cut else None
-        )
-        self._device = engine if isinstance(engine, DeviceEngine) and uncut else None
+        self.runner = runner
+        self.passes: list[PassSize] = []  # the passes of the current call
+        self._tokens = vocabulary.astype(np.int32)  # the token of each logit
+        engine = runner.engine
+        # A distilled draft may come with a vocabulary that is already pruned.
+        has_full_vocabulary = len(vocabulary) and vocabulary[-1] == len(vocabulary) - 1
+        self._pruned_output: PrunedOutputLayer | None = None
+        if isinstance(engine, Tuned) and has_full_vocabulary and len(vocabulary) > FREQUENT:
+            self._pruned_output = PrunedOutputLayer(engine, len(vocabulary))
+        self._device = engine if isinstance(engine, DeviceEngine) and has_full_vocabulary else None
         self.chained = bool(self._device) and engine.capacity.chained
 
-    def prepare(self, feeds: Array) -> None:
-        """For a call."""
-        self.runner.follow(feeds)
-        if self._head:
-            self._tokens = self._head.select(self.runner.table, feeds)
+    def prepare(self, scheduled: Array) -> None:
+        """Sets up the KV blocks and the output layer for a call. Call it after `InputBatch.rewrite`."""
+        self.runner.follow(scheduled)
+        if self._pruned_output:
+            self._tokens = self._pruned_output.select(self.runner.table, scheduled)
 
     def compute(self, steps: Array, forward: Callable[[Batch], Result]) -> Result:
-        self.passes.append(PassSize(*_size(steps)))
+        """Records the size of a pass, and runs it as `ModelRunner.compute` does."""
+        self.passes.append(PassSize(*_pass_size(steps)))
         return self.runner.compute(steps, forward)
 
-    def shortlist(self, batch: Batch, questions: SamplingMetadata) -> Any:
-        """A pass on the device, for which the host does not wait."""
+    def shortlist(self, batch: Batch, metadata: SamplingMetadata) -> Any:
+        """Queues a pass on the device, and returns its `torch_sampler.shortlist` without waiting for it."""
         assert self._device
-        return self._device.shortlist(batch, questions, len(self._tokens))
+        return self._device.shortlist(batch, metadata, len(self._tokens))
 
-    def step(self, steps: Array, questions: SamplingMetadata) -> tuple[Array, Array]:
-        """One pass. Returns the shaped logits and their tokens, as `add_model_tokens` takes them."""
+    def step(self, steps: Array, metadata: SamplingMetadata) -> tuple[Array, Array]:
+        """Runs one pass. Returns the processed logits and their tokens, as `add_model_tokens` takes them."""
         if self._device:
-            from inference.sampler.torch_sampler import read
+            from inference.sampler.torch_sampler import read_shortlists
 
-            return read([self.compute(steps, partial(self.shortlist, questions=questions))])[:2]
+            shortlists = self.compute(steps, partial(self.shortlist, metadata=metadata))
+            logits, tokens, _ = read_shortlists([shortlists])
+            return logits, tokens
         logits = host_sampler.writable(self.compute(steps, self.runner.engine.forward))
-        host_sampler.shape(logits, self._tokens, questions)
+        host_sampler.process_logits(logits, self._tokens, metadata)
         return logits, self._tokens[None]

@@ -1,6 +1,7 @@
-"""Cuts a draft model's head, which can be a third of its weights, to the tokens that it is likely to propose.
+"""Prunes a draft model's output layer, which can be a third of its weights, to the likely tokens.
 
-Tokenizers number their tokens from the commonest down, so those are the low ids, and whatever a history has.
+Tokenizers number their tokens from the commonest down. So the layer keeps the low ids, and the tokens that
+occur in the histories. The engine computes logits in *panels* of consecutive ids, so whole panels are kept.
 """
 
 import numpy as np
@@ -9,51 +10,66 @@ from inference.cache.input_batch import InputBatch, grown
 from inference.engines.interface import Tuned
 from inference.kernels.compiling import Array, kernel
 
-FREQUENT = 2**15  # ids; they cover about 95% of Qwen's tokens in English and code
-_RECENT, _FOREIGN_SHARE = 32, 1 / 4  # if more of the last tokens are rare, the text is in another script
+FREQUENT = 2**15  # The ids below this cover about 95% of Qwen's tokens in English and code.
+# If more than this share of the recent tokens are rare, the text is in another script and nothing is pruned.
+_OTHER_SCRIPT_SHARE = 1 / 4
+_RECENT_TOKENS = 32
 
 
 @kernel
-def _select(
-    rows: Array, text: Array, feeds: Array, seen: Array, panel: int, tokens: Array
+def _select_panels(
+    rows: Array, token_ids: Array, scheduled: Array, seen: Array, panel_size: int, tokens: Array
 ) -> tuple[Array, int]:
-    """Notes the feeds' panels in `seen`. Returns the panels to compute, and how many `tokens` they give."""
-    wanted, foreign = np.zeros(seen.shape[1], np.bool_), False
-    for feed in feeds:
-        history, own, rare = text[feed.row, : rows[feed.row].length], seen[feed.row], 0
-        if not feed.base:
-            own[:] = False
-        for token in history[feed.base :]:
-            own[token // panel] = True
-        for token in history[-_RECENT:]:
-            rare += token >= FREQUENT
-        if feed.quota:
-            foreign |= rare > _FOREIGN_SHARE * _RECENT
-            for at in range(len(own)):
-                wanted[at] |= own[at]
-    panels, count, size = np.arange(len(wanted)), FREQUENT // panel, FREQUENT
-    for at in range(count, len(wanted)):
-        if wanted[at] or foreign:
-            panels[count] = at
-            count += 1
-            for token in range(at * panel, min((at + 1) * panel, len(tokens))):
-                tokens[size] = token
-                size += 1
-    return panels[:count], size
+    """Returns the panels to compute, and the number of logits that they give.
+
+    It also marks the panels of the new tokens in `seen`, and writes the token of each logit into `tokens`.
+    """
+    is_needed = np.zeros(seen.shape[1], np.bool_)
+    needs_all = False
+    for item in scheduled:
+        history = token_ids[item.row, : rows[item.row].length]
+        seen_in_row = seen[item.row]
+        if not item.base:
+            seen_in_row[:] = False
+        for token in history[item.base :]:
+            seen_in_row[token // panel_size] = True
+        rare_count = 0
+        for token in history[-_RECENT_TOKENS:]:
+            rare_count += token >= FREQUENT
+        if item.quota:
+            needs_all |= rare_count > _OTHER_SCRIPT_SHARE * _RECENT_TOKENS
+            for panel in range(len(seen_in_row)):
+                is_needed[panel] |= seen_in_row[panel]
+
+    panels = np.arange(len(is_needed))
+    panel_count = FREQUENT // panel_size
+    logit_count = FREQUENT
+    for panel in range(panel_count, len(is_needed)):
+        if is_needed[panel] or needs_all:
+            panels[panel_count] = panel
+            panel_count += 1
+            for token in range(panel * panel_size, min((panel + 1) * panel_size, len(tokens))):
+                tokens[logit_count] = token
+                logit_count += 1
+    return panels[:panel_count], logit_count
 
 
 class PrunedOutputLayer:
+    """Chooses, for each call, which panels of the output layer the tuned engine computes."""
+
     def __init__(self, engine: Tuned, width: int) -> None:
-        self._engine, self._tokens = engine, np.arange(width, dtype=np.int32)
-        self._seen = np.zeros((0, -(-width // engine.panel)), bool)  # [row, panel]: in its history
+        self._engine = engine
+        self._tokens = np.arange(width, dtype=np.int32)
+        # [row, panel]: whether the row's history has a token of that panel
+        self._seen = np.zeros((0, -(-width // engine.panel)), bool)
         engine.head_panels = np.arange(FREQUENT // engine.panel)
 
-    def select(self, table: InputBatch, feeds: Array) -> Array:
-        """Sets the engine up for a call. Returns the token of each logit that it will give."""
-        if len(self._seen) < len(table.rows):
-            self._seen = grown(self._seen, len(table.rows))
-        engine = self._engine
-        engine.head_panels, size = _select(
-            table.rows, table.text, feeds, self._seen, engine.panel, self._tokens
+    def select(self, input_batch: InputBatch, scheduled: Array) -> Array:
+        """Sets the engine up for a call. Returns the token of each logit that the engine will give."""
+        if len(self._seen) < len(input_batch.rows):
+            self._seen = grown(self._seen, len(input_batch.rows))
+        panels, logit_count = _select_panels(
+            input_batch.rows, input_batch.token_ids, scheduled, self._seen, self._engine.panel, self._tokens
         )
-        return self._tokens[:size]
+        self._engine.head_panels = panels
+        return self._tokens[:logit_count]

@@ -1,1 +1,1 @@
-"""From logits to tokens: a request's distribution, and the rules that accept a draft."""
+"""Turns logits into tokens: a request's distribution, and the rules that accept a draft."""

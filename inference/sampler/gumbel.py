@@ -1,8 +1,12 @@
-"""A draw as a race, in which each token has a time that is fixed by (seed, position, token).
+"""Gumbel sampling, with noise that is a function of the seed, the position and the token.
 
-With exponential times E, argmax(weight / E) is a draw in proportion to weight. That is the Gumbel-max trick,
-with one logarithm and not three. Both stages see the same times, so they tend to pick the same token
-(Daliri et al., arXiv 2408.07978).
+The Gumbel-max trick draws a token in proportion to its weight w as argmax(log w + G), where G = −log(−log u)
+and u is uniform. Let E = −log u, which is exponential. Then log w + G = log(w / E), and as the logarithm is
+increasing, argmax(w / E) is the same token. This form, the "exponential race", takes one logarithm a token
+instead of three.
+
+The drafter and the verifier see the same noise, so they tend to pick the same token (Daliri et al., arXiv
+2408.07978).
 """
 
 import numpy as np
@@ -10,11 +14,14 @@ import numpy as np
 from inference.kernels.compiling import Array, f32, inner_kernel, kernel
 
 u64 = np.uint64
+# These are the constants of the SplitMix64 generator.
 GOLDEN = 0x9E3779B97F4A7C15
-FIRST_MULTIPLIER, SECOND_MULTIPLIER = 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
-COIN = -1  # no token has this id, so its uniform number is free for rejection sampling
-_RUN = 128  # tokens that are ruled out together
-_COARSE_UNIT = 0.999 * 2.0**-24  # a little low, so that rounding never rules out a winner
+FIRST_MULTIPLIER = 0xBF58476D1CE4E5B9
+SECOND_MULTIPLIER = 0x94D049BB133111EB
+# No token has this id, so its uniform number is free to serve as the coin of rejection sampling.
+COIN = -1
+_CHUNK = 128  # tokens that one vectorised loop rules out together
+_COARSE_UNIT = 0.999 * 2.0**-24  # It is a little low, so that rounding never rules out the best token.
 
 
 @inner_kernel
@@ -26,40 +33,55 @@ def _mix(state: np.uint64) -> np.uint64:
 
 
 @kernel
-def race_key(seed: np.uint64, position: int) -> np.uint64:
+def noise_key(seed: np.uint64, position: int) -> np.uint64:
+    """Returns the key that determines the noise of every token at one position."""
     return u64(_mix(_mix(seed) + u64(position)))
 
 
 @inner_kernel
-def _bits(key: np.uint64, token: int) -> np.uint64:
+def _random_bits(key: np.uint64, token: int) -> np.uint64:
     return u64(_mix(key + u64(token + 1) * u64(GOLDEN)))
 
 
 @inner_kernel
 def uniform(key: np.uint64, token: int) -> float:
-    return float((np.float64(_bits(key, token) >> u64(12)) + 0.5) / 2.0**52)
+    """Returns the token's u, which lies strictly between 0 and 1."""
+    return float((np.float64(_random_bits(key, token) >> u64(12)) + 0.5) / 2.0**52)
 
 
 @kernel
-def race_time(key: np.uint64, token: int) -> float:
+def exponential(key: np.uint64, token: int) -> float:
+    """Returns the token's E = −log u."""
     return float(-np.log(uniform(key, token)))
 
 
 @inner_kernel
 def _may_beat(score: np.float32, weight: np.float32, key: np.uint64, token: int) -> bool:
-    """Its time is −log(u) ≥ 1 − u. The top 24 bits of u bound that from below, with no logarithm."""
-    return bool(weight > score * f32(_COARSE_UNIT) * f32(np.int32(~_bits(key, token) >> u64(40))))
+    """Returns False only if weight / E is surely no more than `score`. The test takes no logarithm.
+
+    E = −log u ≥ 1 − u, and the top 24 bits of u, inverted, give a lower bound on 1 − u.
+    """
+    return bool(weight > score * f32(_COARSE_UNIT) * f32(np.int32(~_random_bits(key, token) >> u64(40))))
 
 
 @kernel
-def winner(tokens: Array, weights: Array, key: np.uint64) -> int:
-    """Some weight must be positive."""
-    best, score = 0, 0.0
-    for start in range(0, len(tokens), _RUN):
-        run, own, contenders = tokens[start : start + _RUN], weights[start : start + _RUN], np.int32(0)
-        for at in range(len(run)):
-            contenders = np.int32(contenders + _may_beat(f32(score), own[at], key, run[at]))
-        for at in range(len(run) if contenders else 0):
-            if _may_beat(f32(score), own[at], key, run[at]) and own[at] / race_time(key, run[at]) > score:
-                best, score = run[at], own[at] / race_time(key, run[at])
-    return best
+def gumbel_sample(tokens: Array, weights: Array, key: np.uint64) -> int:
+    """Returns the token with the largest weight / E. At least one weight must be positive."""
+    best_token, best_score = 0, 0.0
+    for start in range(0, len(tokens), _CHUNK):
+        chunk_tokens = tokens[start : start + _CHUNK]
+        chunk_weights = weights[start : start + _CHUNK]
+        # This loop has no branch, so it vectorises. It rules out most chunks whole.
+        contenders = np.int32(0)
+        for i in range(len(chunk_tokens)):
+            may_beat = _may_beat(f32(best_score), chunk_weights[i], key, chunk_tokens[i])
+            contenders = np.int32(contenders + may_beat)
+        if not contenders:
+            continue
+        for i in range(len(chunk_tokens)):
+            if _may_beat(f32(best_score), chunk_weights[i], key, chunk_tokens[i]):
+                score = chunk_weights[i] / exponential(key, chunk_tokens[i])
+                if score > best_score:
+                    best_token = chunk_tokens[i]
+                    best_score = score
+    return best_token

@@ -1,4 +1,4 @@
-"""The sampler for logits on the host: one compiled call answers a whole pass."""
+"""The sampler for logits on the host. One compiled call samples all the rows of a pass."""
 
 from functools import lru_cache
 from typing import Any
@@ -6,25 +6,27 @@ from typing import Any
 import numpy as np
 
 from inference.kernels.compiling import Array, f32, inner_kernel, kernel
-from inference.sampler.gumbel import COIN, uniform, winner
+from inference.sampler.gumbel import COIN, gumbel_sample, uniform
 from inference.sampler.metadata import NO_PARENT, NO_TOKEN, SamplerOutput, SamplingMetadata, allows
-from inference.sampler.top_k import argmax, best, peak
+from inference.sampler.top_k import argmax, best, maximum
 from inference.sampler.truncation import total, truncate
 
 
 @lru_cache(maxsize=4)
 def all_tokens(width: int) -> Array:
+    """Returns the token of each column, for logits that cover the whole vocabulary."""
     return np.arange(width, dtype=np.int32)
 
 
 def writable(logits: Array) -> Array:
-    """As float32, which the engines of others may not give."""
+    """Returns the logits as a writable float32 array. A third party's engine may return another kind."""
     return logits if logits.dtype == f32 and logits.flags.writeable else logits.astype(f32)
 
 
 @inner_kernel
 def column_of(tokens: Array, token: int) -> int:
-    """Its place among rising `tokens`, or -1. Mostly they count up from 0, but a head may be cut."""
+    """Returns the index of `token` in the ascending `tokens`, or -1."""
+    # The tokens count up from 0, unless the vocabulary was pruned or truncated.
     if 0 <= token < len(tokens) and tokens[token] == token:
         return token
     low, high = 0, len(tokens)
@@ -36,19 +38,19 @@ def column_of(tokens: Array, token: int) -> int:
 
 @kernel
 def _add_bias(logits: Array, tokens: Array, biased: Array, bias: Array) -> None:
-    for at in range(len(biased)):
-        column = column_of(tokens, biased[at])
+    for i in range(len(biased)):
+        column = column_of(tokens, biased[i])
         if column >= 0:
-            logits[column] += bias[at]
+            logits[column] += bias[i]
 
 
 @kernel
 def _penalise(logits: Array, tokens: Array, penalised: Array, repetition: Array, penalty: Array) -> None:
-    for at in range(len(penalised)):
-        column = column_of(tokens, penalised[at])
+    for i in range(len(penalised)):
+        column = column_of(tokens, penalised[i])
         if column >= 0:
             logit = logits[column]
-            logits[column] = (logit / repetition[at] if logit > 0 else logit * repetition[at]) - penalty[at]
+            logits[column] = (logit / repetition[i] if logit > 0 else logit * repetition[i]) - penalty[i]
 
 
 @kernel
@@ -58,69 +60,87 @@ def _mask(logits: Array, tokens: Array, mask: Array) -> None:
             logits[column] = -np.inf
 
 
-def shape(logits: Array, tokens: Array, questions: SamplingMetadata) -> None:
-    """Applies the adjustments and the masks, in place. `tokens` has that of each column."""
-    for rows, bias, penalised, repetitions, penalties in questions.adjustments:
-        for row, repetition, penalty in zip(logits[rows], repetitions, penalties, strict=True):
-            _add_bias(row, tokens, *bias)
-            _penalise(row, tokens, penalised, repetition, penalty)
-    for at, mask in questions.masks.items():
-        _mask(logits[at], tokens, mask)
+def process_logits(logits: Array, tokens: Array, metadata: SamplingMetadata) -> None:
+    """Applies the biases, penalties and grammar masks in place. `tokens` has the token of each column."""
+    for rows, bias, penalised, repetitions, penalties in metadata.adjustments:
+        for row_logits, repetition, penalty in zip(logits[rows], repetitions, penalties, strict=True):
+            _add_bias(row_logits, tokens, bias.tokens, bias.values)
+            _penalise(row_logits, tokens, penalised, repetition, penalty)
+    for row, mask in metadata.masks.items():
+        _mask(logits[row], tokens, mask)
 
 
 @inner_kernel
-def _against_the_draft(tokens: Array, weights: Array, question: Any, support: Array) -> int:
-    """A token drawn from q stands with probability min(1, p / q). If not, one is drawn from max(0, p − q)."""
-    mass, residual = total(weights), weights.copy()
+def _rejection_sample(tokens: Array, weights: Array, sampling_row: Any, support: Array) -> int:
+    """Accepts the draft token with probability min(1, p / q), or else draws a token from max(0, p − q).
+
+    The verifier's p is proportional to `weights`, and the drafter's q is `support`.
+    """
+    mass = total(weights)
+    residual = weights.copy()
     for entry in support:
         column = column_of(tokens, np.int64(entry.token))
         if column >= 0:
-            p, q = weights[column] / mass, entry.probability
-            if entry.token == question.drafted and uniform(question.key, COIN) * q < p:
-                return int(question.drafted)
+            p = weights[column] / mass
+            q = entry.probability
+            if entry.token == sampling_row.draft_token and uniform(sampling_row.noise_key, COIN) * q < p:
+                return int(sampling_row.draft_token)
             residual[column] = max(p - q, 0) * mass
-    # If rounding has left nothing, p is q.
-    return int(winner(tokens, residual if peak(residual) > 0 else weights, question.key))
+    # If rounding has left no residual, then p equals q, and the token is drawn from p.
+    return int(gumbel_sample(tokens, residual if maximum(residual) > 0 else weights, sampling_row.noise_key))
 
 
 @inner_kernel
-def _next_token(logits: Array, tokens: Array, question: Any, supports: Array) -> int:
+def _sample_row(logits: Array, tokens: Array, sampling_row: Any, supports: Array) -> int:
+    """Returns the token for one row of logits, or NO_TOKEN if the largest logit is not finite."""
     likeliest = argmax(logits)
-    if likeliest < 0 or not question.temperature:
+    if likeliest < 0 or not sampling_row.temperature:
         return int(likeliest)
-    tokens, weights = truncate(logits, tokens, question)
-    support = supports[question.support_start : question.support_end]
+    tokens, weights = truncate(logits, tokens, sampling_row)
+    support = supports[sampling_row.support_start : sampling_row.support_end]
     if len(support):
-        return int(_against_the_draft(tokens, weights, question, support))
-    return int(winner(tokens, weights, question.key))  # against a certain draft, that rule is a plain draw
+        return int(_rejection_sample(tokens, weights, sampling_row, support))
+    # For a draft token that was certain (q = 1), rejection sampling is the same as a plain draw from p.
+    return int(gumbel_sample(tokens, weights, sampling_row.noise_key))
 
 
 @kernel
-def _choose(logits: Array, tokens: Array, questions: Array, supports: Array) -> Array:
-    answers = np.empty(len(questions), np.int64)
-    for at, question in enumerate(questions):
-        answers[at] = question.given
-        reached = question.parent == NO_PARENT or answers[question.parent] == question.after
-        if reached and question.given == NO_TOKEN:
-            answers[at] = _next_token(np.ascontiguousarray(logits[at]), tokens, question, supports)
-    return answers
+def _sample_rows(logits: Array, tokens: Array, sampling_rows: Array, supports: Array) -> Array:
+    """Returns the token of each row. It skips the rows after a rejected token, and gives them NO_TOKEN."""
+    sampled = np.empty(len(sampling_rows), np.int64)
+    for index, sampling_row in enumerate(sampling_rows):
+        sampled[index] = sampling_row.prompt_token
+        parent = sampling_row.parent
+        is_reached = parent == NO_PARENT or sampled[parent] == sampling_row.input_token
+        if is_reached and sampling_row.prompt_token == NO_TOKEN:
+            sampled[index] = _sample_row(np.ascontiguousarray(logits[index]), tokens, sampling_row, supports)
+    return sampled
 
 
-def _score(logits: Array, token: int, alternatives: int) -> tuple[float, list[tuple[int, float]]]:
+def _logprobs(logits: Array, token: int, top_count: int) -> tuple[float, list[tuple[int, float]]]:
+    """Returns the token's log-probability, and the `top_count` likeliest tokens with theirs."""
     shifted = logits - logits.max()
     logprobs = shifted - np.log(np.exp(shifted).sum())
-    listed = best(logprobs, alternatives)
-    return float(logprobs[token]), list(zip(listed.tolist(), logprobs[listed].tolist(), strict=True))
+    top_tokens = best(logprobs, top_count)
+    top = list(zip(top_tokens.tolist(), logprobs[top_tokens].tolist(), strict=True))
+    return float(logprobs[token]), top
 
 
-def decide(logits: Array, questions: SamplingMetadata) -> SamplerOutput:
-    if not len(questions.rows):
+def decide(logits: Array, metadata: SamplingMetadata) -> SamplerOutput:
+    """Samples a token for each row of logits. It may overwrite the logits."""
+    if not len(metadata.rows):
         return SamplerOutput(np.empty(0, np.int64))
-    logits, alternatives = writable(logits), questions.rows["alternatives"].tolist()
-    scored = [at for at, count in enumerate(alternatives) if count >= 0] if max(alternatives) >= 0 else []
-    unshaped = {at: logits[at].copy() for at in scored}
-    shape(logits, tokens := all_tokens(logits.shape[1]), questions)
-    chosen = _choose(logits, tokens, questions.rows, questions.supports)
-    return SamplerOutput(
-        chosen, {at: _score(unshaped[at], chosen[at], alternatives[at]) for at in scored if chosen[at] >= 0}
-    )
+    logits = writable(logits)
+    top_counts = metadata.rows["top_logprobs"].tolist()
+    raw_logits = {}  # Log-probabilities are reported from before any penalty or mask.
+    if max(top_counts) >= 0:
+        raw_logits = {row: logits[row].copy() for row, count in enumerate(top_counts) if count >= 0}
+    tokens = all_tokens(logits.shape[1])
+    process_logits(logits, tokens, metadata)
+    sampled = _sample_rows(logits, tokens, metadata.rows, metadata.supports)
+    scores = {
+        row: _logprobs(raw, sampled[row], top_counts[row])
+        for row, raw in raw_logits.items()
+        if sampled[row] != NO_TOKEN
+    }
+    return SamplerOutput(sampled, scores)

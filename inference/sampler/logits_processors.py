@@ -1,4 +1,4 @@
-"""Adds to a pass's questions what depends on a sequence's whole history: penalties and grammar."""
+"""Builds the sampling metadata that depends on a sequence's whole history: penalties and grammar masks."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -14,15 +14,18 @@ from protocol.messages import Sampling
 
 
 class LogitsProcessors:
-    """Most sequences have neither, and cost nothing here."""
+    """Keeps the penalty counts and the grammar state of a stage's sequences, by row of the input batch.
 
-    def __init__(self, table: InputBatch) -> None:
-        self._table = table
-        self.penalties: dict[int, Penalties] = {}  # by row
+    Most sequences have neither, and cost nothing here.
+    """
+
+    def __init__(self, input_batch: InputBatch) -> None:
+        self._input_batch = input_batch
+        self.penalties: dict[int, Penalties] = {}
         self.constraints: dict[int, Constraint] = {}
-        self.budget = MaskBudget()  # of the current call
-        self._first_masks: dict[int, Array | None] = {}  # by row, for the token after its settled ones
-        self._errors: dict[int, GrammarError] = {}  # by row, where that mask could not be computed
+        self.budget = MaskBudget()  # The stage replaces it for each call.
+        self._root_masks: dict[int, Array | None] = {}  # the mask for the token after the settled ones
+        self._errors: dict[int, GrammarError] = {}  # why a root mask could not be computed
 
     def add(self, row: int, sampling: Sampling, constraint: Constraint | None) -> None:
         if is_adjusted(sampling):
@@ -35,88 +38,114 @@ class LogitsProcessors:
         self.constraints.pop(row, None)
         self._errors.pop(row, None)
 
-    def follow(self, feeds: Array) -> None:
-        """Call after the table's `rewrite`. Takes in the tokens that have been settled since the last."""
+    def follow(self, scheduled: Array) -> None:
+        """Takes in the tokens that have settled since the last call. Call it after `InputBatch.rewrite`."""
         if not (self.penalties or self.constraints):
             return
-        for row in (self.penalties.keys() | self.constraints.keys()) & set(feeds["row"].tolist()):
-            state = self._table.rows[row]
-            start = int(state["shaped"]) if state["shaped"] <= state["settled"] else 0
-            history, state["shaped"] = self._table.text[row, : state["settled"]], state["settled"]
+        rows_with_processors = self.penalties.keys() | self.constraints.keys()
+        for row in rows_with_processors & set(scheduled["row"].tolist()):
+            state = self._input_batch.rows[row]
+            start = int(state["processed"]) if state["processed"] <= state["settled"] else 0
+            history = self._input_batch.token_ids[row, : state["settled"]]
+            state["processed"] = state["settled"]
             if penalties := self.penalties.get(row):
                 penalties.settle(history, start)
             if constraint := self.constraints.get(row):
                 constraint.rewrite(start, history[start:].tolist())
                 state["awaits_mask"] = not constraint.is_ready()
 
-    def compute_first_masks(self, feeds: Array) -> None:
-        """Call after `follow`. Once the budget is spent, further sequences with a grammar sit this pass out.
+    def compute_root_masks(self, scheduled: Array) -> None:
+        """Computes the grammar mask for the next token of each sequence that samples in this pass.
 
-        Those with fast masks go first, and then those that have waited longest.
+        Call it after `follow`. Sequences with fast masks go first, and then those that have waited longest.
+        Once the call's budget is spent, the remaining sequences with a grammar wait for a later pass.
         """
-        self._first_masks.clear()
+        self._root_masks.clear()
         if not self.constraints:
             return
-        states = self._table.rows
-        fed = states[feeds["row"]]
-        is_due = (fed["computed"] + feeds["quota"] >= fed["length"]) & (fed["awaits_mask"] == 0)
-        rows = [row for row in feeds["row"][is_due].tolist() if row in self.constraints]
-        for row in sorted(rows, key=lambda row: (self.constraints[row].is_slow, states[row]["ran_at"])):
-            # A batch that raises is retried one sequence at a time, and by then the budget may be spent.
+        states = self._input_batch.rows
+        scheduled_states = states[scheduled["row"]]
+        reaches_end = scheduled_states["computed"] + scheduled["quota"] >= scheduled_states["length"]
+        will_sample = reaches_end & (scheduled_states["awaits_mask"] == 0)
+        rows = [row for row in scheduled["row"][will_sample].tolist() if row in self.constraints]
+        rows.sort(key=lambda row: (self.constraints[row].is_slow, states[row]["last_pass"]))
+        for row in rows:
+            # A batch that raises is retried one sequence at a time. The error is kept for that retry,
+            # because by then the budget may be spent.
             if row in self._errors:
                 raise self._errors[row]
             if self.budget.is_spent:
                 states[row]["awaits_mask"] = True
                 continue
             try:
-                self._first_masks[row] = self.budget.bitmask(self.constraints[row])
+                self._root_masks[row] = self.budget.bitmask(self.constraints[row])
             except GrammarError as error:
                 self._errors[row] = error
                 raise
 
     @staticmethod
-    def _spans(wanted: Mapping[int, object], feeds: Array, questions: Array) -> Iterator[tuple[int, slice]]:
-        """Each wanted row of the table, with its questions that choose a token."""
-        if wanted:
-            choosing = np.flatnonzero(questions["given"] == NO_TOKEN)
-            rows = feeds["row"][questions["feed"][choosing]].tolist()
-            firsts = dict(zip(reversed(rows), reversed(choosing.tolist()), strict=True))
-            for row, last in dict(zip(rows, choosing.tolist(), strict=True)).items():
-                if row in wanted:
-                    yield row, slice(firsts[row], last + 1)
+    def _spans(
+        processors: Mapping[int, object], scheduled: Array, sampling_rows: Array
+    ) -> Iterator[tuple[int, slice]]:
+        """Yields each row of the input batch that is in `processors`, with its slice of `sampling_rows`.
 
-    def adjustments(self, feeds: Array, questions: Array) -> list[Adjustment]:
-        found = []
-        for row, span in self._spans(self.penalties, feeds, questions):
-            state = self._table.rows[row]
-            drafted = self._table.text[row, state["settled"] : state["length"]]
-            found.append(self.penalties[row].adjustment(drafted, questions, span))
-        return found
+        The slice leaves out the sampling rows that only score a prompt's token.
+        """
+        if not processors:
+            return
+        nodes = np.flatnonzero(sampling_rows["prompt_token"] == NO_TOKEN)
+        rows = scheduled["row"][sampling_rows["sequence_index"][nodes]].tolist()
+        # A dict keeps the last value of each key, so the reversed lists give each row's first node.
+        first_nodes = dict(zip(reversed(rows), reversed(nodes.tolist()), strict=True))
+        last_nodes = dict(zip(rows, nodes.tolist(), strict=True))
+        for row, last_node in last_nodes.items():
+            if row in processors:
+                yield row, slice(first_nodes[row], last_node + 1)
 
-    def masks(self, feeds: Array, questions: Array) -> dict[int, Array]:
-        """A row after a token that its grammar forbids is never reached, and gets none."""
+    def adjustments(self, scheduled: Array, sampling_rows: Array) -> list[Adjustment]:
+        """Returns an Adjustment for each sequence in the pass that has a bias, a penalty or `min_tokens`."""
+        adjustments = []
+        for row, span in self._spans(self.penalties, scheduled, sampling_rows):
+            state = self._input_batch.rows[row]
+            drafted = self._input_batch.token_ids[row, state["settled"] : state["length"]]
+            adjustments.append(self.penalties[row].adjustment(drafted, sampling_rows, span))
+        return adjustments
+
+    def masks(self, scheduled: Array, sampling_rows: Array) -> dict[int, Array]:
+        """Returns the grammar masks of the verifier's trees, by index in `sampling_rows`.
+
+        The text never reaches a node whose token the grammar forbids, so such a node gets no mask.
+        """
         masks: dict[int, Array] = {}
-        for row, span in self._spans(self.constraints, feeds, questions):
-            constraint, settled = self.constraints[row], int(self._table.rows[row]["settled"])
-            paths: dict[int, list[int]] = {}  # of each row that can be reached, the tokens since `settled`
-            for at, (parent, after) in enumerate(questions[span][["parent", "after"]].tolist(), span.start):
+        for row, span in self._spans(self.constraints, scheduled, sampling_rows):
+            constraint = self.constraints[row]
+            settled = int(self._input_batch.rows[row]["settled"])
+            paths: dict[int, list[int]] = {}  # by reachable node: the tokens from the root to it
+            edges = sampling_rows[span][["parent", "input_token"]].tolist()
+            for node, (parent, token) in enumerate(edges, span.start):
                 if parent == NO_PARENT:
-                    paths[at], mask = [], self._first_masks[row]
-                elif parent in paths and (parent not in masks or masks[parent][after // 8] >> after % 8 & 1):
-                    paths[at] = [*paths[parent], after]
-                    constraint.rewrite(settled, paths[at])
-                    mask = self._draft_mask(constraint, masks.get(parent))
+                    paths[node] = []
+                    mask = self._root_masks[row]
                 else:
-                    continue
+                    parent_mask = masks.get(parent)
+                    is_allowed = parent_mask is None or (parent_mask[token // 8] >> (token % 8)) & 1
+                    if parent not in paths or not is_allowed:
+                        continue
+                    paths[node] = [*paths[parent], token]
+                    constraint.rewrite(settled, paths[node])
+                    mask = self._draft_mask(constraint, parent_mask)
                 if mask is not None:
-                    masks[at] = mask
+                    masks[node] = mask
         return masks
 
-    def _draft_mask(self, constraint: Constraint, parents: Array | None) -> Array | None:
-        """Returns the mask after a draft token. One that allows nothing ends the draft there."""
-        if parents is None:  # the text is past an end token
+    def _draft_mask(self, constraint: Constraint, parent_mask: Array | None) -> Array | None:
+        """Returns the mask after a draft token, or None if the text is past an end token.
+
+        If the mask would take too long or fails, the result allows nothing, which ends the draft there.
+        """
+        if parent_mask is None:
             return None
         if not (constraint.is_slow or self.budget.is_spent):
-            with suppress(GrammarError):  # the next pass raises it, if the text gets here
+            with suppress(GrammarError):  # If the text gets here, the next pass raises the error.
                 return self.budget.bitmask(constraint)
-        return np.zeros_like(parents)
+        return np.zeros_like(parent_mask)

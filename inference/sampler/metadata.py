@@ -1,7 +1,7 @@
-"""What a stage asks about each row of logits. Both samplers take this, on the host and on a device.
+"""The input and the output of a sampler. The host sampler and the torch sampler both use these types.
 
-A row's answer needs no other row's: its history is the draft before it, as if that held. So all can be
-answered at once, and the stage keeps those that the draft really reaches.
+Each row of logits is sampled as if the draft tokens before it were accepted, so no row depends on the result
+of another. All rows can therefore be sampled at once, and the stage keeps those that the text really reaches.
 """
 
 from collections.abc import Mapping, Sequence
@@ -10,78 +10,104 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from inference.kernels.compiling import Array, inner_kernel
-from inference.sampler.gumbel import race_key
+from inference.sampler.gumbel import noise_key
 
-NO_TOKEN = NO_PARENT = -1
+NO_TOKEN = -1
+NO_PARENT = -1
 NOT_FINITE = "The model's logits are not finite."
-SUPPORT = np.dtype([("token", "<u4"), ("probability", "<f4")])  # what a draft token was drawn from (q)
-SUPPORT_SIZE = 32  # the most tokens in that
+# A draft token's *support* is the distribution q that it was drawn from, as an array of these entries.
+SUPPORT = np.dtype([("token", "<u4"), ("probability", "<f4")])
+SUPPORT_SIZE = 32  # the most entries in a support
 NO_SUPPORTS = np.empty(0, SUPPORT)
-QUESTION = np.dtype(
+# How to sample one row of logits. `inference/verifier/tree.py` has an example of the tree that rows form.
+SAMPLING_ROW = np.dtype(
     [
-        ("feed", "i8"),  # its sequence's place in the call. A sequence's questions lie together
-        ("position", "i8"),  # of the token asked for
-        ("parent", "i8"),  # the question about the position before, if that token is not yet settled
-        ("after", "i8"),  # the answer to `parent` that this row takes for granted
-        ("given", "i8"),  # a prompt's token, which is scored where otherwise one is chosen
-        ("alternatives", "i8"),  # how many to list with its score; -1 for no score
+        ("sequence_index", "i8"),  # the sequence's index in the call. A sequence's rows are adjacent.
+        ("position", "i8"),  # the position of the token to sample
+        ("parent", "i8"),  # the row that samples the position before, or NO_PARENT if that token is certain
+        ("input_token", "i8"),  # The text reaches this row only if `parent` samples this token.
+        ("prompt_token", "i8"),  # If this is not NO_TOKEN, the row scores it and samples nothing.
+        ("top_logprobs", "i8"),  # alternatives to list beside the token, or -1 for no log-probabilities
         ("temperature", "f8"),  # 0 if greedy
         ("top_p", "f8"),
         ("min_p", "f8"),
         ("top_k", "i8"),
-        ("key", "u8"),  # of the race
-        ("drafted", "i8"),  # for rejection sampling: the draft token, and where its support lies
+        ("noise_key", "u8"),  # determines the Gumbel noise
+        # Rejection sampling needs the draft token at `position`, and its slice of the pass's supports.
+        ("draft_token", "i8"),
         ("support_start", "i8"),
         ("support_end", "i8"),
     ]
 )
 
 
-class Sparse(NamedTuple):
-    tokens: Array  # no two alike
-    values: Array  # the last axis goes with the tokens
+class LogitBias(NamedTuple):
+    """A request's `logit_bias` as arrays."""
+
+    tokens: Array  # No token occurs twice.
+    values: Array
 
 
 class Adjustment(NamedTuple):
-    """What a request's bias, penalties and `min_tokens` do to its rows, in the order in which they apply."""
+    """What a request's bias, penalties and `min_tokens` do to its rows of logits, in this order."""
 
     rows: slice
-    bias: Sparse  # added
-    penalised: Array  # tokens
-    repetition: Array  # [row, penalised]: divides a positive logit, and multiplies a negative one
-    penalty: Array  # [row, penalised]: subtracted
+    bias: LogitBias  # is added
+    penalised: Array  # the tokens that the next two fields apply to
+    repetition: Array  # [row, penalised token]: divides a positive logit, and multiplies a negative one
+    penalty: Array  # [row, penalised token]: is subtracted
 
 
 class SamplingMetadata(NamedTuple):
-    rows: Array  # of QUESTION
+    """All that a sampler needs for one pass, besides the logits."""
+
+    rows: Array  # one SAMPLING_ROW for each row of logits
     supports: Array = NO_SUPPORTS
     adjustments: Sequence[Adjustment] = ()
-    masks: Mapping[int, Array] = {}  # by row: the tokens that a grammar allows, eight a byte
+    masks: Mapping[int, Array] = {}  # by row: a bitmask of the tokens that the grammar allows
 
     @classmethod
     def greedy(cls, count: int) -> "SamplingMetadata":
-        rows = np.zeros(count, QUESTION)
-        rows["parent"] = rows["given"] = rows["alternatives"] = -1
+        """Returns the metadata for `count` independent greedy rows, without log-probabilities."""
+        rows = np.zeros(count, SAMPLING_ROW)
+        rows["parent"] = NO_PARENT
+        rows["prompt_token"] = NO_TOKEN
+        rows["top_logprobs"] = -1
         return cls(rows)
 
 
 class SamplerOutput(NamedTuple):
-    tokens: Array  # NO_TOKEN if none can be chosen. So it may be, too, for a row that is not reached
-    scores: Mapping[int, tuple[float, list[tuple[int, float]]]] = {}  # by row, as in protocol.Score
+    """The token of each row of logits, and the log-probabilities that were asked for."""
+
+    tokens: Array  # A row has NO_TOKEN if no token is possible, and may have it if the text never reaches it.
+    scores: Mapping[int, tuple[float, list[tuple[int, float]]]] = {}  # by row, as in `TokenLogprobs`
 
 
 @inner_kernel
-def ask(question: Any, feed: int, row: Any, position: int, entropy: np.uint64) -> None:
-    """Fills in a question from its sequence's row. `entropy` stands in for the seed that it may lack."""
-    question.feed, question.position, question.alternatives = feed, position, row.alternatives
-    question.parent, question.after = NO_PARENT, NO_TOKEN
-    question.given = question.drafted = NO_TOKEN
-    question.support_start = question.support_end = 0
-    question.temperature, question.top_p = row.temperature, row.top_p
-    question.min_p, question.top_k = row.min_p, row.top_k
-    question.key = race_key(row.seed if row.deterministic else entropy, position)
+def fill_sampling_row(
+    sampling_row: Any, sequence_index: int, row: Any, position: int, entropy: np.uint64
+) -> None:
+    """Initialises a sampling row, with no parent, from its sequence's row of the input batch.
+
+    `entropy` stands in for the seed if the sequence has none.
+    """
+    sampling_row.sequence_index = sequence_index
+    sampling_row.position = position
+    sampling_row.parent = NO_PARENT
+    sampling_row.input_token = NO_TOKEN
+    sampling_row.prompt_token = NO_TOKEN
+    sampling_row.top_logprobs = row.top_logprobs
+    sampling_row.temperature = row.temperature
+    sampling_row.top_p = row.top_p
+    sampling_row.min_p = row.min_p
+    sampling_row.top_k = row.top_k
+    sampling_row.noise_key = noise_key(row.seed if row.deterministic else entropy, position)
+    sampling_row.draft_token = NO_TOKEN
+    sampling_row.support_start = 0
+    sampling_row.support_end = 0
 
 
 @inner_kernel
 def allows(mask: Array, token: int) -> bool:
-    return bool(token < 8 * len(mask) and mask[token // 8] >> token % 8 & 1)
+    """Returns whether a grammar's bitmask allows the token. A byte has eight tokens, from its lowest bit."""
+    return bool(token < 8 * len(mask) and (mask[token // 8] >> (token % 8)) & 1)

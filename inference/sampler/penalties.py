@@ -1,4 +1,10 @@
-"""A request's bias, penalties and `min_tokens`. Counts are kept, so that no pass reads the history again."""
+"""A request's logit bias, penalties and `min_tokens`.
+
+Token counts are updated as tokens settle, so that no pass reads the whole history again. They are kept in two
+arrays: `counts` has an entry for each distinct token, and `slots` is an open-addressing hash table over those
+entries. A slot holds an entry's index plus one, or 0 if it is empty. The last element of `slots` is not a
+slot, but the number of entries.
+"""
 
 from typing import Any
 
@@ -6,106 +12,130 @@ import numpy as np
 
 from inference.cache.input_batch import grown
 from inference.kernels.compiling import Array, f32, inner_kernel, kernel
-from inference.sampler.metadata import NO_PARENT, Adjustment, Sparse
+from inference.sampler.metadata import NO_PARENT, Adjustment, LogitBias
 from protocol.messages import Sampling
 
-_TALLY = np.dtype([("token", "i8"), ("seen", "i4"), ("output", "i4")])  # how often, in all and in the output
-_GOLDEN = 0x9E3779B1  # spreads neighbouring ids over the slots
+_TOKEN_COUNT = np.dtype([("token", "i8"), ("in_history", "i4"), ("in_output", "i4")])
+_GOLDEN = 0x9E3779B1  # spreads neighbouring token ids over the slots
 
 
 def is_adjusted(sampling: Sampling) -> bool:
+    """Returns whether the request has a logit bias, a penalty or `min_tokens`."""
     penalised = sampling.presence_penalty or sampling.frequency_penalty
     return bool(penalised or sampling.logit_bias or sampling.min_tokens or sampling.repetition_penalty != 1)
 
 
 @inner_kernel
-def _entry(tallies: Array, slots: Array, token: int) -> int:
-    """Its place in `tallies`, where it is added if new. `slots` hashes those, and ends in their count."""
+def _find_or_add(counts: Array, slots: Array, token: int) -> int:
+    """Returns the index of the token's entry in `counts`, and adds that entry if the token is new."""
     slot = token * _GOLDEN % (len(slots) - 1)
-    while slots[slot] and tallies[slots[slot] - 1].token != token:
+    while slots[slot] and counts[slots[slot] - 1].token != token:
         slot = (slot + 1) % (len(slots) - 1)
     if not slots[slot]:
-        tallies[slots[-1]].token = token
+        counts[slots[-1]].token = token
         slots[-1] += 1
         slots[slot] = slots[-1]
     return int(slots[slot] - 1)
 
 
 @kernel
-def _count(tallies: Array, slots: Array, tokens: Array, first_output: int) -> None:
-    for at, token in enumerate(tokens):
-        tally = tallies[_entry(tallies, slots, token)]
-        tally.seen += 1
-        tally.output += at >= first_output
+def _count(counts: Array, slots: Array, tokens: Array, first_output: int) -> None:
+    """Adds `tokens` to the counts. Those before index `first_output` belong to the prompt."""
+    for index, token in enumerate(tokens):
+        entry = counts[_find_or_add(counts, slots, token)]
+        entry.in_history += 1
+        entry.in_output += index >= first_output
 
 
 @kernel
-def _terms(
-    tallies: Array, slots: Array, drafted: Array, ends: Array, questions: Array, first: int, settings: Any
+def _penalty_arrays(
+    counts: Array,
+    slots: Array,
+    drafted: Array,
+    end_tokens: Array,
+    sampling_rows: Array,
+    first_node: int,
+    settings: Any,
 ) -> tuple[Array, Array, Array]:
-    """The last three fields of an Adjustment. `questions` are a pass's from `first` on."""
-    repetition_penalty, frequency_penalty, presence_penalty, may_end_at = settings
-    for tokens in (drafted, ends):
+    """Returns the `penalised`, `repetition` and `penalty` fields of an Adjustment.
+
+    `sampling_rows` are those of one sequence. They start at index `first_node` among the pass's rows.
+    """
+    repetition_penalty, frequency_penalty, presence_penalty, min_length = settings
+    # Every token that any row penalises gets an entry first, so that all rows have the same columns.
+    for tokens in (drafted, end_tokens):
         for token in tokens:
-            _entry(tallies, slots, token)
-    for question in questions:
-        if question.parent != NO_PARENT:
-            _entry(tallies, slots, np.int32(question.after))
+            _find_or_add(counts, slots, token)
+    for sampling_row in sampling_rows:
+        if sampling_row.parent != NO_PARENT:
+            _find_or_add(counts, slots, np.int32(sampling_row.input_token))
     size = slots[-1]
-    repetition, penalty = np.empty((len(questions), size), f32), np.empty((len(questions), size), f32)
-    for row, question in enumerate(questions):
+    repetition = np.empty((len(sampling_rows), size), f32)
+    penalty = np.empty((len(sampling_rows), size), f32)
+    for row, sampling_row in enumerate(sampling_rows):
+        # A row also counts the unsettled tokens before it: those drafted so far, and its path in the tree.
         unsettled = np.zeros(size, np.int32)
         for token in drafted:
-            unsettled[_entry(tallies, slots, token)] += 1
-        ancestor = question
+            unsettled[_find_or_add(counts, slots, token)] += 1
+        ancestor = sampling_row
         while ancestor.parent != NO_PARENT:
-            unsettled[_entry(tallies, slots, np.int32(ancestor.after))] += 1
-            ancestor = questions[ancestor.parent - first]
-        for at in range(size):
-            output = tallies[at].output + unsettled[at]
-            repetition[row, at] = repetition_penalty if tallies[at].seen + unsettled[at] else 1.0
-            penalty[row, at] = frequency_penalty * output + presence_penalty * (output > 0)
-        for token in ends[: len(ends) if question.position < may_end_at else 0]:
-            penalty[row, _entry(tallies, slots, token)] = np.inf
-    return tallies["token"][:size].copy(), repetition, penalty
+            unsettled[_find_or_add(counts, slots, np.int32(ancestor.input_token))] += 1
+            ancestor = sampling_rows[ancestor.parent - first_node]
+        for i in range(size):
+            in_output = counts[i].in_output + unsettled[i]
+            repetition[row, i] = repetition_penalty if counts[i].in_history + unsettled[i] else 1.0
+            penalty[row, i] = frequency_penalty * in_output + presence_penalty * (in_output > 0)
+        if sampling_row.position < min_length:
+            for token in end_tokens:
+                penalty[row, _find_or_add(counts, slots, token)] = np.inf
+    return counts["token"][:size].copy(), repetition, penalty
 
 
 class Penalties:
-    """One sequence's. Only the repetition penalty counts the prompt."""
+    """The logit bias and the token counts of one sequence. Only the repetition penalty counts the prompt."""
 
     def __init__(self, sampling: Sampling) -> None:
-        bias, self._prompt_length = sampling.logit_bias, sampling.prompt_length
-        self._bias = Sparse(np.fromiter(bias, np.int64), np.fromiter(bias.values(), np.float64))
-        self._ends = np.array(sampling.end_tokens if sampling.min_tokens else [], np.int32)
+        bias = sampling.logit_bias
+        self._bias = LogitBias(np.fromiter(bias, np.int64), np.fromiter(bias.values(), np.float64))
+        self._prompt_length = sampling.prompt_length
+        self._end_tokens = np.array(sampling.end_tokens if sampling.min_tokens else [], np.int32)
         self._counts_from = 0 if sampling.repetition_penalty != 1 else sampling.prompt_length
         penalties = sampling.repetition_penalty, sampling.frequency_penalty, sampling.presence_penalty
-        self._counts = penalties != (1, 0, 0)
-        self._settings = (*map(float, penalties), sampling.prompt_length + sampling.min_tokens)
-        self._tallies, self._slots = np.zeros(0, _TALLY), np.zeros(1, np.int64)
+        self._needs_counts = penalties != (1, 0, 0)
+        min_length = sampling.prompt_length + sampling.min_tokens
+        self._settings = (*map(float, penalties), min_length)
+        self._counts = np.zeros(0, _TOKEN_COUNT)
+        self._slots = np.zeros(1, np.int64)
 
     def _make_room(self, more: int) -> None:
+        """Grows the hash table, if need be, so that it can take `more` new tokens."""
         size = int(self._slots[-1])
-        if size + more > len(self._tallies):
-            known = self._tallies[:size]
-            self._tallies, self._slots = (
-                grown(known, 2 * (size + more)),
-                np.zeros(4 * (size + more) + 2, np.int64),
-            )
-            _count(self._tallies, self._slots, known["token"].astype(np.int32), 0)  # only to hash them again
-            self._tallies[:size] = known
+        if size + more > len(self._counts):
+            entries = self._counts[:size]
+            self._counts = grown(entries, 2 * (size + more))
+            self._slots = np.zeros(4 * (size + more) + 2, np.int64)
+            # Counting the known tokens fills the new slots. Their true counts are then put back.
+            _count(self._counts, self._slots, entries["token"].astype(np.int32), 0)
+            self._counts[:size] = entries
 
     def settle(self, history: Array, start: int) -> None:
-        """Counts the tokens from `start` on. From 0, it begins anew."""
+        """Counts the settled tokens from `start` on. A `start` of 0 clears the counts first."""
         if not start:
-            self._tallies[:], self._slots[:] = 0, 0
+            self._counts[:] = 0
+            self._slots[:] = 0
         start = max(start, self._counts_from)
-        if self._counts and start < len(history):
+        if self._needs_counts and start < len(history):
             self._make_room(len(history) - start)
-            _count(self._tallies, self._slots, history[start:], self._prompt_length - start)
+            _count(self._counts, self._slots, history[start:], self._prompt_length - start)
 
-    def adjustment(self, drafted: Array, questions: Array, rows: slice) -> Adjustment:
-        """For these rows of a pass. The `drafted` tokens follow the settled ones."""
-        own = questions[rows]
-        self._make_room(len(drafted) + len(self._ends) + len(own))
-        terms = _terms(self._tallies, self._slots, drafted, self._ends, own, rows.start, self._settings)
-        return Adjustment(rows, self._bias, *terms)
+    def adjustment(self, drafted: Array, sampling_rows: Array, span: slice) -> Adjustment:
+        """Returns the Adjustment for this sequence's `span` of a pass's rows.
+
+        `drafted` has the tokens of the history that follow the settled ones.
+        """
+        rows = sampling_rows[span]
+        self._make_room(len(drafted) + len(self._end_tokens) + len(rows))
+        penalised, repetition, penalty = _penalty_arrays(
+            self._counts, self._slots, drafted, self._end_tokens, rows, span.start, self._settings
+        )
+        return Adjustment(span, self._bias, penalised, repetition, penalty)

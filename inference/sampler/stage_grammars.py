@@ -1,4 +1,4 @@
-"""Gives a stage the grammars of its model's tokenizer."""
+"""Gives a stage a grammar compiler for its model's tokenizer."""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,16 +16,23 @@ AnyStage = TypeVar("AnyStage", bound=Stage[Any])
 
 
 def tokenizer_json(spec: StageSpec) -> str:
-    """A drafter's node need not have the verifier, unless the draft has no tokenizer of its own."""
-    borrows = spec.model == LOOKUP or spec.is_head or read_draft_config(locate(spec.model, weights=False))
-    name = spec.verifier if borrows else spec.model
+    """Returns the text of the stage's tokenizer.json.
+
+    A drafter's node need not have the verifier's files, so a drafter reads them only if it has no tokenizer.
+    """
+    uses_verifiers = (
+        spec.model == LOOKUP or spec.is_head or read_draft_config(locate(spec.model, weights=False))
+    )
+    name = spec.verifier if uses_verifiers else spec.model
     folder = locate(name, weights=False)
-    if (file := folder / "tokenizer.json").exists():  # which spares importing transformers
+    file = folder / "tokenizer.json"
+    if file.exists():  # Reading the file directly spares importing transformers.
         return file.read_text("utf-8")
     return str(load_tokenizer(name, folder).backend_tokenizer.to_str())
 
 
 def with_grammars(spec: StageSpec, load: Callable[[], AnyStage]) -> AnyStage:
+    """Loads a stage, and enables it to follow grammars."""
     stage = load()
     stage.grammars = Grammars(partial(tokenizer_json, spec), spec.width, spec.end_tokens)
     return stage

@@ -1,6 +1,7 @@
-"""The largest of a vocabulary's float32 values, found without sorting it.
+"""Finds the largest of a vocabulary's float32 values without sorting them.
 
-Each function first looks at a whole run of values, which vectorises, and enters only the runs that matter.
+The searches first take the maximum of each chunk of values, which vectorises, and then look inside only the
+chunks that matter. A float's *ordinal* is its bits as an integer that orders as the float does.
 """
 
 import numpy as np
@@ -8,8 +9,8 @@ import numpy as np
 from inference.kernels.compiling import Array, f32, inner_kernel, kernel
 from inference.kernels.primitives import ordinal
 
-_RUN = 256
-_INFINITY_BITS = 0x7F800000  # a NaN's are above these, leaving out its sign
+_CHUNK = 256
+_INFINITY_BITS = 0x7F800000  # Without its sign, a NaN's bits are greater than these.
 _LOWEST = np.finfo(f32).min
 
 
@@ -19,92 +20,106 @@ def _from_ordinal(rank: int) -> np.float32:
 
 
 @inner_kernel
-def peak(values: Array) -> np.float32:
-    """The maximum, or infinity if there is a NaN."""
-    bits, highest, largest = values.view(np.int32), np.int32(-(2**31)), np.int32(0)
-    for at in range(len(bits)):
-        highest = max(highest, ordinal(bits[at]))
-        largest = max(largest, np.int32(bits[at] & 0x7FFFFFFF))
-    return f32(np.inf) if largest > _INFINITY_BITS else f32(_from_ordinal(highest))
+def maximum(values: Array) -> np.float32:
+    """Returns the largest value, or infinity if there is a NaN."""
+    bits = values.view(np.int32)
+    max_ordinal = np.int32(-(2**31))
+    max_magnitude = np.int32(0)
+    for i in range(len(bits)):
+        max_ordinal = max(max_ordinal, ordinal(bits[i]))
+        max_magnitude = max(max_magnitude, np.int32(bits[i] & 0x7FFFFFFF))
+    return f32(np.inf) if max_magnitude > _INFINITY_BITS else f32(_from_ordinal(max_ordinal))
 
 
 @inner_kernel
-def _run_peaks(values: Array) -> Array:
-    peaks = np.empty(-(-len(values) // _RUN), f32)
-    for run in range(len(peaks)):
-        peaks[run] = peak(values[run * _RUN : (run + 1) * _RUN])
-    return peaks
+def _chunk_maxima(values: Array) -> Array:
+    maxima = np.empty(-(-len(values) // _CHUNK), f32)
+    for chunk in range(len(maxima)):
+        maxima[chunk] = maximum(values[chunk * _CHUNK : (chunk + 1) * _CHUNK])
+    return maxima
 
 
 @inner_kernel
 def argmax(values: Array) -> int:
-    """The first of the largest; or -1 if that is not finite."""
-    peaks = _run_peaks(values)
-    highest, at = peak(peaks), 0
-    if not np.isfinite(highest):
+    """Returns the first index of the largest value, or -1 if that value is not finite."""
+    maxima = _chunk_maxima(values)
+    largest = maximum(maxima)
+    if not np.isfinite(largest):
         return -1
-    while peaks[at // _RUN] != highest:
-        at += _RUN
-    while values[at] != highest:
-        at += 1
-    return at
+    index = 0
+    while maxima[index // _CHUNK] != largest:
+        index += _CHUNK
+    while values[index] != largest:
+        index += 1
+    return index
 
 
 @inner_kernel
-def at_least(values: Array, floor: np.float32) -> Array:
-    """The indices of those, rising. Minus infinity is never among them."""
-    found, count, floor = np.empty(len(values) + 1, np.int32), 0, max(floor, _LOWEST)
-    for start in range(0, len(values), _RUN):
-        run = values[start : start + _RUN]
-        for at in range(len(run) if peak(run) >= floor else 0):
-            found[count] = start + at
-            count += run[at] >= floor
-    return found[:count]
+def indices_at_least(values: Array, cutoff: np.float32) -> Array:
+    """Returns the ascending indices of the values that reach `cutoff`. Minus infinity never counts."""
+    indices = np.empty(len(values) + 1, np.int32)
+    count = 0
+    cutoff = max(cutoff, _LOWEST)
+    for start in range(0, len(values), _CHUNK):
+        chunk = values[start : start + _CHUNK]
+        if maximum(chunk) >= cutoff:
+            # To avoid a branch, every index is written, and the next overwrites it unless it is counted.
+            for i in range(len(chunk)):
+                indices[count] = start + i
+                count += chunk[i] >= cutoff
+    return indices[:count]
 
 
 @inner_kernel
 def gather(values: Array, indices: Array) -> Array:
-    """values[indices], which compiles much sooner."""
-    found = np.empty(len(indices), values.dtype)
-    for at in range(len(indices)):
-        found[at] = values[indices[at]]
-    return found
+    """Returns values[indices]. numba compiles this loop much sooner than that expression."""
+    gathered = np.empty(len(indices), values.dtype)
+    for i in range(len(indices)):
+        gathered[i] = values[indices[i]]
+    return gathered
 
 
 @inner_kernel
 def threshold(values: Array, weights: Array, mass: float) -> np.float32:
-    """The largest value such that those from there up weigh `mass`, by bisection on its 32 bits."""
+    """Returns the largest cutoff such that the values that reach it have a total weight of at least `mass`.
+
+    It bisects on the cutoff's 32 bits.
+    """
     low = np.int64(ordinal(f32(_LOWEST).view(np.int32)))
-    high = np.int64(ordinal(f32(peak(values)).view(np.int32)))
+    high = np.int64(ordinal(f32(maximum(values)).view(np.int32)))
     while low < high:
         middle = (low + high + 1) >> 1
-        floor, above = _from_ordinal(middle), 0.0
-        for at in range(len(values)):
-            above += np.float64(weights[at]) * (values[at] >= floor)
-        low, high = (middle, high) if above >= mass else (low, middle - 1)
+        cutoff = _from_ordinal(middle)
+        mass_above = 0.0
+        for i in range(len(values)):
+            mass_above += np.float64(weights[i]) * (values[i] >= cutoff)
+        low, high = (middle, high) if mass_above >= mass else (low, middle - 1)
     return f32(_from_ordinal(low))
 
 
 @inner_kernel
-def _ranked_at(values: Array, rank: int) -> np.float32:
-    return f32(threshold(values, np.ones(len(values), f32), float(rank)))
+def _kth_largest(values: Array, k: int) -> np.float32:
+    return f32(threshold(values, np.ones(len(values), f32), float(k)))
 
 
 @inner_kernel
 def top(values: Array, count: int) -> Array:
-    """The indices of the `count` largest and of any that tie with those, rising."""
-    # Each run's peak is a value of its own, so at least `count` reach the count-th largest of those.
-    near = at_least(values, _ranked_at(_run_peaks(values), count))
-    own = gather(values, near)
-    return np.asarray(gather(near, at_least(own, _ranked_at(own, count))))
+    """Returns the ascending indices of the `count` largest values, and of any values that tie with them."""
+    # Each chunk's maximum is one of the values, so at least `count` values reach the count-th of the maxima.
+    candidates = indices_at_least(values, _kth_largest(_chunk_maxima(values), count))
+    candidate_values = gather(values, candidates)
+    kept = indices_at_least(candidate_values, _kth_largest(candidate_values, count))
+    return np.asarray(gather(candidates, kept))
 
 
 @kernel
 def best(values: Array, count: int) -> Array:
-    """The indices of the few largest, from the largest down."""
+    """Returns the indices of the `count` largest values, from the largest down. `count` should be small."""
     indices = top(values, count)
-    own, ranked = gather(values, indices), np.empty(min(count, len(indices)), np.int32)
+    remaining = gather(values, indices)
+    ranked = np.empty(min(count, len(indices)), np.int32)
     for rank in range(len(ranked)):
-        at = own.argmax()
-        ranked[rank], own[at] = indices[at], -np.inf
+        largest = remaining.argmax()
+        ranked[rank] = indices[largest]
+        remaining[largest] = -np.inf
     return ranked

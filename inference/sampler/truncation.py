@@ -1,4 +1,7 @@
-"""From logits to a request's distribution: temperature, min_p, top_k and top_p, in vLLM's order."""
+"""Turns logits into a request's distribution by temperature, min_p, top_k and top_p, in vLLM's order.
+
+A *weight* is a probability that has not been normalised.
+"""
 
 from typing import Any
 
@@ -6,47 +9,56 @@ import numpy as np
 
 from inference.kernels.compiling import Array, compiler, f32, inner_kernel, kernel
 from inference.kernels.primitives import LEAST_EXPONENT, exp
-from inference.sampler.top_k import at_least, gather, peak, threshold, top
+from inference.sampler.top_k import gather, indices_at_least, maximum, threshold, top
 
 
-@compiler(fastmath={"contract"})  # or the subtraction might come after the division, and lose its digits
-def weigh(logits: Array, temperature: float) -> Array:
-    """exp(logits / temperature), scaled so that the likeliest has weight 1."""
-    weights, highest, divisor = np.empty(len(logits), f32), peak(logits), f32(temperature)
-    for at in range(len(logits)):
-        exponent = (logits[at] - highest) / divisor
-        weights[at] = exp(exponent) * f32(exponent > f32(LEAST_EXPONENT))
+# Reassociation is off, or the compiler might divide before it subtracts, which loses digits.
+@compiler(fastmath={"contract"})
+def softmax_weights(logits: Array, temperature: float) -> Array:
+    """Returns exp(logits / temperature), scaled so that the likeliest token has weight 1."""
+    weights = np.empty(len(logits), f32)
+    largest = maximum(logits)
+    divisor = f32(temperature)
+    for i in range(len(logits)):
+        exponent = (logits[i] - largest) / divisor
+        weights[i] = exp(exponent) * f32(exponent > f32(LEAST_EXPONENT))
     return weights
 
 
 @inner_kernel
 def total(weights: Array) -> float:
+    """Returns the sum, in float64."""
     mass = 0.0
-    for at in range(len(weights)):
-        mass += np.float64(weights[at])
+    for i in range(len(weights)):
+        mass += np.float64(weights[i])
     return mass
 
 
 @inner_kernel
-def _from(floor: float, tokens: Array, weights: Array) -> tuple[Array, Array]:
-    kept = at_least(weights, f32(floor))
+def _drop_below(cutoff: float, tokens: Array, weights: Array) -> tuple[Array, Array]:
+    kept = indices_at_least(weights, f32(cutoff))
     return gather(tokens, kept), gather(weights, kept)
 
 
 @kernel
-def truncate(logits: Array, tokens: Array, question: Any) -> tuple[Array, Array]:
-    """The tokens that may be drawn, in their given order, and their weights. Ties at a cut are all kept."""
-    if 0 < question.top_k < len(logits):  # it commutes with min_p, and spares most of the exponentials
-        kept = top(logits, question.top_k)
+def truncate(logits: Array, tokens: Array, sampling_row: Any) -> tuple[Array, Array]:
+    """Returns the tokens that may be drawn, in their given order, and their weights.
+
+    All the tokens that tie at a cutoff are kept.
+    """
+    # top_k commutes with min_p, and applying it first spares most of the exponentials.
+    if 0 < sampling_row.top_k < len(logits):
+        kept = top(logits, sampling_row.top_k)
         logits, tokens = gather(logits, kept), gather(tokens, kept)
-    weights = weigh(logits, question.temperature)
-    if question.min_p:
-        tokens, weights = _from(question.min_p, tokens, weights)
-    if question.top_p < 1:
-        # Weights below (1 − top_p) × the mean have less than 1 − top_p of the mass between them, so are out.
+    weights = softmax_weights(logits, sampling_row.temperature)
+    if sampling_row.min_p:
+        tokens, weights = _drop_below(sampling_row.min_p, tokens, weights)
+    if sampling_row.top_p < 1:
         mass = total(weights)
-        tokens, weights = _from(min((1 - question.top_p) * mass / len(weights), 1.0), tokens, weights)
-        tokens, weights = _from(
-            np.float64(threshold(weights, weights, question.top_p * mass)), tokens, weights
-        )
+        # The weights below (1 − top_p) × the mean add up to less than (1 − top_p) × the mass, so none of them
+        # is needed. Dropping them first shortens the search for the exact cutoff.
+        rough_cutoff = min((1 - sampling_row.top_p) * mass / len(weights), 1.0)
+        tokens, weights = _drop_below(rough_cutoff, tokens, weights)
+        cutoff = np.float64(threshold(weights, weights, sampling_row.top_p * mass))
+        tokens, weights = _drop_below(cutoff, tokens, weights)
     return tokens, weights

@@ -1,8 +1,7 @@
-"""The verify stage: one pass over prompts, plain steps and drafts alike."""
+"""The verify stage. One forward pass serves prefill chunks, plain decoding steps and drafts together."""
 
 from collections import defaultdict
-from functools import partial
-from itertools import accumulate, chain, islice, repeat
+from itertools import accumulate
 
 import numpy as np
 
@@ -30,116 +29,151 @@ from protocol.messages import (
     VerifySequence,
 )
 
-_GRAMMAR_WAIT_S = 0.01  # for one that is being compiled, when no other sequence has work
+_GRAMMAR_WAIT_S = 0.01  # A call with no other work waits this long for a grammar that is being compiled.
 
 
 class Verifier(Stage[VerifyCall]):
+    """Runs the large model, accepts the draft tokens that it agrees with, and adds one token of its own."""
+
     runner: ModelRunner
 
     def __init__(self, runner: ModelRunner, rng: np.random.Generator | None = None) -> None:
         super().__init__(runner, rng)
-        self._admissions: dict[int, int] = {}  # by row
+        self._admissions: dict[int, int] = {}  # by row: the admission number, which each output repeats
 
-    def _trial(self, sequence: int, sampling: Sampling) -> VerifyCall:
+    def _warm_up_call(self, sequence: int, sampling: Sampling) -> VerifyCall:
         return VerifyCall([VerifySequence(sequence, 0, [0], 1, sampling=sampling)])
 
-    def _answer(self, call: VerifyCall) -> list[ModelOutput]:
-        feeds, fork_depths = self._take_in(call.scheduled)
-        cached = self.runner.follow(feeds, scoring=True)
-        self.logits_processors.follow(feeds)
-        self.logits_processors.compute_first_masks(feeds)
-        steps, owners, forks = tree.plan(self.table.rows, feeds, fork_depths, MAX_SCORED_ROWS)
-        starts = self.table.rows["computed"].take(feeds["row"]).tolist()
-        questions = self._questions(call.scheduled, feeds, steps, owners, forks)
+    def _execute(self, call: VerifyCall) -> list[ModelOutput]:
+        scheduled, fork_depths = self._update_input_batch(call.scheduled)
+        cached = self.runner.follow(scheduled, scoring=True)
+        self.logits_processors.follow(scheduled)
+        self.logits_processors.compute_root_masks(scheduled)
+
+        rows = self.input_batch.rows
+        steps, sequence_indices, fork_positions = tree.plan_pass(
+            rows, scheduled, fork_depths, MAX_SCORED_ROWS
+        )
+        starts = rows["computed"].take(scheduled["row"]).tolist()
+        sampling_rows = tree.build_sampling_rows(
+            rows, self.input_batch.token_ids, steps, sequence_indices, fork_positions, self._entropy()
+        )
+        metadata = SamplingMetadata(
+            sampling_rows,
+            self._attach_supports(call.scheduled, scheduled, sampling_rows),
+            self.logits_processors.adjustments(scheduled, sampling_rows),
+            self.logits_processors.masks(scheduled, sampling_rows),
+        )
         try:
-            tokens, counts, scores = self._commit(
-                feeds, questions.rows, self._run(feeds, steps, forks, questions)
-            )
+            sampled = self._forward_and_sample(scheduled, steps, fork_positions, metadata)
+            tokens, counts, scores = self._commit(scheduled, sampling_rows, sampled)
         except Exception:
-            # Undo the pass, so that the retry of each feed alone also yields its prompt's scores.
-            for row, start in zip(feeds["row"].tolist(), starts, strict=True):
-                self.runner.roll_back(row, min(start, self.table.rows[row]["computed"]))
+            # The pass is undone, so that a sequence's retry also yields its prompt's log-probabilities.
+            for row, start in zip(scheduled["row"].tolist(), starts, strict=True):
+                self.runner.roll_back(row, min(start, rows[row]["computed"]))
             raise
 
-        outcomes, end, reached = [], 0, self.table.rows["computed"].tolist()
-        for at, (feed, start, count) in enumerate(zip(call.scheduled, starts, counts, strict=True)):
-            row, end = self.rows[feed.sequence], end + count
-            position = feed.base + len(feed.tokens)
-            computed = position if count else reached[row]
-            own = tokens[end - count : end]
-            outcomes.append(
+        outputs = []
+        computed_by_row = rows["computed"].tolist()
+        offset = 0  # an index into `tokens`
+        for index, (item, start, count) in enumerate(zip(call.scheduled, starts, counts, strict=True)):
+            row = self.rows[item.sequence]
+            position = item.base + len(item.tokens)
+            # An output counts the KV of the history that was sent, and not that of the new tokens.
+            computed = position if count else computed_by_row[row]
+            outputs.append(
                 ModelOutput(
-                    feed.sequence,
+                    item.sequence,
                     computed,
                     computed - start,
-                    own,
-                    scores=scores.get(at, []),
+                    tokens[offset : offset + count],
+                    scores=scores.get(index, []),
                     cached=cached.get(row, 0),
                     admission=self._admissions[row],
                     position=position,
                 )
             )
-        return outcomes
+            offset += count
+        return outputs
 
-    def _take_in(self, sent: list[VerifySequence]) -> tuple[Array, Array]:
-        """Writes the feeds into the table, each with its draft and its forks after it."""
-        entries, tokens, fork_depths, longest = [], [], [], 0
-        for feed in sent:
-            row, size, extra = (self.rows[feed.sequence], len(feed.tokens), len(feed.draft) + len(feed.forks))
-            if feed.sampling and feed.sampling.grammar and not self.grammars:
-                raise ValueError("This verifier has no tokenizer, so it can't follow a grammar.")
-            if feed.sampling is not None:
-                self._admissions[row] = feed.admission
-            entries.append((row, feed.base, size, 0, extra, feed.quota, len(feed.draft)))
-            longest = max(longest, feed.base + size + extra + 1)
-            tokens += feed.tokens + feed.draft
-            for fork in feed.forks:
+    def _update_input_batch(self, sequences: list[VerifySequence]) -> tuple[Array, Array]:
+        """Writes each sequence's new tokens into the input batch, followed by its draft and its forks.
+
+        Returns the sequences as an array for the kernels, and the depths of all their forks.
+        """
+        records = []
+        tokens = []
+        fork_depths = []
+        longest = 0
+        for item in sequences:
+            row = self.rows[item.sequence]
+            if item.sampling is not None:
+                if item.sampling.grammar and not self.grammars:
+                    raise ValueError("This verifier has no tokenizer, so it can't follow a grammar.")
+                self._admissions[row] = item.admission
+            new_tokens = len(item.tokens)
+            speculative = len(item.draft) + len(item.forks)
+            records.append((row, item.base, new_tokens, 0, speculative, item.quota, len(item.draft)))
+            longest = max(longest, item.base + new_tokens + speculative + 1)
+            tokens += item.tokens + item.draft
+            for fork in item.forks:
                 tokens.append(fork.token)
                 fork_depths.append(fork.depth)
-        feeds = np.array(entries, FEED)
-        self.table.rewrite(feeds, tokens, longest)
-        return feeds, np.array(fork_depths, np.int64)
+        scheduled = np.array(records, FEED)
+        self.input_batch.rewrite(scheduled, tokens, longest)
+        return scheduled, np.array(fork_depths, np.int64)
 
-    def _questions(
-        self, sent: list[VerifySequence], feeds: Array, steps: Array, owners: Array, forks: Array
-    ) -> SamplingMetadata:
-        rows, supports = self.table.rows, NO_SUPPORTS
-        asked = tree.questions_for(rows, self.table.text, steps, owners, forks, self._entropy())
-        if any([feed.supports for feed in sent]):  # noqa: C419
-            padded = (islice(chain(feed.supports, repeat(b"")), len(feed.draft)) for feed in sent)
-            each = list(chain.from_iterable(padded))
-            supports = np.frombuffer(bytearray().join(each), SUPPORT)
-            tree.attach_supports(
-                rows, feeds, asked, np.array([0, *accumulate(map(len, each))]) // SUPPORT.itemsize
-            )
-        return SamplingMetadata(
-            asked,
-            supports,
-            self.logits_processors.adjustments(feeds, asked),
-            self.logits_processors.masks(feeds, asked),
-        )
+    def _attach_supports(
+        self, sequences: list[VerifySequence], scheduled: Array, sampling_rows: Array
+    ) -> Array:
+        """Returns the draft tokens' distributions as one array, and points the sampling rows into it."""
+        if not any([item.supports for item in sequences]):  # noqa: C419 (a generator would be slower)
+            return NO_SUPPORTS
+        per_token: list[bytes] = []
+        for item in sequences:
+            # A draft token that was certain has an empty support, which the message may leave out.
+            supports = item.supports[: len(item.draft)]
+            per_token += supports
+            per_token += [b""] * (len(item.draft) - len(supports))
+        bounds = np.array([0, *accumulate(map(len, per_token))]) // SUPPORT.itemsize
+        tree.attach_supports(self.input_batch.rows, scheduled, sampling_rows, bounds)
+        return np.frombuffer(bytearray().join(per_token), SUPPORT)
 
-    def _run(self, feeds: Array, steps: Array, forks: Array, questions: SamplingMetadata) -> SamplerOutput:
+    def _forward_and_sample(
+        self, scheduled: Array, steps: Array, fork_positions: Array, metadata: SamplingMetadata
+    ) -> SamplerOutput:
         if len(steps):
-            return self.runner.compute(steps, partial(answer, self.runner.engine, questions=questions), forks)
-        if constraint := self.logits_processors.constraints.get(feeds[0]["row"]):
+            engine = self.runner.engine
+            return self.runner.compute(steps, lambda batch: answer(engine, batch, metadata), fork_positions)
+        # No sequence has work. Waiting for a grammar here keeps the controller from calling in a busy loop.
+        if constraint := self.logits_processors.constraints.get(scheduled[0]["row"]):
             constraint.is_ready(_GRAMMAR_WAIT_S)
         return SamplerOutput(np.empty(0, np.int64))
 
     def _commit(
-        self, feeds: Array, asked: Array, answers: SamplerOutput
+        self, scheduled: Array, sampling_rows: Array, sampled: SamplerOutput
     ) -> tuple[list[int], list[int], dict[int, list[TokenLogprobs]]]:
-        """All the new tokens, how many each feed has, and each one's scores."""
-        if NO_TOKEN in answers.tokens.tolist() and NO_TOKEN in answers.tokens[asked["parent"] == NO_PARENT]:
+        """Appends the accepted tokens to the histories.
+
+        Returns all the new tokens, the number that each sequence has, and the log-probabilities by index in
+        `scheduled`. Raises FloatingPointError if no token could be sampled at the root of a tree.
+        """
+        # The first test is only a shortcut, as it is much cheaper than the second.
+        if (
+            NO_TOKEN in sampled.tokens.tolist()
+            and NO_TOKEN in sampled.tokens[sampling_rows["parent"] == NO_PARENT]
+        ):
             raise FloatingPointError(NOT_FINITE)
-        tokens, counts, used, moves = tree.accept(
-            self.table.rows, self.table.text, feeds, asked, answers.tokens
+        tokens, counts, is_used, kv_moves = tree.accept(
+            self.input_batch.rows, self.input_batch.token_ids, scheduled, sampling_rows, sampled.tokens
         )
-        for move in moves:
-            self.runner.promote_fork(*move)
-        self.runner.share(feeds)
+        for row, source, target in kv_moves:
+            self.runner.promote_fork(row, source, target)
+        self.runner.publish_full_blocks(scheduled)
         scores = defaultdict(list)
-        for at, score in answers.scores.items():
-            if used[at]:
-                scores[int(asked[at]["feed"])].append(TokenLogprobs(int(asked[at]["position"]), *score))
+        for node, (logprob, top) in sampled.scores.items():
+            if is_used[node]:
+                sampling_row = sampling_rows[node]
+                score = TokenLogprobs(int(sampling_row["position"]), logprob, top)
+                scores[int(sampling_row["sequence_index"])].append(score)
         return tokens.tolist(), counts.tolist(), scores

@@ -21,13 +21,15 @@ def test_each_branch_equals_a_draft_from_its_own_history(engine, settled, sampli
     history = [at * at % 11 for at in range(settled)]
 
     def draft(sequence, tokens, length):
-        feed = DraftSequence(sequence, 0, tokens, len(tokens), length, 0, sampling)
-        return drafter.handle(DraftCall([feed], FLOORS)).outputs[0].tokens
+        scheduled = DraftSequence(sequence, 0, tokens, len(tokens), length, 0, sampling)
+        return drafter.handle(DraftCall([scheduled], FLOORS)).outputs[0].tokens
 
     pending = draft(0, history, 3)
     corrections = [Correction(settled + depth, (pending[depth] + 1) % 12, 200) for depth in (0, 2)]
-    feed = DraftSequence(0, settled + 3, [], 1, 4, 3, branching=Branching(4, 3, 0, corrections, reached=255))
-    reply = drafter.handle(DraftCall([feed], FLOORS))
+    scheduled = DraftSequence(
+        0, settled + 3, [], 1, 4, 3, branching=Branching(4, 3, 0, corrections, reached=255)
+    )
+    reply = drafter.handle(DraftCall([scheduled], FLOORS))
     assert list(drafter.histories) == [0] and len(reply.passes) == 4
     assert reply.outputs[0].tokens == draft(1, history + pending, 4)
     assert len(reply.branches) >= 3

@@ -40,7 +40,7 @@ def rig_for(verify=talkative, draft=lambda history: talkative(history, 0.7), blo
 
 @pytest.fixture(autouse=True)
 def _compiled_at_once(monkeypatch, request):
-    """The rig's clock is not the compiler's."""
+    """Makes every grammar count as compiled, because the rig's simulated clock does not wait for that."""
     if "compiling" not in request.node.name:
         monkeypatch.setattr(Constraint, "is_ready", lambda self, wait_s=0: True)
 
@@ -123,7 +123,7 @@ def test_a_new_controller_goes_on_from_the_middle_of_an_answer():
 
 
 def fit(seeded):
-    """The p-value that outputs follow the verifier's distribution, masked and normalised at each step."""
+    """Returns the p-value that outputs follow the verifier's distribution, masked at each step."""
 
     def logits(history, error=0.0):
         return 0.4 * chaotic(history, WIDTH, error)
@@ -140,7 +140,7 @@ def fit(seeded):
     assert min(rig.total("accepted"), rig.total("rejected")) > draws / 5
     seen, expected = Counter(bytes(rig.tokens(i)[:3]) for i in ids), {}
     for output in map(bytes, product(b"abc", b"abxy", b"01")):
-        steps = [(output[:at], list(allowed(output[:at])), output[at]) for at in range(3)]
+        steps = [(output[:depth], list(allowed(output[:depth])), output[depth]) for depth in range(3)]
         if all(token in options for _, options, token in steps):
             chances = (
                 softmax(logits([1, *before])[options])[options.index(token)]
@@ -165,10 +165,8 @@ def test_that_test_fails_if_the_residual_step_is_broken(monkeypatch):
 def test_forced_tokens_are_drafts_that_cost_no_pass(draft, sampling):
     rig = rig_for(draft=draft, policy="fixed-length", length=8)
     (answer,) = rig.generate([[1]], 19, grammar=alone('"the quick brown fox"'), **sampling)
-    assert bytes(answer) == b"the quick brown fox" and (rig.total("accepted"), rig.total("rejected")) == (
-        16,
-        0,
-    )
+    assert bytes(answer) == b"the quick brown fox"
+    assert (rig.total("accepted"), rig.total("rejected")) == (16, 0)
     assert not draft or rig.stages["draft"].runner.engine.rows < 3
 
 
@@ -179,8 +177,8 @@ def test_the_drafter_proposes_only_what_the_grammar_allows():
         token
         for name, call, _ in rig.calls
         if name == "verify"
-        for feed in call.scheduled
-        for token in feed.draft
+        for item in call.scheduled
+        for token in item.draft
     }
     assert drafted == set(b"ab")
 
@@ -207,11 +205,11 @@ def test_slow_masks_share_one_budget_in_a_pass_and_every_sequence_gets_its_turn(
     rig = rig_for(policy="autoregressive")
     bystander, slow = rig.submit([2], 40), [rig.submit([1], 3, **sampling) for _ in range(8)]
     written = []
-    rig.run(until=lambda: written.append([len(rig.tokens(each)) for each in (bystander, *slow)]))
+    rig.run(until=lambda: written.append([len(rig.tokens(sequence)) for sequence in (bystander, *slow)]))
     steps = np.diff(written, axis=0)
     assert steps[:, 1:].sum(1).max() == 2 and all(steps[steps[:, 1:].any(1), 0] == 1)
     assert max(np.ptp(row[1:]) for row in written) == 1
-    assert [rig.tokens(each) for each in slow] == [expected] * 8
+    assert [rig.tokens(sequence) for sequence in slow] == [expected] * 8
 
 
 @pytest.mark.parametrize("mask_s", [0.04, 0.15, 0.4])
@@ -221,7 +219,7 @@ def test_sequences_that_fail_after_the_budget_is_spent_still_end(mask_s, monkeyp
     rig = rig_for(policy="autoregressive")
     bystander, slow = rig.submit([2], 100), [rig.submit([1], 60, **sampling) for _ in range(8)]
     rig.run(until=lambda: len(rig.tokens(bystander)) == 99)
-    assert all("too slow" in rig.outputs[each][-1].error for each in slow)
+    assert all("too slow" in rig.outputs[sequence][-1].error for sequence in slow)
 
 
 def test_a_mask_that_fails_slowly_ends_its_sequence_in_that_pass(monkeypatch):

@@ -34,20 +34,22 @@ def test_a_copy_runs_past_the_longest_draft_unless_that_was_set(longest_copy, lo
         return np.eye(12)[(history[-1] + 1) % 12] * 9
 
     rig = Rig(*toy_stages(cycle, cycle), longest_copy=longest_copy)
-    assert rig.generate([list(range(12)) * 4], 400) == [[at % 12 for at in range(400)]]
+    assert rig.generate([list(range(12)) * 4], 400) == [[position % 12 for position in range(400)]]
     assert max(output.accepted for output in rig.outputs[0]) in (longest - 1, longest)
 
 
 def remembering(*texts, prompt_length=0):
-    """Returns the next character of any history, as drafted from those texts."""
+    """Returns a function that drafts a history's next character, by recall from these texts."""
     drafter = Drafter(None, recall=True)
     drafter._memory = drafter.memory._replace(recall=recalling.Recall.empty(60))
 
     def after(text, prompt_length=999):
-        feed = DraftSequence(0, 0, list(text.encode()), 1, 1, sampling=Sampling(prompt_length=prompt_length))
-        (outcome,) = drafter.handle(DraftCall([feed])).outputs
+        scheduled = DraftSequence(
+            0, 0, list(text.encode()), 1, 1, sampling=Sampling(prompt_length=prompt_length)
+        )
+        (output,) = drafter.handle(DraftCall([scheduled])).outputs
         drafter.release([0])
-        return bytes(outcome.tokens).decode()
+        return bytes(output.tokens).decode()
 
     for text in texts:
         after(text, prompt_length)

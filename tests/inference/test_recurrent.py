@@ -71,12 +71,15 @@ def test_a_pass_that_fails_halfway_leaves_no_state_behind_it():
         return chaotic(history)
 
     verifier = toy_stages(fragile, slots=4, **SIZES)[1]
-    feeds = [VerifySequence(at, 0, TEXT[: 60 + at], 99, sampling=Sampling()) for at in range(2)]
-    verifier.handle(VerifyCall(feeds))
+    scheduled = [
+        VerifySequence(sequence, 0, TEXT[: 60 + sequence], 99, sampling=Sampling()) for sequence in range(2)
+    ]
+    verifier.handle(VerifyCall(scheduled))
     broken.append(RuntimeError("once"))
     assert verifier.handle(
-        VerifyCall([VerifySequence(at, 60, [3] * 9, 99) for at in range(2)])
+        VerifyCall([VerifySequence(sequence, 60, [3] * 9, 99) for sequence in range(2)])
     ).retried_singly
-    assert [verifier.history_since(at, 69) for at in range(2)] == [plain(TEXT[:60] + [3] * 9, 1)] * 2
+    expected = plain(TEXT[:60] + [3] * 9, 1)
+    assert [verifier.history_since(sequence, 69) for sequence in range(2)] == [expected, expected]
     verifier.release([0, 1])
     assert verifier.runner.slots.available == 4

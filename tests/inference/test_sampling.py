@@ -34,7 +34,7 @@ def draft(history):
 
 
 def fit(seeded, copy=False, **settings):
-    """The p-value that whole outputs, made by the full pipeline, follow the verifier."""
+    """Returns the p-value that whole outputs of the full pipeline follow the verifier's distribution."""
     drafter, verifier = toy_stages(verify, draft, WIDTH)
     drafter.copy = copy
     rig = Rig(drafter, verifier, length=2, max_sequences=6)
@@ -46,7 +46,7 @@ def fit(seeded, copy=False, **settings):
     assert min(rig.total("accepted"), rig.total("rejected")) > DRAWS / 5
     seen, chances = Counter(tuple(rig.tokens(i)[:DEPTH]) for i in ids), {}
     for output in product(range(WIDTH), repeat=DEPTH):
-        steps = np.array([verify(PROMPT + list(output[:at])) for at in range(DEPTH)])
+        steps = np.array([verify(PROMPT + list(output[:depth])) for depth in range(DEPTH)])
         if settings:
             steps[range(DEPTH), steps.argmin(1)] = -np.inf
         chances[output] = softmax(steps, 1)[range(DEPTH), output].prod()
@@ -65,15 +65,17 @@ def test_sampled_output_follows_the_verifier(seeded, variant):
 
 
 def break_the_residual_step(monkeypatch):
-    """After a rejection, the token is drawn from p itself."""
+    """Makes the verifier draw from p itself after a rejection, and not from max(0, p − q)."""
 
-    def answer(engine, batch, questions):
-        undrafted = questions.rows.copy()
+    def answer(engine, batch, metadata):
+        undrafted = metadata.rows.copy()
         undrafted["support_end"], undrafted["parent"] = undrafted["support_start"], -1
-        ruled = device.answer(engine, batch, questions)
-        plain = device.answer(engine, batch, questions._replace(rows=undrafted))
-        return ruled._replace(
-            tokens=np.where(ruled.tokens == undrafted["drafted"], ruled.tokens, plain.tokens)
+        by_rejection = device.answer(engine, batch, metadata)
+        plain = device.answer(engine, batch, metadata._replace(rows=undrafted))
+        return by_rejection._replace(
+            tokens=np.where(
+                by_rejection.tokens == undrafted["draft_token"], by_rejection.tokens, plain.tokens
+            )
         )
 
     monkeypatch.setattr("inference.verifier.verifier.answer", answer)
@@ -85,7 +87,10 @@ def test_that_test_fails_if_the_residual_step_is_broken(monkeypatch):
 
 
 def fit_under_the_default_policy():
-    """The p-value that each token follows the verifier, given the two before it; and what the planner did."""
+    """Returns the p-value that each token follows the verifier, given the two tokens before it.
+
+    It also returns counts of what the planner did.
+    """
 
     def markov(history, error=0.0):
         return 0.4 * chaotic(history[-2:], WIDTH, error)
@@ -95,12 +100,12 @@ def fit_under_the_default_policy():
     answer = rig._answer
 
     def watched(name, call):
-        for feed in call.scheduled:
-            sequence = rig.scheduler.state.running[feed.sequence]
+        for item in call.scheduled:
+            sequence = rig.scheduler.state.running[item.sequence]
             if name == "verify":
-                done["trimmed"] += len(feed.draft) < len(sequence.draft.tokens)
+                done["trimmed"] += len(item.draft) < len(sequence.draft.tokens)
             else:
-                done["ahead"] += feed.length > 0 and sequence.progress.verifying is not None
+                done["ahead"] += item.length > 0 and sequence.progress.verifying is not None
         return answer(name, call)
 
     rig._answer = watched
@@ -121,19 +126,21 @@ def test_unseeded_output_follows_the_verifier_as_the_planner_trims_and_drafts_ah
 
 def test_that_test_fails_if_drafts_are_trimmed_by_their_own_value(monkeypatch):
     """The tempting mistake: the drafter reports how likely each token that it drew was."""
-    outcomes = Drafter._outcomes
+    original_outputs = Drafter._outputs
 
-    def sureness(token, support):
+    def confidence_of(token, support):
         q = np.frombuffer(support, SUPPORT)
         return 255 if q["probability"][q["token"] == token].sum() > 0.4 else 1
 
-    def with_their_probabilities(*given):
+    def with_their_probabilities(*arguments):
         return [
-            replace(o, chances=bytes(map(sureness, o.tokens, o.supports)) or o.chances)
-            for o in outcomes(*given)
+            replace(
+                output, chances=bytes(map(confidence_of, output.tokens, output.supports)) or output.chances
+            )
+            for output in original_outputs(*arguments)
         ]
 
-    monkeypatch.setattr(Drafter, "_outcomes", with_their_probabilities)
+    monkeypatch.setattr(Drafter, "_outputs", with_their_probabilities)
     assert fit_under_the_default_policy()[0] > 0.001  # the rule holds even so
     monkeypatch.setattr(ModelOutput, "may_be_trimmed_by_value", True)
     assert fit_under_the_default_policy()[0] < 1e-6
@@ -190,10 +197,10 @@ def test_the_distribution_is_that_of_transformers(seed, temperature, top_k, top_
 
 
 def compiled_distribution(logits, settings):
-    (question,) = SamplingMetadata.greedy(1).rows
+    (sampling_row,) = SamplingMetadata.greedy(1).rows
     for field in ("temperature", "top_p", "top_k", "min_p"):
-        question[field] = getattr(settings, field)
-    tokens, weights = truncate(np.float32(logits), host_sampler.all_tokens(len(logits)), question)
+        sampling_row[field] = getattr(settings, field)
+    tokens, weights = truncate(np.float32(logits), host_sampler.all_tokens(len(logits)), sampling_row)
     return np.bincount(tokens, weights, len(logits)) / weights.sum(dtype=float)
 
 
@@ -204,22 +211,20 @@ def test_kept_counts_adjust_as_a_reading_of_the_whole_history_does(seed, draft, 
         presence_penalty=0.7, frequency_penalty=0.4, repetition_penalty=1.6, logit_bias={3: 1.5},
         prompt_length=5, min_tokens=4 + min_tokens, end_tokens=[2, 7],
     )  # fmt: skip
-    verifier, history, feed = (
-        toy_stages()[1],
-        prompt,
-        VerifySequence(0, 0, prompt, 9, draft, sampling=settings),
-    )
+    verifier = toy_stages()[1]
+    history = prompt
+    item = VerifySequence(0, 0, prompt, 9, draft, sampling=settings)
     for _ in range(12):
-        logits = np.float32([chaotic(history + feed.draft[:depth]) for depth in range(len(feed.draft) + 1)])
-        expected = accept(logits, history, feed.draft, [], settings, None)
-        assert verifier.handle(VerifyCall([feed])).outputs[0].tokens == expected
+        logits = np.float32([chaotic(history + item.draft[:depth]) for depth in range(len(item.draft) + 1)])
+        expected = accept(logits, history, item.draft, [], settings, None)
+        assert verifier.handle(VerifyCall([item])).outputs[0].tokens == expected
         history = history + expected
         right = accept(np.float32([chaotic(history)]), history, [], [], settings, None)
-        feed = VerifySequence(0, len(history), [], 1, right + draft)
+        item = VerifySequence(0, len(history), [], 1, right + draft)
 
 
 def _in_full(logits, settings):
-    """The distribution as 0.1 computed it, by sorting the whole vocabulary."""
+    """Returns the distribution as release 0.1 computed it, by sorting the whole vocabulary."""
     weights = np.exp((logits - logits.max()) / settings.temperature)
     weights[weights < settings.min_p] = 0
     if settings.top_k:
@@ -248,9 +253,8 @@ def _splitmix(state):
 def test_the_shortcuts_of_a_large_vocabulary_keep_the_released_draw(
     seed, temperature, top_k, top_p, min_p, digits
 ):
-    logits = np.float32(3 * np.random.default_rng(seed).normal(size=40_001)).round(
-        digits
-    )  # with many ties, or few
+    # Rounding to 0 digits makes many ties, and rounding to 4 makes few.
+    logits = np.float32(3 * np.random.default_rng(seed).normal(size=40_001)).round(digits)
     settings = Sampling(temperature, top_p, top_k, min_p, seed)
     expected = _in_full(logits, settings)
     np.testing.assert_allclose(compiled_distribution(logits, settings), expected, rtol=1e-5, atol=1e-30)
@@ -260,8 +264,8 @@ def test_the_shortcuts_of_a_large_vocabulary_keep_the_released_draw(
         key = _splitmix(_splitmix(np.array([seed], np.uint64)) + position)
         bits = _splitmix(key + (tokens.astype(np.uint64) + 1) * 0x9E3779B97F4A7C15)
         released = tokens[(expected[tokens] / -np.log(((bits >> 12) + 0.5) / 2**52)).argmax()]
-        feed = VerifySequence(position, 0, [0] * position, position, sampling=settings)
-        assert verifier.handle(VerifyCall([feed])).outputs[0].tokens == [released]
+        item = VerifySequence(position, 0, [0] * position, position, sampling=settings)
+        assert verifier.handle(VerifyCall([item])).outputs[0].tokens == [released]
 
 
 def test_a_draw_from_a_large_vocabulary():

@@ -20,12 +20,12 @@ def test_lookup_finds_the_latest_longest_repeat(tokens, unsettled):
         for end in range(size, len(tokens))
         if tokens[end - size : end] == tokens[-size:]
     ]
-    feed = DraftSequence(0, 0, tokens, 1, 1, min(unsettled, len(tokens) - 1), Sampling())
-    (outcome,) = Drafter(None).handle(DraftCall([feed])).outputs
-    assert outcome.tokens == ([tokens[max(repeats)[1]]] if repeats else [])
+    item = DraftSequence(0, 0, tokens, 1, 1, min(unsettled, len(tokens) - 1), Sampling())
+    (output,) = Drafter(None).handle(DraftCall([item])).outputs
+    assert output.tokens == ([tokens[max(repeats)[1]]] if repeats else [])
 
 
-def test_lookup_reaches_the_start_of_a_long_history_that_has_outgrown_the_table():
+def test_lookup_reaches_the_start_of_a_long_history_that_has_outgrown_the_input_batch():
     drafter, start = Drafter(None), [70_001, 70_002, 70_003, 70_004]
     drafter.handle(DraftCall([DraftSequence(0, 0, start, 1, 0, sampling=Sampling())]))
     filler = np.random.default_rng(0).integers(50_000, size=60_000).tolist()
@@ -54,8 +54,8 @@ def test_both_stages_reuse_a_finished_conversation():
 
 def test_a_stage_that_is_overfilled_evicts_and_recomputes():
     _, verifier = toy_stages(blocks=4)
-    feeds = [VerifySequence(i, 0, [i] * 12, 12, sampling=Sampling()) for i in range(2)]
-    first, _ = (verifier.handle(VerifyCall([feed])).outputs[0].tokens for feed in feeds)
+    scheduled = [VerifySequence(i, 0, [i] * 12, 12, sampling=Sampling()) for i in range(2)]
+    first, _ = (verifier.handle(VerifyCall([item])).outputs[0].tokens for item in scheduled)
     again = verifier.handle(VerifyCall([VerifySequence(0, 13, [], 13)])).outputs[0]
     assert again.fresh > 1
     assert again.tokens == [chaotic([0] * 12 + first).argmax()]
@@ -119,16 +119,19 @@ def test_the_drafter_learns_whether_to_trust_its_model_or_lookup(model_is_right)
 @pytest.mark.parametrize(("history", "length"), [([0, 1, 2, 3, 0, 4], 2), ([0, 1, 2, 3] * 10, 12)])
 def test_only_a_sure_copy_runs_on_where_the_model_has_stopped(history, length):
     drafter, _ = toy_stages(draft=lambda history: 9.0 * (np.arange(12) == (history[-1] + 1) % 4))
-    feed = DraftSequence(0, 0, history, len(history), 2, 0, Sampling())
-    (outcome,) = drafter.handle(DraftCall([feed], longest_copy=12)).outputs
-    assert len(outcome.tokens) == length
+    item = DraftSequence(0, 0, history, len(history), 2, 0, Sampling())
+    (output,) = drafter.handle(DraftCall([item], longest_copy=12)).outputs
+    assert len(output.tokens) == length
 
 
 def test_the_drafter_stops_once_a_pass_is_not_worth_it_to_all_drafts_together():
     def lengths(count):
-        feeds = [DraftSequence(i, 0, [0], 1, 6, sampling=Sampling()) for i in range(count)]
+        scheduled = [DraftSequence(i, 0, [0], 1, 6, sampling=Sampling()) for i in range(count)]
         drafter = toy_stages(draft=lambda history: np.eye(12)[len(history)] * np.log(44))[0]  # 0.8 sure
-        return {len(o.tokens) for o in drafter.handle(DraftCall(feeds, DraftThresholds(model=180))).outputs}
+        return {
+            len(output.tokens)
+            for output in drafter.handle(DraftCall(scheduled, DraftThresholds(model=180))).outputs
+        }
 
     assert (lengths(1), lengths(2)) == ({2}, {5})
 
@@ -158,16 +161,18 @@ def test_lookup_alone_holds_no_kv_and_forgets_released_sequences():
     assert reply.outputs[0].tokens == [6, 7, 5, 6]
     drafter.release([0])
     assert not drafter.histories
-    assert not drafter.table.samplings
+    assert not drafter.input_batch.samplings
 
 
 def test_a_pass_scores_only_so_many_rows_of_prompts():
     rig = Rig(*toy_stages(blocks=1024), "autoregressive")
-    engine, asked = rig.stages["verify"].runner.engine, []
+    engine, output_rows = rig.stages["verify"].runner.engine, []
     forward = engine.forward
-    engine.forward = lambda chunks: asked.append(sum(chunk.outputs for chunk in chunks)) or forward(chunks)
+    engine.forward = lambda chunks: (
+        output_rows.append(sum(chunk.outputs for chunk in chunks)) or forward(chunks)
+    )
     rig.generate([[1] * 300, [2] * 300], 1, logprobs=0, score_prompt=True)
-    assert max(asked) == 64
+    assert max(output_rows) == 64
     assert [score.position for output in rig.outputs[1] for score in output.scores] == list(range(1, 301))
 
 
@@ -203,7 +208,9 @@ def test_penalties_count_each_token_once_and_prepare_a_bias_once(monkeypatch):
         "settle",
         lambda self, text, start: counted.append(len(text) - start) or settle(self, text, start),
     )
-    monkeypatch.setattr(penalties.Penalties, "__init__", lambda *given: prepared.append(1) or prepare(*given))
+    monkeypatch.setattr(
+        penalties.Penalties, "__init__", lambda *arguments: prepared.append(1) or prepare(*arguments)
+    )
     rig = Rig(*toy_stages(blocks=2048), "fixed-length", length=3)
     for request in range(9):
         rig.submit([request] * 100, 200, repetition_penalty=1.1, logit_bias={request: 1.0})
@@ -211,10 +218,14 @@ def test_penalties_count_each_token_once_and_prepare_a_bias_once(monkeypatch):
     assert len(prepared) == 2 * 9 and 9 * 290 < sum(counted) / 2 <= 9 * 300
 
 
-def test_the_table_keeps_every_history_as_it_grows_both_ways():
-    drafter, texts = Drafter(None), [list(range(at, 100 * at + 1)) for at in range(30)]
+def test_the_input_batch_keeps_every_history_as_it_grows_both_ways():
+    drafter, texts = Drafter(None), [list(range(sequence, 100 * sequence + 1)) for sequence in range(30)]
     for sequence, text in enumerate(texts):
         drafter.handle(DraftCall([DraftSequence(sequence, 0, text, 1, 0, sampling=Sampling())]))
     assert [history.tokens for history in drafter.histories.values()] == texts
-    reply = drafter.handle(DraftCall([DraftSequence(at, len(texts[at]), [at], 1, 1) for at in range(1, 30)]))
-    assert [outcome.tokens for outcome in reply.outputs] == [[at + 1] for at in range(1, 30)]
+    reply = drafter.handle(
+        DraftCall(
+            [DraftSequence(sequence, len(texts[sequence]), [sequence], 1, 1) for sequence in range(1, 30)]
+        )
+    )
+    assert [output.tokens for output in reply.outputs] == [[sequence + 1] for sequence in range(1, 30)]

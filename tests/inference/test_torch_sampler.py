@@ -67,7 +67,7 @@ def test_both_samplers_give_the_same_tokens_and_scores(requests):
         scores = [
             [score for output in outputs for score in output.scores] for outputs in rig.outputs.values()
         ]
-        kept = [score for own in scores for score in own if score.position < 23]
+        kept = [score for request_scores in scores for score in request_scores if score.position < 23]
         listed = [(score.position, [token for token, _ in score.top]) for score in kept]
         values = [
             value for score in kept for value in (score.logprob, *(logprob for _, logprob in score.top))
@@ -113,10 +113,9 @@ def test_a_chained_call_reads_the_device_once_and_drafts_what_a_stepwise_one_doe
         first = drafter.handle(
             DraftCall([DraftSequence(i, 0, [i, 1], 2, 5 - i, sampling=sampling) for i in range(4)])
         )
-        feeds = [
-            DraftSequence(i, 4, [7], 1, 3) for i in range(4)
-        ]  # on from two accepted tokens, whose KV it has
-        return first.outputs, drafter.handle(DraftCall(feeds)).outputs, len(reads)
+        # The second call goes on from two accepted tokens, whose KV the drafter has.
+        scheduled = [DraftSequence(i, 4, [7], 1, 3) for i in range(4)]
+        return first.outputs, drafter.handle(DraftCall(scheduled)).outputs, len(reads)
 
     reads, to_host = [], torch_sampler.to_host
     monkeypatch.setattr(torch_sampler, "to_host", lambda tensor: reads.append(1) or to_host(tensor))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from inference.sampler.gumbel import race_key, winner
+from inference.sampler.gumbel import gumbel_sample, noise_key
 from inference.sampler.metadata import NOT_FINITE, SUPPORT
 from inference.sampler.penalties import is_adjusted
 from protocol.messages import Sampling
@@ -61,8 +61,8 @@ def next_token(
     p = distribution(logits, sampling)
     if sampling.seed is not None:
         tokens = np.flatnonzero(p).astype(np.int32)
-        key = np.uint64(race_key(np.uint64(sampling.seed % 2**64), position))
-        return int(winner(tokens, p[tokens].astype(np.float32), key))
+        key = np.uint64(noise_key(np.uint64(sampling.seed % 2**64), position))
+        return int(gumbel_sample(tokens, p[tokens].astype(np.float32), key))
     if not support:
         return draw(p, rng)
     q = np.frombuffer(support, SUPPORT)
@@ -80,9 +80,9 @@ def accept(
     rng: np.random.Generator,
     constraint: Any = None,
 ) -> list[int]:
-    """The accepted start of `draft`, then one token more. `logits` has len(draft) + 1 rows."""
+    """Returns the accepted prefix of `draft` and one more token. `logits` has len(draft) + 1 rows."""
     tokens: list[int] = []
-    for at, (row, drafted) in enumerate(zip(logits, [*draft, -1], strict=True)):
+    for depth, (row, drafted) in enumerate(zip(logits, [*draft, -1], strict=True)):
         if not np.isfinite(row.max()):
             raise FloatingPointError(NOT_FINITE)
         if is_adjusted(sampling):
@@ -91,8 +91,8 @@ def accept(
             constraint.rewrite(0, history + tokens)
             if (mask := constraint.bitmask()) is not None:
                 row = np.where(np.unpackbits(mask, count=len(row), bitorder="little"), row, -np.inf)
-        support = supports[at] if at < len(supports) else b""
-        tokens.append(next_token(row, sampling, len(history) + at, drafted, support, rng))
+        support = supports[depth] if depth < len(supports) else b""
+        tokens.append(next_token(row, sampling, len(history) + depth, drafted, support, rng))
         if tokens[-1] != drafted:
             break
     return tokens
