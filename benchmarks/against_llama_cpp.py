@@ -86,7 +86,7 @@ def main() -> None:
     # A first start may compile kernels, round weights or read them from the disk. It is not timed.
     log("Filling the caches.")
     with tandem(*settings) as first, llama_server(verify_file):
-        first.samples(chats(["Order a lamp."], 8, response_format=ORDER_FORMAT, **SAMPLED))
+        first.samples(chats(["Order a lamp."], 8, ignore_eos=False, response_format=ORDER_FORMAT, **SAMPLED))
 
     log("Starting the servers.")
     with llama_servers(verify_file, draft_file) as rivals, tandem(*settings) as ours:
