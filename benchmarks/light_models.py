@@ -83,11 +83,11 @@ def main() -> None:
         pair = f"verify.model={model}", f"draft.model={model}", "draft.dtype=float32"
         for setting_name, setting in _SETTINGS.items():
             with tandem(*pair, setting) as ours, tandem(*pair, setting, checkout=options.other) as theirs:
-                warm_up = completions(islice(prompts, 8), 200)
-                for server in (ours, theirs):
-                    server.samples(warm_up, clients=8)
                 for traffic_name, traffic in _TRAFFIC.items():
                     with table.measuring(f"{setting_name}, {traffic_name}") as cells:
+                        warm_up = _turn(prompts, traffic)
+                        for server in (ours, theirs):
+                            alone(server, warm_up)
                         turns = [_turn(prompts, traffic) for _ in range(options.turns)]
                         result = contest(partial(alone, ours), {"the other": partial(alone, theirs)}, turns)
                         cells += [*speed_cells(result), interval_cell(result)]

@@ -16,6 +16,7 @@ from benchmarks.contest import Result, speed
 from benchmarks.workload import print_table
 
 STOLEN = "CPU stolen"  # the heading for the share of time that a shared host gave to other virtual machines
+_LEAST_TURNS_FOR_INTERVAL = 6
 
 
 def log(message: str) -> None:
@@ -70,6 +71,8 @@ def speed_cells(result: Result) -> list[str]:
 
 
 def interval_cell(result: Result) -> str:
-    """Formats the ratio with its 95% interval."""
+    """Formats the ratio, with its 95% interval if there were enough turns to estimate one."""
+    if len(result.ours) < _LEAST_TURNS_FOR_INTERVAL:
+        return f"{result.ratio:.3f} (too few turns)"
     low, high = result.interval
     return f"{result.ratio:.3f} ({low:.3f}–{high:.3f})"

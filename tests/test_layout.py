@@ -45,8 +45,10 @@ def test_the_product_imports_no_private_name():
 def test_there_is_no_import_circle():
     graph = {name: {module for module, _ in imports(tree)} - {name} for name, tree in MODULES.items()}
     graphlib.TopologicalSorter(graph).prepare()
+    # A circle that is added must be noticed.
+    imported = min(graph["cluster.builder"])
     with pytest.raises(graphlib.CycleError):
-        graphlib.TopologicalSorter(graph | {"protocol": {"deployments.link"}}).prepare()
+        graphlib.TopologicalSorter(graph | {imported: {"cluster.builder"}}).prepare()
 
 
 def test_the_gateway_and_the_controller_load_no_compiler():
