@@ -25,7 +25,7 @@ from cluster.placement import (
 from cluster.settings.loader import load_settings
 from cluster.settings.schema import Settings, SettingsError
 from deployments.api.access import AccessError
-from deployments.api.prompts.builder import Served
+from deployments.api.prompts.builder import ServedModel
 from deployments.api.prompts.template import probe_templates
 from deployments.api.schemas.completions import Generate
 from deployments.ray_serve import ControllerDeployment, GatewayDeployment, StageDeployment
@@ -33,7 +33,7 @@ from inference.engines.vllm.checks import check_version
 from inference.models.errors import ModelError
 from inference.models.generation_config import sampling_defaults
 from inference.models.gguf.file import stem
-from inference.models.sources.cache import remembered
+from inference.models.sources.cache import cached_result
 from inference.models.sources.locate import locate
 from inference.models.sources.resolve import identity_of
 from inference.models.tokenizer import load_tokenizer, suppressed_tokens
@@ -201,11 +201,11 @@ class _ApplicationBuilder:
         )
 
 
-def _served(settings: Settings, pair: Pair) -> Served:
+def _served(settings: Settings, pair: Pair) -> ServedModel:
     """Returns what the gateway needs to know about the model in order to prepare requests."""
     verify = pair.verify
     assert verify.context
-    return Served(
+    return ServedModel(
         _served_names(settings, verify),
         verify.width,
         verify.context,
@@ -245,4 +245,4 @@ def _check_chat_template(model: str) -> None:
     def probe() -> None:
         probe_templates(load_tokenizer(model, locate(model, weights=False)))
 
-    remembered("templates", identity_of(model), probe)
+    cached_result("templates", identity_of(model), probe)

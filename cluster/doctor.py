@@ -18,7 +18,7 @@ from cluster.cli import bench
 from cluster.local_ray import PACKAGE_ROOT, start_local
 from cluster.placement import TAGS, ActorOptions, await_nodes, nodes_needed, place_pair
 from cluster.settings.schema import Settings
-from deployments.dry_run import DryRun, run_trial
+from deployments.dry_run import DryRun, run_requests
 from deployments.link import Address
 from deployments.ray_serve import StageDeployment
 from inference.engines.self_check import LARGEST_ERROR, check_engine
@@ -85,7 +85,7 @@ def _prompts(pair: Pair) -> list[list[int]]:
 
 def _dry_run(addresses: dict[StageName, Address], options: Options, requests: list[Request]) -> DryRun:
     """Runs the requests one after another. It is called as a Ray task."""
-    return asyncio.run(run_trial(addresses, options, [[request] for request in requests]))
+    return asyncio.run(run_requests(addresses, options, [[request] for request in requests]))
 
 
 def _tokens_per_s(run: DryRun) -> float:
@@ -124,7 +124,7 @@ class _StageActor:
 
         assert self._head_server
         head, verifier = self._head_server.stage, self._server.stage
-        acceptance = self._server.on_its_thread(
+        acceptance = self._server.run_on_stage_thread(
             first_token_acceptance, head, verifier, prompts, end_tokens, _OUTPUT_TOKENS
         )
         return self._head_server.address, acceptance
@@ -132,7 +132,7 @@ class _StageActor:
     def engine_errors(self, width: int) -> dict[str, float]:
         """Returns the error of each of the engine's self-checks. `lookup` has no engine, and so none."""
         runner = self._server.stage.runner
-        return self._server.on_its_thread(check_engine, runner.engine, width) if runner else {}
+        return self._server.run_on_stage_thread(check_engine, runner.engine, width) if runner else {}
 
 
 class Doctor:

@@ -66,7 +66,7 @@ async def _generate(
     return outputs
 
 
-async def run_trial(
+async def run_requests(
     addresses: dict[StageName, Address],
     options: Options,
     batches: Sequence[Sequence[Request]],

@@ -25,7 +25,7 @@ from ray.serve.handle import DeploymentHandle
 
 from deployments.api.access import Access
 from deployments.api.limits import Limits, open_files_warning
-from deployments.api.prompts.builder import Prompts, Served
+from deployments.api.prompts.builder import Prompts, ServedModel
 from deployments.api.request_log import Style, keep_log
 from deployments.controller import Controller, StageHandle
 from deployments.gateway import Gateway
@@ -288,7 +288,7 @@ class GatewayDeployment:
         self,
         controllers: list[Handle],
         verify: StageSpec,
-        served: Served,
+        served: ServedModel,
         limits: Limits,
         policy: str,
         access: Access,

@@ -75,7 +75,7 @@ class StageLoop:
     def _measure(self, node: str, width: int) -> StageInfo:
         """Warms the stage up, times its passes, and describes it for the controller."""
         cores = usable_cores()
-        calibration = self.on_its_thread(self.stage.time_calls, width)
+        calibration = self.run_on_stage_thread(self.stage.time_calls, width)
         info = StageInfo(
             node=node,
             pid=os.getpid(),
@@ -98,7 +98,7 @@ class StageLoop:
             core_ratio=runner.threads_alone / runner.threads,
         )
 
-    def on_its_thread(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def run_on_stage_thread(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Runs a function on the worker thread, and returns its result.
 
         Call this only while no controller is linked, because a link occupies that thread until it ends.

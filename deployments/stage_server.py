@@ -29,7 +29,7 @@ class StageServer:
         """Loads the stage and starts to listen. `width` is the size of its model's vocabulary."""
         self._loop = StageLoop(load, node, width, on_engine_lost=self._stop_listening)
         self.stage = self._loop.stage
-        self.on_its_thread = self._loop.on_its_thread
+        self.run_on_stage_thread = self._loop.run_on_stage_thread
         self._socket, address, self._tls = listen(host)
         self.address = replace(address, about=self._loop.info)
         self._channel: Channel | None = None

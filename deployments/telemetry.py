@@ -1,4 +1,4 @@
-"""A lane's account of itself: metrics, `/status`, the timeline and the cost profile."""
+"""What a lane reports about itself: its metrics, `/status`, the live page's timeline and the cost profile."""
 
 import logging
 import time
@@ -14,24 +14,32 @@ from deployments.stage_info import StageInfo
 from monitoring.metrics import STAGES, LaneMetrics, drafter_metrics
 from policies.costs.profile import Profile, StageProfile
 from policies.scheduler import Scheduler, Work
-from policies.scheduler.calls import PROFILING_SEQUENCE
+from policies.scheduler.calls import is_profiling_call
 from policies.scheduler.drafter_status import drafter_status
-from policies.state.lane import StageName
-from policies.state.sequence import OWN
+from policies.state.lane import VERIFIER, StageName
+from policies.state.sequence import OWN_DRAFTER
 from policies.state.stage import DRAFT_DEADLINE_S
 from protocol.guests import DrafterStatus
-from protocol.messages import DraftSource, Heartbeat, StageReply, VerifyCall
+from protocol.messages import DraftCall, DraftSource, Heartbeat, StageReply, VerifyCall
 
 logger = logging.getLogger(__name__)
 TIMELINE_S = 4.0
-_IN_TURNS_CONTENTION = 0.99  # the costs are then those of all cores, so working at once would gain nothing
-_SILENT_S = 4 * HEARTBEAT_S  # a stage is shown as down well before its link is given up
-_MOST_SPANS = 1000
-_PREFILL_TOKENS = 8  # a call that computes more of a history is shown as reading a prompt
-_PLAIN_BATCHES = range(1, 9)  # the sizes for which /status gives the time of a pass with no drafts
+# A profile of stages that take turns has the costs of all cores, so working at once must gain nothing in it.
+_IN_TURNS_CONTENTION = 0.99
+_SILENT_S = 4 * HEARTBEAT_S  # A silent stage is shown as down well before its link is given up.
+_MAX_SPANS = 1000
+_PREFILL_TOKENS = 8  # A call that computes more of a history is shown as reading a prompt.
+_PLAIN_BATCHES = range(1, 9)  # /status gives the time of a pass with no drafts for these batch sizes.
+_NO_HEARTBEAT = Heartbeat(0, 0.0)
 
 
-class _Span(NamedTuple):
+class CallTimes(NamedTuple):
+    sent_at: float
+    due_at: float
+    answered_at: float
+
+
+class _TimelineSpan(NamedTuple):
     """A call, as the timeline shows it. Keeping the messages themselves would take tens of megabytes."""
 
     stage: StageName
@@ -40,38 +48,51 @@ class _Span(NamedTuple):
     sequences: list[int]
     tokens: int
     prefill: bool
-    name: str  # its stage's own, which tells drafters apart
+    name: str  # The stage's own name tells drafters apart.
 
 
 @dataclass
-class _Watched:
+class _StageRecord:
     model: str
-    counted_to: float  # busy and idle time are accounted up to here
-    facts: StageInfo | None = None
-    heartbeat: Heartbeat = Heartbeat(0, 0.0)  # noqa: RUF009
+    counted_to: float  # Its busy and idle time are counted up to this time.
+    info: StageInfo | None = None
+    heartbeat: Heartbeat = _NO_HEARTBEAT
     heard_at: float = 0.0
     is_guest: bool = False
-    problem: str | None = None  # why it can't start
+    problem: str | None = None  # The reason why it can't start.
     was_lost: bool = False
 
 
 def _kind(name: str) -> StageName:
-    return "verify" if name == "verify" else "draft"
+    return "verify" if name == VERIFIER else "draft"
+
+
+def _sequences(call: DraftCall | VerifyCall) -> list[int]:
+    return [scheduled.sequence for scheduled in call.scheduled]
 
 
 class Telemetry:
     def __init__(self, lane: int, scheduler: Scheduler, models: dict[Any, str], now: float) -> None:
-        self.lane, self.scheduler, self.metrics = lane, scheduler, LaneMetrics(lane)
-        self.stages = {name: _Watched(model, now) for name, model in models.items()}
-        self._spans: deque[_Span] = deque(maxlen=_MOST_SPANS)
+        self.lane = lane
+        self.scheduler = scheduler
+        self.metrics = LaneMetrics(lane)
+        self.stages = {name: _StageRecord(model, now) for name, model in models.items()}
+        self._spans: deque[_TimelineSpan] = deque(maxlen=_MAX_SPANS)
 
-    def linked(self, name: str, facts: StageInfo, now: float, guest_model: str = "") -> None:
+    # Events.
+
+    def linked(self, name: str, info: StageInfo, now: float, guest_model: str = "") -> None:
         if name not in self.stages or self.stages[name].is_guest:
-            self.stages[name] = _Watched(guest_model or self.stages[OWN].model, now, is_guest=True)
-        watched = self.stages[name]
-        if watched.was_lost:
+            self.stages[name] = _StageRecord(
+                guest_model or self.stages[OWN_DRAFTER].model, now, is_guest=True
+            )
+        record = self.stages[name]
+        if record.was_lost:
             logger.warning("The %s stage of lane %d is back.", name, self.lane)
-        watched.facts, watched.heard_at, watched.problem, watched.was_lost = facts, now, None, False
+        record.info = info
+        record.heard_at = now
+        record.problem = None
+        record.was_lost = False
 
     def unavailable(self, name: str, problem: str) -> None:
         if problem != self.stages[name].problem:
@@ -80,49 +101,54 @@ class Telemetry:
 
     def lost(self, name: str) -> None:
         self.stages[name].was_lost = True
+        self.stages[name].heartbeat = _NO_HEARTBEAT
         self.metrics.fallbacks[f"{_kind(name)}_lost"].inc()
-        self.stages[name].heartbeat = Heartbeat(0, 0.0)
 
     def _count_idle(self, name: str, until: float) -> None:
-        watched = self.stages[name]
-        if until > watched.counted_to:
-            self.metrics.idle[name].inc(until - watched.counted_to)
-            watched.counted_to = until
+        record = self.stages[name]
+        if until > record.counted_to:
+            self.metrics.idle[name].inc(until - record.counted_to)
+            record.counted_to = until
 
     def replied(
-        self, name: str, call: Any, reply: StageReply, size: int, times: tuple[float, float, float]
+        self, name: str, call: DraftCall | VerifyCall, reply: StageReply, size: int, times: CallTimes
     ) -> None:
-        """`times` are when the call was sent, was due, and was answered."""
-        if call.scheduled and call.scheduled[0].sequence == PROFILING_SEQUENCE:
+        if is_profiling_call(call):
             return
-        metrics, (sent_at, due_at, now), kind = self.metrics, times, _kind(name)
-        if name in STAGES:  # or busy and idle time would not add up to the clock
+        metrics, kind, now = self.metrics, _kind(name), times.answered_at
+        round_trip_s = now - times.sent_at
+        link_s = max(round_trip_s - reply.seconds, 0)
+        # Further drafters are left out here, so that a stage's busy and idle time add up to the clock.
+        if name in STAGES:
             self._count_idle(name, now - reply.seconds)
             self.stages[name].counted_to = now
             metrics.busy[name].inc(reply.seconds)
         metrics.link_bytes[kind].inc(size)
         metrics.latency[kind].observe(reply.seconds)
-        metrics.link[kind].observe(link_s := max(now - sent_at - reply.seconds, 0))
+        metrics.link[kind].observe(link_s)
         metrics.batch[kind].observe(len(call.scheduled))
-        metrics.prediction[kind].observe(abs(now - due_at) / max(now - sent_at, 1e-6))
+        metrics.prediction[kind].observe(abs(now - times.due_at) / max(round_trip_s, 1e-6))
         if isinstance(call, VerifyCall):
-            for feed in call.scheduled:
-                metrics.length.observe(len(feed.draft))
+            for scheduled in call.scheduled:
+                metrics.length.observe(len(scheduled.draft))
         else:
-            metrics.proposed.inc(sum(len(outcome.tokens) + len(outcome.forks) for outcome in reply.outputs))
-            metrics.fallbacks["draft_late"].inc(now - sent_at > DRAFT_DEADLINE_S)
+            metrics.proposed.inc(sum(len(output.tokens) + len(output.forks) for output in reply.outputs))
+            if round_trip_s > DRAFT_DEADLINE_S:
+                metrics.fallbacks["draft_late"].inc()
         if reply.retried_singly:
             metrics.fallbacks["batch_failed"].inc()
-        end = now - link_s / 2
-        tokens = sum(len(outcome.tokens) for outcome in reply.outputs)
-        prefill = any(outcome.fresh > _PREFILL_TOKENS for outcome in reply.outputs)
-        sequences = [feed.sequence for feed in call.scheduled]
-        self._spans.append(_Span(kind, end - reply.seconds, end, sequences, tokens, prefill, name))
 
-    def stepped(self, work: Work, seconds: float, sizes: list[tuple[str, int]]) -> None:
+        end = now - link_s / 2
+        tokens = sum(len(output.tokens) for output in reply.outputs)
+        prefill = any(output.fresh > _PREFILL_TOKENS for output in reply.outputs)
+        self._spans.append(
+            _TimelineSpan(kind, end - reply.seconds, end, _sequences(call), tokens, prefill, name)
+        )
+
+    def stepped(self, work: Work, seconds: float, sent_bytes: list[tuple[str, int]]) -> None:
         metrics = self.metrics
         metrics.planning.observe(seconds)
-        for name, size in sizes:
+        for name, size in sent_bytes:
             metrics.link_bytes[_kind(name)].inc(size)
         if work.decoding_s:
             metrics.decoding.inc(work.decoding_s)
@@ -135,67 +161,66 @@ class Telemetry:
             metrics.drafted.inc(sum(output.accepted + output.rejected for output in outputs))
             metrics.cached.inc(sum(output.cached for output in outputs))
 
+    # Reports.
+
     def collect(self, now: float) -> list[Metric]:
-        metrics, scheduler = self.metrics, self.scheduler
+        metrics, state = self.metrics, self.scheduler.state
         for name in STAGES:
-            stage = scheduler.stages[name]
+            stage, heartbeat = state.stage(name), self.stages[name].heartbeat
             self._count_idle(name, stage.sent_at if stage.call else now)
-            heartbeat = self.stages[name].heartbeat
             metrics.up[name].set(stage.up)
             metrics.kv[name].set(heartbeat.kv_used)
             if heartbeat.gpu:
                 metrics.set_gpu(name, heartbeat.gpu)
-        metrics.acceptance.set(scheduler.state.team[0].acceptance.rate)
-        metrics.waiting.set(len(scheduler.waiting))
-        metrics.running.set(len(scheduler.state.running))
-        drafters = {name: self._stage_status(name, now) for name in self._shown() if name != "verify"}
+        metrics.acceptance.set(state.active_drafters[0].acceptance.rate)
+        metrics.waiting.set(len(self.scheduler.waiting))
+        metrics.running.set(len(state.running))
+        drafters = {name: self._stage_status(name, now) for name in self._shown_stages() if name != VERIFIER}
         return metrics.collect() + drafter_metrics(self.lane, drafters)
 
-    def _shown(self) -> list[str]:
-        """A guest that has left is not."""
-        return [
-            name for name, own in self.stages.items() if not own.is_guest or self.scheduler.stages[name].up
-        ]
+    def _shown_stages(self) -> list[str]:
+        """Returns the names of all stages, except the guests that have left."""
+        state = self.scheduler.state
+        return [name for name, record in self.stages.items() if not record.is_guest or state.stage(name).up]
 
-    def standing(self, name: str) -> DrafterStatus:
+    def drafter_status(self, name: str) -> DrafterStatus:
         now = time.monotonic()
-        standing = drafter_status(self.scheduler, self.scheduler.state.drafters[name], now)
-        if self.scheduler.stages[name].up and (silent_s := now - self.stages[name].heard_at) > _SILENT_S:
-            return structs.replace(standing, idle_because=f"it has been silent for {silent_s:.0f} s")
-        return standing
+        drafter = self.scheduler.state.drafters[name]
+        status = drafter_status(self.scheduler, drafter, now)
+        silent_s = now - self.stages[name].heard_at
+        if drafter.stage.up and silent_s > _SILENT_S:
+            return structs.replace(status, idle_because=f"it has been silent for {silent_s:.0f} s")
+        return status
 
     def _stage_status(self, name: str, now: float) -> dict[str, Any]:
-        watched, stage = self.stages[name], self.scheduler.stages[name]
-        facts = watched.facts
+        record, stage = self.stages[name], self.scheduler.state.stage(name)
+        info = record.info
         status = {
             "lane": self.lane,
             "up": stage.up,
-            "down_because": watched.problem,
-            "node": facts and facts.node,
-            "host": facts and facts.host,
-            "pid": (facts and facts.pid) or None,
-            "model": watched.model,
-            "engine": facts and facts.engine,
-            "context": facts and facts.capacity.context,
-            "kv_tokens": facts and facts.capacity.blocks * facts.capacity.block_size,
-            "recurrent_states": facts and facts.capacity.sequences,
-            "memory_bytes": facts and facts.memory_bytes,
-            "sequences": watched.heartbeat.sequences,
-            "kv_used": watched.heartbeat.kv_used,
+            "down_because": record.problem,
+            "node": info and info.node,
+            "host": info and info.host,
+            "pid": (info and info.pid) or None,
+            "model": record.model,
+            "engine": info and info.engine,
+            "context": info and info.capacity.context,
+            "kv_tokens": info and info.capacity.blocks * info.capacity.block_size,
+            "recurrent_states": info and info.capacity.sequences,
+            "memory_bytes": info and info.memory_bytes,
+            "sequences": record.heartbeat.sequences,
+            "kv_used": record.heartbeat.kv_used,
             "link_s": stage.link_s,
         }
-        if not (drafter := self.scheduler.state.drafters.get(name)):
+        if name == VERIFIER:
             return status
-        is_up = stage.answers(now) and now - watched.heard_at <= _SILENT_S
-        figures = structs.asdict(self.standing(name))
-        if not is_up:  # they would be of the past
-            figures |= dict.fromkeys(("tokens_per_s", "acceptance_rate", "gain", "expected_gain"))
-        accepted = {source.name.lower(): drafter.tally.accepted[source] for source in DraftSource}
-        return (
-            status
-            | figures
-            | {"up": is_up, "name": name, "guest": watched.is_guest, "accepted_tokens": accepted}
-        )
+        status |= structs.asdict(self.drafter_status(name))
+        is_up = stage.is_responsive(now) and now - record.heard_at <= _SILENT_S
+        if not is_up:  # These figures would be out of date.
+            status |= dict.fromkeys(("tokens_per_s", "acceptance_rate", "gain", "expected_gain"))
+        counts = self.scheduler.state.drafters[name].stats.accepted
+        accepted = {source.name.lower(): counts[source] for source in DraftSource}
+        return status | {"up": is_up, "name": name, "guest": record.is_guest, "accepted_tokens": accepted}
 
     def status(self, now: float) -> dict[str, Any]:
         scheduler, state = self.scheduler, self.scheduler.state
@@ -203,55 +228,50 @@ class Telemetry:
         plan = asdict(scheduler.policy.view()) | {
             "lane": self.lane,
             "measured_round_s": scheduler.round_s,
-            "acceptance_rate": state.team[0].acceptance.rate,
+            "acceptance_rate": state.active_drafters[0].acceptance.rate,
             "running": len(state.running),
             "waiting": len(scheduler.waiting),
-            "plain_round_s": [
-                float(cost.of(rows, rows, 0, 0)) + state.verify.wait_s for rows in _PLAIN_BATCHES
-            ],
-            "context_token_s": float(cost.of(1, 1, 1, 1) - cost.of(1, 1, 0, 0)),
+            "plain_round_s": [state.verify.plain_round_s(sequences, 0) for sequences in _PLAIN_BATCHES],
+            "context_token_s": cost.decode_s(1, 1) - cost.decode_s(1, 0),
         }
-        shown = {name: self._stage_status(name, now) for name in self._shown()}
+        shown = {name: self._stage_status(name, now) for name in self._shown_stages()}
         stages = {name: shown.pop(name) for name in STAGES}
         return {"plan": plan, "stages": stages, "more_drafters": list(shown.values())}
 
     def timeline(self, now: float) -> list[dict[str, Any]]:
-        """Recent calls and those under way, with times in seconds from now."""
-        running = (
-            _Span(
-                _kind(name),
-                stage.sent_at,
-                now,
-                [feed.sequence for feed in stage.call.scheduled],
-                0,
-                False,
-                name,
-            )
+        """Returns the recent calls and those in flight, with their times in seconds from now."""
+        in_flight = [
+            _TimelineSpan(_kind(name), stage.sent_at, now, _sequences(stage.call), 0, False, name)
             for name, stage in self.scheduler.stages.items()
-            if stage.call and stage.call.scheduled and stage.call.scheduled[0].sequence != PROFILING_SEQUENCE
-        )
+            if stage.call and stage.call.scheduled and not is_profiling_call(stage.call)
+        ]
         return [
             span._asdict() | {"lane": self.lane, "start": span.start - now, "end": span.end - now}
-            for span in (*self._spans, *running)
+            for span in (*self._spans, *in_flight)
             if span.end > now - TIMELINE_S
         ]
 
+    def _stage_profile(self, name: str) -> StageProfile:
+        stage = self.scheduler.state.stage(name)
+        return StageProfile.of(self.stages[name].model, stage.shape, stage.cost, stage.link_s, stage.capacity)
+
     def profile(self) -> dict[str, Any]:
         state = self.scheduler.state
-        draft, verify, *others = (
-            StageProfile.of(self.stages[name].model, stage.shape, stage.cost, stage.link_s, stage.capacity)
-            for name, stage in self.scheduler.stages.items()
-            if name in STAGES or stage.up
-        )
-        acceptance = state.team[0].acceptance
+        more_drafters = [
+            self._stage_profile(name)
+            for name, drafter in state.drafters.items()
+            if drafter.stage.up and not drafter.is_own
+        ]
+        acceptance = state.active_drafters[0].acceptance
+        recent = acceptance.recent_confidences
         return Profile(
-            version=2 if others else 1,
-            draft=draft,
-            verify=verify,
-            more_drafters=others,
+            version=2 if more_drafters else 1,
+            draft=self._stage_profile(OWN_DRAFTER),
+            verify=self._stage_profile(VERIFIER),
+            more_drafters=more_drafters,
             acceptance=acceptance.rate,
-            chances=[round(chances[0], 3) for chances in acceptance.chances],
-            forks=[[round(chance, 3) for chance in chances[1:]] for chances in acceptance.chances],
-            contention=_IN_TURNS_CONTENTION if state.verify.alone else state.contention.rate,
+            chances=[round(of_token, 3) for of_token, *_ in recent],
+            forks=[[round(confidence, 3) for confidence in of_forks] for _, *of_forks in recent],
+            contention=_IN_TURNS_CONTENTION if state.verify.alone else state.own_drafter.contention.rate,
             max_length=state.options.max_length,
         ).model_dump()

@@ -13,7 +13,7 @@ from inference.models.distilled import DraftConfig, check_sizes, other_weights_n
 from inference.models.errors import ModelError
 from inference.models.heads import trained
 from inference.models.heads.registry import describe_head, is_head
-from inference.models.sources.cache import digest_of_sources, remembered
+from inference.models.sources.cache import cached_result, digest_of_sources
 from inference.models.sources.locate import locate
 from inference.models.sources.resolve import (
     LOOKUP,
@@ -179,4 +179,4 @@ def check_pair_once(draft: StageSpec, verify: StageSpec) -> Pair:
     sources = digest_of_sources("models/**/*.py", "pair.py", "spec.py", "engines/vllm/checks.py")
     files = [identity_of(spec.model) for spec in (draft, verify, verify.head) if spec]
     key = repr((draft, verify, files, sources, version("transformers")))
-    return remembered("pairs", key, lambda: check_pair(draft, verify))
+    return cached_result("pairs", key, lambda: check_pair(draft, verify))

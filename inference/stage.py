@@ -54,7 +54,7 @@ class Stage(ABC, Generic[Call]):
     def __init__(self, runner: ModelRunner | None, rng: np.random.Generator | None = None) -> None:
         self.runner = runner
         self.rng = rng or np.random.default_rng()
-        self.input_batch = runner.table if runner else InputBatch()
+        self.input_batch = runner.input_batch if runner else InputBatch()
         self.logits_processors = LogitsProcessors(self.input_batch)
         self.grammars: Grammars | None = None  # compiles grammars for the model's tokenizer
         self.rows: dict[int, int] = {}  # each sequence's row in the input batch

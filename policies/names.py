@@ -1,4 +1,4 @@
-"""Cost models, the paper's algorithms, the scheduler and its policies, and the simulator."""
+"""The names that the `policy` setting takes."""
 
 from typing import Literal
 

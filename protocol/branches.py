@@ -1,8 +1,10 @@
-"""Drafting from corrections, so that a rejection need not waste the drafter's work ahead (Saguaro, arXiv
-2603.03251). The drafter and the simulator both go by this.
+"""Drafting from corrections (Saguaro, arXiv 2603.03251). The real drafter and the simulator both use this.
+
+A drafter that works ahead during the verifier's pass loses that work if a draft token is rejected. So it also
+drafts branches: continuations of the tokens that the verifier is likeliest to write instead.
 
 A call is answered in two parts. The first gives each draft one token, and with it the alternatives to that
-token. Then the likeliest corrections each get a copy of their sequence, and all go on in the same passes.
+token. Then each of the likeliest corrections gets a copy of its sequence, and all go on in the same passes.
 """
 
 from collections.abc import Callable
@@ -13,6 +15,7 @@ from msgspec.structs import replace
 
 from protocol.messages import (
     CONFIDENCE_SCALE,
+    Branching,
     Correction,
     DraftCall,
     DraftSequence,
@@ -23,77 +26,96 @@ from protocol.messages import (
 
 
 class Branchable(Protocol):
-    def history_since(self, sequence: int, position: int) -> list[int] | None: ...
+    def history_since(self, sequence: int, position: int) -> list[int] | None:
+        """Returns the sequence's tokens from this position on."""
 
     def branch_off(self, sequence: int, position: int) -> int | None:
-        """The id of a new sequence with this one's tokens up to there. None if that would not come cheap."""
+        """Copies the sequence up to this position. Returns the copy's id, or None if that is costly."""
 
 
 class _Branch(NamedTuple):
     parent: int
-    path: list[int]  # from the first unsettled position, to the correction
-    feed: DraftSequence
+    path: list[int]  # The tokens from the first unverified position up to and including the correction.
+    scheduled: DraftSequence
 
 
-def _corrections(feed: DraftSequence, first: ModelOutput) -> list[Correction]:
-    if not (asked := feed.branching):
-        return []
-    position = feed.base + len(feed.tokens)
-    found = [
-        Correction(position, fork.token, asked.reached * fork.chance // CONFIDENCE_SCALE)
+def _likeliest_corrections(branching: Branching, position: int, first: ModelOutput) -> list[Correction]:
+    """Chooses among the controller's corrections and the alternatives to the first new token."""
+    of_first_token = [
+        Correction(position, fork.token, branching.bonus_reached * fork.confidence // CONFIDENCE_SCALE)
         for fork in first.forks
     ]
-    likely = [each for each in (*asked.corrections, *found) if each.chance >= asked.floor]
-    return sorted(likely, key=attrgetter("chance"), reverse=True)[: asked.most]
+    likely = [
+        correction
+        for correction in (*branching.corrections, *of_first_token)
+        if correction.probability >= branching.threshold
+    ]
+    return sorted(likely, key=attrgetter("probability"), reverse=True)[: branching.max_branches]
 
 
-def _branches(stage: Branchable, feed: DraftSequence, first: ModelOutput) -> list[_Branch]:
-    settled, branches = feed.base + len(feed.tokens) - feed.unsettled, []
-    pending = stage.history_since(feed.sequence, settled) or []
-    for position, token in map(attrgetter("position", "token"), _corrections(feed, first)):
-        if feed.branching and (copy := stage.branch_off(feed.sequence, position)) is not None:
-            path = [*pending[: position - settled], token]
-            own = DraftSequence(copy, position, [token], 1, feed.branching.length, len(path))
-            branches.append(_Branch(feed.sequence, path, own))
+def _start_branches(stage: Branchable, parent: DraftSequence, first: ModelOutput) -> list[_Branch]:
+    if not parent.branching:
+        return []
+    length = parent.base + len(parent.tokens)
+    verified = length - parent.unsettled
+    pending = stage.history_since(parent.sequence, verified) or []
+    branches = []
+    for correction in _likeliest_corrections(parent.branching, length, first):
+        copy = stage.branch_off(parent.sequence, correction.position)
+        if copy is not None:
+            path = [*pending[: correction.position - verified], correction.token]
+            scheduled = DraftSequence(
+                copy, correction.position, [correction.token], 1, parent.branching.length, len(path)
+            )
+            branches.append(_Branch(parent.sequence, path, scheduled))
     return branches
 
 
-def _joined(start: ModelOutput, rest: ModelOutput, most: int | None = None) -> ModelOutput:
-    depth, tokens = len(start.tokens), (start.tokens + rest.tokens)[:most]
-    forks = [Fork(depth + fork.depth, fork.token, fork.chance) for fork in rest.forks]
+def _after_first_token(scheduled: DraftSequence) -> DraftSequence:
+    base = scheduled.base + len(scheduled.tokens) + 1
+    return DraftSequence(scheduled.sequence, base, [], 1, scheduled.length - 1, scheduled.unsettled + 1)
+
+
+def _concatenated(start: ModelOutput, rest: ModelOutput, max_length: int | None = None) -> ModelOutput:
+    depth = len(start.tokens)
+    tokens = (start.tokens + rest.tokens)[:max_length]
+    forks = [Fork(depth + fork.depth, fork.token, fork.confidence) for fork in rest.forks]
     return replace(
         start,
         tokens=tokens,
-        chances=(start.chances + rest.chances)[:most],
+        confidences=(start.confidences + rest.confidences)[:max_length],
         forks=start.forks + [fork for fork in forks if fork.depth < len(tokens)],
-        sources=(start.sources.ljust(depth, bytes([DraftSource.MODEL])) + rest.sources)[:most],
+        sources=(start.sources.ljust(depth, bytes([DraftSource.MODEL])) + rest.sources)[:max_length],
     )
+
+
+def _branch_output(branch: _Branch, rest: ModelOutput) -> ModelOutput:
+    """Joins a branch's path to its draft.
+
+    Copied tokens past the asked length are cut, as the drafter must compute all of a branch again if the
+    branch is taken.
+    """
+    certain = bytes([CONFIDENCE_SCALE]) * len(branch.path)
+    path = ModelOutput(branch.parent, 0, 0, branch.path, certain)
+    return _concatenated(path, rest, len(branch.path) + branch.scheduled.length)
 
 
 def answer_with_branches(
-    call: DraftCall, stage: Branchable, answer: Callable[[DraftCall], list[ModelOutput]]
+    call: DraftCall, stage: Branchable, draft: Callable[[DraftCall], list[ModelOutput]]
 ) -> tuple[list[ModelOutput], list[ModelOutput]]:
-    """The feeds' outcomes, and the branches. No feed's tokens may be drawn at random."""
-    firsts = answer(
-        replace(call, scheduled=[replace(feed, length=1) for feed in call.scheduled], longest_copy=0)
-    )
-    begun = [(feed, first) for feed, first in zip(call.scheduled, firsts, strict=True) if first.tokens]
-    branches = [branch for feed, first in begun for branch in _branches(stage, feed, first)]
-    going_on = [
-        DraftSequence(
-            feed.sequence, feed.base + len(feed.tokens) + 1, [], 1, feed.length - 1, feed.unsettled + 1
-        )
-        for feed, _ in begun
-    ]
-    feeds = going_on + [branch.feed for branch in branches]
-    rests = {rest.sequence: rest for rest in answer(replace(call, scheduled=feeds))} if feeds else {}
-    outcomes = [_joined(first, rests[first.sequence]) if first.tokens else first for first in firsts]
-    # Copies could run on, but the drafter would have to read them all again if the branch is taken.
-    return outcomes, [
-        _joined(
-            ModelOutput(parent, 0, 0, path, bytes([CONFIDENCE_SCALE]) * len(path)),
-            rests[feed.sequence],
-            len(path) + feed.length,
-        )
-        for parent, path, feed in branches
-    ]
+    """Returns the sequences' drafts, and the branches. Every sequence must be greedy or seeded."""
+    one_token_each = [replace(scheduled, length=1) for scheduled in call.scheduled]
+    firsts = draft(replace(call, scheduled=one_token_each, longest_copy=0))
+
+    continued, branches = [], []
+    for scheduled, first in zip(call.scheduled, firsts, strict=True):
+        if first.tokens:
+            continued.append(_after_first_token(scheduled))
+            branches += _start_branches(stage, scheduled, first)
+    if not continued:
+        return firsts, []
+
+    continued += [branch.scheduled for branch in branches]
+    rests = {rest.sequence: rest for rest in draft(replace(call, scheduled=continued))}
+    drafts = [_concatenated(first, rests[first.sequence]) if first.tokens else first for first in firsts]
+    return drafts, [_branch_output(branch, rests[branch.scheduled.sequence]) for branch in branches]

@@ -1,7 +1,7 @@
-"""What a guest drafter and a server say before the guest is a stage like any other.
+"""The greeting between a guest drafter and a server. After it, the guest is a stage like any other.
 
-    guest:   Hello             Fetch ...       Ready    replies and heartbeats
-    server:  Welcome | Refusal  a file's bytes           calls, and the guest's Standing
+    guest:   Hello               Fetch ...        Ready    replies and heartbeats
+    server:  Welcome | Refusal   a file's bytes            calls, and the guest's DrafterStatus
 
 Hello and Refusal never change, so that any two releases can say which of them is to be upgraded.
 """
@@ -12,7 +12,7 @@ from msgspec import Meta, Struct
 
 from protocol.messages import Capacity, Message
 
-VERSION = 1  # raise it with any change to this file, or to a message that a drafter sends or takes
+VERSION = 1  # Raise it with any change to the layout of a message that a guest sends or takes.
 
 Label = Annotated[str, Meta(max_length=200)]
 Digest = Annotated[str, Meta(pattern=r"\A[0-9a-f]{64}\Z")]  # SHA-256
@@ -36,7 +36,7 @@ class Refusal(Struct, frozen=True, tag=True):
 
 
 class File(Struct, frozen=True):
-    """It has no name. The guest chooses where it goes."""
+    """One file of the draft model. It has no name, so a server can't choose where the guest writes it."""
 
     kind: FileKind
     digest: Digest
@@ -56,26 +56,28 @@ class Welcome(Struct, frozen=True, tag=True):
 
 
 class Fetch(Struct, frozen=True, tag=True):
-    """Answered by the file's bytes from `offset` on, with no framing."""
+    """Asks for a file. The answer is its bytes from `offset` on, with no framing."""
 
     digest: Digest
     offset: Size
 
 
 class Ready(Struct, frozen=True, tag=True):
+    """The guest has loaded the model, and has timed it."""
+
     engine: Label
     capacity: Capacity
-    pass_s: list[Seconds]  # these two are a PassCost's
+    pass_s: list[Seconds]  # These two are the `table` and the `rates` of a PassCost.
     rates_s: tuple[Seconds, Seconds, Seconds]
     memory_bytes: Size
 
 
 class DrafterStatus(Message, frozen=True, tag=8):
-    """What a drafter adds. To a guest it is also the server's sign of life."""
+    """What a drafter adds. To a guest it is also the server's heartbeat."""
 
     idle_because: str | None
     link_s: float
-    tokens_per_s: float | None  # of one of its sequences, lately
+    tokens_per_s: float | None  # The recent speed of one of its sequences.
     acceptance_rate: float | None
-    gain: float | None  # that speed over the verifier's with no drafts
-    expected_gain: float | None  # the planner's estimate, for one sequence
+    gain: float | None  # That speed, over the verifier's with no drafts.
+    expected_gain: float | None  # The planner's estimate of the gain for one sequence.

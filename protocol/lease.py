@@ -1,4 +1,4 @@
-"""How a verifier runs on under a lease. The stage's server and the simulator both go by this."""
+"""The rule by which a verifier runs on under a lease. The real stage and the simulator both follow it."""
 
 from collections.abc import Callable
 
@@ -7,40 +7,44 @@ from protocol.messages import Fork, Lease, LeasedSequence, StageReply, VerifyCal
 NO_LEASE = Lease([])
 
 
-def _drafted_feed(offer: LeasedSequence, written: int) -> VerifySequence:
-    """The offer's first `written` tokens have turned out right. The rest is the draft."""
-    base = offer.position + written
-    room = offer.limit - base - 1
-    draft = offer.draft[written : written + room]
+def _with_remaining_draft(leased: LeasedSequence, accepted: int) -> VerifySequence:
+    """Schedules what is left of a leased draft, whose first `accepted` tokens have turned out right."""
+    base = leased.position + accepted
+    room = leased.limit - base - 1  # The verifier's own token takes the last place.
+    draft = leased.draft[accepted : accepted + room]
+    supports = leased.supports[accepted : accepted + len(draft)]
     forks = [
-        Fork(fork.depth - written, fork.token)
-        for fork in offer.forks
-        if 0 <= fork.depth - written <= len(draft)
+        Fork(fork.depth - accepted, fork.token)
+        for fork in leased.forks
+        if 0 <= fork.depth - accepted <= len(draft)
     ]
-    supports = offer.supports[written : written + len(draft)]
-    return VerifySequence(offer.sequence, base, [], 1, draft, supports, None, forks[: room - len(draft)])
+    return VerifySequence(leased.sequence, base, [], 1, draft, supports, None, forks[: room - len(draft)])
 
 
 def next_call(
     lease: Lease, last: StageReply, history_since: Callable[[int, int], list[int] | None]
 ) -> VerifyCall | None:
-    """None hands back to the controller. So does anything unusual in the last pass.
+    """Returns the pass that the lease allows after `last`, or None if the controller must decide.
 
-    `history_since` gives a sequence's tokens from a position on, or None if the stage lacks it.
+    `history_since` gives a sequence's tokens from a position on, or None if the stage lacks the sequence.
     """
-    if not lease.offers or last.missing or last.failed or [] in [outcome.tokens for outcome in last.outputs]:
+    if not lease.sequences or last.missing or last.failed:
         return None
-    feeds = []
-    for offer in lease.offers:
-        if (written := history_since(offer.sequence, offer.position)) is None:
+    if not all([output.tokens for output in last.outputs]):  # noqa: C419
+        return None  # A prompt is being read, and the controller sizes its chunks.
+    scheduled = []
+    for leased in lease.sequences:
+        generated = history_since(leased.sequence, leased.position)
+        if generated is None:
             return None
-        length = offer.position + len(written)
-        if length >= offer.limit or any(map(written.__contains__, offer.end_tokens)):
+        length = leased.position + len(generated)
+        if length >= leased.limit or any(map(generated.__contains__, leased.end_tokens)):
             continue
-        holds = offer.draft[: len(written)] == written
-        if offer.awaited_at and not (holds and length == offer.awaited_at):
+        draft_holds = leased.draft[: len(generated)] == generated
+        if leased.awaited_at and not (draft_holds and length == leased.awaited_at):
             return None
-        feeds.append(
-            _drafted_feed(offer, len(written)) if holds else VerifySequence(offer.sequence, length, [], 1)
-        )
-    return VerifyCall(feeds, lease.alone) if feeds else None
+        if draft_holds:
+            scheduled.append(_with_remaining_draft(leased, len(generated)))
+        else:
+            scheduled.append(VerifySequence(leased.sequence, length, [], 1))
+    return VerifyCall(scheduled, lease.alone) if scheduled else None

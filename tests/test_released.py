@@ -87,7 +87,7 @@ def test_an_invite_still_lets_its_guest_in(tmp_path):
     """The sample's key and secret have never been used by a real server."""
     credentials = Credentials(shutil.copytree(RELEASED / "invite", tmp_path / "keys"))
     invite = Invite.read((RELEASED / "invite/line.txt").read_text())
-    assert credentials.issue() == invite and credentials.objection(invite.secret) is None
+    assert credentials.issue() == invite and credentials.refusal_reason(invite.secret) is None
     assert invite.addresses == [("192.0.2.1", 8001), ("example.org", 18001)]
     credentials.tls_context()
     command = [

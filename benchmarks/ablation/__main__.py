@@ -11,6 +11,7 @@ from pathlib import Path
 
 from benchmarks.ablation import real, simulated
 from benchmarks.ablation.lane import Stages
+from benchmarks.ablation.loads import Measurement
 from benchmarks.ablation.mechanisms import MECHANISMS
 from benchmarks.servers import CORES
 from benchmarks.workload import print_table
@@ -18,12 +19,12 @@ from benchmarks.workload import print_table
 _VERIFY, _DRAFT = "HuggingFaceTB/SmolLM2-1.7B-Instruct", "HuggingFaceTB/SmolLM2-135M-Instruct"
 
 
-def _best_gains(measurements: Iterable[tuple[str, str, list[float], list[float]]]) -> dict[str, str]:
+def _best_gains(measurements: Iterable[Measurement]) -> dict[str, str]:
     best: dict[str, tuple[float, str]] = {}
     for mechanism, situation, with_it, without in measurements:
         gain = sum(without) / sum(with_it)
         by_turn = [off / on for on, off in zip(with_it, without, strict=True)]
-        summary = f"{gain:.3f} ({min(by_turn):.2f}–{max(by_turn):.2f}): {situation}"
+        summary = f"{gain:.2f} ({min(by_turn):.2f}–{max(by_turn):.2f}): {situation}"
         print(f"{mechanism} | {summary} | {sum(with_it) / len(with_it):.2f} s with it", flush=True)
         best[mechanism] = max(best.get(mechanism, (0.0, "")), (gain, summary))
     return {mechanism: summary for mechanism, (_, summary) in best.items()}
@@ -35,6 +36,8 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=MECHANISMS, default=list(MECHANISMS))
     parser.add_argument("--spec-bench", type=Path, help="its question.jsonl; otherwise built-in prose")
     arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - {"simulated", "real"}:
+        parser.error(f"there is no part {unknown.pop()}")
     os.sched_setaffinity(0, CORES)
     parts = {
         "simulated": lambda: simulated.ablate(arguments.only),

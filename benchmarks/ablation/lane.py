@@ -25,9 +25,9 @@ GUEST = "guest"
 
 
 class Machines(NamedTuple):
-    shared: bool  # whether the two stages share both cores. Otherwise each has one
-    link_s: float = 0.0  # the round trip to the drafter
-    guest_link_s: float | None = None  # the round trip to a further drafter, if there is one
+    shared: bool  # The two stages share both cores. Otherwise each has one.
+    link_s: float = 0.0  # The round trip to the drafter.
+    guest_link_s: float | None = None  # The round trip to a further drafter, if there is one.
 
 
 class Arrival(NamedTuple):
@@ -38,7 +38,7 @@ class Arrival(NamedTuple):
 
 
 class Stages:
-    """The models are loaded once for all lanes. They keep no prefix cache, as each lane meets the same prompts."""
+    """The models, loaded once for all lanes. They have no prefix cache, as the lanes share prompts."""
 
     def __init__(self, verify: str, draft: str) -> None:
         settings: dict[str, Any] = {"dtype": "int4", "prefix_cache": False, "threads_alone": len(CORES)}
@@ -61,7 +61,7 @@ class Stages:
 class Lane:
     def __init__(self, stages: Stages, machines: Machines) -> None:
         self._stages, self._calls = stages, dict[Future[Any], tuple[str, Any]]()
-        self._salt = next(stages.ids).to_bytes(8)  # so that it recalls no other lane's answers
+        self._salt = next(stages.ids).to_bytes(8)  # So the lane recalls no other lane's answers.
         self._links_s = {"draft": machines.link_s, "verify": 0.0}
         self.scheduler = Scheduler("adaptive", Options(longest_copy=MAX_DRAFT_LENGTH))
         if machines.guest_link_s is not None:
@@ -129,6 +129,6 @@ class Lane:
                     result.first_tokens[index] = now
             if work.wake_at != AT_ONCE:
                 if self.scheduler.state.verify.call:
-                    self.scheduler.reflect(time.monotonic())
+                    self.scheduler.run_deferred_work(time.monotonic())
                 self._await_replies(min(work.wake_at, next_arrival_at()), result)
         return result

@@ -19,6 +19,15 @@ class Load(NamedTuple):
     clients: int | None = None
 
 
+class Measurement(NamedTuple):
+    """The scores have an entry for each turn or seed."""
+
+    mechanism: str
+    situation: str
+    with_it: list[float]
+    without: list[float]
+
+
 def total_s(result: Result) -> float:
     return result.inference_s
 
@@ -46,10 +55,6 @@ PROMPT_LOADS = {
     "a stream beside a 600-token prompt": Load(
         [_task(0, 20, 64), _task(1, 600, 1)], {"chunks": longest_pass_s, "long prompts pause": answer_s(0)}
     ),
-    "a 3,000-token prompt alone": Load([_task(0, 3000, 1)], {"longer chunks when idle": total_s}),
-    "a client asks again beside a 600-token prompt": Load(
-        [_task(0, 20, 8), _task(0.5, 600, 1), _task(2.2, 20, 1)], {"short chunks linger": first_token_s(2)}
-    ),
     "short prompts behind a 600-token one": Load(
         [_task(0, 600, 1), _task(0.5, 30, 1), _task(0.5, 30, 1)], {"shortest first": first_token_s(1, 2)}
     ),
@@ -58,7 +63,7 @@ PROMPT_LOADS = {
     ),
     "prompts of 40 to 160 tokens beside a stream": Load(
         [_task(0, 20, 120), *(_task(0.5, prompt, 1) for prompt in range(40, 161, 24))],
-        dict.fromkeys(("brief prompts do not", "finishing a stub"), first_token_s(*range(1, 7))),
+        {"short prompts do not": first_token_s(*range(1, 7))},
         clients=2,
     ),
 }

@@ -1,86 +1,84 @@
-"""The mechanisms, each with a patch that turns it off. The product has no switches for them."""
+"""The mechanisms, each with a patch that turns it off. The product needs no switches for this."""
 
 import math
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any
 from unittest.mock import patch
 
 from inference.drafter import drafter
-from policies.adaptive import branching, filling, fleet, lengths, plan, policy, probing, turns
-from policies.scheduler import calls
+from policies.adaptive import (
+    branching,
+    core_sharing,
+    drafter_selection,
+    lengths,
+    plan,
+    policy,
+    row_selection,
+    thresholds,
+)
+from policies.adaptive.probing import Prober
+from policies.costs.pass_cost import PassCost
+from policies.scheduler import chunking
+from policies.scheduler.chunking import TokenCounts, size_chunks
 
 Switch = Callable[[], AbstractContextManager[Any]]
+_share_out = drafter_selection._share_out
+
+
+def _setting(owner: object, name: str, value: object) -> Switch:
+    return partial(patch.object, owner, name, value)
 
 
 def _returning(owner: object, name: str, value: object) -> Switch:
-    return partial(patch.object, owner, name, lambda *arguments: value)
+    return _setting(owner, name, lambda *arguments: value)
 
 
 def _without_mode(name: str) -> Switch:
     estimate = getattr(lengths, name)
-    return partial(patch.object, lengths, name, lambda *given: estimate(*given)._replace(latency_s=math.inf))
+    return _setting(lengths, name, lambda *arguments: estimate(*arguments)._replace(latency_s=math.inf))
 
 
-def _all_drafters(self: Any, available: list[Any], context: float, now: float) -> None:
-    self._state.team = available[::-1] or self._state.team
+@contextmanager
+def _without_branches() -> Iterator[None]:
+    with _returning(thresholds, "may_branch", False)(), _returning(branching, "may_branch", False)():
+        yield
 
 
-def _oldest_first(stage: Any, lags: dict[Any, int], seconds: float, share: Any = calls._share) -> Any:
-    quotas = dict.fromkeys(lags, 0)
-    for sequence, lag in lags.items():
-        if seconds > 0:
-            quotas |= share(stage, {sequence: lag}, seconds)
-            seconds -= quotas[sequence] * calls._row_seconds(stage, sequence, lag)
-    return quotas
+def _oldest_first(cost: PassCost, remaining: TokenCounts, budget_s: float) -> TokenCounts:
+    chunks = dict.fromkeys(remaining, 0)
+    for sequence, count in remaining.items():
+        if budget_s > 0:
+            chunks |= size_chunks(cost, {sequence: count}, budget_s)
+            budget_s -= chunks[sequence] * chunking._row_s(cost, sequence, count)
+    return chunks
 
 
-class _Both:
-    def __init__(self, *switches: Switch) -> None:
-        self.patches = [switch() for switch in switches]
-
-    def __enter__(self) -> None:
-        for each in self.patches:
-            each.__enter__()
-
-    def __exit__(self, *error: Any) -> None:
-        for each in self.patches:
-            each.__exit__(*error)
-
-
-_share_out = fleet._share_out
 MECHANISMS: dict[str, Switch] = {
-    "branches": partial(
-        _Both, _returning(plan, "may_branch", False), _returning(branching, "may_branch", False)
-    ),
+    "mode turns": _setting(core_sharing, "_SIDE_BY_SIDE_MARGIN", math.inf),
     "mode together": _without_mode("_estimate_together"),
-    "mode overlapped": _without_mode("_estimate_overlapped"),
     "mode ahead": _without_mode("_estimate_ahead"),
-    "mode turns": partial(patch.object, turns, "_SIDE_BY_SIDE_MARGIN", math.inf),
     "drafting ahead": _returning(policy, "draft_ahead", None),
-    "pricing a wait": partial(
-        patch.object,
-        policy.Adaptive,
-        "_worth_waiting",
-        lambda self, awaiting, *_: self.choice.mode != "ahead" or any(s.plan.probing for s in awaiting),
-    ),
-    "drafts past the plan": partial(patch.object, plan, "_OVERRUN_SHARE", 0),
-    "probes": partial(patch.multiple, probing.Prober, probe=lambda *_: None, due_in_turn=lambda *_: None),
-    "choosing drafters": partial(patch.object, fleet.Fleet, "_review", _all_drafters),
-    "several drafters": partial(
-        patch.object, fleet, "_share_out", lambda team, *rest: _share_out(team[:1], *rest)
-    ),
-    "forks": _returning(filling, "_offered_forks", ()),
+    "branches": _without_branches,
+    "forks": _returning(row_selection, "_fork_rows", ()),
+    "drafts past the plan": _setting(plan, "_OVERRUN_SHARE", 0),
     "recall": _returning(drafter, "remember", None),
-    "chunks": partial(patch.multiple, calls, PREFILL_S=1e6, IDLE_PREFILL_S=1e6),
-    "longer chunks when idle": partial(
-        patch.multiple, calls, IDLE_PREFILL_S=calls.PREFILL_S, _IDLE_PREFILL_PASSES=calls._PREFILL_PASSES
+    "probes": partial(patch.multiple, Prober, probe_beside=lambda *_: None, due_in_turn=lambda *_: None),
+    "choosing drafters": _setting(
+        drafter_selection.DrafterSelection, "_best_group", lambda _, ranked, *__: ranked
     ),
-    "short chunks linger": partial(patch.object, calls, "_LINGER_S", 0),
-    "long prompts pause": partial(patch.object, calls, "_BRIEF_CHUNKS", math.inf),
-    "brief prompts do not": partial(patch.object, calls, "_BRIEF_CHUNKS", 0),
-    "shortest first": partial(patch.object, calls, "_share", _oldest_first),
-    "half for the oldest": partial(patch.object, calls, "_OLDEST_SHARE", 0),
-    "finishing a stub": partial(patch.object, calls, "_STUB", 1),
+    "several drafters": _setting(
+        drafter_selection, "_share_out", lambda group, *load: _share_out(group[:1], *load)
+    ),
+    "chunks": _setting(chunking, "_BUDGET_S", 1e6),
+    "long prompts pause": _setting(chunking, "_LONG_PROMPT_CHUNKS", math.inf),
+    "short prompts do not": _setting(chunking, "_LONG_PROMPT_CHUNKS", 0),
+    "shortest first": _setting(chunking, "size_chunks", _oldest_first),
+    "half for the oldest": _setting(chunking, "_OLDEST_SHARE", 0),
 }
+
+
+def turned_off(mechanism: str | None) -> AbstractContextManager[Any]:
+    """With None, everything stays on."""
+    return MECHANISMS[mechanism]() if mechanism else nullcontext()

@@ -1,13 +1,12 @@
 """The ablation in the simulator, where each stage has a machine of its own and there is nothing to recall."""
 
 from collections.abc import Iterator
-from contextlib import nullcontext
 from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
-from benchmarks.ablation.loads import PROMPT_LOADS, Load, total_s
-from benchmarks.ablation.mechanisms import MECHANISMS
+from benchmarks.ablation.loads import PROMPT_LOADS, Load, Measurement, total_s
+from benchmarks.ablation.mechanisms import turned_off
 from policies.costs.profile import Profile
 from policies.simulator import Result, simulate
 from policies.tasks.task import Task
@@ -15,18 +14,14 @@ from policies.tasks.task import Task
 # The costs and the drafter's confidences of SmolLM2 135M and 1.7B at int4, with one core each.
 MEASURED = Path(__file__).with_name("smollm2-profile.json")
 _SEEDS, _TOKENS = 3, 128
-_FOR_DECODING = (
-    "branches", "mode together", "mode overlapped", "mode ahead", "drafting ahead", "pricing a wait",
-    "drafts past the plan", "forks",
-)  # fmt: skip
+_FOR_DECODING = ("mode together", "mode ahead", "drafting ahead", "branches", "forks")
 _HARD_ACCEPTANCE, _EASY_ACCEPTANCE = 0.05, 0.7
 
 
 class Situation(NamedTuple):
     profile: Profile
     load: Load
-    later_acceptance: float | None = None  # the acceptance rate once the first task has ended
-    length: int | None = None  # the setting speculation.length
+    later_acceptance: float | None = None  # The acceptance rate changes to this when the first task ends.
 
 
 def _drafting_on(profile: Profile, *machines: tuple[float, float]) -> Profile:
@@ -55,18 +50,11 @@ def _situations() -> Iterator[tuple[str, Situation]]:
     }
     for (name, profile), clients in product(profiles.items(), (1, 2, 4, 8, 32)):
         yield f"{name}, {clients} at once", Situation(profile, _decoding(clients, *_FOR_DECODING))
-    for name, profile in profiles.items():
-        yield (
-            f"{name}, 8 at once, a fixed length of 3",
-            Situation(profile, _decoding(8, "mode overlapped"), length=3),
-        )
     hard = smol.model_copy(update={"acceptance": _HARD_ACCEPTANCE, "chances": [], "forks": []})
     yield (
         "SmolLM2, easy text after hard, 3 at once",
         Situation(hard, _decoding(3, "probes"), _EASY_ACCEPTANCE),
     )
-    far_guest = _drafting_on(smol, (1, 0.005), (1, 0.2))
-    yield "SmolLM2, a guest 200 ms away", Situation(far_guest, _decoding(1, "choosing drafters"))
     four = _drafting_on(large, *[(1, 0.005)] * 4)
     yield (
         "the paper's 1.1B and 7B, 4 drafters, 16 at once",
@@ -82,24 +70,16 @@ def _run(situation: Situation, mechanism: str | None, seed: int) -> Result:
     def on_finish() -> None:
         profile.acceptance = situation.later_acceptance or profile.acceptance
 
-    with MECHANISMS[mechanism]() if mechanism else nullcontext():
+    with turned_off(mechanism):
         return simulate(
-            load.tasks,
-            profile,
-            "adaptive",
-            _TOKENS,
-            length=situation.length,
-            clients=load.clients,
-            seed=seed,
-            on_finish=on_finish,
+            load.tasks, profile, "adaptive", _TOKENS, clients=load.clients, seed=seed, on_finish=on_finish
         )
 
 
-def ablate(only: list[str]) -> Iterator[tuple[str, str, list[float], list[float]]]:
-    """Yields a mechanism, a situation, and each seed's score with the mechanism and without it."""
+def ablate(only: list[str]) -> Iterator[Measurement]:
     for name, situation in _situations():
         scores = {mechanism: score for mechanism, score in situation.load.scores.items() if mechanism in only}
         all_on = [_run(situation, None, seed) for seed in range(_SEEDS)] if scores else []
         for mechanism, score in scores.items():
             without = [score(_run(situation, mechanism, seed)) for seed in range(_SEEDS)]
-            yield mechanism, name, list(map(score, all_on)), without
+            yield Measurement(mechanism, name, list(map(score, all_on)), without)

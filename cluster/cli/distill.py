@@ -32,7 +32,7 @@ _DEFAULT_VOCABULARY = 4096
 
 def forecast(verify: StageSpec, draft: str, prompts: Sequence[list[int]]) -> dict[str, Any]:
     """Times both models here, tries the draft on held-out prompts, and simulates one client."""
-    from inference.distill.evaluation import rehearse
+    from inference.distill.evaluation import evaluate_drafter
     from inference.loading import load_drafter, load_verifier
     from inference.loading_heads import load_head
 
@@ -49,7 +49,7 @@ def forecast(verify: StageSpec, draft: str, prompts: Sequence[list[int]]) -> dic
 
     # For each token, the first confidence is that of the draft, and the others are those of its forks.
     confidences, hits = zip(
-        *rehearse(drafter, verifier, prompts, pair.end_tokens, _FORECAST_TOKENS), strict=True
+        *evaluate_drafter(drafter, verifier, prompts, pair.end_tokens, _FORECAST_TOKENS), strict=True
     )
     profile = Profile(
         draft=draft_profile,
@@ -98,19 +98,19 @@ def distill(
             f"{prompts} has {distinct} different prompts. Give at least {_MIN_PROMPTS}, so that some "
             "can be held out, or leave --prompts out and the model writes its own."
         )
-    from inference.distill.session import TEACHING_SHARE, Design, Session, design_of
+    from inference.distill.run import TEACHING_SHARE, DistillationRun, StudentSizes, student_sizes_of
 
     spec = StageSpec(model, device=device, threads=threads or os.cpu_count() or 1, kv_memory_mb=kv_memory_mb)
     pair = check_pair(StageSpec(LOOKUP), spec)
     assert pair.verify.shape
-    design = Design(layers, ffn or pair.verify.shape.hidden * 5 // 2, vocabulary)
+    design = StudentSizes(layers, ffn or pair.verify.shape.hidden * 5 // 2, vocabulary)
     start = weights_path(start_from) if start_from else None
     if start:
         if (layers, ffn, vocabulary) != (_DEFAULT_LAYERS, None, _DEFAULT_VOCABULARY):
             raise ValueError("--start-from gives the design, so leave out --layers, --ffn and --vocabulary.")
-        design = design_of(start, pair, head)
+        design = student_sizes_of(start, pair, head)
 
-    session = Session(pair, model, out, seed, head)
+    session = DistillationRun(pair, model, out, seed, head)
     total_s = 60 * minutes
     next_log_s = 0.0
     with progress() as bar:

@@ -93,12 +93,12 @@ def join(
     if not text:
         raise ValueError("Give an invite: as the argument, in TANDEM_INVITE, or with --file.")
     parsed_invite = Invite.read(text)
-    from deployments.guests.guest import be_a_guest
+    from deployments.guests.guest import run_guest
 
     print_reports()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt):
-        be_a_guest(parsed_invite, name or socket.gethostname(), threads, _Terminal())
+        run_guest(parsed_invite, name or socket.gethostname(), threads, _Terminal())
 
 
 def invite(

@@ -97,7 +97,7 @@ class Credentials:
             _write_privately(self._invite_file, msgspec.json.encode(stored))
         return Invite(stored.addresses, stored.fingerprint, stored.secret)
 
-    def objection(self, secret: bytes) -> str | None:
+    def refusal_reason(self, secret: bytes) -> str | None:
         """Returns the reason to refuse a guest with this secret, or None if the secret is valid.
 
         The file is read on every call, because `tandem invite --revoke` may have changed it.

@@ -86,7 +86,7 @@ def serve_drafts(channel: Channel, loop: "StageLoop", on_status: Callable[[Draft
     loop.serve(channel, on_status)
 
 
-def be_a_guest(invite: Invite, host: str, threads: int | None, screen: Screen) -> None:
+def run_guest(invite: Invite, host: str, threads: int | None, screen: Screen) -> None:
     """Drafts for a server, and reconnects whenever the link is lost. It never returns.
 
     A new model takes two connections. The guest downloads on the first, hangs up while it loads the model,

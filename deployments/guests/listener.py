@@ -128,7 +128,7 @@ class GuestListener:
         while True:
             await asyncio.sleep(HEARTBEAT_S)
             secrets_in_use = set(self._admitted.values())
-            revoked = {secret for secret in secrets_in_use if self._config.credentials.objection(secret)}
+            revoked = {secret for secret in secrets_in_use if self._config.credentials.refusal_reason(secret)}
             for task, secret in self._admitted.items():
                 if secret in revoked:
                     task.cancel()
@@ -174,7 +174,7 @@ class GuestListener:
 
     def _refusal(self, hello: Hello) -> Refusal | None:
         """Returns the refusal to send to this guest, or None if it may join."""
-        reason = self._config.credentials.objection(hello.secret) or _version_mismatch(hello.version)
+        reason = self._config.credentials.refusal_reason(hello.secret) or _version_mismatch(hello.version)
         if reason:
             return Refusal(reason)
         if len(self._admitted) >= MAX_DRAFTERS:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from inference.models.architecture import architecture_of, read_config
 from inference.models.distilled import CONFIG, read_draft_config, write_excerpt
 from inference.models.gguf.file import shard_names
-from inference.models.resolved_config import read_settled, settled_json
+from inference.models.resolved_config import read_resolved, resolved_json
 from inference.models.sources.cache import cached
 from inference.models.sources.resolve import cache_name, open_weights, small_files, weights_path
 from inference.sampler.stage_grammars import tokenizer_json
@@ -74,7 +74,7 @@ def _source_files(spec: StageSpec) -> list[_SourceFile]:
         files.append(_SourceFile("distilled", path / CONFIG))
         files.append(_SourceFile("lent", _verifier_excerpt(spec)))
         config_model = spec.verifier
-    config = settled_json(read_config(config_model, small_files(config_model)))
+    config = resolved_json(read_config(config_model, small_files(config_model)))
     files.append(_SourceFile("config", _cached_text_file(config)))
     files.append(_SourceFile("tokenizer", _cached_text_file(tokenizer_json(spec))))
     return files
@@ -143,7 +143,7 @@ def unpack(bundle: ModelBundle, threads: int) -> StageSpec:
     model = folder / names[0] if welcome.files[0].kind == "gguf" else folder
     distilled = read_draft_config(folder)
     config_folder = folder / _VERIFIER_FOLDER if distilled else folder
-    shape = architecture_of("the draft", read_settled((config_folder / _RESOLVED_CONFIG).read_bytes()))
+    shape = architecture_of("the draft", read_resolved((config_folder / _RESOLVED_CONFIG).read_bytes()))
     return StageSpec(
         str(model),
         dtype=welcome.dtype,

@@ -107,20 +107,22 @@ def max_reply_bytes(call: DraftCall) -> int:
     for scheduled in call.scheduled:
         tokens += _SEQUENCE_OVERHEAD_TOKENS + _max_draft_length(call, scheduled)
         if scheduled.branching:
-            tokens += scheduled.branching.most * (_BRANCH_OVERHEAD_TOKENS + _max_branch_length(scheduled))
+            tokens += scheduled.branching.max_branches * (
+                _BRANCH_OVERHEAD_TOKENS + _max_branch_length(scheduled)
+            )
     return SMALL_MESSAGE_BYTES + _BYTES_PER_TOKEN * tokens
 
 
-def _cap_fork_chances(forks: list[Fork], chances: bytes) -> list[Fork]:
+def _cap_fork_confidences(forks: list[Fork], chances: bytes) -> list[Fork]:
     """Scales down the forks at any depth where they and the draft's token claim too much probability."""
     claimed = Counter[int]()
     for fork in forks:
-        claimed[fork.depth] += fork.chance
+        claimed[fork.depth] += fork.confidence
     capped = []
     for fork in forks:
         available = CONFIDENCE_SCALE + _CONFIDENCE_SLACK - chances[fork.depth]
         if claimed[fork.depth] > available:
-            capped.append(replace(fork, chance=fork.chance * available // claimed[fork.depth]))
+            capped.append(replace(fork, confidence=fork.confidence * available // claimed[fork.depth]))
         else:
             capped.append(fork)
     return capped
@@ -134,13 +136,13 @@ def _validate_draft(output: ModelOutput, max_length: int, width: int) -> ModelOu
     _require(all(0 <= token < width for token in tokens), "an unknown token")
     _require(all(0 <= fork.token < width for fork in forks), "an unknown token")
     _require(not (output.supports or output.scores or output.cached), "probabilities that were not asked for")
-    _require(len(output.chances) == len(tokens), "a draft without its confidences")
+    _require(len(output.confidences) == len(tokens), "a draft without its confidences")
     _require(len(output.sources) <= len(tokens), "an unknown source")
     _require(max(output.sources, default=0) < DraftSource.FORK, "an unknown source")
     for fork in forks:
-        is_on_draft = 0 <= fork.depth < len(tokens) and 0 <= fork.chance <= CONFIDENCE_SCALE
+        is_on_draft = 0 <= fork.depth < len(tokens) and 0 <= fork.confidence <= CONFIDENCE_SCALE
         _require(is_on_draft, "a fork that is not on its draft")
-    return replace(output, forks=_cap_fork_chances(forks, output.chances))
+    return replace(output, forks=_cap_fork_confidences(forks, output.confidences))
 
 
 def _validate_passes(passes: list[PassSize]) -> None:
@@ -170,7 +172,7 @@ def _validate_branches(
         counts[branch.sequence] += 1
         _require(branch.sequence in scheduled_by_id, "a branch that was not asked for")
         scheduled = scheduled_by_id[branch.sequence]
-        max_branches = scheduled.branching.most if scheduled.branching else 0
+        max_branches = scheduled.branching.max_branches if scheduled.branching else 0
         _require(counts[branch.sequence] <= max_branches, "a branch that was not asked for")
         validated.append(_validate_draft(branch, _max_branch_length(scheduled), width))
     return validated

@@ -40,7 +40,7 @@ ROW = np.dtype(
 )
 _STATE_FIELDS = 10  # the leading fields of ROW, which start at zero
 # A `ScheduledSequence` as the kernels read it. An array of these is called `scheduled`.
-FEED = np.dtype(
+SCHEDULED_SEQUENCE = np.dtype(
     [
         ("row", "i8"),  # the sequence's row in the input batch
         ("base", "i8"),  # tokens of the history that are kept

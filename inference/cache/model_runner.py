@@ -79,7 +79,7 @@ class ModelRunner:
         self.prefix_cache = prefix_cache
         self.pool = BlockPool(engine.capacity.blocks)
         self.block_size = engine.capacity.block_size
-        self.table = InputBatch(self.block_size)
+        self.input_batch = InputBatch(self.block_size)
         self.block_keys: dict[int, list[bytes]] = defaultdict(list)  # by row: those of its published blocks
         self.disk_cache: DiskCache | None = None
         self._passes = 0
@@ -99,8 +99,8 @@ class ModelRunner:
         log-probabilities are wanted skips the cache, because each of its tokens needs logits.
         """
         cached = {}
-        for row in _rows_to_sync(self.table.rows, scheduled, self.block_size):
-            state = self.table.rows[row]
+        for row in _rows_to_sync(self.input_batch.rows, scheduled, self.block_size):
+            state = self.input_batch.rows[row]
             self.roll_back(row, state["computed"])
             before = int(state["computed"])
             needs_prompt_logits = scoring and before < state["scored_prompt"] - 1
@@ -111,13 +111,13 @@ class ModelRunner:
 
     def roll_back(self, row: int, computed: int) -> None:
         """Keeps the KV of at most `computed` tokens of a row, and frees the blocks beyond them."""
-        state = self.table.rows[row]
+        state = self.input_batch.rows[row]
         keys = self.block_keys[row]
         if computed < len(keys) * self.block_size:
             # A published block is read-only, so the row can't keep a part of it.
             computed -= computed % self.block_size
         kept = -(-computed // self.block_size)
-        self.pool.release(self.table.blocks[row, kept : state["blocks"]].tolist())
+        self.pool.release(self.input_batch.blocks[row, kept : state["blocks"]].tolist())
         del keys[kept:]
         state["computed"] = computed
         state["blocks"] = kept
@@ -128,19 +128,19 @@ class ModelRunner:
         if self.disk_cache:
             self.disk_cache.note_use(self.block_keys[row])
         self.roll_back(row, 0)
-        self.table.remove(row)
+        self.input_batch.remove(row)
 
     def _mark_read_only(self, row: int) -> None:
         """Records in the row how much of its KV is read-only, for the kernels to see."""
-        state = self.table.rows[row]
+        state = self.input_batch.rows[row]
         published = len(self.block_keys[row])
         state["published"] = published
         state["read_only_tokens"] = published * self.block_size
 
     def _append_new_block(self, row: int) -> int:
         block = self.pool.allocate()
-        state = self.table.rows[row]
-        self.table.blocks[row, state["blocks"]] = block
+        state = self.input_batch.rows[row]
+        self.input_batch.blocks[row, state["blocks"]] = block
         state["blocks"] += 1
         return block
 
@@ -149,11 +149,11 @@ class ModelRunner:
 
         `keys` must begin with the keys that the row already has.
         """
-        state = self.table.rows[row]
+        state = self.input_batch.rows[row]
         published = len(self.block_keys[row])
         cached = np.array([self.pool.acquire_cached(key) for key in keys[published:]], np.int64)
-        self.pool.release(self.table.blocks[row, published : state["blocks"]].tolist())
-        self.table.blocks[row, published : len(keys)] = cached
+        self.pool.release(self.input_batch.blocks[row, published : state["blocks"]].tolist())
+        self.input_batch.blocks[row, published : len(keys)] = cached
         self.block_keys[row][:] = keys
         state["blocks"] = len(keys)
         state["computed"] = len(keys) * self.block_size
@@ -162,8 +162,8 @@ class ModelRunner:
     def _block_after(self, row: int, keys: list[bytes], limit: int) -> tuple[bytes, list[int]]:
         """Returns the parent key of the row's block after `keys`, and that block's tokens before `limit`."""
         start = len(keys) * self.block_size
-        tokens = self.table.token_ids[row, start : min(start + self.block_size, limit)].tolist()
-        parent = keys[-1] if keys else self.table.samplings[row].cache_salt
+        tokens = self.input_batch.token_ids[row, start : min(start + self.block_size, limit)].tolist()
+        parent = keys[-1] if keys else self.input_batch.samplings[row].cache_salt
         return parent, tokens
 
     def _restore_from_disk(self, disk_cache: DiskCache, row: int, limit: int) -> None:
@@ -205,7 +205,7 @@ class ModelRunner:
     def adopt_cached(self, row: int, limit: int) -> None:
         """Gives a row whatever KV the prefix cache has for its first `limit` tokens."""
         keys = self._cached_keys(row, limit)
-        if len(keys) * self.block_size > self.table.rows[row]["computed"]:
+        if len(keys) * self.block_size > self.input_batch.rows[row]["computed"]:
             self._attach_cached_blocks(row, keys)
         parent, tokens = self._block_after(row, self.block_keys[row], limit)
         self._copy_partial_match(row, parent, tokens)
@@ -215,7 +215,7 @@ class ModelRunner:
 
         Prompts diverge in the middle of a block, and a system prompt is often shorter than one block.
         """
-        state = self.table.rows[row]
+        state = self.input_batch.rows[row]
         if state["blocks"] == state["published"] and self.engine.copy and self.pool.free:
             common, source = self.pool.longest_partial_match(parent, tokens)
             if common > 1:
@@ -226,14 +226,14 @@ class ModelRunner:
     def publish_full_blocks(self, scheduled: Array) -> None:
         """Adds to the prefix cache the full blocks of settled tokens, which no rollback can reach."""
         if self.prefix_cache:
-            for row, final in _rows_to_publish(self.table.rows, scheduled, self.block_size):
+            for row, final in _rows_to_publish(self.input_batch.rows, scheduled, self.block_size):
                 self._publish(row, final)
 
     def _publish(self, row: int, limit: int) -> None:
         """Publishes the full blocks among a row's first `limit` tokens."""
         keys = self.block_keys[row]
         while (len(keys) + 1) * self.block_size <= limit:
-            block = int(self.table.blocks[row, len(keys)])
+            block = int(self.input_batch.blocks[row, len(keys)])
             parent, tokens = self._block_after(row, keys, limit)
             keys.append(self.pool.publish(block, parent, tokens))
             if self.disk_cache:
@@ -246,7 +246,7 @@ class ModelRunner:
         `forks` has the position of each fork. Raises MemoryError if the pass does not fit, even after every
         other sequence has been evicted.
         """
-        input_batch = self.table
+        input_batch = self.input_batch
         self._passes += 1
         for row, needed in _begin_pass(input_batch.rows, steps, self.block_size, self._passes):
             for _ in range(needed - input_batch.rows[row]["blocks"]):
@@ -264,7 +264,7 @@ class ModelRunner:
 
         They have the full blocks in common. None if no block is free for the rest.
         """
-        batch = self.table
+        batch = self.input_batch
         computed = min(int(batch.rows[row]["computed"]), position)
         full, begun = divmod(computed, self.block_size)
         if not self.engine.copy or len(self.pool.free) < _BRANCH_BLOCKS or full < len(self.block_keys[row]):
@@ -285,7 +285,7 @@ class ModelRunner:
     def promote_fork(self, row: int, source: int, target: int) -> None:
         """Moves an accepted fork's KV from index `source` of its row to `target`, over the rejected token."""
         assert self.engine.move
-        block_table = self.table.blocks[row]
+        block_table = self.input_batch.blocks[row]
         size = self.block_size
         source_slot = int(block_table[source // size]) * size + source % size
         target_slot = int(block_table[target // size]) * size + target % size
@@ -293,8 +293,8 @@ class ModelRunner:
 
     def _evict(self, running: Container[int], available: Callable[[], int]) -> None:
         """Drops the KV of rows that are not `running`, least recently run first, until `available()` > 0."""
-        for row in np.argsort(self.table.rows["last_pass"], kind="stable").tolist():
-            if row in self.table.samplings and row not in running:
+        for row in np.argsort(self.input_batch.rows["last_pass"], kind="stable").tolist():
+            if row in self.input_batch.samplings and row not in running:
                 self.roll_back(row, 0)
                 if available():
                     return

@@ -31,7 +31,7 @@ class RecurrentRunner(ModelRunner):
         """Also counts the tokens that the recurrent state has taken in, since it can't be rolled back."""
         super()._mark_read_only(row)
         if held := self._states.get(row):
-            state = self.table.rows[row]
+            state = self.input_batch.rows[row]
             state["read_only_tokens"] = max(state["read_only_tokens"], held.position)
 
     def roll_back(self, row: int, computed: int) -> None:
@@ -41,13 +41,13 @@ class RecurrentRunner(ModelRunner):
         """
         super().roll_back(row, computed)
         held = self._states.get(row)
-        if held and self.table.rows[row]["computed"] < max(held.position, 1):
+        if held and self.input_batch.rows[row]["computed"] < max(held.position, 1):
             self.slots.free.append(self._states.pop(row).slot)
             super().roll_back(row, 0)
 
     def adopt_cached(self, row: int, limit: int) -> None:
         """Gives a row the longest cached prefix of its first `limit` tokens that ends in a saved state."""
-        computed = self.table.rows[row]["computed"]
+        computed = self.input_batch.rows[row]["computed"]
         has_room = row in self._states or self.slots.available
         if not has_room or computed + self.block_size > limit:
             return
@@ -89,7 +89,7 @@ class RecurrentRunner(ModelRunner):
         return self._states[row]
 
     def _checkpoints(self, row: int) -> set[int]:
-        return self._states[row].checkpoints(self.table.samplings[row].prompt_length, self.block_size)
+        return self._states[row].checkpoints(self.input_batch.samplings[row].prompt_length, self.block_size)
 
     def _plan_saves(self, row: int, settled: int) -> list[Save]:
         """Allocates slots for the states that this pass saves.
@@ -110,7 +110,7 @@ class RecurrentRunner(ModelRunner):
         """Says how far a row's state advances in a pass that computes up to `end`, and where it is saved."""
         held = self._states[row]
         # The last settled token stays on the tape, as its logits may be asked for again.
-        final = min(int(self.table.rows[row]["settled"]) - 1, end)
+        final = min(int(self.input_batch.rows[row]["settled"]) - 1, end)
         new_position = max(final, end - UNSETTLED, held.position)
         return Recurrence(held.slot, held.position, new_position, self._plan_saves(row, final))
 

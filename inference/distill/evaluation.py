@@ -50,7 +50,7 @@ def _draft_call(pending: dict[int, _Pending]) -> DraftCall:
     return DraftCall(scheduled, DraftThresholds(fork=10))
 
 
-def rehearse(
+def evaluate_drafter(
     drafter: Drafter, verifier: Verifier, prompts: Sequence[list[int]], end_tokens: Sequence[int], tokens: int
 ) -> list[DraftTrial]:
     """Has the verifier answer each prompt with up to `tokens` tokens, and the drafter guess every one."""
@@ -68,7 +68,7 @@ def rehearse(
         verdicts = verifier.handle(_verify_call(pending)).outputs
         pending = {}
         for draft, verdict in zip(drafts, verdicts, strict=True):
-            chances = (*draft.chances, *(fork.chance for fork in draft.forks))
+            chances = (*draft.confidences, *(fork.confidence for fork in draft.forks))
             confidences = [chance / CONFIDENCE_SCALE for chance in chances]
             trials.append(DraftTrial(confidences, accepted=draft.tokens == verdict.tokens))
             if verdict.tokens[0] not in end_tokens and verdict.computed + 2 < context:
@@ -86,7 +86,7 @@ def first_token_acceptance(
     was_copying = drafter.copy
     drafter.copy = False
     try:
-        trials = rehearse(drafter, verifier, prompts, end_tokens, tokens)
+        trials = evaluate_drafter(drafter, verifier, prompts, end_tokens, tokens)
         return statistics.mean(trial.accepted for trial in trials)
     finally:
         drafter.copy = was_copying

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from inference.cache.input_batch import FEED
+from inference.cache.input_batch import SCHEDULED_SEQUENCE
 from inference.cache.model_runner import ModelRunner
 from inference.engines.batch import STEP
 from inference.engines.hidden_states import KeepsHiddenStates
@@ -121,7 +121,7 @@ class Teacher:
         size = self.runner.block_size
         assert isinstance(engine, KeepsHiddenStates)
         block, offset = np.divmod(np.arange(len(example.tokens)), size)
-        hidden = engine.read_hidden(self.runner.table.blocks[row, block] * size + offset)
+        hidden = engine.read_hidden(self.runner.input_batch.blocks[row, block] * size + offset)
         return HeadExample(*example, hidden.astype(np.float16))
 
     def examples(self) -> Iterator[AnyExample]:
@@ -134,7 +134,7 @@ class Teacher:
         conversations: dict[int, _Conversation] = {}
         while True:
             while len(texts) < parallel:
-                row = self.runner.table.add(Sampling())
+                row = self.runner.input_batch.add(Sampling())
                 texts[row] = []
                 conversations[row] = self._converse(texts[row])
                 next(conversations[row])
@@ -150,10 +150,12 @@ class Teacher:
     def _next_logits(self, texts: dict[int, list[int]]) -> np.ndarray:
         """Runs one pass over the new tokens of all conversations, and returns each one's last logits."""
         runner = self.runner
-        scheduled = np.array([(row, 0, len(text), 0, 0, 0, 0) for row, text in texts.items()], FEED)
-        runner.table.rewrite(scheduled, list(chain.from_iterable(texts.values())), self.max_tokens)
+        scheduled = np.array(
+            [(row, 0, len(text), 0, 0, 0, 0) for row, text in texts.items()], SCHEDULED_SEQUENCE
+        )
+        runner.input_batch.rewrite(scheduled, list(chain.from_iterable(texts.values())), self.max_tokens)
         runner.follow(scheduled)
-        computed = runner.table.rows["computed"]
+        computed = runner.input_batch.rows["computed"]
         steps = [(row, computed[row], len(text) - computed[row], 1, 0) for row, text in texts.items()]
         return runner.compute(np.array(steps, STEP), runner.engine.forward)
 

@@ -82,7 +82,7 @@ class Chain:
     def __init__(self, model: DraftModel, states: Array, steps: Array, first_rows: Array) -> None:
         from inference.sampler.torch_sampler import read_shortlists, sampled_tokens
 
-        self._input_batch = model.runner.table
+        self._input_batch = model.runner.input_batch
         self._states = states
         shortlists = [model.compute(steps, partial(model.shortlist, metadata=SamplingMetadata(first_rows)))]
 

@@ -67,9 +67,9 @@ class HeadModel(DraftModel):
 
     def prepare(self, scheduled: Array) -> None:
         """Also makes each first step begin by the last settled token, whose input state the verifier has."""
-        computed = self.runner.table.rows["computed"]
+        computed = self.runner.input_batch.rows["computed"]
         rows = scheduled["row"]
-        last_settled = np.maximum(self.runner.table.rows["settled"][rows] - 1, 0)
+        last_settled = np.maximum(self.runner.input_batch.rows["settled"][rows] - 1, 0)
         computed[rows] = np.minimum(computed[rows], last_settled)
         super().prepare(scheduled)
         if self._borrows_kv:

@@ -11,7 +11,7 @@ from itertools import starmap
 import numpy as np
 from msgspec.structs import replace
 
-from inference.cache.input_batch import FEED, grown
+from inference.cache.input_batch import SCHEDULED_SEQUENCE, grown
 from inference.cache.model_runner import ModelRunner
 from inference.drafter import draft
 from inference.drafter.chain import Chain
@@ -145,7 +145,7 @@ class Drafter(Stage[DraftCall]):
         grammar_guide = GrammarGuide(
             self.input_batch, self.logits_processors, drafts.states, self._token_limit
         )
-        pass_cost = call.floors.model / CONFIDENCE_SCALE
+        pass_cost = call.thresholds.model / CONFIDENCE_SCALE
         while True:
             pass_value = self._add_free_tokens(drafts, grammar_guide)
             if pass_value < pass_cost:
@@ -182,13 +182,13 @@ class Drafter(Stage[DraftCall]):
         if max(tokens, default=0) >= self._token_limit:
             # The verifier has ids that this model can't embed. Replacing them can only lower acceptance.
             tokens = [token if token < self._token_limit else 0 for token in tokens]
-        scheduled = np.array(records, FEED)
+        scheduled = np.array(records, SCHEDULED_SEQUENCE)
         unchanged = self.input_batch.rewrite(scheduled, tokens, longest + call.longest_copy)
         if self._model:
             self._model.prepare(scheduled)
         self.logits_processors.follow(scheduled)
         arrays = draft.begin(self.memory, scheduled, unchanged, call.longest_copy, bool(self._model))
-        thresholds = call.floors.token / CONFIDENCE_SCALE, call.floors.fork / CONFIDENCE_SCALE
+        thresholds = call.thresholds.token / CONFIDENCE_SCALE, call.thresholds.fork / CONFIDENCE_SCALE
         return scheduled, Drafts._make(arrays + thresholds)
 
     def _add_free_tokens(self, drafts: Drafts, grammar_guide: GrammarGuide) -> float:

@@ -85,7 +85,7 @@ class DraftModel:
         """Sets up the KV blocks and the output layer for a call. Call it after `InputBatch.rewrite`."""
         self.runner.follow(scheduled)
         if self._pruned_output:
-            self._tokens = self._pruned_output.select(self.runner.table, scheduled)
+            self._tokens = self._pruned_output.select(self.runner.input_batch, scheduled)
 
     def compute(self, steps: Array, forward: Callable[[Batch], Result]) -> Result:
         """Records the size of a pass, and runs it as `ModelRunner.compute` does."""

@@ -22,7 +22,7 @@ class Rows(NamedTuple):
     tokens: Array
     places: Array  # [(position, index in the sequence's KV), row]. The two differ only for forks
     slots: Array  # vLLM's slot mapping: each row's KV goes to block × block size + offset
-    wanted: Array  # the rows whose logits are returned
+    logits_indices: Array  # The logits of these rows are returned.
 
 
 class HiddenSlots(NamedTuple):

@@ -46,21 +46,21 @@ class DeviceEngine(ABC):
 
         return self._reduced(Batch.of(chunks, self.capacity.block_size), to_host)
 
-    def decide(self, batch: Batch, questions: SamplingMetadata) -> SamplerOutput:
+    def decide(self, batch: Batch, metadata: SamplingMetadata) -> SamplerOutput:
         """Runs one pass, and samples its logits on the device."""
         from inference.sampler.torch_sampler import decide
 
-        return self._reduced(batch, partial(decide, questions=questions))
+        return self._reduced(batch, partial(decide, metadata=metadata))
 
-    def shortlist(self, batch: Batch, questions: SamplingMetadata, width: int) -> "Tensor":
+    def shortlist(self, batch: Batch, metadata: SamplingMetadata, width: int) -> "Tensor":
         """Runs one pass and returns the sampler's `shortlist` of it, without waiting for the device."""
         from inference.sampler.torch_sampler import shortlist
 
-        return self._reduced(batch, partial(shortlist, questions=questions, width=width))
+        return self._reduced(batch, partial(shortlist, metadata=metadata, width=width))
 
 
-def answer(engine: Engine, batch: Batch, questions: SamplingMetadata) -> SamplerOutput:
+def answer(engine: Engine, batch: Batch, metadata: SamplingMetadata) -> SamplerOutput:
     """Runs one pass on any engine, and samples its logits where they are, on the host or the device."""
     if isinstance(engine, DeviceEngine):
-        return engine.decide(batch, questions)
-    return host_sampler.decide(engine.forward(batch), questions)
+        return engine.decide(batch, metadata)
+    return host_sampler.decide(engine.forward(batch), metadata)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from inference.engines.batch import Batch
 from inference.engines.device import answer
 from inference.engines.interface import Chunk, Engine, Tuned
-from inference.models.sources.cache import remembered
+from inference.models.sources.cache import cached_result
 from inference.sampler.metadata import SamplingMetadata
 from protocol.messages import PassSize
 
@@ -107,4 +107,4 @@ def calibrate_once(engine: Engine, width: int) -> list[tuple[PassSize, float]]:
     """
     if not isinstance(engine, Tuned):
         return calibrate(engine, width=width)
-    return remembered("calibrations", engine.identity, lambda: calibrate(engine, width=width))
+    return cached_result("calibrations", engine.identity, lambda: calibrate(engine, width=width))

@@ -14,7 +14,7 @@ import msgspec
 from inference.models.checkpoint import checkpoint_tensors
 from inference.models.errors import ModelError
 from inference.models.gguf.file import GgufFile, shard_names
-from inference.models.sources.cache import remembered
+from inference.models.sources.cache import cached_result
 from inference.models.sources.resolve import identity_of, small_files
 
 # Each entry is a pattern for the verifier's name, a draft on the hub, and that draft's parameter count.
@@ -103,7 +103,7 @@ def _local_candidates(verifier: str, parameters: int) -> list[str]:
     The one nearest to the best size comes first. Between models of one size, the smaller file comes first.
     """
     max_parameters = _LARGEST_SHARE * parameters
-    vocabulary = remembered(
+    vocabulary = cached_result(
         "vocabularies", identity_of(verifier), lambda: _vocabulary_digest(small_files(verifier))
     )
     small_models = [
@@ -113,7 +113,7 @@ def _local_candidates(verifier: str, parameters: int) -> list[str]:
     ]
     ranks = {}
     for name, path in small_models[:_MAX_MODELS_READ]:
-        summary = remembered("model-summaries", identity_of(str(path)), partial(_summarise, path))
+        summary = cached_result("model-summaries", identity_of(str(path)), partial(_summarise, path))
         if summary and summary.vocabulary == vocabulary and summary.parameters <= max_parameters:
             distance_from_best = abs(math.log(summary.parameters / parameters / _BEST_SHARE))
             ranks[name] = (distance_from_best, _size_on_disk(path))

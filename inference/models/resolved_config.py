@@ -16,7 +16,7 @@ def _fields(config: Any) -> dict[str, Any]:
     return {name: value for name, value in config.to_dict().items() if not name.startswith("_")} | aliases
 
 
-def settled_json(config: Any) -> str:
+def resolved_json(config: Any) -> str:
     """Serialises a transformers configuration as its common fields, each layer's changes, and its RoPEs."""
     text_config = config.get_text_config()
     common = _fields(text_config)
@@ -33,8 +33,8 @@ def settled_json(config: Any) -> str:
     return json.dumps({"common": common | {"tie_word_embeddings": tied}, "layers": layers, "ropes": ropes})
 
 
-def read_settled(content: bytes) -> ResolvedConfig:
-    """Reads what `settled_json` wrote."""
+def read_resolved(content: bytes) -> ResolvedConfig:
+    """Reads what `resolved_json` wrote."""
     parts = json.loads(content)
     ropes = {
         layer_type: Rope(tuple(frequencies), scale)

@@ -170,14 +170,14 @@ def _in_batches(is_selected: Array) -> list[Array]:
     return [rows[start : start + _ROWS_AT_ONCE] for start in range(0, len(rows), _ROWS_AT_ONCE)]
 
 
-def decide(logits: Tensor, questions: SamplingMetadata) -> SamplerOutput:
+def decide(logits: Tensor, metadata: SamplingMetadata) -> SamplerOutput:
     """Samples a token for each row of logits."""
-    processed = _process_logits(logits, questions)
-    sampling_rows = questions.rows
+    processed = _process_logits(logits, metadata)
+    sampling_rows = metadata.rows
     tokens = processed.argmax(1)
     for rows in _in_batches(sampling_rows["temperature"] > 0):
         device_rows = beside(logits, rows)
-        tokens[device_rows] = _random_sample(processed[device_rows], sampling_rows[rows], questions.supports)
+        tokens[device_rows] = _random_sample(processed[device_rows], sampling_rows[rows], metadata.supports)
     # A row that scores a prompt keeps the prompt's token. Any other row gets NO_TOKEN if it is not finite.
     prompt_tokens = beside(logits, sampling_rows["prompt_token"])
     tokens = torch.where(processed.amax(1).isfinite() & (prompt_tokens == NO_TOKEN), tokens, prompt_tokens)
@@ -198,14 +198,14 @@ def decide(logits: Tensor, questions: SamplingMetadata) -> SamplerOutput:
     return SamplerOutput(sampled, scores)
 
 
-def shortlist(logits: Tensor, questions: SamplingMetadata, width: int) -> Tensor:
+def shortlist(logits: Tensor, metadata: SamplingMetadata, width: int) -> Tensor:
     """Reduces the first `width` logits of each row to the SUPPORT_SIZE largest, for the drafter.
 
     A row of the result has those logits, then their tokens in ascending order, and last the token sampled
     from them. It is all one float32 tensor, so that one copy reads it. float32 is exact for ids below 2**24.
     """
-    processed = _process_logits(logits[:, :width], questions)
-    sampling_rows = questions.rows
+    processed = _process_logits(logits[:, :width], metadata)
+    sampling_rows = metadata.rows
     tokens = processed.topk(min(SUPPORT_SIZE, width)).indices.sort().values
     top_logits = processed.gather(1, tokens)
     columns = top_logits.argmax(1)

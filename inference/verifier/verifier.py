@@ -5,7 +5,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from inference.cache.input_batch import FEED
+from inference.cache.input_batch import SCHEDULED_SEQUENCE
 from inference.cache.model_runner import ModelRunner
 from inference.engines.device import answer
 from inference.kernels.compiling import Array
@@ -119,7 +119,7 @@ class Verifier(Stage[VerifyCall]):
             for fork in item.forks:
                 tokens.append(fork.token)
                 fork_depths.append(fork.depth)
-        scheduled = np.array(records, FEED)
+        scheduled = np.array(records, SCHEDULED_SEQUENCE)
         self.input_batch.rewrite(scheduled, tokens, longest)
         return scheduled, np.array(fork_depths, np.int64)
 

@@ -11,11 +11,11 @@ from policies.paper.models import Runtime, Shape, System
 from protocol.files import read_text
 from protocol.messages import Capacity
 
-VERSION = 2  # 1 has no `more_drafters`, and is still written where there are none
+VERSION = 2  # Version 1 has no `more_drafters`. It is still written for a lane with one drafter.
 UNLIMITED = Capacity(2**40, 1, 2**40)
 Seconds = Annotated[float, Field(ge=0)]
 Count = Annotated[int, Field(ge=1)]
-Chance = Annotated[float, Field(ge=0, le=1)]
+Probability = Annotated[float, Field(ge=0, le=1)]
 
 
 class StageProfile(BaseModel):
@@ -23,6 +23,7 @@ class StageProfile(BaseModel):
 
     model: str
     shape: Shape
+    # These two are the `table` and the `rates` of a PassCost.
     pass_s: Annotated[
         list[Annotated[float, Field(gt=0)]], Field(min_length=len(KNOTS), max_length=len(KNOTS))
     ]
@@ -55,7 +56,7 @@ class StageProfile(BaseModel):
         return PassCost(self.pass_s, self.rates_s)
 
     def elsewhere(self, speed: float, link_s: float) -> "StageProfile":
-        """The same model on a machine that is this many times as fast."""
+        """Returns the profile of the same model on a machine that is `speed` times as fast."""
         cost = PassCost(self.pass_s, self.rates_s)
         cost.scale(1 / speed)
         return self.of(self.model, self.shape, cost, link_s, self.capacity())
@@ -70,16 +71,16 @@ class Profile(BaseModel):
     version: Literal[1, 2] = 1
     draft: StageProfile
     verify: StageProfile
-    acceptance: Chance
-    chances: list[Chance] = []  # a sample of the drafter's belief in its tokens
-    forks: list[list[Chance]] = []  # the same for the alternatives to each of those
+    acceptance: Probability
+    chances: list[Probability] = []  # A recorded run of the drafter's confidences in its tokens.
+    forks: list[list[Probability]] = []  # Its confidences in the alternatives to each of those.
     contention: Annotated[float, Field(ge=0, lt=1)] = 0.0
     max_length: Annotated[int, Field(ge=1, le=32)] = 10
     more_drafters: list[StageProfile] = Field(default=[], exclude_if=lambda drafters: not drafters)
 
     @classmethod
     def preset(cls, draft: str, verify: str, acceptance: float) -> "Profile":
-        """The paper's hardware. It limits the drafter's memory alone, and neglects the link."""
+        """Returns the paper's hardware. The paper limits only the drafter's memory, and neglects the link."""
         system = System.preset(draft, verify)
         if (tokens := int(system.kv_tokens)) < 1:
             raise ValueError(f"The weights of {draft} alone do not fit in the SBS's memory.")

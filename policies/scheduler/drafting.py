@@ -1,16 +1,15 @@
-"""The scheduler's dealings with its drafters: what each is sent, and what is made of its reply."""
+"""The scheduler's side of its drafters: it calls them, takes their drafts, and keeps score of them."""
 
-from dataclasses import replace
 from itertools import accumulate
 from operator import mul
 
-from policies.policy import DraftOrder
-from policies.scheduler.calls import audition_call, draft_call
-from policies.scheduler.replies import count_sources, take_branch, take_draft, take_verdict
-from policies.scheduler.work import Outgoing
-from policies.state.drafter import FIRST_PROFILING_CALLS, DrafterState
-from policies.state.lane import Sequence, State
-from policies.state.sequence import OWN
+from policies.policy import DraftOrder, Pick
+from policies.scheduler.calls import PROFILING_SEQUENCE, draft_call, profiling_call
+from policies.scheduler.updates import add_draft, commit_tokens, count_sources, take_branch
+from policies.scheduler.work import WorkBuilder
+from policies.state.drafter import DrafterState
+from policies.state.lane import LaneState
+from policies.state.sequence import Sequence
 from protocol.messages import (
     DraftCall,
     DraftSequence,
@@ -21,109 +20,134 @@ from protocol.messages import (
     VerifySequence,
 )
 
-PAUSE_S = 1.0  # how long a sequence goes without drafts after the drafter could not take it
-_FAILED_PAUSE_S = 10 * PAUSE_S  # or after it raised on it, which is likelier to happen again
-_FORESIGHT_SMOOTHING = 0.05
-_FRUITLESS_TOKENS = 4  # a feed that brings neither a draft nor progress breaks a promise of this many
-
-# A drafter with no sequences is timed on a made-up one. So it is measured by our clock, before any stream
-# depends on it and before it has seen any text.
-_AUDITION_SHARE, _LEAST_AUDITION_GAP_S = 0.05, 2.0  # of its time; and between two of the later ones
+# A sequence goes without drafts for a while if its drafter has no room for it, as others may soon end. It
+# pauses for longer if the drafter raised an error on it, which is likely to happen again.
+_NO_ROOM_PAUSE_S = 1.0
+_ERROR_PAUSE_S = 10.0
+_BRANCH_HIT_SMOOTHING = 0.05  # The hit rate spans 20 rejections, which is about one answer.
+_FRUITLESS_CALL_TOKENS = 4  # A call that brings nothing counts as a broken promise of a usual draft.
+# An idle drafter is timed again so rarely that its owner hardly notices: for at most this share of its time,
+# and not before the choice of drafters has been reviewed twice.
+_PROFILING_SHARE = 0.05
+_MIN_PROFILING_GAP_S = 2.0
 
 
 class Drafting:
-    def __init__(self, state: State, out: Outgoing) -> None:
-        self._state, self._out = state, out
+    def __init__(self, state: LaneState, out: WorkBuilder) -> None:
+        self._state = state
+        self._out = out
 
-    def feed(self, drafter: DrafterState, order: DraftOrder, now: float) -> bool:
-        """Says whether it had room for any of the order."""
+    def call(self, order: DraftOrder, now: float) -> bool:
+        """Sends an order to its sequences' drafter. Returns False if that has room for none of them."""
+        drafter = self._state.drafter_of(order.picks[0][0])
         stage, picks = drafter.stage, []
-        for sequence, length in order.picks:
-            reach = sequence.reach
-            length = max(min(length, sequence.limit - reach - 1), 0)
-            if reach + length <= stage.capacity.context and stage.reserve(sequence.at_draft, reach + length):
-                picks.append((sequence, length))
+        for sequence, length, *_ in order.picks:
+            start = sequence.length_with_draft
+            length = max(min(length, sequence.limit - start - 1), 0)
+            if start + length <= stage.capacity.context and stage.reserve(sequence.draft_kv, start + length):
+                picks.append(Pick(sequence, length))
             else:
-                self._pause(sequence, now + PAUSE_S)
+                self._pause(sequence, now + _NO_ROOM_PAUSE_S)
         if picks:
-            self._out.send(drafter.name, draft_call(stage, replace(order, picks=picks), now))
+            self._out.send(drafter.name, draft_call(stage, picks, order, now))
         return bool(picks)
 
     def _pause(self, sequence: Sequence, until: float) -> None:
-        self._state.drafter_of(sequence).stage.release(sequence.request.sequence, sequence.at_draft)
+        self._state.drafter_of(sequence).stage.release(sequence.id, sequence.draft_kv)
         sequence.progress.drafts_resume_at = until
 
-    def take(self, drafter: DrafterState, call: DraftCall, reply: StageReply, now: float) -> None:
-        state, outcomes = self._state, {outcome.sequence: outcome for outcome in reply.outputs}
-        for feed in call.scheduled:
-            sequence = state.running.get(feed.sequence)
+    def take_drafts(self, drafter: DrafterState, call: DraftCall, reply: StageReply, now: float) -> None:
+        outputs = {output.sequence: output for output in reply.outputs}
+        for scheduled in call.scheduled:
+            sequence = self._state.running.get(scheduled.sequence)
             if sequence is None or sequence.progress.drafter != drafter.name:
                 continue
-            outcome, expected = outcomes.get(feed.sequence), sequence.at_draft.computed + feed.quota // 2
-            if feed.quota and not (outcome and (outcome.tokens or outcome.computed > expected)):
-                self._hold_to_account(drafter, _FRUITLESS_TOKENS, 0)
-            if outcome:
-                take_draft(sequence, feed, outcome, drafter.acceptance)
-                if feed.branching:
-                    self._keep_branches(drafter, sequence, feed, reply)
-                if not feed.length:  # the drafter has caught up, and may now be worth waiting for
-                    state.changes += 1
-            elif feed.sequence in reply.failed:
-                self._pause(sequence, now + _FAILED_PAUSE_S)
+            output = outputs.get(sequence.id)
+            if not drafter.is_own and _was_fruitless(sequence, scheduled, output):
+                self._add_credit(drafter, _FRUITLESS_CALL_TOKENS, 0)
+            if output:
+                add_draft(sequence, scheduled, output, drafter.acceptance)
+                if scheduled.branching:
+                    self._keep_branches(drafter, sequence, scheduled, reply)
+                if not scheduled.length:
+                    self._state.changes += 1  # The drafter has caught up, and may now be worth waiting for.
+            elif sequence.id in reply.failed:
+                self._pause(sequence, now + _ERROR_PAUSE_S)
             else:
-                sequence.at_draft.cut(0)
+                # The drafter lacks the prefix, so its next call has the whole history.
+                sequence.draft_kv.roll_back(0)
 
-    def _hold_to_account(self, drafter: DrafterState, promised: float, kept: int) -> None:
-        if drafter.name != OWN:
-            drafter.credit.add(promised, kept)
-            self._state.changes += not drafter.credit.is_good
+    def _add_credit(self, drafter: DrafterState, promised: float, delivered: int) -> None:
+        drafter.credit.add(promised, delivered)
+        if not drafter.credit.is_good:
+            self._state.changes += 1
 
     def _keep_branches(
-        self, drafter: DrafterState, sequence: Sequence, feed: DraftSequence, reply: StageReply
+        self, drafter: DrafterState, sequence: Sequence, scheduled: DraftSequence, reply: StageReply
     ) -> None:
-        start = feed.base + len(feed.tokens) - feed.unsettled
-        sequence.draft.branches = [(start, each) for each in reply.branches if each.sequence == feed.sequence]
-        if len(sequence.tokens) > start:  # the verdict has come first
-            self._after_a_verdict(drafter, sequence)
+        start = scheduled.base + len(scheduled.tokens) - scheduled.unsettled
+        sequence.draft.branches = [
+            (start, branch) for branch in reply.branches if branch.sequence == sequence.id
+        ]
+        if len(sequence.tokens) > start:  # The verifier has answered first.
+            self._resolve_branches(drafter, sequence)
 
-    def _after_a_verdict(self, drafter: DrafterState, sequence: Sequence) -> None:
-        was_corrected = not sequence.draft.tokens
-        foresaw = take_branch(sequence, drafter.acceptance)
-        drafter.stage.foreseen += _FORESIGHT_SMOOTHING * was_corrected * (foresaw - drafter.stage.foreseen)
+    def _resolve_branches(self, drafter: DrafterState, sequence: Sequence) -> None:
+        """Drops a sequence's branches, after taking the one that the verifier's correction begins."""
+        if not sequence.draft.tokens:
+            was_hit = take_branch(sequence, drafter.acceptance)
+            drafter.branch_hit_rate += _BRANCH_HIT_SMOOTHING * (was_hit - drafter.branch_hit_rate)
+        sequence.draft.branches = []
 
-    def take_verdict(self, sequence: Sequence, feed: VerifySequence, outcome: ModelOutput) -> RequestOutput:
+    def take_verified(
+        self, sequence: Sequence, scheduled: VerifySequence, output: ModelOutput
+    ) -> RequestOutput:
+        """Commits the verifier's tokens, and scores the sequence's drafter by them."""
         drafter = self._state.drafter_of(sequence)
-        if len(outcome.tokens) > 1:
-            count_sources(sequence, feed, outcome, drafter.tally.accepted)
-        if feed.draft and outcome.tokens and drafter.name != OWN:
-            survivals = accumulate(sequence.draft.confidences[: len(feed.draft)], mul)
-            self._hold_to_account(drafter, sum(survivals), len(outcome.tokens) - 1)
-        output = take_verdict(sequence, feed, outcome, drafter.acceptance)
-        if sequence.draft.branches and output.tokens:
-            self._after_a_verdict(drafter, sequence)
-        return output
+        if len(output.tokens) > 1:
+            count_sources(sequence, scheduled, output, drafter.stats.accepted)
+        if scheduled.draft and output.tokens and not drafter.is_own:
+            # The expected number of accepted tokens is the sum of the probabilities of reaching past each.
+            promised = sum(accumulate(sequence.draft.confidences[: len(scheduled.draft)], mul))
+            self._add_credit(drafter, promised, len(output.tokens) - 1)
+        result = commit_tokens(sequence, scheduled, output, drafter.acceptance)
+        if sequence.draft.branches and result.tokens:
+            self._resolve_branches(drafter, sequence)
+        return result
 
     def lose(self, drafter: DrafterState, now: float) -> None:
-        """Its sequences go back to the lane's own drafter, until the policy says otherwise."""
-        state, own = self._state, self._state.drafters[OWN]
-        for sequence in state.seen_by(drafter).running.values():
-            drafter.stage.forget(sequence.at_draft)
-            state.assign(sequence, own)
-        drafter.auditions = 0
-        if drafter in state.team and drafter is not own:
-            state.team = [each for each in state.team if each is not drafter] or [own]
-            drafter.rest.begin(now)
-
-    def audition(self, now: float) -> None:
-        """The lane's own drafter needs none. Others have their first at once, and more while there is
-        work."""
+        """Gives a lost drafter's sequences to the lane's own drafter, until the policy chooses again."""
         state = self._state
-        for drafter in state.drafters.values():
+        for sequence in state.sequences_of(drafter):
+            drafter.stage.release(sequence.id, sequence.draft_kv)
+            state.assign(sequence, state.own_drafter)
+        drafter.profiling_calls = 0
+        if drafter.is_active and not drafter.is_own:
+            drafter.is_active = False
+            drafter.backoff.begin(now)
+            if not state.active_drafters:
+                state.own_drafter.is_active = True
+
+    def profile_idle_drafters(self, now: float) -> None:
+        """Times each drafter that has no sequences on a made-up one.
+
+        So a guest is measured by our own clock, before any stream depends on it and before it sees any text.
+        """
+        for drafter in self._state.drafters.values():
             stage = drafter.stage
-            if stage is state.draft or stage.call or not stage.up:
+            if drafter.is_own or stage.call or not stage.up:
                 continue
-            gap_s = max((stage.due_at - stage.sent_at) / _AUDITION_SHARE, _LEAST_AUDITION_GAP_S)
-            is_stale = bool(state.running) and drafter not in state.team and now > stage.sent_at + gap_s
-            if is_stale or drafter.auditions < FIRST_PROFILING_CALLS:
-                self._out.send(drafter.name, call := audition_call(stage, now))
-                self._out.send(drafter.name, Release([feed.sequence for feed in call.scheduled]))
+            gap_s = max((stage.due_at - stage.sent_at) / _PROFILING_SHARE, _MIN_PROFILING_GAP_S)
+            is_stale = not drafter.is_active and now > stage.sent_at + gap_s
+            if not drafter.is_profiled or (is_stale and self._state.running):
+                self._out.send(drafter.name, profiling_call(stage, now))
+                self._out.send(drafter.name, Release([PROFILING_SEQUENCE]))
+
+
+def _was_fruitless(sequence: Sequence, scheduled: DraftSequence, output: ModelOutput | None) -> bool:
+    """Says whether the draft model was asked to run, but gave neither a draft nor half of its chunk."""
+    if not scheduled.quota:
+        return False
+    if output is None:
+        return True
+    return not output.tokens and output.computed <= sequence.draft_kv.computed + scheduled.quota // 2

@@ -1,90 +1,106 @@
-"""What the scheduler learns from the clock: the time of each link, of each pass, and of a round."""
+"""Measures the links, the passes and the rounds, and refits the cost models to them."""
 
 from typing import NamedTuple
 
-from policies.costs.pass_cost import Contention, Sizes, passes_of
-from policies.state.drafter import DrafterState
-from policies.state.lane import State
+from policies.costs.contention import Contention
+from policies.costs.pass_cost import draft_passes, verify_pass
+from policies.state.drafter import FIRST_PROFILING_CALLS, DrafterState
+from policies.state.lane import LaneState
 from policies.state.stage import StageState
 from protocol.messages import DraftCall, PassSize, StageReply, VerifyCall
 
-_LINK_SMOOTHING, _ROUND_SMOOTHING = 0.1, 0.2  # the weight of the newest measurement
-_LINK_SPIKE, _LINK_SPIKE_S = 4, 0.005  # a round trip counts as at most 4 times the usual one, plus this
-_AUDITIONS_KEPT = 3
-# After a pass that reads a long prompt, streams run alone for so many times its time. They keep 2 / (1 + 2).
-_REST = 2
-_LEARNED_TOGETHER = 6  # calls: the first takes longest by far, as it finds the CPU's caches cold
+_SMOOTHING = 0.1  # The link's and the round's moving averages span ten calls, which is about a second.
+# One hiccup must not stop speculation. So a round trip counts as at most this many times the usual one, plus
+# about a time slice of the operating system. A real change still doubles the estimate within three calls.
+_MAX_LINK_SPIKE = 4
+_TIME_SLICE_S = 0.005
+# Costs are refitted for this many calls at once, because the first refit finds the CPU's caches cold and
+# takes longest by far.
+_REFIT_BATCH = 6
 
 
-class _Timing(NamedTuple):
-    """A call, as it is kept until there is time to learn from it."""
+class _Measurement(NamedTuple):
+    """A finished call, kept until there is time to learn from it."""
 
     stage: StageState
     call: DraftCall | VerifyCall
     reply: StageReply
     shared_s: float
-    contention: Contention | None  # that of the drafter that may have worked beside it
+    contention: Contention | None  # It is that of the drafter that may have worked at the same time.
 
 
-def _sizes(call: DraftCall | VerifyCall, reply: StageReply) -> Sizes:
+def _passes_of(call: DraftCall | VerifyCall, reply: StageReply) -> list[PassSize]:
+    if reply.passes:
+        return reply.passes
     if isinstance(call, DraftCall):
-        return [(outcome.fresh, outcome.computed, len(outcome.tokens)) for outcome in reply.outputs]
-    pairs = zip(call.scheduled, reply.outputs, strict=True)
-    return [(outcome.fresh, outcome.computed, len(feed.draft) + len(feed.forks)) for feed, outcome in pairs]
+        return draft_passes([(output.fresh, output.computed, len(output.tokens)) for output in reply.outputs])
+    work = [
+        (output.fresh, output.computed, len(scheduled.draft) + len(scheduled.forks))
+        for scheduled, output in zip(call.scheduled, reply.outputs, strict=True)
+    ]
+    return [verify_pass(work)]
 
 
-class Timekeeper:
-    def __init__(self, state: State) -> None:
-        self._state, self._timings = state, list[_Timing]()
+def _link_time(stage: StageState, reply: StageReply, now: float) -> float:
+    return max(now - stage.sent_at - reply.seconds, 0.0)
+
+
+class Timing:
+    def __init__(self, state: LaneState) -> None:
+        self._state = state
+        self._measurements: list[_Measurement] = []
         self.round_s: float | None = None
 
     def replied(self, stage: StageState, call: DraftCall | VerifyCall, reply: StageReply, now: float) -> None:
-        lead, verify = self._state.team[0], self._state.verify
-        draft, contention = lead.stage, None if self._state.in_turns else lead.contention
-        if draft.call and verify.call and (stage is draft or stage is verify):
-            verify.shared_s += max(min(now - max(draft.sent_at, verify.sent_at), reply.seconds), 0.0)
-        if stage.reads_long_prompt:
-            stage.reads_long_prompt, stage.long_prompts_rest_until = False, now + _REST * reply.seconds
+        verify, drafter = self._state.verify, self._state.active_drafters[0]
+        both_were_busy = drafter.stage.call and verify.call
+        if both_were_busy and (stage is drafter.stage or stage is verify):
+            overlap_s = now - max(drafter.stage.sent_at, verify.sent_at)
+            verify.shared_s += max(min(overlap_s, reply.seconds), 0.0)
         if not stage.leased:
-            link_s = min(
-                max(now - stage.sent_at - reply.seconds, 0.0), _LINK_SPIKE * stage.link_s + _LINK_SPIKE_S
-            )
-            stage.link_s += _LINK_SMOOTHING * (link_s - stage.link_s)
-        # Of replies that come together, the last will do.
-        if len(reply.outputs) == len(call.scheduled) and reply.passes != [] and not reply.held_s:
-            self._timings.append(_Timing(stage, call, reply, stage.shared_s, contention))
+            link_s = min(_link_time(stage, reply, now), _MAX_LINK_SPIKE * stage.link_s + _TIME_SLICE_S)
+            stage.link_s += _SMOOTHING * (link_s - stage.link_s)
+        is_complete = len(reply.outputs) == len(call.scheduled)
+        only_copied = reply.passes == []
+        # Of the replies that were held back to be sent together, the last one is enough to learn from.
+        if is_complete and not only_copied and not reply.held_s:
+            contention = None if self._state.in_turns else drafter.contention
+            self._measurements.append(_Measurement(stage, call, reply, stage.shared_s, contention))
 
-    def auditioned(self, drafter: DrafterState, reply: StageReply, now: float) -> None:
-        """These are rare, so each counts for much: the mean of the first few, and then of the last few."""
+    def profiled(self, drafter: DrafterState, reply: StageReply, now: float) -> None:
+        """Learns from a profiling call. These are rare, so the estimates are means of only the last few."""
         stage = drafter.stage
-        drafter.auditions += 1
-        weight = 1 / min(drafter.auditions, _AUDITIONS_KEPT)
-        stage.link_s += weight * (max(now - stage.sent_at - reply.seconds, 0.0) - stage.link_s)
+        drafter.profiling_calls += 1
+        weight = 1 / min(drafter.profiling_calls, FIRST_PROFILING_CALLS)
+        stage.link_s += weight * (_link_time(stage, reply, now) - stage.link_s)
         if reply.passes:
-            stage.cost.scale(1 + weight * (reply.seconds / stage.cost.seconds(reply.passes) - 1))
+            error = reply.seconds / stage.cost.seconds(reply.passes) - 1
+            stage.cost.scale(1 + weight * error)
 
-    def plain_pass_s(self, call: VerifyCall) -> float:
-        """What a token for each running sequence would take with no drafts, on all the cores."""
+    def plain_round_s(self, call: VerifyCall) -> float:
+        """Returns what a token for each running sequence would take with no drafts, on all the cores."""
         verify, rows = self._state.verify, len(self._state.running)
         context = rows * call.scheduled[0].base
-        return verify.cost_if(alone=True).seconds([PassSize(rows, rows, context, context)]) + verify.wait_s
+        return verify.cost_if(alone=True).seconds([PassSize(rows, rows, context, context)]) + verify.gap_s
 
     def round_took(self, seconds: float) -> None:
-        earlier_s = self.round_s or seconds
-        self.round_s = earlier_s + _ROUND_SMOOTHING * (seconds - earlier_s)
+        previous_s = self.round_s or seconds
+        self.round_s = previous_s + _SMOOTHING * (seconds - previous_s)
 
     def learn(self) -> None:
-        state = self._state
-        if len(self._timings) < _LEARNED_TOGETHER:
-            return
-        for stage, call, reply, shared_s, contention in self._timings:
-            cost, seconds = stage.cost_if(call.alone), reply.seconds
-            if stage is state.verify and not all([outcome.fresh for outcome in reply.outputs]):  # noqa: C419
-                continue  # some sequence only waited for its grammar
-            passes = reply.passes or passes_of(_sizes(call, reply), stage is not state.verify)
-            if stage is state.verify and contention:
-                seconds = contention.learn(cost.seconds(passes), shared_s, seconds)
-            cost.learn(passes, seconds)
-            if stage.cores:
-                stage.cores.drift(call.alone)
-        self._timings.clear()
+        if len(self._measurements) >= _REFIT_BATCH:
+            for measurement in self._measurements:
+                self._refit(measurement)
+            self._measurements.clear()
+
+    def _refit(self, measurement: _Measurement) -> None:
+        stage, call, reply, shared_s, contention = measurement
+        is_verifier = stage is self._state.verify
+        if is_verifier and not all([output.fresh for output in reply.outputs]):  # noqa: C419
+            return  # Some sequence only waited for its grammar's mask.
+        cost, passes, seconds = stage.cost_if(call.alone), _passes_of(call, reply), reply.seconds
+        if is_verifier and contention:
+            seconds = contention.learn(cost.seconds(passes), shared_s, seconds)
+        cost.learn(passes, seconds)
+        if stage.cores:
+            stage.cores.drift(call.alone)

@@ -1,38 +1,46 @@
-"""What the scheduler knows about one of a lane's drafters, beyond what it does about any stage."""
+"""What the scheduler knows about one drafter: its stage, and the evidence about its drafts."""
 
 import math
 from collections import Counter
 from dataclasses import dataclass, field
 
-from policies.costs.pass_cost import Contention
+from policies.costs.contention import Contention
 from policies.state.acceptance import Acceptance
+from policies.state.sequence import OWN_DRAFTER
 from policies.state.stage import StageState
 
-FIRST_PROFILING_CALLS = 3  # before a drafter other than the lane's own is given a sequence
-_TALLY_S = 10.0  # of its sequences' time: the span of a drafter's recent figures
-# So one long draft that fails at once is forgiven, and two in a row from a newcomer are not.
-_FIRST_CREDIT, _CREDIT_TOKENS, _LEAST_KEPT = 30.0, 100.0, 0.4
-_FIRST_REST_S, _LONGEST_REST_S = 4.0, 256.0
+# A new drafter is timed this often before it gets a sequence, so that one slow call does not decide.
+FIRST_PROFILING_CALLS = 3
+_STATS_SPAN_S = 10.0  # The figures on /status cover about one answer.
+# A drafter starts with the credit of one draft of the greatest length. If a newcomer's long drafts fail at
+# once, the first is forgiven and the second is not: 30 × e^−0.3 / (30 × e^−0.3 + 30) = 0.43.
+_FIRST_CREDIT = 30.0
+_CREDIT_SPAN_TOKENS = 100.0
+_MIN_DELIVERED_SHARE = 0.4
+# The back-off starts at the length of a short answer. It doubles six times, up to a few minutes.
+_FIRST_BACKOFF_S = 4.0
+_MAX_BACKOFF_S = 256.0
 
 
 @dataclass(slots=True)
-class Tally:
-    """What the verifier made of a drafter's sequences. The first three fade."""
+class DrafterStats:
+    """The recent speed of a drafter's sequences, for /status and the metrics."""
 
+    # These three decay. The times are summed over the sequences.
     tokens: float = 0.0
-    seconds: float = 0.0  # that those took, summed over the sequences
-    plain_s: float = 0.0  # what they would have taken with no drafts
-    accepted: Counter[int] = field(default_factory=Counter)  # tokens ever, by their protocol.Source
+    seconds: float = 0.0
+    plain_s: float = 0.0  # The time that the tokens would have taken with no drafts.
+    accepted: Counter[int] = field(default_factory=Counter)  # All tokens ever accepted, by DraftSource.
 
-    def add(self, tokens: int, seconds: float, plain_pass_s: float) -> None:
-        kept = math.exp(-seconds / _TALLY_S)
-        self.tokens = kept * self.tokens + tokens
-        self.seconds = kept * self.seconds + seconds
-        self.plain_s = kept * self.plain_s + tokens * plain_pass_s
+    def add(self, tokens: int, seconds: float, plain_round_s: float) -> None:
+        decay = math.exp(-seconds / _STATS_SPAN_S)
+        self.tokens = decay * self.tokens + tokens
+        self.seconds = decay * self.seconds + seconds
+        self.plain_s = decay * self.plain_s + tokens * plain_round_s
 
     @property
     def tokens_per_s(self) -> float | None:
-        """Of one sequence."""
+        """The speed of one sequence."""
         return self.tokens / self.seconds if self.seconds else None
 
     @property
@@ -42,34 +50,34 @@ class Tally:
 
 @dataclass(slots=True)
 class Credit:
-    """Fading sums of the tokens that a drafter's own confidence promised, and of those that came.
+    """Decaying sums of the tokens that a drafter's confidences promised, and of those that were accepted.
 
-    Rows are given out by that confidence, so one that overstates it would slow every stream in the pass.
+    The verifier's rows are given out by confidence, so a drafter that overstates it slows the whole batch.
     """
 
     promised: float = _FIRST_CREDIT
-    kept: float = _FIRST_CREDIT
+    delivered: float = _FIRST_CREDIT
 
-    def add(self, promised: float, kept: int) -> None:
-        decay = math.exp(-promised / _CREDIT_TOKENS)
-        self.promised, self.kept = decay * self.promised + promised, decay * self.kept + kept
+    def add(self, promised: float, delivered: int) -> None:
+        decay = math.exp(-promised / _CREDIT_SPAN_TOKENS)
+        self.promised = decay * self.promised + promised
+        self.delivered = decay * self.delivered + delivered
 
     @property
     def is_good(self) -> bool:
-        return self.kept >= _LEAST_KEPT * self.promised
+        return self.delivered >= _MIN_DELIVERED_SHARE * self.promised
 
 
 @dataclass(slots=True)
 class Backoff:
-    """A drafter that lets the plan down is left alone, for twice as long each time that it soon does
-    again."""
+    """Exponential back-off for a drafter that has left, or has done worse than it promised."""
 
     until: float = -math.inf
     seconds: float = 0.0
 
     def begin(self, now: float) -> None:
-        relapsed = now < self.until + _LONGEST_REST_S
-        self.seconds = min(2 * self.seconds, _LONGEST_REST_S) if relapsed else _FIRST_REST_S
+        failed_lately = now < self.until + _MAX_BACKOFF_S
+        self.seconds = min(2 * self.seconds, _MAX_BACKOFF_S) if failed_lately else _FIRST_BACKOFF_S
         self.until = now + self.seconds
 
 
@@ -78,9 +86,24 @@ class DrafterState:
     name: str
     stage: StageState = field(default_factory=StageState)
     acceptance: Acceptance = field(default_factory=Acceptance)
-    contention: Contention = field(default_factory=Contention)  # 0 on a machine of its own
-    rest: Backoff = field(default_factory=Backoff)
-    tally: Tally = field(default_factory=Tally)
+    contention: Contention = field(default_factory=Contention)
+    backoff: Backoff = field(default_factory=Backoff)
+    stats: DrafterStats = field(default_factory=DrafterStats)
     credit: Credit = field(default_factory=Credit)
-    auditions: int = 0  # calls on a made-up sequence that it has answered since it came up
-    expected_gain: float | None = None  # over plain decoding, for one sequence, as last planned
+    is_active: bool = False  # It is given sequences.
+    profiling_calls: int = 0  # It has answered this many since it came up.
+    expected_gain: float | None = None  # The planner's estimate for one sequence, over plain decoding.
+    branch_hit_rate: float = 0.0  # The recent share of its rejections for which it had a branch.
+
+    @property
+    def is_own(self) -> bool:
+        """Whether the lane was deployed with it. That drafter is trusted, and is timed at its start."""
+        return self.name == OWN_DRAFTER
+
+    @property
+    def is_head(self) -> bool:
+        return self.stage.capacity.hosted
+
+    @property
+    def is_profiled(self) -> bool:
+        return self.is_own or self.profiling_calls >= FIRST_PROFILING_CALLS

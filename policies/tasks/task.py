@@ -33,7 +33,7 @@ def generate(
     max_output: int = MAX_OUTPUT,
     rate: float | None = None,
 ) -> list[Task]:
-    """Uniform lengths. Tasks arrive together, or as a Poisson stream of `rate` a second."""
+    """Draws tasks of uniform lengths. They arrive together, or as a Poisson stream of `rate` a second."""
     rng = np.random.default_rng(seed)
     inputs, outputs = (rng.integers(1, most + 1, count).tolist() for most in (max_input, max_output))
     gains = draw_gains(count, rng).tolist()

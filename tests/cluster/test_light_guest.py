@@ -9,7 +9,7 @@ import pytest
 
 from inference.models.architecture import architecture_of
 from inference.models.errors import ModelError
-from inference.models.resolved_config import read_settled, settled_json
+from inference.models.resolved_config import read_resolved, resolved_json
 from tests.support.families import FAMILIES, family_model
 from tests.support.joined import COMMAND, assert_drafts_for_us
 from tests.support.models import random_model
@@ -26,14 +26,14 @@ LLAMA_LIKE = {
 @pytest.mark.parametrize("name", [*FAMILIES, *LLAMA_LIKE])
 def test_a_resolved_configuration_describes_the_same_model(name):
     config = (family_model(name) if name in FAMILIES else random_model(name, **LLAMA_LIKE[name])).config
-    assert architecture_of(name, read_settled(settled_json(config))) == architecture_of(name, config)
+    assert architecture_of(name, read_resolved(resolved_json(config))) == architecture_of(name, config)
 
 
 def test_a_resolved_configuration_whose_rope_overruns_its_heads_is_refused():
-    resolved = json.loads(settled_json(random_model().config))
+    resolved = json.loads(resolved_json(random_model().config))
     resolved["ropes"][""][0].append(1.0)
     with pytest.raises(ModelError, match="RoPE"):
-        architecture_of("the draft", read_settled(json.dumps(resolved)))
+        architecture_of("the draft", read_resolved(json.dumps(resolved)))
 
 
 def test_a_guest_imports_no_torch_ray_or_transformers_even_if_they_are_installed(tiny, tmp_path):

@@ -17,7 +17,7 @@ from policies.costs.pass_cost import KNOTS
 from policies.state.drafter import Backoff
 from protocol.guests import Ready
 from protocol.messages import Capacity, Heartbeat, StageReply
-from tests.policies.test_fleet import at_home, drafter
+from tests.policies.test_drafter_selection import at_home, drafter
 from tests.policies.test_scheduler import plain
 
 WIDTH = 12

@@ -17,7 +17,7 @@ from deployments.framing import frame
 from deployments.guests import connect, download
 from deployments.guests.connect import connect_to_server
 from deployments.guests.credentials import Credentials
-from deployments.guests.guest import be_a_guest, serve_drafts
+from deployments.guests.guest import run_guest, serve_drafts
 from deployments.guests.invite import Invite, InviteError
 from deployments.guests.listener import GuestConfig
 from deployments.guests.model_bundle import pack, unpack
@@ -231,4 +231,4 @@ def test_a_guest_that_cannot_keep_the_draft_says_so_and_leaves(trouble, line, se
         (tmp_path / "cache").touch()  # A file blocks the folder, since permissions would not stop root.
     screen = SimpleNamespace(say=pytest.fail)
     with pytest.raises(ModelError, match=line):
-        be_a_guest(server.credentials.issue(), "laptop", 1, screen)
+        run_guest(server.credentials.issue(), "laptop", 1, screen)

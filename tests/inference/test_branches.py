@@ -8,7 +8,7 @@ from inference.spec import StageSpec
 from protocol.messages import Branching, Correction, DraftCall, DraftSequence, DraftThresholds, Sampling
 from tests.support.toys import toy_stages
 
-FLOORS = DraftThresholds(fork=1)
+THRESHOLDS = DraftThresholds(fork=1)
 
 
 @pytest.mark.parametrize("engine", ["toy", "tuned"])
@@ -22,20 +22,20 @@ def test_each_branch_equals_a_draft_from_its_own_history(engine, settled, sampli
 
     def draft(sequence, tokens, length):
         scheduled = DraftSequence(sequence, 0, tokens, len(tokens), length, 0, sampling)
-        return drafter.handle(DraftCall([scheduled], FLOORS)).outputs[0].tokens
+        return drafter.handle(DraftCall([scheduled], THRESHOLDS)).outputs[0].tokens
 
     pending = draft(0, history, 3)
     corrections = [Correction(settled + depth, (pending[depth] + 1) % 12, 200) for depth in (0, 2)]
     scheduled = DraftSequence(
-        0, settled + 3, [], 1, 4, 3, branching=Branching(4, 3, 0, corrections, reached=255)
+        0, settled + 3, [], 1, 4, 3, branching=Branching(4, 3, 0, corrections, bonus_reached=255)
     )
-    reply = drafter.handle(DraftCall([scheduled], FLOORS))
+    reply = drafter.handle(DraftCall([scheduled], THRESHOLDS))
     assert list(drafter.histories) == [0] and len(reply.passes) == 4
     assert reply.outputs[0].tokens == draft(1, history + pending, 4)
     assert len(reply.branches) >= 3
     for sequence, branch in enumerate(reply.branches, 2):
         path = branch.tokens[:-3]
-        assert path[:-1] == pending[: len(path) - 1] and len(branch.chances) == len(branch.tokens)
+        assert path[:-1] == pending[: len(path) - 1] and len(branch.confidences) == len(branch.tokens)
         assert branch.tokens[-3:] == draft(sequence, history + path, 3)
     drafter.release(list(drafter.histories))
     assert drafter.kv_used == 0

@@ -9,10 +9,10 @@ import torch
 from safetensors.torch import save_file
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from cluster.advice import distilled_advice
 from cluster.cli.distill import forecast
-from cluster.models import distilled_advice
 from inference.distill import teacher, trainer
-from inference.distill.session import Design, Session
+from inference.distill.run import DistillationRun, StudentSizes
 from inference.distill.student import ROPE_THETA, WINDOW, Student
 from inference.engines.interface import Chunk
 from inference.loading import load_drafter, load_verifier
@@ -28,7 +28,7 @@ from tests.support.gguf_files import random_gguf
 from tests.support.models import assert_greedy, byte_tokenizer, random_model, reference, save
 from tests.support.toys import Rig
 
-DESIGN = Design(layers=1, ffn=128, vocabulary=200)
+DESIGN = StudentSizes(layers=1, ffn=128, vocabulary=200)
 
 
 def quiet(seconds, text):
@@ -36,14 +36,14 @@ def quiet(seconds, text):
 
 
 def session_for(model, out):
-    return Session(check_pair(StageSpec("lookup"), StageSpec(model)), model, out, seed=0)
+    return DistillationRun(check_pair(StageSpec("lookup"), StageSpec(model)), model, out, seed=0)
 
 
 @pytest.fixture(scope="module")
 def distilled(tiny, tmp_path_factory):
     session = session_for(tiny.verify, tmp_path_factory.mktemp("distilled"))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("inference.distill.session.SHARD", 256)
+        patch.setattr("inference.distill.run.SHARD", 256)
         patch.setattr(teacher, "PROMPT_TOKENS", 8)
         patch.setattr(teacher, "ANSWER_TOKENS", 48)
         patch.setattr(trainer, "BATCH_TOKENS", 1024)
@@ -63,7 +63,7 @@ def test_the_result_is_served_exactly(distilled, tiny):
     drafter = load_drafter(pair.draft)
     drafter.copy = False
     rig = Rig(drafter, load_verifier(pair.verify), "fixed-length", length=1)
-    prompts = [Session.prompt_of(example).tolist() for example in distilled[0].split()[0]]
+    prompts = [DistillationRun.prompt_of(example).tolist() for example in distilled[0].split()[0]]
     for prompt, output in zip(prompts, rig.generate(prompts, 32), strict=True):
         assert_greedy(reference(tiny.verify), prompt, output)
     served = rig.total("accepted") / (rig.total("accepted") + rig.total("rejected"))
@@ -86,7 +86,7 @@ def test_given_prompts_are_the_ones_answered(tiny, tmp_path, monkeypatch):
     session = session_for(tiny.verify, tmp_path)
     session.teach(0, ["one", "two"], quiet)
     asked = {
-        session.tokenizer.decode(Session.prompt_of(example)).split("[assistant")[0]
+        session.tokenizer.decode(DistillationRun.prompt_of(example)).split("[assistant")[0]
         for example in session.examples
     }
     assert asked == {"<s>[user]one", "<s>[user]two"}
@@ -94,7 +94,7 @@ def test_given_prompts_are_the_ones_answered(tiny, tmp_path, monkeypatch):
 
 def test_few_prompts_answered_many_times_leave_most_to_train_on(tiny, tmp_path, monkeypatch):
     monkeypatch.setattr(teacher, "ANSWER_TOKENS", 2)
-    monkeypatch.setattr("inference.distill.session.SHARD", 400)
+    monkeypatch.setattr("inference.distill.run.SHARD", 400)
     session = session_for(tiny.verify, tmp_path)
     session.teach(0, list("abcdefghi"), quiet)
     held, rest = session.split()
@@ -177,7 +177,7 @@ def test_each_family_can_be_distilled_and_its_draft_served(name, tmp_path, monke
     drafter = load_drafter(pair.draft)
     drafter.copy = False
     rig = Rig(drafter, load_verifier(pair.verify), "fixed-length", length=1)
-    prompts = [Session.prompt_of(example).tolist() for example in session.split()[1][:8]]
+    prompts = [DistillationRun.prompt_of(example).tolist() for example in session.split()[1][:8]]
     for prompt, output in zip(prompts, rig.generate(prompts, 24), strict=True):
         assert_greedy(model, prompt, output)
     assert rig.total("accepted") + rig.total("rejected") > 50

@@ -15,7 +15,7 @@ from cluster.builder import check
 from cluster.settings.schema import SettingsError
 from inference.distill import teacher, trainer
 from inference.distill.evaluation import first_token_acceptance
-from inference.distill.session import Design, Session
+from inference.distill.run import DistillationRun, StudentSizes
 from inference.loading import load_drafter
 from inference.models.distilled import HEAD_CONFIG
 from inference.models.errors import ModelError
@@ -36,14 +36,14 @@ QUICK = "tuned" if not needs_avx2.args[0] else "portable"
 @pytest.fixture(scope="module")
 def trained(tiny, tmp_path_factory):
     pair = check_pair(StageSpec("lookup"), StageSpec(tiny.verify))
-    session = Session(pair, tiny.verify, tmp_path_factory.mktemp("head"), seed=0, head=True)
+    session = DistillationRun(pair, tiny.verify, tmp_path_factory.mktemp("head"), seed=0, head=True)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("inference.distill.session.SHARD", 256)
+        patch.setattr("inference.distill.run.SHARD", 256)
         patch.setattr(teacher, "PROMPT_TOKENS", 8)
         patch.setattr(teacher, "ANSWER_TOKENS", 48)
         patch.setattr(trainer, "BATCH_TOKENS", 1024)
         session.teach(0, [], lambda *_: None)
-        return session, session.train(0, Design(1, 128, 200), lambda *_: None, steps=120)
+        return session, session.train(0, StudentSizes(1, 128, 200), lambda *_: None, steps=120)
 
 
 @pytest.fixture(scope="module")
@@ -125,7 +125,7 @@ def test_a_seeded_answer_is_the_same_with_a_trained_head(trained, tiny, policy):
 @pytest.mark.parametrize("path", PATHS)
 def test_a_trained_head_is_served_as_it_was_trained(trained, tiny, path):
     session, record = trained
-    prompts = [Session.prompt_of(example).tolist() for example in session.split()[0]]
+    prompts = [DistillationRun.prompt_of(example).tolist() for example in session.split()[0]]
     served = first_token_acceptance(*load_both(tiny.verify, str(session.out), path), prompts, [], 32)
     assert record[-1] > record[0] + 0.15 and served == pytest.approx(record[-1], abs=0.08)
 
@@ -149,7 +149,7 @@ def test_the_planner_chooses_between_a_head_and_another_machine(trained, tiny, h
     rig.join("far", remote, slowness=1 if head_is == "wrong" else 50)
     [output] = rig.generate(PROMPTS[:1], 600)
     assert_greedy(reference(tiny.verify), PROMPTS[0], output)
-    assert [drafter.name for drafter in rig.scheduler.state.team] == [chosen]
+    assert [drafter.name for drafter in rig.scheduler.state.active_drafters] == [chosen]
 
 
 def test_a_guest_that_claims_to_be_a_head_is_not_taken_for_one(tiny):
@@ -157,7 +157,7 @@ def test_a_guest_that_claims_to_be_a_head_is_not_taken_for_one(tiny):
     rig, guest = Rig(load_drafter(pair.draft), None), load_drafter(pair.draft)
     guest.runner.engine.capacity = structs.replace(guest.runner.engine.capacity, hosted=True)
     rig.join("guest", guest)
-    assert rig.scheduler.state.head is None
+    assert not rig.scheduler.state.own_drafter.is_head
 
 
 def chosen(verify, **settings):
@@ -218,4 +218,4 @@ def test_what_can_not_work_is_refused_by_name(models, trained, tiny, tmp_path):
     with pytest.raises(ModelError, match="vLLM does not hand over"):
         check_pair(StageSpec(head), StageSpec(tiny.verify, engine="vllm"))
     with pytest.raises(ModelError, match="holds a run with --head"):
-        Session(trained[0].pair, tiny.verify, trained[0].out, seed=0)
+        DistillationRun(trained[0].pair, tiny.verify, trained[0].out, seed=0)

@@ -6,7 +6,7 @@ import pytest
 import sentencepiece
 
 from deployments.api.limits import Limits
-from deployments.api.prompts.builder import Prompts, Served
+from deployments.api.prompts.builder import Prompts, ServedModel
 from deployments.api.schemas.completions import ChatCompletion, Completion
 from inference.engines.vllm.checks import check_version
 from inference.loading import load_drafter, load_verifier
@@ -121,7 +121,7 @@ def test_a_folder_with_tekken_json_beside_mistral_common(converted_too, tmp_path
     )
     if converted_too:
         load_tokenizer("model", tmp_path).save_pretrained(tmp_path)
-    prompts = Prompts(load_tokenizer("model", tmp_path), Served(("model",), 131_072, 99, (2,)), Limits())
+    prompts = Prompts(load_tokenizer("model", tmp_path), ServedModel(("model",), 131_072, 99, (2,)), Limits())
     text = "Bonjour, 123 élèves!\n\n"
     original = Tekkenizer.from_file(file)
     assert prompts.requests(Completion(prompt=text), 99)[0].tokens == original.encode(

@@ -135,7 +135,8 @@ def test_that_test_fails_if_drafts_are_trimmed_by_their_own_value(monkeypatch):
     def with_their_probabilities(*arguments):
         return [
             replace(
-                output, chances=bytes(map(confidence_of, output.tokens, output.supports)) or output.chances
+                output,
+                confidences=bytes(map(confidence_of, output.tokens, output.supports)) or output.confidences,
             )
             for output in original_outputs(*arguments)
         ]

@@ -99,7 +99,7 @@ def test_the_drafter_stops_where_it_is_unsure():
     assert drafted(Sampling()).tokens == [2, 3, 4, 5]
     # Under rejection sampling, a length that depended on the tokens drawn could bias the text.
     blind = drafted(Sampling(temperature=1.0))
-    assert (len(blind.tokens), blind.chances) == (8, b"")
+    assert (len(blind.tokens), blind.confidences) == (8, b"")
 
 
 @pytest.mark.parametrize("model_is_right", [True, False])
@@ -189,7 +189,9 @@ def python_calls(run):
 def test_a_call_runs_as_many_python_functions_for_many_sequences_and_long_drafts_as_for_one():
     def counts(sequences, length):
         verifier, drafter = toy_stages(block_size=64)[1], Drafter(None)
-        verifier.runner.engine.forward = lambda batch: np.zeros((len(batch.rows.wanted), 12), np.float32)
+        verifier.runner.engine.forward = lambda batch: np.zeros(
+            (len(batch.rows.logits_indices), 12), np.float32
+        )
         ids = range(sequences)
         verifier.handle(VerifyCall([VerifySequence(i, 0, [0], 1, sampling=Sampling()) for i in ids]))
         drafter.handle(DraftCall([DraftSequence(i, 0, [0, 0], 1, 1, sampling=Sampling()) for i in ids]))

@@ -11,7 +11,6 @@ from itertools import count
 import pytest
 from msgspec.structs import replace
 
-import policies.scheduler
 from policies.costs.pass_cost import PassCost
 from policies.scheduler import AT_ONCE, Scheduler
 from policies.state.lane import Options
@@ -158,7 +157,7 @@ class Fuzzer:
         for output in work.outputs:
             self.check(output)
         if self.scheduler.state.verify.call:
-            self.scheduler.reflect(self.now)
+            self.scheduler.run_deferred_work(self.now)
         if work.job:
             work.job()()
         if work.job or work.wake_at == AT_ONCE:
@@ -198,7 +197,7 @@ def test_every_answer_is_the_verifiers(seeds):
 
 
 def test_the_fuzzer_finds_wrong_text_if_any_verdict_is_committed(monkeypatch):
-    monkeypatch.setattr(policies.scheduler, "continues_history", lambda sequence, verdict: True)
+    monkeypatch.setattr("policies.scheduler.scheduler.continues_history", lambda sequence, verdict: True)
     with pytest.raises(WrongTextError):
         [Fuzzer(seed).run() for seed in range(20)]
 

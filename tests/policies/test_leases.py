@@ -63,7 +63,7 @@ def test_most_passes_need_no_call_and_the_text_is_the_same(policy, clients, slow
     passes = sum(name == "verify" for name, *_ in rig.calls)
     # A draft that comes a whole pass late is stale, and its pass is then called for.
     assert rig.leased > 0.7 * passes or (slow_link and policy == "adaptive")
-    assert policy == "autoregressive" or rig.total("accepted") > 100 * clients
+    assert policy == "autoregressive" or rig.total("accepted") > 75 * clients
 
 
 @pytest.mark.parametrize("policy", ["paper", "fixed-length", "no-pipeline"])

@@ -7,6 +7,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 from inference.cache.recurrent import runner_for
 from inference.drafter.drafter import Drafter
 from policies.names import PolicyName
+from policies.policy import DraftOrder, Policy
 from protocol.messages import Sampling
 from tests.support.plain_sampler import accept
 from tests.support.toys import COSTS, Rig, chaotic, toy_engine, toy_stages
@@ -111,7 +112,7 @@ class Anything(RuleBasedStateMachine):
         state = self.rig.scheduler.state
         for name, stage in self.rig.scheduler.stages.items():
             mirrors = [
-                sequence.at_verify if name == "verify" else sequence.at_draft
+                sequence.verify_kv if name == "verify" else sequence.draft_kv
                 for sequence in state.running.values()
                 if name in ("verify", sequence.progress.drafter)
             ]
@@ -210,15 +211,13 @@ def test_a_long_prompt_is_read_between_the_tokens_of_others():
     assert 0.5 * alone < len(rig.tokens(stream)) < 0.8 * alone
 
 
-def test_chunks_stay_short_for_a_moment_after_a_stream_ends():
+def test_a_request_that_arrives_during_a_long_prompt_waits_for_one_short_chunk():
     rig = Rig(*toy_stages(blocks=2048, context=8000), "autoregressive")
-    stream, long = rig.submit([1], 3), rig.submit([2] * 6000, 1)
-    rig.run(until=lambda: len(rig.tokens(stream)) == 3)
-    rig.run(until=lambda: rig.tokens(long))
-    chunks = [
-        call.scheduled[0].quota for _, call, _ in rig.calls if [f.sequence for f in call.scheduled] == [long]
-    ]
-    assert max(chunks[:5]) < max(chunks) / 2
+    long = rig.submit([2] * 6000, 1)
+    rig.run(until=lambda: rig.now > 1.5)
+    arrived_at, late = rig.now, rig.submit([1], 1)
+    rig.run(until=lambda: rig.tokens(late))
+    assert rig.now - arrived_at < 0.3 and not rig.tokens(long)
 
 
 def test_a_brief_prompt_is_read_in_a_few_passes_beside_a_stream():
@@ -294,3 +293,20 @@ def test_requests_that_share_a_long_cached_prefix_get_drafts_at_once(speedup):
     later = [rig.submit([*prefix, last], 24) for last in range(4)]
     rig.run()
     assert all(sum(output.accepted for output in rig.outputs[each]) >= 12 for each in later)
+
+
+def test_a_policy_written_as_the_manual_says_may_return_plain_pairs():
+    class TwoTokens(Policy):
+        def to_draft(self, now):
+            idle = [s for s in self.state.running.values() if s.progress.verifying is None]
+            return DraftOrder([(s, 2) for s in idle if s.draft.drafted_at < len(s.tokens) < s.limit - 1])
+
+        def to_verify(self, now):
+            if self.to_draft(now).picks:
+                return []
+            return [(sequence, len(sequence.draft.tokens)) for sequence in self.state.running.values()]
+
+    rig = Rig(*toy_stages(), "autoregressive")
+    rig.scheduler.policy = TwoTokens(rig.scheduler.state)
+    assert rig.generate([[1], [2]], 60) == [plain([1], 60), plain([2], 60)]
+    assert rig.total("accepted") > 30

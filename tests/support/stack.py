@@ -9,7 +9,7 @@ import uvicorn
 
 from deployments.api.access import Access
 from deployments.api.limits import Limits
-from deployments.api.prompts.builder import Prompts, Served
+from deployments.api.prompts.builder import Prompts, ServedModel
 from deployments.controller import Controller, StageHandle
 from deployments.gateway import Gateway
 from deployments.lanes import Lane, Lanes
@@ -55,7 +55,9 @@ def stack(
     }
     listener = socket.create_server(("127.0.0.1", 0))
     listener.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, SOCKET_BUFFER)
-    served = Served(("toy",), width, verifier.runner.engine.capacity.context, tuple(ends), **served or {})
+    served = ServedModel(
+        ("toy",), width, verifier.runner.engine.capacity.context, tuple(ends), **served or {}
+    )
 
     # The server's thread puts one item in each of these lists.
     gateways = []

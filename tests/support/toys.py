@@ -11,7 +11,7 @@ from inference.cache.recurrent import runner_for
 from inference.drafter.drafter import Drafter
 from inference.engines.recurrence import UNSETTLED
 from inference.verifier.verifier import Verifier
-from policies.costs.pass_cost import KNOTS, PassCost, passes_of
+from policies.costs.pass_cost import KNOTS, PassCost, draft_passes, verify_pass
 from policies.scheduler import AT_ONCE, Scheduler
 from policies.state.lane import Options
 from protocol.lease import NO_LEASE, next_call
@@ -170,7 +170,7 @@ class Rig:
             else:
                 self._receive(name, message)
         if "verify" in self.flying:
-            self.scheduler.reflect(self.now)
+            self.scheduler.run_deferred_work(self.now)
         for output in work.outputs:
             self.outputs[output.sequence].append(output)
         if work.job:
@@ -196,7 +196,9 @@ class Rig:
         reply, drafting = self.stages[name].handle(call), name != "verify"
         guesses = {f.sequence: len(f.draft) + len(f.forks) for f in call.scheduled if not drafting}
         work = [(o.fresh, o.computed, guesses.get(o.sequence, len(o.tokens))) for o in reply.outputs]
-        passes = passes_of(work, drafting) if reply.passes is None else reply.passes
+        passes = reply.passes
+        if passes is None:
+            passes = draft_passes(work) if drafting else [verify_pass(work)]
         seconds = _cost(name).seconds(passes) * self.slowness.get(name, 1)
         return replace(reply, seconds=seconds / self.speedup if call.alone else seconds)
 

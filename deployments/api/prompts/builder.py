@@ -36,7 +36,7 @@ _SEED_STRIDE = 0x9E3779B97F4A7C15
 
 
 @dataclass(frozen=True)
-class Served:
+class ServedModel:
     """What the gateway knows of the served model, and the settings that say how requests are read."""
 
     names: tuple[str, ...]  # /v1/models lists them in this order.
@@ -85,7 +85,7 @@ def _cache_salt(client: Client, text: str) -> bytes:
 class Prompts:
     """Checks and tokenises requests. Its methods run on the admission's threads."""
 
-    def __init__(self, tokenizer: Any, served: Served, limits: Limits) -> None:
+    def __init__(self, tokenizer: Any, served: ServedModel, limits: Limits) -> None:
         self.tokenizer = tokenizer
         self.served = served
         self.limits = limits

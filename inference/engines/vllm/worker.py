@@ -45,4 +45,4 @@ class Extension:
     def tandem_pass(self, batch: Batch, reduce: Callable[[torch.Tensor], Any]) -> Any:
         """Runs one pass. Rank 0 returns `reduce(logits)`, and the other ranks return None."""
         logits = self._tandem.logits(batch)
-        return None if self.rank else reduce(logits[: len(batch.rows.wanted)])
+        return None if self.rank else reduce(logits[: len(batch.rows.logits_indices)])

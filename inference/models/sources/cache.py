@@ -29,7 +29,7 @@ def digest_of_sources(*patterns: str) -> str:
     return hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()[:16]
 
 
-def remembered(kind: str, key: str, compute: Callable[[], Result]) -> Result:
+def cached_result(kind: str, key: str, compute: Callable[[], Result]) -> Result:
     """Returns the result of `compute`, which is pickled on disk so that it runs once for each kind and key.
 
     If the cache is damaged or can't be written, the result is simply computed again.

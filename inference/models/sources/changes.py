@@ -10,7 +10,7 @@ from pathlib import Path
 from inference.models.checkpoint import checkpoint_files
 from inference.models.errors import WeightsChanged
 from inference.models.gguf.file import shard_names
-from inference.models.sources.cache import remembered
+from inference.models.sources.cache import cached_result
 
 _SAMPLES, _SAMPLE_BYTES = 512, 256  # how many samples of each weights file are hashed, and their size
 # These are the small files that can change the generated text.
@@ -55,7 +55,7 @@ class FileStamp:
     def _has_same_times(self, path: Path) -> bool:
         """Compares the weights' sizes and times with those that this node first saw since the start."""
         times = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in weight_files(path)]
-        return remembered("file-times", f"{self.start} {socket.gethostname()}", lambda: times) == times
+        return cached_result("file-times", f"{self.start} {socket.gethostname()}", lambda: times) == times
 
     def check(self, path: Path) -> None:
         """Raises WeightsChanged if the files differ from those that were recorded."""

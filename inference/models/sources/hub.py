@@ -21,7 +21,7 @@ from tqdm import tqdm
 from inference.models.checkpoint import checkpoint_names
 from inference.models.errors import ModelError
 from inference.models.gguf.file import GgufFile, shard_names, stem
-from inference.models.sources.cache import remembered
+from inference.models.sources.cache import cached_result
 from inference.progress import report
 
 _SMALL_FILE = re.compile(r"[^/]+\.(json|jinja|txt)|tokenizer\.model|additional_chat_templates/[^/]+\.jinja")
@@ -139,7 +139,7 @@ class HubModel:
             try:
                 commit = self.commit or self._ask_commit(self.revision)
                 key = f"{constants.ENDPOINT} {self.repository} {commit}"
-                return Listing(commit, remembered("hub-files", key, partial(self._ask_sizes, commit)))
+                return Listing(commit, cached_result("hub-files", key, partial(self._ask_sizes, commit)))
             except RevisionNotFoundError:
                 raise
             except Exception:

@@ -20,7 +20,7 @@ from inference.engines.cpu.quantised.neon_dot import neon_dot_for
 from inference.engines.cpu.tile import addresses
 from inference.kernels.compiling import KERNEL_CACHE
 from inference.models.gguf.blocks import Encoding
-from inference.models.sources.cache import remembered
+from inference.models.sources.cache import cached_result
 
 # prepare(rows, x, x_stride, inputs, tile) puts rows of x into a tile, in the form that multiply reads.
 _PREPARE = (I64, ADDRESS, I64, I64, ADDRESS)
@@ -99,7 +99,7 @@ def link(code: bytes) -> Any:
 def kernels_for(kind: Kind, isa: InstructionSet) -> Kernels:
     """Returns the kernels for a type of weights. Their machine code is cached on disk."""
     identity = repr((kind, isa.name, CPU_NAME, sorted(FEATURES), llvm.llvm_version_info))
-    code = remembered(KERNEL_CACHE, identity, lambda: machine_code(generate(kind, isa)))
+    code = cached_result(KERNEL_CACHE, identity, lambda: machine_code(generate(kind, isa)))
     linked = link(code)
     return Kernels(linked.get_function_address("prepare"), linked.get_function_address("multiply"), linked)
 

@@ -24,16 +24,16 @@ def drafter(error=0.7):
 def at_home(slowness=5, **options):
     """Its own drafter shares the verifier's cores, and is slow."""
     rig = Rig(drafter(), toy_stages(blocks=2048)[1], speedup=1.0, **options)
-    rig.slowness["draft"], rig.scheduler.state.draft.cores.alone.table[:] = (
+    rig.slowness["draft"], rig.scheduler.state.own_drafter.stage.cores.alone.table[:] = (
         slowness,
-        rig.scheduler.state.draft.cost.table * slowness,
+        rig.scheduler.state.own_drafter.stage.cost.table * slowness,
     )
-    rig.scheduler.state.contention.assume(0.9)
+    rig.scheduler.state.own_drafter.contention.assume(0.9)
     return rig
 
 
 def accepted_from(rig, name):
-    return rig.scheduler.state.drafters[name].tally.accepted.total()
+    return rig.scheduler.state.drafters[name].stats.accepted.total()
 
 
 def seconds_for(rig, clients=1):
@@ -72,11 +72,11 @@ def test_the_gain_that_is_shown_is_the_one_that_the_clock_gives():
     rig.join("guest", drafter())
     gain = plain_s / seconds_for(rig)
     assert gain > 2
-    assert rig.scheduler.state.drafters["guest"].tally.gain == pytest.approx(gain, rel=0.1)
+    assert rig.scheduler.state.drafters["guest"].stats.gain == pytest.approx(gain, rel=0.1)
     assert sum(accepted_from(rig, name) for name in ("draft", "guest")) == pytest.approx(
         rig.total("accepted"), abs=8
     )
-    assert rig.scheduler.state.drafters["guest"].tally.accepted[DraftSource.FORK] > 0
+    assert rig.scheduler.state.drafters["guest"].stats.accepted[DraftSource.FORK] > 0
 
 
 @pytest.mark.parametrize("guest", [{"slowness": 40}, {"link_s": 0.2}], ids=["slow", "far"])
@@ -91,7 +91,7 @@ def test_a_guest_that_would_not_pay_is_never_shown_any_text(guest, alone_s):
 
 def overconfident(outcome):
     return (
-        replace(outcome, tokens=[5] * 30, chances=b"\xff" * 30, forks=[], sources=b"")
+        replace(outcome, tokens=[5] * 30, confidences=b"\xff" * 30, forks=[], sources=b"")
         if outcome.tokens
         else outcome
     )
@@ -101,7 +101,7 @@ def overconfident(outcome):
     "lie",
     [
         overconfident,
-        lambda outcome: replace(outcome, computed=0, tokens=[], chances=b"", forks=[], sources=b""),
+        lambda outcome: replace(outcome, computed=0, tokens=[], confidences=b"", forks=[], sources=b""),
     ],
     ids=["sure and wrong", "never ready"],
 )
@@ -113,7 +113,7 @@ def test_a_guest_that_lies_soon_loses_its_sequences(lie, alone_s):
     )
     rig.join("guest", liar)
     assert seconds_for(rig) < 1.15 * alone_s
-    assert rig.scheduler.state.drafters["guest"].rest.seconds >= 4
+    assert rig.scheduler.state.drafters["guest"].backoff.seconds >= 4
 
 
 def test_a_guest_that_freezes_holds_up_one_round_and_its_sequence_goes_home():
@@ -141,7 +141,7 @@ def test_branches_spare_the_verifier_some_waits_and_change_no_token():
     def seconds(branches):
         rig = Rig(drafter(), toy_stages()[1], branches=branches)
         rig.link_s["draft"] = 0.005
-        return seconds_for(rig), rig.scheduler.state.draft.foreseen
+        return seconds_for(rig), rig.scheduler.state.own_drafter.branch_hit_rate
 
     (without_s, none), (with_s, foreseen) = seconds(False), seconds(True)
     assert with_s < 0.95 * without_s and foreseen > 0.2 and none == 0

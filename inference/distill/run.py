@@ -44,7 +44,7 @@ Report = Callable[[float, str], None]  # takes the seconds spent in all, and a l
 
 
 @dataclass(frozen=True)
-class Design:
+class StudentSizes:
     """The sizes of a student that the user chooses. All others are the verifier's."""
 
     layers: int
@@ -52,7 +52,7 @@ class Design:
     vocabulary: int  # the number of tokens that the student can propose
 
 
-def design_of(draft: Path, pair: Pair, head: bool = False) -> Design:
+def student_sizes_of(draft: Path, pair: Pair, head: bool = False) -> StudentSizes:
     """Returns the sizes of an existing draft or head. Raises ModelError if it does not fit the verifier."""
     config = read_draft_config(draft, HEAD_CONFIG if head else CONFIG)
     if not config:
@@ -60,10 +60,10 @@ def design_of(draft: Path, pair: Pair, head: bool = False) -> Design:
     verify = pair.verify
     assert verify.shape
     check_sizes(draft, config, verify.model, verify.shape, verify.width)
-    return Design(config.layers, config.ffn, open_weights(draft).height(VOCABULARY))
+    return StudentSizes(config.layers, config.ffn, open_weights(draft).height(VOCABULARY))
 
 
-class Session:
+class DistillationRun:
     """One distillation run, which keeps its checkpoints in the folder `out` and resumes from them."""
 
     def __init__(self, pair: Pair, name: str, out: Path, seed: int, head: bool = False) -> None:
@@ -154,7 +154,9 @@ class Session:
             self._save_state()
             report(self.teaching_s, f"the teacher has written {_token_count(self.examples):,} tokens")
 
-    def _new_student(self, design: Design, examples: Sequence[AnyExample], start: Path | None) -> Student:
+    def _new_student(
+        self, design: StudentSizes, examples: Sequence[AnyExample], start: Path | None
+    ) -> Student:
         """Returns a student with random weights, or with the weights and vocabulary of the draft `start`."""
         spec = self.pair.verify
         assert spec.shape
@@ -169,7 +171,9 @@ class Session:
         student.load_state_dict(tensors)
         return student
 
-    def _write_draft(self, student: Student, design: Design, acceptance: float, trained_tokens: int) -> None:
+    def _write_draft(
+        self, student: Student, design: StudentSizes, acceptance: float, trained_tokens: int
+    ) -> None:
         config_name = HEAD_CONFIG if self.head else CONFIG
         (self.out / config_name).unlink(missing_ok=True)  # so that no config ever describes other weights
         # safetensors' save_file would make the file unreadable to other users, such as the one who serves it.
@@ -193,7 +197,7 @@ class Session:
     def train(
         self,
         seconds: float,
-        design: Design,
+        design: StudentSizes,
         report: Report,
         steps: int | None = None,
         start: Path | None = None,
