@@ -59,6 +59,15 @@ def test_a_usage_log_with_a_spreadsheets_dates(times, tmp_path, caplog):
     assert "Skipping the columns 'user'." in caplog.text
 
 
+def test_a_file_in_the_form_of_the_azure_trace(tmp_path):
+    rows = ["2024-02-29 23:59:58.2500000,120,30", "2024-03-01 00:00:02.5645790,400,9"]
+    (file := tmp_path / "trace.csv").write_text("\n".join(["TIMESTAMP,ContextTokens,GeneratedTokens", *rows]))
+    first, second = read_tasks(file)
+    assert (first.arrival_s, second.input_tokens, second.output_tokens) == (0, 400, 9)
+    assert second.arrival_s == pytest.approx(4.314579, abs=1e-5)
+
+
+@pytest.mark.slow
 def test_the_azure_trace_as_it_is():
     tasks = read_tasks(outside_file("azure-conversation-trace.csv"))
     assert (len(tasks), tasks[1].input_tokens, tasks[1].output_tokens) == (19_366, 396, 109)
