@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from inference.kernels.compiling import Array, f32, inner_kernel, kernel
+from inference.kernels.compiling import Array, f32, inner_kernel, kernel, reproducible_kernel
 from inference.sampler.gumbel import COIN, gumbel_sample, uniform
 from inference.sampler.metadata import NO_PARENT, NO_TOKEN, SamplerOutput, SamplingMetadata, allows
 from inference.sampler.top_k import argmax, best, maximum
@@ -104,7 +104,7 @@ def _sample_row(logits: Array, tokens: Array, sampling_row: Any, supports: Array
     return int(gumbel_sample(tokens, weights, sampling_row.noise_key))
 
 
-@kernel
+@reproducible_kernel
 def _sample_rows(logits: Array, tokens: Array, sampling_rows: Array, supports: Array) -> Array:
     """Returns the token of each row. It skips the rows after a rejected token, and gives them NO_TOKEN."""
     sampled = np.empty(len(sampling_rows), np.int64)

@@ -55,6 +55,7 @@ class Setup(NamedTuple):
     contention: float = 0.0
     branch_hit_rate: float = 0.0
     in_turns: bool = False
+    all_deterministic: bool = True  # Every sequence is greedy or seeded.
 
     def verify_s(self, sequences: int, rows: np.ndarray | int) -> np.ndarray:
         """Returns the time of a verifier's pass that has not had to wait for the controller."""
@@ -231,6 +232,9 @@ def choose_lengths(
 
     if setup.in_turns:
         best = _estimate_turns(candidates, setup)
+    elif not setup.all_deterministic:
+        # A drawn guess at the bonus token is right only by luck, so few drafts made ahead would hold.
+        best = _estimate_together(candidates, setup)
     else:
         estimates = _estimate_together(candidates, setup), _estimate_ahead(candidates, setup)
         best = min(estimates, key=lambda estimate: estimate.latency_s)

@@ -97,7 +97,13 @@ def make_plan(state: LaneState, drafter: DrafterState, now: float) -> Plan:
 
     rates = np.array([drafter.acceptance.of(sequence, optimistic=state.in_turns) for sequence in draftable])
     setup = Setup(
-        draft, state.verify, context, drafter.contention.rate, drafter.branch_hit_rate, state.in_turns
+        draft,
+        state.verify,
+        context,
+        drafter.contention.rate,
+        drafter.branch_hit_rate,
+        state.in_turns,
+        all_deterministic=all(sequence.request.sampling.deterministic for sequence in draftable),
     )
     lengths, estimate = choose_lengths(rates, len(state.running) - len(draftable), setup, options)
     for sequence, length in zip(draftable, lengths, strict=True):

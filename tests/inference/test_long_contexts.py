@@ -46,7 +46,7 @@ def test_the_bits_are_the_same_in_any_batch_and_on_any_threads_and_near_transfor
         for start, rows in ((SEGMENT - 3, 7), (SEGMENT + 45, 9), (2 * SEGMENT - 40, 130), (len(TEXT) - 1, 1)):
             chunks = [Chunk([1, 2], 0, [0], 0), Chunk(TEXT[start : start + rows], start, BLOCK_TABLE, rows)]
             with pytest.MonkeyPatch.context() as patch:
-                patch.setattr("inference.engines.cpu.engine._LEAST_SHARED", 0)
+                patch.setattr("inference.engines.cpu.engine._MIN_PARALLEL_WORK", 0)
                 assert np.array_equal(engine.forward(chunks), whole[start : start + rows])
 
 
@@ -54,7 +54,7 @@ def test_the_bits_are_the_same_in_any_batch_and_on_any_threads_and_near_transfor
 @pytest.mark.parametrize("threads", [1, 3])
 @pytest.mark.parametrize("start", [SEGMENT - 2, SEGMENT - 1, 2 * SEGMENT - 3])
 def test_a_fork_whose_key_lies_in_the_next_segment_can_be_kept(model, kv_dtype, threads, start, monkeypatch):
-    monkeypatch.setattr("inference.engines.cpu.engine._LEAST_SHARED", 0)
+    monkeypatch.setattr("inference.engines.cpu.engine._MIN_PARALLEL_WORK", 0)
     engine = load(model.folder, "tuned", kv_dtype=kv_dtype, threads=threads)
     block_table = list(range(40))
     expected = engine.forward([Chunk(TEXT[: start + 3], 0, block_table, 2)])

@@ -53,7 +53,7 @@ def test_all_work_is_queued_before_the_first_wait(name, tmp_path):
     engine = PortableEngine(spec.shape, open_weights(tmp_path, spec.shape.tied), "meta", torch.float32, 2**23)
     batch = Batch.of([Chunk(list(range(70)), 0, [0, 1, 2], 40), Chunk([5], 0, [3], 1)])
     metadata = SamplingMetadata.greedy(41)._replace(masks={0: np.ones(33, np.uint8)})
-    for field, value in {"alternatives": 3, "temperature": 1.0, "top_p": 0.9}.items():
+    for field, value in {"top_logprobs": 3, "temperature": 1.0, "top_p": 0.9}.items():
         metadata.rows[field] = value
     with DeviceTrace() as trace:
         sampled = engine.decide(batch, metadata)
