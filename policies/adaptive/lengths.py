@@ -232,8 +232,9 @@ def choose_lengths(
 
     if setup.in_turns:
         best = _estimate_turns(candidates, setup)
-    elif not setup.all_deterministic:
-        # A drawn guess at the bonus token is right only by luck, so few drafts made ahead would hold.
+    elif is_fixed and not setup.all_deterministic:
+        # The user has asked for drafts. Few that are made ahead would hold, as a drawn guess at the bonus
+        # token is right only by luck.
         best = _estimate_together(candidates, setup)
     else:
         estimates = _estimate_together(candidates, setup), _estimate_ahead(candidates, setup)
