@@ -24,6 +24,7 @@ import psutil
 
 from benchmarks.servers import Server, isolate, process_tree, tandem
 from benchmarks.workload import Body, print_table
+from cluster.event_stream import parse_event
 from inference.models.sources.resolve import DEFAULT_MODEL, weights_path
 
 CHAT, TEXT = "/v1/chat/completions", "/v1/completions"
@@ -112,8 +113,8 @@ class Bystander:
             for seed in count():
                 body = {"prompt": "Once", "max_tokens": 100, "seed": seed, "ignore_eos": True, "logprobs": 0}
                 with client.stream("POST", self._server.url + TEXT, json=body | {"stream": True}) as response:
-                    for line in filter(lambda line: line.startswith("data: {"), response.iter_lines()):
-                        tokens = json.loads(line.removeprefix("data: "))["choices"][0]["logprobs"]["tokens"]
+                    for event in filter(None, map(parse_event, response.iter_lines())):
+                        tokens = event["choices"][0]["logprobs"]["tokens"]
                         self._chunks.append((time.monotonic(), len(tokens)))
 
     def _size_mb(self) -> float:

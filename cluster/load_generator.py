@@ -11,6 +11,8 @@ from typing import Any
 import httpx
 import numpy as np
 
+from cluster.event_stream import parse_event
+
 
 @dataclass
 class Sample:
@@ -51,8 +53,8 @@ async def stream(client: httpx.AsyncClient, body: dict[str, Any]) -> Sample:
             if response.is_error:
                 raise ValueError(f"HTTP {response.status_code}: {(await response.aread()).decode()[:300]}")
             async for line in response.aiter_lines():
-                if line.startswith("data:") and not line.endswith("[DONE]"):
-                    _record_event(sample, json.loads(line.removeprefix("data:")))
+                if event := parse_event(line):
+                    _record_event(sample, event)
         if not sample.usage:  # Counting chunks would not do, because one may hold several tokens.
             raise ValueError("The stream ended without usage, so its tokens can't be counted.")
     except (httpx.HTTPError, ValueError) as error:

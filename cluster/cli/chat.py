@@ -12,6 +12,7 @@ import httpx
 from typer import Argument, Option
 
 from cluster.cli.output import errors
+from cluster.event_stream import parse_event
 
 _CONNECT_S = 5
 _HELP = "/new starts afresh. End a line with \\ to go on. Ctrl-C stops an answer, and Ctrl-D leaves."
@@ -37,12 +38,10 @@ def _events(client: httpx.Client, body: dict[str, Any]) -> Iterator[dict[str, An
     with client.stream("POST", "/v1/chat/completions", json=body) as response:
         if response.is_error:
             raise _Refused(_error_message(response))
-        for line in response.iter_lines():
-            if line.startswith("data: {"):
-                event = json.loads(line.removeprefix("data: "))
-                if "error" in event:
-                    raise _Refused(event["error"]["message"])
-                yield event
+        for event in filter(None, map(parse_event, response.iter_lines())):
+            if "error" in event:
+                raise _Refused(event["error"]["message"])
+            yield event
 
 
 @dataclass

@@ -65,14 +65,14 @@ def evaluate_drafter(
     context = verifier.runner.engine.capacity.context
     for _ in range(tokens):
         drafts = drafter.handle(_draft_call(pending)).outputs
-        verdicts = verifier.handle(_verify_call(pending)).outputs
+        results = verifier.handle(_verify_call(pending)).outputs
         pending = {}
-        for draft, verdict in zip(drafts, verdicts, strict=True):
+        for draft, result in zip(drafts, results, strict=True):
             chances = (*draft.confidences, *(fork.confidence for fork in draft.forks))
             confidences = [chance / CONFIDENCE_SCALE for chance in chances]
-            trials.append(DraftTrial(confidences, accepted=draft.tokens == verdict.tokens))
-            if verdict.tokens[0] not in end_tokens and verdict.computed + 2 < context:
-                pending[verdict.sequence] = _Pending(verdict.computed, verdict.tokens)
+            trials.append(DraftTrial(confidences, accepted=draft.tokens == result.tokens))
+            if result.tokens[0] not in end_tokens and result.computed + 2 < context:
+                pending[result.sequence] = _Pending(result.computed, result.tokens)
     return trials
 
 

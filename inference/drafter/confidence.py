@@ -14,8 +14,8 @@ import numpy as np
 from inference.kernels.compiling import Array, inner_kernel
 
 NO_KIND = -1
-_PRIOR_WEIGHT = 6.0  # A kind needs this many verdicts before they count as much as the broader kind's.
-_DECAY = 0.997  # It applies at each verdict, so a kind remembers about 1 / (1 − 0.997) = 330 of them.
+_PRIOR_WEIGHT = 6.0  # A kind needs this many results before they count as much as the broader kind's.
+_DECAY = 0.997  # It applies at each result, so a kind remembers about 1 / (1 − 0.997) = 330 of them.
 # Confidence stays within these bounds, so that no proposal is so sure that it is never tested.
 _MIN_CONFIDENCE = 0.01
 _MAX_CONFIDENCE = 0.99
@@ -36,7 +36,7 @@ class Proposal(NamedTuple):
 
 
 class Calibrator(NamedTuple):
-    """What the drafter has learned, and the proposals that still await a verdict."""
+    """What the drafter has learned, and the proposals that have yet to be verified."""
 
     stats: Array  # of KIND_STATS, by kind
     pending: Array  # of PENDING, as [row of the input batch, proposal]

@@ -196,8 +196,8 @@ def test_every_answer_is_the_verifiers(seeds):
         assert counts[event] > 2 * len(seeds)
 
 
-def test_the_fuzzer_finds_wrong_text_if_any_verdict_is_committed(monkeypatch):
-    monkeypatch.setattr("policies.scheduler.scheduler.continues_history", lambda sequence, verdict: True)
+def test_the_fuzzer_finds_wrong_text_if_any_output_is_committed(monkeypatch):
+    monkeypatch.setattr("policies.scheduler.scheduler.continues_history", lambda sequence, output: True)
     with pytest.raises(WrongTextError):
         [Fuzzer(seed).run() for seed in range(20)]
 
@@ -206,7 +206,7 @@ def test_a_verifier_whose_history_has_parted_from_ours_is_sent_it_again():
     fuzzer = Fuzzer(seed=0)
     deliver = fuzzer.deliver
 
-    def misplace_some_verdicts():
+    def misplace_some_outputs():
         replies = fuzzer.links["verify"].replies if "verify" in fuzzer.links else []
         if replies and fuzzer.rng.random() < 0.05:
             wrong = [replace(each, tokens=[7], position=each.position + 1) for each in replies[0].outputs]
@@ -214,5 +214,5 @@ def test_a_verifier_whose_history_has_parted_from_ours_is_sent_it_again():
             fuzzer.counts["misplaced"] += len(wrong)
         deliver()
 
-    fuzzer.deliver = misplace_some_verdicts
+    fuzzer.deliver = misplace_some_outputs
     assert fuzzer.run()["misplaced"] > 10

@@ -1,7 +1,7 @@
 """Gemma 4's assistant: a draft head of a few narrow layers, whose queries attend to the verifier's KV.
 
-It has no KV of its own, so the last token is all that it needs of a sequence. All of its steps after one
-verdict see the same keys, which are those of the tokens before that last one.
+It has no KV of its own, so the last token is all that it needs of a sequence. All of its steps within one
+round see the same keys, which are those of the tokens before that last one.
 """
 
 import json
