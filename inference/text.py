@@ -65,7 +65,8 @@ class Detokenizer:
         """`before` holds the prompt's tokens, which decide whether the answer begins with a space."""
         self._backend = tokenizer.backend_tokenizer
         self._special = special_tokens(tokenizer)
-        self._decode = partial(decode, tokenizer)
+        # Few tokenizers need the correction in `decode`, and its check would cost something for each token.
+        self._decode = partial(decode, tokenizer) if _literal_tokens(tokenizer) else self._backend.decode
         # `_tokens[:_shown]` is context, which decodes to `_prefix`. The rest is held back.
         self._tokens = list(before[-_CONTEXT:])
         self._shown = len(self._tokens)

@@ -69,8 +69,9 @@ class Adaptive(Policy):
         the verifier is busy, this is the pass that follows if the drafts in flight are accepted.
         """
         awaited = self._awaited(now)
-        if any(self._lacks_next_draft(sequence, now) for sequence in awaited):
-            return None
+        for sequence in awaited:
+            if self._lacks_next_draft(sequence, now):
+                return None
         return LeaseOrder(select_rows(self.state, self._plan), set(awaited))
 
     def _awaited(self, now: float) -> list[Sequence]:

@@ -102,11 +102,13 @@ def count_sources(
 def _cut_at_the_end(sequence: Sequence, tokens: list[int]) -> tuple[list[int], str | None]:
     """Returns the tokens up to an end token or the length limit, and the finish reason if there is one."""
     room = sequence.limit - len(sequence.tokens)
-    tokens = tokens[:room]
-    ends = [tokens.index(end) for end in sequence.request.end_tokens if end in tokens]
-    if ends:
-        return tokens[: min(ends) + 1], "stop"
-    return tokens, "length" if len(tokens) == room else None
+    end_tokens = sequence.request.end_tokens
+    for count, token in enumerate(tokens[:room], 1):
+        if token in end_tokens:
+            return tokens[:count], "stop"
+    if len(tokens) >= room:
+        return tokens[:room], "length"
+    return tokens, None
 
 
 def continues_history(sequence: Sequence, output: ModelOutput) -> bool:
