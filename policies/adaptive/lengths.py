@@ -192,6 +192,19 @@ def _estimate_ahead(candidates: _Candidates, setup: Setup) -> Estimate:
     )
 
 
+def _ahead_keeps_drafting(candidates: _Candidates, setup: Setup) -> bool:
+    """Says whether drafts of a fixed length would keep coming if the verifier did not wait for them.
+
+    They must fit in the verifier's pass. With few sequences, whole passes would go without any. A drawn guess
+    at the bonus token is right only by luck, so few drawn drafts would hold.
+    """
+    if candidates.drafted[0] <= FEW_SEQUENCES or not setup.all_deterministic:
+        return False
+    draft_s = setup.draft_s(candidates.batch_sizes, candidates.fully_accepted)
+    verify_s = setup.verify_s(candidates.sequences, candidates.sequences + candidates.draft_tokens)
+    return bool(draft_s[0] < verify_s[0])
+
+
 def estimate_plain(sequences: int, setup: Setup) -> Estimate:
     """With no drafts, each round yields one token for every sequence."""
     round_s = float(setup.verify_s(sequences, sequences))
@@ -232,9 +245,7 @@ def choose_lengths(
 
     if setup.in_turns:
         best = _estimate_turns(candidates, setup)
-    elif is_fixed and not setup.all_deterministic:
-        # The user has asked for drafts. Few that are made ahead would hold, as a drawn guess at the bonus
-        # token is right only by luck.
+    elif is_fixed and not _ahead_keeps_drafting(candidates, setup):
         best = _estimate_together(candidates, setup)
     else:
         estimates = _estimate_together(candidates, setup), _estimate_ahead(candidates, setup)

@@ -107,6 +107,16 @@ def test_a_fixed_length_is_kept_to_even_with_a_drafter_slower_than_the_verifier(
     assert result.accepted > 0.2 * result.output_tokens
 
 
+@pytest.mark.parametrize("clients", [1, 2, 8])
+def test_a_fixed_length_is_kept_to_where_drafts_made_ahead_would_not_come(clients):
+    profile = cpu_profile(link_s=0.0005)
+    profile.verify.pass_s, profile.draft.pass_s = 0.001 + 1e-5 * KNOTS, 0.0003 + 1e-5 * KNOTS
+    profile.acceptance = 0.3
+    result = simulate([Task(input_tokens=8)] * clients, profile, "adaptive", 200, length=3)
+    # A round of three draft tokens yields 1.42 tokens, so drafts in each round make 2.1 for a token.
+    assert result.drafted > 1.9 * result.output_tokens
+
+
 def test_with_rows_in_short_supply_the_verifier_waits_for_no_draft():
     result = simulate([Task(input_tokens=20)] * 4, cpu_profile(link_s=0.01), "adaptive", 400)
     assert result.summary()["idle_share"]["verify"] < 0.03
