@@ -13,10 +13,9 @@ from benchmarks.ablation import real, simulated
 from benchmarks.ablation.lane import Stages
 from benchmarks.ablation.loads import Measurement
 from benchmarks.ablation.mechanisms import MECHANISMS
+from benchmarks.options import DRAFT, VERIFY
 from benchmarks.servers import CORES
 from benchmarks.workload import print_table
-
-_VERIFY, _DRAFT = "HuggingFaceTB/SmolLM2-1.7B-Instruct", "HuggingFaceTB/SmolLM2-135M-Instruct"
 
 
 def _best_gains(measurements: Iterable[Measurement]) -> dict[str, str]:
@@ -41,7 +40,7 @@ def main() -> None:
     os.sched_setaffinity(0, CORES)
     parts = {
         "simulated": lambda: simulated.ablate(arguments.only),
-        "real": lambda: real.ablate(Stages(_VERIFY, _DRAFT), arguments.spec_bench, arguments.only),
+        "real": lambda: real.ablate(Stages(VERIFY, DRAFT), arguments.spec_bench, arguments.only),
     }
     columns = [_best_gains(parts[part]()) for part in arguments.parts]
     rows = [[mechanism, *(column.get(mechanism, "") for column in columns)] for mechanism in arguments.only]
