@@ -13,6 +13,8 @@ from operator import ne
 
 from msgspec import Struct
 
+from protocol.layer_plan import HelperCosts
+
 # No pass is larger than this, so engines may size their buffers by these two.
 MAX_SEQUENCES = 1024
 MAX_ROWS = 8192
@@ -261,12 +263,44 @@ class StageReply(Message, frozen=True, tag=3):
     branches: list[ModelOutput] = []
 
 
+class LayersStatus(Message, frozen=True, tag=9):
+    """What one machine does with its layers of the verify model.
+
+    A *helper* runs the first layers of prompts for a verifier that has all the layers. A *part* holds layers
+    that no other machine has. The last part of a split model is the verifier itself.
+    """
+
+    name: str  # "helper-1" and so on, or "part-1" and so on in the order of the layers.
+    is_part: bool
+    is_guest: bool
+    node: str  # The id of its Ray node, or a guest's IP address.
+    host: str
+    pid: int
+    engine: str
+    memory_bytes: int  # Its resident memory after loading.
+    first_layer: int  # It runs the layers from this one,
+    end_layer: int  # up to but not including this one,
+    layers: int  # of the model's total.
+    busy_s: float  # These two are totals since it joined.
+    idle_s: float
+    idle_because: str | None
+    # The time that the server would have taken alone, over the time taken: for a helper on the prompts that
+    # it was given, and for a part on all passes. It is None until there has been such work.
+    gain: float | None
+    expected_gain: float | None  # For a helper: the planner's estimate for a long prompt.
+    link_s: float  # The link's round trip.
+    costs: HelperCosts | None = None  # What a helper's plans are made from.
+    # Its recent passes, as (seconds since it began, seconds since it ended, tokens).
+    spans: list[tuple[float, float, int]] = []
+
+
 class Heartbeat(Message, frozen=True, tag=4):
     """A stage's sign of life, which it sends even in the middle of a pass."""
 
     sequences: int
     kv_used: float
     gpu: tuple[float, float] | None = None  # Its utilisation from 0 to 1, and its bytes in use.
+    layers: list[LayersStatus] = []  # A verifier reports its helpers, or else all of its parts.
 
 
 class Capacity(Message, frozen=True):
