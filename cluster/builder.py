@@ -19,6 +19,7 @@ from cluster.placement import (
     await_nodes,
     check_paths,
     draft_replicas,
+    drafters_read_prompts,
     nodes_needed,
     place_pair,
 )
@@ -28,7 +29,7 @@ from deployments.api.access import AccessError
 from deployments.api.prompts.builder import ServedModel
 from deployments.api.prompts.template import probe_templates
 from deployments.api.schemas.completions import Generate
-from deployments.ray_serve import ControllerDeployment, GatewayDeployment, StageDeployment
+from deployments.ray_serve import ControllerDeployment, GatewayDeployment, PartDeployment, StageDeployment
 from inference.engines.vllm.checks import check_version
 from inference.models.errors import ModelError
 from inference.models.generation_config import sampling_defaults
@@ -152,7 +153,7 @@ class _ApplicationBuilder:
         suffix = f"-{lane}" if lane else ""
         drafters = [self._drafter(suffix, index) for index in range(draft_replicas(settings, pair))]
         first_drafter = drafters[0] if drafters else None
-        verifier = self._verifier(suffix)
+        verifier = self._verifier(suffix, drafters if drafters_read_prompts(settings) else [])
 
         actor_options: ActorOptions
         if settings.guests.invite and lane == 0:
@@ -178,9 +179,19 @@ class _ApplicationBuilder:
         drafter = self._deployment(StageDeployment, name, self._placement.draft_options, **scaling)
         return drafter.bind("draft", self._pair.draft)
 
-    def _verifier(self, lane_suffix: str) -> Any:
-        verifier = self._deployment(StageDeployment, f"verify{lane_suffix}", self._placement.verify_options)
-        return verifier.bind("verify", self._pair.verify)
+    def _verifier(self, lane_suffix: str, helpers: list[Any]) -> Any:
+        """Returns the verifier. If it is split, it is the last part, and each other part has a deployment."""
+        spec, options, by_node = (
+            self._pair.verify,
+            self._placement.verify_options,
+            self._placement.verify_by_node,
+        )
+        parts = [
+            self._deployment(PartDeployment, f"verify{lane_suffix}_{number}", options).bind(spec, by_node)
+            for number in range(2, spec.pipeline_parallel + 1)
+        ]
+        verifier = self._deployment(StageDeployment, f"verify{lane_suffix}", options)
+        return verifier.bind("verify", spec, parts or helpers, by_node)
 
     def _deployment(self, cls: type, name: str, actor_options: ActorOptions, **options: Any) -> Any:
         """Returns a Serve deployment with the options that all of Tandem's share."""

@@ -6,6 +6,7 @@ import platform
 import re
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from importlib import metadata
 from typing import Any, Literal, NamedTuple
 
@@ -20,7 +21,7 @@ from cluster.placement import TAGS, ActorOptions, await_nodes, nodes_needed, pla
 from cluster.settings.schema import Settings
 from deployments.dry_run import DryRun, run_requests
 from deployments.link import Address
-from deployments.ray_serve import StageDeployment
+from deployments.ray_serve import PartDeployment, start_replica
 from inference.engines.self_check import LARGEST_ERROR, check_engine
 from inference.models.sources.locate import locate
 from inference.models.tokenizer import load_tokenizer
@@ -111,11 +112,18 @@ class _StageActor:
         ]
         return f"CUDA {torch.version.cuda}: {'; '.join(gpus) or 'torch finds no device'}"
 
-    def load(self, name: StageName, spec: StageSpec) -> Address:
-        deployment = StageDeployment(name, spec)
-        assert deployment.server
-        self._server = deployment.server
-        self._head_server = deployment.head_server
+    def load(
+        self, name: StageName, spec: StageSpec, by_node: dict[str, StageSpec], parts: list[Address]
+    ) -> Address:
+        """Loads a stage. `parts` are the addresses of a split verifier's other parts."""
+        from deployments.stage_host import StageHost
+
+        locators = [partial(replace, address) for address in parts]
+        stage_host = StageHost(name, *start_replica(spec, by_node), locators)
+        stage_host.start()
+        assert stage_host.server
+        self._server = stage_host.server
+        self._head_server = stage_host.head_server
         return self._server.address
 
     def measure_head(self, prompts: list[list[int]], end_tokens: tuple[int, ...]) -> tuple[Address, float]:
@@ -145,7 +153,7 @@ class Doctor:
         ray_host = (address or "").rpartition(":")[0]
         self._secrets = [platform.node(), ray_host, str(args.get("api_key", ""))]
         self._subject: Subject = "software"  # This is the current step, to which any error is put down.
-        self._actors: dict[StageName, Any] = {}
+        self._actors: dict[str, Any] = {}
 
     def examine(self) -> None:
         """Runs the checks. It reports the first step that raises an error, and stops there."""
@@ -162,13 +170,16 @@ class Doctor:
         self._say(_versions())
         settings, pair = self._check_models()
         self._check_nodes(settings, pair)
-        pair, draft_options, verify_options = place_pair(settings, pair)
+        pair = replace(
+            pair, verify=replace(pair.verify, trusts_guests=False)
+        )  # No guest takes part in a check.
+        pair, draft_options, verify_options, by_node = place_pair(settings, pair)
         addresses: dict[StageName, Address] = {}
-        addresses["verify"] = self._check_stage("verify", pair.verify, verify_options)
+        addresses["verify"] = self._check_stage("verify", pair.verify, verify_options, by_node)
         if pair.verify.head:
             addresses["draft"] = self._check_head(pair)
         if draft_options:
-            addresses["draft"] = self._check_stage("draft", pair.draft, draft_options)
+            addresses["draft"] = self._check_stage("draft", pair.draft, draft_options, {})
         self._check_link_and_drafts(settings, pair, addresses)
 
     def _say(self, text: str, ok: bool = True) -> None:
@@ -188,7 +199,7 @@ class Doctor:
             if self._ray_address:
                 ray.init(self._ray_address, **quiet)
             else:
-                start_local(settings.lanes, **quiet)
+                start_local(settings.lanes, settings.verify.pipeline_parallel, **quiet)
 
         live_nodes = [node for node in ray.nodes() if node["Alive"]]
         for number, node in enumerate(live_nodes, 1):
@@ -201,20 +212,30 @@ class Doctor:
         if pair.verify.head:  # A head may need no SBS node.
             await_nodes(nodes_needed(settings, pair), settings.placement_s)
         else:  # The checks load a drafter, so they need its node even with await_drafters=false.
-            await_nodes({"SBS": settings.lanes, "MBS": settings.lanes}, settings.placement_s)
+            await_nodes(nodes_needed(settings, pair) | {"SBS": settings.lanes}, settings.placement_s)
 
-    def _check_stage(self, name: StageName, spec: StageSpec, options: ActorOptions) -> Address:
+    def _check_stage(
+        self, name: StageName, spec: StageSpec, options: ActorOptions, by_node: dict[str, StageSpec]
+    ) -> Address:
         """Loads the stage, and reports its devices, its speed and its engine's self-checks."""
         self._subject = name
         available = ray.available_resources()
         needed = options["resources"] | {"GPU": options["num_gpus"]}
-        if any(available.get(resource, 0) < amount for resource, amount in needed.items()):
+        if any(
+            available.get(resource, 0) < amount * spec.pipeline_parallel
+            for resource, amount in needed.items()
+        ):
             raise RuntimeError("Its node or its GPU is taken. Is Tandem running there already?")
 
         actor: Any = ray.remote(_StageActor).options(**options).remote()
         self._actors[name] = actor
         self._say(ray.get(actor.describe_devices.remote(spec)))
-        address: Address = ray.get(actor.load.remote(name, spec))
+        parts = []
+        for number in range(2, spec.pipeline_parallel + 1):
+            part: Any = ray.remote(PartDeployment).options(**options).remote(spec, by_node)
+            self._actors[f"{name}_{number}"] = part
+            parts.append(ray.get(part.worker_address.remote(spec.model, "")))
+        address: Address = ray.get(actor.load.remote(name, spec, by_node, parts))
         info = address.about
         if not info.calibration:
             self._say(info.engine)

@@ -19,12 +19,14 @@ def guest_config(settings: Settings, pair: Pair) -> GuestConfig:
 
     port = settings.guest_port
     credentials = Credentials.of(port)
+    addresses = [_host_and_port(address, port) for address in _invite_addresses(settings)]
     try:
-        credentials.issue([_host_and_port(address, port) for address in _invite_addresses(settings)])
+        credentials.issue(addresses, trusted=settings.guests.trusted)
     except (OSError, InviteError) as error:
         raise SettingsError(f"The invite can't be kept in {credentials.folder}: {error}") from None
     welcome, paths = pack(pair.draft)
-    return GuestConfig(settings.guests.host, port, credentials, welcome, paths, pair.verify.width)
+    guests = settings.guests
+    return GuestConfig(guests.host, port, credentials, welcome, paths, pair.verify.width, guests.trusted)
 
 
 def _invite_addresses(settings: Settings) -> list[str]:

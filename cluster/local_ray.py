@@ -64,8 +64,8 @@ def _clean_up_at_exit(folder: str) -> None:
     atexit.register(watcher.communicate)
 
 
-def start_local(lanes: int, **options: Any) -> None:
-    """Starts one node that takes both stages of every lane. `options` go to `ray.init`."""
+def start_local(lanes: int, parts: int = 1, **options: Any) -> None:
+    """Starts one node for every lane's drafter and its verifier's parts. `options` go to `ray.init`."""
     for name, value in (QUIET | _PROXY_MIDDLEWARE).items():
         os.environ.setdefault(name, value)
     # Ray heeds a container's CPU limit, but not the cores that this process is confined to.
@@ -78,7 +78,7 @@ def start_local(lanes: int, **options: Any) -> None:
         os.environ.update({cleanup.OWNER_VARIABLE: folder, "SPT_NOENV": "1"})
         ray.init(
             address="local",
-            resources={"SBS": lanes, "MBS": lanes},
+            resources={"SBS": lanes, "MBS": lanes * parts},
             include_dashboard=False,
             object_store_memory=2**28,
             _temp_dir=folder,

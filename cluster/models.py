@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from cluster.settings.schema import AUTO, OFF, Settings, SettingsError, StageSettings
+from cluster.settings.schema import AUTO, OFF, DraftSettings, Settings, SettingsError, StageSettings
 from deployments.api.limits import Limits
 from inference.engines.memory import parameters
 from inference.models.draft_candidates import candidates
@@ -21,13 +21,13 @@ logger = logging.getLogger(__name__)
 
 
 class ChosenModels(NamedTuple):
-    draft_settings: StageSettings  # These name the chosen draft, where the user's may say `auto` or nothing.
+    draft_settings: DraftSettings  # These name the chosen draft, where the user's may say `auto` or nothing.
     pair: Pair
 
 
 def choose_models(settings: Settings) -> ChosenModels:
     """Returns the draft to run, and the checked pair. Raises ModelError or SettingsError if it can't run."""
-    verify = _stage_spec(settings.verify, settings.limits)
+    verify = replace(_stage_spec(settings.verify, settings.limits), trusts_guests=settings.guests.trusted)
     draft_settings = settings.draft
 
     head = _head_name(settings, verify)
@@ -62,7 +62,7 @@ def _stage_spec(stage: StageSettings, limits: Limits) -> StageSpec:
     assert stage.model
     path = Path(stage.model).expanduser()
     name = str(path.absolute()) if path.exists() and stage.model not in BUILT_IN else stage.model
-    fields = stage.model_dump(exclude={"model", "threads", "head"})
+    fields = stage.model_dump(exclude={"model", "threads", "head", "reads_prompts"})
     cache_dir = stage.prefix_cache_dir
     if cache_dir and not cache_dir.startswith("~"):  # Each node expands `~` to its own home folder.
         fields["prefix_cache_dir"] = str(Path(cache_dir).absolute())
@@ -115,7 +115,7 @@ def _find_draft(settings: Settings, verify: StageSpec) -> ChosenModels:
             return checked(model=candidate)
         except ModelError as error:
             logger.warning("--draft auto passes over %s: %s", candidate, error)
-    if settings.has_extra_drafters:
+    if settings.needs_a_draft_model:
         raise SettingsError(
             "--draft auto found no small model with this tokenizer for other machines to run."
         )
@@ -126,7 +126,7 @@ def _check_head_as_draft(settings: Settings, draft: StageSpec) -> None:
     """Refuses the settings that contradict a draft which has turned out to be a head."""
     if settings.verify.head == OFF:
         raise SettingsError(f"verify.head=off, but the draft {draft.label} is a head.")
-    if settings.has_extra_drafters:
+    if settings.needs_a_draft_model:
         raise SettingsError(
             f"{draft.label} is a head, which only the verifier's machine can run. "
             "Set it as verify.head, and give the other machines a model with --draft."

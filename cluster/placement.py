@@ -45,6 +45,8 @@ class Placement(NamedTuple):
     pair: Pair
     draft_options: ActorOptions  # These are empty if the draft has no replica of its own.
     verify_options: ActorOptions
+    # The parts of a split verifier each use their own node's cores and memory. These specs are by node id.
+    verify_by_node: dict[str, StageSpec]
 
 
 def nodes_tagged(tag: Tag) -> list[NodeResources]:
@@ -64,11 +66,20 @@ def draft_replicas(settings: Settings, pair: Pair) -> int:
     return settings.drafters
 
 
+def drafters_read_prompts(settings: Settings) -> bool:
+    """Returns whether the drafters' replicas are also helpers, which run the first layers of prompts."""
+    sbs_nodes = nodes_tagged("SBS")
+    may_be_elsewhere = not all(node.get("MBS") for node in sbs_nodes) or (
+        not sbs_nodes and not settings.await_drafters
+    )
+    return settings.draft.reads_prompts and settings.verify.pipeline_parallel == 1 and may_be_elsewhere
+
+
 def nodes_needed(settings: Settings, pair: Pair) -> dict[Tag, int]:
     """Returns how much of each tag the Ray cluster must have before Tandem starts."""
     needs_sbs = settings.await_drafters and pair.draft.model != LOOKUP
     drafters = draft_replicas(settings, pair) if needs_sbs else 0
-    return {"SBS": settings.lanes * drafters, "MBS": settings.lanes}
+    return {"SBS": settings.lanes * drafters, "MBS": settings.lanes * settings.verify.pipeline_parallel}
 
 
 def await_nodes(needed: dict[Tag, int], timeout_s: float) -> None:
@@ -155,7 +166,20 @@ def place_pair(settings: Settings, pair: Pair) -> Placement:
     draft = replace(draft, recall=recall)
     if verify.head:
         verify = replace(verify, head=replace(verify.head, recall=recall))
-    return Placement(replace(pair, draft=draft, verify=verify), draft_options, verify_options)
+    verify_by_node = _specs_of_parts(settings, verify, runs_a_draft_model)
+    return Placement(replace(pair, draft=draft, verify=verify), draft_options, verify_options, verify_by_node)
+
+
+def _specs_of_parts(settings: Settings, verify: StageSpec, runs_a_draft_model: bool) -> dict[str, StageSpec]:
+    """Returns the spec of a split verifier's part on each node, by the node's id."""
+    specs = {}
+    for node in ray.nodes() if verify.pipeline_parallel > 1 else ():
+        resources = node["Resources"]
+        if parts := int(resources.get("MBS", 0)):
+            stages = _stages_on(resources) if runs_a_draft_model else parts
+            threads = settings.verify.threads or max(int(resources.get("CPU", 0) / stages), 1)
+            specs[node["NodeID"]] = replace(verify, threads=threads, node_share=1 / parts)
+    return specs
 
 
 def place_stage(

@@ -46,6 +46,7 @@ class StageHandle:
     model: str
     shape: Shape | None
     locate: Locate
+    locate_guest_port: Locate | None = None  # A verifier takes trusted guests there.
 
 
 class Controller:
@@ -71,7 +72,7 @@ class Controller:
             stages[OWN_DRAFTER].shape,
         )
         self._private_seeds = options.private_seeds and policy == "adaptive"
-        if guests and not self._private_seeds:
+        if guests and guests.paths and not self._private_seeds:
             # Rejection sampling would take a guest's word for its distribution, which could bias the text.
             raise ValueError("Guests need policy=adaptive, with private seeds.")
         self.scheduler = Scheduler(policy, options, leases=True)
@@ -103,7 +104,8 @@ class Controller:
                 self._handler(self._on_stage_lost),
                 self.telemetry.drafter_status,
             )
-            self._tasks.append(asyncio.create_task(GuestListener(guests, sessions.host).serve()))
+            listener = GuestListener(guests, sessions.host, stages[VERIFIER].locate_guest_port)
+            self._tasks.append(asyncio.create_task(listener.serve()))
 
     def _handler(self, method: Callable[..., None], *first_arguments: Any) -> Callable[..., None]:
         """Wraps a method as an event's callback. Every event must come through such a wrapper.

@@ -32,9 +32,14 @@ def _body_size(header: bytes | bytearray, max_bytes: int = _NO_LIMIT) -> int:
     return size
 
 
+def read_header(channel: Channel, max_bytes: int = _NO_LIMIT) -> int:
+    """Waits for the next frame to begin. Returns the size of its body, or 0 if the link ends first."""
+    return _body_size(channel.read(_HEADER_BYTES), max_bytes)
+
+
 def read_frame(channel: Channel, max_bytes: int = _NO_LIMIT) -> bytes:
     """Waits for the next frame and returns its body, which is empty if the link ends first."""
-    return channel.read(_body_size(channel.read(_HEADER_BYTES), max_bytes))
+    return channel.read(read_header(channel, max_bytes))
 
 
 async def read_frame_async(reader: asyncio.StreamReader, max_bytes: Callable[[], int]) -> bytes:

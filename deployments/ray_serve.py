@@ -1,4 +1,4 @@
-"""The Ray Serve deployments: the gateway, the controller, and the stage, which runs as drafter or verifier.
+"""The Ray Serve deployments: the gateway, the controller, a drafter or verifier, and a verifier's part.
 
 Each one only hosts a class that knows nothing of Ray, and tells the other deployments how to link to it.
 """
@@ -8,9 +8,9 @@ import gc
 import logging
 import os
 import resource
-import threading
+import socket
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from contextvars import Context
 from dataclasses import replace
 from functools import partial
@@ -31,15 +31,14 @@ from deployments.controller import Controller, StageHandle
 from deployments.gateway import Gateway
 from deployments.guests.listener import GuestConfig
 from deployments.lanes import Lane, Lanes
-from deployments.link import Address, UnavailableError
+from deployments.link import Address, UnavailableError, settle
+from deployments.port import Port
 from deployments.serve_internals import (
     keep_grpc_on_the_nodes_address,
     running_http_options,
     when_draining_begins,
 )
-from inference.models.errors import ModelError
 from inference.models.sources.locate import locate
-from inference.models.sources.resolve import LOOKUP
 from inference.models.tokenizer import load_tokenizer, without_torch
 from inference.pair import Pair
 from inference.progress import print_reports
@@ -52,7 +51,6 @@ from policies.state.lane import Options, StageName
 logger = logging.getLogger(__name__)
 
 Handle = DeploymentHandle[Any]
-_LOAD_RETRY_S = 2.0
 
 
 class _SharedCalls:
@@ -114,101 +112,104 @@ def _require_same_model(served: str, requested: str) -> None:
         raise LookupError(f"This replica serves {served}, not {requested}.")
 
 
-def _stage_loader(name: StageName, spec: StageSpec) -> Callable[[], Any]:
-    """Returns a function that loads the stage."""
-    if spec.model == LOOKUP:  # A lookup drafter has no model, so it need not import the engines.
-        from inference.drafter.drafter import Drafter
-
-        return partial(Drafter, None, recall=spec.recall)
-    from inference.loading import load_drafter, load_verifier
-
-    return partial(load_drafter if name == "draft" else load_verifier, spec)
+def _worker_address(handle: Handle, model: str, node: str) -> Address | None:
+    """Asks a replica for its worker's address. It blocks until the deployment has a replica."""
+    address: Address | None = handle.worker_address.remote(model, node).result()
+    return address
 
 
-def _head_loader(spec: StageSpec, verifier: Any) -> Callable[[], Any]:
-    """Returns a function that loads the verifier's draft head."""
-    from inference.loading_heads import load_head
+def start_replica(spec: StageSpec, by_node: Mapping[str, StageSpec] | None) -> tuple[StageSpec, str, str]:
+    """Starts a replica that runs a model. Returns its spec for this node, and the node's address and id."""
+    # The stages' modules are imported late, so that the gateway and the controller don't load numba (85 MB).
+    from inference.engines.memory import usable_cores
 
-    return partial(load_head, spec, verifier)
+    keep_grpc_on_the_nodes_address()
+    print_reports()
+    node = ray.get_runtime_context().get_node_id()
+    spec = (by_node or {}).get(node, spec)
+    # `threads` is 0 if this node had not yet joined the cluster when the application was built.
+    return replace(spec, threads=spec.threads or usable_cores()), ray.util.get_node_ip_address(), node
 
 
 class StageDeployment:
-    """Hosts a drafter or a verifier. A verifier's replica also serves any draft head, as a second stage."""
+    """Hosts a drafter or a verifier. A drafter's replica can also be a helper of its lane's verifier."""
 
-    def __init__(self, name: StageName, spec: StageSpec) -> None:
-        # These are imported here so that the gateway and the controller don't load numba, which takes 85 MB.
-        from deployments.stage_server import StageServer
-        from inference.engines.memory import usable_cores
-        from inference.sampler.stage_grammars import with_grammars
+    def __init__(
+        self,
+        name: StageName,
+        spec: StageSpec,
+        workers: Sequence[Handle] = (),
+        by_node: Mapping[str, StageSpec] | None = None,
+    ) -> None:
+        """`workers` are a verifier's other parts or its helpers. `by_node` replaces `spec` on those nodes."""
+        from deployments.stage_host import StageHost
 
-        keep_grpc_on_the_nodes_address()
-        print_reports()
-        node = ray.get_runtime_context().get_node_id()
-        host = ray.util.get_node_ip_address()
-        # `threads` is 0 if this node had not yet joined the cluster when the application was built.
-        spec = replace(spec, threads=spec.threads or usable_cores())
-
-        def start_server(load: Callable[[], Any]) -> StageServer:
-            return StageServer(partial(with_grammars, spec, load), host, node, spec.width)
-
-        self.name = name
-        self.model = spec.model
-        self.server: StageServer | None = None
-        self.head_server: StageServer | None = None
-        self._spec = spec
-        self._start_server = start_server
-        self._load_error = ""
-        try:
-            self._load()
-        except ModelError as error:
-            if _is_being_deployed():
-                raise
-            # If this raised, Serve would start one replica after another, and log a traceback for each.
-            # So this replica stays, and waits until the model can be loaded again.
-            self._load_error = str(error)
-            threading.Thread(target=self._retry_loading, daemon=True).start()
-
-    def _load(self) -> None:
-        """Loads the stage and any draft head, and starts their servers."""
-        server = self._start_server(_stage_loader(self.name, self._spec))
-        try:
-            if self._spec.head:
-                self.head_server = self._start_server(_head_loader(self._spec, server.stage))
-        except BaseException:
-            server.close()
-            raise
-        self.server = server
-        gc.freeze()  # Otherwise a full collection would walk all of torch's objects in the middle of a round.
-
-    def _retry_loading(self) -> None:
-        while not self.server:
-            time.sleep(_LOAD_RETRY_S)
-            try:
-                self._load()
-            except Exception as error:
-                self._load_error = str(error)
+        self._spec, self._host, self._node = start_replica(spec, by_node)
+        self._name = name
+        self._helper_port: Port | None = None
+        locators = [partial(_worker_address, handle, spec.model, self._node) for handle in workers]
+        self.stage_host = StageHost(name, self._spec, self._host, self._node, locators)
+        # If a replacement raised, Serve would start one replica after another, and log a traceback for each.
+        # So such a replica stays, and waits until the model can be loaded again.
+        self.stage_host.start(may_retry=lambda: not _is_being_deployed())
 
     async def address(self, model: str, of_head: bool = False) -> Address | str:
-        """Returns the address of the stage or of its draft head, or the error that keeps it from loading."""
-        _require_same_model(self.model, model)
-        server = self.head_server if of_head else self.server
-        return server.address if server else self._load_error
+        """Returns the address of the stage or of its draft head, or the reason why it is not up."""
+        _require_same_model(self._spec.model, model)
+        return self.stage_host.address(of_head)
+
+    async def guest_address(self, model: str) -> Address | None:
+        _require_same_model(self._spec.model, model)
+        return self.stage_host.guest_address
+
+    async def worker_address(self, model: str, verifiers_node: str) -> Address | None:
+        """Returns where a drafter takes a verifier's layers. It takes none on that verifier's own node."""
+        _require_same_model(self._spec.verifier, model)
+        if verifiers_node == self._node:
+            return None
+        if not self._helper_port:
+            from deployments.layers.layer_worker import LayerWorker, helper_spec
+
+            worker = LayerWorker(helper_spec(self._spec.threads), socket.gethostname(), self._node)
+            self._helper_port = Port(self._host, worker.serve)
+        return self._helper_port.address
 
     async def check_health(self) -> None:
-        for server in (self.server, self.head_server):
-            if server:
-                server.check_health()
+        self.stage_host.check_health()
 
     async def __del__(self) -> None:
         """Drains and closes the stage. Serve awaits this for up to the drain time."""
-        server = getattr(self, "server", None)  # The constructor may have raised before it set this.
-        if not server:
+        stage_host = getattr(self, "stage_host", None)  # The constructor may have raised before it set this.
+        if not stage_host:
             return
-        if self.name == "verify":  # A drafter need not drain, because no stream depends on it.
-            await server.drain()
-        server.close()
-        if self.head_server:
-            self.head_server.close()
+        if self._name == "verify" and stage_host.server:  # No stream depends on a drafter.
+            await stage_host.server.drain()
+        stage_host.close()
+
+
+class PartDeployment:
+    """Hosts a part of a split verifier, other than the last. The verifier tells it which layers to load."""
+
+    def __init__(self, spec: StageSpec, by_node: Mapping[str, StageSpec]) -> None:
+        from deployments.layers.layer_worker import LayerWorker
+
+        spec, host, node = start_replica(spec, by_node)
+        self._model = spec.model
+        self._worker = LayerWorker(spec, socket.gethostname(), node)
+        self._port = Port(host, self._worker.serve)
+
+    async def worker_address(self, model: str, verifiers_node: str) -> Address:
+        _require_same_model(self._model, model)
+        return self._port.address
+
+    async def __del__(self) -> None:
+        """Waits until the verifier has left, or has sent no call for a few seconds."""
+        if worker := getattr(self, "_worker", None):
+            from deployments.stage_server import DRAIN_QUIET_S
+
+            await settle(
+                lambda: worker.is_linked, lambda: time.monotonic() < worker.called_at + 1, DRAIN_QUIET_S
+            )
 
 
 def _label_and_shape(spec: StageSpec) -> tuple[str, Shape | None]:
@@ -241,9 +242,10 @@ class ControllerDeployment:
         def stage_handle(spec: StageSpec, handle: Handle) -> StageHandle:
             # A draft head is served by its verifier's replica.
             replica_model = pair.verify.model if spec.is_head else spec.model
-            locate_stage = partial(_stage_address, _SharedCalls(handle), replica_model, spec.is_head)
+            calls = _SharedCalls(handle)
+            locate_stage = partial(_stage_address, calls, replica_model, spec.is_head)
             label, shape = _label_and_shape(spec)
-            return StageHandle(label, shape, locate_stage)
+            return StageHandle(label, shape, locate_stage, partial(calls, "guest_address", replica_model))
 
         keep_grpc_on_the_nodes_address()
         drafters = []

@@ -29,7 +29,7 @@ from inference.stage import Stage
 from policies.costs.profile import UNLIMITED
 from protocol.guests import DrafterStatus
 from protocol.lease import NO_LEASE, next_call
-from protocol.messages import DraftCall, Heartbeat, Lease, Release, StageReply, VerifyCall
+from protocol.messages import DraftCall, Heartbeat, LayersStatus, Lease, Release, StageReply, VerifyCall
 
 logger = logging.getLogger(__name__)
 
@@ -54,8 +54,12 @@ class StageLoop:
         node: str,
         width: int,
         on_engine_lost: Callable[[], None] = _do_nothing,
+        workers: Callable[[], list[LayersStatus]] = list,
     ) -> None:
-        """Loads the stage and times its passes. `width` is the size of its model's vocabulary."""
+        """Loads the stage and times its passes. `width` is the size of its model's vocabulary.
+
+        `workers` returns the statuses of the machines that run a verifier's layers, for its heartbeats.
+        """
         # torch and vLLM keep settings for each thread, so the model is loaded on the thread that will run it.
         self._worker = ThreadPoolExecutor(1, "stage")
         self.stage = self._worker.submit(load).result()
@@ -70,6 +74,7 @@ class StageLoop:
         self._pass_started_at: float | None = None  # This is None between passes.
         self._engine_error = ""
         self._on_engine_lost = on_engine_lost
+        self._workers = workers
         self._on_status: Callable[[DrafterStatus], None] = _do_nothing
 
     def _measure(self, node: str, width: int) -> StageInfo:
@@ -117,7 +122,7 @@ class StageLoop:
 
     def _send_heartbeat(self, channel: Channel) -> None:
         gpu = gpu_reading() if self._on_gpu else None
-        channel.write(frame(Heartbeat(len(self.stage.rows), self.stage.kv_used, gpu)))
+        channel.write(frame(Heartbeat(len(self.stage.rows), self.stage.kv_used, gpu, self._workers())))
 
     def _serve_calls(self, channel: Channel, on_status: Callable[[DrafterStatus], None]) -> None:
         """The worker thread's loop. It leaves the stage empty, ready for the next controller."""

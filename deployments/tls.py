@@ -19,6 +19,8 @@ from typing import NamedTuple, TypeVar
 
 Result = TypeVar("Result")
 _RECEIVE_BYTES = 2**16  # This is the most that one read takes from the socket.
+# A write is sent in slices of this size, because a socket's timeout limits the whole of each `sendall`.
+_SEND_BYTES = 2**17
 
 
 class Identity(NamedTuple):
@@ -80,13 +82,14 @@ class Channel:
     """A stage's end of a link, with blocking reads and writes. One thread may read while others write.
 
     An SSL socket is not safe to share like that. So TLS works on memory buffers here, under a lock that
-    no thread holds while it waits for the peer to send something.
+    no thread holds while it waits for the peer. Two ends that both write a lot can therefore go on reading.
     """
 
     def __init__(self, connection: socket.socket, context: ssl.SSLContext | None) -> None:
         """Completes the TLS handshake, if there is a `context`. Without one, the link is plain TCP."""
         self._connection = connection
-        self._lock = threading.Lock()
+        self._tls_lock = threading.Lock()
+        self._send_lock = threading.Lock()  # It keeps the writes whole and in order, and is taken first.
         self._unread = bytearray()  # These bytes have been received and decrypted.
         self._tls_incoming = ssl.MemoryBIO()
         self._tls_outgoing = ssl.MemoryBIO()
@@ -112,26 +115,35 @@ class Channel:
         self.hang_up()
         self._connection.close()
 
-    def _flush_tls(self) -> None:
-        """Sends the bytes that TLS has produced. The caller holds the lock."""
-        if self._tls_outgoing.pending:
-            self._connection.sendall(self._tls_outgoing.read())
-
     def _run_tls(self, operation: Callable[[], Result]) -> Result:
         """Tries a TLS operation until it succeeds, and receives more bytes whenever it needs them."""
         while True:
-            with self._lock:
-                try:
-                    return operation()
-                except ssl.SSLWantReadError:
-                    pass
-                finally:
-                    self._flush_tls()
+            try:
+                with self._tls_lock:
+                    try:
+                        return operation()
+                    finally:
+                        has_output = self._tls_outgoing.pending
+            except ssl.SSLWantReadError:
+                pass
+            finally:
+                if has_output:
+                    with self._send_lock:
+                        self._connection.sendall(self._encrypted(b""))
             received = self._connection.recv(_RECEIVE_BYTES)
             if not received:
                 raise ConnectionResetError("The peer has closed the link.")
-            with self._lock:
+            with self._tls_lock:
                 self._tls_incoming.write(received)
+
+    def _encrypted(self, data: bytes | memoryview) -> bytes | memoryview:
+        """Returns the bytes to send for `data`, after any that TLS itself has produced."""
+        if not self.session:
+            return data
+        with self._tls_lock:
+            if data:
+                self.session.write(data)
+            return self._tls_outgoing.read()
 
     def _receive(self) -> bytes:
         if session := self.session:
@@ -157,9 +169,7 @@ class Channel:
         return data
 
     def write(self, data: bytes) -> None:
-        with self._lock:
-            if self.session:
-                self.session.write(data)
-                self._flush_tls()
-            else:
-                self._connection.sendall(data)
+        view = memoryview(data)
+        with self._send_lock:
+            for start in range(0, len(view), _SEND_BYTES):
+                self._connection.sendall(self._encrypted(view[start : start + _SEND_BYTES]))

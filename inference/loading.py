@@ -18,12 +18,13 @@ from inference.engines.cpu.features import SUPPORTED
 from inference.engines.cpu.quantised.recipes import INTEGER_TYPES
 from inference.engines.gpu_memory import budget_on_gpu
 from inference.engines.interface import Engine, Tuned
-from inference.engines.memory import default_kv_bytes, node_memory, parameters
+from inference.engines.memory import default_kv_bytes, node_memory, parameters, usable_memory
 from inference.models.distilled import other_weights_note, read_draft_config
 from inference.models.errors import ModelError
 from inference.models.gguf.weights import GgufWeights
 from inference.models.network.architecture import Architecture
 from inference.models.network.network import Network
+from inference.models.network.slices import sliced
 from inference.models.shared_weights import BorrowingWeights
 from inference.models.sources.resolve import LOOKUP, open_weights, weights_path
 from inference.models.weights import HEAD, Weights
@@ -63,7 +64,17 @@ def resolve_device(spec: StageSpec) -> str:
     return "cuda" if torch.cuda.is_available() else "cpu"
 
 
-def _head_network(spec: StageSpec) -> Network | None:
+def memory_for_layers(spec: StageSpec) -> int:
+    """Returns the bytes that this machine has for the weights and the KV of the verify model's layers."""
+    if resolve_device(spec) == "cpu":
+        return int(usable_memory() * spec.node_share)
+    import torch
+
+    free_bytes, _ = torch.cuda.mem_get_info()
+    return free_bytes // spec.gpu_stages
+
+
+def head_network(spec: StageSpec) -> Network | None:
     return spec.head.shape.network if spec.head and spec.head.shape else None
 
 
@@ -74,7 +85,8 @@ def _refuse_weights_beyond_memory(spec: StageSpec, weight_bytes: int) -> None:
         smaller = "a smaller model" if spec.dtype == "int4" else "dtype=int4, or a smaller model"
         raise ModelError(
             f"The weights of {spec.model} need {weight_bytes / _GIB:,.1f} GiB, and this machine has "
-            f"{memory / _GIB:,.1f} GiB of memory. Take {smaller}."
+            f"{memory / _GIB:,.1f} GiB of memory. Take {smaller}, or split this one over several machines "
+            "with verify.pipeline_parallel or --trust-guests."
         )
 
 
@@ -92,38 +104,66 @@ def _kv_bytes(spec: StageSpec, shape: Architecture, kv_itemsize: int, weight_byt
         budget = default_kv_bytes(shape, kv_itemsize, weight_bytes, spec.node_share)
     else:
         budget = budget_on_gpu(spec)
-    head = _head_network(spec)
+    head = head_network(spec)
     if not head or head.borrowed:
         return budget
     # The head holds KV for as many tokens as the model, so they split the budget by their KV widths.
-    share = shape.network.kv_width / (shape.network.kv_width + head.kv_width)
+    own_width = shape.network.kv_width or head.kv_width  # The last part of a split model may have no KV.
+    share = own_width / (own_width + head.kv_width)
     return int(share * budget)
 
 
-def _tuned_engine(spec: StageSpec, shape: Architecture, weights: Weights, drafting: bool) -> Engine:
+def _is_quantised(spec: StageSpec, weights: Weights) -> bool:
+    is_quantised_file = isinstance(weights, GgufWeights) and weights.quantised
+    return spec.dtype in INTEGER_TYPES or (spec.dtype == "auto" and is_quantised_file)
+
+
+def _tuned_precision(spec: StageSpec, weights: Weights, drafting: bool) -> str:
+    if spec.dtype != "auto":
+        return spec.dtype
+    return "int8" if drafting else weights.precision  # rounding a draft can't change the text
+
+
+def is_tuned(spec: StageSpec) -> bool:
+    """Returns whether this machine runs the stage on the tuned CPU path."""
+    return spec.engine != "vllm" and resolve_device(spec) == "cpu" and SUPPORTED
+
+
+def memory_sizes(
+    spec: StageSpec, shape: Architecture, weights: Weights, drafting: bool = False
+) -> tuple[int, int]:
+    """Returns the bytes that a network's weights take on this machine, and those of one element of its KV."""
+    if not is_tuned(spec):
+        itemsize = _ITEMSIZES[_portable_precision(spec, shape, weights, resolve_device(spec))]
+        return parameters(shape, spec.width) * itemsize, itemsize
+    if _is_quantised(spec, weights):
+        from inference.engines.cpu.quantised.engine import packed_bytes, recipe_for
+
+        matrices = shape.network.all_matrices(weights.height(HEAD))
+        weight_bytes, kv_type = packed_bytes(weights, matrices, recipe_for(spec.dtype, drafting)), "float16"
+    else:
+        itemsize = _ITEMSIZES[_tuned_precision(spec, weights, drafting)]
+        weight_bytes, kv_type = parameters(shape, spec.width) * itemsize, "float32"
+    return weight_bytes, _ITEMSIZES["int8" if spec.kv_dtype == "int8" else kv_type]
+
+
+def _tuned_engine(
+    spec: StageSpec, shape: Architecture, weights: Weights, kv_bytes: int, drafting: bool
+) -> Engine:
     from inference.engines.cpu.engine import CpuEngine
     from inference.engines.cpu.quantised import isa
-    from inference.engines.cpu.quantised.engine import QuantisedEngine, packed_bytes, recipe_for
+    from inference.engines.cpu.quantised.engine import QuantisedEngine
 
     int8_kv = spec.kv_dtype == "int8"
-    is_quantised = isinstance(weights, GgufWeights) and weights.quantised
-    if spec.dtype in INTEGER_TYPES or (spec.dtype == "auto" and is_quantised):
-        matrices = [*shape.network.matrices(), shape.network.head(weights.height(HEAD))]
-        weight_bytes = packed_bytes(weights, matrices, recipe_for(spec.dtype, drafting))
-        kv_itemsize = _ITEMSIZES["int8" if int8_kv else "float16"]
-        kv_bytes = _kv_bytes(spec, shape, kv_itemsize, weight_bytes)
+    if _is_quantised(spec, weights):
         best_isa = isa.available()[0]
         return QuantisedEngine(
             shape, weights, best_isa, kv_bytes, spec.threads, drafting, spec.dtype, int8_kv
         )
-
-    precision = spec.dtype
-    if precision == "auto":
-        precision = "int8" if drafting else weights.precision  # rounding a draft can't change the text
-    weight_bytes = parameters(shape, spec.width) * _ITEMSIZES[precision]
-    kv_itemsize = _ITEMSIZES["int8" if int8_kv else "float32"]
-    kv_bytes = _kv_bytes(spec, shape, kv_itemsize, weight_bytes)
-    return CpuEngine(shape, weights, precision, kv_bytes, spec.threads, int8_kv)
+    # AMX rounds differently from every other instruction set, so machines that share a model do not use it.
+    is_shared = bool(spec.trusts_guests or shape.network.sent or shape.network.received)
+    precision = _tuned_precision(spec, weights, drafting)
+    return CpuEngine(shape, weights, precision, kv_bytes, spec.threads, int8_kv, allow_amx=not is_shared)
 
 
 def _portable_precision(spec: StageSpec, shape: Architecture, weights: Weights, device: str) -> str:
@@ -136,14 +176,14 @@ def _portable_precision(spec: StageSpec, shape: Architecture, weights: Weights, 
     return weights.precision
 
 
-def _portable_engine(spec: StageSpec, shape: Architecture, weights: Weights, device: str) -> Engine:
+def _portable_engine(spec: StageSpec, shape: Architecture, weights: Weights, kv_bytes: int) -> Engine:
     import torch
 
     from inference.engines.portable.engine import PortableEngine
 
     torch.set_num_threads(spec.threads)
+    device = resolve_device(spec)
     dtype = getattr(torch, _portable_precision(spec, shape, weights, device))
-    kv_bytes = _kv_bytes(spec, shape, dtype.itemsize, parameters(shape, spec.width) * dtype.itemsize)
     return PortableEngine(shape, weights, device, dtype, kv_bytes)
 
 
@@ -153,6 +193,7 @@ def refuse_what_needs_the_tuned_path(spec: StageSpec) -> None:
         (f"dtype={spec.dtype}", spec.dtype in INTEGER_TYPES),
         (f"kv_dtype={spec.kv_dtype}", spec.kv_dtype != "auto"),
         ("prefix_cache_dir", spec.prefix_cache_dir),
+        ("guests.trusted", spec.trusts_guests),
     ):
         if is_set:
             raise ModelError(
@@ -160,19 +201,40 @@ def refuse_what_needs_the_tuned_path(spec: StageSpec) -> None:
             )
 
 
+def open_model(
+    spec: StageSpec, weights: Weights | None = None, hidden_states: bool = False
+) -> tuple[Architecture, Weights]:
+    """Returns the network and the weights that the torch engine runs. `load_engine` explains the rest."""
+    assert spec.shape and spec.context, "the spec has not been through check_pair"
+    shape = replace(spec.shape, context=spec.context)
+    weights = weights or open_weights(weights_path(spec.model), shape.tied)
+    if spec.dtype == "float32" and isinstance(weights, GgufWeights):
+        weights = weights.unrounded()
+    head = head_network(spec)
+    if head or hidden_states:
+        # A head with its own KV reads the whole prompt. One that borrows the KV needs only the last token.
+        every_row = not (head and head.borrowed)
+        shape = replace(shape, network=shape.network.giving_hidden_states(every_row))
+    return shape, weights
+
+
 def load_engine(
-    spec: StageSpec, weights: Weights | None = None, *, drafting: bool = False, hidden_states: bool = False
+    spec: StageSpec,
+    weights: Weights | None = None,
+    *,
+    drafting: bool = False,
+    hidden_states: bool = False,
+    layers: range | None = None,
 ) -> Engine:
     """Loads the engine for a spec that `check_pair` has completed.
 
     `weights` replaces the weights in the model's own files. With `drafting`, the engine may round them for
     speed. With `hidden_states`, it keeps every token's hidden state, even if it has no head to read them.
+    With `layers`, it has only those layers.
     """
     if spec.stamp:
         spec.stamp.check(weights_path(spec.model))
-    device = resolve_device(spec)
-    is_tuned = spec.engine != "vllm" and device == "cpu" and SUPPORTED
-    if not is_tuned:
+    if not is_tuned(spec):
         refuse_what_needs_the_tuned_path(spec)
     if spec.engine == "vllm":
         import torch
@@ -180,21 +242,16 @@ def load_engine(
         from inference.engines.vllm.engine import VllmEngine
 
         torch.set_num_threads(spec.threads)
-        return VllmEngine(spec, device)
+        return VllmEngine(spec, resolve_device(spec))
 
-    assert spec.shape and spec.context, "the spec has not been through check_pair"
-    shape = replace(spec.shape, context=spec.context)
-    weights = weights or open_weights(weights_path(spec.model), shape.tied)
-    if spec.dtype == "float32" and isinstance(weights, GgufWeights):
-        weights = weights.unrounded()
-    head = _head_network(spec)
-    if head or hidden_states:
-        # A head with its own KV reads the whole prompt. One that borrows the KV needs only the last token.
-        every_row = not (head and head.borrowed)
-        shape = replace(shape, network=shape.network.giving_hidden_states(every_row))
-    if is_tuned:
-        return _tuned_engine(spec, shape, weights, drafting)
-    return _portable_engine(spec, shape, weights, device)
+    shape, weights = open_model(spec, weights, hidden_states)
+    if layers:
+        shape = replace(shape, network=sliced(shape.network, layers))
+    weight_bytes, kv_itemsize = memory_sizes(spec, shape, weights, drafting)
+    kv_bytes = _kv_bytes(spec, shape, kv_itemsize, weight_bytes)
+    if is_tuned(spec):
+        return _tuned_engine(spec, shape, weights, kv_bytes, drafting)
+    return _portable_engine(spec, shape, weights, kv_bytes)
 
 
 def load_runner(spec: StageSpec, engine: Engine) -> ModelRunner:

@@ -1,6 +1,7 @@
 """Builds a draft head beside its verifier."""
 
 from dataclasses import replace
+from typing import cast
 
 from inference.drafter.draft_head import HeadDrafter
 from inference.engines.cpu.engine import CpuEngine
@@ -8,10 +9,12 @@ from inference.engines.cpu.quantised import isa
 from inference.engines.cpu.quantised.engine import QuantisedEngine
 from inference.engines.cpu.quantised.recipes import INTEGER_TYPES
 from inference.engines.interface import Engine
+from inference.layers.pipeline import PipelineEngine
 from inference.loading import load_runner, refuse_what_needs_the_tuned_path
 from inference.models.errors import ModelError
 from inference.models.heads.registry import open_head
 from inference.models.network.architecture import Architecture
+from inference.models.network.slices import beside_last_part
 from inference.models.shared_weights import BorrowingWeights
 from inference.models.sources.resolve import open_weights, weights_path
 from inference.models.weights import HEAD
@@ -75,6 +78,10 @@ def load_head(spec: StageSpec, verifier: Verifier) -> HeadDrafter:
         raise ModelError(f"The head {head.label or head.model} in {weights.folder} lacks the tensor {name}.")
 
     verifier_engine = verifier.runner.engine
+    if isinstance(verifier_engine, PipelineEngine):
+        verifier_engine = verifier_engine.last_part
+        last_layers = cast(CpuEngine, verifier_engine).shape.network  # A portable engine has `shape` too.
+        shape = replace(shape, network=beside_last_part(shape.network, last_layers))
     if isinstance(verifier_engine, CpuEngine):
         engine = _tuned_engine(head, shape, weights, verifier_engine)
     else:

@@ -13,6 +13,7 @@ from inference.models.distilled import DraftConfig, check_sizes, other_weights_n
 from inference.models.errors import ModelError
 from inference.models.heads import trained
 from inference.models.heads.registry import describe_head, is_head
+from inference.models.resolved_config import resolved_json
 from inference.models.sources.cache import cached_result, digest_of_sources
 from inference.models.sources.locate import locate
 from inference.models.sources.resolve import (
@@ -157,7 +158,7 @@ def check_pair(draft: StageSpec, verify: StageSpec) -> Pair:
     verify = _with_sizes(verify, config)
     tokenizer = load_tokenizer(verify.model, folder)
     ends = end_tokens(folder, config, tokenizer)
-    verify = replace(verify, end_tokens=ends)
+    verify = replace(verify, end_tokens=ends, config=resolved_json(config).encode() if verify.shape else b"")
     draft = replace(draft, verifier=verify.model, end_tokens=ends)
     if is_head(draft.model):
         if verify.head:

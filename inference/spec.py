@@ -11,8 +11,8 @@ from protocol.messages import MAX_SEQUENCES
 class StageSpec:
     """Everything that a stage needs to load its model.
 
-    The settings give most fields. `check_pair` fills in `context`, `width`, `shape`, `verifier` and
-    `end_tokens` from the models' files.
+    The settings give most fields. `check_pair` fills in `context`, `width`, `shape`, `verifier`,
+    `end_tokens` and `config` from the models' files.
     """
 
     model: str
@@ -31,6 +31,8 @@ class StageSpec:
     recall: bool = True  # whether a drafter may copy from other requests' answers
     end_tokens: tuple[int, ...] = ()  # the verifier's end tokens, which also end a grammar
     tensor_parallel: int = 1
+    pipeline_parallel: int = 1  # the number of Ray replicas that share the verifier's layers
+    trusts_guests: bool = False  # whether guests may run the verifier's layers
     running: int = MAX_SEQUENCES  # the most sequences in a pass
     # On a GPU, these are the size of this stage's weights, the number of stages that share the GPU, and the
     # size of the other stages' weights.
@@ -42,6 +44,7 @@ class StageSpec:
     kv_dtype: str = "auto"
     prefix_cache_dir: str | None = None
     prefix_cache_mb: float = 4096
+    config: bytes = b""  # the verify model's configuration as resolved_config.py writes it, for its workers
     head: "StageSpec | None" = None  # a verifier's draft head, which runs in its stage
 
     @property

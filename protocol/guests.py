@@ -3,6 +3,9 @@
     guest:   Hello               Fetch ...        Ready    replies and heartbeats
     server:  Welcome | Refusal   a file's bytes            calls, and the guest's DrafterStatus
 
+A trusted guest also opens a second link, on which it answers the Welcome with OfferLayers. From then on that
+link carries the messages of layers.py.
+
 Hello and Refusal never change, so that any two releases can say which of them is to be upgraded.
 """
 
@@ -12,7 +15,7 @@ from msgspec import Meta, Struct
 
 from protocol.messages import Capacity, Message
 
-VERSION = 1  # Raise it with any change to the layout of a message that a guest sends or takes.
+VERSION = 1  # Raise it with any change to a guest's messages that the last release could not read.
 
 Label = Annotated[str, Meta(max_length=200)]
 Digest = Annotated[str, Meta(pattern=r"\A[0-9a-f]{64}\Z")]  # SHA-256
@@ -46,13 +49,14 @@ class File(Struct, frozen=True):
 class Welcome(Struct, frozen=True, tag=True):
     """The draft model, and the settings that it must share with the server's own drafter."""
 
-    files: Annotated[list[File], Meta(min_length=1, max_length=1024)]
+    files: Annotated[list[File], Meta(max_length=1024)]  # There are none if the server has no draft model.
     width: Size
     context: Size
     end_tokens: tuple[int, ...]
     dtype: Literal["auto", "float16", "bfloat16", "float32", "int8", "int4"]
     prefix_cache: bool
     recall: bool
+    trusted: bool = False  # This guest may also run layers of the verify model.
 
 
 class Fetch(Struct, frozen=True, tag=True):
@@ -60,6 +64,10 @@ class Fetch(Struct, frozen=True, tag=True):
 
     digest: Digest
     offset: Size
+
+
+class OfferLayers(Struct, frozen=True, tag=True):
+    """A trusted guest asks to be linked to the verifier."""
 
 
 class Ready(Struct, frozen=True, tag=True):

@@ -38,7 +38,7 @@ class HelperCosts(NamedTuple):
 
         The helper, the link and the server form a pipeline. The first chunk passes through all three, and
         the others follow at the pace of the slowest. The server never waits, but reads alone until the helper
-        is ahead of it. So a helper that first needs `catch_up_s` for a prefix delays only itself and the link.
+        is ahead of it. So the `catch_up_s` that a helper needs for a prefix delays only it and the link.
         """
         helper_s = cut * self.helper_s
         link_s = (self.hidden_bytes + cut * self.kv_bytes) / self.bytes_per_s

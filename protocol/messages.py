@@ -261,6 +261,8 @@ class StageReply(Message, frozen=True, tag=3):
     held_s: float = 0.0  # This reply was held back for this long.
     # Drafts from corrections. Each starts at the first unverified position of its sequence.
     branches: list[ModelOutput] = []
+    # Other machines worked ahead on this call's prompts, so `seconds` is not the cost of a pass of its size.
+    overlapped: bool = False
 
 
 class LayersStatus(Message, frozen=True, tag=9):

@@ -19,6 +19,7 @@ from deployments.guests.invite import Invite, invitation
 from inference.progress import print_reports
 from protocol.files import read_text
 from protocol.guests import DrafterStatus
+from protocol.messages import LayersStatus
 
 # A guest prints its status at most this often: when its activity has changed, and when only its figures have.
 _CHANGE_INTERVAL_S = 2.0
@@ -26,17 +27,35 @@ _FIGURES_INTERVAL_S = 10.0
 _MB = 2**20
 
 
-def _status_line(status: DrafterStatus) -> str:
+def _drafting_line(status: DrafterStatus) -> str:
     figures = [f"link {1000 * status.link_s:.1f} ms"]
     if status.tokens_per_s and status.acceptance_rate is not None and status.gain:
         figures += [
             f"{status.tokens_per_s:.1f} tokens/s",
             f"{status.acceptance_rate:.0%} of drafts accepted",
-            f"{status.gain:.2f}× the verifier alone",
+            f"{status.gain:.2f}× the server alone",
         ]
     elif status.expected_gain:
-        figures.append(f"{status.expected_gain:.2f}× the verifier alone, estimated")
+        figures.append(f"{status.expected_gain:.2f}× the server alone, estimated")
     activity = f"Not drafting: {status.idle_because}" if status.idle_because else "Drafting"
+    return f"{activity}. {', '.join(figures)}"
+
+
+def _layers_line(status: LayersStatus) -> str:
+    verb = "Holding part of the model" if status.is_part else "Reading prompts"
+    activity = f"Not running layers: {status.idle_because}" if status.idle_because else verb
+    if status.end_layer == status.first_layer:
+        return f"{activity}."
+    figures = [
+        f"Layers {status.first_layer} to {status.end_layer - 1} of {status.layers}",
+        f"busy {status.busy_s:,.0f} s",
+        f"idle {status.idle_s:,.0f} s",
+    ]
+    if status.gain:
+        measure = "the speed of one machine with room for it all" if status.is_part else "the server alone"
+        figures.append(f"{status.gain:.2f}× {measure}")
+    elif status.expected_gain:
+        figures.append(f"{status.expected_gain:.2f}× the server alone on a long prompt, estimated")
     return f"{activity}. {', '.join(figures)}"
 
 
@@ -44,17 +63,21 @@ class _Terminal:
     """Shows a guest's messages, its download and its status."""
 
     def __init__(self) -> None:
-        self._shown: DrafterStatus | None = None
-        self._shown_at = -math.inf
+        # For each kind of status: the reason for being idle that was shown last, and when that was.
+        self._idle_because: dict[type, str | None] = {}
+        self._shown_at: dict[type, float] = {}
 
     def say(self, text: str) -> None:
-        self._shown = None
+        self._idle_because.clear()
+        self._print(text)
+
+    def _print(self, text: str) -> None:
         results.print("".join(filter(str.isprintable, text)), soft_wrap=True)
 
     @contextmanager
-    def downloading(self, done: int, total: int) -> Iterator[Callable[[int], None]]:
+    def downloading(self, what: str, done: int, total: int) -> Iterator[Callable[[int], None]]:
         """Shows a progress bar, and yields the function that advances it by a number of bytes."""
-        line = f"Fetching the draft: {total / _MB:,.1f} MB"
+        line = f"Fetching {what}: {total / _MB:,.1f} MB"
         if done:
             line += f", of which {done / _MB:,.1f} are here"
         self.say(line)
@@ -62,18 +85,19 @@ class _Terminal:
         with Progress(*columns, console=errors, transient=True, disable=not errors.is_terminal) as bar:
             yield partial(bar.advance, bar.add_task("", total=total, completed=done))
 
-    def show(self, status: DrafterStatus) -> None:
+    def show(self, status: DrafterStatus | LayersStatus) -> None:
         """Prints the status if a line is due. A guest that stays idle for one reason says so only once."""
-        if not self._shown or self._shown.idle_because != status.idle_because:
+        kind = type(status)
+        if kind not in self._idle_because or self._idle_because[kind] != status.idle_because:
             interval_s = _CHANGE_INTERVAL_S
         elif status.idle_because:
             return
         else:
             interval_s = _FIGURES_INTERVAL_S
-        if time.monotonic() - self._shown_at >= interval_s:
-            self.say(_status_line(status))
-            self._shown = status
-            self._shown_at = time.monotonic()
+        if time.monotonic() - self._shown_at.get(kind, -math.inf) >= interval_s:
+            self._print(_layers_line(status) if isinstance(status, LayersStatus) else _drafting_line(status))
+            self._idle_because[kind] = status.idle_because
+            self._shown_at[kind] = time.monotonic()
 
 
 def join(
@@ -88,7 +112,7 @@ def join(
         str | None, Option(help="What the server calls this machine.", show_default="its host name")
     ] = None,
 ) -> None:
-    """Draft for another machine's Tandem, until Ctrl-C."""
+    """Work for another machine's Tandem, until Ctrl-C."""
     text = read_text(file) if file else invite
     if not text:
         raise ValueError("Give an invite: as the argument, in TANDEM_INVITE, or with --file.")
@@ -117,4 +141,7 @@ def invite(
     for credentials in selected:
         current = credentials.issue(revoke=revoke)
         heading = f"Revoked. The new invite to {current.places}:" if revoke else f"To {current.places}:"
-        results.print("\n".join([heading, *invitation(current)]), soft_wrap=True)
+        lines = [heading, *invitation(current)]
+        if current.trusted:
+            lines += ["To let a machine only draft:", f"  tandem join {credentials.drafting_invite()}"]
+        results.print("\n".join(lines), soft_wrap=True)

@@ -44,11 +44,22 @@ def serve(
     invite: Annotated[
         bool, Option("--invite", help="Let other machines draft, and print the line to run on them.")
     ] = False,
+    trust_guests: Annotated[
+        bool,
+        Option(
+            "--trust-guests", help="Let the guests run the model's layers too. They could change the answers."
+        ),
+    ] = False,
     host: Annotated[str | None, Option(help="Where to listen.", show_default="127.0.0.1")] = None,
     port: Annotated[int | None, Option(show_default="8000")] = None,
 ) -> None:
     """Serve a model over the OpenAI API, until Ctrl-C."""
-    flags = {"guests.invite": "true" if invite else None, "host": host, "port": port}
+    flags = {
+        "guests.invite": "true" if invite else None,
+        "guests.trusted": "true" if trust_guests else None,
+        "host": host,
+        "port": port,
+    }
     words = [*(words or []), *(f"{key}={value}" for key, value in flags.items() if value is not None)]
     settings = parse_settings(words, draft)
     from cluster.console.foreground import run

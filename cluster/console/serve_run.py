@@ -99,7 +99,7 @@ def start_ray(settings: Settings, address: str | None, **options: Any) -> Settin
             "drafters counts SBS nodes, so it needs a Ray cluster (--address). Or use --invite."
         )
     with keeping_sigterm():
-        start_local(settings.lanes, namespace="serve", **options)
+        start_local(settings.lanes, settings.verify.pipeline_parallel, namespace="serve", **options)
     return settings
 
 

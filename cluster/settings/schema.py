@@ -98,8 +98,13 @@ class StageSettings(_Section):
         return self
 
 
+class DraftSettings(StageSettings):
+    reads_prompts: bool = True
+
+
 class _VerifySettings(StageSettings):
     tensor_parallel: Annotated[int, Field(ge=1, le=64)] = 1
+    pipeline_parallel: Annotated[int, Field(ge=1, le=64)] = 1
     head: Annotated[str, BeforeValidator(_restore_off), Field(min_length=1)] = AUTO
 
 
@@ -112,9 +117,18 @@ class Speculation(_Section):
 
 class Guests(_Section):
     invite: bool = False
+    trusted: bool = False
     host: str | None = None  # By default, the guest listener takes every interface.
     port: Annotated[int, Field(ge=1, le=65_535)] | None = None  # The default is the HTTP port plus one.
     addresses: _Names = []  # The invite lists these, or else this machine's addresses.
+
+    @model_validator(mode="after")
+    def _invite_trusted_guests(self) -> Self:
+        if self.trusted and not self.invite:
+            if "invite" in self.model_fields_set:
+                raise ValueError("guests.trusted has no effect with guests.invite=false")
+            self.invite = True
+        return self
 
 
 class Log(_Section):
@@ -127,7 +141,7 @@ class Settings(_Section):
 
     version: Annotated[Literal[1], BeforeValidator(lambda value: 1 if value == "1" else value)] = 1
     verify: _VerifySettings = Field(default_factory=_VerifySettings)
-    draft: StageSettings = Field(default_factory=StageSettings)
+    draft: DraftSettings = Field(default_factory=DraftSettings)
     policy: PolicyName = "adaptive"
     speculation: Speculation = Speculation()
     window_ms: Annotated[float, Field(ge=0, le=10_000)] = 5
@@ -188,7 +202,12 @@ class Settings(_Section):
     @property
     def has_extra_drafters(self) -> bool:
         """Whether a lane may have more than one drafter, on further SBS nodes or as guests."""
-        return self.guests.invite or self.drafters > 1
+        return self.drafters > 1 or (self.guests.invite and self.draft.model != LOOKUP)
+
+    @property
+    def needs_a_draft_model(self) -> bool:
+        """Whether other machines are expected that can do nothing but run a draft model."""
+        return self.drafters > 1 or (self.guests.invite and not self.guests.trusted)
 
     @model_validator(mode="after")
     def _complete_and_check(self) -> Self:
@@ -197,6 +216,7 @@ class Settings(_Section):
         self._check_keys()
         if self.verify.tensor_parallel > 1 and self.verify.engine != "vllm":
             raise ValueError("verify.tensor_parallel needs verify.engine=vllm")
+        self._check_shared_layers()
         self._check_speculation_length()
         if self.policy == "fixed-length" and self.speculation.length is None:
             self.speculation.length = min(7, self.speculation.max_length)
@@ -225,6 +245,17 @@ class Settings(_Section):
                 f"each of api_keys needs a key of its own, and api_key has the name {DEFAULT_NAME}"
             )
 
+    def _check_shared_layers(self) -> None:
+        """Refuses the settings under which no other machine can run the verifier's layers."""
+        is_split = self.verify.pipeline_parallel > 1
+        if self.verify.engine == "vllm" and (is_split or self.guests.trusted):
+            option = "verify.pipeline_parallel" if is_split else "--trust-guests"
+            raise ValueError(
+                f"{option} needs verify.engine=torch, as the vllm engine's layers can't be split"
+            )
+        if is_split and self.verify.prefix_cache_dir:
+            raise ValueError("verify.prefix_cache_dir can't be used with verify.pipeline_parallel")
+
     def _check_speculation_length(self) -> None:
         speculation = self.speculation
         if not speculation.length:
@@ -238,13 +269,13 @@ class Settings(_Section):
         """Refuses settings under which a guest or a further drafter would be idle or unsafe."""
         if self.guests.model_fields_set and "invite" not in self.guests.model_fields_set:
             raise ValueError("guests.* have no effect without --invite, or guests.invite=true")
-        if not self.has_extra_drafters:
-            return
         option = "--invite" if self.guests.invite else f"drafters={self.drafters}"
-        if self.draft.model == LOOKUP:
+        if self.needs_a_draft_model and self.draft.model == LOOKUP:
             raise ValueError(
                 f"{option} needs a draft model for the other machines to run: give one with --draft"
             )
+        if not self.has_extra_drafters:
+            return
         if self.policy != "adaptive" or self.speculation.length == 0:
             raise ValueError(f"{option} needs policy=adaptive with drafts, as no other uses a second drafter")
         if self.guests.invite and not self.speculation.private_seeds:

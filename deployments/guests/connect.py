@@ -1,6 +1,5 @@
 """Connects a guest to its server: finds the server among the invite's addresses, and presents the secret."""
 
-import socket
 from concurrent.futures import Future, ThreadPoolExecutor, as_completed
 from contextlib import suppress
 
@@ -9,8 +8,8 @@ import msgspec
 from deployments.framing import FrameTooLarge, frame, read_frame
 from deployments.guests.invite import Invite, InviteError, place
 from deployments.guests.validation import printable
-from deployments.link import SILENCE_S
-from deployments.tls import Channel, client_context, has_fingerprint
+from deployments.port import CertificateMismatch, open_channel
+from deployments.tls import Channel
 from protocol.guests import VERSION, Hello, Refusal, Welcome
 
 _ANSWER_DECODER = msgspec.msgpack.Decoder[Welcome | Refusal](Welcome | Refusal)
@@ -23,19 +22,13 @@ class WrongCertificate(InviteError):
 
 def _open_channel(host: str, port: int, fingerprint: bytes) -> Channel:
     """Opens a TLS connection. Raises WrongCertificate if the peer's certificate has another fingerprint."""
-    connection = socket.create_connection((host, port), SILENCE_S)
     try:
-        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        channel = Channel(connection, client_context())
-        if not has_fingerprint(channel.session, fingerprint):
-            raise WrongCertificate(
-                f"The certificate at {place(host, port)} is not the one in the invite, "
-                "so nothing was sent to it. Ask for a new invite."
-            )
-    except BaseException:
-        connection.close()
-        raise
-    return channel
+        return open_channel(host, port, fingerprint)
+    except CertificateMismatch:
+        raise WrongCertificate(
+            f"The certificate at {place(host, port)} is not the one in the invite, "
+            "so nothing was sent to it. Ask for a new invite."
+        ) from None
 
 
 def _close_unused(attempt: "Future[Channel]") -> None:

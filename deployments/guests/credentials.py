@@ -27,6 +27,8 @@ class _StoredInvite(msgspec.Struct):
     fingerprint: bytes = b""
     addresses: list[tuple[str, int]] = []
     revoked: list[bytes] = []  # Old secrets are kept only to tell their holders that they were revoked.
+    trusted_secret: bytes = b""  # It is made when a server first trusts guests on this port.
+    trusts_guests: bool = False  # Whether the server that started last does.
 
 
 def _invites_folder() -> Path:
@@ -77,10 +79,16 @@ class Credentials:
             raise InviteError(f"{file} has format version {stored.version}; this release reads {VERSION}.")
         return stored
 
-    def issue(self, addresses: list[tuple[str, int]] | None = None, revoke: bool = False) -> Invite:
+    def issue(
+        self,
+        addresses: list[tuple[str, int]] | None = None,
+        revoke: bool = False,
+        trusted: bool | None = None,
+    ) -> Invite:
         """Returns the current invite. The first call makes the certificate and the secret.
 
-        Any `addresses` replace the stored ones. With `revoke`, a new secret replaces the old one.
+        Any `addresses` replace the stored ones. With `revoke`, new secrets replace the old ones. A server
+        that starts says whether its guests are `trusted`, and the current invite is then of that kind.
         """
         self.folder.mkdir(0o700, parents=True, exist_ok=True)
         with FileLock(self.folder / "lock"):
@@ -91,11 +99,27 @@ class Credentials:
                 _write_privately(self._identity_file, identity.pem)
                 stored = _StoredInvite(VERSION, secrets.token_bytes(_SECRET_BYTES), identity.fingerprint)
             if revoke:
-                stored.revoked = [stored.secret, *stored.revoked][:_MAX_REVOKED_SECRETS]
-                stored.secret = secrets.token_bytes(_SECRET_BYTES)
+                old_secrets = filter(None, (stored.secret, stored.trusted_secret))
+                stored.revoked = [*old_secrets, *stored.revoked][:_MAX_REVOKED_SECRETS]
+                stored.secret, stored.trusted_secret = secrets.token_bytes(_SECRET_BYTES), b""
+            if trusted is not None:
+                stored.trusts_guests = trusted
+            if stored.trusts_guests and not stored.trusted_secret:
+                stored.trusted_secret = secrets.token_bytes(_SECRET_BYTES)
             stored.addresses = addresses or stored.addresses
             _write_privately(self._invite_file, msgspec.json.encode(stored))
+        secret = stored.trusted_secret if stored.trusts_guests else stored.secret
+        return Invite(stored.addresses, stored.fingerprint, secret, stored.trusts_guests)
+
+    def drafting_invite(self) -> Invite:
+        """Returns the invite that lets a guest only draft. It works beside a trusted one."""
+        stored = self._read()
         return Invite(stored.addresses, stored.fingerprint, stored.secret)
+
+    def is_trusted(self, secret: bytes) -> bool:
+        """Returns whether a valid secret is the one that lets a guest run layers."""
+        trusted_secret = self._read().trusted_secret
+        return bool(trusted_secret) and hmac.compare_digest(secret, trusted_secret)
 
     def refusal_reason(self, secret: bytes) -> str | None:
         """Returns the reason to refuse a guest with this secret, or None if the secret is valid.
@@ -106,7 +130,9 @@ class Credentials:
             stored = self._read()
         except (OSError, InviteError):
             return "The server no longer has this invite. Ask for a new one."
-        if stored.secret and hmac.compare_digest(secret, stored.secret):
+        if any(
+            valid and hmac.compare_digest(secret, valid) for valid in (stored.secret, stored.trusted_secret)
+        ):
             return None
         if any(hmac.compare_digest(secret, revoked) for revoked in stored.revoked):
             return "This invite has been revoked. Ask for a new one."

@@ -1,22 +1,24 @@
-"""Downloads the draft model's files to a guest. Each file is cached under its digest, and fetched once."""
+"""Downloads a draft's files, or the pieces of some layers. Each is fetched once, and kept by its digest."""
 
 import errno
 import hashlib
 import shutil
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
+from typing import TypeVar
 
 from filelock import FileLock
 from rich import filesize
 
-from deployments.framing import frame
-from deployments.tls import Channel
 from inference.models.errors import ModelError
 from inference.models.sources.cache import cache_root
-from protocol.guests import Fetch, File
+from protocol.guests import File
+from protocol.layers import Piece
 
-_CHUNK_BYTES = 2**18
+Download = TypeVar("Download", File, Piece)
+# Takes the bytes that are here and the total. Its context gives a function that takes each chunk's size.
+Progress = Callable[[int, int], AbstractContextManager[Callable[[int], None]]]
 _DISK_ERRORS = (
     errno.ENOSPC,
     errno.EDQUOT,
@@ -31,16 +33,16 @@ _DISK_ERRORS = (
 )
 
 
-def path_of(file: File) -> Path:
+def path_of(file: File | Piece) -> Path:
     """Returns where the complete file is kept."""
     return cache_root() / "guest/files" / file.digest
 
 
-def _partial_path(file: File) -> Path:
+def _partial_path(file: File | Piece) -> Path:
     return path_of(file).with_suffix(".partial")
 
 
-def downloaded_bytes(file: File) -> int:
+def _downloaded_bytes(file: File | Piece) -> int:
     """Returns how much of the file is already on disk."""
     for path in (path_of(file), _partial_path(file)):
         if path.exists():
@@ -48,7 +50,7 @@ def downloaded_bytes(file: File) -> int:
     return 0
 
 
-def _is_complete(file: File) -> bool:
+def _is_complete(file: File | Piece) -> bool:
     return path_of(file).exists() and path_of(file).stat().st_size == file.size
 
 
@@ -61,11 +63,11 @@ def _reporting_disk_errors() -> Iterator[None]:
         if error.errno not in _DISK_ERRORS:
             raise
         raise ModelError(
-            f"The draft can't be kept in {cache_root()}: {error.strerror}. XDG_CACHE_HOME moves that folder."
+            f"The model can't be kept in {cache_root()}: {error.strerror}. XDG_CACHE_HOME moves that folder."
         ) from None
 
 
-def missing_files(files: list[File]) -> list[File]:
+def _missing_files(files: Sequence[Download]) -> list[Download]:
     """Returns the files that have yet to be fetched. Raises ModelError if the disk can't hold them all."""
     with _reporting_disk_errors():
         missing = [file for file in files if not _is_complete(file)]
@@ -73,29 +75,19 @@ def missing_files(files: list[File]) -> list[File]:
             return []
         folder = path_of(missing[0]).parent
         folder.mkdir(parents=True, exist_ok=True)
-        needed = sum(file.size - downloaded_bytes(file) for file in missing)
+        needed = sum(file.size - _downloaded_bytes(file) for file in missing)
         free = shutil.disk_usage(folder).free
         if needed > free:
             raise ModelError(
-                f"The draft needs {filesize.decimal(needed)} in {cache_root()}, and the disk has "
+                f"The model needs {filesize.decimal(needed)} in {cache_root()}, and the disk has "
                 f"{filesize.decimal(free)} free. Make room, or move that folder with XDG_CACHE_HOME."
             )
         return missing
 
 
-def _download_remainder(channel: Channel, file: File, advance: Callable[[int], None]) -> None:
-    """Asks for the bytes that the partial file lacks, and appends them. They arrive without framing."""
-    with _partial_path(file).open("ab") as stream:
-        channel.write(frame(Fetch(file.digest, stream.tell())))
-        while stream.tell() < file.size:
-            chunk = channel.read(min(file.size - stream.tell(), _CHUNK_BYTES))
-            if not chunk:
-                raise ConnectionResetError("The download was cut off.")
-            stream.write(chunk)
-            advance(len(chunk))
-
-
-def fetch(channel: Channel, file: File, advance: Callable[[int], None]) -> None:
+def _fetch(
+    file: Download, read: Callable[[Download, int], Iterator[bytes]], advance: Callable[[int], None]
+) -> None:
     """Downloads a file, resuming any earlier attempt. `advance` is called with the size of each chunk.
 
     If a resumed file has the wrong digest, it is fetched again from the start. If a file that was fetched
@@ -105,7 +97,10 @@ def fetch(channel: Channel, file: File, advance: Callable[[int], None]) -> None:
     with _reporting_disk_errors(), FileLock(path_of(file).with_suffix(".lock")):
         while not _is_complete(file):
             was_resumed = partial_path.exists()
-            _download_remainder(channel, file, advance)
+            with partial_path.open("ab") as appending:
+                for chunk in read(file, appending.tell()):
+                    appending.write(chunk)
+                    advance(len(chunk))
             with partial_path.open("rb") as stream:
                 digest = hashlib.file_digest(stream, "sha256").hexdigest()
             if digest == file.digest:
@@ -114,5 +109,15 @@ def fetch(channel: Channel, file: File, advance: Callable[[int], None]) -> None:
             partial_path.unlink()
             if not was_resumed:
                 raise ModelError(
-                    "A file of the draft has changed since the server started. Restart the server."
+                    "A file of the model has changed since the server started. Restart the server."
                 )
+
+
+def download_all(
+    files: Sequence[Download], read: Callable[[Download, int], Iterator[bytes]], progress: Progress
+) -> None:
+    """Fetches the missing files. `read(file, offset)` yields a file's bytes from that offset on."""
+    if missing := _missing_files(files):
+        with progress(sum(map(_downloaded_bytes, missing)), sum(file.size for file in missing)) as advance:
+            for file in missing:
+                _fetch(file, read, advance)

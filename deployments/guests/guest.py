@@ -1,23 +1,29 @@
-"""The main loop of `tandem join`: it fetches the draft model, and then serves that model as a stage."""
+"""The main loop of `tandem join`: it fetches the draft model, and then serves that model as a stage.
 
+A trusted guest also runs layers of the verify model, on a second link and thread.
+"""
+
+import threading
 import time
-from collections.abc import Callable
-from contextlib import AbstractContextManager, closing
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, closing, suppress
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from deployments.framing import frame
 from deployments.guests.connect import WrongCertificate, connect_to_server
-from deployments.guests.download import downloaded_bytes, fetch, missing_files, path_of
-from deployments.guests.invite import Invite
+from deployments.guests.download import download_all, path_of
+from deployments.guests.invite import Invite, InviteError
 from deployments.tls import Channel
 from policies.costs.pass_cost import PassCost
-from protocol.guests import DrafterStatus, Ready, Welcome
+from protocol.guests import DrafterStatus, Fetch, File, OfferLayers, Ready, Welcome
+from protocol.messages import LayersStatus
 
 if TYPE_CHECKING:
     from deployments.stage_loop import StageLoop
 
+_CHUNK_BYTES = 2**18
 _FIRST_RETRY_S = 0.25
 _LONGEST_RETRY_S = 4.0
 _MAX_LABEL_LENGTH = 200  # The server refuses a longer `Label` (see protocol/guests.py).
@@ -29,11 +35,11 @@ class Screen(Protocol):
     def say(self, text: str) -> None:
         """Shows one line."""
 
-    def downloading(self, done: int, total: int) -> AbstractContextManager[Callable[[int], None]]:
+    def downloading(self, what: str, done: int, total: int) -> AbstractContextManager[Callable[[int], None]]:
         """Shows a download's progress. The context gives a function that takes each chunk's size."""
 
-    def show(self, status: DrafterStatus, /) -> None:
-        """Shows the server's latest report on this guest's drafting."""
+    def show(self, status: DrafterStatus | LayersStatus, /) -> None:
+        """Shows the server's latest report on this guest's drafting, or on its layers."""
 
 
 class _LoadedDraft(NamedTuple):
@@ -59,15 +65,41 @@ def _load(welcome: Welcome, host: str, threads: int | None) -> _LoadedDraft:
     return _LoadedDraft(welcome, StageLoop(load_stage, host, spec.width))
 
 
-def _download(channel: Channel, welcome: Welcome, screen: Screen) -> None:
-    missing = missing_files(welcome.files)
-    if not missing:
-        return
-    done = sum(downloaded_bytes(file) for file in missing)
-    total = sum(file.size for file in missing)
-    with screen.downloading(done, total) as advance:
-        for file in missing:
-            fetch(channel, file, advance)
+def read_file(channel: Channel, file: File, offset: int) -> Iterator[bytes]:
+    """Asks for a file's bytes from `offset` on, and yields them. They arrive without framing."""
+    channel.write(frame(Fetch(file.digest, offset)))
+    for start in range(offset, file.size, _CHUNK_BYTES):
+        chunk = channel.read(min(file.size - start, _CHUNK_BYTES))
+        if not chunk:
+            raise ConnectionResetError("The download was cut off.")
+        yield chunk
+
+
+def _run_layers(
+    invite: Invite, host: str, threads: int | None, screen: Screen, unlinked: threading.Event
+) -> None:
+    """Runs the layers that the server asks for, and sets `unlinked` whenever a link ends. It never returns.
+
+    The drafting loop reports a server that is out of reach, and ends the guest if the invite is revoked.
+    """
+    from deployments.layers.layer_worker import LayerWorker, helper_spec
+    from inference.engines.memory import usable_cores
+
+    spec = helper_spec(threads or usable_cores())
+    worker = LayerWorker(
+        spec, host, on_status=screen.show, downloading=partial(screen.downloading, "its layers")
+    )
+    while True:
+        retry_s = _LONGEST_RETRY_S
+        with suppress(OSError, InviteError):
+            channel, welcome = connect_to_server(invite, host[:_MAX_LABEL_LENGTH])
+            with closing(channel):
+                if welcome.trusted:
+                    channel.write(frame(OfferLayers()))
+                    worker.serve(channel)
+                    retry_s = 2 * _FIRST_RETRY_S
+        unlinked.set()
+        time.sleep(retry_s)
 
 
 def serve_drafts(channel: Channel, loop: "StageLoop", on_status: Callable[[DrafterStatus], None]) -> None:
@@ -95,17 +127,29 @@ def run_guest(invite: Invite, host: str, threads: int | None, screen: Screen) ->
     loaded: _LoadedDraft | None = None
     retry_s = 0.0
     was_ever_welcomed = False
+    unlinked = threading.Event()
+    layers = threading.Thread(target=_run_layers, args=(invite, host, threads, screen, unlinked), daemon=True)
     while True:
         try:
             channel, welcome = connect_to_server(invite, host[:_MAX_LABEL_LENGTH])
             was_ever_welcomed = True
             with closing(channel):
-                if loaded and loaded.welcome == welcome:
+                if not welcome.files or (loaded and loaded.welcome == welcome):
                     screen.say(f"Joined {channel.peer}.")
                     retry_s = 0.0
-                    serve_drafts(channel, loaded.loop, screen.show)
+                    unlinked.clear()
+                    # The layers start after the draft, so that they are offered the memory that it leaves.
+                    if invite.trusted and welcome.trusted and not layers.is_alive():
+                        layers.start()
+                    if loaded and welcome.files:
+                        serve_drafts(channel, loaded.loop, screen.show)
+                    else:
+                        channel.hang_up()
+                        unlinked.wait()
                     raise ConnectionResetError("The link has closed.")
-                _download(channel, welcome, screen)
+                download_all(
+                    welcome.files, partial(read_file, channel), partial(screen.downloading, "the draft")
+                )
         except (OSError, WrongCertificate) as error:
             # Once the invite has worked, a wrong certificate may only mean that this machine has moved to
             # another network, where other machines have the server's addresses.

@@ -14,12 +14,13 @@ class InviteError(ValueError):
     """A guest can't join, and trying again would not help. The message is for the user."""
 
 
-class Invite(msgspec.Struct, frozen=True, array_like=True):
+class Invite(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True):
     """As text, an invite is a prefix and then the unpadded base64 of its msgpack and a CRC-32."""
 
     addresses: list[tuple[str, int]]
     fingerprint: bytes  # The SHA-256 of the server's certificate.
     secret: bytes
+    trusted: bool = False  # The guest offers to run layers. The server goes by the secret alone.
 
     def __str__(self) -> str:
         body = msgspec.msgpack.encode(self)
@@ -64,8 +65,11 @@ def place(host: str, port: int) -> str:
 
 
 def invitation(invite: Invite) -> list[str]:
-    """Returns the lines to print for an invite: the command to paste, and a warning."""
-    return [
-        f"  tandem join {invite}",
-        "A guest sees the prompts and answers that it drafts for. `tandem invite --revoke` shuts all out.",
-    ]
+    """Returns the lines to print for an invite: the command to paste, and what it grants."""
+    if invite.trusted:
+        grants = (
+            "This invite is for machines that you trust: they see every prompt, and could change the answers."
+        )
+    else:
+        grants = "A guest sees the prompts and answers that it drafts for."
+    return [f"  tandem join {invite}", f"{grants} `tandem invite --revoke` shuts all out."]

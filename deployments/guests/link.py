@@ -38,7 +38,7 @@ class GuestLink:
     """Sends like a `Link`, and validates everything that it receives."""
 
     def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        self._reader = reader
+        self.reader = reader
         self.writer = writer
         self._pending_call: DraftCall | None = None
         self._called_at = self._heard_at = time.monotonic()
@@ -82,7 +82,7 @@ class GuestLink:
         """Reads one frame, within the limits on silence, size and rate."""
         try:
             async with asyncio.timeout(SILENCE_S):
-                body = await read_frame_async(self._reader, self._max_message_bytes)
+                body = await read_frame_async(self.reader, self._max_message_bytes)
         except FrameTooLarge:
             raise ProtocolViolation("it sent too large a message") from None
         self._spend_credit()

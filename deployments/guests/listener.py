@@ -7,22 +7,25 @@ import socket
 import time
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import msgspec
+from msgspec import structs
 
 from deployments.guests.credentials import Credentials
 from deployments.guests.invite import place
 from deployments.guests.link import GuestLink
+from deployments.guests.relay import relay
 from deployments.guests.validation import ProtocolViolation, printable
-from deployments.link import HEARTBEAT_S, SILENCE_S
-from protocol.guests import VERSION, Fetch, Hello, Ready, Refusal, Welcome
+from deployments.link import HEARTBEAT_S, SILENCE_S, Locate
+from protocol.guests import VERSION, Fetch, Hello, OfferLayers, Ready, Refusal, Welcome
 from protocol.messages import MAX_DRAFTERS
 
 logger = logging.getLogger(__name__)
 
 _HELLO_DECODER = msgspec.msgpack.Decoder(Hello)
-_FETCH_OR_READY_DECODER = msgspec.msgpack.Decoder[Fetch | Ready](Fetch | Ready)
+_REQUEST_DECODER = msgspec.msgpack.Decoder[Fetch | Ready | OfferLayers](Fetch | Ready | OfferLayers)
 
 # The listener runs on the controller's thread, so new connections and uploads each get only a small part of
 # that thread's time.
@@ -44,6 +47,7 @@ class GuestConfig:
     welcome: Welcome
     paths: dict[str, Path]  # The path of each file in `welcome`, by its digest.
     width: int  # The size of the verifier's vocabulary.
+    trusted: bool = False  # Whether a guest with the trusted invite may run layers.
 
 
 @dataclass(frozen=True)
@@ -77,8 +81,18 @@ def _version_mismatch(guest_version: int) -> str | None:
 class GuestListener:
     """Accepts connections, and runs a task for each that takes it through the greeting."""
 
-    def __init__(self, config: GuestConfig, run_session: Callable[[Guest], Awaitable[None]]) -> None:
-        """`run_session` is called with each guest that is ready, and runs for as long as that one drafts."""
+    def __init__(
+        self,
+        config: GuestConfig,
+        run_session: Callable[[Guest], Awaitable[None]],
+        locate_verifier: Locate | None,
+    ) -> None:
+        """`run_session` is called with each guest that is ready, and runs for as long as that one drafts.
+
+        `locate_verifier` finds the port at which the verifier takes trusted guests.
+        """
+        self._locate_verifier = locate_verifier
+        self._relayed: set[asyncio.Task[None]] = set()  # These are the second links of trusted guests.
         self._config = config
         self._run_session = run_session
         self._tls = config.credentials.tls_context()
@@ -158,9 +172,16 @@ class GuestListener:
                 return
             del self._unauthenticated[task]
             self._admitted[task] = hello.secret
-            link.send(self._config.welcome)
-            ready = await self._upload_until_ready(link)
-            await self._run_session(Guest(link, printable(hello.host), address, ready))
+            is_trusted = self._is_trusted(hello)
+            link.send(structs.replace(self._config.welcome, trusted=is_trusted))
+            request = await self._serve_fetches(link)
+            if isinstance(request, Ready) and self._config.paths:
+                await self._run_session(Guest(link, printable(hello.host), address, request))
+            elif isinstance(request, OfferLayers) and is_trusted and self._locate_verifier:
+                self._relayed.add(task)
+                await relay(link.reader, partial(self._write_paced, link), address, self._locate_verifier)
+            else:
+                raise ProtocolViolation("it offered work that it was not invited to")
         except ProtocolViolation as violation:
             if task in self._admitted:
                 logger.warning("Dropped the guest at %s: %s.", address, violation)
@@ -169,23 +190,29 @@ class GuestListener:
         finally:
             self._unauthenticated.pop(task, None)
             self._admitted.pop(task, None)
+            self._relayed.discard(task)
             if link:
                 link.close()
+
+    def _is_trusted(self, hello: Hello) -> bool:
+        return self._config.trusted and self._config.credentials.is_trusted(hello.secret)
 
     def _refusal(self, hello: Hello) -> Refusal | None:
         """Returns the refusal to send to this guest, or None if it may join."""
         reason = self._config.credentials.refusal_reason(hello.secret) or _version_mismatch(hello.version)
         if reason:
             return Refusal(reason)
-        if len(self._admitted) >= MAX_DRAFTERS:
+        if not (self._config.paths or self._is_trusted(hello)):
+            return Refusal("The server has no draft model, and this invite is only for drafting.")
+        if max(len(self._admitted) - len(self._relayed), len(self._relayed)) >= MAX_DRAFTERS:
             return Refusal(f"The server has {MAX_DRAFTERS} guests, and takes no more.", final=False)
         return None
 
-    async def _upload_until_ready(self, link: GuestLink) -> Ready:
-        """Sends each file that the guest asks for, until the guest says that it is ready."""
+    async def _serve_fetches(self, link: GuestLink) -> Ready | OfferLayers:
+        """Sends each file that the guest asks for. Returns the guest's first other message."""
         while True:
-            message = await link.receive(_FETCH_OR_READY_DECODER)
-            if isinstance(message, Ready):
+            message = await link.receive(_REQUEST_DECODER)
+            if not isinstance(message, Fetch):
                 return message
             await self._upload(link, message)
 
@@ -195,11 +222,15 @@ class GuestListener:
         with self._config.paths[fetch.digest].open("rb") as stream:
             stream.seek(fetch.offset)
             while chunk := await asyncio.to_thread(stream.read, _UPLOAD_CHUNK_BYTES):
-                # Encrypting a chunk takes the controller's CPU time. All uploads then pause, for long
-                # enough to keep them within their share of it.
-                async with self._upload_lock:
-                    started_at = time.thread_time()
-                    link.writer.write(chunk)
-                    cpu_s = time.thread_time() - started_at
-                    await asyncio.sleep(cpu_s / _UPLOAD_TIME_SHARE)
-                await asyncio.wait_for(link.writer.drain(), _UPLOAD_STALL_S)
+                await self._write_paced(link, chunk)
+
+    async def _write_paced(self, link: GuestLink, data: bytes) -> None:
+        """Writes to a guest. After a large write, all others pause to keep within their share of the time."""
+        if len(data) < _UPLOAD_CHUNK_BYTES // 4:  # A call for a guest's layers need not wait for an upload.
+            link.writer.write(data)
+        else:
+            async with self._upload_lock:
+                started_at = time.thread_time()
+                link.writer.write(data)  # This encrypts the data, on the controller's thread.
+                await asyncio.sleep((time.thread_time() - started_at) / _UPLOAD_TIME_SHARE)
+        await asyncio.wait_for(link.writer.drain(), _UPLOAD_STALL_S)

@@ -15,7 +15,7 @@ from inference.models.distilled import CONFIG, read_draft_config, write_excerpt
 from inference.models.gguf.file import shard_names
 from inference.models.resolved_config import read_resolved, resolved_json
 from inference.models.sources.cache import cached
-from inference.models.sources.resolve import cache_name, open_weights, small_files, weights_path
+from inference.models.sources.resolve import LOOKUP, cache_name, open_weights, small_files, weights_path
 from inference.sampler.stage_grammars import tokenizer_json
 from inference.spec import StageSpec
 from protocol.guests import File, FileKind, Welcome
@@ -67,6 +67,8 @@ def _verifier_excerpt(spec: StageSpec) -> Path:
 
 def _source_files(spec: StageSpec) -> list[_SourceFile]:
     """Lists every file that a guest needs, with the weights first."""
+    if spec.model == LOOKUP or spec.is_head:  # Then there is nothing for a guest to draft with.
+        return []
     path = weights_path(spec.model)
     files = _weight_files(path)
     config_model = spec.model

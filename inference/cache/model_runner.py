@@ -11,10 +11,11 @@ import numpy as np
 
 from inference.cache.block_pool import BlockPool, block_key
 from inference.cache.disk_cache import DiskCache
-from inference.cache.input_batch import InputBatch
-from inference.engines.batch import NO_FORKS, Batch, Rows, lay_out
+from inference.cache.input_batch import SCHEDULED_SEQUENCE, InputBatch
+from inference.engines.batch import NO_FORKS, STEP, Batch, Rows, lay_out
 from inference.engines.interface import Engine, Tuned
 from inference.kernels.compiling import Array, kernel
+from protocol.messages import Sampling
 
 Result = TypeVar("Result")
 # The most that one sequence reads from the disk cache in one call. The other sequences wait meanwhile.
@@ -256,6 +257,21 @@ class ModelRunner:
         rows = Rows(*lay_out(steps, forks, input_batch.token_ids, input_batch.blocks, self.block_size))
         result = forward(Batch(steps, rows, input_batch.blocks, self.block_size))
         _end_pass(input_batch.rows, steps)
+        return result
+
+    def add_row(self, sampling: Sampling, tokens: list[int]) -> int:
+        """Returns a new row with these settled tokens and no KV. It belongs to none of the stage's calls."""
+        row = self.input_batch.add(sampling)
+        scheduled = np.array([(row, 0, len(tokens), 0, 0, 0, 0)], SCHEDULED_SEQUENCE)
+        self.input_batch.rewrite(scheduled, tokens, len(tokens))
+        return row
+
+    def extend_row(self, row: int, end: int, forward: Callable[[Batch], Result]) -> Result:
+        """Computes the KV of a row from `add_row` up to `end`, by `forward`, and caches its full blocks."""
+        start = self.input_batch.rows[row]["computed"]
+        result = self.compute(np.array([(row, start, end - start, 0, 0)], STEP), forward)
+        if self.prefix_cache:
+            self._publish(row, end)
         return result
 
     def branch_off(self, row: int, position: int) -> int | None:

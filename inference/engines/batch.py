@@ -1,6 +1,6 @@
 """The input of one forward pass, as arrays. It can also be read as a list of chunks."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -78,6 +78,7 @@ class Batch(Sequence[Chunk]):
     # A tensor that replaces `rows.tokens`, if the tokens have not yet reached the host.
     device_tokens: Any = None
     hidden_slots: HiddenSlots | None = None
+    received: Array | None = None  # For a part of a split model: the activations from the part before it.
 
     @classmethod
     def of(cls, chunks: Sequence[Chunk], block_size: int = BLOCK) -> "Batch":
@@ -112,6 +113,9 @@ class Batch(Sequence[Chunk]):
 
     def __len__(self) -> int:
         return len(self.steps)
+
+    def __iter__(self) -> Iterator[Chunk]:
+        return map(self.__getitem__, range(len(self)))
 
     def __getitem__(self, index: int) -> Chunk:  # type: ignore[override]
         row, start, count, outputs, forks = self.steps[index].tolist()

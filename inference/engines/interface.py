@@ -12,6 +12,7 @@ from protocol.messages import Capacity
 __all__ = ["BLOCK", "Chunk", "Engine", "capacity_for"]
 
 BLOCK = 32  # tokens in a KV block of the torch engine
+_ANY_NUMBER_OF_BLOCKS = 2**16
 
 
 class EngineLost(BaseException):
@@ -57,6 +58,7 @@ class Engine(Protocol):
         """Writes the chunks' KV and returns fp32 logits on the host, with one row for each output.
 
         A stage passes a `Batch`, which holds the same chunks as arrays. The caller may modify the logits.
+        A part of a split model that is not the last returns every row's activations instead.
         """
         ...
 
@@ -84,8 +86,28 @@ class Tuned(Protocol):
 
 def capacity_for(kv_bytes: int, token_bytes: int, context: int) -> Capacity:
     """Returns the capacity of a KV cache of `kv_bytes`. Raises ModelError if not even one block fits."""
+    if not token_bytes:  # A part of a split model may have only recurrent layers, and so empty blocks.
+        return Capacity(_ANY_NUMBER_OF_BLOCKS, BLOCK, context, forks=True)
     blocks = kv_bytes // (token_bytes * BLOCK)
     if not blocks:
         needed = token_bytes * BLOCK / 2**20
         raise ModelError(f"kv_memory_mb is too small: one block of KV takes {needed:.2f} MB.")
     return Capacity(blocks, BLOCK, min(context, blocks * BLOCK), forks=True)
+
+
+def split_chunk(chunk: Chunk, count: int) -> tuple[Chunk, Chunk]:
+    """Cuts a chunk after `count` tokens, none of which may be a fork. The two parts must run in order."""
+    middle = chunk.start + count
+    later_outputs = min(chunk.outputs, len(chunk.tokens) - count)
+    first = Chunk(chunk.tokens[:count], chunk.start, chunk.blocks, chunk.outputs - later_outputs)
+    second = Chunk(chunk.tokens[count:], middle, chunk.blocks, later_outputs, chunk.forks)
+    if not chunk.recurrence:
+        return first, second
+    slot, held, settled, saves = chunk.recurrence
+    reached = min(settled, middle)
+    early_saves = [save for save in saves if save.position <= reached]
+    late_saves = [save for save in saves if save.position > reached]
+    return (
+        first._replace(recurrence=Recurrence(slot, held, reached, early_saves)),
+        second._replace(recurrence=Recurrence(slot, reached, settled, late_saves)),
+    )

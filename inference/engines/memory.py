@@ -1,5 +1,6 @@
 """A stage's memory budget for KV and recurrent states: its default, and how it is split."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -22,16 +23,36 @@ _STATE_SLOTS = 32  # the default budget has room for this many sequences' recurr
 _KV_SHARE = 0.5
 _STATE_SHARE = 0.5  # recurrent states take this share of a recurrent model's budget
 _STATE_ITEMSIZE = 4
-_CONTAINER_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
+_USABLE_SHARE = 0.9  # The system keeps the rest of a machine's memory.
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+# For each version of cgroups: its controllers as that file lists them, its root, and the file with the limit.
+_CGROUP_LIMITS = (
+    ("", Path("/sys/fs/cgroup"), "memory.max"),
+    ("memory", Path("/sys/fs/cgroup/memory"), "memory.limit_in_bytes"),
+)
+
+
+def _memory_limit_files() -> Iterator[Path]:
+    """Yields the files with the memory limits of this process's cgroup and of those above it."""
+    lines = _OWN_CGROUPS.read_text().splitlines() if _OWN_CGROUPS.exists() else []
+    groups = dict(line.split(":", 2)[1:] for line in lines)
+    for controllers, root, name in _CGROUP_LIMITS:
+        group = Path(groups.get(controllers, "").lstrip("/"))
+        yield from (root / folder / name for folder in (group, *group.parents))
 
 
 def node_memory() -> int:
-    """Returns the machine's memory in bytes, or the container's limit if that is lower."""
+    """Returns the machine's memory in bytes, or the limit of a container or a service if that is lower."""
     sizes = [psutil.virtual_memory().total]
-    for file in _CONTAINER_LIMITS:
+    for file in _memory_limit_files():
         with suppress(OSError, ValueError):  # without a limit, the file says "max"
             sizes.append(int(file.read_text()))
     return min(sizes)
+
+
+def usable_memory() -> int:
+    """Returns the bytes that this process can still take, if it has its machine or container to itself."""
+    return max(int(_USABLE_SHARE * node_memory()) - psutil.Process().memory_info().rss, 0)
 
 
 def usable_cores() -> int:
@@ -54,16 +75,21 @@ def slot_bytes(network: Network) -> int:
     return (states + tapes) * _STATE_ITEMSIZE
 
 
-def default_kv_bytes(shape: Architecture, kv_itemsize: int, weight_bytes: int, node_share: float) -> int:
-    """Returns the budget for a stage on a CPU whose settings give none."""
+def useful_kv_bytes(shape: Architecture, kv_itemsize: int) -> int:
+    """Returns the budget beyond which more memory would only grow the prefix cache."""
     network = shape.network
     token_bytes = (2 * network.kv_width + network.hidden_width) * kv_itemsize
     useful = _FULL_CONTEXTS * shape.context * token_bytes
     if network.recurrent:
         # `split_budget` divides the budget in fixed shares, and each share must be large enough.
         useful = int(max(useful / (1 - _STATE_SHARE), _STATE_SLOTS * slot_bytes(network) / _STATE_SHARE))
+    return useful
+
+
+def default_kv_bytes(shape: Architecture, kv_itemsize: int, weight_bytes: int, node_share: float) -> int:
+    """Returns the budget for a stage on a CPU whose settings give none."""
     affordable = int((node_memory() - weight_bytes) * _KV_SHARE * node_share)
-    return max(LEAST_KV_BYTES, min(useful, affordable))
+    return max(LEAST_KV_BYTES, min(useful_kv_bytes(shape, kv_itemsize), affordable))
 
 
 def head_capacity(head: Network, verifier: Capacity) -> Capacity:

@@ -54,13 +54,16 @@ def _by_text_model_names(tensor: Tensor) -> dict[str, Tensor]:
 class Weights:
     """The tensors of a safetensors checkpoint, under transformers' names. Subclasses read other sources."""
 
-    def __init__(self, folder: Path, tied: bool = False) -> None:
-        """If `tied`, the embedding serves as the output layer when the checkpoint has none."""
+    def __init__(self, folder: Path, tied: bool = False, tensors: Sequence[Tensor] = ()) -> None:
+        """If `tied`, the embedding serves as the output layer when the checkpoint has none.
+
+        Any `tensors` take the place of those in the folder's files.
+        """
         self.folder = folder
         self.tied = tied
         self.tensors: dict[str, Tensor] = {}
         self._stored_as: dict[str, TensorLayout] = {}  # for tensors that the file holds in another form
-        tensors = checkpoint_tensors(folder)
+        tensors = tensors or checkpoint_tensors(folder)
         if not tensors:
             raise ModelError(f"{folder} has no model.safetensors. Pickled weights aren't loaded.")
         for tensor in tensors:

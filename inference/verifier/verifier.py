@@ -7,6 +7,7 @@ import numpy as np
 
 from inference.cache.input_batch import SCHEDULED_SEQUENCE
 from inference.cache.model_runner import ModelRunner
+from inference.engines.batch import Batch
 from inference.engines.device import answer
 from inference.kernels.compiling import Array
 from inference.sampler.metadata import (
@@ -139,12 +140,14 @@ class Verifier(Stage[VerifyCall]):
         tree.attach_supports(self.input_batch.rows, scheduled, sampling_rows, bounds)
         return np.frombuffer(bytearray().join(per_token), SUPPORT)
 
+    def _run_pass(self, batch: Batch, metadata: SamplingMetadata) -> SamplerOutput:
+        return answer(self.runner.engine, batch, metadata)
+
     def _forward_and_sample(
         self, scheduled: Array, steps: Array, fork_positions: Array, metadata: SamplingMetadata
     ) -> SamplerOutput:
         if len(steps):
-            engine = self.runner.engine
-            return self.runner.compute(steps, lambda batch: answer(engine, batch, metadata), fork_positions)
+            return self.runner.compute(steps, lambda batch: self._run_pass(batch, metadata), fork_positions)
         # No sequence has work. Waiting for a grammar here keeps the controller from calling in a busy loop.
         if constraint := self.logits_processors.constraints.get(scheduled[0]["row"]):
             constraint.is_ready(_GRAMMAR_WAIT_S)

@@ -63,7 +63,7 @@ class Timing:
         is_complete = len(reply.outputs) == len(call.scheduled)
         only_copied = reply.passes == []
         # Of the replies that were held back to be sent together, the last one is enough to learn from.
-        if is_complete and not only_copied and not reply.held_s:
+        if is_complete and not (only_copied or reply.held_s or reply.overlapped):
             contention = None if self._state.in_turns else drafter.contention
             self._measurements.append(_Measurement(stage, call, reply, stage.shared_s, contention))
 

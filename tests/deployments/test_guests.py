@@ -17,7 +17,7 @@ from deployments.framing import frame
 from deployments.guests import connect, download
 from deployments.guests.connect import connect_to_server
 from deployments.guests.credentials import Credentials
-from deployments.guests.guest import run_guest, serve_drafts
+from deployments.guests.guest import read_file, run_guest, serve_drafts
 from deployments.guests.invite import Invite, InviteError
 from deployments.guests.listener import GuestConfig
 from deployments.guests.model_bundle import pack, unpack
@@ -155,24 +155,30 @@ def test_an_invite_outlives_a_restart_is_private_and_survives_pasting(tmp_path):
 def test_a_download_resumes_and_is_checked(server, monkeypatch, tmp_path):
     def fetch(advance):
         with contextlib.closing(connect_to_server(server.credentials.issue(), "laptop")[0]) as channel:
-            download.fetch(channel, FILE, advance)
+            download.download_all([FILE], partial(read_file, channel), partial(progress, advance))
+
+    def progress(advance, done, total):
+        already_here.append(done)
+        return contextlib.nullcontext(advance)
 
     def cut_off(count):
         raise KeyboardInterrupt
 
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    already_here = []
     with pytest.raises(KeyboardInterrupt):
         fetch(cut_off)
-    downloaded = download.downloaded_bytes(FILE)
     counts = []
     fetch(counts.append)
     fetch(cut_off)  # The file is complete, so nothing is received and nothing raises.
-    assert 0 < downloaded == len(CONTENT) - sum(counts) and download.path_of(FILE).read_bytes() == CONTENT
+    assert (
+        0 < already_here[1] == len(CONTENT) - sum(counts) and download.path_of(FILE).read_bytes() == CONTENT
+    )
     download.path_of(FILE).unlink()
     server.file.write_bytes(CONTENT[::-1])
     with pytest.raises(ModelError, match="has changed"):
         fetch(counts.append)
-    assert not download.downloaded_bytes(FILE)
+    assert [file.suffix for file in download.path_of(FILE).parent.iterdir()] == [".lock"]
 
 
 @pytest.mark.parametrize(("sent", "reason"), [
@@ -220,7 +226,7 @@ def test_a_model_bundle_holds_only_data_and_drafts_as_the_original_does(kind, ti
 
 
 @pytest.mark.parametrize(("trouble", "line"), [
-    ("unwritable", "The draft can't be kept in .*: Not a directory"),
+    ("unwritable", "The model can't be kept in .*: Not a directory"),
     ("full", r"needs 1\.0 MB in .*, and the disk has 0 bytes free"),
 ])  # fmt: skip
 def test_a_guest_that_cannot_keep_the_draft_says_so_and_leaves(trouble, line, server, tmp_path, monkeypatch):
@@ -229,6 +235,6 @@ def test_a_guest_that_cannot_keep_the_draft_says_so_and_leaves(trouble, line, se
         monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=0))
     else:
         (tmp_path / "cache").touch()  # A file blocks the folder, since permissions would not stop root.
-    screen = SimpleNamespace(say=pytest.fail)
+    screen = SimpleNamespace(say=pytest.fail, downloading=pytest.fail)
     with pytest.raises(ModelError, match=line):
         run_guest(server.credentials.issue(), "laptop", 1, screen)

@@ -234,7 +234,7 @@ def test_the_default_kv_budget_follows_the_model_and_the_node(node_gb, share, to
     save(random_model(), tmp_path)
     (tmp_path / "config.json").write_text(json.dumps(sizes))
     (limit := tmp_path / "memory.max").write_text(f"{node_gb * 2**30}\n")
-    monkeypatch.setattr(memory, "_CONTAINER_LIMITS", [limit])
+    monkeypatch.setattr(memory, "_memory_limit_files", lambda: [limit])
     monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(total=2**60))
     spec = check(tmp_path, node_share=share).verify
     weight_bytes = 2 * memory.parameters(spec.shape, spec.width)

@@ -2,23 +2,31 @@
 
 import hashlib
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from inference.engines.batch import Batch
 from inference.engines.cpu.features import CPU_NAME
-from inference.engines.cpu.forward.executable import Executable, empty_caches
+from inference.engines.cpu.forward.executable import Activations, Executable, empty_caches
 from inference.engines.cpu.forward.lowering import Lowering
 from inference.engines.cpu.forward.program import Caches
-from inference.engines.cpu.packing import MatrixSource, aligned_zeros, pack_sources, precision_named
+from inference.engines.cpu.packing import (
+    MatrixSource,
+    Packed,
+    aligned_zeros,
+    pack_sources,
+    padded,
+    precision_named,
+)
 from inference.engines.cpu.tile import PANEL
 from inference.engines.hidden_states import hidden_shape, slots_of
 from inference.engines.interface import BLOCK, Chunk
 from inference.engines.memory import head_capacity, split_budget
 from inference.kernels.compiling import KERNEL_CACHE
 from inference.models.network.architecture import Architecture
-from inference.models.network.steps import Matrix
+from inference.models.network.steps import Cache, Matrix
 from inference.models.weights import HEAD, Weights
 from protocol.messages import Capacity
 
@@ -42,21 +50,25 @@ class CpuEngine:
         threads: int,
         small_kv: bool = False,
         verifier: "CpuEngine | None" = None,
+        allow_amx: bool = True,
     ) -> None:
         """Packs the weights and allocates the caches.
 
         `dtype` is the type of the packed weights, as a torch dtype or its name. `small_kv` stores KV in 8
-        bits. A draft head gives its `verifier`, whose capacity and hidden states it shares.
+        bits. A draft head gives its `verifier`, whose capacity and hidden states it shares. Without
+        `allow_amx`, the results are the same bits as on any other CPU.
         """
         network = shape.network
         self.shape = shape
         self.threads = threads
         self.vocabulary = weights.height(HEAD)
         self._network = network
+        self._allow_amx = allow_amx
         self._kv_width = network.kv_width
         self._parameters = network.parameters(self.vocabulary)
         self._embeddings = [weights.row_reader(name) for name, _ in network.embeddings]
-        lowered = Lowering(network, weights.values, self._input_order)
+        self._cached_after = network.cached_after
+        self._lowered = lowered = Lowering(network, weights.values, self._input_order)
 
         kv_dtype = np.int8 if small_kv else self._KV_DTYPE
         self.capacity: Capacity
@@ -74,8 +86,7 @@ class CpuEngine:
         else:
             self._caches = empty_caches(network, lowered, self.capacity, kv_dtype)
 
-        output_layer = network.head(self.vocabulary)
-        for matrix in (*network.matrices(), output_layer):
+        for matrix in network.all_matrices(self.vocabulary):
             weights.check_size(matrix)
         self.precision = precision_named(dtype)
         self.output_place = weights.place(HEAD)
@@ -86,12 +97,14 @@ class CpuEngine:
             packed, arithmetic = self._pack(weights, lowered.stacks, self.precision)
             stacks = [*packed, verifier._output]
         else:
-            packed, arithmetic = self._pack(weights, [*lowered.stacks, [output_layer]], self.precision)
+            output_stacks = [] if network.sent else [[network.head(self.vocabulary)]]
+            packed, arithmetic = self._pack(weights, [*lowered.stacks, *output_stacks], self.precision)
             stacks = packed
         self._output: Any = stacks[-1]
         self.weight_bytes = sum(stack.weight.nbytes for stack in packed)
-        self._executable = Executable(network, lowered, stacks, self._caches)
-        self.panel = self._executable.panel
+        self.uses_amx = any(isinstance(stack, Packed) and stack.amx for stack in stacks)
+        self.executable = Executable(network, lowered, stacks, self._caches)
+        self.panel = self.executable.panel
         self.head_panels: np.ndarray | None = None  # if set, only these panels of the output layer are run
 
         self.description = f"torch, tuned, {arithmetic}"
@@ -117,9 +130,9 @@ class CpuEngine:
 
         Also returns the part of `description` that names the processor and the type of the weights.
         """
+        source_of = partial(MatrixSource.of, weights)
         packed = [
-            pack_sources([MatrixSource.of(weights, matrix) for matrix in stack], len(stack), precision)
-            for stack in stacks
+            pack_sources(map(source_of, stack), len(stack), precision, self._allow_amx) for stack in stacks
         ]
         processor = "cpu with AMX" if packed[0].amx else "cpu"
         return packed, f"{processor}, {precision}"
@@ -151,20 +164,61 @@ class CpuEngine:
         for cache in (self._caches.states, self._caches.tapes):
             cache[target] = cache[source]
 
-    def forward(self, chunks: Sequence[Chunk]) -> np.ndarray:
-        batch = Batch.of(chunks)
-        inputs = [read(batch.rows.tokens) for read in self._embeddings]
-        if self._network.hidden_in:
-            inputs.append(self.read_hidden(slots_of(self._network, batch).read))
+    @property
+    def kv_dtype(self) -> np.dtype[Any]:
+        """The type of the keys and values in the cache."""
+        stored = self._caches.keys.dtype
+        return np.dtype(np.float16) if stored == np.uint16 else stored
+
+    def read_kv(self, cache: Cache, slots: np.ndarray) -> np.ndarray:
+        """Returns one layer's keys and values in these slots, side by side. The KV must not be int8."""
+        fields = self._lowered.cache_fields(cache)
+        blocks, offsets = np.divmod(slots, BLOCK)
+        key_rows = slice(fields["key_row"], fields["key_row"] + cache.heads * cache.head_dim)
+        panels = slice(
+            fields["value_panel"], fields["value_panel"] + cache.heads * padded(cache.head_dim) // PANEL
+        )
+        keys = self._caches.keys[blocks, key_rows, offsets]
+        padded_values = self._caches.values[blocks, panels, offsets].reshape(len(slots), cache.heads, -1)
+        values = padded_values[:, :, : cache.head_dim].reshape(len(slots), -1)
+        stored: np.ndarray = np.concatenate([keys, values], axis=1)
+        return stored.view(self.kv_dtype)
+
+    def begin(self, batch: Batch) -> Activations:
+        """Allocates a pass, and chooses its number of threads."""
         # Each row multiplies by every weight, and by the keys and the values of the tokens before it.
         positions = batch.rows.places[0].tolist()
         work = len(positions) * self._parameters + 2 * sum(positions) * self._kv_width
         threads = self.threads if work >= _MIN_PARALLEL_WORK else 1
-        layout = self._executable.layout(batch, threads)
-        finished = self._executable.run(layout, inputs, threads, self.head_panels)
-        if self._network.hidden_out:
-            slots = slots_of(self._network, batch).written
-            if len(slots):
-                self.hidden_states[slots] = self._executable.hidden_states(finished, len(slots))
+        return self.executable.begin(batch, threads, self.head_panels)
+
+    def fill_inputs(self, activations: Activations, batch: Batch) -> None:
+        """Sets the values that the network's first step reads."""
+        network = self._network
+        for (_, value), read in zip(network.embeddings, self._embeddings, strict=True):
+            activations.fill(value, read(batch.rows.tokens))
+        if network.received:
+            assert batch.received is not None
+            activations.scatter(network.received, batch.received)
+        if network.hidden_in:
+            activations.fill(network.hidden_in, self.read_hidden(slots_of(network, batch).read))
+
+    def finish(self, activations: Activations, batch: Batch, first_step: int = 0) -> np.ndarray:
+        """Runs the steps from `first_step` on, and returns what `forward` does."""
+        network = self._network
+        with_logits = len(batch.rows.logits_indices) > 0 and not network.sent
+        end_step = len(network.steps) if with_logits else self._cached_after
+        self.executable.run(activations, first_step, end_step, with_logits)
+        if network.sent:
+            return activations.gather(network.sent)
+        if network.hidden_out:
+            slots = slots_of(network, batch).written
+            self.hidden_states[slots] = activations.view(network.hidden_out)[: len(slots)]
         width = self.vocabulary if self.head_panels is None else len(self.head_panels) * self.panel
-        return finished.logits[:, :width]
+        return activations.workspace.logits[:, :width]
+
+    def forward(self, chunks: Sequence[Chunk]) -> np.ndarray:
+        batch = Batch.of(chunks)
+        activations = self.begin(batch)
+        self.fill_inputs(activations, batch)
+        return self.finish(activations, batch)

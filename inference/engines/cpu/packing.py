@@ -88,14 +88,17 @@ def _fill(packed: Packed, layer: int, source: MatrixSource, precision: str) -> N
             target.reshape(-1, part.shape[1], PANEL)[start // PANEL :][: len(panels)] = panels
 
 
-def pack_sources(sources: Iterable[MatrixSource], layers: int, precision: str) -> Packed:
+def pack_sources(
+    sources: Iterable[MatrixSource], layers: int, precision: str, allow_amx: bool = True
+) -> Packed:
     """Packs `layers` matrices of one shape into a stack."""
     for layer, source in enumerate(sources):
         if not layer:
             width = padded(source.outputs)
             scales, biases = np.zeros((2, layers, width), np.float32)
             stored = aligned_zeros((layers, width * source.inputs), _STORED[precision])
-            use_amx = stored.itemsize == 2 and source.inputs % amx.DEPTH == 0 and amx.available()
+            fits_amx = stored.itemsize == 2 and source.inputs % amx.DEPTH == 0
+            use_amx = allow_amx and fits_amx and amx.available()
             packed = Packed(stored, scales, biases, source.inputs, use_amx)
         if source.bias is not None:
             packed.bias[layer, : source.outputs] = source.bias

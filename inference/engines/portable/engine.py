@@ -65,7 +65,8 @@ class PortableEngine(DeviceEngine):
         # A tied output layer is the embedding itself, and a head may share both with its verifier.
         self._vocabulary_matrices: dict[object, Tensor] = verifier._vocabulary_matrices if verifier else {}
         embeddings = {name: self._vocabulary_matrix(weights, name) for name, _ in network.embeddings}
-        head = self._vocabulary_matrix(weights, HEAD)
+        # A network with no output layer gets an empty one, from which a pass takes its device and type.
+        head = self._place(torch.empty(0)) if network.sent else self._vocabulary_matrix(weights, HEAD)
         dense_matrices = [
             matrix for step in network.steps if not isinstance(step, Experts) for matrix in step.matrices()
         ]
@@ -110,7 +111,7 @@ class PortableEngine(DeviceEngine):
     def _caches(self, network: Network) -> list[Tensor]:
         """Returns each layer's view of `kv`, as [key or value, slot, head, dimension]."""
         sizes = [(cache.heads, cache.head_dim) for cache in network.caches]
-        parts = self.kv.split([heads * head_dim for heads, head_dim in sizes], 2)
+        parts = self.kv.split([heads * head_dim for heads, head_dim in sizes], 2) if sizes else ()
         return [part.unflatten(2, size) for part, size in zip(parts, sizes, strict=True)]
 
     def _place(self, tensor: Tensor | None) -> Tensor:
@@ -132,8 +133,8 @@ class PortableEngine(DeviceEngine):
             self._hidden_states[target] = self._hidden_states[source]
 
     def copy_slot(self, source: int, target: int) -> None:
-        assert self._placed.delta_nets
-        self._placed.delta_nets.copy_slot(source, target)
+        if self._placed.delta_nets:
+            self._placed.delta_nets.copy_slot(source, target)
 
     @torch.inference_mode()
     def _reduced(self, batch: Batch, reduce: Callable[[Tensor], Result]) -> Result:

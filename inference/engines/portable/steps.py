@@ -61,6 +61,10 @@ class ForwardPass:
         if batch.device_tokens is not None:
             tokens = batch.device_tokens
         self._buffers = {value.buffer: placed.embeddings[name][tokens] for name, value in network.embeddings}
+        if network.received:
+            received = beside(placed.head, batch.received, placed.head.dtype)
+            parts = received.split([value.width for value in network.received], 1)
+            self._buffers |= {value.buffer: part for value, part in zip(network.received, parts, strict=True)}
         if network.hidden_in:
             self[network.hidden_in] = placed.hidden_states[beside(placed.head, slots_of(network, batch).read)]
         self._rotations: dict[Rope, list[Tensor]] = {
@@ -85,12 +89,14 @@ class ForwardPass:
         self._buffers[value.buffer] = tensor
 
     def logits(self) -> Tensor:
-        """Runs all the steps, and returns the logits on the device."""
+        """Runs all the steps, and returns the logits on the device, or the activations for the next part."""
         network = self._placed.network
         for step, spent in zip(network.steps, self._placed.spent_buffers, strict=True):
             self._run(step)
             for buffer in spent:
                 del self._buffers[buffer]
+        if network.sent:
+            return torch.cat([self[value] for value in network.sent], 1)
         if network.hidden_out:
             written = beside(self._placed.head, slots_of(network, self._batch).written)
             self._placed.hidden_states[written] = self[network.hidden_out]

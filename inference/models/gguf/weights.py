@@ -3,7 +3,7 @@
 import copy
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -11,7 +11,7 @@ from gguf import GGMLQuantizationType as Type
 
 from inference.models.gguf.config import model_config, model_tensors
 from inference.models.gguf.file import GgufFile
-from inference.models.tensors import PRECISIONS, Tensor
+from inference.models.tensors import PRECISIONS, ByteSource, LocalFile, Tensor
 from inference.models.weights import Weights
 
 if TYPE_CHECKING:
@@ -31,8 +31,8 @@ def expanded_precision(tensors: Iterable[Tensor]) -> str:
 class GgufWeights(Weights):
     """The weights in a GGUF file. A tensor is expanded to `precision` only when its values are read."""
 
-    def __init__(self, path: Path) -> None:
-        file = GgufFile(path)
+    def __init__(self, path: Path, open_shard: Callable[[str], ByteSource] = LocalFile) -> None:
+        file = GgufFile(path, open_shard)
         config = model_config(file)
         tensors = model_tensors(file, config)
         self.tensors = {name: mapped.tensor for name, mapped in tensors.items()}

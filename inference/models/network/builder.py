@@ -21,6 +21,7 @@ class Builder:
         self._norm_offset = norm_offset
         self._prefix = _MODEL
         self._steps: list[Step] = []
+        self._layer_starts: list[int] = []
         self._widths: list[int] = []
         self._embeddings: list[tuple[str, Value]] = []
         self._unused: list[str] = []
@@ -44,6 +45,7 @@ class Builder:
         """Yields each layer's index. Until the next one, tensor names are relative to that layer."""
         for layer in range(count):
             self._prefix = f"{_MODEL}layers.{layer}."
+            self._layer_starts.append(len(self._steps))
             yield layer
         self._prefix = _MODEL
 
@@ -200,4 +202,5 @@ class Builder:
             hidden_in=self._hidden_in,
             hidden_out=hidden_out,
             borrowed=tuple(borrowed),
+            layer_starts=tuple(self._layer_starts),
         )

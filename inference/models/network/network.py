@@ -41,10 +41,30 @@ class Network:
     hidden_out: Value | None = None
     every_row: bool = False  # whether `hidden_out` has all rows of a pass, or only those with logits
     borrowed: tuple[Cache, ...] = ()  # the verifier's KV, for a head that has none of its own
+    layer_starts: tuple[int, ...] = ()  # the index in `steps` of each layer's first step
+    # A network may be only some of a model's layers (see slices.py). It then receives activations from the
+    # layers before it, or sends them to the layers after it. One that sends them has no output layer.
+    first_layer: int = 0
+    received: tuple[Value, ...] = ()
+    sent: tuple[Value, ...] = ()
 
     def each(self, kind: type[StepType]) -> list[StepType]:
         """Returns the steps of one type, in order."""
         return [step for step in self.steps if isinstance(step, kind)]
+
+    @property
+    def layers(self) -> range:
+        """The indices of its layers in the whole model."""
+        return range(self.first_layer, self.first_layer + len(self.layer_starts))
+
+    def step_at(self, layer: int) -> int:
+        """Returns the index of the step at which the network is cut before this layer.
+
+        The first layer takes the steps before it, and the last layer takes those after it.
+        """
+        if layer == self.layers.stop:
+            return len(self.steps)
+        return self.layer_starts[layer - self.first_layer] if layer > self.first_layer else 0
 
     @property
     def caches(self) -> list[Cache]:
@@ -53,9 +73,9 @@ class Network:
 
     @property
     def inputs(self) -> list[Value]:
-        """The values that an engine fills before the first step: embeddings, and a head's hidden state."""
-        embedded = [value for _, value in self.embeddings]
-        return [*embedded, self.hidden_in] if self.hidden_in else embedded
+        """The values that an engine fills before the first step."""
+        values = [*(value for _, value in self.embeddings), *self.received]
+        return [*values, self.hidden_in] if self.hidden_in else values
 
     @property
     def kv_width(self) -> int:
@@ -75,7 +95,7 @@ class Network:
     @property
     def cached_after(self) -> int:
         """The number of steps after which all caches are written, so that a pass with no logits may stop."""
-        if self.every_row:
+        if self.every_row or self.sent:
             return len(self.steps)
         writers = (count for count, step in enumerate(self.steps, 1) if isinstance(step, Store | DeltaNet))
         return max(writers, default=0)
@@ -102,9 +122,13 @@ class Network:
         """Yields every matrix except the output layer."""
         return (matrix for step in self.steps for matrix in step.matrices())
 
+    def all_matrices(self, vocabulary: int) -> list[Matrix]:
+        """Returns every matrix, with the output layer last if the network has one."""
+        return [*self.matrices()] if self.sent else [*self.matrices(), self.head(vocabulary)]
+
     def parameters(self, vocabulary: int) -> int:
         """Returns the number of weights in the matrices and the output layer."""
-        return sum(matrix.inputs * matrix.outputs for matrix in (*self.matrices(), self.head(vocabulary)))
+        return sum(matrix.inputs * matrix.outputs for matrix in self.all_matrices(vocabulary))
 
     def tensors(self, vocabulary: int) -> dict[str, tuple[int, ...]]:
         """Returns the shape of each required tensor, except the output layer and biases. Vectors are flat."""
@@ -117,7 +141,7 @@ class Network:
     def spent_buffers(self) -> list[list[int]]:
         """Returns, for each step, the buffers that can be freed after it."""
         last_use = {value.buffer: index for index, step in enumerate(self.steps) for value in step.values()}
-        for result in filter(None, (self.output, self.hidden_out)):
+        for result in filter(None, (self.output, self.hidden_out, *self.sent)):
             last_use.pop(result.buffer, None)
         spent: list[list[int]] = [[] for _ in self.steps]
         for buffer, index in last_use.items():

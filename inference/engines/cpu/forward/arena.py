@@ -51,6 +51,10 @@ class Arena:
         self._values.append((self._offsets[value.buffer], stride, value.start, value.width))
         return len(self._values) - 1
 
+    def location(self, buffer: int) -> tuple[int, int]:
+        """Returns the offset and the stride of a buffer that has been placed."""
+        return self._offsets[buffer], self._strides[buffer]
+
     def temporary(self, width: int) -> Value:
         """Returns a new buffer that lives only until the end of the current step."""
         self._temporaries.append(len(self._strides))

@@ -1,7 +1,7 @@
 """A lowered network with its packed weights. It lays out each pass and calls the interpreter."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba.typed import List
@@ -10,7 +10,7 @@ from inference.engines.batch import Batch
 from inference.engines.cpu import thread_pool
 from inference.engines.cpu.attention import BAND, RESULT_TAIL, SEGMENT
 from inference.engines.cpu.forward import interpreter
-from inference.engines.cpu.forward.arena import stride_for
+from inference.engines.cpu.forward.arena import Arena, stride_for
 from inference.engines.cpu.forward.lowering import Lowering
 from inference.engines.cpu.forward.program import RUN, BatchLayout, Caches, Workspace
 from inference.engines.cpu.packing import Packed, aligned_zeros, padded
@@ -21,7 +21,7 @@ from inference.engines.interface import BLOCK
 from inference.engines.recurrence import tape_rows
 from inference.kernels.compiling import Array, f32, kernel
 from inference.models.network.network import Network
-from inference.models.network.steps import Attend, DeltaShape, Experts, Rope
+from inference.models.network.steps import Attend, DeltaShape, Experts, Rope, Value
 from protocol.messages import Capacity
 
 _NO_RUNS = np.zeros(0, RUN)
@@ -91,14 +91,12 @@ def _allocate_arena(width: int, rows: int) -> Array:
 
 
 @kernel
-def _copy_input(arena: Array, values: Array, index: int, input_rows: Array) -> None:
-    """Copies one of the network's inputs into the arena, and pads its rows with zeros."""
-    value = values[index]
-    rows, width = input_rows.shape
+def _copy_rows(source: Array, buffer: Array) -> None:
+    """Copies rows to the start of a buffer's rows, and pads those with zeros."""
+    rows, width = source.shape
     for row in range(rows):
-        target = arena[rows * value.offset + row * value.stride :]
-        for column in range(value.stride):
-            target[column] = input_rows[row, column] if column < width else 0
+        for column in range(buffer.shape[1]):
+            buffer[row, column] = source[row, column] if column < width else 0
 
 
 def _runs(batch: Batch) -> tuple[Array, Array]:
@@ -128,7 +126,8 @@ class _RopeCache:
             return self._table.take(positions, axis=1)
         except IndexError:
             reached = np.arange(2 * (positions.max() + 1))
-            self._table = np.concatenate([rope.rotation(reached) for rope in self._ropes], axis=2)
+            no_angles = np.empty((2, len(reached), 0), f32)  # Recurrent layers alone have no RoPE.
+            self._table = np.concatenate([no_angles, *(rope.rotation(reached) for rope in self._ropes)], 2)
             return self.at(positions)
 
 
@@ -138,7 +137,7 @@ class Executable:
     def __init__(
         self, network: Network, lowered: Lowering, stacks: Sequence[Packed | Quantised], caches: Caches
     ) -> None:
-        """`stacks` has the packed matrices of `lowered.stacks`, followed by the output layer."""
+        """`stacks` has the packed matrices of `lowered.stacks`, followed by any output layer."""
         self._lowered = lowered
         self.caches = caches
         self._stacks = _list_of(stacks[0])
@@ -150,17 +149,18 @@ class Executable:
         self._whole_head = self._panels[: stacks[-1].bias.shape[1] // self.panel]
         self._experts = max((step.count for step in network.each(Experts)), default=0)
         attends = list(network.each(Attend))
-        self._heads = min(step.query.width // step.cache.head_dim for step in attends)
-        self._kv_heads = min(step.cache.heads for step in attends)
+        self._heads = min((step.query.width // step.cache.head_dim for step in attends), default=1)
+        self._kv_heads = min((step.cache.heads for step in attends), default=1)
         # The size of one row's attention results over one segment.
-        self._result_floats = max(
+        result_floats = [
             step.query.width // step.cache.head_dim * (padded(step.cache.head_dim) + RESULT_TAIL)
             for step in attends
-        )
-        self._groups = np.array(lowered.groups)
+        ]
+        self._result_floats = max(result_floats, default=0)
+        self._groups = np.array(lowered.groups or [1])
         self._rope_cache = _RopeCache(list(lowered.ropes))
 
-    def layout(self, batch: Batch, threads: int) -> BatchLayout:
+    def _layout(self, batch: Batch, threads: int) -> BatchLayout:
         """Returns the batch in the form that the kernels read."""
         tokens, places, slots, logits_indices = batch.rows
         # Attention's bands are as large as they can be while each thread still gets some work. In a long
@@ -185,34 +185,59 @@ class Executable:
             return _NO_RESULTS
         return np.empty(len(batch.slots) * segments * self._result_floats, f32)
 
-    def hidden_states(self, workspace: Workspace, rows: int) -> Array:
-        """Returns the hidden states that a finished pass left for a draft head, as [rows, width]."""
-        offset, stride, start, width = self._lowered.program.values[self._lowered.hidden_out].tolist()
-        buffer = workspace.arena[workspace.rows * offset :][: rows * stride].reshape(rows, stride)
-        return buffer[:, start : start + width]
-
-    def run(
-        self, batch: BatchLayout, embedded: Sequence[Array], threads: int, head_panels: Array | None
-    ) -> Workspace:
-        """Runs a pass, and returns its workspace. `embedded` has the rows of each of the network's inputs."""
-        lowered = self._lowered
-        rows = len(batch.slots)
+    def begin(self, batch: Batch, threads: int, head_panels: Array | None) -> "Activations":
+        """Lays out a pass and allocates its memory. No step is run yet."""
+        layout = self._layout(batch, threads)
+        rows = len(layout.slots)
         head_panels = self._whole_head if head_panels is None else head_panels
-        arena = _allocate_arena(lowered.arena.width, rows)
-        for index, input_rows in zip(lowered.inputs, embedded, strict=True):
-            _copy_input(arena, lowered.program.values, index, input_rows)
         workspace = Workspace(
-            arena=arena,
+            arena=_allocate_arena(self._lowered.arena.width, rows),
             rows=rows,
-            logits=np.empty((len(batch.logits_indices), stride_for(len(head_panels) * self.panel)), f32),
+            logits=np.empty((len(layout.logits_indices), stride_for(len(head_panels) * self.panel)), f32),
             prepared=np.empty(rows * self._row_bytes, np.uint8),
-            segment_results=self._segment_results(batch, threads),
+            segment_results=self._segment_results(layout, threads),
             panels=self._panels,
             head_panels=head_panels,
             members=np.empty((self._experts, rows), np.int64),
-            loads=np.empty((lowered.expert_layers, self._experts), np.int64),
+            loads=np.empty((self._lowered.expert_layers, self._experts), np.int64),
         )
-        thread_pool.run(
-            interpreter.run, threads, lowered.program, self._stacks, self.caches, batch, workspace
-        )
-        return workspace
+        return Activations(self._lowered.arena, layout, workspace, threads)
+
+    def run(self, activations: "Activations", first: int, end: int, with_logits: bool = False) -> None:
+        """Runs a range of the network's steps, and then the output layer if `with_logits`."""
+        _, layout, workspace, threads = activations
+        records = self._lowered.first_records
+        arguments = (self._lowered.program, self._stacks, self.caches, layout, workspace)
+        thread_pool.run(interpreter.run, threads, *arguments, records[first], records[end], with_logits)
+
+
+class Activations(NamedTuple):
+    """The memory of one pass, whose values may be read and written between two ranges of steps."""
+
+    arena: Arena
+    layout: BatchLayout
+    workspace: Workspace
+    threads: int
+
+    def _buffer(self, index: int) -> Array:
+        offset, stride = self.arena.location(index)
+        rows = self.workspace.rows
+        return self.workspace.arena[rows * offset : rows * (offset + stride)].reshape(rows, stride)
+
+    def view(self, value: Value) -> Array:
+        """Returns a value's memory, as [row, column]."""
+        return self._buffer(value.buffer)[:, value.start : value.start + value.width]
+
+    def fill(self, value: Value, rows: Array) -> None:
+        """Sets a value that is a whole buffer."""
+        _copy_rows(np.ascontiguousarray(rows), self._buffer(value.buffer))
+
+    def gather(self, values: Sequence[Value]) -> Array:
+        """Returns a copy of these values, side by side."""
+        return np.concatenate([self.view(value) for value in values], axis=1)
+
+    def scatter(self, values: Sequence[Value], rows: Array) -> None:
+        """Sets whole buffers from what `gather` returned."""
+        for value in values:
+            self.fill(value, rows[:, : value.width])
+            rows = rows[:, value.width :]

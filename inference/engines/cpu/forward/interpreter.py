@@ -80,17 +80,24 @@ def _delta_net(
 
 @reproducible_kernel
 def run(
-    worker: Worker, program: Program, stacks: Any, caches: Caches, batch: BatchLayout, workspace: Workspace
+    worker: Worker,
+    program: Program,
+    stacks: Any,
+    caches: Caches,
+    batch: BatchLayout,
+    workspace: Workspace,
+    first_step: int,
+    end_step: int,
+    with_logits: bool,
 ) -> None:
-    """Runs one thread's part of a forward pass. `stacks` is a list of Packed, or a list of Quantised."""
+    """Runs one thread's part of a range of steps. `stacks` is a list of Packed, or a list of Quantised."""
     worker, program, caches, batch, workspace = borrowed((worker, program, caches, batch, workspace))
     rows = workspace.rows
     panels = workspace.panels
     prepared = workspace.prepared
     # This is not a literal False, for which numba would compile the projection a second time.
     no_add = np.bool_(False)
-    step_count = len(program.steps) if len(batch.logits_indices) else program.cached_after
-    for index in range(step_count):
+    for index in range(first_step, end_step):
         step = program.steps[index]
         source = view(program, workspace, step.source, rows)
         target = view(program, workspace, step.target, rows)
@@ -113,7 +120,7 @@ def run(
             rows = len(batch.logits_indices)
         else:
             each_row(worker, program, batch, workspace, step, rows)
-    if len(batch.logits_indices):
+    if with_logits:
         output = view(program, workspace, program.output, rows)
         head = borrowed(stacks[program.head])
         project(worker, output, head, np.int64(0), workspace.head_panels, workspace.logits, no_add, prepared)

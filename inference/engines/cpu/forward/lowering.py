@@ -49,8 +49,9 @@ class Lowering:
             (cache.heads for cache in network.caches), initial=0
         )
 
-        self.inputs = [self.arena.place(value) for value in network.inputs]
-        self.hidden_out = NONE  # an index into the program's `values`
+        for value in network.inputs:
+            self.arena.place(value)
+        self.first_records = [0]  # where each of the network's steps begins in the program, and where it ends
         self.program = self._lower_all()
 
     @property
@@ -60,25 +61,21 @@ class Lowering:
 
     def _lower_all(self) -> Program:
         network = self._network
-        emitted = [0]  # how many records there are after each of the network's steps
         for step, spent in zip(network.steps, network.spent_buffers(), strict=True):
             self._lower(step)
             self.arena.end_step(spent)
-            emitted.append(len(self._records))
+            self.first_records.append(len(self._records))
         records = np.zeros(len(self._records), STEP)
         for record, fields in zip(records, self._records, strict=True):
             for name, field in fields.items():
                 record[name] = field
         output = self.arena.place(network.output)
-        if network.hidden_out:
-            self.hidden_out = self.arena.place(network.hidden_out)
         return Program(
             steps=records,
             values=self.arena.values,
             vectors=np.concatenate(self._vectors),
             lists=np.array(self._lists, np.int64),
             eps=float(network.eps),
-            cached_after=emitted[network.cached_after],
             output=output,
             head=len(self._stacks),
             softcap=float(network.softcap),
@@ -113,7 +110,8 @@ class Lowering:
         self._stacks[kind] += matrices
         return list(self._stacks).index(kind), index
 
-    def _cache_fields(self, cache: steps.Cache) -> dict[str, int]:
+    def cache_fields(self, cache: steps.Cache) -> dict[str, int]:
+        """Returns the fields by which a step finds one layer in the KV cache."""
         return {
             "size": cache.head_dim,
             "kv_heads": cache.heads,
@@ -154,9 +152,9 @@ class Lowering:
                 angle = sum(len(earlier.frequencies) for earlier in self.ropes[: self.ropes.index(rope)])
                 emit(program.ROTATE, target=value, size=head_dim, angle=angle, angles=len(rope.frequencies))
             case steps.Store(key, value, cache):
-                emit(program.STORE, source=key, second=value, **self._cache_fields(cache))
+                emit(program.STORE, source=key, second=value, **self.cache_fields(cache))
             case steps.Attend(query, target, cache, window, scale):
-                fields = self._cache_fields(cache) | {"banding": self.groups.index(step.group)}
+                fields = self.cache_fields(cache) | {"banding": self.groups.index(step.group)}
                 emit(program.ATTEND, source=query, target=target, window=window, factor=scale, **fields)
             case steps.Experts():
                 self._experts(step)

@@ -43,8 +43,6 @@ class Program(NamedTuple):
     vectors: Array  # all the small float weights, such as the norms', end to end
     lists: Array  # all the steps' lists of integers, end to end
     eps: float
-    # A pass that returns no logits stops after this many steps, when its caches are written.
-    cached_after: int
     output: int  # the index in `values` of the output layer's input
     head: int  # the index of the output layer's stack
     softcap: float

@@ -70,6 +70,8 @@ class QuantisedEngine(CpuEngine):
             variant += " paired"
         if self._network.hidden_in:  # a draft head may be in the same file as its verifier
             variant += " head"
+        if self._network.received or self._network.sent:
+            variant += f" {self._network.layers}"
         content = f"{weights.identity} {[(part.names, part.matrix) for part, _ in parts]}"
         fill_once(variant, content, [stack.weight for stack, _ in laid_out], partial(self._fill, parts))
         if self.dtype == "auto":
