@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from inference.kernels.compiling import Array, f32, inner_kernel
+from inference.kernels.sums import total
 from inference.sampler.gumbel import exponential, gumbel_sample
 from inference.sampler.metadata import SUPPORT, SUPPORT_SIZE
 from inference.sampler.top_k import best, gather
-from inference.sampler.truncation import softmax_weights, total, truncate
+from inference.sampler.truncation import softmax_weights, truncate
 
 
 class Candidates(NamedTuple):
@@ -27,9 +28,11 @@ def _top_candidates(logits: Array, tokens: Array, suggested: int, count: int) ->
     weights = softmax_weights(logits, 1.0)
     columns = best(logits, count)
     top_probability = 1 / total(weights)  # The likeliest token has weight 1.
-    suggested_weight = f32(0)
+    # This search is written as a maximum of integers, so that it vectorises.
+    found = np.int32(-1)
     for i in range(len(tokens)):
-        suggested_weight += weights[i] * f32(tokens[i] == suggested)
+        found = max(found, np.int32(i if tokens[i] == suggested else -1))
+    suggested_weight = weights[found] if found >= 0 else f32(0)
     top_tokens = np.empty(len(columns), np.int64)
     probabilities = np.empty(len(columns))
     for rank, column in enumerate(columns):

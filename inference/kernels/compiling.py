@@ -2,17 +2,17 @@
 
 numba's own cache watches only the file that defines a function, so it would serve stale code after a change
 to a file that the function calls into. This cache is keyed by the source text of a whole subsystem.
+
+Kernels are compiled without fastmath. LLVM may then neither regroup a sum nor fuse a product into it, so each
+operation is rounded as IEEE 754 says, and a kernel gives the same bits on every CPU. For the same reason, a
+plain loop that sums floats is not vectorised. Use sums.py for that, and primitives.py for `fma`, `exp` and
+`log1p`, because the C library's and numpy's functions differ between machines.
 """
 
 import hashlib
 import logging
 import os
-import pickle
-import pkgutil
-import subprocess
-import sys
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -102,63 +102,19 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
         report(f"Compiling kernels, once: {done}{estimate}")
 
 
-class _SubprocessCache(_Cache):
-    """A cache that compiles in a subprocess, so that the first start runs the same code as later starts.
-
-    A process that compiles a kernel also holds its callees as they were compiled on their own, and links to
-    those. The cached kernel holds its callees as they were optimised again inside it, where a sum may be
-    taken in another order. The two would give different bits.
-    """
-
-    compiles_here = False  # set in the subprocess
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        compiled = super().load_overload(sig, target_context)
-        if compiled or self.compiles_here or not os.access(self.cache_path, os.W_OK):
-            return compiled
-        # Both stages may need this variant. Then one compiles it, and the other waits.
-        digest = hashlib.sha256(str(sig).encode()).hexdigest()[:16]
-        with suppress(OSError), FileLock(Path(self.cache_path) / f"{digest}.lock"):
-            if compiled := super().load_overload(sig, target_context):
-                return compiled
-            self._compile_in_subprocess(sig)
-        # If the subprocess failed, this returns None. numba then compiles here, and raises the error.
-        return super().load_overload(sig, target_context)
-
-    def _compile_in_subprocess(self, sig: Any) -> None:
-        job = pickle.dumps((f"{self._py_func.__module__}:{self._py_func.__name__}", sig))
-        command = [sys.executable, "-P", "-c", f"from {__name__} import _compile_job; _compile_job()"]
-        environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-        with ThreadPoolExecutor(1) as pool:
-            compiling = pool.submit(subprocess.run, command, input=job, env=environment, capture_output=True)
-            while not wait([compiling], 1).done:
-                self._report_progress()
-
-
-def _compile_job() -> None:
-    """The subprocess's entry point. Compiles the kernel and the signature that it reads from stdin."""
-    _SubprocessCache.compiles_here = True
-    name, signature = pickle.load(sys.stdin.buffer)
-    pkgutil.resolve_name(name).compile(signature)
-
-
-def compiler(_cache: type[_Cache] = _Cache, **options: Any) -> Callable[[Any], Any]:
+def compiler(**options: Any) -> Callable[[Any], Any]:
     """Returns a decorator like `numba.njit`, with Tandem's cache and its default options."""
-    # These fastmath flags let LLVM vectorise sums, in an order that is fixed for each length. They leave NaN
-    # and infinity their meaning.
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}} | options
+    options = {"nogil": True, "error_model": "numpy", "fastmath": False} | options
 
     def decorate(function: Any) -> Any:
         compiled = njit(**options)(function)
         with suppress(RuntimeError):  # the folder can't be written, so each start compiles
-            compiled._cache = _cache(function)
+            compiled._cache = _Cache(function)
         return compiled
 
     return decorate
 
 
 kernel = compiler()
-# For kernels whose bits must be the same at the first start as at later ones.
-reproducible_kernel = compiler(_SubprocessCache)
 # For functions that only other kernels call. They compile sooner without a Python wrapper.
 inner_kernel = compiler(no_cpython_wrapper=True, no_cfunc_wrapper=True)

@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from inference.kernels.compiling import Array, f32, inner_kernel, kernel, reproducible_kernel
+from inference.kernels.compiling import Array, f32, inner_kernel, kernel
+from inference.kernels.primitives import log1p
+from inference.kernels.sums import total
 from inference.sampler.gumbel import COIN, gumbel_sample, uniform
 from inference.sampler.metadata import NO_PARENT, NO_TOKEN, SamplerOutput, SamplingMetadata, allows
 from inference.sampler.top_k import argmax, best, maximum
-from inference.sampler.truncation import total, truncate
+from inference.sampler.truncation import softmax_weights, truncate
 
 
 @lru_cache(maxsize=4)
@@ -104,7 +106,7 @@ def _sample_row(logits: Array, tokens: Array, sampling_row: Any, supports: Array
     return int(gumbel_sample(tokens, weights, sampling_row.noise_key))
 
 
-@reproducible_kernel
+@kernel
 def _sample_rows(logits: Array, tokens: Array, sampling_rows: Array, supports: Array) -> Array:
     """Returns the token of each row. It skips the rows after a rejected token, and gives them NO_TOKEN."""
     sampled = np.empty(len(sampling_rows), np.int64)
@@ -117,10 +119,20 @@ def _sample_rows(logits: Array, tokens: Array, sampling_rows: Array, supports: A
     return sampled
 
 
+@kernel
+def _log_softmax(logits: Array) -> Array:
+    """Returns logits − largest − log Σ exp(logits − largest). One term is 1, so the sum is at least that."""
+    largest = maximum(logits)
+    log_total = f32(log1p(total(softmax_weights(logits, 1.0)) - 1))
+    logprobs = np.empty(len(logits), f32)
+    for i in range(len(logits)):
+        logprobs[i] = logits[i] - largest - log_total
+    return logprobs
+
+
 def _logprobs(logits: Array, token: int, top_count: int) -> tuple[float, list[tuple[int, float]]]:
     """Returns the token's log-probability, and the `top_count` likeliest tokens with theirs."""
-    shifted = logits - logits.max()
-    logprobs = shifted - np.log(np.exp(shifted).sum())
+    logprobs = _log_softmax(logits)
     top_tokens = best(logprobs, top_count)
     top = list(zip(top_tokens.tolist(), logprobs[top_tokens].tolist(), strict=True))
     return float(logprobs[token]), top

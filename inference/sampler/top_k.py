@@ -8,6 +8,7 @@ import numpy as np
 
 from inference.kernels.compiling import Array, f32, inner_kernel, kernel
 from inference.kernels.primitives import ordinal
+from inference.kernels.sums import total_from
 
 _CHUNK = 256
 _INFINITY_BITS = 0x7F800000  # Without its sign, a NaN's bits are greater than these.
@@ -89,10 +90,7 @@ def threshold(values: Array, weights: Array, mass: float) -> np.float32:
     high = np.int64(ordinal(f32(maximum(values)).view(np.int32)))
     while low < high:
         middle = (low + high + 1) >> 1
-        cutoff = _from_ordinal(middle)
-        mass_above = 0.0
-        for i in range(len(values)):
-            mass_above += np.float64(weights[i]) * (values[i] >= cutoff)
+        mass_above = total_from(weights, values, _from_ordinal(middle))
         low, high = (middle, high) if mass_above >= mass else (low, middle - 1)
     return f32(_from_ordinal(low))
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from inference.kernels.compiling import Array, compiler, f32, inner_kernel, kernel
+from inference.kernels.compiling import Array, f32, inner_kernel, kernel
 from inference.kernels.primitives import LEAST_EXPONENT, exp
+from inference.kernels.sums import total
 from inference.sampler.top_k import gather, indices_at_least, maximum, threshold, top
 
 
-# Reassociation is off, or the compiler might divide before it subtracts, which loses digits.
-@compiler(fastmath={"contract"})
+@kernel
 def softmax_weights(logits: Array, temperature: float) -> Array:
     """Returns exp(logits / temperature), scaled so that the likeliest token has weight 1."""
     weights = np.empty(len(logits), f32)
@@ -23,15 +23,6 @@ def softmax_weights(logits: Array, temperature: float) -> Array:
         exponent = (logits[i] - largest) / divisor
         weights[i] = exp(exponent) * f32(exponent > f32(LEAST_EXPONENT))
     return weights
-
-
-@inner_kernel
-def total(weights: Array) -> float:
-    """Returns the sum, in float64."""
-    mass = 0.0
-    for i in range(len(weights)):
-        mass += np.float64(weights[i])
-    return mass
 
 
 @inner_kernel

@@ -24,6 +24,7 @@ from tests.support.models import assert_greedy, logits_of, random_model, referen
 from tests.support.toys import Rig
 
 needs_avx2 = pytest.mark.skipif(not SUPPORTED, reason="the tuned path needs ARM64, or x86 with AVX2")
+PLAIN_AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma,+f16c"}
 PATHS = [pytest.param("tuned", marks=needs_avx2), "portable"]
 TOKENS = np.random.default_rng(0).integers(0, 256, (3, 150)).tolist()
 SHORT = {"max_position_embeddings": 256}
@@ -157,7 +158,7 @@ def test_int8_drafts_stay_close_to_their_weights(tiny):
 @pytest.mark.skipif(LANES == 8, reason="on this CPU the other tests already run the AVX2 kernel")
 def test_the_avx2_kernel_too():
     """numba compiles for the CPU that it is told of, so this runs on AVX-512 machines as well."""
-    env = os.environ | {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma,+f16c"}
+    env = os.environ | PLAIN_AVX2
     check = (
         "from inference.engines.cpu.tile import LANES; assert LANES == 8; import pytest; exit(pytest.main())"
     )

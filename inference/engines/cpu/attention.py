@@ -23,7 +23,7 @@ from inference.engines.cpu.thread_pool import Worker, begin_step, claim_next
 from inference.engines.cpu.tile import PANEL, ROWS, paged_tile
 from inference.engines.interface import BLOCK
 from inference.kernels.compiling import Array, f32, inner_kernel
-from inference.kernels.primitives import borrowed, exp
+from inference.kernels.primitives import borrowed, exp, fma
 
 SEGMENT = 512  # tokens of context
 BAND = 96  # the most queries in a band
@@ -231,7 +231,7 @@ def _merge_results(work: Attention, band: _Span, totals: Array, results: Array) 
         segment_sum = result[_EXP_SUM] * exp((result[_MAX_SCORE] - max_score) * work.scale)
         share = segment_sum / (earlier_sum + segment_sum)
         for i in range(work.head_dim):
-            total[i] += share * (result[i] - total[i])
+            total[i] = fma(share, result[i] - total[i], total[i])
         total[_MAX_SCORE], total[_EXP_SUM] = max_score, earlier_sum + segment_sum
 
 

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from inference.kernels.compiling import Array, f32, kernel
-from inference.kernels.primitives import exp, ordinal
+from inference.kernels.primitives import exp, fma, ordinal
+from inference.kernels.sums import dot, total32
 from inference.models.network.steps import Activation
 
 _SILU, _GELU = int(Activation.SILU), int(Activation.GELU)
@@ -16,9 +17,7 @@ _GELU_CUBIC = 0.044715
 @kernel
 def normalise(x: Array, weight: Array, eps: float, out: Array) -> None:
     """Computes RMSNorm over the first `len(weight)` elements of x."""
-    squares = f32(0)
-    for i in range(len(weight)):
-        squares += x[i] * x[i]
+    squares = dot(x[: len(weight)], x)
     scale = f32(1 / np.sqrt(squares / len(weight) + eps))
     for i in range(len(weight)):
         out[i] = x[i] * scale * weight[i]
@@ -42,10 +41,9 @@ def softmax(scores: Array, scale: Any) -> tuple[Any, Any]:
     for i in range(len(scores)):
         best = max(best, ordinal(bits[i]))
     max_score = np.int32(ordinal(best)).view(f32)
-    total = f32(0)
     for i in range(len(scores)):
         scores[i] = exp((scores[i] - max_score) * scale)
-        total += scores[i]
+    total = total32(scores)
     inverse = f32(1) / total
     for i in range(len(scores)):
         scores[i] *= inverse
@@ -54,7 +52,7 @@ def softmax(scores: Array, scale: Any) -> tuple[Any, Any]:
 
 @kernel
 def sigmoid(x: Any) -> Any:
-    """Returns 1 / (1 + exp(−x)). It uses exp(−|x|), because our `exp` takes no positive argument."""
+    """Returns 1 / (1 + exp(−x)). It uses exp(−|x|), which can't overflow."""
     small = exp(-abs(x))
     return (f32(1) if x > 0 else small) / (f32(1) + small)
 
@@ -74,7 +72,7 @@ def activate(activation: int, gate: Array, up: Array, out: Array) -> None:
     elif activation == _GELU:  # x (1 + tanh u) / 2 = x sigmoid(2u), where u = √(2/π) (x + 0.044715 x³)
         for i in range(len(out)):
             x = gate[i]
-            out[i] = x * sigmoid(f32(_GELU_SLOPE) * x * (f32(1) + f32(_GELU_CUBIC) * x * x)) * up[i]
+            out[i] = x * sigmoid(f32(_GELU_SLOPE) * x * fma(f32(_GELU_CUBIC) * x, x, 1)) * up[i]
     else:
         for i in range(len(out)):
             out[i] = sigmoid(gate[i]) * up[i]

@@ -6,7 +6,7 @@ does 2 × ROWS multiply-adds into accumulators that stay in registers.
 
 Attention runs on this kernel, and so do the float projections that amx.py does not take. Weights are widened
 to fp32 in registers, and every output is one chain of multiply-adds in a fixed order. A token's logits are
-therefore the same bits whatever else shares its pass.
+therefore the same bits whatever else shares its pass, and whatever the width of the vectors.
 
 Here and in the other emitters, `b` is the LLVM IR builder.
 """
@@ -19,6 +19,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from inference.engines.cpu.features import FEATURES
+from inference.kernels.primitives import emit_fma
 
 _HAS_AVX512 = "+avx512f" in FEATURES
 # Floats in a vector. With NEON a vector is two registers, of which NEON has twice as many as AVX2.
@@ -95,13 +96,6 @@ def spread(b: Any, value: Any, lanes: int = LANES) -> Any:
     )
 
 
-def multiply_add(b: Any, x: Any, y: Any, total: Any) -> Any:
-    kind = ir.FunctionType(x.type, [x.type] * 3)
-    return b.call(
-        cgutils.get_or_insert_function(b.module, kind, f"llvm.fma.v{x.type.count}f32"), [x, y, total]
-    )
-
-
 def _element_address(b: Any, pointer: Any, row: Any, stride: Any, column: Any) -> Any:
     return b.gep(pointer, [b.add(b.mul(row, stride), column)])
 
@@ -128,7 +122,7 @@ class _Accumulator:
     def add(self, factor: Any, weight: Any, alternate: bool) -> None:
         """Adds `factor × weight`. With `alternate`, two independent chains of sums take turns."""
         b = self._b
-        result = multiply_add(b, factor, weight, b.load(self._chain))
+        result = emit_fma(b, factor, weight, b.load(self._chain))
         b.store(b.load(self._other_chain) if alternate else result, self._chain)
         if alternate:
             b.store(result, self._other_chain)

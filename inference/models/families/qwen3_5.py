@@ -5,6 +5,7 @@ gives the same result.
 """
 
 from collections.abc import Mapping
+from decimal import Context, Decimal
 from typing import Any
 
 import numpy as np
@@ -154,6 +155,15 @@ def _config_from_gguf(metadata: MetadataReader) -> ConfigDict:
     }
 
 
+def _log_rates(stored: np.ndarray) -> np.ndarray:
+    """Returns A_log, which a GGUF file stores as −exp(A_log).
+
+    numpy's logarithm depends on the CPU in its last bit, and `decimal`'s is correctly rounded.
+    """
+    context = Context(traps=[])  # so that a damaged value gives NaN, as it would in numpy
+    return np.array([float(context.ln(Decimal(-value))) for value in stored.tolist()], np.float32)
+
+
 def _delta_net_tensors(delta: DeltaShape) -> dict[str, TensorLayout]:
     """Returns the layouts of a delta net's tensors, which undo the converter's reordering of value heads.
 
@@ -175,7 +185,7 @@ def _delta_net_tensors(delta: DeltaShape) -> dict[str, TensorLayout]:
             "linear_attn.conv1d.weight", rows=channel_order, restore=lambda weight: weight[:, None]
         ),
         # The file holds −exp(A_log).
-        "ssm_a": TensorLayout("linear_attn.A_log", rows=head_order, restore=lambda a: np.log(-a)),
+        "ssm_a": TensorLayout("linear_attn.A_log", rows=head_order, restore=_log_rates),
         "ssm_dt.bias": TensorLayout("linear_attn.dt_bias", rows=head_order),
         "ssm_norm.weight": TensorLayout("linear_attn.norm.weight"),
         "ssm_out.weight": TensorLayout(

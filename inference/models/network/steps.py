@@ -58,8 +58,11 @@ class Rope:
 
     def rotation(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Returns the cosines and sines for these positions. Angles are in fp32, as in transformers."""
-        angles = (positions + self.shift).astype(np.float32)[:, None] * np.array(self.frequencies, np.float32)
-        return np.cos(angles) * self.scale, np.sin(angles) * self.scale
+        from inference.kernels.rotation import cosines_and_sines  # only a stage should pay to import numba
+
+        shifted = (positions + self.shift).astype(np.float32)
+        cos, sin = cosines_and_sines(shifted, np.array(self.frequencies, np.float32), float(self.scale))
+        return cos, sin
 
 
 @dataclass(frozen=True)

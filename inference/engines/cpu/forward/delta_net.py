@@ -17,10 +17,9 @@ from inference.engines.cpu.projections import aligned_empty
 from inference.engines.cpu.thread_pool import Worker, begin_step, claim_next
 from inference.engines.cpu.tile import PANEL
 from inference.kernels.compiling import Array, f32, inner_kernel
-from inference.kernels.primitives import borrowed
+from inference.kernels.primitives import LEAST_EXPONENT, borrowed, exp, fma, log1p
+from inference.kernels.sums import dot
 from inference.models.network.steps import UNIT_LENGTH_EPS
-
-_SOFTPLUS_IS_LINEAR = 20  # above this, softplus(x) is x to float32's precision
 
 
 class DeltaNet(NamedTuple):
@@ -32,7 +31,7 @@ class DeltaNet(NamedTuple):
     tapes: Array  # [slot, layer, line, (q, k, v, b, a)]
     runs: Array
     saves: Array
-    # Each value head's −rate, then each one's bias, and then the convolution as [tap, channel].
+    # Each value head's log(rate), then each one's bias, and then the convolution as [tap, channel].
     weights: Array
     layer: int
     key_heads: int
@@ -89,22 +88,14 @@ def _convolve(taps: Array, window: Array, position: int, out: Array) -> None:
         weights = taps[tap]
         x = window[(position + 1 + tap) % len(taps)]
         for i in range(len(out)):
-            out[i] += weights[i] * x[i]
+            out[i] = fma(weights[i], x[i], out[i])
     for i in range(len(out)):
         out[i] *= sigmoid(out[i])
 
 
 @inner_kernel
-def _dot(a: Array, b: Array) -> Any:
-    total = f32(0)
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
-
-
-@inner_kernel
 def _scale_to_length(x: Array, length: float) -> None:
-    scale = f32(length / np.sqrt(_dot(x, x) + UNIT_LENGTH_EPS))
+    scale = f32(length / np.sqrt(dot(x, x) + UNIT_LENGTH_EPS))
     for i in range(len(x)):
         x[i] *= scale
 
@@ -152,11 +143,13 @@ def _resume(work: DeltaNet, run: Any, head: int, scratch: _Scratch) -> None:
 def _gates(work: DeltaNet, b_and_a: Array, head: int) -> tuple[Any, Any]:
     """Returns a token's α = exp(−rate × softplus(a + bias)) and its β = sigmoid(b)."""
     heads = work.states.shape[2]
-    negative_rate = work.weights[head]
-    bias = work.weights[heads + head]
-    a = b_and_a[heads + head] + bias
-    softplus = a if a > _SOFTPLUS_IS_LINEAR else np.log1p(np.exp(a))
-    return np.exp(negative_rate * softplus), sigmoid(b_and_a[head])
+    rate = exp(work.weights[head])
+    a = b_and_a[heads + head] + work.weights[heads + head]
+    # softplus(a) = log(1 + exp(a)) = max(a, 0) + log(1 + exp(−|a|)), and the latter can't overflow.
+    softplus = f32(max(a, 0) + log1p(np.float64(exp(-abs(a)))))
+    exponent = -rate * softplus
+    # `exp` never returns 0. Its least result would turn the state into denormals, which are slow.
+    return f32(0) if exponent < LEAST_EXPONENT else exp(exponent), sigmoid(b_and_a[head])
 
 
 @inner_kernel
@@ -178,19 +171,19 @@ def _run_head(work: DeltaNet, run: Any, head: int, scratch: _Scratch) -> None:
         inputs = _input_at(work, run, position)
         _gather_head(inputs, starts, key_dim, window[position % work.taps])
         _convolve(taps, window, position, qkv)
-        _scale_to_length(q, key_dim**-0.5)
+        _scale_to_length(q, 1 / np.sqrt(key_dim))
         _scale_to_length(k, 1.0)
         _sweep_all(state, decay, last_k, last_delta, qkv, recalled)
 
         decay, beta = _gates(work, inputs[channels:], head)
         _copy(k, last_k)
         for i in range(value_dim):
-            last_delta[i] = beta * (v[i] - decay * recalled[1, i])
+            last_delta[i] = beta * fma(-decay, recalled[1, i], v[i])
         if position >= run.start:
             out = work.out[run.row + position - run.start, head * value_dim :]
-            overlap = _dot(k, q)
+            overlap = dot(k, q)
             for i in range(value_dim):
-                out[i] = decay * recalled[0, i] + overlap * last_delta[i]
+                out[i] = fma(decay, recalled[0, i], overlap * last_delta[i])
         for save in range(run.first_save, run.last_save):
             if work.saves[save, 0] == position + 1:
                 _sweep_all(state, decay, last_k, last_delta, qkv, recalled)

@@ -12,6 +12,7 @@ from inference.engines.cpu.forward.program import Program, Workspace, row_of, vi
 from inference.engines.cpu.projections import project
 from inference.engines.cpu.thread_pool import Worker, begin_step, claim_next
 from inference.kernels.compiling import Array, f32, inner_kernel
+from inference.kernels.primitives import fma
 
 _FEW_ROWS = 8  # this few rows are not worth sharing among threads
 NOT_CHOSEN = f32(-np.inf)
@@ -98,7 +99,7 @@ def _scatter(
             weight = row_of(program, workspace, step.second, row)[expert]
             total = row_of(program, workspace, step.target, row)
             for i in range(len(total)):
-                total[i] += weight * result[i]
+                total[i] = fma(weight, result[i], total[i])
         first, last = claim_next(worker)
 
 

@@ -23,7 +23,7 @@ from inference.engines.cpu.forward.program import (
 from inference.engines.cpu.forward.rows import cap_logits, each_row, keep, store
 from inference.engines.cpu.projections import project
 from inference.engines.cpu.thread_pool import Worker
-from inference.kernels.compiling import Array, f32, inner_kernel, reproducible_kernel
+from inference.kernels.compiling import Array, f32, inner_kernel, kernel
 from inference.kernels.primitives import borrowed
 
 
@@ -78,7 +78,7 @@ def _delta_net(
     )
 
 
-@reproducible_kernel
+@kernel
 def run(
     worker: Worker,
     program: Program,

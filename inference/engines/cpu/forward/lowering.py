@@ -190,9 +190,7 @@ class Lowering:
 
     def _delta_net(self, step: steps.DeltaNet) -> None:
         by_tap = self._read_vector(step.convolution).reshape(-1, step.shape.taps).T
-        vector = self._add_floats(
-            -np.exp(self._read_vector(step.log_rate)), self._read_vector(step.bias), by_tap
-        )
+        vector = self._add_floats(self._read_vector(step.log_rate), self._read_vector(step.bias), by_tap)
         self._emit(
             program.DELTA_NET, source=step.source, target=step.target, layer=step.layer, vector=vector,
             size=step.shape.value_dim, key_heads=step.shape.key_heads, taps=step.shape.taps,

@@ -21,6 +21,7 @@ from inference.engines.cpu.thread_pool import Worker, begin_step, claim_next
 from inference.engines.cpu.tile import PANEL, as_stored
 from inference.engines.interface import BLOCK
 from inference.kernels.compiling import Array, f32, inner_kernel
+from inference.kernels.primitives import fma
 
 
 @inner_kernel
@@ -31,7 +32,7 @@ def _apply_rope(heads: Array, size: int, cos: Array, sin: Array) -> None:
         low, high = heads[first:], heads[first + half :]
         for i in range(half):
             a, b = low[i], high[i]
-            low[i], high[i] = a * cos[i] - b * sin[i], b * cos[i] + a * sin[i]
+            low[i], high[i] = fma(a, cos[i], -b * sin[i]), fma(b, cos[i], a * sin[i])
 
 
 @inner_kernel

@@ -9,7 +9,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from inference.engines.cpu.tile import LANES, PANEL, addresses, load_weights, multiply_add, spread
+from inference.engines.cpu.tile import LANES, PANEL, addresses, load_weights, spread
+from inference.kernels.primitives import emit_fma
 
 
 def _emit(
@@ -33,12 +34,12 @@ def _emit(
         factors = [spread(b, b.load(address_of(probes, row, depth, loop.index))) for row in probe_rows]
         for half, half_delta, totals in zip(halves, deltas, sums, strict=True):
             address = address_of(panel, loop.index, index(PANEL), half)
-            updated = multiply_add(
+            updated = emit_fma(
                 b, k_element, half_delta, b.fmul(decays, load_weights(b, address, types.float32))
             )
             store(updated, address)
             for factor, total in zip(factors, totals, strict=True):
-                b.store(multiply_add(b, factor, updated, b.load(total)), total)
+                b.store(emit_fma(b, factor, updated, b.load(total)), total)
     for half, totals in zip(halves, sums, strict=True):
         for row, total in zip(probe_rows, totals, strict=True):
             store(b.load(total), address_of(out, row, stride, half))

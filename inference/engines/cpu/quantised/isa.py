@@ -41,6 +41,7 @@ NEON_I8MM = InstructionSet("NEON i8mm", NEON_DOT.features | {"+i8mm"}, lanes=4, 
 # Each tuple has the fastest first.
 X86 = (AVX512_VNNI, AVX_VNNI, AVX2)
 ARM = (NEON_I8MM, NEON_DOT, NEON)
+WIDEST_PANEL = max(isa.panel for isa in (*X86, *ARM))  # a multiple of every other panel
 
 
 def available() -> list[InstructionSet]:

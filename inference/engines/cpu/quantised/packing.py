@@ -12,7 +12,7 @@ from numba import types
 from inference.engines.cpu.packing import aligned_zeros
 from inference.engines.cpu.quantised.dense import DenseMatrix
 from inference.engines.cpu.quantised.emitter import CACHE_LINE
-from inference.engines.cpu.quantised.isa import InstructionSet
+from inference.engines.cpu.quantised.isa import WIDEST_PANEL, InstructionSet
 from inference.engines.cpu.quantised.jit import kernels_for
 from inference.engines.cpu.quantised.layout import QuantisedMatrix
 from inference.engines.cpu.quantised.rounding import rounded
@@ -129,8 +129,8 @@ def _parts(
     ]
     for index, part in enumerate(parts[:-1]):
         # A panel can't hold two types. If a part ends inside one, which is rare, that part and all later ones
-        # are packed as float32, which loses nothing.
-        if part.columns % isa.panel:
+        # are packed as float32, which loses nothing. That changes the bits, so all CPUs go by one width.
+        if part.columns % WIDEST_PANEL:
             rest = [name for later in parts[index:] for name in later.names]
             return [*parts[:index], Part(weights, rest, _Form(Type.F32), isa, readers)]
     return parts

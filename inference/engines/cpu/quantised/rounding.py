@@ -15,7 +15,8 @@ from itertools import product
 
 import numpy as np
 
-from inference.kernels.compiling import Array, f32, inner_kernel, reproducible_kernel
+from inference.kernels.compiling import Array, f32, inner_kernel, kernel
+from inference.kernels.primitives import fma
 from inference.models.gguf.blocks import BLOCK, Blocks, Encoding
 
 _LANES = 64  # runs that are fitted side by side, so that no sum crosses a vector's lanes
@@ -39,9 +40,10 @@ def _sum_codes(
         weights = w[index]
         for lane in range(_LANES):
             q = min(max(np.rint((values[lane] - origin[lane]) * inverse[lane]), lowest), highest)
-            sum_wq[lane] += weights[lane] * q
-            sum_wqq[lane] += weights[lane] * q * q
-            sum_wqx[lane] += weights[lane] * q * values[lane]
+            wq = weights[lane] * q
+            sum_wq[lane] += wq
+            sum_wqq[lane] = fma(wq, q, sum_wqq[lane])
+            sum_wqx[lane] = fma(wq, values[lane], sum_wqx[lane])
 
 
 @inner_kernel
@@ -89,7 +91,7 @@ def _fit_lanes(x: Array, lowest: float, highest: float, has_min: bool, insets: A
                 fitted[0, lane], fitted[1, lane] = step, minimum
 
 
-@reproducible_kernel
+@kernel
 def _fit(runs: Array, lowest: float, highest: float, has_min: bool, insets: Array) -> Array:
     """Fits the runs, which are [run, weight]. Returns [(step, minimum), run]."""
     fitted = np.empty((2, len(runs)), f32)
