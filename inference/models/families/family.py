@@ -88,7 +88,7 @@ def _resolved_rope(config: ResolvedConfig, layer_type: str | None) -> Rope:
 
 
 def rope_of(config: Any, layer_type: str | None = None, may_be_partial: bool = False) -> Rope:
-    """Computes a model's RoPE frequencies as transformers does.
+    """Computes a model's RoPE frequencies as transformers does, but with the same bits on every CPU.
 
     Give `layer_type` if each type of layer has its own RoPE. Set `may_be_partial` if the family may rotate
     only a part of each head.
@@ -97,6 +97,8 @@ def rope_of(config: Any, layer_type: str | None = None, may_be_partial: bool = F
         return _resolved_rope(config, layer_type)
     import torch
     from transformers.modeling_rope_utils import ROPE_INIT_FUNCTIONS
+
+    from inference.models.rounded_powers import RoundedPowers
 
     parameters = config.rope_parameters[layer_type] if layer_type else config.rope_parameters
     rope_type = parameters["rope_type"]
@@ -107,11 +109,13 @@ def rope_of(config: Any, layer_type: str | None = None, may_be_partial: bool = F
     if rotary_share != 1.0 and not (may_be_partial or rope_type == "proportional"):
         raise UnsupportedError("partial_rotary_factor")
     if rope_type != "default":
-        frequencies, scale = ROPE_INIT_FUNCTIONS[rope_type](config, layer_type=layer_type)
+        with RoundedPowers():
+            frequencies, scale = ROPE_INIT_FUNCTIONS[rope_type](config, layer_type=layer_type)
         return Rope(tuple(frequencies.tolist()), float(scale))
     rotary_dim = int(head_dim_of(config) * rotary_share)
     exponents = torch.arange(0, rotary_dim, 2, dtype=torch.float) / rotary_dim
-    frequencies = 1.0 / parameters["rope_theta"] ** exponents
+    with RoundedPowers():
+        frequencies = 1.0 / parameters["rope_theta"] ** exponents
     return Rope(tuple(frequencies.tolist()))
 
 
