@@ -48,7 +48,7 @@ test-arm: test-models .venv/.test .venv-arm/bin/python
 
 test-arm-short: .venv/.test .venv-arm/bin/python
 	$(ON_ARM) -k "(rounding and (Q4_K or Q6_K or Q8_0)) or (any_tile and (Q4_0 or F16))"
-	.venv/bin/pytest -m arm tests/arm -k extensions
+	.venv/bin/pytest -m arm tests/arm -k "extensions or row_kernels"
 
 lint: .venv/.lint .venv/.test
 	.venv/bin/ruff check .

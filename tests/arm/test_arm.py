@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from inference.engines.cpu.attention import SEGMENT
+from inference.engines.cpu.quantised import isa
 from inference.models.sources.resolve import DEFAULT_MODEL, weights_path
 from inference.models.tokenizer import load_tokenizer
 from inference.pair import check_pair
@@ -19,6 +20,7 @@ from tests.inference.test_families import quantised
 from tests.support.families import FAMILIES, family_model
 from tests.support.joined import COMMAND, assert_drafts_for_us
 from tests.support.models import assert_greedy, logits_of, random_model, reference, save
+from tests.support.recorded_digests import GROUPS, assert_recorded, digests_from
 from tests.support.shared import ROOT
 
 pytestmark = [pytest.mark.arm, pytest.mark.timeout(3600)]  # the first test to need a kernel compiles it
@@ -50,6 +52,11 @@ def logits_on_arm(model, tokens, **fields):
 )
 def test_each_cpus_extensions_are_found(cpu, extensions):
     assert on_arm("features", QEMU_CPU=cpu) == {"+neon", *extensions}
+
+
+@pytest.mark.parametrize("group", GROUPS, ids=lambda group: group.replace(" ", "_"))
+def test_each_instruction_set_gives_the_recorded_digests(group, tmp_path):
+    assert_recorded(group, digests_from([PYTHON, "-m", "tests.support.digests"], group, tmp_path), isa.ARM)
 
 
 @pytest.mark.parametrize("name", FAMILIES)

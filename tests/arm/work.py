@@ -22,7 +22,7 @@ def features():
 
 def logits(spec, tokens):
     """Returns the engine's description, the logits from one pass, and those from chunks on three threads."""
-    cpu_engine._LEAST_SHARED = 0  # so that even this small a model uses all the threads
+    cpu_engine._MIN_PARALLEL_WORK = 0  # so that even this small a model uses all the threads
     block_table = list(range(1, 2 + len(tokens) // BLOCK))
     engine = load_engine(spec)
     whole = engine.forward([Chunk(tokens, 0, block_table, len(tokens))])

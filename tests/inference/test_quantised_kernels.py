@@ -3,46 +3,27 @@
 `make test-arm` runs these tests on ARM's instruction sets too.
 """
 
-from dataclasses import replace
 from types import SimpleNamespace
 
 import gguf
 import numpy as np
 import pytest
 from gguf import GGMLQuantizationType as Type
-from llvmlite import ir
 
 from inference.engines.cpu.features import IS_ARM, SUPPORTED
 from inference.engines.cpu.projections import linear
 from inference.engines.cpu.quantised import isa, jit
 from inference.engines.cpu.quantised.coarse import COARSE_TYPES
-from inference.engines.cpu.quantised.emitter import I8, I32, Emitter, of
 from inference.engines.cpu.quantised.packing import pack
 from inference.models.gguf.blocks import TYPES
 from inference.models.gguf.weights import GgufWeights
 from inference.models.tensors import Tensor
 from tests.support.blocks import FAST, SCALES, random_rows
+from tests.support.instruction_sets import runnable
 
 pytestmark = pytest.mark.skipif(not SUPPORTED, reason="the tuned path needs ARM64, or x86 with AVX2")
 COLUMNS, INPUTS = 70, 512
 INSTRUCTION_SETS = isa.available() if IS_ARM else isa.X86
-
-
-def emulated_intrinsic(b, name, result, *arguments, native=Emitter.intrinsic):
-    """Emits the two instructions that AVX2 lacks in plain LLVM, from their definitions in Intel's manual."""
-    if "vpdpbusd" in name:
-        total, unsigned, signed = arguments[0], *(b.view(vector, I8) for vector in arguments[1:])
-        products = b.mul(b.zext(unsigned, of(I32, unsigned)), b.sext(signed, of(I32, signed)))
-        for byte in range(4):
-            total = b.add(total, b.pick(products, list(range(byte, products.type.count, 4))))
-        return total
-    if name.endswith("pshuf.b.512"):  # it shuffles within each 16 bytes, so it can be done in two halves
-        halves = [
-            [b.pick(vector, list(range(start, start + 32))) for vector in arguments] for start in (0, 32)
-        ]
-        low, high = (native(b, "llvm.x86.avx2.pshuf.b", half[0].type, *half) for half in halves)
-        return b.shuffle_vector(low, high, ir.Constant(ir.VectorType(I32, 64), list(range(64))))
-    return native(b, name, result, *arguments)
 
 
 def name_in_test_ids(candidate):
@@ -50,13 +31,10 @@ def name_in_test_ids(candidate):
 
 
 @pytest.fixture(params=INSTRUCTION_SETS, ids=name_in_test_ids)
-def instruction_set(request, monkeypatch):
+def instruction_set(request):
     """Each instruction set in turn. If this host lacks one, its missing instructions are emulated."""
-    if request.param in isa.available():
-        return request.param
-    monkeypatch.setattr(Emitter, "intrinsic", emulated_intrinsic)
-    monkeypatch.setattr(Emitter, "in_order", lambda _, vector: vector)
-    return replace(request.param, name=f"{request.param.name}, emulated", rows=2)
+    with runnable(request.param) as chosen:
+        yield chosen
 
 
 def in_memory(data):

@@ -61,7 +61,7 @@ def family_model(name, **changes):
         if key.endswith(("scale", "layer_scalar")):
             tensor.normal_(1.0, 0.15)
         elif key.endswith("A_log"):  # some states then last for hundreds of tokens, and others for one
-            tensor.copy_(torch.linspace(-5, 0.5, len(tensor)))
+            tensor.copy_(torch.linspace(-5, 0.5, len(tensor), dtype=torch.float64))
         elif kind.startswith("gemma") and key.endswith("embed_tokens.weight"):
             tensor.normal_(0, 0.15)
         elif kind == "gemma4_text" and key.endswith("q_norm.weight"):  # nothing else scales its scores
@@ -167,7 +167,7 @@ def _rearranged(config, name, tensor):
 
 def _converted_values(config, name, tensor):
     if name.endswith("A_log"):
-        return -tensor.exp()
+        return -tensor.double().exp().float()  # in float32, the last bit would depend on the CPU
     has_norm_offset = config.model_type.startswith(("gemma3", "qwen3_5")) and "linear_attn.norm" not in name
     return tensor + 1 if has_norm_offset and name.endswith("norm.weight") else tensor
 
