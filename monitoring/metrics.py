@@ -111,7 +111,7 @@ _DRAFTER_GAUGES = {
     "link_s": ("link_seconds", "A call's round trip, less the drafter's time."),
     "tokens_per_s": ("tokens_per_second", "The recent speed of one sequence that it drafts for."),
     "acceptance_rate": ("acceptance_rate", "The planner's estimate of its per-token rate."),
-    "gain": ("gain_ratio", "That speed, over the verifier's with no drafts."),
+    "gain": ("gain_ratio", "That speed, over the server's best without it. It is an estimate."),
 }
 
 

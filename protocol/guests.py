@@ -87,5 +87,7 @@ class DrafterStatus(Message, frozen=True, tag=8):
     link_s: float
     tokens_per_s: float | None  # The recent speed of one of its sequences.
     acceptance_rate: float | None
-    gain: float | None  # That speed, over the verifier's with no drafts.
-    expected_gain: float | None  # The planner's estimate of the gain for one sequence.
+    # That speed, over an estimate of the best that the server does alone: with the lane's own drafter, or
+    # with no drafts if that is faster. The lane's own drafter is itself compared with no drafts.
+    gain: float | None
+    expected_gain: float | None  # The planner's estimate of that gain for one sequence.

@@ -13,7 +13,7 @@ import numpy as np
 
 from policies.adaptive.lengths import MIN_GAIN, Setup, choose_lengths
 from policies.costs.pass_cost import KNOTS, PassCost
-from policies.state.drafter import Credit, DrafterState
+from policies.state.drafter import Credit, DrafterState, PlannedGains
 from policies.state.lane import LaneState
 from policies.state.stage import StageState
 
@@ -99,10 +99,29 @@ class DrafterSelection:
             return
         self._age_idle_rates(elapsed_s)
         rates = self._expected_rates()
-        plain_s = state.verify.cost_if(alone=True).decode_s(1, context) + state.verify.gap_s
-        gains = {drafter: plain_s / self._latency_s({drafter: 1}, rates, context) for drafter in available}
+        gains = {drafter: self._gain({drafter: 1}, rates, context) for drafter in available}
         ranked = sorted(available, key=gains.__getitem__, reverse=True)
         self._activate(self._best_group(ranked, rates, context), gains, now)
+        state.planned_gains = self._planned_gains(rates, context)
+
+    def _gain(self, shares: Shares, rates: dict[DrafterState, float], context: float) -> float:
+        """Returns the gain of this group's best plan over plain decoding on all of the verifier's cores."""
+        verify, sequences = self._state.verify, sum(shares.values())
+        plain_round_s = verify.cost_if(alone=True).decode_s(sequences, context) + verify.gap_s
+        return sequences * plain_round_s / self._latency_s(shares, rates, context)
+
+    def _planned_gains(self, rates: dict[DrafterState, float], context: float) -> PlannedGains:
+        """Plans the present load for the active drafters, and for the server without further drafters."""
+        state, own, sequences = self._state, self._state.own_drafter, len(self._state.running)
+        active = self._gain(_share_out(state.active_drafters, sequences, context), rates, context)
+        if not own.stage.up:
+            return PlannedGains(active)
+        rate = rates[own]
+        if not own.is_active and self._shares_rate_with_best(own):
+            # An idle drafter makes no branches. The same model's would hit about as often on this text.
+            own = replace(own, branch_hit_rate=state.active_drafters[0].branch_hit_rate)
+        alone, for_one = (self._gain({own: count}, {own: rate}, context) for count in (sequences, 1))
+        return PlannedGains(active, max(alone, 1.0), max(for_one, 1.0))
 
     def _shares_rate_with_best(self, drafter: DrafterState) -> bool:
         """Says whether a drafter is taken to be right as often as the best active one.
@@ -181,7 +200,7 @@ class DrafterSelection:
     def _activate(self, group: list[DrafterState], gains: dict[DrafterState, float], now: float) -> None:
         """Makes this group the active one. A drafter that is left out for doing badly backs off."""
         for drafter in self._state.drafters.values():
-            drafter.expected_gain = gains.get(drafter, drafter.expected_gain)
+            drafter.planned_gain = gains.get(drafter, drafter.planned_gain)
             promised = self._promised_gains.get(drafter, 0)
             fell_short = drafter.is_active and gains.get(drafter, 0) < _MIN_KEPT_GAIN * promised
             drafter.is_active = drafter in group

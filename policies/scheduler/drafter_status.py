@@ -2,7 +2,7 @@
 
 from policies.adaptive.lengths import MIN_GAIN
 from policies.scheduler.scheduler import Scheduler
-from policies.state.drafter import DrafterState
+from policies.state.drafter import DrafterState, PlannedGains
 from protocol.guests import DrafterStatus
 
 
@@ -20,7 +20,7 @@ def _idle_because(scheduler: Scheduler, drafter: DrafterState, now: float) -> st
     if not state.running:
         return "there are no requests"
     if not drafter.is_active:
-        if (drafter.expected_gain or 0) > MIN_GAIN:
+        if (drafter.planned_gain or 0) > MIN_GAIN:
             return "another drafter gains more"
         return "it is too slow, too far or too often wrong to pay"
 
@@ -39,12 +39,20 @@ def _idle_because(scheduler: Scheduler, drafter: DrafterState, now: float) -> st
     return "drafts would not pay at this load, length of context and acceptance rate"
 
 
+def _expected_gain(drafter: DrafterState, planned: PlannedGains) -> float | None:
+    """Divides the plans' gains for one sequence. Both are over plain decoding, which cancels out."""
+    if drafter.planned_gain is None or drafter.is_own:
+        return drafter.planned_gain
+    return drafter.planned_gain / planned.alone_for_one
+
+
 def drafter_status(scheduler: Scheduler, drafter: DrafterState, now: float) -> DrafterStatus:
+    """The lane's own drafter is compared with plain decoding, and any other with the server alone."""
     return DrafterStatus(
         idle_because=_idle_because(scheduler, drafter, now),
         link_s=drafter.stage.link_s,
         tokens_per_s=drafter.stats.tokens_per_s,
         acceptance_rate=drafter.acceptance.rate if drafter.stats.tokens else None,
-        gain=drafter.stats.gain,
-        expected_gain=drafter.expected_gain,
+        gain=drafter.stats.gain_over_plain if drafter.is_own else drafter.stats.gain_over_alone,
+        expected_gain=_expected_gain(drafter, scheduler.state.planned_gains),
     )

@@ -259,7 +259,7 @@ class Scheduler:
             self._timing.round_took(now - round_began_at)
 
     def _count_round(self, sequence: Sequence, tokens: int, seconds: float, plain_round_s: float) -> None:
-        self.state.drafter_of(sequence).stats.add(tokens, seconds, plain_round_s)
+        self.state.drafter_of(sequence).stats.add(tokens, seconds, plain_round_s, self.state.planned_gains)
         self._out.work.decoding_s += seconds
         self._out.work.plain_s += tokens * plain_round_s
 

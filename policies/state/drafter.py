@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from policies.costs.contention import Contention
 from policies.state.acceptance import Acceptance
@@ -22,21 +23,34 @@ _FIRST_BACKOFF_S = 4.0
 _MAX_BACKOFF_S = 256.0
 
 
+class PlannedGains(NamedTuple):
+    """The planner's estimates of gains over plain decoding, all for the same text."""
+
+    active: float = 1.0  # The active drafters have the running sequences.
+    alone: float = 1.0  # The lane's own drafter has them all, or there are no drafts if that is faster.
+    alone_for_one: float = 1.0  # The same, with one sequence.
+
+
 @dataclass(slots=True)
 class DrafterStats:
     """The recent speed of a drafter's sequences, for /status and the metrics."""
 
-    # These three decay. The times are summed over the sequences.
+    # These five decay. The times are summed over the sequences.
     tokens: float = 0.0
     seconds: float = 0.0
     plain_s: float = 0.0  # The time that the tokens would have taken with no drafts.
+    planned_s: float = 0.0  # The time that the planner expected them to take,
+    planned_alone_s: float = 0.0  # and the time that it expected of the server alone.
     accepted: Counter[int] = field(default_factory=Counter)  # All tokens ever accepted, by DraftSource.
 
-    def add(self, tokens: int, seconds: float, plain_round_s: float) -> None:
+    def add(self, tokens: int, seconds: float, plain_round_s: float, planned: PlannedGains) -> None:
         decay = math.exp(-seconds / _STATS_SPAN_S)
         self.tokens = decay * self.tokens + tokens
         self.seconds = decay * self.seconds + seconds
-        self.plain_s = decay * self.plain_s + tokens * plain_round_s
+        plain_s = tokens * plain_round_s
+        self.plain_s = decay * self.plain_s + plain_s
+        self.planned_s = decay * self.planned_s + plain_s / planned.active
+        self.planned_alone_s = decay * self.planned_alone_s + plain_s / planned.alone
 
     @property
     def tokens_per_s(self) -> float | None:
@@ -44,8 +58,30 @@ class DrafterStats:
         return self.tokens / self.seconds if self.seconds else None
 
     @property
-    def gain(self) -> float | None:
+    def gain_over_plain(self) -> float | None:
         return self.plain_s / self.seconds if self.seconds else None
+
+    @property
+    def gain_over_alone(self) -> float | None:
+        """Estimates the gain over the server alone, which has not run this text and so was not measured.
+
+        Over plain decoding, this drafter measured m where the planner expected p, and the planner expects a
+        of the server alone. Plans leave out copies and forks, which the server would get from this text too.
+        So if m > p, the server's drafts are taken to beat their plan by the same factor:
+
+            alone = 1 + (a − 1) × (m − 1) / (p − 1)
+
+        That is m if the two plans are equal, and 1 if the server would not draft. It is capped at a × m / p,
+        because the factor is mostly noise where p is near 1. If m < p, the shortfall is this drafter's own.
+        """
+        if not self.seconds:
+            return None
+        measured, planned, alone = (
+            self.plain_s / seconds for seconds in (self.seconds, self.planned_s, self.planned_alone_s)
+        )
+        if measured > planned > 1:
+            alone = min(1 + (alone - 1) * (measured - 1) / (planned - 1), alone * measured / planned)
+        return measured / alone
 
 
 @dataclass(slots=True)
@@ -92,7 +128,7 @@ class DrafterState:
     credit: Credit = field(default_factory=Credit)
     is_active: bool = False  # It is given sequences.
     profiling_calls: int = 0  # It has answered this many since it came up.
-    expected_gain: float | None = None  # The planner's estimate for one sequence, over plain decoding.
+    planned_gain: float | None = None  # The planner's estimate for one sequence, over plain decoding.
     branch_hit_rate: float = 0.0  # The recent share of its rejections for which it had a branch.
 
     @property

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Final, Literal
 
-from policies.state.drafter import DrafterState
+from policies.state.drafter import DrafterState, PlannedGains
 from policies.state.sequence import OWN_DRAFTER, AcceptanceRecord, Sequence
 from policies.state.stage import StageState
 
@@ -33,6 +33,7 @@ class LaneState:
     drafters: dict[str, DrafterState] = field(default_factory=dict)
     running: dict[int, Sequence] = field(default_factory=dict)  # The oldest comes first.
     changes: int = 0  # This counts the events that outdate a plan.
+    planned_gains: PlannedGains = field(default_factory=PlannedGains)  # Only reports use these.
 
     def __post_init__(self) -> None:
         # The lane is deployed with this drafter. It has every sequence, unless the policy chooses others.
@@ -47,7 +48,7 @@ class LaneState:
         if len(self.drafters) == 1:
             return [self.own_drafter]
         active = [drafter for drafter in self.drafters.values() if drafter.is_active]
-        return sorted(active, key=lambda drafter: -(drafter.expected_gain or 0))
+        return sorted(active, key=lambda drafter: -(drafter.planned_gain or 0))
 
     @property
     def mean_length(self) -> float:

@@ -6,12 +6,14 @@ import pytest
 from msgspec.structs import replace
 
 from policies.costs.profile import Profile
+from policies.scheduler import Scheduler
 from policies.scheduler.calls import PROFILING_SEQUENCE
 from policies.scheduler.drafter_status import drafter_status
-from policies.simulator import simulate
+from policies.simulator import simulate, simulation
 from policies.tasks.task import Task
 from protocol.messages import DraftSource
 from tests.policies.test_scheduler import plain
+from tests.support.shared import ROOT
 from tests.support.toys import Rig, chaotic, toy_stages
 
 TOKENS = 450
@@ -42,8 +44,12 @@ def seconds_for(rig, clients=1):
     return rig.now - began
 
 
+def status_of(rig, name):
+    return drafter_status(rig.scheduler, rig.scheduler.state.drafters[name], rig.now)
+
+
 def why_idle(rig, name):
-    return drafter_status(rig.scheduler, rig.scheduler.state.drafters[name], rig.now).idle_because
+    return status_of(rig, name).idle_because
 
 
 @pytest.fixture(scope="module")
@@ -72,11 +78,47 @@ def test_the_gain_that_is_shown_is_the_one_that_the_clock_gives():
     rig.join("guest", drafter())
     gain = plain_s / seconds_for(rig)
     assert gain > 2
-    assert rig.scheduler.state.drafters["guest"].stats.gain == pytest.approx(gain, rel=0.1)
+    assert status_of(rig, "guest").gain == pytest.approx(gain, rel=0.1)
     assert sum(accepted_from(rig, name) for name in ("draft", "guest")) == pytest.approx(
         rig.total("accepted"), abs=8
     )
     assert rig.scheduler.state.drafters["guest"].stats.accepted[DraftSource.FORK] > 0
+
+
+@pytest.mark.parametrize("clients", [1, 4])
+def test_a_guests_gain_is_over_the_server_with_its_own_drafter(clients):
+    alone, joined = at_home(slowness=2), at_home(slowness=2)
+    joined.join("guest", drafter(), link_s=0.002)
+    plain_s = seconds_for(Rig(*toy_stages(blocks=2048), "autoregressive"), clients)
+    alone_s, joined_s = seconds_for(alone, clients), seconds_for(joined, clients)
+    assert plain_s > 1.25 * alone_s
+    assert status_of(joined, "guest").gain == pytest.approx(alone_s / joined_s, rel=0.06)
+    assert status_of(alone, "draft").gain == pytest.approx(plain_s / alone_s, rel=0.1)
+
+
+@pytest.mark.parametrize(("own_speed", "clients"), [(1, 1), (1, 4), (0.4, 1), (0.02, 1)])
+def test_a_further_drafters_gain_is_the_ratio_of_two_simulated_runs(own_speed, clients, monkeypatch):
+    """The costs are those of SmolLM2 135M and 1.7B. The slowest own drafter does not pay."""
+    schedulers = []
+    monkeypatch.setattr(
+        simulation, "Scheduler", lambda *a, **k: schedulers.append(Scheduler(*a, **k)) or schedulers[-1]
+    )
+    monkeypatch.setattr("policies.state.drafter._STATS_SPAN_S", 1e9)  # It then covers the whole run.
+
+    def decoding_s(profile, seed):
+        result = simulate([Task(input_tokens=20)] * 4, profile, "adaptive", 512, clients=clients, seed=seed)
+        return sum(result.ends) - sum(result.first_tokens)
+
+    profile = Profile.load(ROOT / "benchmarks" / "ablation" / "smollm2-profile.json")
+    further = profile.draft.elsewhere(speed=3, link_s=0.002)
+    profile.draft, profile.contention = profile.draft.elsewhere(own_speed, link_s=0.0), 0.0
+    # The second drafter draws from the next seed, so both runs have the same runs of easy tokens.
+    alone_s = decoding_s(profile, seed=1)
+    true_gain = alone_s / decoding_s(profile.model_copy(update={"more_drafters": [further]}), seed=0)
+    status = drafter_status(schedulers[-1], schedulers[-1].state.drafters["draft-2"], 0.0)
+    assert status.gain == pytest.approx(true_gain, rel=0.07)
+    if clients == 1:
+        assert status.expected_gain == pytest.approx(true_gain, rel=0.12)
 
 
 @pytest.mark.parametrize("guest", [{"slowness": 40}, {"link_s": 0.2}], ids=["slow", "far"])
