@@ -1,14 +1,14 @@
 """`tandem plan` and `tandem simulate`, which work from cost models and load no weights."""
 
-import re
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from cluster.cli.output import Json, format_percentiles, print_json, print_table, progress, results
+from cluster.cli.simulated_machines import drafter_like, helper_for, print_machines, split_anew
 from policies import simulator
-from policies.costs.profile import Profile, StageProfile
+from policies.costs.profile import Profile
 from policies.names import PolicyName
 from policies.paper.models import MAX_INPUT, MAX_LENGTH, MAX_OUTPUT, PRESETS
 from policies.paper.problem import Problem
@@ -19,6 +19,7 @@ from protocol.messages import MAX_DRAFTERS
 _PRESET_HELP = f"One of {', '.join(PRESETS)}."
 _TASK_FILE_HELP = "CSV with input_tokens and, optionally, output_tokens, channel_gain, power_w, arrival_s."
 _MAX_PLANNED_TASKS = 2000
+_MAX_PARTS = 64
 Length = Annotated[int | None, Option(min=0, max=32, help="Fix the speculation length.")]
 
 
@@ -77,14 +78,6 @@ def plan(
     return results.print("\nThe shares are for a radio scheduler to apply. Tandem drives no radio.")
 
 
-def _drafter_like(first: StageProfile, speed_and_link: str) -> StageProfile:
-    """Returns the profile of the drafter that an --add-drafter value describes, relative to the first."""
-    match = re.fullmatch(r"(?P<speed>\d*\.?\d+):(?P<link_ms>\d*\.?\d+)", speed_and_link)
-    if not match or float(match["speed"]) == 0:
-        raise ValueError(f"--add-drafter takes SPEED:MS, such as 0.5:20, and not {speed_and_link!r}.")
-    return first.elsewhere(float(match["speed"]), float(match["link_ms"]) / 1000)
-
-
 def simulate(
     tasks: Annotated[
         Path | None, Argument(help=f"{_TASK_FILE_HELP} Without it, a load is generated.")
@@ -110,7 +103,7 @@ def simulate(
     ] = None,
     link_ms: Annotated[float | None, Option(min=0, max=1e4, help="The round trip to the drafter.")] = None,
     seed: Annotated[int, Option(min=0)] = 0,
-    timeline: Annotated[Path | None, Option(help="Draw the two stages into this image file.")] = None,
+    timeline: Annotated[Path | None, Option(help="Draw each machine's passes into this image file.")] = None,
     as_json: Json = False,
     drafters: Annotated[
         int | None, Option(min=1, max=MAX_DRAFTERS, help="This many drafters, all like the first.")
@@ -118,6 +111,22 @@ def simulate(
     add_drafter: Annotated[
         list[str] | None,
         Option(metavar="SPEED:MS", help="One more: its speed over the first's, and its round trip."),
+    ] = None,
+    add_helper: Annotated[
+        list[str] | None,
+        Option(
+            metavar="SPEED:MS[:MBIT]",
+            help="A machine that reads prompts: its speed over the verifier's, its round trip, and Mbit/s.",
+        ),
+    ] = None,
+    no_helpers: Annotated[bool, Option("--no-helpers", help="Leave the profile's own helpers out.")] = False,
+    pipeline_parallel: Annotated[
+        int | None,
+        Option(min=1, max=_MAX_PARTS, help="Split the verify model over this many equal machines."),
+    ] = None,
+    add_part: Annotated[
+        list[str] | None,
+        Option(metavar="SPEED:MS", help="One more part: its speed over the verifier's, and its round trip."),
     ] = None,
 ) -> None:
     """Run the live scheduler on a simulated clock."""
@@ -145,29 +154,45 @@ def simulate(
         costs.draft.link_s = link_ms / 1000
     if drafters:
         costs.more_drafters = [costs.draft] * (drafters - 1)
-    costs.more_drafters += [_drafter_like(costs.draft, value) for value in add_drafter or ()]
+    costs.more_drafters += [drafter_like(costs.draft, value) for value in add_drafter or ()]
     if costs.more_drafters and policy != "adaptive":
         raise ValueError(f"Only adaptive uses several drafters, and {policy} would not. Give --drafters 1.")
+    added_helpers = [helper_for(costs, value) for value in add_helper or ()]
+    costs.helpers = added_helpers if no_helpers else costs.helpers + added_helpers
+    if pipeline_parallel or add_part:
+        split_anew(costs, pipeline_parallel, add_part or [])
+    if costs.helpers and costs.parts:
+        raise ValueError(
+            "A split model has no helpers. Give --pipeline-parallel 1 for a whole model, "
+            "or --no-helpers to leave a profile's helpers out."
+        )
+
+    setups = [costs]
+    if costs.helpers or costs.parts:
+        setups.append(costs.model_copy(update={"helpers": [], "parts": []}))
     with progress() as bar:
-        task = bar.add_task("simulating", total=len(load))
-        result = simulator.simulate(
-            load,
-            costs,
-            policy,
-            max_output,
-            length=length,
-            clients=clients,
-            seed=seed,
-            on_finish=lambda: bar.advance(task),
+        task = bar.add_task("simulating", total=len(setups) * len(load))
+        result, *alone = (
+            simulator.simulate(
+                load,
+                setup,
+                policy,
+                max_output,
+                length=length,
+                clients=clients,
+                seed=seed,
+                on_finish=lambda: bar.advance(task),
+            )
+            for setup in setups
         )
     if timeline:
         from policies.plots import draw_timeline
 
-        draw_timeline(
-            result.spans, f"{policy}: {costs.draft.model} → {costs.verify.model}, simulated", timeline
-        )
+        draw_timeline(result, f"{policy}: {costs.draft.model} → {costs.verify.model}, simulated", timeline)
     cut_tasks = sum((task.output_tokens or 0) > max_output for task in load)
     summary: dict[str, Any] = {"policy": policy, **result.summary(), "tasks_cut_at_max_output": cut_tasks}
+    if alone:
+        summary["server_alone"] = alone[0].summary()
     if as_json:
         return print_json(summary)
     idle = summary["idle_share"]
@@ -181,4 +206,5 @@ def simulate(
     ]
     if cut_tasks:
         rows.append(("cut short", f"{cut_tasks} tasks, by --max-output {max_output}"))
-    return print_table(rows)
+    print_table(rows)
+    return print_machines(summary) if alone else None

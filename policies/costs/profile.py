@@ -4,14 +4,18 @@ import json
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
+from policies.costs.machines import HelperProfile, PartProfile
 from policies.costs.pass_cost import KNOTS, PassCost
+from policies.costs.split_cost import whole_cost
 from policies.paper.models import Runtime, Shape, System
 from protocol.files import read_text
 from protocol.messages import Capacity
 
-VERSION = 2  # Version 1 has no `more_drafters`. It is still written for a lane with one drafter.
+# Version 2 added `more_drafters`, and version 3 `helpers` and `parts`. A profile is written in the lowest
+# version that can hold it, so that older releases still read it.
+VERSION = 3
 UNLIMITED = Capacity(2**40, 1, 2**40)
 Seconds = Annotated[float, Field(ge=0)]
 Count = Annotated[int, Field(ge=1)]
@@ -61,6 +65,11 @@ class StageProfile(BaseModel):
         cost.scale(1 / speed)
         return self.of(self.model, self.shape, cost, link_s, self.capacity())
 
+    def unsplit(self, parts: list[PartProfile]) -> "StageProfile":
+        """Returns the profile on one machine of a verifier that was measured through these parts."""
+        cost = whole_cost(self.cost(), [part.cost(self.shape.layers) for part in parts])
+        return self.of(self.model, self.shape, cost, self.link_s, self.capacity())
+
     def capacity(self) -> Capacity:
         return Capacity(self.blocks, self.block_size, self.context, self.forks)
 
@@ -68,15 +77,30 @@ class StageProfile(BaseModel):
 class Profile(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
-    version: Literal[1, 2] = 1
+    version: Literal[1, 2, 3] = 1
     draft: StageProfile
-    verify: StageProfile
+    verify: StageProfile  # These are the costs of the whole model on one machine, with no helper.
     acceptance: Probability
     chances: list[Probability] = []  # A recorded run of the drafter's confidences in its tokens.
     forks: list[list[Probability]] = []  # Its confidences in the alternatives to each of those.
     contention: Annotated[float, Field(ge=0, lt=1)] = 0.0
     max_length: Annotated[int, Field(ge=1, le=32)] = 10
     more_drafters: list[StageProfile] = Field(default=[], exclude_if=lambda drafters: not drafters)
+    helpers: list[HelperProfile] = Field(default=[], exclude_if=lambda helpers: not helpers)
+    parts: list[PartProfile] = Field(default=[], exclude_if=lambda parts: not parts)
+
+    @model_validator(mode="after")
+    def _check_parts(self) -> "Profile":
+        if not self.parts:
+            return self
+        if self.helpers:
+            raise ValueError("a split verifier has no helpers")
+        layers = self.verify.shape.layers
+        bounds = [0, *(part.end_layer for part in self.parts)]
+        are_adjacent = [part.first_layer for part in self.parts] == bounds[:-1]
+        if not (are_adjacent and bounds == sorted(set(bounds)) and bounds[-1] == layers):
+            raise ValueError(f"the parts must hold each of the {layers} layers once, in order")
+        return self
 
     @classmethod
     def preset(cls, draft: str, verify: str, acceptance: float) -> "Profile":

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from policies.simulator.machines import MachineRun
 from policies.simulator.stages import Span
 from policies.state.lane import StageName
 
@@ -19,6 +20,7 @@ class Result:
     accepted: int = 0
     spans: list[Span] = field(default_factory=list)
     drafters: int = 1
+    machines: list[MachineRun] = field(default_factory=list)  # The verifier's helpers or its parts.
 
     @property
     def inference_s(self) -> float:
@@ -45,4 +47,5 @@ class Result:
                 "draft": self._idle_share("draft", self.drafters),
                 "verify": self._idle_share("verify", 1),
             },
+            "machines": [machine.summary(self.inference_s) for machine in self.machines],
         }

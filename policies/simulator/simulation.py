@@ -4,9 +4,13 @@ import math
 from collections import deque
 from collections.abc import Callable, Sequence
 
+from policies.costs.pass_cost import PassCost
 from policies.costs.profile import Profile, StageProfile
 from policies.names import PolicyName
 from policies.scheduler import AT_ONCE, Scheduler, Work
+from policies.simulator.helpers import SimulatedHelpers
+from policies.simulator.machines import Machines
+from policies.simulator.parts import SimulatedParts
 from policies.simulator.result import Result
 from policies.simulator.simulated_models import END, RIGHT, SimulatedDrafter, SimulatedVerifier
 from policies.simulator.stages import SimulatedStage, Span
@@ -15,6 +19,15 @@ from policies.state.lane import VERIFIER, Options
 from policies.state.sequence import OWN_DRAFTER
 from policies.tasks.task import Task
 from protocol.messages import MAX_SEQUENCES, Lease, Release, Request, RequestOutput, Sampling
+
+
+def _machines_of(profile: Profile) -> tuple[Machines | None, PassCost]:
+    """Returns the verifier's parts or helpers, and the cost that its scheduler would measure at start-up."""
+    if profile.parts:
+        parts = SimulatedParts(profile.parts, profile.verify)
+        return parts, parts.cost
+    helpers = SimulatedHelpers(profile.helpers, profile.verify) if profile.helpers else None
+    return helpers, profile.verify.cost()
 
 
 class _Lane:
@@ -28,19 +41,27 @@ class _Lane:
         scheduler.state.own_drafter.contention.assume(profile.contention)
 
         tasks = len(final_lengths)
-        self._connect(OWN_DRAFTER, profile.draft, SimulatedDrafter(profile.draft, profile, tasks, seed))
-        self._connect(VERIFIER, profile.verify, SimulatedVerifier(profile.verify, final_lengths))
+        self.machines, verify_cost = _machines_of(profile)
+        self._connect_drafter(
+            OWN_DRAFTER, profile.draft, SimulatedDrafter(profile.draft, profile, tasks, seed)
+        )
+        verifier = SimulatedVerifier(profile.verify, final_lengths)
+        self._stages[VERIFIER] = SimulatedStage(verifier, profile.verify.link_s, self.machines)
+        self._connect(VERIFIER, profile.verify, verify_cost)
         for number, stage in enumerate(profile.more_drafters, 1):
             name = f"draft-{number + 1}"
             scheduler.add_drafter(name)
-            self._connect(name, stage, SimulatedDrafter(stage, profile, tasks, seed + number))
+            self._connect_drafter(name, stage, SimulatedDrafter(stage, profile, tasks, seed + number))
             # The drafter is taken to have been there for a while.
             scheduler.state.drafters[name].profiling_calls = FIRST_PROFILING_CALLS
 
-    def _connect(self, name: str, stage: StageProfile, model: SimulatedDrafter | SimulatedVerifier) -> None:
-        self.scheduler.connected(name, stage.capacity(), stage.cost(), stage.shape)
+    def _connect(self, name: str, stage: StageProfile, cost: PassCost) -> None:
+        self.scheduler.connected(name, stage.capacity(), cost, stage.shape)
         self.scheduler.state.stage(name).link_s = stage.link_s
+
+    def _connect_drafter(self, name: str, stage: StageProfile, model: SimulatedDrafter) -> None:
         self._stages[name] = SimulatedStage(model, stage.link_s)
+        self._connect(name, stage, stage.cost())
 
     def _began(self, span: Span) -> None:
         """Records a call that has begun, and delays the verifier's pass by the contention.
@@ -122,6 +143,7 @@ def simulate(
         ends=[math.nan] * len(tasks),
         spans=lane.spans,
         drafters=1 + len(profile.more_drafters),
+        machines=lane.machines.runs if lane.machines else [],
     )
     queue = deque(sorted(range(len(tasks)), key=arrivals.__getitem__))
     now = 0.0

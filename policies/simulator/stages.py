@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
+from policies.simulator.machines import Machines
 from policies.simulator.simulated_models import SimulatedDrafter, SimulatedVerifier
 from policies.state.lane import StageName
 from protocol.lease import NO_LEASE, next_call
@@ -33,8 +34,11 @@ class Exchange(NamedTuple):
 
 
 class SimulatedStage:
-    def __init__(self, model: SimulatedDrafter | SimulatedVerifier, link_s: float) -> None:
+    def __init__(
+        self, model: SimulatedDrafter | SimulatedVerifier, link_s: float, machines: Machines | None = None
+    ) -> None:
         self._model = model
+        self._machines = machines
         self._kind: StageName = "verify" if isinstance(model, SimulatedVerifier) else "draft"
         self._one_way_s = link_s / 2
         self.running: Exchange | None = None
@@ -44,6 +48,8 @@ class SimulatedStage:
 
     def _start(self, call: Any, start: float) -> Span:
         reply = self._model.handle(call)
+        if self._machines:
+            reply = self._machines.run_pass(call, reply, start)
         prefill = any(output.fresh > _MAX_DECODED_TOKENS for output in reply.outputs)
         span = Span(self._kind, start, start + reply.seconds, len(call.scheduled), prefill)
         self.running = Exchange(span, call, reply)

@@ -8,8 +8,10 @@ import pytest
 
 from cluster.cli.app import main
 from cluster.cli.distill import distill
+from policies.costs.machines import PartMachine
 from protocol.prompts import read_prompts
 from tests.support.models import WIDTH
+from tests.support.profiles import cpu_server, helper, with_helpers, with_parts
 from tests.support.stack import stack
 from tests.support.toys import chaotic, toy_stages
 
@@ -50,6 +52,42 @@ def test_simulate(tandem, tmp_path):
     assert (tmp_path / "run.png").read_bytes().startswith(b"\x89PNG")
 
 
+def layers_of(summary):
+    return [(machine["first_layer"], machine["end_layer"]) for machine in summary["machines"]]
+
+
+def test_simulate_takes_helpers_from_options_and_from_a_profile(tandem, tmp_path):
+    (tmp_path / "long.csv").write_text("input_tokens,output_tokens\n2000,8\n")
+    (tmp_path / "alone.json").write_text(cpu_server().model_dump_json())
+    (tmp_path / "helped.json").write_text(with_helpers(helper()).model_dump_json())
+    alone = tandem("simulate long.csv --profile alone.json --json")
+    added = tandem("simulate long.csv --profile alone.json --add-helper 1:5 --json")
+    assert added["server_alone"]["inference_s"] == alone["inference_s"] > 1.7 * added["inference_s"]
+    assert tandem("simulate long.csv --profile helped.json --json") == added
+    assert tandem("simulate long.csv --profile helped.json --no-helpers --json") == alone
+    replaced = tandem("simulate long.csv --profile helped.json --no-helpers --add-helper 1:5:1 --json")
+    assert layers_of(replaced) == [(0, 0)]
+    printed = tandem("simulate long.csv --profile helped.json --timeline run.png")
+    assert (
+        re.search(r"helper-1 +0 to 1\d .* 1\.\d\d×", printed)
+        and "the server alone: first token 1." in printed
+    )
+    assert (tmp_path / "run.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_simulate_takes_a_split_from_options_and_from_a_profile(tandem, tmp_path):
+    (tmp_path / "split.json").write_text(with_parts(PartMachine(0.5, 0.005), PartMachine()).model_dump_json())
+    layers = {
+        "": [(0, 8), (8, 24)],
+        "--pipeline-parallel 1": [],
+        "--pipeline-parallel 3": [(0, 8), (8, 16), (16, 24)],
+        "--add-part 0.5:5": [(0, 6), (6, 12), (12, 24)],
+        "--pipeline-parallel 1 --add-part 2:5": [(0, 16), (16, 24)],
+    }
+    for options, expected in layers.items():
+        assert layers_of(tandem(f"simulate tasks.csv --profile split.json {options} --json")) == expected
+
+
 @pytest.mark.parametrize(("line", "message"), [
     ("plan absent.csv", "absent.csv can't be read"),
     ("plan tasks.csv --acceptance 1.5", "--acceptance"),
@@ -58,6 +96,10 @@ def test_simulate(tandem, tmp_path):
     ("simulate tasks.csv --rate 3", "generated load"),
     ("simulate --add-drafter fast", "SPEED:MS"),
     ("simulate --drafters 2 --policy paper", "Only adaptive"),
+    ("simulate --add-helper 1:5:0", "--add-helper takes SPEED:MS or SPEED:MS:MBIT"),
+    ("simulate --add-part 0:5", "--add-part takes SPEED:MS"),
+    ("simulate --add-helper 1:5 --pipeline-parallel 2", "A split model has no helpers"),
+    ("simulate --verify llama-68m --pipeline-parallel 3", "2 layers, which is too few for 3 parts"),
     ("join tandem1-abcd", "cut short"),
     ("join", "TANDEM_INVITE"),
     ("chat 127.0.0.1:9", "Nothing answers at http://127.0.0.1:9"),

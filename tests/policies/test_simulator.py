@@ -136,8 +136,8 @@ def test_a_profile_survives_saving_and_names_its_version(tmp_path):
     profile, file = Profile.preset(*PAIRS[0], 0.7), tmp_path / "profile.json"
     file.write_text(profile.model_dump_json(), "utf-16")
     assert Profile.load(file) == profile
-    file.write_text('{"version": 3}')
-    with pytest.raises(ValueError, match="format version 3"):
+    file.write_text('{"version": 4}')
+    with pytest.raises(ValueError, match="format version 4"):
         Profile.load(file)
 
 
