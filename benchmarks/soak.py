@@ -44,7 +44,10 @@ def _pids(server: Server) -> dict[str, int]:
                 pids[name] = process.pid
     status = server.get("/status").json()
     pids["controller"] = status["lanes"][0]["pid"]
-    return pids | {stage: replicas[0]["pid"] for stage, replicas in status["stages"].items()}
+    # The last part of a split verifier is the one that the controller calls.
+    *earlier_parts, verifier = status["stages"]["verify"]
+    pids |= {machine["name"]: machine["pid"] for machine in (*earlier_parts, *status["stages"]["helpers"])}
+    return pids | {"draft": status["stages"]["draft"][0]["pid"], "verify": verifier["pid"]}
 
 
 async def _soak(
@@ -104,7 +107,8 @@ async def _soak(
     print_table(["resident MB, by tenth", *periods], rows)
 
     await asyncio.sleep(2)  # The stages free the last sequences a moment after their answers end.
-    held = sum(replicas[0]["sequences"] for replicas in server.get("/status").json()["stages"].values())
+    stages = server.get("/status").json()["stages"]
+    held = stages["draft"][0]["sequences"] + stages["verify"][-1]["sequences"]
     print(f"Sequences still held: {held}")
     if counts["wrong"] or counts["lost"] or held:
         raise SystemExit(1)

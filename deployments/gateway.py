@@ -61,6 +61,19 @@ def _status_when_down(lane: int) -> dict[str, Any]:
     return {"plan": None, "stages": dict.fromkeys(STAGES, stage)}
 
 
+def _stages_of_all_lanes(reports: list[dict[str, Any]]) -> dict[str, list[dict[str, Any]]]:
+    """Merges the lanes' stages. A split verifier is listed as its parts, in the order of their layers."""
+    # Further drafters go last, so that a lane's number is still the index of its first drafter.
+    drafters = [report["stages"]["draft"] for report in reports]
+    verifiers: list[dict[str, Any]] = []
+    helpers: list[dict[str, Any]] = []
+    for report in reports:
+        drafters += report.get("more_drafters", ())
+        verifiers += report.get("parts") or [report["stages"]["verify"]]
+        helpers += report.get("helpers", ())
+    return {"draft": drafters, "verify": verifiers, "helpers": helpers}
+
+
 class Gateway:
     """Builds the FastAPI app, whose routes tokenise requests and hand their sequences to the lanes."""
 
@@ -267,11 +280,8 @@ class Gateway:
                 }
                 for lane, plan in zip(self.lanes.lanes, plans, strict=True)
             ],
-            "stages": {stage: [report["stages"][stage] for report in reports] for stage in STAGES},
+            "stages": _stages_of_all_lanes(reports),
         }
-        # Further drafters go last, so that a lane's number is still the index of its first drafter.
-        for report in reports:
-            content["stages"]["draft"] += report.get("more_drafters", ())
         if timeline:
             content["timeline"] = [span for report in reports for span in report.get("timeline", ())]
         return json_response(content)

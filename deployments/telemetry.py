@@ -3,15 +3,17 @@
 import logging
 import time
 from collections import deque
-from dataclasses import asdict, dataclass
-from typing import Any, NamedTuple
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, Literal, NamedTuple
 
 from msgspec import structs
 from prometheus_client import Metric
 
 from deployments.link import HEARTBEAT_S
+from deployments.machine_status import Machines
 from deployments.stage_info import StageInfo
-from monitoring.metrics import STAGES, LaneMetrics, drafter_metrics
+from monitoring.metrics import STAGES, LaneMetrics, drafter_metrics, machine_metrics
+from policies.costs.machines import HelperProfile, measured_parts
 from policies.costs.profile import Profile, StageProfile
 from policies.scheduler import Scheduler, Work
 from policies.scheduler.calls import is_profiling_call
@@ -42,13 +44,13 @@ class CallTimes(NamedTuple):
 class _TimelineSpan(NamedTuple):
     """A call, as the timeline shows it. Keeping the messages themselves would take tens of megabytes."""
 
-    stage: StageName
+    stage: StageName | Literal["helper", "part"]
     start: float
     end: float
     sequences: list[int]
     tokens: int
     prefill: bool
-    name: str  # The stage's own name tells drafters apart.
+    name: str  # The stage's own name tells drafters, helpers and parts apart.
 
 
 @dataclass
@@ -56,11 +58,27 @@ class _StageRecord:
     model: str
     counted_to: float  # Its busy and idle time are counted up to this time.
     info: StageInfo | None = None
-    heartbeat: Heartbeat = _NO_HEARTBEAT
     heard_at: float = 0.0
     is_guest: bool = False
     problem: str | None = None  # The reason why it can't start.
     was_lost: bool = False
+    machines: Machines = field(default_factory=Machines)  # Only a verifier has any.
+    _heartbeat: Heartbeat = _NO_HEARTBEAT
+
+    @property
+    def heartbeat(self) -> Heartbeat:
+        return self._heartbeat
+
+    @heartbeat.setter
+    def heartbeat(self, heartbeat: Heartbeat) -> None:
+        """Keeps a heartbeat that came at `heard_at`."""
+        self._heartbeat = heartbeat
+        self.machines.update(heartbeat.layers, self.heard_at)
+
+    def note_lost(self) -> None:
+        self.was_lost = True
+        self._heartbeat = _NO_HEARTBEAT
+        self.machines.verifier_lost()
 
 
 def _kind(name: str) -> StageName:
@@ -100,8 +118,7 @@ class Telemetry:
         self.stages[name].problem = problem
 
     def lost(self, name: str) -> None:
-        self.stages[name].was_lost = True
-        self.stages[name].heartbeat = _NO_HEARTBEAT
+        self.stages[name].note_lost()
         self.metrics.fallbacks[f"{_kind(name)}_lost"].inc()
 
     def _count_idle(self, name: str, until: float) -> None:
@@ -176,7 +193,8 @@ class Telemetry:
         metrics.waiting.set(len(self.scheduler.waiting))
         metrics.running.set(len(state.running))
         drafters = {name: self._stage_status(name, now) for name in self._shown_stages() if name != VERIFIER}
-        return metrics.collect() + drafter_metrics(self.lane, drafters)
+        machines = {entry["name"]: entry for entry in self._helper_statuses() + self._part_statuses(now)}
+        return metrics.collect() + drafter_metrics(self.lane, drafters) + machine_metrics(self.lane, machines)
 
     def _shown_stages(self) -> list[str]:
         """Returns the names of all stages, except the guests that have left."""
@@ -222,6 +240,16 @@ class Telemetry:
         accepted = {source.name.lower(): counts[source] for source in DraftSource}
         return status | {"up": is_up, "name": name, "guest": record.is_guest, "accepted_tokens": accepted}
 
+    def _helper_statuses(self) -> list[dict[str, Any]]:
+        record = self.stages[VERIFIER]
+        common = {"lane": self.lane, "model": record.model}
+        return [common | record.machines.status(helper) for helper in record.machines.helpers]
+
+    def _part_statuses(self, now: float) -> list[dict[str, Any]]:
+        """Returns an entry for each part. What the parts share, such as the context, is the verifier's."""
+        machines, verifier = self.stages[VERIFIER].machines, self._stage_status(VERIFIER, now)
+        return [verifier | machines.status(part) for part in machines.parts]
+
     def status(self, now: float) -> dict[str, Any]:
         scheduler, state = self.scheduler, self.scheduler.state
         cost = state.verify.cost
@@ -236,7 +264,30 @@ class Telemetry:
         }
         shown = {name: self._stage_status(name, now) for name in self._shown_stages()}
         stages = {name: shown.pop(name) for name in STAGES}
-        return {"plan": plan, "stages": stages, "more_drafters": list(shown.values())}
+        return {
+            "plan": plan,
+            "stages": stages,
+            "more_drafters": list(shown.values()),
+            "helpers": self._helper_statuses(),
+            "parts": self._part_statuses(now),
+        }
+
+    def _machine_spans(self) -> list[_TimelineSpan]:
+        """Returns the recent passes of the helpers and the parts. Each heartbeat repeats them all."""
+        machines = self.stages[VERIFIER].machines
+        return [
+            _TimelineSpan(
+                "part" if machine.is_part else "helper",
+                machines.reported_at - since_start_s,
+                machines.reported_at - since_end_s,
+                sequences=[],
+                tokens=tokens,
+                prefill=not machine.is_part,
+                name=machine.name,
+            )
+            for machine in machines.helpers + machines.parts
+            for since_start_s, since_end_s, tokens in machine.spans
+        ]
 
     def timeline(self, now: float) -> list[dict[str, Any]]:
         """Returns the recent calls and those in flight, with their times in seconds from now."""
@@ -247,7 +298,7 @@ class Telemetry:
         ]
         return [
             span._asdict() | {"lane": self.lane, "start": span.start - now, "end": span.end - now}
-            for span in (*self._spans, *in_flight)
+            for span in (*self._spans, *in_flight, *self._machine_spans())
             if span.end > now - TIMELINE_S
         ]
 
@@ -262,13 +313,24 @@ class Telemetry:
             for name, drafter in state.drafters.items()
             if drafter.stage.up and not drafter.is_own
         ]
+        machines, verify = self.stages[VERIFIER].machines, self._stage_profile(VERIFIER)
+        helpers = [
+            HelperProfile.measured(helper.costs, helper.end_layer)
+            for helper in machines.helpers
+            if helper.costs  # A helper that is still being timed has none.
+        ]
+        parts = measured_parts(machines.parts)
+        if reported := machines.helpers + machines.parts:  # The scheduler may not have been told the shape.
+            verify.shape = replace(verify.shape, layers=reported[0].layers)
         acceptance = state.active_drafters[0].acceptance
         recent = acceptance.recent_confidences
         return Profile(
-            version=2 if more_drafters else 1,
+            version=3 if helpers or parts else 2 if more_drafters else 1,
             draft=self._stage_profile(OWN_DRAFTER),
-            verify=self._stage_profile(VERIFIER),
+            verify=verify.unsplit(parts) if parts else verify,
             more_drafters=more_drafters,
+            helpers=helpers,
+            parts=parts,
             acceptance=acceptance.rate,
             chances=[round(of_token, 3) for of_token, *_ in recent],
             forks=[[round(confidence, 3) for confidence in of_forks] for _, *of_forks in recent],

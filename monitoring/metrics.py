@@ -1,7 +1,8 @@
 """Defines every Prometheus metric.
 
 Each controller keeps the metrics of its lane, and the gateway merges them with its own. Labels take their
-values from fixed sets, and every series exists from the start, except for those of a guest.
+values from fixed sets, and every series exists from the start, except for those of a guest, a helper or a
+part of a split model.
 """
 
 import math
@@ -113,16 +114,45 @@ _DRAFTER_GAUGES = {
     "acceptance_rate": ("acceptance_rate", "The planner's estimate of its per-token rate."),
     "gain": ("gain_ratio", "That speed, over the server's best without it. It is an estimate."),
 }
+# These two do the same for a helper or a part of a split model.
+_MACHINE_GAUGES = {
+    "up": ("up", "Whether the helper or the part is in service."),
+    "first_layer": ("first_layer", "The first of the verify model's layers that it runs, counted from 0."),
+    "end_layer": ("end_layer", "The layer after the last that it runs."),
+    "link_s": ("link_seconds", "The round trip between it and the verifier."),
+    "gain": ("gain_ratio", "The server's estimated time alone, over the time taken with it."),
+}
+_MACHINE_COUNTERS = {
+    "busy_s": ("busy_seconds", "Time that it spent computing, since it joined."),
+    "idle_s": ("idle_seconds", "Time that it had nothing to compute, since it joined."),
+}
+_Statuses = Mapping[str, Mapping[str, Any]]  # Entries of /status, by their names.
 
 
-def drafter_metrics(lane: int, drafters: Mapping[str, Mapping[str, Any]]) -> list[Metric]:
-    """Builds each drafter's metrics from its entry in /status. A figure that is not known yet is NaN."""
-    families: list[Metric] = []
-    for field, (name, text) in _DRAFTER_GAUGES.items():
-        gauge = GaugeMetricFamily(f"tandem_drafter_{name}", text, labels=["lane", "drafter"])
-        families.append(gauge)
-        for drafter, status in drafters.items():
-            gauge.add_metric([str(lane), drafter], math.nan if status[field] is None else status[field])
+def _from_statuses(
+    kind: Any, label: str, fields: Mapping[str, tuple[str, str]], lane: int, statuses: _Statuses
+) -> list[Metric]:
+    """Builds a family for each field, with a series for each entry. A figure that is not known is NaN."""
+    families = []
+    for field, (name, text) in fields.items():
+        family = kind(f"tandem_{label}_{name}", text, labels=["lane", label])
+        families.append(family)
+        for owner, status in statuses.items():
+            family.add_metric([str(lane), owner], math.nan if status[field] is None else status[field])
+    return families
+
+
+def machine_metrics(lane: int, machines: _Statuses) -> list[Metric]:
+    """Builds each helper's and each part's metrics. The label is our name for it, and never its host's."""
+    return [
+        *_from_statuses(GaugeMetricFamily, "machine", _MACHINE_GAUGES, lane, machines),
+        *_from_statuses(CounterMetricFamily, "machine", _MACHINE_COUNTERS, lane, machines),
+    ]
+
+
+def drafter_metrics(lane: int, drafters: _Statuses) -> list[Metric]:
+    """Builds each drafter's metrics from its entry in /status."""
+    families = _from_statuses(GaugeMetricFamily, "drafter", _DRAFTER_GAUGES, lane, drafters)
     accepted = CounterMetricFamily(
         "tandem_drafter_accepted_tokens",
         "Its tokens that became output.",

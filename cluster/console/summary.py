@@ -35,14 +35,14 @@ def summary(settings: Settings, pair: Pair) -> str:
     """Returns the text to print. It first waits for the drafter, unless await_drafters is false."""
     url = _url(settings)
     stages = _await_stages(settings)
-    verifier = stages.get("verify", {})
-    drafter = stages.get("draft", {})
-    verify_advice = [precision_advice(pair, verifier.get("engine") or "")]
+    parts = stages["verify"] or [{}]
+    drafter = stages["draft"] or [{}]
+    verify_advice = [precision_advice(pair, parts[-1].get("engine") or "")]
     drafter_advice = [draft_advice(settings, pair), distilled_advice(pair)]
     lines = [
         "",
         f"Tandem is ready at {url}/",
-        *_stage_lines("verify", settings.verify.model, verifier, verify_advice),
+        *_stage_lines("verify", settings.verify.model, parts, verify_advice),
         *_stage_lines("draft", settings.draft.model, drafter, drafter_advice),
         "",
         _example_request(settings, url),
@@ -76,14 +76,16 @@ def _status(settings: Settings) -> dict[str, Any]:
     return dict(json.loads(_get(settings, "/status") or "{}"))
 
 
-def _await_stages(settings: Settings) -> dict[str, Any]:
-    """Returns the status of each of the first lane's stages, once all are up or the wait is over."""
+def _await_stages(settings: Settings) -> dict[str, list[dict[str, Any]]]:
+    """Returns the first lane's own drafter and its verifier's parts, once all are up or the wait is over."""
     wait_s = _DRAFTER_WAIT_S if settings.await_drafters else 0
     deadline = time.monotonic() + wait_s
     while True:
-        stages = {name: lanes[0] for name, lanes in _status(settings).get("stages", {}).items()}
-        if all(stage["up"] for stage in stages.values()) or time.monotonic() > deadline:
-            return stages
+        stages = _status(settings).get("stages", {})
+        drafter = stages.get("draft", [])[:1]
+        parts = [part for part in stages.get("verify", []) if part["lane"] == 0]
+        if all(stage["up"] for stage in (*drafter, *parts)) or time.monotonic() > deadline:
+            return {"draft": drafter, "verify": parts}
         time.sleep(_POLL_S)
 
 
@@ -96,25 +98,35 @@ def _url(settings: Settings) -> str:
 
 
 def _stage_lines(
-    name: StageName, model: str | None, status: dict[str, Any], advice: list[str | None]
+    name: StageName, model: str | None, parts: list[dict[str, Any]], advice: list[str | None]
 ) -> list[str]:
-    details = [*_stage_details(status), *advice]
+    details = [*_stage_details(parts), *advice]
     return [f"  {name + ':':8}{model}", *(_INDENT + line for line in details if line)]
 
 
-def _stage_details(status: dict[str, Any]) -> list[str]:
+def _stage_details(parts: list[dict[str, Any]]) -> list[str]:
+    """Describes a stage. It has one part unless it is a split verifier, whose last part has the head."""
+    status = parts[-1]
     if not status.get("up"):
         return ["not up yet"]
     if status["engine"] == LOOKUP:
         return []
     capacity = [
-        f"{status['memory_bytes'] / 2**20:,.0f} MB in memory",
+        f"{sum(part['memory_bytes'] for part in parts) / 2**20:,.0f} MB in memory",
         f"a context of {status['context']:,} tokens",
         f"KV for {status['kv_tokens']:,} in all",
     ]
     if states := status["recurrent_states"]:
         capacity.append(f"recurrent states for {states:,} sequences")
-    return [status["engine"], "; ".join(capacity)]
+    part_lines = map(_part_line, parts) if len(parts) > 1 else ()
+    return [status["engine"], "; ".join(capacity), *part_lines]
+
+
+def _part_line(part: dict[str, Any]) -> str:
+    # A guest chooses its own host name, so the name must not be able to control the terminal.
+    host = "".join(filter(str.isprintable, part["host"]))
+    layers = f"layers {part['first_layer']} to {part['end_layer'] - 1}"
+    return f"{part['name']}: {layers} on {host}, {part['memory_bytes'] / 2**20:,.0f} MB"
 
 
 def _example_request(settings: Settings, url: str) -> str:

@@ -62,7 +62,8 @@ def without_an_end(route):
 def test_an_answer_is_coloured_and_both_stages_are_drawn(page, api):
     answer = ask(page, "hello there").locator(".answer")
     figures = (
-        rf"^{re.escape(socket.gethostname())}[\d.]+ ms[\d.]+%[\d.]+×not drafting: there are no requests$"
+        rf"^{re.escape(socket.gethostname())}[\d.]+ ms[\d.]+%[\d.]+× plain decoding"
+        "not drafting: there are no requests$"
     )
     expect(page.locator("#drafters tr")).to_have_text([re.compile(figures)])
     assert answer.text_content() == api.chat("hello there", max_tokens=256).choices[0].message.content

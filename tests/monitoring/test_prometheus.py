@@ -1,5 +1,7 @@
+import contextlib
 import json
 import math
+import re
 import shutil
 import subprocess
 import time
@@ -51,38 +53,31 @@ def test_promtool_accepts_the_config_the_alerts_and_the_metrics(api):
     subprocess.run(["promtool", "check", "metrics"], input=api.http.get("/metrics").content, check=True)
 
 
-@needs_prometheus
-def test_every_dashboard_query_has_data_under_load(api, tmp_path):
+def dashboard_queries():
+    panels = json.loads((FOLDER / "grafana" / "tandem.json").read_text())["panels"]
+    return {target["expr"] for panel in panels for target in panel["targets"]}
+
+
+@contextlib.contextmanager
+def prometheus_of(api, tmp_path):
+    """Starts a Prometheus that scrapes the server. Yields a function that gives a query's series."""
     port = free_port()
     config = yaml.safe_load((FOLDER / "prometheus.yml").read_text())
     config["global"]["scrape_interval"] = "1s"
     config["rule_files"] = [str(FOLDER / "alerts.yml")]
     config["scrape_configs"][0]["static_configs"][0]["targets"] = [api.url.removeprefix("http://")]
     (tmp_path / "prometheus.yml").write_text(yaml.dump(config))
-    panels = json.loads((FOLDER / "grafana" / "tandem.json").read_text())["panels"]
-    pending = {
-        target["expr"]
-        for panel in panels
-        for target in panel["targets"]
-        if "tandem_gpu" not in target["expr"]
-    }
-    assert len(pending) > 20
 
-    def answered(query):
+    def series_of(query):
+        """Returns the labels and the value of each series. There are none until Prometheus has started."""
         try:
             params = {"query": query.replace("$__rate_interval", "1m")}
             reply = httpx.get(
                 f"http://127.0.0.1:{port}/api/v1/query", params=params, trust_env=False
             ).raise_for_status()
         except httpx.HTTPError:
-            return False
-        values = [float(series["value"][1]) for series in reply.json()["data"]["result"]]
-        return values and all(map(math.isfinite, values))
-
-    def all_answered():
-        api.chat("hi", {"ignore_eos": True}, max_tokens=100, n=4)
-        pending.difference_update(list(filter(answered, pending)))
-        return not pending
+            return []
+        return [(series["metric"], float(series["value"][1])) for series in reply.json()["data"]["result"]]
 
     flags = [
         f"--config.file={tmp_path}/prometheus.yml",
@@ -91,9 +86,30 @@ def test_every_dashboard_query_has_data_under_load(api, tmp_path):
     ]
     with subprocess.Popen(["prometheus", *flags]) as prometheus:
         try:
-            eventually(all_answered, 60)
+            yield series_of
         finally:
             prometheus.terminate()
+
+
+@needs_prometheus
+def test_every_dashboard_query_has_data_under_load(api, tmp_path):
+    """This server has no GPU, and no helper or part. test_machines.py runs the queries about those two."""
+    pending = {query for query in dashboard_queries() if not re.search("tandem_(gpu|machine)_", query)}
+    assert len(pending) > 20
+
+    def answered(query):
+        values = [value for _, value in series_of(query)]
+        return values and all(map(math.isfinite, values))
+
+    def all_answered():
+        api.chat("hi", {"ignore_eos": True}, max_tokens=100, n=4)
+        pending.difference_update(list(filter(answered, pending)))
+        return not pending
+
+    with prometheus_of(api, tmp_path) as series_of:
+        try:
+            eventually(all_answered, 60)
+        finally:
             print("Without data:", pending)
 
 

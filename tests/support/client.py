@@ -49,7 +49,9 @@ class Client:
         return self.http.get("/status").json()
 
     def stage(self, name, lane=0):
-        return self.status()["stages"][name][lane]
+        """Returns a lane's own drafter, or its verifier, which is the last part of a split model."""
+        replicas = [replica for replica in self.status()["stages"][name] if replica["lane"] == lane]
+        return replicas[-1 if name == "verify" else 0]
 
     def ready(self):
         """Returns whether every replica of both stages is up."""
@@ -63,7 +65,7 @@ class Client:
     def holds_nothing(self):
         """Returns whether no stage has a sequence or any KV in use."""
         replicas = [replica for replicas in self.status()["stages"].values() for replica in replicas]
-        return not any(replica["sequences"] or replica.get("kv_used") for replica in replicas)
+        return not any(replica.get("sequences") or replica.get("kv_used") for replica in replicas)
 
     def samples(self):
         families = text_string_to_metric_families(self.http.get("/metrics").text)
