@@ -29,7 +29,7 @@ def render(overlay):
     return {document["kind"]: document for document in yaml.safe_load_all(text)}
 
 
-@pytest.fixture(scope="module", params=["cpu", "gpu", "tensor-parallel"])
+@pytest.fixture(scope="module", params=["cpu", "gpu", "tensor-parallel", "pipeline-parallel"])
 def rendered(request):
     return render(request.param)
 
@@ -79,6 +79,7 @@ def test_the_parts_agree(rendered):
         limits = group["template"]["spec"]["containers"][0]["resources"]["limits"]
         gpus = getattr(stage, "tensor_parallel", 1) if stage.device == "cuda" else 0
         assert int(limits.get("nvidia.com/gpu", 0)) == gpus
+    assert groups(rendered)[-1]["replicas"] == settings.lanes * settings.verify.pipeline_parallel
     for kind in ("PodMonitor", "PrometheusRule"):
         assert rendered[kind]["metadata"]["labels"] == {"release": "kube-prometheus-stack"}
     for pod in (group["template"] for group in groups(rendered)):
@@ -92,6 +93,30 @@ def test_the_parts_agree(rendered):
         (ROOT / "monitoring" / "alerts.yml").read_text()
     )
     assert json.loads(rendered["ConfigMap"]["data"]["tandem.json"])["uid"] == "tandem"
+
+
+def test_the_split_has_two_mbs_pods_that_are_spread_out_and_may_reach_each_other():
+    rendered = render("pipeline-parallel")
+    config = yaml.safe_load(rendered["RayService"]["spec"]["serveConfigV2"])
+    assert config["applications"][0]["args"]["verify"]["pipeline_parallel"] == 2
+    mbs = groups(rendered)[-1]
+    assert mbs["resources"] == {"MBS": "1"}
+    assert [mbs[count] for count in ("minReplicas", "replicas", "maxReplicas")] == [2, 2, 2]
+
+    labels = mbs["template"]["metadata"]["labels"].items()
+    (spread,) = mbs["template"]["spec"]["topologySpreadConstraints"]
+    assert spread["topologyKey"] == "kubernetes.io/hostname"
+    selected = spread["labelSelector"]["matchLabels"].items()
+    assert [selected <= group["template"]["metadata"]["labels"].items() for group in groups(rendered)] == [
+        False,
+        False,
+        True,
+    ]
+    # A part listens on a port of the system's choice, so the rule that admits these pods must name no port.
+    rules = [rule for rule in rendered["NetworkPolicy"]["spec"]["ingress"] if "ports" not in rule]
+    assert any(
+        peer["podSelector"]["matchLabels"].items() <= labels for rule in rules for peer in rule["from"]
+    )
 
 
 def test_the_key_comes_from_a_secret_and_the_sbs_pod_is_ready_without_a_proxy(rendered):
@@ -150,14 +175,18 @@ def stack():
 
 
 @pytest.mark.slow
-def test_the_manifests_own_serve_config_runs_on_nodes_with_its_resources(tmp_path, monkeypatch, stack):
-    rendered = render("cpu")
+@pytest.mark.parametrize("overlay", ["cpu", "pipeline-parallel"])
+def test_the_manifests_own_serve_config_runs_on_nodes_with_its_resources(
+    overlay, tmp_path, monkeypatch, stack
+):
+    rendered = render(overlay)
     port = free_port()
     config = yaml.safe_load(rendered["RayService"]["spec"]["serveConfigV2"])
     # The nodes share this machine's ports, so one proxy listens, and on loopback.
     config |= {"http_options": {"host": "127.0.0.1", "port": port}, "proxy_location": "HeadOnly"}
     (tmp_path / "serve.yaml").write_text(yaml.dump(config))
-    tags = [{tag: int(count) for tag, count in group["resources"].items()} for group in groups(rendered)[1:]]
+    pods = [group for group in groups(rendered)[1:] for _ in range(group["replicas"])]
+    tags = [{tag: int(count) for tag, count in group["resources"].items()} for group in pods]
     with monkeypatch.context() as head_only:
         head_only.setenv("TANDEM_API_KEY", "from-a-secret")
         nodes = stack.enter_context(ray_nodes())
@@ -168,8 +197,6 @@ def test_the_manifests_own_serve_config_runs_on_nodes_with_its_resources(tmp_pat
     client = Client(port, DEFAULT_MODEL, "from-a-secret")
     with launched(command, client, env=os.environ | {"RAY_ADDRESS": nodes.address}) as api:
         assert "Paris" in api.chat("What is the capital of France?", max_tokens=20).choices[0].message.content
-        assert [[api.stage(name)["node"]] for name in ("draft", "verify")] == [
-            nodes.ids("SBS"),
-            nodes.ids("MBS"),
-        ]
+        for name, tag in (("draft", "SBS"), ("verify", "MBS")):
+            assert sorted(entry["node"] for entry in api.status()["stages"][name]) == sorted(nodes.ids(tag))
         assert Client(port, DEFAULT_MODEL).http.get("/status").status_code == 401
