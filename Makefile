@@ -8,7 +8,7 @@ TORCH_INDEX ?= $(if $(GPU),,https://download.pytorch.org/whl/cpu)
 
 IN_PARALLEL = --numprocesses 2 --dist loadgroup --no-loadscope-reorder
 
-.PHONY: serve test install install-vllm install-llama install-agents test-models test-slow test-vllm test-real test-arm test-arm-short lint bench
+.PHONY: serve test install install-vllm install-llama install-agents test-models test-slow test-vllm test-real test-arm test-arm-short lint bench bench-two-machines
 
 # Any flag that `tandem serve` lacks is taken to be one of `serve run`'s.
 serve: install
@@ -57,8 +57,11 @@ lint: .venv/.lint .venv/.test
 	.venv/bin/lint-imports
 	.venv/bin/hadolint Dockerfile
 
-bench: install-llama .venv/bin/llama-server
+bench: install-llama .venv/bin/ggml-rpc-server
 	.venv/bin/python -m benchmarks.headline $(ARGS)
+
+bench-two-machines: install-llama .venv/bin/ggml-rpc-server
+	.venv/bin/python -m benchmarks.two_machines $(ARGS)
 
 .venv/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
@@ -75,7 +78,7 @@ endif
 # With gcc 12, llama.cpp's AMX code crashes unless dead stores are left in.
 AMX_FLAGS = $(shell grep -qw amx_int8 /proc/cpuinfo && echo -fno-tree-dse -fno-dse)
 .venv/.llama: export CMAKE_ARGS = -DLLAVA_BUILD=OFF -DCMAKE_PROJECT_llama.cpp_INCLUDE=$(CURDIR)/benchmarks/llama_library.cmake
-.venv/.llama .venv/bin/llama-server: export CXXFLAGS += $(AMX_FLAGS)
+.venv/.llama .venv/bin/ggml-rpc-server: export CXXFLAGS += $(AMX_FLAGS)
 
 # The coding agents come from their makers' own packages. Installing them needs npm.
 .venv/agents/.installed: | .venv/.installed
@@ -91,12 +94,13 @@ $(LLAMA): | .venv/.installed
 	tar -xf $@.partial/*.tar.gz -C $@.partial --strip-components 1
 	mv $@.partial $@
 
-# llama.cpp's server is built for this CPU. Building it needs cmake.
-.venv/bin/llama-server: | $(LLAMA)
+# This builds llama-server and llama.cpp's RPC server for this CPU. It needs cmake.
+.venv/bin/ggml-rpc-server: | $(LLAMA)
 	cmake -S $(LLAMA)/vendor/llama.cpp -B $(LLAMA)/build -DCMAKE_BUILD_TYPE=Release -DBUILD_SHARED_LIBS=OFF \
+		-DGGML_RPC=ON -DGGML_RPC_RDMA=OFF \
 		-DLLAMA_OPENSSL=OFF -DLLAMA_BUILD_TESTS=OFF -DLLAMA_BUILD_EXAMPLES=OFF -DLLAMA_USE_PREBUILT_UI=OFF
-	cmake --build $(LLAMA)/build --target llama-server --parallel $(shell nproc)
-	mv $(LLAMA)/build/bin/llama-server $@
+	cmake --build $(LLAMA)/build --target llama-server ggml-rpc-server --parallel $(shell nproc)
+	mv $(LLAMA)/build/bin/llama-server $(LLAMA)/build/bin/ggml-rpc-server $(@D)
 	rm -r $(LLAMA)/build
 
 .venv/.test .venv/.lint .venv/.llama: .venv/.%: .venv/.installed

@@ -73,7 +73,7 @@ def _print_speeds(options: argparse.Namespace, ours: Server, rivals: Mapping[str
         orders = answers(loads.order_prompts(), 3, CODE_TOKENS, response_format=ORDER_FORMAT)
         row("JSON with a schema", list(rivals), orders)
         # No draft can speed up the reading of a prompt.
-        long_prompts = loads.prefills(loads.long_prompts(tokenizer, _LONG_PROMPT_TOKENS))
+        long_prompts = loads.prefills(loads.long_prompts(tokenizer, _LONG_PROMPT_TOKENS)[:2])
         row(f"reading a {_LONG_PROMPT_TOKENS:,}-token prompt", [PLAIN], long_prompts)
 
 

@@ -36,7 +36,7 @@ def _cpu_name() -> str:
 
 def _check(options: argparse.Namespace) -> None:
     """Exits at once for anything that would otherwise stop the run halfway."""
-    programs = ["unshare", "ip", "taskset"]
+    programs = ["unshare", "nsenter", "ip", "tc", "taskset"]
     if "against_llama_cpp" in options.only:
         programs.append(str(PROGRAM))
     if missing := [program for program in programs if not shutil.which(program)]:

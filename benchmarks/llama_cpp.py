@@ -3,7 +3,7 @@
 import contextlib
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from benchmarks.servers import BIN, CORES, Server, free_port, started
@@ -11,9 +11,9 @@ from benchmarks.workload import warm_up
 from inference.models.sources.cache import cached
 from inference.models.sources.resolve import weights_path
 
-PROGRAM = BIN / "llama-server"  # `make bench` builds it for this CPU.
+PROGRAM, RPC_PROGRAM = BIN / "llama-server", BIN / "ggml-rpc-server"  # `make bench` builds them for this CPU.
 SOURCE = BIN.parent / "llama-source/vendor/llama.cpp"
-PLAIN, SHORT_DRAFT = "plain", "draft, 3"
+PLAIN, SHORT_DRAFT, LONG_DRAFT = "plain", "draft, 3", "draft, up to 7"
 _SLOTS, _CONTEXT = 8, 8192  # The slots share one pool of KV for this many tokens.
 
 
@@ -22,8 +22,6 @@ def converted(model: str) -> Path:
 
     A model that is a GGUF file already is returned as it is.
     """
-    import llama_cpp
-
     checkpoint = weights_path(model)
     if checkpoint.is_file():
         return checkpoint
@@ -35,6 +33,8 @@ def converted(model: str) -> Path:
         subprocess.run([*command, "--outfile", folder / "model"], check=True, capture_output=True)
 
     def quantise(folder: Path) -> None:
+        import llama_cpp
+
         options = llama_cpp.llama_model_quantize_default_params()
         options.ftype = llama_cpp.LLAMA_FTYPE_MOSTLY_Q4_K_M
         floats = cached(f"benchmarks/{name}", convert) / "model"
@@ -44,7 +44,7 @@ def converted(model: str) -> Path:
     return cached(f"benchmarks/{name}-Q4_K_M", quantise) / file_name
 
 
-def _settings(draft: Path) -> dict[str, list[object]]:
+def draft_settings(draft: Path) -> dict[str, list[object]]:
     """Returns the flags of each setting, by its name."""
 
     def n_grams(match: int, copy: int) -> list[object]:
@@ -61,17 +61,19 @@ def _settings(draft: Path) -> dict[str, list[object]]:
         "n-grams, 3": n_grams(3, 3),
         "n-grams, 15": n_grams(8, 15),
         SHORT_DRAFT: drafts(3, 0),
-        "draft, up to 7": drafts(7, 0.75),
+        LONG_DRAFT: drafts(7, 0.75),
     }
 
 
-def llama_server(model: Path, *flags: object) -> contextlib.AbstractContextManager[Server]:
+def llama_server(
+    model: Path, *flags: object, cores: Sequence[int] = CORES, context: int = _CONTEXT
+) -> contextlib.AbstractContextManager[Server]:
     port = free_port()
     command = [
         PROGRAM, "--offline", "--model", model, "--host", "127.0.0.1", "--port", port,
-        "--threads", len(CORES), "--parallel", _SLOTS, "--kv-unified", "--ctx-size", _CONTEXT, *flags,
+        "--threads", len(cores), "--parallel", _SLOTS, "--kv-unified", "--ctx-size", context, *flags,
     ]  # fmt: skip
-    return started(command, port, CORES)
+    return started(command, port, cores)
 
 
 @contextlib.contextmanager
@@ -79,7 +81,7 @@ def llama_servers(model: Path, draft: Path) -> Iterator[dict[str, Server]]:
     """Starts and warms up a server for each setting. All stay up together, as an idle one uses no CPU."""
     with contextlib.ExitStack() as stack:
         servers = {}
-        for name, flags in _settings(draft).items():
+        for name, flags in draft_settings(draft).items():
             servers[name] = stack.enter_context(llama_server(model, *flags))
             servers[name].samples(warm_up(16))
         yield servers

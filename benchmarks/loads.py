@@ -67,10 +67,11 @@ def prose_prompts(spec_bench: Path | None) -> list[str]:
 
 
 def long_prompts(tokenizer: Any, tokens: int) -> list[str]:
-    """Returns two prompts. Each is the first `tokens` of a module of Python's library, and a question."""
-    sources = (inspect.getsource(importlib.import_module(name)) for name in _LONG_MODULES)
-    starts = (tokenizer.decode(tokenizer.encode(source)[:tokens]) for source in sources)
-    return [f"{start}\n\nExplain what the code above does, at length." for start in starts]
+    """Returns prompts that share no text. Each is `tokens` of Python's library, and a question."""
+    sources = [tokenizer.encode(inspect.getsource(importlib.import_module(name))) for name in _LONG_MODULES]
+    starts = range(0, min(map(len, sources)) - tokens + 1, tokens)
+    pieces = (tokenizer.decode(source[start : start + tokens]) for start in starts for source in sources)
+    return [f"{piece}\n\nExplain what the code above does, at length." for piece in pieces]
 
 
 def order_prompts() -> Iterator[str]:

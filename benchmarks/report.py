@@ -33,8 +33,8 @@ class Table:
         log(" | ".join(map(str, cells)))
 
     @contextlib.contextmanager
-    def measuring(self, name: str) -> Iterator[list[object]]:
-        """Adds a row of the name, the cells that the block appends, and the share of CPU time stolen.
+    def measuring(self, *names: str) -> Iterator[list[object]]:
+        """Adds a row of the names, the cells that the block appends, and the share of CPU time stolen.
 
         If the block raises an exception, the row says that it failed, and the benchmark goes on.
         """
@@ -45,10 +45,10 @@ class Table:
         except Exception:
             traceback.print_exc()
             self.failed = True
-            self.add(name, "failed")
+            self.add(*names, "failed")
         else:
             stolen = getattr(psutil.cpu_times_percent(), "steal", 0)  # Only Linux reports it.
-            self.add(name, *cells, f"{stolen:.0f}%")
+            self.add(*names, *cells, f"{stolen:.0f}%")
 
 
 @contextlib.contextmanager

@@ -11,7 +11,7 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -62,13 +62,17 @@ class Server:
         response = _CLIENT.post(self.url + path, json=body, headers=self._headers, timeout=900)
         return response.raise_for_status().json()
 
+    def stages(self) -> dict[str, list[dict[str, Any]]]:
+        """Returns the entries of each stage in Tandem's `/status`. Another server has none."""
+        return self.get("/status").json().get("stages", {})
+
     def ready(self) -> bool:
         """Returns whether the server is healthy and, if it is Tandem, has all its stages up."""
         try:
             if self.get("/health").status_code != 200:
                 return False
-            stages = self.get("/status").json().get("stages", {})
-            return all(replica["up"] for replicas in stages.values() for replica in replicas)
+            stages = self.stages()
+            return all(replica["up"] for stage in ("draft", "verify") for replica in stages.get(stage, ()))
         except httpx.HTTPError:
             return False
 
@@ -102,45 +106,96 @@ def free_port() -> int:
     raise RuntimeError("No port is free.")
 
 
+@dataclass
+class Program:
+    """A process that the benchmark has started, with the file that takes its output."""
+
+    process: subprocess.Popen[bytes]
+    log: Path
+
+    @property
+    def pid(self) -> int:
+        return self.process.pid
+
+    def output(self) -> str:
+        return self.log.read_text(errors="replace")
+
+    def wait_until(self, condition: Callable[[], object], failure: str) -> None:
+        """Polls the condition. Raises RuntimeError if the process ends first, or takes too long."""
+        deadline = time.monotonic() + START_LIMIT_S
+        while not condition():
+            if self.process.poll() is not None or time.monotonic() > deadline:
+                raise RuntimeError(f"{failure}:\n{self.output()[-3000:]}")
+            time.sleep(0.25)
+
+
+@contextlib.contextmanager
+def launched(command: Sequence[object], cores: Sequence[int]) -> Iterator[Program]:
+    """Runs a program on these cores. It is stopped when the block ends, with all that it has started."""
+    with tempfile.NamedTemporaryFile() as log:
+        process = subprocess.Popen(pinned(command, cores), stdout=log, stderr=log, start_new_session=True)
+        try:
+            yield Program(process, Path(log.name))
+        finally:
+            family = []
+            with contextlib.suppress(psutil.NoSuchProcess, subprocess.TimeoutExpired):
+                if process.poll() is None:
+                    family = process_tree(process.pid)  # Ray's workers have process groups of their own.
+                    process.terminate()
+                    process.wait(15)
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+            _signal_all(family, signal.SIGKILL)
+
+
 @contextlib.contextmanager
 def started(
     command: Sequence[object], port: int, cores: Sequence[int], api_key: str | None = None
 ) -> Iterator[Server]:
     """Runs a server on these cores, and waits until it is ready. It is stopped when the block ends."""
-    with tempfile.NamedTemporaryFile("w+") as log:
-        launched_at = time.monotonic()
-        process = subprocess.Popen(pinned(command, cores), stdout=log, stderr=log, start_new_session=True)
-        try:
-            server = Server(f"http://127.0.0.1:{port}", process.pid, api_key)
-            while not server.ready():
-                if process.poll() is not None or time.monotonic() > launched_at + START_LIMIT_S:
-                    raise RuntimeError(f"The server did not start:\n{Path(log.name).read_text()[-3000:]}")
-                time.sleep(0.25)
-            server.start_s = time.monotonic() - launched_at
-            yield server
-        finally:
-            with contextlib.suppress(ProcessLookupError, subprocess.TimeoutExpired):
-                process.terminate()
-                process.wait(15)
-            with contextlib.suppress(ProcessLookupError):
-                os.killpg(process.pid, signal.SIGKILL)
+    launched_at = time.monotonic()
+    with launched(command, cores) as program:
+        server = Server(f"http://127.0.0.1:{port}", program.pid, api_key)
+        program.wait_until(server.ready, "The server did not start")
+        server.start_s = time.monotonic() - launched_at
+        yield server
+
+
+def _signal_all(processes: Iterable[psutil.Process], signal_number: int) -> None:
+    for process in processes:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            process.send_signal(signal_number)
 
 
 @contextlib.contextmanager
-def throttled(processes: Sequence[psutil.Process], awake_s: float, paused_s: float) -> Iterator[None]:
+def moved(server: Server, cores: Sequence[int]) -> Iterator[None]:
+    """Keeps all of a server's threads on these cores until the block ends."""
+
+    def move(target: Iterable[int]) -> None:
+        for process in process_tree(server.pid):
+            with contextlib.suppress(psutil.NoSuchProcess):
+                for thread in process.threads():
+                    with contextlib.suppress(ProcessLookupError):
+                        os.sched_setaffinity(thread.id, target)
+
+    home = os.sched_getaffinity(server.pid)
+    move(cores)
+    try:
+        yield
+    finally:
+        move(home)
+
+
+@contextlib.contextmanager
+def _throttled(processes: Sequence[psutil.Process], awake_s: float, paused_s: float) -> Iterator[None]:
     """Lets the processes run for `awake_s` and stops them for `paused_s`, in turn, until the block ends."""
     ended = threading.Event()
 
-    def send(signal_number: int) -> None:
-        for process in processes:
-            with contextlib.suppress(psutil.NoSuchProcess):
-                process.send_signal(signal_number)
-
     def throttle() -> None:
         while not ended.wait(awake_s):
-            send(signal.SIGSTOP)
+            _signal_all(processes, signal.SIGSTOP)
             ended.wait(paused_s)
-            send(signal.SIGCONT)
+            _signal_all(processes, signal.SIGCONT)
 
     thread = threading.Thread(target=throttle)
     thread.start()
@@ -152,24 +207,29 @@ def throttled(processes: Sequence[psutil.Process], awake_s: float, paused_s: flo
 
 
 @contextlib.contextmanager
-def others_paused(running: Iterable[Server | subprocess.Popen[bytes]]) -> Iterator[None]:
+def others_paused(running: Iterable[Server | Program | subprocess.Popen[Any]]) -> Iterator[None]:
     """Pauses every process that the benchmark has started, except these and their descendants.
 
     An idle Ray cluster takes some CPU, which would count against the server that is being timed.
     """
     spared = {process.pid for root in running for process in process_tree(root.pid)}
     others = [process for process in psutil.Process().children(recursive=True) if process.pid not in spared]
-    with throttled(others, _AWAKE_S, _PAUSED_S):
+    with _throttled(others, _AWAKE_S, _PAUSED_S):
         yield
     time.sleep(_AWAKE_S)  # The paused processes catch up on their timers before the next turn is timed.
 
 
 def tandem(
-    *settings: str, cores: Sequence[int] = CORES, checkout: Path | None = None, keys: Sequence[str] = ()
+    *settings: str,
+    cores: Sequence[int] = CORES,
+    checkout: Path | None = None,
+    keys: Sequence[str] = (),
+    ray_address: str | None = None,
 ) -> contextlib.AbstractContextManager[Server]:
     """Starts Tandem from this checkout or from another. Each of `keys` is both an API key and its name."""
     port = free_port()
-    command: list[object] = [BIN / "serve", "run", "cluster.app", f"port={port}", "aliases=model"]
+    flags = ["--address", ray_address] if ray_address else []
+    command: list[object] = [BIN / "serve", "run", *flags, "cluster.app", f"port={port}", "aliases=model"]
     # The model's own sampling defaults are turned off, so that a request means the same to every server.
     command += ["sampling_defaults=openai", *settings, *(f"api_keys.{key}={key}" for key in keys)]
     if checkout:

@@ -1,0 +1,1 @@
+"""Measures what a second machine adds when it runs layers of the verify model."""
