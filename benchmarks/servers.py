@@ -25,6 +25,7 @@ from cluster.load_generator import Sample, client_for, drive
 BIN = Path(sys.executable).parent
 CORES = sorted(os.sched_getaffinity(0))[-2:]  # A benchmark uses two cores, however many there are.
 START_LIMIT_S = 600  # A first start compiles the kernels, which takes minutes.
+_STAGES = ("draft", "verify")
 # A paused server wakes briefly about once a second, because Ray takes a silent process for dead.
 _PAUSED_S, _AWAKE_S = 1.2, 0.1
 # Making a client takes tens of milliseconds of CPU, which polling would take from a server that is starting.
@@ -66,13 +67,18 @@ class Server:
         """Returns the entries of each stage in Tandem's `/status`. Another server has none."""
         return self.get("/status").json().get("stages", {})
 
+    def held_sequences(self) -> int:
+        """Returns how many sequences Tandem's drafters and verifiers hold."""
+        stages = self.stages()
+        return sum(replica["sequences"] for stage in _STAGES for replica in stages[stage])
+
     def ready(self) -> bool:
         """Returns whether the server is healthy and, if it is Tandem, has all its stages up."""
         try:
             if self.get("/health").status_code != 200:
                 return False
             stages = self.stages()
-            return all(replica["up"] for stage in ("draft", "verify") for replica in stages.get(stage, ()))
+            return all(replica["up"] for stage in _STAGES for replica in stages.get(stage, ()))
         except httpx.HTTPError:
             return False
 

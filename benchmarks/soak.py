@@ -2,7 +2,9 @@
 
 python -m benchmarks.soak
 
-Every answer must equal that of an undisturbed server, and no sequence may be held at the end.
+Every answer must equal that of an undisturbed server, and no sequence may be held at the end. With
+--helpers or --parts, it is the machines that run layers which freeze, die and join, and every answer must
+have the same log-probabilities as on one machine, to the bit.
 """
 
 import argparse
@@ -21,6 +23,8 @@ from typing import Any
 import httpx
 import psutil
 
+from benchmarks.layer_faults import soak_layers
+from benchmarks.options import positive
 from benchmarks.servers import Server, isolate, process_tree, tandem
 from benchmarks.workload import print_table
 from cluster.load_generator import client_for, stream
@@ -44,10 +48,7 @@ def _pids(server: Server) -> dict[str, int]:
                 pids[name] = process.pid
     status = server.get("/status").json()
     pids["controller"] = status["lanes"][0]["pid"]
-    # The last part of a split verifier is the one that the controller calls.
-    *earlier_parts, verifier = status["stages"]["verify"]
-    pids |= {machine["name"]: machine["pid"] for machine in (*earlier_parts, *status["stages"]["helpers"])}
-    return pids | {"draft": status["stages"]["draft"][0]["pid"], "verify": verifier["pid"]}
+    return pids | {stage: status["stages"][stage][0]["pid"] for stage in ("draft", "verify")}
 
 
 async def _soak(
@@ -107,8 +108,7 @@ async def _soak(
     print_table(["resident MB, by tenth", *periods], rows)
 
     await asyncio.sleep(2)  # The stages free the last sequences a moment after their answers end.
-    stages = server.get("/status").json()["stages"]
-    held = stages["draft"][0]["sequences"] + stages["verify"][-1]["sequences"]
+    held = server.held_sequences()
     print(f"Sequences still held: {held}")
     if counts["wrong"] or counts["lost"] or held:
         raise SystemExit(1)
@@ -121,8 +121,18 @@ def main() -> None:
     parser.add_argument(
         "--kill", nargs="*", choices=_VICTIMS, default=list(_VICTIMS), help="name none to look for leaks"
     )
+    layers = parser.add_argument_group("machines that run layers, in place of the options above")
+    layers.add_argument("--helpers", type=positive, metavar="N", help="soak a server with N trusted guests")
+    layers.add_argument("--parts", type=positive, metavar="N", help="soak a verifier that is split in N")
+    layers.add_argument("--laps", type=positive, default=4, metavar="N", help="of four faults each")
     options = parser.parse_args()
+    if options.parts == 1:
+        parser.error("a split has at least two parts")
     isolate()
+    if options.helpers or options.parts:
+        with tempfile.TemporaryDirectory() as folder:
+            soak_layers(Path(folder), options.helpers or 0, options.parts or 0, options.laps)
+        return
     common = {"max_tokens": options.tokens, "ignore_eos": True}
     bodies = [common | {"prompt": f"{i} " * (1 + i), "temperature": i % 2, "seed": i} for i in range(40)]
     with tempfile.TemporaryDirectory() as folder:
