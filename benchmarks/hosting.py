@@ -30,7 +30,7 @@ def inviting(settings: Sequence[str], address: str, cores: Sequence[int]) -> Ite
         tandem(*settings, *guests, cores=cores) as server,
     ):
         printed = subprocess.check_output([BIN / "tandem", "invite"], text=True)
-        yield server, re.findall(r"tandem join (\S+)", printed)[-1]
+        yield server, re.findall(r"tandem join (\S+)", printed)[0]
 
 
 def join_command(invite: str, name: str, cache: Path) -> list[object]:
@@ -43,9 +43,8 @@ def join_command(invite: str, name: str, cache: Path) -> list[object]:
 
 
 def ready_helpers(server: Server) -> list[dict[str, Any]]:
-    """Returns the entries in `/status` of the helpers that are no longer being loaded, timed or checked."""
-    helpers = server.stages()["helpers"]
-    return [helper for helper in helpers if not (helper["idle_because"] or "").startswith("it is being")]
+    """Returns the entries in `/status` of the helpers that have been loaded, timed and checked."""
+    return [helper for helper in server.stages()["helpers"] if helper["expected_gain"]]
 
 
 @dataclass

@@ -130,7 +130,7 @@ class Helper:
     def work_s(self) -> float | None:
         if self._guest.process.poll() is not None:
             raise SystemExit(f"{self.name} has ended:\n{self._guest.output()[-3000:]}")
-        entries = (entry for entry in ready_helpers(self._server) if entry["pid"] == self.pid())
+        entries = (entry for entry in ready_helpers(self._server) if entry["host"] == self.name)
         return next((entry["busy_s"] for entry in entries), None)
 
     async def stay_frozen(self, requests: asyncio.Task[None], lap: int) -> None:

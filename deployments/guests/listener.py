@@ -211,7 +211,7 @@ class GuestListener:
     async def _serve_fetches(self, link: GuestLink) -> Ready | OfferLayers:
         """Sends each file that the guest asks for. Returns the guest's first other message."""
         while True:
-            message = await link.receive(_REQUEST_DECODER)
+            message: Fetch | Ready | OfferLayers = await link.receive(_REQUEST_DECODER)
             if not isinstance(message, Fetch):
                 return message
             await self._upload(link, message)

@@ -14,6 +14,7 @@ from inference.layers import helper
 from inference.loading import load_drafter
 from inference.pair import check_pair
 from inference.spec import StageSpec
+from policies.costs.pass_cost import KNOTS, PassCost
 from protocol.layer_plan import HelperPlan
 from tests.support.client import eventually
 from tests.support.toys import Rig
@@ -93,7 +94,10 @@ def await_helpers(host, count=1):
 
 
 def rig_for(verifier, drafter=None):
-    return Rig(drafter or Drafter(None), verifier, length=3, speedup=1.01)
+    """Returns a scheduler that reads prompts in chunks of about 40 tokens, which end within blocks."""
+    rig = Rig(drafter or Drafter(None), verifier, length=3, speedup=1.01)
+    rig.scheduler.state.verify.cost = PassCost(0.02 + 0.0025 * KNOTS, [0, 0, 0])
+    return rig
 
 
 def self_drafter(model):
