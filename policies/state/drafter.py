@@ -13,6 +13,9 @@ from policies.state.stage import StageState
 # A new drafter is timed this often before it gets a sequence, so that one slow call does not decide.
 FIRST_PROFILING_CALLS = 3
 _STATS_SPAN_S = 10.0  # The figures on /status cover about one answer.
+# A drafter's first rounds have no drafts, as it is still reading the history. So it is compared with the
+# server only after this many tokens, or after half of the span above if the model is too slow for that.
+_MIN_COMPARED_TOKENS = 16
 # A drafter starts with the credit of one draft of the greatest length. If a newcomer's long drafts fail at
 # once, the first is forgiven and the second is not: 30 × e^−0.3 / (30 × e^−0.3 + 30) = 0.43.
 _FIRST_CREDIT = 30.0
@@ -74,7 +77,7 @@ class DrafterStats:
         That is m if the two plans are equal, and 1 if the server would not draft. It is capped at a × m / p,
         because the factor is mostly noise where p is near 1. If m < p, the shortfall is this drafter's own.
         """
-        if not self.seconds:
+        if self.tokens < _MIN_COMPARED_TOKENS and self.seconds < _STATS_SPAN_S / 2:
             return None
         measured, planned, alone = (
             self.plain_s / seconds for seconds in (self.seconds, self.planned_s, self.planned_alone_s)

@@ -10,6 +10,7 @@ from policies.scheduler import Scheduler
 from policies.scheduler.calls import PROFILING_SEQUENCE
 from policies.scheduler.drafter_status import drafter_status
 from policies.simulator import simulate, simulation
+from policies.state.drafter import DrafterStats, PlannedGains
 from policies.tasks.task import Task
 from protocol.messages import DraftSource
 from tests.policies.test_scheduler import plain
@@ -96,7 +97,7 @@ def test_a_guests_gain_is_over_the_server_with_its_own_drafter(clients):
     assert status_of(alone, "draft").gain == pytest.approx(plain_s / alone_s, rel=0.1)
 
 
-@pytest.mark.parametrize(("own_speed", "clients"), [(1, 1), (1, 4), (0.4, 1), (0.02, 1)])
+@pytest.mark.parametrize(("own_speed", "clients"), [(1, 1), (0.4, 1), (0.02, 1), (0.02, 4)])
 def test_a_further_drafters_gain_is_the_ratio_of_two_simulated_runs(own_speed, clients, monkeypatch):
     """The costs are those of SmolLM2 135M and 1.7B. The slowest own drafter does not pay."""
     schedulers = []
@@ -119,6 +120,15 @@ def test_a_further_drafters_gain_is_the_ratio_of_two_simulated_runs(own_speed, c
     assert status.gain == pytest.approx(true_gain, rel=0.07)
     if clients == 1:
         assert status.expected_gain == pytest.approx(true_gain, rel=0.12)
+
+
+@pytest.mark.parametrize(("round_s", "rounds"), [(0.07, 18), (2.0, 4)], ids=["fast model", "slow model"])
+def test_a_drafter_has_no_gain_until_it_has_had_more_than_a_few_rounds(round_s, rounds):
+    stats, gains = DrafterStats(), []
+    for _ in range(rounds):
+        stats.add(1, round_s, round_s, PlannedGains(active=2.4, alone=2.0))
+        gains.append(stats.gain_over_alone)
+    assert gains[:3] == [None] * 3 and gains[-1] == pytest.approx(0.5)
 
 
 @pytest.mark.parametrize("guest", [{"slowness": 40}, {"link_s": 0.2}], ids=["slow", "far"])
