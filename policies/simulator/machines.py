@@ -43,4 +43,4 @@ class Machines(Protocol):
 
 def overlapped(reply: StageReply, seconds: float) -> StageReply:
     """Marks a pass on which other machines worked ahead, so that the scheduler learns no cost from it."""
-    return replace(reply, seconds=seconds, passes=[])
+    return replace(reply, seconds=seconds, overlapped=True)
