@@ -122,7 +122,7 @@ def main(verify, draft, folder):
             (home / ".cache/tandem/kernels").symlink_to(cache_root() / "kernels")
             assert_drafter_helps(api, expected)
             assert "Fetching the draft" in guest.log.read_text()
-            eventually(lambda: "× the verifier alone" in guest.log.read_text())
+            eventually(lambda: "× the server alone" in guest.log.read_text())
 
             assert text_of(api, lambda: guest.process.send_signal(signal.SIGSTOP)) == expected
             eventually(lambda: not any(drafter["guest"] for drafter in drafters_of(api)))
