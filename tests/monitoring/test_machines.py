@@ -212,7 +212,7 @@ def test_the_page_shows_each_machine_with_its_passes_and_its_host_as_text(api):
         expect(rows).to_have_count(2)
         assert [row.locator("td").all_text_contents() for row in rows.all()] == [
             [f"helper-1 on {HOST} (guest)", "0 to 10 of 24", "5.0 ms", "30.0 s (75%)", "10.0 s (25%)",
-             "1.75× the server alone", "working"],
+             "1.75× the server alone", "in use"],
             ["helper-2 on edge", "0 to 10 of 24", "5.0 ms", "0.0 s (0%)", "10.0 s (100%)",
              "1.30× the server alone, planned", "idle: another helper is faster"],
         ]  # fmt: skip
