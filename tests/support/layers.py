@@ -4,6 +4,7 @@ import contextlib
 import random
 from concurrent.futures import wait
 from dataclasses import replace
+from unittest import mock
 
 from deployments.layers import helpers
 from deployments.layers.layer_worker import LayerWorker, helper_spec
@@ -14,7 +15,7 @@ from inference.layers import helper
 from inference.loading import load_drafter
 from inference.pair import check_pair
 from inference.spec import StageSpec
-from policies.costs.pass_cost import KNOTS, PassCost
+from policies.scheduler import chunking
 from protocol.layer_plan import HelperPlan
 from tests.support.client import eventually
 from tests.support.toys import Rig
@@ -93,11 +94,16 @@ def await_helpers(host, count=1):
     return list(verifier.helpers)
 
 
+class _RigWithSmallChunks(Rig):
+    """Reads prompts in many chunks, which end within blocks."""
+
+    def step(self):
+        with mock.patch.object(chunking, "MAX_CHUNK_ROWS", 40):
+            super().step()
+
+
 def rig_for(verifier, drafter=None):
-    """Returns a scheduler that reads prompts in chunks of about 40 tokens, which end within blocks."""
-    rig = Rig(drafter or Drafter(None), verifier, length=3, speedup=1.01)
-    rig.scheduler.state.verify.cost = PassCost(0.02 + 0.0025 * KNOTS, [0, 0, 0])
-    return rig
+    return _RigWithSmallChunks(drafter or Drafter(None), verifier, length=3, speedup=1.01)
 
 
 def self_drafter(model):
