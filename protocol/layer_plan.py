@@ -8,6 +8,11 @@ from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
+# A helper's cut is chosen for a prompt of this size, so that it does not change with each prompt's length.
+LONG_PROMPT_TOKENS = 2048
+LONG_PROMPT_CHUNK = 32
+MIN_HELPER_CHUNK = 16  # A smaller pass is bound by reading the weights, and says little of a machine's speed.
+_MAX_MICROBATCHES = 16
 # A helper must promise this much on a prompt. A smaller gain would be lost in the noise of the estimates.
 MIN_GAIN = 1.05
 # Speeds within this ratio count as equal, so that noise does not move a cut from one start to the next.
@@ -115,7 +120,8 @@ def microbatch_count(rows: int, most: int, parts: int, part_s: Callable[[float],
     every part, so a pass takes (m − 1 + parts) × part_s(rows / m). Each microbatch reads the weights again,
     which is why a small pass stays whole.
     """
-    return min(range(1, most + 1), key=lambda count: (count - 1 + parts) * part_s(rows / count))
+    counts = range(1, min(most, _MAX_MICROBATCHES) + 1)
+    return min(counts, key=lambda count: (count - 1 + parts) * part_s(rows / count))
 
 
 def ranges(bounds: Sequence[int]) -> list[range]:

@@ -136,7 +136,7 @@ def _deploy(args: dict[str, Any], address: str | None, terminal: _Terminal) -> t
             if cause:
                 raise ModelError(cause) from None
             raise
-        await_health(settings)
+        await_health(settings, terminal.say)
         return settings, summary(settings, pair)
 
 

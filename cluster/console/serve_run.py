@@ -5,6 +5,7 @@ import os
 import socket
 import threading
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import click
@@ -136,7 +137,7 @@ def open_http(settings: Settings, pair: Pair) -> None:
     _drain_on_signals(ready, settings.drain_s)
 
     def announce() -> None:
-        await_health(settings)
+        await_health(settings, partial(print, flush=True))
         ready.set()
         print(summary(settings, pair), flush=True)
 

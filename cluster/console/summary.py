@@ -5,7 +5,8 @@ import json
 import shlex
 import sys
 import time
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TextIO
 
 from cluster.addresses import own_addresses
 from cluster.advice import distilled_advice, draft_advice, precision_advice
@@ -25,9 +26,18 @@ _DRAFTER_WAIT_S = 120
 _INDENT = " " * 10  # This lines a stage's details up under its model's name.
 
 
-def await_health(settings: Settings) -> None:
-    # A request would hang until Serve has a route, so the route is checked first.
-    while not (b'"/"' in _get(settings, "/-/routes") and _get(settings, "/health")):
+def await_health(settings: Settings, say: Callable[[str], None]) -> None:
+    """Waits until the server answers. If its model waits for guests, this says what they must bring."""
+    while b'"/"' not in _get(settings, "/-/routes"):  # A request would hang until Serve has a route.
+        time.sleep(_POLL_S)
+    shown = None
+    while not _get(settings, "/health"):
+        verifiers = _status(settings).get("stages", {}).get("verify") if settings.guests.trusted else None
+        reason = verifiers[0].get("down_because") if verifiers else None
+        if reason and reason != shown:
+            invite = [] if shown else _invite_lines(settings, sys.__stdout__, sys.__stderr__)
+            say("\n".join(["".join(filter(str.isprintable, reason)), *invite]))
+            shown = reason
         time.sleep(_POLL_S)
 
 
@@ -46,7 +56,7 @@ def summary(settings: Settings, pair: Pair) -> str:
         *_stage_lines("draft", settings.draft.model, drafter, drafter_advice),
         "",
         _example_request(settings, url),
-        *_invite_lines(settings),
+        *_invite_lines(settings, sys.stdout),
         *_open_files_lines(settings),
         "",
     ]
@@ -139,12 +149,15 @@ def _example_request(settings: Settings, url: str) -> str:
     return " ".join(words)
 
 
-def _invite_lines(settings: Settings) -> list[str]:
+def _invite_lines(settings: Settings, *streams: TextIO | None) -> list[str]:
+    """Returns the invite if the streams that it may be printed to are terminals, and else how to get it."""
     if not settings.guests.invite:
         return []
     invite = Credentials.of(settings.guest_port).issue()
-    heading = f"To draft from another machine, which must reach {invite.places}"
-    if not sys.stdout.isatty():  # A journal or a container's log would keep the invite's secret.
+    action = "add" if invite.trusted else "draft from"
+    heading = f"To {action} another machine, which must reach {invite.places}"
+    # A journal or a container's log would keep the invite's secret.
+    if not all(stream and stream.isatty() for stream in streams):
         return ["", f"{heading}, run `tandem invite` here."]
     return ["", f"{heading}:", *invitation(invite)]
 

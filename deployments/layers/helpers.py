@@ -14,11 +14,11 @@ from deployments.link import HEARTBEAT_S
 from inference.engines.batch import STEP
 from inference.engines.cpu.engine import CpuEngine
 from inference.layers.helped_verifier import HelpedVerifier
-from inference.layers.helper import LONG_PROMPT_CHUNK, LONG_PROMPT_TOKENS, Helper
+from inference.layers.helper import Helper
 from inference.layers.model_layers import ModelLayers
 from inference.layers.partial_passes import Cut, EarlyLayers
 from inference.layers.trial import DIFFERENT_BITS, trial_chunk
-from protocol.layer_plan import HelperCosts, plan_helper
+from protocol.layer_plan import LONG_PROMPT_CHUNK, LONG_PROMPT_TOKENS, HelperCosts, plan_helper
 from protocol.layers import ChunkFields, ReadAhead
 from protocol.messages import Sampling
 

@@ -23,14 +23,17 @@ from inference.engines.batch import Batch
 from inference.engines.interface import BLOCK, Engine
 from inference.layers.partial_passes import Cut, EarlyLayers
 from inference.layers.worker import Worker
-from protocol.layer_plan import HelperCosts, HelperPlan, plan_helper
+from protocol.layer_plan import (
+    LONG_PROMPT_CHUNK,
+    LONG_PROMPT_TOKENS,
+    MIN_HELPER_CHUNK,
+    HelperCosts,
+    HelperPlan,
+    plan_helper,
+)
 from protocol.layers import ChunkFields, Copy, ReadAhead, Result, WriteKv
 from protocol.messages import LayersStatus
 
-# Cuts are chosen for a prompt of this size, so that they do not change with each prompt's length.
-LONG_PROMPT_TOKENS = 2048
-LONG_PROMPT_CHUNK = 32
-_MIN_CHUNK = 16  # A smaller pass is bound by reading the weights, and says little of a machine's speed.
 _QUEUED_CALLS = 4  # Besides those on the link, this many calls wait at the helper, so that it is never idle.
 _MAX_CALLS = 32
 _RESENT_CHUNKS = 4  # One call resends the KV of this many chunks.
@@ -196,7 +199,7 @@ class Helper:
             if self._is_over(row, job):
                 self.end_job(row)
                 self._retry_at[row] = now + _RETRY_S
-        chunk = max(len(batch.rows.tokens), _MIN_CHUNK)
+        chunk = max(len(batch.rows.tokens), MIN_HELPER_CHUNK)
         pass_ends = {row: start + count for row, start, count, *_ in batch.steps.tolist()}
         for row, end in pass_ends.items():
             has_more_to_read = end < self._verifier.input_batch.rows[row]["length"]
@@ -243,7 +246,7 @@ class Helper:
         cut, count = self.cut, len(chunk[0])
         sizes = (count * cut.hidden_bytes, count * cut.kv_bytes) if wants_result else ()
         result = self.worker.call(ReadAhead(chunk, cut.layer, wants_result), *sizes)
-        if count >= _MIN_CHUNK:
+        if count >= MIN_HELPER_CHUNK:
             result.add_done_callback(partial(self._learn_speed, count * cut.layer))
         return result
 
@@ -275,7 +278,7 @@ class Helper:
         """Learns from the time of a pass that had some of the helper's prompts."""
         all_work = rows * self.worker.record.model_layers
         server_s = seconds / (all_work - helped_rows * self.cut.layer)
-        if rows >= _MIN_CHUNK:
+        if rows >= MIN_HELPER_CHUNK:
             self._server_s += _SMOOTHING * (server_s - self._server_s)
         self._alone_s += all_work * server_s
         self._taken_s += seconds

@@ -27,7 +27,6 @@ from protocol.layers import ChunkFields, Copy, Result, RunLayers
 from protocol.messages import Capacity, LayersStatus, StageReply, VerifyCall
 
 _TIMED_ROWS = (1, 4, 8, 16, 32)
-_MAX_MICROBATCHES = 16
 _FLOAT_BYTES = 4
 
 # The outer future is done once a part has been sent a microbatch, and the inner one once it has answered.
@@ -163,8 +162,7 @@ class PipelineEngine:
         without_outputs = [chunk for chunk in chunks if not chunk.outputs]
         planned: list[list[Chunk]] = []
         if rows := _rows(with_outputs):
-            splittable = sum(len(chunk.tokens) - chunk.outputs + 1 for chunk in with_outputs)
-            most = min(splittable, _MAX_MICROBATCHES)
+            most = sum(len(chunk.tokens) - chunk.outputs + 1 for chunk in with_outputs)
             planned += microbatches(
                 with_outputs, microbatch_count(rows, most, len(self._parts) + 1, self._part_s)
             )

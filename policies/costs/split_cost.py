@@ -8,8 +8,6 @@ import numpy as np
 from policies.costs.pass_cost import FREE_OUTPUTS, KNOTS, PassCost
 from protocol.layer_plan import microbatch_count
 
-_MAX_MICROBATCHES = 16  # The server has the same limit.
-
 
 class PartCost(NamedTuple):
     share: float  # The part's time for a pass, over the time of the whole model on the verifier's machine.
@@ -18,7 +16,7 @@ class PartCost(NamedTuple):
 
 def plan_microbatches(rows: int, pieces: int, parts: int, whole_s: Callable[[float], float]) -> int:
     """Returns the number of microbatches for a pass that can be cut into at most `pieces`."""
-    return microbatch_count(rows, min(pieces, _MAX_MICROBATCHES), parts, whole_s)
+    return microbatch_count(rows, pieces, parts, whole_s)
 
 
 def _pipelined_table(table: np.ndarray, parts: Sequence[PartCost]) -> np.ndarray:

@@ -9,13 +9,8 @@ from policies.costs.machines import HelperProfile
 from policies.costs.pass_cost import verify_pass
 from policies.costs.profile import StageProfile
 from policies.simulator.machines import MachineRun, overlapped
-from protocol.layer_plan import plan_helper
+from protocol.layer_plan import LONG_PROMPT_CHUNK, LONG_PROMPT_TOKENS, MIN_HELPER_CHUNK, plan_helper
 from protocol.messages import StageReply, VerifyCall
-
-# The server chooses a helper's cut for a prompt of this size, and sends no chunk that is smaller than this.
-_LONG_PROMPT_TOKENS = 2048
-_LONG_PROMPT_CHUNK = 32
-_MIN_CHUNK = 16
 
 
 class _ReadChunk(NamedTuple):
@@ -52,13 +47,13 @@ class SimulatedHelpers:
 
     def __init__(self, helpers: Sequence[HelperProfile], verify: StageProfile) -> None:
         self._cost = verify.cost()
-        layers, row_s = verify.shape.layers, self._cost.row_seconds(_LONG_PROMPT_TOKENS / 2)
+        layers, row_s = verify.shape.layers, self._cost.row_seconds(LONG_PROMPT_TOKENS / 2)
         plans = [
             plan_helper(
                 helper.costs(layers, row_s),
                 range(1, min(helper.max_layers + 1, layers)),
-                _LONG_PROMPT_TOKENS,
-                _LONG_PROMPT_CHUNK,
+                LONG_PROMPT_TOKENS,
+                LONG_PROMPT_CHUNK,
             )
             for helper in helpers
         ]
@@ -116,7 +111,7 @@ class SimulatedHelpers:
             if output.computed == length:
                 continue
             known_at = start + self._costs.round_trip_s / 2
-            job = job or _Job(length, max(rows, _MIN_CHUNK), known_at, output.computed)
+            job = job or _Job(length, max(rows, MIN_HELPER_CHUNK), known_at, output.computed)
             job.verifier_at = output.computed
             if job.helper_at > position or self._pays(job, position):
                 has_job = True

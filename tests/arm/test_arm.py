@@ -10,6 +10,7 @@ import subprocess
 import numpy as np
 import pytest
 
+from deployments.layers import remote_worker
 from inference.engines.cpu.attention import SEGMENT
 from inference.engines.cpu.quantised import isa
 from inference.models.sources.resolve import DEFAULT_MODEL, weights_path
@@ -18,7 +19,8 @@ from inference.pair import check_pair
 from inference.spec import StageSpec
 from tests.inference.test_families import quantised
 from tests.support.families import FAMILIES, family_model
-from tests.support.joined import COMMAND, assert_drafts_for_us
+from tests.support.joined import COMMAND, assert_drafts_for_us, assert_reads_for_us
+from tests.support.layers import verify_spec
 from tests.support.models import assert_greedy, logits_of, random_model, reference, save
 from tests.support.recorded_digests import GROUPS, assert_recorded, digests_from
 from tests.support.shared import ROOT
@@ -95,3 +97,11 @@ def test_the_default_models_greedy_text_is_transformers():
 
 def test_an_arm_guest_drafts_for_this_machine(tiny, tmp_path):
     assert_drafts_for_us([PYTHON, *COMMAND], tiny.draft, tiny.verify, tmp_path, seconds=3000)
+
+
+@pytest.mark.parametrize("model", ["random", DEFAULT_MODEL])
+def test_an_arm_helper_reads_for_this_machine_with_the_same_bits(model, tmp_path, monkeypatch):
+    if model == "random":
+        model = save(family_model("qwen3_5_moe"), tmp_path / "model")
+    monkeypatch.setattr(remote_worker, "_CALL_TIMEOUT_S", 3000)
+    assert_reads_for_us([PYTHON, *COMMAND], verify_spec(model, dtype="int4"), tmp_path, monkeypatch, 3000)

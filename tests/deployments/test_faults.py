@@ -118,6 +118,15 @@ def test_each_stage_is_on_its_node_and_they_overlap(api, nodes):
     assert sum(map(overlaps_a_verify_pass, drafts)) >= 10
 
 
+def test_the_sbs_node_is_checked_and_timed_as_a_helper(api, nodes):
+    def helpers():
+        return [helper for helper in api.status()["stages"]["helpers"] if helper["expected_gain"]]
+
+    (helper,) = eventually(helpers)
+    assert ([helper["node"]], helper["pid"]) == (nodes.ids("SBS"), api.stage("draft")["pid"])
+    assert helper["busy_s"] > 0 and not helper["guest"]
+
+
 def test_the_drafter_dies(api):
     pid = api.stage("draft")["pid"]
     assert text_of(api, lambda: os.kill(pid, signal.SIGKILL)) == api.expected

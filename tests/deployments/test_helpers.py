@@ -8,10 +8,8 @@ import pytest
 from msgspec import structs
 
 from deployments.layers import layer_worker, remote_worker
-from deployments.layers.layer_worker import LayerWorker
 from inference.layers.layer_runner import LayerRunner
 from inference.layers.model_layers import ModelLayers
-from inference.layers.partial_passes import Cut
 from inference.loading import load_verifier
 from inference.loading_heads import load_head
 from protocol.layers import ReadAhead, WriteKv
@@ -28,6 +26,7 @@ from tests.support.layers import (
     await_helpers,
     conversation,
     hosted,
+    offering,
     rig_for,
     self_drafter,
     submit,
@@ -44,20 +43,6 @@ def model(tmp_path_factory):
 
 
 @pytest.fixture
-def helped_rows(monkeypatch):
-    """Lists how many rows of each pass the verifier took from a helper."""
-
-    def forward(self, batch, helped):
-        counts.append(sum(len(early.hidden) for early in helped.values()))
-        return original(self, batch, helped)
-
-    counts = []
-    original = Cut.forward
-    monkeypatch.setattr(Cut, "forward", forward)
-    return counts
-
-
-@pytest.fixture
 def calls(monkeypatch):
     """Lists the calls that the workers have run."""
 
@@ -71,9 +56,9 @@ def calls(monkeypatch):
     return seen
 
 
-def assert_helps_exactly(spec, monkeypatch, helped_rows):
+def assert_helps_exactly(spec, monkeypatch):
     expected = conversation(load_verifier(spec))
-    always_help(monkeypatch, random.Random(0))
+    helped_rows = always_help(monkeypatch, random.Random(0))
     with hosted(spec, Machine()) as host:
         await_helpers(host)
         assert conversation(host.server.stage) == expected
@@ -81,26 +66,26 @@ def assert_helps_exactly(spec, monkeypatch, helped_rows):
 
 
 @pytest.mark.parametrize("name", FAMILIES)
-def test_every_family_gives_the_same_bits(name, tmp_path, monkeypatch, helped_rows):
-    assert_helps_exactly(verify_spec(save(family_model(name), tmp_path)), monkeypatch, helped_rows)
+def test_every_family_gives_the_same_bits(name, tmp_path, monkeypatch):
+    assert_helps_exactly(verify_spec(save(family_model(name), tmp_path)), monkeypatch)
 
 
 @pytest.mark.parametrize("name", ["gemma4", "qwen3_5_moe"])
-def test_a_gguf_file_gives_the_same_bits(name, tmp_path, monkeypatch, helped_rows):
-    assert_helps_exactly(verify_spec(quantised(name, tmp_path)[0]), monkeypatch, helped_rows)
+def test_a_gguf_file_gives_the_same_bits(name, tmp_path, monkeypatch):
+    assert_helps_exactly(verify_spec(quantised(name, tmp_path)[0]), monkeypatch)
 
 
 @pytest.mark.parametrize("fields", [{"dtype": "int4"}, {"dtype": "bfloat16"}, {"kv_dtype": "int8"}], ids=str)
-def test_each_precision_gives_the_same_bits_from_a_sharded_folder(fields, tmp_path, monkeypatch, helped_rows):
+def test_each_precision_gives_the_same_bits_from_a_sharded_folder(fields, tmp_path, monkeypatch):
     weights = random_model(num_hidden_layers=3, intermediate_size=128)
     save(weights, tmp_path)
     (tmp_path / "model.safetensors").unlink()
     weights.save_pretrained(tmp_path, max_shard_size="100KB")
-    assert_helps_exactly(verify_spec(tmp_path, trusts_guests=True, **fields), monkeypatch, helped_rows)
+    assert_helps_exactly(verify_spec(tmp_path, trusts_guests=True, **fields), monkeypatch)
 
 
 @pytest.mark.parametrize("kind", ["mtp", "assistant"])
-def test_a_head_drafts_as_well_after_a_helped_prompt(kind, tmp_path, monkeypatch, helped_rows):
+def test_a_head_drafts_as_well_after_a_helped_prompt(kind, tmp_path, monkeypatch):
     def run(verifier, head):
         head.copy = False
         rig = rig_for(verifier, head)
@@ -114,7 +99,7 @@ def test_a_head_drafts_as_well_after_a_helped_prompt(kind, tmp_path, monkeypatch
     spec = verify_spec(model, head)
     alone = load_verifier(spec)
     expected, drafts = run(alone, load_head(spec, alone))
-    always_help(monkeypatch)
+    helped_rows = always_help(monkeypatch)
     with hosted(spec, Machine()) as host:
         await_helpers(host)
         helped, helped_drafts = run(host.server.stage, host.head_server.stage)
@@ -124,7 +109,7 @@ def test_a_head_drafts_as_well_after_a_helped_prompt(kind, tmp_path, monkeypatch
 
 @pytest.mark.parametrize("catches_up_by", [WriteKv, ReadAhead])
 def test_a_helper_that_lacks_a_cached_prefix_is_sent_it_or_computes_it(
-    catches_up_by, model, monkeypatch, helped_rows, calls
+    catches_up_by, model, monkeypatch, calls
 ):
     def next_turn(verifier):
         rig = rig_for(verifier)
@@ -134,7 +119,7 @@ def test_a_helper_that_lacks_a_cached_prefix_is_sent_it_or_computes_it(
 
     spec = verify_spec(model)
     expected = next_turn(load_verifier(spec))
-    always_help(monkeypatch)
+    helped_rows = always_help(monkeypatch)
     monkeypatch.setattr(remote_worker.RemoteWorker, "bytes_per_s", 1e15 if catches_up_by is WriteKv else 1.0)
     machine = Machine()
     machine.is_up = False
@@ -149,9 +134,7 @@ def test_a_helper_that_lacks_a_cached_prefix_is_sent_it_or_computes_it(
 
 
 @pytest.mark.parametrize("fault", ["dies", "freezes", "is cut short"])
-def test_the_verifier_goes_on_from_where_it_is_and_another_helper_takes_over(
-    fault, model, monkeypatch, helped_rows
-):
+def test_the_verifier_goes_on_from_where_it_is_and_another_helper_takes_over(fault, model, monkeypatch):
     def faulty_run(self, call):
         if not has_failed.is_set():
             has_failed.set()
@@ -165,7 +148,7 @@ def test_the_verifier_goes_on_from_where_it_is_and_another_helper_takes_over(
     spec = verify_spec(model)
     drafter = self_drafter(model)
     expected = conversation(load_verifier(spec))
-    always_help(monkeypatch)
+    helped_rows = always_help(monkeypatch)
     monkeypatch.setattr(remote_worker, "_CALL_TIMEOUT_S", 1.0)
     has_failed, thaw, run = threading.Event(), threading.Event(), LayerRunner.run
     machines = Machine(name="one"), Machine(name="two")
@@ -211,10 +194,6 @@ def test_a_helper_takes_only_the_layers_that_its_memory_holds_and_fetches_only_t
         fetched.append(piece)
         return original(connection, messages, piece, offset)
 
-    class Small(LayerWorker):
-        def _offer(self):
-            return structs.replace(super()._offer(), memory_bytes=2 * layers.weight_bytes(0, 2))
-
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     always_help(monkeypatch)
     fetched, original = [], layer_worker._fetch
@@ -222,7 +201,7 @@ def test_a_helper_takes_only_the_layers_that_its_memory_holds_and_fetches_only_t
     spec = verify_spec(model)
     layers = ModelLayers(spec)
     for _ in range(2):
-        with hosted(spec, Machine(worker_class=Small)) as host:
+        with hosted(spec, Machine(worker_class=offering(2 * layers.weight_bytes(0, 2)))) as host:
             (helper,) = await_helpers(host)
             assert helper.worker.record.layers == range(2)
     weights = random_model("qwen2", num_hidden_layers=4).model

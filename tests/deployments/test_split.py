@@ -8,7 +8,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from msgspec import structs
 
-from deployments.layers.layer_worker import LayerWorker
 from inference import loading
 from inference.engines.interface import Chunk, EngineLost
 from inference.engines.self_check import check_engine
@@ -31,6 +30,7 @@ from tests.support.layers import (
     answers,
     conversation,
     hosted,
+    offering,
     rig_for,
     self_drafter,
     split,
@@ -56,7 +56,7 @@ def layers_of(host):
 def test_every_family_gives_the_same_bits_with_drafts(name, tmp_path):
     model = save(family_model(name), tmp_path)
     spec = verify_spec(model)
-    with split(spec, 2 if name == SHARED_KV else 3) as host:
+    with split(spec, min(len(ModelLayers(spec).cuts) + 1, 3)) as host:
         assert conversation(host.server.stage, self_drafter(model)) == conversation(load_verifier(spec))
 
 
@@ -122,14 +122,6 @@ def test_a_part_that_dies_is_replaced_and_the_others_keep_their_weights(tokens_b
         rig.run()
         assert answers(rig, sequences) == expected
         assert host.server.stage.runner.engine.last_part is last_part and machines[1].channel is survivor
-
-
-def offering(memory_bytes):
-    class Worker(LayerWorker):
-        def _offer(self):
-            return structs.replace(super()._offer(), memory_bytes=int(memory_bytes))
-
-    return Worker
 
 
 def test_layers_are_shared_by_memory_and_too_little_of_it_is_named(model, monkeypatch):

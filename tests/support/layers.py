@@ -6,12 +6,15 @@ from concurrent.futures import wait
 from dataclasses import replace
 from unittest import mock
 
+from msgspec import structs
+
 from deployments.layers import helpers
 from deployments.layers.layer_worker import LayerWorker, helper_spec
 from deployments.port import Port
 from deployments.stage_host import StageHost
 from inference.drafter.drafter import Drafter
 from inference.layers import helper
+from inference.layers.partial_passes import Cut
 from inference.loading import load_drafter
 from inference.pair import check_pair
 from inference.spec import StageSpec
@@ -49,6 +52,16 @@ class Machine:
         self.channel.hang_up()
 
 
+def offering(memory_bytes):
+    """Returns a kind of worker that has only this much memory."""
+
+    class Worker(LayerWorker):
+        def _offer(self):
+            return structs.replace(super()._offer(), memory_bytes=int(memory_bytes))
+
+    return Worker
+
+
 @contextlib.contextmanager
 def hosted(spec, *machines):
     """Yields the host of a verifier whose workers are these machines."""
@@ -68,10 +81,11 @@ def split(spec, parts=2):
     return hosted(spec, *(Machine(spec, f"machine {number}") for number in range(parts - 1)))
 
 
-def always_help(monkeypatch, arrivals=None):
+def always_help(monkeypatch, arrivals=None, patience_s=0.5):
     """Makes the planner take the deepest cut. A tiny model would otherwise be read faster alone.
 
     Before each pass the verifier waits for all that it has asked for, or for a share of it from `arrivals`.
+    Returns a list that gets the number of rows which each pass has taken from a helper.
     """
 
     def deepest(costs, cuts, *_):
@@ -80,12 +94,19 @@ def always_help(monkeypatch, arrivals=None):
     def advance(self, batch):
         original(self, batch)
         share = arrivals.choice([0, 0.5, 1]) if arrivals else 1
-        wait(self._unanswered[: round(share * len(self._unanswered))], timeout=0.5)
+        wait(self._unanswered[: round(share * len(self._unanswered))], timeout=patience_s)
 
-    original = helper.Helper.advance
+    def forward(self, batch, helped):
+        helped_rows.append(sum(len(early.hidden) for early in helped.values()))
+        return original_forward(self, batch, helped)
+
+    helped_rows = []
+    original, original_forward = helper.Helper.advance, Cut.forward
+    monkeypatch.setattr(Cut, "forward", forward)
     monkeypatch.setattr(helper.Helper, "advance", advance)
     monkeypatch.setattr(helper, "plan_helper", deepest)
     monkeypatch.setattr(helpers, "plan_helper", deepest)
+    return helped_rows
 
 
 def await_helpers(host, count=1):

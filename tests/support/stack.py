@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import socket
 import threading
+from functools import partial
 
 import uvicorn
 
@@ -13,6 +14,8 @@ from deployments.api.prompts.builder import Prompts, ServedModel
 from deployments.controller import Controller, StageHandle
 from deployments.gateway import Gateway
 from deployments.lanes import Lane, Lanes
+from deployments.link import UnavailableError
+from deployments.stage_host import StageHost
 from deployments.stage_server import StageServer
 from inference.sampler.grammar import Grammars
 from monitoring.metrics import GatewayMetrics
@@ -22,6 +25,7 @@ from tests.support.models import EOS, WIDTH, byte_tokenizer
 
 # Linux doubles this. Left alone, the send buffer grows to megabytes, and no reader would seem slow.
 SOCKET_BUFFER = 4096
+_HOSTED_CONTEXT = 1024  # The gateway uses this only until a hosted verifier has reported its own.
 
 
 def _as_async(function):
@@ -33,6 +37,13 @@ def _as_async(function):
     return call
 
 
+def _address_of(host):
+    address = host.address()
+    if isinstance(address, str):
+        raise UnavailableError(address)
+    return address
+
+
 @contextlib.contextmanager
 def stack(
     drafter, verifier, *, policy="adaptive", ends=(EOS,), limits=None, api_key=None, tokenizer=None,
@@ -41,6 +52,7 @@ def stack(
 ):  # fmt: skip
     """Serves two stages through a controller and a gateway, and yields a client once they are ready.
 
+    `verifier` is a stage, or a StageHost that has been started.
     `api_key` is one key, or a dict of keys by name. `proxy` wraps the gateway's ASGI app. Any further
     keyword is one of the scheduler's Options. The client also has `servers` (the stages' servers, by name),
     `gateways`, and `front` (the outermost ASGI app).
@@ -48,16 +60,16 @@ def stack(
     options = Options(**options)
     api_keys = {"default": api_key} if isinstance(api_key, str) else api_key or {}
     tokenizer = tokenizer or byte_tokenizer()
-    drafter.grammars = verifier.grammars = Grammars(tokenizer.backend_tokenizer.to_str, width, ends)
-    servers = {
-        "draft": StageServer(lambda: drafter, "127.0.0.1", "draft"),
-        "verify": StageServer(lambda: verifier, "127.0.0.1", "verify"),
-    }
+    drafter.grammars = Grammars(tokenizer.backend_tokenizer.to_str, width, ends)
+    host = verifier if isinstance(verifier, StageHost) else None
+    servers = {"draft": StageServer(lambda: drafter, "127.0.0.1", "draft")}
+    if not host:
+        verifier.grammars = drafter.grammars
+        servers["verify"] = StageServer(lambda: verifier, "127.0.0.1", "verify")
     listener = socket.create_server(("127.0.0.1", 0))
     listener.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, SOCKET_BUFFER)
-    served = ServedModel(
-        ("toy",), width, verifier.runner.engine.capacity.context, tuple(ends), **served or {}
-    )
+    context = _HOSTED_CONTEXT if host else verifier.runner.engine.capacity.context
+    served = ServedModel(("toy",), width, context, tuple(ends), **served or {})
 
     # The server's thread puts one item in each of these lists.
     gateways = []
@@ -68,6 +80,9 @@ def stack(
             name: StageHandle(name, None, _as_async(lambda server=server: server.address))
             for name, server in servers.items()
         }
+        if host:
+            locators = partial(_address_of, host), lambda: host.guest_address
+            handles["verify"] = StageHandle("verify", None, *map(_as_async, locators))
         controller = Controller(0, policy, options, handles, "127.0.0.1", guests)
         lane = Lane(_as_async(lambda: controller.address), _as_async(controller.report))
         prompts = Prompts(tokenizer, served, limits or Limits())
@@ -92,7 +107,9 @@ def stack(
     client.servers = servers
     client.gateways = gateways
     try:
-        eventually(client.ready)
+        eventually(
+            client.ready if not host or host.server else lambda: http_servers and http_servers[0].started
+        )
         client.front = http_servers[0].config.app
         yield client
     finally:
