@@ -189,38 +189,46 @@ class _Soak:
             await self._round()
         return work_s
 
-    async def _try(self, machine: Machine, fault: Fault, lap: int) -> bool:
-        """Runs one round, and returns whether the fault met a machine that had run layers in that round."""
-        began_s = await self._await_ready(machine)
-        pid = machine.pid()
+    async def _try(self, machines: Sequence[Machine], fault: Fault, lap: int) -> Machine | None:
+        """Runs one round. Returns the machine that the fault met, or None if none ran layers in time."""
+        began_s = [await self._await_ready(machine) for machine in machines]
 
-        async def strike(current: Round, requests: asyncio.Task[None]) -> bool:
+        def one_that_has_worked() -> Machine | None:
+            times = zip(machines, began_s, strict=True)
+            return next(
+                (machine for machine, began in times if (machine.work_s() or 0) > began + _WORK_S), None
+            )
+
+        async def strike(current: Round, requests: asyncio.Task[None]) -> Machine | None:
             is_due = current.is_reading if fault.in_prompt else current.is_answering
-            has_worked = False
-            while not (has_worked and is_due()):
+            machine = None
+            while not (machine and is_due()):
                 if requests.done():
-                    return False
+                    return None
                 await asyncio.sleep(_POLL_S)
-                has_worked = has_worked or (await asyncio.to_thread(machine.work_s) or 0) > began_s + _WORK_S
+                machine = machine or await asyncio.to_thread(one_that_has_worked)
             if fault.kills:
-                os.kill(pid, signal.SIGKILL)
+                os.kill(machine.pid(), signal.SIGKILL)
                 machine.restart()
             else:
-                with _frozen(pid):
+                with _frozen(machine.pid()):
                     await machine.stay_frozen(requests, lap)
-            return True
+            return machine
 
         return await self._round(strike)
 
-    async def run(self, machines: Sequence[Machine], laps: int) -> None:
+    async def run(self, machines: Sequence[Machine], laps: int, all_work: bool) -> None:
+        """If `all_work`, the machines take the faults in turn. Otherwise the one in use takes each."""
         for lap in range(laps):
             for index, fault in enumerate(_FAULTS):
                 # A part's freezes alternate by lap, so the machines move on one place every second lap.
-                machine = machines[(index + lap // len(_PART_FREEZES_S)) % len(machines)]
+                turn = (index + lap // len(_PART_FREEZES_S)) % len(machines)
                 deadline = time.monotonic() + _DEADLINE_S
-                while not await self._try(machine, fault, lap):
+                while not (
+                    machine := await self._try([machines[turn]] if all_work else machines, fault, lap)
+                ):
                     if time.monotonic() > deadline:
-                        raise SystemExit(f"{machine.name} was given no work: {self._server.stages()}")
+                        raise SystemExit(f"No machine was given work: {self._server.stages()}")
                 log(f"The bits are the same when {machine.name} {fault}.")
         for machine in machines:
             await self._await_ready(machine)
@@ -270,10 +278,9 @@ def soak_layers(folder: Path, helpers: int, parts: int, laps: int) -> None:
             return Helper(name, server, lambda: stack.enter_context(launched(command, CORES[:1])))
 
         if helpers:
-            machines = [helper(f"helper-{number + 1}") for number in range(helpers)]
-            asyncio.run(_Soak(server, reference.answers).run(machines, laps))
+            machines = [helper(f"guest-{number + 1}") for number in range(helpers)]
+            asyncio.run(_Soak(server, reference.answers).run(machines, laps, all_work=False))
     if parts:
         with tandem(*settings, f"verify.pipeline_parallel={parts}") as server:
-            asyncio.run(
-                _Soak(server, reference.answers).run([Part(index, server) for index in range(parts)], laps)
-            )
+            machines = [Part(index, server) for index in range(parts)]
+            asyncio.run(_Soak(server, reference.answers).run(machines, laps, all_work=True))

@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
 from queue import SimpleQueue
+from statistics import median_low
 from typing import Any
 
 import msgspec
@@ -17,7 +18,7 @@ from deployments.tls import Channel
 from protocol.layers import Ping
 
 _TIMED_BYTES = 2**16  # A smaller message arrives all at once, and so says nothing of the bandwidth.
-_TIMED_MESSAGES = 8
+_TIMED_MESSAGES = 5
 _TIMED_PINGS = 8
 _ASSUMED_BYTES_PER_S = 1e8  # This is about 1 Gbit/s. It holds until a large message has been timed.
 
@@ -35,7 +36,7 @@ class Connection:
         self._outbox: SimpleQueue[tuple[msgspec.Struct, Future[None]] | None] = SimpleQueue()
         self._pinged_at: deque[float] = deque()  # The peer has yet to answer these pings.
         self._round_trips_s: deque[float] = deque(maxlen=_TIMED_PINGS)
-        self._transfers: deque[tuple[int, float]] = deque(maxlen=_TIMED_MESSAGES)  # Their bytes and seconds.
+        self._bandwidths: deque[float] = deque(maxlen=_TIMED_MESSAGES)
         self.round_trip_s = 0.0
         self.bytes_per_s = _ASSUMED_BYTES_PER_S
         threading.Thread(target=self._write_messages, daemon=True).start()
@@ -61,7 +62,8 @@ class Connection:
             if not body:
                 raise ConnectionResetError("The peer has closed the link.")
             if size >= _TIMED_BYTES:
-                self._time_transfer(size, time.monotonic() - began)
+                self._bandwidths.append(size / max(time.monotonic() - began, 1e-6))
+                self.bytes_per_s = median_low(self._bandwidths)
             message = parse(self._decoder, body)
             if not isinstance(message, Ping):
                 return message
@@ -75,11 +77,6 @@ class Connection:
         self.closed.set()
         self._channel.hang_up()
         self._outbox.put(None)
-
-    def _time_transfer(self, size: int, seconds: float) -> None:
-        self._transfers.append((size, seconds))
-        sizes, times = zip(*self._transfers, strict=True)
-        self.bytes_per_s = sum(sizes) / max(sum(times), 1e-6)
 
     def _write_messages(self) -> None:
         try:

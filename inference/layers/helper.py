@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from functools import partial
+from statistics import median
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -37,7 +38,8 @@ from protocol.messages import LayersStatus
 _QUEUED_CALLS = 4  # Besides those on the link, this many calls wait at the helper, so that it is never idle.
 _MAX_CALLS = 32
 _RESENT_CHUNKS = 4  # One call resends the KV of this many chunks.
-_SMOOTHING = 0.25
+# Each machine's speed is the median of this many passes, so that one stall does not count against it.
+_TIMED_PASSES = 5
 # Another cut must promise this much more than the present one. A deeper cut empties the helper's cache.
 _WORTH_A_CHANGE = 1.04
 _STALE_S = 30.0  # A helper that does not pay is timed on a prompt again after this long.
@@ -95,6 +97,8 @@ class Helper:
         self._cuts = {cut.layer: cut for cut in cuts}
         self._server_s = server_s
         self._helper_s = helper_s
+        self._server_times = deque([server_s] * 2, _TIMED_PASSES)
+        self._helper_times = deque([helper_s] * 2, _TIMED_PASSES)
         self._timed_at = time.monotonic()
         self._unanswered: list[Future[Result]] = []
         self._retry_at: dict[int, float] = {}  # By row.
@@ -252,7 +256,8 @@ class Helper:
 
     def _learn_speed(self, token_layers: int, result: "Future[Result]") -> None:
         if not result.exception():
-            self._helper_s += _SMOOTHING * (result.result().seconds / token_layers - self._helper_s)
+            self._helper_times.append(result.result().seconds / token_layers)
+            self._helper_s = median(self._helper_times)
             self._timed_at = time.monotonic()
 
     # Results.
@@ -279,7 +284,8 @@ class Helper:
         all_work = rows * self.worker.record.model_layers
         server_s = seconds / (all_work - helped_rows * self.cut.layer)
         if rows >= MIN_HELPER_CHUNK:
-            self._server_s += _SMOOTHING * (server_s - self._server_s)
+            self._server_times.append(server_s)
+            self._server_s = median(self._server_times)
         self._alone_s += all_work * server_s
         self._taken_s += seconds
 
