@@ -231,9 +231,10 @@ def tandem(
     checkout: Path | None = None,
     keys: Sequence[str] = (),
     ray_address: str | None = None,
+    port: int | None = None,
 ) -> contextlib.AbstractContextManager[Server]:
     """Starts Tandem from this checkout or from another. Each of `keys` is both an API key and its name."""
-    port = free_port()
+    port = port or free_port()
     flags = ["--address", ray_address] if ray_address else []
     command: list[object] = [BIN / "serve", "run", *flags, "cluster.app", f"port={port}", "aliases=model"]
     # The model's own sampling defaults are turned off, so that a request means the same to every server.

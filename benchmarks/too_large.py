@@ -60,7 +60,8 @@ def main() -> None:
         for group in groups:
             _add_node(nodes, group)
 
-        command = [BIN / "tandem", "serve", options.model, "--address", nodes.address, f"port={free_port()}"]
+        port = free_port()  # Serve keeps its first port for as long as the cluster lives.
+        command = [BIN / "tandem", "serve", options.model, "--address", nodes.address, f"port={port}"]
         alone = subprocess.run(command, capture_output=True, text=True, timeout=600)
         refusal = alone.stderr.splitlines()[-1]
         if "GiB of memory" not in refusal:
@@ -68,7 +69,7 @@ def main() -> None:
         print(f"On one node: {refusal}\n", flush=True)
 
         settings = f"verify.model={options.model}", "verify.pipeline_parallel=2"
-        with tandem(*settings, cores=CORES, ray_address=nodes.address) as server:
+        with tandem(*settings, cores=CORES, ray_address=nodes.address, port=port) as server:
             (answer,) = server.samples(chats(["What is the capital of France?"], 16, ignore_eos=False))
             rows = [
                 [
