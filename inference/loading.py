@@ -84,9 +84,9 @@ def _refuse_weights_beyond_memory(spec: StageSpec, weight_bytes: int) -> None:
     if weight_bytes > memory:
         smaller = "a smaller model" if spec.dtype == "int4" else "dtype=int4, or a smaller model"
         raise ModelError(
-            f"The weights of {spec.label or spec.model} need {weight_bytes / _GIB:,.1f} GiB, and this machine "
-            f"has {memory / _GIB:,.1f} GiB of memory. Take {smaller}. Or split it over several machines, "
-            "with verify.pipeline_parallel or --trust-guests."
+            f"The weights of {spec.label or spec.model} need {weight_bytes / _GIB:,.1f} GiB, and this "
+            f"machine has {memory / _GIB:,.1f} GiB of memory. Take {smaller}. Or split it over several "
+            "machines, with verify.pipeline_parallel or --trust-guests."
         )
 
 

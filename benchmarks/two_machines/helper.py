@@ -95,7 +95,7 @@ class _Rows:
         helper = self._hosted.helper()
         if not helper:
             raise RuntimeError(f"The helper has left:\n{self._hosted.guest.output()[-2000:]}")
-        log(f"The helper's costs are {helper['costs']}. It is idle because: {helper['idle_because']}.")
+        log(f"The helper's costs are {self._hosted.server.get('/profile').json()['helpers']}.")
         layers = f"{helper['end_layer'] - helper['first_layer']} of {helper['layers']}"
         return [layers, _gain_cell(helper["expected_gain"]), _gain_cell(helper["gain"])]
 

@@ -66,13 +66,12 @@ class HelpedVerifier(Verifier):
 
         began = time.perf_counter()
         helper.advance(batch)
-        steps = batch.steps[["row", "start", "count"]].tolist()
-        helped = {index: early for index, step in enumerate(steps) if (early := helper.arrived(*step))}
-        logits = helper.cut.forward(batch, helped) if helped else self.runner.engine.forward(batch)
+        cut, helped = helper.arrived(batch)
+        logits = cut.forward(batch, helped) if helped else self.runner.engine.forward(batch)
         self._was_helped |= bool(helped)
-        if any(row in helper.jobs for row, _, _ in steps):
-            helped_rows = sum(len(early.hidden) for early in helped.values())
-            helper.count_pass(len(batch.rows.tokens), helped_rows, time.perf_counter() - began)
+        if any(row in helper.jobs for row in batch.steps["row"].tolist()):
+            helped_work = cut.layer * sum(len(early.hidden) for early in helped.values())
+            helper.count_pass(len(batch.rows.tokens), helped_work, time.perf_counter() - began)
         return host_sampler.decide(logits, metadata)
 
     def handle(self, call: VerifyCall) -> StageReply:

@@ -39,7 +39,8 @@ _QUEUED_CALLS = 4  # Besides those on the link, this many calls wait at the help
 _MAX_CALLS = 32
 _RESENT_CHUNKS = 4  # One call resends the KV of this many chunks.
 # Each machine's speed is the median of this many passes, so that one stall does not count against it.
-_TIMED_PASSES = 5
+_TIMED_PASSES = 9
+_MIN_TIMED_ROWS = 6  # The verifier's smaller passes are bound by reading the weights.
 # Another cut must promise this much more than the present one. A deeper cut empties the helper's cache.
 _WORTH_A_CHANGE = 1.04
 _STALE_S = 30.0  # A helper that does not pay is timed on a prompt again after this long.
@@ -50,7 +51,7 @@ class _SentChunk(NamedTuple):
     start: int
     end: int
     result: "Future[Result]"
-    has_layers: bool  # Whether the result has the activations and the KV.
+    cut: Cut | None  # If the result has the activations and the KV, they are for this cut.
 
 
 @dataclass
@@ -134,8 +135,8 @@ class Helper:
         return time.monotonic() > self._timed_at + _STALE_S
 
     def _renew_cut(self) -> None:
-        """Moves to a clearly better cut. The helper must have no job."""
-        best = self.plan()
+        """Moves to a clearly better cut. In mid-prompt it can't go deeper, as those layers lack their KV."""
+        best = self.plan([layer for layer in self._cuts if layer <= self.cut.layer or not self.jobs])
         if best.gain > _WORTH_A_CHANGE * self.plan([self.cut.layer]).gain:
             if best.cut > self.cut.layer:
                 self._runner = self._empty_runner()
@@ -159,8 +160,6 @@ class Helper:
 
     def _start_job(self, row: int, chunk: int) -> None:
         """Has the helper read a row's history, if it has room and that would pay."""
-        if not self.jobs:
-            self._renew_cut()
         capacity, batch = self.worker.capacity, self._verifier.input_batch
         position = self._position(row)
         free_blocks = capacity.blocks - sum(-(-len(job.tokens) // BLOCK) for job in self.jobs.values())
@@ -199,6 +198,7 @@ class Helper:
     def advance(self, batch: Batch) -> None:
         """Updates the jobs for the pass that is about to run, and sends the helper its next chunks."""
         now = time.monotonic()
+        self._renew_cut()
         for row, job in list(self.jobs.items()):
             if self._is_over(row, job):
                 self.end_job(row)
@@ -239,7 +239,7 @@ class Helper:
             end = min(start + job.chunk, len(job.tokens) if has_layers else min(pass_end, len(job.tokens)))
             send = partial(self._read_ahead, has_layers)
         result = self._runner.extend_row(job.helper_row, end, lambda batch: send(cast(ChunkFields, batch[0])))
-        job.sent.append(_SentChunk(start, end, result, has_layers))
+        job.sent.append(_SentChunk(start, end, result, self.cut if has_layers else None))
         self._unanswered.append(result)
 
     def _resend(self, row: int, positions: np.ndarray, chunk: ChunkFields) -> "Future[Result]":
@@ -262,28 +262,39 @@ class Helper:
 
     # Results.
 
-    def arrived(self, row: int, start: int, count: int) -> EarlyLayers | None:
-        """Returns the results that are here for the first of a row's `count` tokens from `start` on."""
-        hidden, kv = [], []
-        position, end = start, start + count
-        for sent in self.jobs[row].sent if row in self.jobs else ():
-            if sent.end <= position:
-                continue
-            is_here = sent.has_layers and sent.result.done() and not sent.result.exception()
-            if position >= end or sent.start > position or not is_here:
-                break
-            result, tokens = sent.result.result(), sent.end - sent.start
-            wanted = slice(position - sent.start, end - sent.start)
-            hidden.append(np.frombuffer(result.hidden, np.float32).reshape(tokens, -1)[wanted])
-            kv.append(np.frombuffer(result.kv, self.cut.kv_dtype).reshape(tokens, -1)[wanted])
-            position = sent.end
-        return EarlyLayers(np.concatenate(hidden), np.concatenate(kv)) if hidden else None
+    def arrived(self, batch: Batch) -> tuple[Cut, dict[int, EarlyLayers]]:
+        """Returns the results that are here for the first tokens of a pass's chunks, by each chunk's index.
 
-    def count_pass(self, rows: int, helped_rows: int, seconds: float) -> None:
-        """Learns from the time of a pass that had some of the helper's prompts."""
+        A pass has only one cut, which is also returned. Any results for another are left out.
+        """
+        cut = None
+        helped = {}
+        for index, (row, start, count) in enumerate(batch.steps[["row", "start", "count"]].tolist()):
+            hidden, kv = [], []
+            position, end = start, start + count
+            for sent in self.jobs[row].sent if row in self.jobs else ():
+                if sent.end <= position:
+                    continue
+                is_here = sent.result.done() and not sent.result.exception()
+                if position >= end or sent.start > position or not (is_here and sent.cut):
+                    break
+                cut = cut or sent.cut
+                if sent.cut is not cut:
+                    break
+                result, tokens = sent.result.result(), sent.end - sent.start
+                wanted = slice(position - sent.start, end - sent.start)
+                hidden.append(np.frombuffer(result.hidden, np.float32).reshape(tokens, -1)[wanted])
+                kv.append(np.frombuffer(result.kv, cut.kv_dtype).reshape(tokens, -1)[wanted])
+                position = sent.end
+            if hidden:
+                helped[index] = EarlyLayers(np.concatenate(hidden), np.concatenate(kv))
+        return cut or self.cut, helped
+
+    def count_pass(self, rows: int, helped_work: int, seconds: float) -> None:
+        """Learns from a pass that had some of the helper's prompts. Work is counted in tokens × layers."""
         all_work = rows * self.worker.record.model_layers
-        server_s = seconds / (all_work - helped_rows * self.cut.layer)
-        if rows >= MIN_HELPER_CHUNK:
+        server_s = seconds / (all_work - helped_work)
+        if rows >= _MIN_TIMED_ROWS:
             self._server_times.append(server_s)
             self._server_s = median(self._server_times)
         self._alone_s += all_work * server_s

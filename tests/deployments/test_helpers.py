@@ -2,6 +2,7 @@
 
 import random
 import threading
+from itertools import groupby
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from inference.layers.layer_runner import LayerRunner
 from inference.layers.model_layers import ModelLayers
 from inference.loading import load_verifier
 from inference.loading_heads import load_head
+from protocol.layer_plan import HelperPlan
 from protocol.layers import ReadAhead, WriteKv
 from tests.inference.test_engines import needs_avx2
 from tests.inference.test_families import quantised
@@ -131,6 +133,22 @@ def test_a_helper_that_lacks_a_cached_prefix_is_sent_it_or_computes_it(
         assert next_turn(host.server.stage) == expected
     on_the_prefix = [call for call in calls if call.chunk[1] < 256]
     assert set(map(type, on_the_prefix)) == {catches_up_by} and sum(helped_rows) > 50
+
+
+def test_the_cut_moves_in_mid_prompt_and_deeper_again_for_the_next(model, monkeypatch, calls):
+    def cut_of_the_moment(costs, cuts, *_):
+        wanted = (3, 2, 1, 3)[min(len(calls) // 8, 3)]
+        return HelperPlan(wanted, 4.0) if wanted in cuts else HelperPlan(max(cuts), 2.0)
+
+    spec = verify_spec(model)
+    expected = conversation(load_verifier(spec))
+    helped_rows = always_help(monkeypatch)
+    with hosted(spec, Machine()) as host:
+        await_helpers(host)
+        calls.clear()
+        monkeypatch.setattr("inference.layers.helper.plan_helper", cut_of_the_moment)
+        assert conversation(host.server.stage) == expected
+    assert [cut for cut, _ in groupby(call.cut for call in calls)] == [3, 2, 1, 3] and sum(helped_rows) > 500
 
 
 @pytest.mark.parametrize("fault", ["dies", "freezes", "is cut short"])
