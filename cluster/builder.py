@@ -14,12 +14,14 @@ from cluster.invites import guest_config
 from cluster.models import choose_models
 from cluster.placement import (
     CONTROLLER_SHARE,
+    HEAD_NODE_RESOURCE,
     ActorOptions,
     Placement,
     await_nodes,
     check_paths,
     draft_replicas,
     drafters_read_prompts,
+    node_of_last_part,
     nodes_needed,
     place_pair,
 )
@@ -43,7 +45,6 @@ from inference.spec import StageSpec
 from policies.state.lane import Options
 from protocol.messages import MAX_DRAFT_LENGTH
 
-_HEAD_NODE_RESOURCE = "node:__internal_head__"
 _NODE_ID_LABEL = "ray.io/node-id"
 # With await_drafters=false, a drafter starts with no replica, which Serve counts as healthy. The controller's
 # calls to the deployment then scale it up to one, and it never scales down.
@@ -122,6 +123,7 @@ class _ApplicationBuilder:
         self._settings = settings
         self._placement = placement
         self._pair = placement.pair
+        self._last_parts_node = node_of_last_part(settings)
         self._log_level = log_level
         self._log_dir = settings.log.dir and str(Path(settings.log.dir).expanduser().absolute())
 
@@ -129,7 +131,7 @@ class _ApplicationBuilder:
         settings = self._settings
         controllers = [self._controller(lane) for lane in range(settings.lanes)]
         # The gateway runs on the head node, because no stream can outlive that node anyway.
-        actor_options = {"num_cpus": 0, "resources": {_HEAD_NODE_RESOURCE: 0.001}}
+        actor_options = {"num_cpus": 0, "resources": {HEAD_NODE_RESOURCE: 0.001}}
         gateway = self._deployment(
             GatewayDeployment, "gateway", actor_options, max_ongoing_requests=settings.limits.places
         )
@@ -163,7 +165,7 @@ class _ApplicationBuilder:
             actor_options = {"num_cpus": 0, "label_selector": {_NODE_ID_LABEL: this_node}}
         else:
             guests = None
-            actor_options = {"num_cpus": 0, "resources": {"MBS": CONTROLLER_SHARE}}
+            actor_options = {"num_cpus": 0, "resources": {"MBS": CONTROLLER_SHARE}} | self._with_last_part()
 
         controller = self._deployment(
             ControllerDeployment, f"controller{suffix}", actor_options, max_ongoing_requests=64
@@ -181,17 +183,20 @@ class _ApplicationBuilder:
 
     def _verifier(self, lane_suffix: str, helpers: list[Any]) -> Any:
         """Returns the verifier. If it is split, it is the last part, and each other part has a deployment."""
-        spec, options, by_node = (
-            self._pair.verify,
-            self._placement.verify_options,
-            self._placement.verify_by_node,
-        )
+        name, spec, by_node = f"verify{lane_suffix}", self._pair.verify, self._placement.verify_by_node
+        options = self._placement.verify_options
+        part_options = options | self._with_last_part(operator="!")
         parts = [
-            self._deployment(PartDeployment, f"verify{lane_suffix}_{number}", options).bind(spec, by_node)
+            self._deployment(PartDeployment, f"{name}_{number}", part_options).bind(spec, by_node)
             for number in range(2, spec.pipeline_parallel + 1)
         ]
-        verifier = self._deployment(StageDeployment, f"verify{lane_suffix}", options)
+        verifier = self._deployment(StageDeployment, name, options | self._with_last_part())
         return verifier.bind("verify", spec, parts or helpers, by_node)
+
+    def _with_last_part(self, operator: str = "") -> ActorOptions:
+        """Returns the options that put an actor on the last part's node, or with "!" keep it off."""
+        node = self._last_parts_node
+        return {"label_selector": {_NODE_ID_LABEL: operator + node}} if node else {}
 
     def _deployment(self, cls: type, name: str, actor_options: ActorOptions, **options: Any) -> Any:
         """Returns a Serve deployment with the options that all of Tandem's share."""

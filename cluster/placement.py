@@ -31,6 +31,7 @@ TAGS: dict[StageName, Tag] = {"draft": "SBS", "verify": "MBS"}
 # A stage takes over half of a tag, so that a node tagged 1 gets only one. It leaves room for a controller.
 STAGE_SHARE = 0.6
 CONTROLLER_SHARE = 0.01
+HEAD_NODE_RESOURCE = "node:__internal_head__"
 _PATH_CHECK_S = 30
 _POLL_S = 0.5
 _FLOAT16_BYTES = 2
@@ -73,6 +74,18 @@ def drafters_read_prompts(settings: Settings) -> bool:
         not sbs_nodes and not settings.await_drafters
     )
     return settings.draft.reads_prompts and settings.verify.pipeline_parallel == 1 and may_be_elsewhere
+
+
+def node_of_last_part(settings: Settings) -> str | None:
+    """Returns the id of the node that a split verifier's last part and its controller must share, if any.
+
+    Every round passes between those two, so apart they would pay for two more round trips. Only the head node
+    is named, because no stream can outlive that node anyway.
+    """
+    if settings.verify.pipeline_parallel == 1 or settings.lanes > 1:
+        return None
+    heads = (node for node in ray.nodes() if node["Alive"] and HEAD_NODE_RESOURCE in node["Resources"])
+    return next((head["NodeID"] for head in heads if head["Resources"].get("MBS") == 1), None)
 
 
 def nodes_needed(settings: Settings, pair: Pair) -> dict[Tag, int]:

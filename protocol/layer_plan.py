@@ -113,15 +113,15 @@ def share_layers(
     return reached[layers][1] if layers in reached else None
 
 
-def microbatch_count(rows: int, most: int, parts: int, part_s: Callable[[float], float]) -> int:
-    """Returns how many microbatches get a pass through a pipeline soonest, up to `most`.
+def microbatch_count(rows: int, parts: int, part_s: Callable[[float], float]) -> int:
+    """Returns how many microbatches get a pass through a pipeline soonest.
 
     `part_s(rows)` is one part's time. The last of m microbatches starts after m − 1 turns and passes through
-    every part, so a pass takes (m − 1 + parts) × part_s(rows / m). Each microbatch reads the weights again,
+    every part, so a pass takes (m − 1 + parts) × part_s(⌈rows / m⌉). Each microbatch reads the weights again,
     which is why a small pass stays whole.
     """
-    counts = range(1, min(most, _MAX_MICROBATCHES) + 1)
-    return min(counts, key=lambda count: (count - 1 + parts) * part_s(rows / count))
+    counts = range(1, min(rows, _MAX_MICROBATCHES) + 1)
+    return min(counts, key=lambda count: (count - 1 + parts) * part_s(-(-rows // count)))
 
 
 def ranges(bounds: Sequence[int]) -> list[range]:

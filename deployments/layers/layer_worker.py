@@ -1,5 +1,6 @@
 """A worker's end of its link: it loads the layers that the verifier names, and runs the calls on them."""
 
+import gc
 import logging
 import os
 import threading
@@ -82,6 +83,7 @@ class LayerWorker:
             logger.exception("Dropping the link to the verifier.")
         finally:
             connection.close()
+            gc.collect()  # An engine refers to itself, so nothing else would free its weights soon.
             self._linked.release()
 
     def _offer(self) -> Offer:
@@ -109,7 +111,8 @@ class LayerWorker:
             if connection.closed.is_set():
                 return
             if isinstance(message, Load | Unload):
-                runner = None  # The old layers are freed first, so that both are never in memory at once.
+                runner = None
+                gc.collect()  # The old layers are freed first, so that both are never in memory at once.
                 if isinstance(message, Load):
                     runner = self._answer_load(message, connection, messages)
             elif not runner:

@@ -1,5 +1,6 @@
 """Shares the layers of a split model among the verifier and its workers, and builds the pipeline."""
 
+import gc
 import logging
 import os
 import socket
@@ -193,7 +194,8 @@ class Parts:
 
     def _load_last_part(self, layers: range, is_unchanged: bool) -> Engine:
         if not (self._last_part and is_unchanged):
-            self._last_part = None  # The old layers are freed first.
+            self._last_part = None
+            gc.collect()  # The trial's layers and any old ones are freed first.
             kv_mb = self._kv_bytes(layers, self._memory_bytes) / 2**20
             self._last_part = load_engine(replace(self._spec, kv_memory_mb=kv_mb), layers=layers)
         return self._last_part

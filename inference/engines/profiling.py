@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from inference.engines.batch import Batch
 from inference.engines.device import answer
-from inference.engines.interface import Chunk, Engine, Tuned
+from inference.engines.interface import Chunk, Engine
 from inference.models.sources.cache import cached_result
 from inference.sampler.metadata import SamplingMetadata
 from protocol.messages import PassSize
@@ -101,10 +101,11 @@ def calibrate(engine: Engine, seconds: float = 2.0, width: int = 1) -> list[tupl
 
 
 def calibrate_once(engine: Engine, width: int) -> list[tuple[PassSize, float]]:
-    """Returns `calibrate`'s times. The tuned engine's are cached on disk between starts.
+    """Returns `calibrate`'s times. They are cached on disk if the engine has an `identity` to key them by.
 
     The planner corrects cached times as it does fresh ones.
     """
-    if not isinstance(engine, Tuned):
+    identity = getattr(engine, "identity", None)
+    if not identity:
         return calibrate(engine, width=width)
-    return cached_result("calibrations", engine.identity, lambda: calibrate(engine, width=width))
+    return cached_result("calibrations", identity, lambda: calibrate(engine, width=width))

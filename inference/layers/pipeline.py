@@ -1,9 +1,9 @@
 """Pipeline parallelism. The verifier has the last layers of a split model, and workers have the others.
 
 All parts use the same block tables, so the one model runner manages the KV of them all. Each part gets the
-passes and the copies in the same order. A pass is cut into microbatches, so that the parts work at once. The
-chunk of a prompt needs no logits, so it is still in the pipeline when `forward` returns, and the first part
-goes on with the next chunk while the last part finishes it.
+passes and the copies in the same order. A pass is cut into microbatches, even within one draft, so that the
+parts work at once. The chunk of a prompt needs no logits, so it is still in the pipeline when `forward`
+returns, and the first part goes on with the next chunk while the last part finishes it.
 """
 
 import time
@@ -18,7 +18,7 @@ import numpy as np
 from msgspec import structs
 
 from inference.engines.batch import Batch
-from inference.engines.interface import Chunk, Engine, EngineLost, split_chunk
+from inference.engines.interface import Chunk, Engine, EngineLost, Tuned, split_chunk
 from inference.engines.recurrence import HasSlots
 from inference.layers.worker import Worker, WorkerLost, WorkRecord
 from inference.verifier.verifier import Verifier
@@ -26,7 +26,7 @@ from protocol.layer_plan import microbatch_count
 from protocol.layers import ChunkFields, Copy, Result, RunLayers
 from protocol.messages import Capacity, LayersStatus, StageReply, VerifyCall
 
-_TIMED_ROWS = (1, 4, 8, 16, 32)
+_TIMED_ROWS = (1, 2, 3, 4, 6, 8, 16, 32)
 _FLOAT_BYTES = 4
 
 # The outer future is done once a part has been sent a microbatch, and the inner one once it has answered.
@@ -46,11 +46,11 @@ def _rows(chunks: Sequence[Chunk]) -> int:
 
 
 def microbatches(chunks: Sequence[Chunk], count: int) -> Iterator[list[Chunk]]:
-    """Cuts chunks into about `count` microbatches of equal size, in order. A chunk's outputs stay whole."""
+    """Cuts chunks into about `count` microbatches of equal size, in order. A chunk's forks stay together."""
     size = -(-_rows(chunks) // count)
     filling: list[Chunk] = []
     for chunk in chunks:
-        while (room := size - _rows(filling)) <= len(chunk.tokens) - max(chunk.outputs, 1):
+        while (room := size - _rows(filling)) <= len(chunk.tokens) - max(len(chunk.forks), 1):
             start, chunk = split_chunk(chunk, room)
             yield [*filling, start]
             filling = []
@@ -115,6 +115,9 @@ class PipelineEngine:
         self.last_part = last_part
         self.capacity = _joint_capacity([last_part.capacity, *(part.worker.capacity for part in parts)])
         self.description = f"{last_part.description}, in {len(parts) + 1} parts"
+        # Its times at start-up are cached by this, so that it is soon back after the loss of a part.
+        others = [(part.worker.record.host, part.worker.record.layers) for part in parts]
+        self.identity = f"{last_part.identity} {others}" if isinstance(last_part, Tuned) else None
         self.has_overlapped = False  # Whether work has been left in the pipeline, or was found there.
         self._parts = parts
         self._record = record
@@ -162,10 +165,7 @@ class PipelineEngine:
         without_outputs = [chunk for chunk in chunks if not chunk.outputs]
         planned: list[list[Chunk]] = []
         if rows := _rows(with_outputs):
-            most = sum(len(chunk.tokens) - chunk.outputs + 1 for chunk in with_outputs)
-            planned += microbatches(
-                with_outputs, microbatch_count(rows, most, len(self._parts) + 1, self._part_s)
-            )
+            planned += microbatches(with_outputs, microbatch_count(rows, len(self._parts) + 1, self._part_s))
         return [*planned, without_outputs] if without_outputs else planned
 
     def _start(self, chunks: list[Chunk], whole_share: float) -> None:

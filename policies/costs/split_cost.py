@@ -1,22 +1,17 @@
 """Converts between what a pass costs on one machine and what it costs through the parts of a split model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from policies.costs.pass_cost import FREE_OUTPUTS, KNOTS, PassCost
+from policies.costs.pass_cost import KNOTS, PassCost
 from protocol.layer_plan import microbatch_count
 
 
 class PartCost(NamedTuple):
     share: float  # The part's time for a pass, over the time of the whole model on the verifier's machine.
     link_s: float  # The verifier relays each microbatch, so every other part adds its own round trip.
-
-
-def plan_microbatches(rows: int, pieces: int, parts: int, whole_s: Callable[[float], float]) -> int:
-    """Returns the number of microbatches for a pass that can be cut into at most `pieces`."""
-    return microbatch_count(rows, pieces, parts, whole_s)
 
 
 def _pipelined_table(table: np.ndarray, parts: Sequence[PartCost]) -> np.ndarray:
@@ -30,8 +25,7 @@ def _pipelined_table(table: np.ndarray, parts: Sequence[PartCost]) -> np.ndarray
         return float(np.interp(rows, KNOTS, table))
 
     def pass_s(rows: int) -> float:
-        # The rows with logits stay together, and a table's passes have up to FREE_OUTPUTS of them.
-        count = plan_microbatches(rows, max(rows - FREE_OUTPUTS, 0) + 1, len(parts), whole_s)
+        count = microbatch_count(rows, len(parts), whole_s)
         return (sum(shares) + (count - 1) * max(shares)) * whole_s(rows / count)
 
     shares = [part.share for part in parts]

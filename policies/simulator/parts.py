@@ -13,8 +13,9 @@ from msgspec.structs import astuple, replace
 from policies.costs.machines import PartProfile
 from policies.costs.pass_cost import SequenceWork, verify_pass
 from policies.costs.profile import StageProfile
-from policies.costs.split_cost import plan_microbatches, split_cost
+from policies.costs.split_cost import split_cost
 from policies.simulator.machines import MachineRun, overlapped
+from protocol.layer_plan import microbatch_count
 from protocol.messages import StageReply, VerifyCall
 
 
@@ -57,8 +58,7 @@ class SimulatedParts:
             return float(self._whole.of(*(term * rows / size.rows for term in astuple(size))))
 
         # A sequence's last token stays with its draft, so only its history can be cut.
-        pieces = sum(computed for computed, _, _ in work)
-        count = plan_microbatches(size.rows, pieces, len(self._parts), whole_s)
+        count = microbatch_count(size.rows, len(self._parts), whole_s)
         for _ in range(count):
             self._send(whole_s(size.rows / count), has_outputs=True, now=now)
 

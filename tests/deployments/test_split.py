@@ -1,5 +1,6 @@
 """A model that is split into parts must give the same bits as on one machine, whatever befalls the parts."""
 
+import random
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from msgspec import structs
 from inference import loading
 from inference.engines.interface import Chunk, EngineLost
 from inference.engines.self_check import check_engine
+from inference.layers import pipeline
 from inference.layers.layer_runner import LayerRunner
 from inference.layers.model_layers import ModelLayers
 from inference.layers.pipeline import microbatches
@@ -53,7 +55,10 @@ def layers_of(host):
 
 @needs_avx2
 @pytest.mark.parametrize("name", FAMILIES)
-def test_every_family_gives_the_same_bits_with_drafts(name, tmp_path):
+def test_every_family_gives_the_same_bits_with_drafts(name, tmp_path, monkeypatch):
+    # A tiny model gains nothing from microbatches, so their number is drawn, which also cuts drafts apart.
+    draw = random.Random(0).randint
+    monkeypatch.setattr(pipeline, "microbatch_count", lambda rows, *_: draw(1, min(rows, 12)))
     model = save(family_model(name), tmp_path)
     spec = verify_spec(model)
     with split(spec, min(len(ModelLayers(spec).cuts) + 1, 3)) as host:
@@ -83,7 +88,9 @@ def test_the_portable_engine_is_split_too(name, tmp_path, monkeypatch):
 
 @needs_avx2
 @pytest.mark.parametrize("kind", ["mtp", "assistant"])
-def test_a_head_drafts_beside_the_last_part(kind, tmp_path):
+def test_a_head_drafts_beside_the_last_part(kind, tmp_path, monkeypatch):
+    monkeypatch.setattr(pipeline, "microbatch_count", lambda rows, *_: min(rows, 2))
+
     def run(verifier, head):
         head.copy = False
         rig = rig_for(verifier, head)
@@ -185,18 +192,23 @@ def test_a_worker_runs_nothing_beyond_its_memory(message, tmp_path):
         runner.copy(message) if isinstance(message, Copy) else runner.run(message)
 
 
-@given(st.lists(st.tuples(st.integers(0, 40), st.integers(1, 6)), min_size=1, max_size=6), st.integers(1, 9))
-def test_microbatches_keep_every_token_in_order_and_each_chunks_outputs_together(sizes, count):
-    chunks = [
-        Chunk([index] * (plain + outputs), 7, [index], outputs)
-        for index, (plain, outputs) in enumerate(sizes)
-    ]
-    pieces = [piece for microbatch in microbatches(chunks, count) for piece in microbatch]
-
-    def places(chunks):
+@given(
+    st.lists(st.tuples(*(st.integers(0, most) for most in (40, 5, 3))), min_size=1, max_size=6),
+    st.integers(1, 9),
+)
+def test_microbatches_keep_every_token_output_and_fork_in_order(sizes, count):
+    def rows(chunks):
+        """Lists each token with its position, whether it has logits, and whether it is a fork."""
         return [
-            (token, chunk.start + offset) for chunk in chunks for offset, token in enumerate(chunk.tokens)
+            (token, chunk.start + offset, from_end <= chunk.outputs, from_end <= len(chunk.forks))
+            for chunk in chunks
+            for offset, token in enumerate(chunk.tokens)
+            for from_end in [len(chunk.tokens) - offset]
         ]
 
-    assert places(pieces) == places(chunks) and all(piece.tokens for piece in pieces)
-    assert [piece.outputs for piece in pieces if piece.outputs] == [chunk.outputs for chunk in chunks]
+    chunks = [
+        Chunk([index] * (plain + 1 + draft + forks), 7, [index], 1 + draft + forks, [8] * forks)
+        for index, (plain, draft, forks) in enumerate(sizes)
+    ]
+    pieces = [piece for microbatch in microbatches(chunks, count) for piece in microbatch]
+    assert rows(pieces) == rows(chunks) and all(piece.tokens for piece in pieces)

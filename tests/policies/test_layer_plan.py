@@ -148,9 +148,9 @@ def test_no_other_sharing_has_a_faster_slowest_part(sizes, cuts, machines):
         assert chosen is None
 
 
-@pytest.mark.parametrize(("rows", "most", "count"), [(4, 16, 1), (8, 16, 2), (32, 16, 8), (32, 3, 3)])
-def test_a_pass_is_cut_down_to_the_size_at_which_reading_the_weights_takes_over(rows, most, count):
-    assert microbatch_count(rows, most, 2, lambda size: max(size, 4)) == count
+@pytest.mark.parametrize(("rows", "count"), [(4, 1), (8, 2), (32, 8), (512, 16)])
+def test_a_pass_is_cut_down_to_the_size_at_which_reading_the_weights_takes_over(rows, count):
+    assert microbatch_count(rows, 2, lambda size: max(size, 4)) == count
 
 
 def test_ranges_lie_between_the_bounds():
