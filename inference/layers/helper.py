@@ -39,7 +39,7 @@ _QUEUED_CALLS = 4  # Besides those on the link, this many calls wait at the help
 _MAX_CALLS = 32
 _RESENT_CHUNKS = 4  # One call resends the KV of this many chunks.
 # Each machine's speed is the median of this many passes, so that one stall does not count against it.
-_TIMED_PASSES = 9
+_TIMED_PASSES = 15
 _MIN_TIMED_ROWS = 6  # The verifier's smaller passes are bound by reading the weights.
 # Another cut must promise this much more than the present one. A deeper cut empties the helper's cache.
 _WORTH_A_CHANGE = 1.04
@@ -125,9 +125,9 @@ class Helper:
             round_trip_s=self.worker.round_trip_s,
         )
 
-    def plan(self, cuts: Sequence[int] = ()) -> HelperPlan:
-        """Returns the best of these cuts for a long prompt, or the best of all."""
-        return plan_helper(self.costs, cuts or list(self._cuts), LONG_PROMPT_TOKENS, LONG_PROMPT_CHUNK)
+    def plan(self) -> HelperPlan:
+        """Returns the best cut for a long prompt."""
+        return plan_helper(self.costs, list(self._cuts), LONG_PROMPT_TOKENS, LONG_PROMPT_CHUNK)
 
     @property
     def is_due_for_timing(self) -> bool:
@@ -135,22 +135,37 @@ class Helper:
         return time.monotonic() > self._timed_at + _STALE_S
 
     def _renew_cut(self) -> None:
-        """Moves to a clearly better cut. In mid-prompt it can't go deeper, as those layers lack their KV."""
-        best = self.plan([layer for layer in self._cuts if layer <= self.cut.layer or not self.jobs])
-        if best.gain > _WORTH_A_CHANGE * self.plan([self.cut.layer]).gain:
-            if best.cut > self.cut.layer:
-                self._runner = self._empty_runner()
-            self.cut = self._cuts[best.cut]
+        """Moves to a clearly better cut, for what is left of the helper's prompts or else for a long one.
 
-    def _catch_up_s(self) -> tuple[float, float]:
+        The layers of a deeper cut lack their KV, so the helper must then start again and catch up.
+        """
+        read = sum(map(self._position, self.jobs))
+        left = sum(len(job.tokens) for job in self.jobs.values()) - read or LONG_PROMPT_TOKENS
+
+        def delay_s(layer: int) -> float:
+            return read * min(self._catch_up_s(self._cuts[layer])) if layer > self.cut.layer else 0.0
+
+        best, present = (
+            plan_helper(self.costs, cuts, left, LONG_PROMPT_CHUNK, delay_s)
+            for cuts in (list(self._cuts), [self.cut.layer])
+        )
+        if best.gain <= _WORTH_A_CHANGE * present.gain:
+            return
+        if best.cut > self.cut.layer:
+            for row in list(self.jobs):
+                self.end_job(row)
+            self._runner = self._empty_runner()
+        self.cut = self._cuts[best.cut]
+
+    def _catch_up_s(self, cut: Cut) -> tuple[float, float]:
         """Returns the times for the helper to get one token's KV by computing it, and by being sent it."""
         # Sending counts twice, because reading and encrypting the KV also takes the verifier's time.
-        resend_s = 2 * self.costs.resend_s(self.cut.layer) if self.cut.can_read_kv else math.inf
-        return self.cut.layer * self._helper_s, resend_s
+        resend_s = 2 * self.costs.resend_s(cut.layer) if cut.can_read_kv else math.inf
+        return cut.layer * self._helper_s, resend_s
 
     def _pays(self, tokens: int, chunk: int, lag: int) -> bool:
         """Returns whether the helper speeds up these tokens, if it first has `lag` tokens to catch up on."""
-        delay_s = lag * min(self._catch_up_s())
+        delay_s = lag * min(self._catch_up_s(self.cut))
         return plan_helper(self.costs, [self.cut.layer], tokens, chunk, lambda _: delay_s).cut > 0
 
     # Jobs.
@@ -198,11 +213,11 @@ class Helper:
     def advance(self, batch: Batch) -> None:
         """Updates the jobs for the pass that is about to run, and sends the helper its next chunks."""
         now = time.monotonic()
-        self._renew_cut()
         for row, job in list(self.jobs.items()):
             if self._is_over(row, job):
                 self.end_job(row)
                 self._retry_at[row] = now + _RETRY_S
+        self._renew_cut()
         chunk = max(len(batch.rows.tokens), MIN_HELPER_CHUNK)
         pass_ends = {row: start + count for row, start, count, *_ in batch.steps.tolist()}
         for row, end in pass_ends.items():
@@ -230,7 +245,7 @@ class Helper:
 
     def _send_next_chunk(self, row: int, job: _Job, pass_end: int) -> None:
         start, position = job.sent_until, self._position(row)
-        compute_s, resend_s = self._catch_up_s()
+        compute_s, resend_s = self._catch_up_s(self.cut)
         if start < position and resend_s < compute_s:
             end, has_layers = min(start + _RESENT_CHUNKS * job.chunk, position), False
             send = partial(self._resend, row, np.arange(start, end))

@@ -135,9 +135,9 @@ def test_a_helper_that_lacks_a_cached_prefix_is_sent_it_or_computes_it(
     assert set(map(type, on_the_prefix)) == {catches_up_by} and sum(helped_rows) > 50
 
 
-def test_the_cut_moves_in_mid_prompt_and_deeper_again_for_the_next(model, monkeypatch, calls):
+def test_the_cut_moves_either_way_in_mid_prompt(model, monkeypatch, calls):
     def cut_of_the_moment(costs, cuts, *_):
-        wanted = (3, 2, 1, 3)[min(len(calls) // 8, 3)]
+        wanted = (3, 2, 1, 3)[min(len(calls) // 5, 3)]
         return HelperPlan(wanted, 4.0) if wanted in cuts else HelperPlan(max(cuts), 2.0)
 
     spec = verify_spec(model)
