@@ -30,7 +30,7 @@ from policies.scheduler import AT_ONCE, Scheduler
 from policies.state.drafter import Backoff
 from policies.state.lane import VERIFIER, Options
 from policies.state.sequence import OWN_DRAFTER
-from protocol.messages import Heartbeat, Release, Request, RequestOutputs, Sampling, StageReply
+from protocol.messages import Heartbeat, LayersStatus, Release, Request, RequestOutputs, Sampling, StageReply
 
 logger = logging.getLogger(__name__)
 # Output is held back for a draft that takes less than this. Twice this is still shorter than HOLD_S.
@@ -204,6 +204,13 @@ class Controller:
         if has_one_core or draft.capacity.hosted or max(draft.core_ratio, verify.core_ratio) > 1:
             self.scheduler.share_cores({"draft": draft.core_ratio, "verify": verify.core_ratio})
 
+    def _note_layers(self, machines: list[LayersStatus]) -> None:
+        """Tells the scheduler which drafters are on machines that also run layers of the verify model."""
+        places = {(machine.node, machine.host) for machine in machines if machine.end_layer}
+        for name, drafter in self.scheduler.state.drafters.items():
+            info = self.telemetry.stages[name].info
+            drafter.runs_layers = bool(info and (info.node, info.host) in places)
+
     def _on_stage_linked(self, name: str, link: Link, info: StageInfo) -> None:
         self._links[name] = link
         self.telemetry.linked(name, info, time.monotonic())
@@ -243,6 +250,8 @@ class Controller:
         record.heard_at = now
         if isinstance(message, Heartbeat):
             record.heartbeat = message
+            if name == VERIFIER:
+                self._note_layers(message.layers)
         elif call := stage.call:
             times = CallTimes(
                 stage.sent_at, stage.due_at, answered_at=max(now - message.held_s, stage.sent_at)

@@ -139,7 +139,10 @@ class Drafting:
                 continue
             gap_s = max((stage.due_at - stage.sent_at) / _PROFILING_SHARE, _MIN_PROFILING_GAP_S)
             is_stale = not drafter.is_active and now > stage.sent_at + gap_s
-            if not drafter.is_profiled or (is_stale and self._state.running):
+            may_time_again = (
+                is_stale and self._state.running and not self._state.is_needed_for_prompts(drafter)
+            )
+            if not drafter.is_profiled or may_time_again:
                 self._out.send(drafter.name, profiling_call(stage, now))
                 self._out.send(drafter.name, Release([PROFILING_SEQUENCE]))
 

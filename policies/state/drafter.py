@@ -130,6 +130,7 @@ class DrafterState:
     stats: DrafterStats = field(default_factory=DrafterStats)
     credit: Credit = field(default_factory=Credit)
     is_active: bool = False  # It is given sequences.
+    runs_layers: bool = False  # Its machine also runs layers of the verify model, on the same cores.
     profiling_calls: int = 0  # It has answered this many since it came up.
     planned_gain: float | None = None  # The planner's estimate for one sequence, over plain decoding.
     branch_hit_rate: float = 0.0  # The recent share of its rejections for which it had a branch.

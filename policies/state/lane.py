@@ -55,6 +55,10 @@ class LaneState:
         """The mean length of the running sequences, which is the context that passes are priced at."""
         return sum([len(sequence.tokens) for sequence in self.running.values()]) / len(self.running)
 
+    def is_needed_for_prompts(self, drafter: DrafterState) -> bool:
+        """Returns whether any work that a drafter can put off would now delay a first token."""
+        return drafter.runs_layers and any(sequence.prefilling for sequence in self.running.values())
+
     def drafter_of(self, sequence: Sequence) -> DrafterState:
         return self.drafters[sequence.progress.drafter]
 

@@ -211,3 +211,19 @@ def test_the_simulator_takes_a_fleet_and_more_drafters_feed_a_verifier_that_one_
     (file := tmp_path / "fleet.json").write_text(fleet.model_dump_json())
     assert "more_drafters" not in one.model_dump()
     assert speed(Profile.load(file)) > 1.1 * speed(one)
+
+
+@pytest.mark.parametrize("runs_layers", [False, True])
+def test_a_drafter_whose_machine_runs_layers_reads_a_prompt_only_after_the_verifier(runs_layers):
+    rig = Rig(*toy_stages(chaotic, chaotic, blocks=2048), length=3)
+    rig.scheduler.state.own_drafter.runs_layers = runs_layers
+    sequence = rig.submit([1, 2, 3] * 300, 200)
+    rig.run(until=lambda: rig.tokens(sequence))
+    last_chunk = max(
+        index
+        for index, (name, call, _) in enumerate(rig.calls)
+        if name == "verify" and call.scheduled[0].quota > 1
+    )
+    assert any(name == "draft" for name, _, _ in rig.calls[:last_chunk]) != runs_layers
+    rig.run()
+    assert rig.total("accepted") > 50
