@@ -62,7 +62,7 @@ def catch_up(
         # The user has asked for drafts, so even a drafter that is slower than the verifier must catch up.
         budget_s = max(budget_s, 2 * cost.one_row_s)
         output_token_s = math.inf
-    if not plan.drafting_pays or budget_s <= 0 or state.is_needed_for_prompts(drafter):
+    if not plan.drafting_pays or budget_s <= 0:
         return None
 
     row_s = cost.row_seconds(plan.context)

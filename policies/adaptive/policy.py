@@ -165,7 +165,7 @@ class Adaptive(Policy):
         state, plan = self.state, self._plan
         if picks := plan.missing_drafts(drafter, now):
             return DraftOrder(picks, math.inf, plan.thresholds, plan.longest_copy)
-        if not state.verify.call or state.options.length == 0:
+        if not state.verify.call or state.options.length == 0 or state.is_needed_for_prompts(drafter):
             return None
         spare_s = time_to_spare(state, drafter, plan, now)
         return (

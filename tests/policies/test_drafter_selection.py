@@ -215,7 +215,7 @@ def test_the_simulator_takes_a_fleet_and_more_drafters_feed_a_verifier_that_one_
 
 @pytest.mark.parametrize("runs_layers", [False, True])
 def test_a_drafter_whose_machine_runs_layers_reads_a_prompt_only_after_the_verifier(runs_layers):
-    rig = Rig(*toy_stages(chaotic, chaotic, blocks=2048), length=3)
+    rig = Rig(*toy_stages(chaotic, chaotic, blocks=2048, context=2048))
     rig.scheduler.state.own_drafter.runs_layers = runs_layers
     sequence = rig.submit([1, 2, 3] * 300, 200)
     rig.run(until=lambda: rig.tokens(sequence))
