@@ -80,13 +80,18 @@ class _Rows:
         with moved(self._hosted.server, SECOND_CORES):
             return load(self._baseline)
 
+    def _helped(self, load: Load) -> Run:
+        # The baseline wakes briefly between its pauses, so it is kept off the server's core in the same way.
+        with moved(self._baseline, SECOND_CORES):
+            return self._hosted.run(load)
+
     def _shortened(self, tokens: int, heading: str) -> str:
         """Returns the end of a fresh long prompt, under a heading that no other prompt has."""
         ids = self._tokenizer.encode(next(self._long_prompts))
         return f"{heading}\n{self._tokenizer.decode(ids[-tokens:])}"
 
     def _contest(self, turns: Sequence[Turn]) -> Result:
-        result = contest(self._hosted.run, {"alone": self._alone}, turns)
+        result = contest(self._helped, {"alone": self._alone}, turns)
         check_answers(turns, self._hosted.server, self._baseline)
         return result
 
