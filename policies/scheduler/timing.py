@@ -11,9 +11,10 @@ from protocol.messages import DraftCall, PassSize, StageReply, VerifyCall
 
 _SMOOTHING = 0.1  # The link's and the round's moving averages span ten calls, which is about a second.
 # One hiccup must not stop speculation. So a round trip counts as at most this many times the usual one, plus
-# about a time slice of the operating system. A real change still doubles the estimate within three calls.
+# about a time slice of the operating system. Several such round trips in a row are a real change.
 _MAX_LINK_SPIKE = 4
 _TIME_SLICE_S = 0.005
+_SPIKES_OF_A_CHANGE = 3
 # Costs are refitted for this many calls at once, because the first refit finds the CPU's caches cold and
 # takes longest by far.
 _REFIT_BATCH = 6
@@ -45,6 +46,16 @@ def _link_time(stage: StageState, reply: StageReply, now: float) -> float:
     return max(now - stage.sent_at - reply.seconds, 0.0)
 
 
+def _learn_link(stage: StageState, link_s: float) -> None:
+    spike_s = _MAX_LINK_SPIKE * stage.link_s + _TIME_SLICE_S
+    stage.link_spikes_s = (*stage.link_spikes_s, link_s) if link_s > spike_s else ()
+    if len(stage.link_spikes_s) == _SPIKES_OF_A_CHANGE:
+        stage.link_s = min(stage.link_spikes_s)
+        stage.link_spikes_s = ()
+    else:
+        stage.link_s += _SMOOTHING * (min(link_s, spike_s) - stage.link_s)
+
+
 class Timing:
     def __init__(self, state: LaneState) -> None:
         self._state = state
@@ -58,8 +69,7 @@ class Timing:
             overlap_s = now - max(drafter.stage.sent_at, verify.sent_at)
             verify.shared_s += max(min(overlap_s, reply.seconds), 0.0)
         if not stage.leased:
-            link_s = min(_link_time(stage, reply, now), _MAX_LINK_SPIKE * stage.link_s + _TIME_SLICE_S)
-            stage.link_s += _SMOOTHING * (link_s - stage.link_s)
+            _learn_link(stage, _link_time(stage, reply, now))
         is_complete = len(reply.outputs) == len(call.scheduled)
         only_copied = reply.passes == []
         # Of the replies that were held back to be sent together, the last one is enough to learn from.

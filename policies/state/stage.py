@@ -21,6 +21,7 @@ class StageState:
     capacity: Capacity = UNLIMITED
     up: bool = False
     link_s: float = 0.0  # A call's round trip, less the stage's own time.
+    link_spikes_s: tuple[float, ...] = ()  # The latest round trips, while each is far above `link_s`.
     takes_leases: bool = False
 
     # If the stages share a machine, `cost` is one of the two costs in `cores`.

@@ -227,3 +227,19 @@ def test_a_drafter_whose_machine_runs_layers_reads_a_prompt_only_after_the_verif
     assert any(name == "draft" for name, _, _ in rig.calls[:last_chunk]) != runs_layers
     rig.run()
     assert rig.total("accepted") > 50
+
+
+def test_two_slow_round_trips_are_a_hiccup_and_three_are_a_slower_link():
+    rig = at_home()
+    rig.join("guest", drafter(), link_s=0.002)
+    seconds_for(rig)
+    guest = rig.scheduler.state.drafters["guest"]
+    rig.link_s["guest"], calls_before = 0.2, len(rig.calls)
+
+    def link_after(replies):
+        rig.run(until=lambda: sum(name == "guest" for name, _, _ in rig.calls[calls_before:]) > replies)
+        return guest.stage.link_s
+
+    rig.submit([5], TOKENS)
+    assert link_after(2) < 0.01
+    assert link_after(3) == pytest.approx(0.2)
