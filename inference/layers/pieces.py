@@ -13,7 +13,7 @@ from pathlib import Path
 from inference.models.errors import ModelError
 from inference.models.gguf.file import shard_names
 from inference.models.gguf.header import read_header
-from inference.models.gguf.metadata import ROPE_FACTORS
+from inference.models.gguf.metadata import ROPE_TENSORS
 from inference.models.gguf.weights import GgufWeights
 from inference.models.network.network import Network
 from inference.models.safetensors_file import read_tensors
@@ -68,11 +68,11 @@ class ModelPieces:
         return Extent(self._file_numbers[tensor.source.name], tensor.offset, tensor.nbytes)
 
     def _header_extents(self) -> Iterator[Extent]:
-        """Yields what is read to open the files: their headers, and a GGUF file's tensor of RoPE factors."""
+        """Yields what is read to open the files: their headers, and a GGUF file's tensors of RoPE factors."""
         for number, file in enumerate(self._files):
             tensors = read_header(file).tensors if self._is_gguf else read_tensors(file)
             yield Extent(number, 0, min((tensor.offset for tensor in tensors), default=file.size))
-            yield from (self._extent(tensor) for tensor in tensors if tensor.name == ROPE_FACTORS)
+            yield from (self._extent(tensor) for tensor in tensors if tensor.name in ROPE_TENSORS)
 
     def _piece(self, extents: Iterable[Extent]) -> Piece:
         in_order = sorted(set(extents), key=lambda extent: (extent.file, extent.offset))

@@ -33,6 +33,8 @@ from tests.support.models import logits_of, reference, save
 from tests.support.toys import Rig
 
 VARIANTS = {
+    "smollm3": {"use_sliding_window": True, "sliding_window": 9, "no_rope_layers": [0, 1, 1, 0, 1]},
+    "phi3": {"sliding_window": 9, "rope_parameters": {"rope_type": "default", "rope_theta": 1e4}},
     "gemma3": {"query_pre_attn_scalar": 50, "final_logit_softcapping": 5.0, "head_dim": 40},
     "qwen3_moe": {
         "norm_topk_prob": False, "sliding_window": 9, "mlp_only_layers": [0], "use_sliding_window": True,

@@ -1,6 +1,7 @@
 """Small random models of the families beyond Llama, and GGUF files as llama.cpp's converter writes them."""
 
 import copy
+import math
 import re
 
 import gguf
@@ -9,7 +10,7 @@ import torch
 from gguf import GGMLQuantizationType as Type
 
 from tests.support.blocks import random_rows
-from tests.support.gguf_files import decoder_keys, tensor_name_map, write_gguf
+from tests.support.gguf_files import decoder_keys, interleave_rope_pairs, tensor_name_map, write_gguf
 from tests.support.models import WIDTH, random_model
 
 SLIDING, FULL, RECURRENT = "sliding_attention", "full_attention", "linear_attention"
@@ -43,10 +44,30 @@ FAMILIES = {
     "qwen3_moe": ("qwen3_moe", _EXPERTS | {"head_dim": 32, "norm_topk_prob": True}),
     "qwen3_5": ("qwen3_5_text", _QWEN_3_5),
     "qwen3_5_moe": ("qwen3_5_moe_text", _QWEN_3_5 | _EXPERTS | {"shared_expert_intermediate_size": 32}),
+    "smollm3": ("smollm3", {"head_dim": 32, "num_hidden_layers": 5, "tie_word_embeddings": True}),
+    "granite": ("granite", {
+        "head_dim": 16, "embedding_multiplier": 3.0, "attention_multiplier": 0.1, "residual_multiplier": 0.4,
+        "logits_scaling": 0.7,
+    }),
+    "phi3": ("phi3", {"original_max_position_embeddings": 2048, "rope_parameters": {
+        "rope_type": "longrope", "rope_theta": 1e4, "partial_rotary_factor": 0.75,
+        "short_factor": [1.0, 1.25, 1.5, 2.0, 2.5, 3.0], "long_factor": [1.0, 2.0, 4.0, 8.0, 16.0, 32.0],
+    }}),
+    "olmo2": ("olmo2", {"head_dim": 16}),
+    "olmo3": ("olmo3", {
+        "head_dim": 16, "num_hidden_layers": 4, "sliding_window": 20, "rope_parameters": {
+            FULL: {
+                "rope_type": "yarn", "factor": 8.0, "original_max_position_embeddings": 1024,
+                "rope_theta": 5e5,
+            },
+            SLIDING: {"rope_type": "default", "rope_theta": 5e5},
+        },
+    }),
 }  # fmt: skip
 _ARCHITECTURES = {
     "gemma3_text": "gemma3", "gemma4_text": "gemma4", "qwen3_moe": "qwen3moe", "qwen3_5_text": "qwen35",
-    "qwen3_5_moe_text": "qwen35moe",
+    "qwen3_5_moe_text": "qwen35moe", "smollm3": "smollm3", "granite": "granite", "phi3": "phi3",
+    "olmo2": "olmo2", "olmo3": "olmo2",
 }  # fmt: skip
 _SMALL = re.compile(
     r"norm|conv1d|\.gate\.|router|shared_expert_gate"
@@ -56,7 +77,10 @@ _SMALL = re.compile(
 def family_model(name, **changes):
     """Returns a small random model of one of FAMILIES, with weights that keep its activations in range."""
     kind, fields = FAMILIES[name]
-    model = random_model(kind, **copy.deepcopy(fields) | changes)
+    fields = copy.deepcopy(fields) | changes
+    if kind == "phi3":  # Its heads have no size of their own, and its lists of factors need these to have 16.
+        fields["num_attention_heads"] = fields.get("hidden_size", 64) // 16
+    model = random_model(kind, **fields)
     for key, tensor in model.state_dict().items():
         if key.endswith(("scale", "layer_scalar")):
             tensor.normal_(1.0, 0.15)
@@ -66,7 +90,7 @@ def family_model(name, **changes):
             tensor.normal_(0, 0.15)
         elif kind == "gemma4_text" and key.endswith("q_norm.weight"):  # nothing else scales its scores
             tensor.mul_(0.2)
-        elif kind != "gemma4_text" and kind != "qwen3_moe" and re.search(r"(?<!attn\.)norm\.weight", key):
+        elif kind.startswith(("gemma3", "qwen3_5")) and re.search(r"(?<!attn\.)norm\.weight", key):
             tensor.sub_(1)  # these norms multiply by 1 + weight
     return model
 
@@ -128,6 +152,31 @@ def _keys(config):
             else config.num_experts_per_tok,
             "expert_feed_forward_length": config.moe_intermediate_size,
         }
+    if kind == "granite":
+        keys |= {
+            "embedding_scale": config.embedding_multiplier,
+            "attention.scale": config.attention_multiplier,
+            "residual_scale": config.residual_multiplier,
+            "logit_scale": config.logits_scaling,
+        }
+    if kind == "phi3":
+        original = config.original_max_position_embeddings
+        keys |= {
+            "rope.dimension_count": 2 * len(rope["short_factor"]),
+            "rope.scaling.original_context_length": original,
+            "rope.scaling.attn_factor": math.sqrt(
+                1 + math.log(config.max_position_embeddings / original, original)
+            ),
+            "attention.sliding_window": 0,
+        }
+    if kind == "olmo3":
+        keys |= {
+            "attention.sliding_window": config.sliding_window,
+            "attention.sliding_window_pattern": [layer_type == SLIDING for layer_type in config.layer_types],
+            "rope.scaling.type": "yarn",
+            "rope.scaling.factor": rope[FULL]["factor"],
+            "rope.scaling.original_context_length": rope[FULL]["original_max_position_embeddings"],
+        }
     if kind == "gemma4_text":
         keys |= _gemma4_keys(config)
     if kind.startswith("qwen3_5"):
@@ -152,6 +201,8 @@ def _interleave_value_heads(config, name, tensor):
 
 def _rearranged(config, name, tensor):
     """Returns the tensors that the converter makes of this one, under the names that `gguf` looks up."""
+    if config.model_type in ("smollm3", "granite") and name.endswith(("q_proj.weight", "k_proj.weight")):
+        return {name: interleave_rope_pairs(tensor, config.head_dim)}
     if "linear_attn" in name:
         return {name.replace("dt_bias", "dt_proj.bias"): _interleave_value_heads(config, name, tensor)}
     if name.endswith("mlp.experts.gate_up_proj"):
@@ -213,6 +264,10 @@ def family_gguf(path, model, type_of=lambda name, inputs: "F32", keys=None, tens
             np.where(np.arange(pairs) < pairs // 4, 1, 1e30).astype(np.float32),
             None,
         )
+    if architecture == "phi3":
+        for length in ("short", "long"):
+            factors = np.array(config.rope_parameters[f"{length}_factor"], np.float32)
+            stored[f"rope_factors_{length}.weight"] = factors, None
     stored |= {name: (data, None) for name, data in (tensors or {}).items()}
     write_gguf(
         path,

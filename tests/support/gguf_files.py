@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from gguf import GGMLQuantizationType as Type
 
+from inference.models.families.family import head_dim_of
 from inference.text import BYTES
 from tests.support.blocks import random_rows
 from tests.support.models import BOS, EOS, TEMPLATE, WIDTH, random_model
@@ -17,7 +18,7 @@ TOKEN_TYPES = [1] * 256 + [3, 3, 3, 1, 1, 1, 4, 5]
 assert len(TOKENS) == WIDTH
 
 
-def _interleave_rope_pairs(rows, head_dim):
+def interleave_rope_pairs(rows, head_dim):
     return rows.reshape(-1, 2, head_dim // 2, *rows.shape[1:]).swapaxes(1, 2).reshape(rows.shape)
 
 
@@ -35,8 +36,8 @@ def decoder_keys(config):
         "block_count": config.num_hidden_layers,
         "attention.head_count": config.num_attention_heads,
         "attention.head_count_kv": config.num_key_value_heads,
-        "attention.key_length": config.head_dim,
-        "attention.value_length": config.head_dim,
+        "attention.key_length": head_dim_of(config),
+        "attention.value_length": head_dim_of(config),
         "attention.layer_norm_rms_epsilon": config.rms_norm_eps,
     }
 
@@ -89,7 +90,7 @@ def random_gguf(path, kind="llama", types=("Q4_K",), *, keys=None, tensors=None,
             data = random_rows(data_type.name, data.shape, rng, 0.3 if "embed" in name else 0.05)
             parameter.data = torch.tensor(gguf.dequantize(data, data_type))
         if kind == "llama" and ("q_proj" in name or "k_proj" in name):
-            data = _interleave_rope_pairs(data, config.head_dim)
+            data = interleave_rope_pairs(data, config.head_dim)
         stored[names.get_name(name, (".weight", ".bias"))] = (data, data_type)
     stored |= {name: (data, None) for name, data in (tensors or {}).items()}
 

@@ -6,7 +6,9 @@ from inference.models.sources.resolve import small_files
 SMOLLM2 = tuple(f"HuggingFaceTB/SmolLM2-{size}-Instruct" for size in ("1.7B", "135M"))
 SMOLLM3 = "HuggingFaceTB/SmolLM3-3B"  # Only its configuration and tokenizer are fetched.
 # llama.cpp's source has these tokenizers, without weights.
-VOCABULARIES = [f"ggml-vocab-{name}.gguf" for name in ("qwen2", "llama-bpe", "llama-spm", "gemma-4")]
+VOCABULARIES = [
+    f"ggml-vocab-{name}.gguf" for name in ("qwen2", "llama-bpe", "llama-spm", "gemma-4", "phi-3", "refact")
+]
 
 
 def file_of(name):

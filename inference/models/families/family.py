@@ -14,8 +14,9 @@ from inference.models.network.steps import Activation, Rope
 SLIDING, FULL = "sliding_attention", "full_attention"
 
 _ACTIVATIONS = {"silu": Activation.SILU, "swish": Activation.SILU, "gelu_pytorch_tanh": Activation.GELU}
-# Other kinds of RoPE (dynamic, longrope) change with the sequence's length, so cached keys would go stale.
-_STATIC_ROPES = ("default", "linear", "llama3", "yarn", "proportional")
+# Dynamic RoPE changes with the sequence's length, so cached keys would go stale. LongRoPE changes only once,
+# and `_exact_context` ends the context before that.
+_STATIC_ROPES = ("default", "linear", "llama3", "yarn", "proportional", "longrope")
 
 
 class UnsupportedError(Exception):
@@ -52,7 +53,7 @@ class AttentionShape(NamedTuple):
     heads: int
     kv_heads: int
     head_dim: int
-    rope: Rope
+    rope: Rope | None  # None for a layer with no position embedding
 
     @property
     def query_width(self) -> int:
@@ -103,8 +104,7 @@ def rope_of(config: Any, layer_type: str | None = None, may_be_partial: bool = F
     parameters = config.rope_parameters[layer_type] if layer_type else config.rope_parameters
     rope_type = parameters["rope_type"]
     rotary_share = parameters.get("partial_rotary_factor", 1.0)
-    same_at_any_length = rope_type == "longrope" and parameters["short_factor"] == parameters["long_factor"]
-    if rope_type not in _STATIC_ROPES and not same_at_any_length:
+    if rope_type not in _STATIC_ROPES:
         raise UnsupportedError(f"{rope_type} RoPE scaling")
     if rotary_share != 1.0 and not (may_be_partial or rope_type == "proportional"):
         raise UnsupportedError("partial_rotary_factor")
@@ -119,8 +119,16 @@ def rope_of(config: Any, layer_type: str | None = None, may_be_partial: bool = F
     return Rope(tuple(frequencies.tolist()))
 
 
-def attention_shape_of(config: Any, rope: Rope) -> AttentionShape:
+def attention_shape_of(config: Any, rope: Rope | None) -> AttentionShape:
     return AttentionShape(config.num_attention_heads, config.num_key_value_heads, head_dim_of(config), rope)
+
+
+def _exact_context(config: Any) -> int:
+    """Returns the model's context. Under LongRoPE, it ends where transformers changes to the long factors."""
+    rope = config.rope_parameters
+    if rope.get("rope_type") == "longrope" and rope["short_factor"] != rope["long_factor"]:
+        return int(rope["original_max_position_embeddings"])
+    return int(config.max_position_embeddings)
 
 
 def build_architecture(config: Any, network: Network, ffn: int) -> Architecture:
@@ -132,7 +140,7 @@ def build_architecture(config: Any, network: Network, ffn: int) -> Architecture:
         heads=config.num_attention_heads,
         kv_heads=config.num_key_value_heads,
         head_dim=head_dim_of(config),
-        context=config.max_position_embeddings,
+        context=_exact_context(config),
         norm_eps=config.rms_norm_eps,
         tied=config.tie_word_embeddings,
         network=network,

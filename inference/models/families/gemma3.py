@@ -69,9 +69,9 @@ def _describe(config: Any) -> Architecture:
     return build_architecture(config, network, config.intermediate_size)
 
 
-def layer_types_from_gguf(metadata: MetadataReader) -> list[str]:
+def layer_types_from_gguf(metadata: MetadataReader, interval: int = _FULL_ATTENTION_INTERVAL) -> list[str]:
     """Returns each layer's type. A file has either a flag for each layer, or the interval of full layers."""
-    pattern = metadata.get("attention.sliding_window_pattern", _FULL_ATTENTION_INTERVAL)
+    pattern = metadata.get("attention.sliding_window_pattern", interval)
     layers = range(metadata.layers)
     if not metadata.get("attention.sliding_window"):
         return [FULL for _ in layers]

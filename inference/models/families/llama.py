@@ -4,7 +4,7 @@ They differ only in their sizes, their biases, their sliding windows, and whethe
 and key head. Other families reuse the blocks that are defined here.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -41,19 +41,24 @@ def gate_up(net: Builder, source: Value, width: int, activation: Activation, nam
     return net.gate(gate, up, activation)
 
 
+def attend(
+    net: Builder, qkv: Sequence[Value], attention: AttentionShape, window: int, scale: float = 0
+) -> Value:
+    """Rotates the queries and keys, caches the KV, and attends. The default `scale` is 1 / √head_dim."""
+    q, k, v = qkv
+    head_dim, rope = attention.head_dim, attention.rope
+    cache = net.store(net.rotate(k, head_dim, rope) if rope else k, v, head_dim)
+    return net.attend(net.rotate(q, head_dim, rope) if rope else q, cache, window, scale or head_dim**-0.5)
+
+
 def add_attention(net: Builder, x: Value, attention: AttentionShape, window: int, qk_norm: bool) -> None:
     """Adds a pre-norm attention block's output to the residual stream `x`."""
-    head_dim = attention.head_dim
     normed = net.norm(x, "input_layernorm")
     q, k, v = project_qkv(net, normed, attention.query_width, attention.kv_width)
     if qk_norm:
-        q = net.norm(q, "self_attn.q_norm", head_dim)
-        k = net.norm(k, "self_attn.k_norm", head_dim)
-    k = net.rotate(k, head_dim, attention.rope)
-    cache = net.store(k, v, head_dim)
-    q = net.rotate(q, head_dim, attention.rope)
-    attended = net.attend(q, cache, window, scale=head_dim**-0.5)
-    net.add_linear(x, attended, "self_attn.o_proj")
+        q = net.norm(q, "self_attn.q_norm", attention.head_dim)
+        k = net.norm(k, "self_attn.k_norm", attention.head_dim)
+    net.add_linear(x, attend(net, (q, k, v), attention, window), "self_attn.o_proj")
 
 
 def add_mlp(net: Builder, x: Value, width: int) -> None:
@@ -92,32 +97,40 @@ def _describe(config: Any) -> Architecture:
     return shape
 
 
-def _config_from_gguf(metadata: MetadataReader) -> ConfigDict:
-    file = metadata.file
+def llama_config_from_gguf(metadata: MetadataReader, model_type: str, model_class: str) -> ConfigDict:
+    tensors = metadata.file.tensors
     metadata.expect("expert_count", 0)
-    metadata.get("attention.sliding_window")  # Mistral's files may have this key, which llama.cpp ignores too
-    return metadata.decoder(file.architecture, _MODEL_CLASSES[file.architecture]) | {
+    return metadata.decoder(model_type, model_class) | {
         "intermediate_size": metadata.size("feed_forward_length"),
         "rope_parameters": metadata.rope(),
-        "attention_bias": "blk.0.attn_output.bias" in file.tensors,
-        "mlp_bias": "blk.0.ffn_down.bias" in file.tensors,
+        "attention_bias": "blk.0.attn_output.bias" in tensors,
+        "mlp_bias": "blk.0.ffn_down.bias" in tensors,
     }
 
 
-def _gguf_tensors(config: ConfigDict) -> Mapping[str, TensorLayout]:
+def _config_from_gguf(metadata: MetadataReader) -> ConfigDict:
+    architecture = metadata.file.architecture
+    metadata.get("attention.sliding_window")  # Mistral's files may have this key, which llama.cpp ignores too
+    return llama_config_from_gguf(metadata, architecture, _MODEL_CLASSES[architecture])
+
+
+def permuted_gguf_tensors(config: ConfigDict) -> Mapping[str, TensorLayout]:
     """Returns the tensors' layouts, which undo the converter's permutation of the query and key rows.
 
     RoPE rotates rows in pairs. The two rows of a pair are neighbours in a file of the architecture llama, and
     half a head apart in transformers.
     """
     layouts = dict(DECODER)
-    if config["model_type"] == "llama":
-        for module, heads_field in (("attn_q", "num_attention_heads"), ("attn_k", "num_key_value_heads")):
-            heads = config[heads_field]
-            pairs = np.arange(heads * config["head_dim"]).reshape(heads, -1, 2)
-            for name in (f"{module}.weight", f"{module}.bias"):
-                layouts[name] = layouts[name]._replace(rows=pairs.swapaxes(1, 2).ravel())
+    for module, heads_field in (("attn_q", "num_attention_heads"), ("attn_k", "num_key_value_heads")):
+        heads = config[heads_field]
+        pairs = np.arange(heads * config["head_dim"]).reshape(heads, -1, 2)
+        for name in (f"{module}.weight", f"{module}.bias"):
+            layouts[name] = layouts[name]._replace(rows=pairs.swapaxes(1, 2).ravel())
     return layouts
+
+
+def _gguf_tensors(config: ConfigDict) -> Mapping[str, TensorLayout]:
+    return permuted_gguf_tensors(config) if config["model_type"] == "llama" else DECODER
 
 
 FAMILY = Family(

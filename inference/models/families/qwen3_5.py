@@ -22,7 +22,7 @@ from inference.models.families.family import (
     require_activation,
     rope_of,
 )
-from inference.models.families.llama import add_mlp, gate_up, project_qkv
+from inference.models.families.llama import add_mlp, attend, gate_up, project_qkv
 from inference.models.gguf.metadata import ConfigDict, MetadataReader
 from inference.models.gguf.names import TensorLayout, module_layouts, with_norm_offset
 from inference.models.network.architecture import Architecture
@@ -73,9 +73,9 @@ def add_attention(net: Builder, x: Value, attention: AttentionShape, window: int
     # q_proj gives each head's query and then that head's gate. This order puts all the queries first.
     columns = np.arange(q_and_gate.width).reshape(attention.heads, 2, head_dim).swapaxes(0, 1)
     q, gate = net.select(q_and_gate, columns.ravel().tolist()).split(query_width, query_width)
-    q = net.rotate(net.norm(q, "self_attn.q_norm", head_dim), head_dim, attention.rope)
-    k = net.rotate(net.norm(k, "self_attn.k_norm", head_dim), head_dim, attention.rope)
-    attended = net.attend(q, net.store(k, v, head_dim), window, scale=head_dim**-0.5)
+    q = net.norm(q, "self_attn.q_norm", head_dim)
+    k = net.norm(k, "self_attn.k_norm", head_dim)
+    attended = attend(net, (q, k, v), attention, window)
     net.add_linear(x, net.gate(gate, attended, Activation.SIGMOID), "self_attn.o_proj")
 
 

@@ -3,11 +3,13 @@
 from dataclasses import replace
 from typing import Any
 
-from inference.models.families import gemma3, gemma4, llama, qwen3_5, qwen3_moe
-from inference.models.families.family import UnsupportedError
+from inference.models.families import gemma3, gemma4, granite, llama, olmo, phi3, qwen3_5, qwen3_moe, smollm3
+from inference.models.families.family import Family, UnsupportedError
 from inference.models.network.architecture import Architecture
 
-_FAMILIES = (llama.FAMILY, gemma3.FAMILY, gemma4.FAMILY, qwen3_moe.FAMILY, qwen3_5.FAMILY)
+_FAMILIES: list[Family] = [
+    module.FAMILY for module in (llama, gemma3, gemma4, granite, olmo, phi3, qwen3_moe, qwen3_5, smollm3)
+]
 BY_MODEL_TYPE = {name: family for family in _FAMILIES for name in family.model_types}
 BY_GGUF_ARCHITECTURE = {name: family for family in _FAMILIES for name in family.gguf_architectures}
 

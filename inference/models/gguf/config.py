@@ -10,7 +10,7 @@ from inference.models.architecture import architecture_of
 from inference.models.errors import ForeignArchitectureError, ModelError
 from inference.models.families.registry import BY_GGUF_ARCHITECTURE
 from inference.models.gguf.file import GgufFile
-from inference.models.gguf.metadata import ROPE_FACTORS, ConfigDict, MetadataReader
+from inference.models.gguf.metadata import ROPE_TENSORS, ConfigDict, MetadataReader
 from inference.models.gguf.names import EXPERT, TensorLayout
 from inference.models.network.network import Network
 from inference.models.tensors import Tensor
@@ -75,7 +75,7 @@ def map_tensors(
     for tensor in metadata.file.tensors.values():
         block, part = _GGUF_NAME.findall(tensor.name)[0]
         in_another_block = block and int(block) not in blocks and int(block) < metadata.size("block_count")
-        if part == ROPE_FACTORS or in_another_block:
+        if part in ROPE_TENSORS or in_another_block:
             continue
         layout = layouts.get(part)
         is_stacked = len(tensor.shape) == 3

@@ -11,6 +11,12 @@ from inference.models.tensors import decode, read_rows
 
 ConfigDict = dict[str, Any]  # the fields of a transformers configuration, as in config.json
 ROPE_FACTORS = "rope_freqs.weight"
+SHORT_ROPE_FACTORS, LONG_ROPE_FACTORS = "rope_factors_short.weight", "rope_factors_long.weight"
+ROPE_TENSORS = (
+    ROPE_FACTORS,
+    SHORT_ROPE_FACTORS,
+    LONG_ROPE_FACTORS,
+)  # These become part of the configuration.
 _DEFAULT_ROPE_BASE = 10_000.0
 _LARGEST_SIZE = 2**24  # no real model comes near this, and a damaged size must not allocate a huge array
 _YARN_KEYS = {
@@ -18,7 +24,7 @@ _YARN_KEYS = {
     "yarn_beta_fast": "beta_fast",
     "yarn_beta_slow": "beta_slow",
 }
-# Each of these keys would change the result, unless it has the value given here.
+# Each of these keys would change the result, unless it has the value given here or the family has read it.
 _NEUTRAL = {
     "attention.causal": True,
     "attention.scale": 0,
@@ -112,7 +118,8 @@ class MetadataReader:
         file = self.file
         heads = self.size("attention.head_count")
         for key, neutral in _NEUTRAL.items():
-            self.expect(key, neutral)
+            if key not in self._read:
+                self.expect(key, neutral)
         self.expect("attention.value_length", self.head_dim)
         self.expect("rope.dimension_count", rotary_dim or self.head_dim)
         return {
@@ -135,17 +142,23 @@ class MetadataReader:
     def rope_base(self) -> Any:
         return self.get("rope.freq_base", _DEFAULT_ROPE_BASE)
 
-    def rope_divisors(self, factor: float = 1.0) -> list[float] | None:
-        """Returns the divisor of each RoPE frequency, times `factor`, or None if the file has no divisors."""
-        tensor = self.file.tensors.get(ROPE_FACTORS)
-        if not tensor:
-            return None
-        shape = (self.head_dim // 2,)
+    def rope_factors(self, name: str, rotary_dim: int) -> list[float]:
+        """Returns a tensor that has a number for each RoPE frequency."""
+        if name not in self.file.tensors:
+            raise ModelError(f"{self.file.name} lacks the tensor {name}.")
+        tensor, shape = self.file.tensors[name], (rotary_dim // 2,)
         if tensor.shape != shape:
             raise ModelError(
-                f"In {self.file.name}, {tensor.name} has the shape {tensor.shape}, and should have {shape}."
+                f"In {self.file.name}, {name} has the shape {tensor.shape}, and should have {shape}."
             )
-        return list((decode(tensor, read_rows(tensor, 0, 1))[0] * np.float32(factor)).tolist())
+        return list(decode(tensor, read_rows(tensor, 0, 1))[0].tolist())
+
+    def rope_divisors(self, factor: float = 1.0) -> list[float] | None:
+        """Returns the divisor of each RoPE frequency, times `factor`, or None if the file has no divisors."""
+        if ROPE_FACTORS not in self.file.tensors:
+            return None
+        divisors = np.array(self.rope_factors(ROPE_FACTORS, self.head_dim), np.float32)
+        return list((divisors * np.float32(factor)).tolist())
 
     def sliding_rope(self) -> ConfigDict:
         """Returns the RoPE parameters of the sliding-window layers, for a family that has separate ones."""

@@ -1,5 +1,6 @@
 """The tokenizer that a GGUF file describes, built to give llama.cpp's tokens."""
 
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -134,7 +135,15 @@ def _add_whole_tokens(tokenizer: Tokenizer, vocabulary: Vocabulary) -> None:
     control = vocabulary.of_type(TokenType.CONTROL, TokenType.UNKNOWN) | vocabulary.end_tokens()
     control |= vocabulary.ids.keys() & _MIDDLE_MARKERS
     whole = sorted(control | vocabulary.of_type(TokenType.USER_DEFINED), key=vocabulary.ids.__getitem__)
-    tokenizer.add_tokens([AddedToken(token, special=token in control, normalized=False) for token in whole])
+    # Phi-3's tokens swallow the whitespace after them. No key says so, and llama.cpp also goes by the name.
+    is_phi_3 = re.search("phi-?3", str(vocabulary.file.metadata.get("general.name")), re.IGNORECASE)
+    stripping = {*whole} - {"<unk>", "<s>", "<|endoftext|>"} if is_phi_3 else ()
+    tokenizer.add_tokens(
+        [
+            AddedToken(token, special=token in control, normalized=False, rstrip=token in stripping)
+            for token in whole
+        ]
+    )
 
 
 def _chat_template(file: GgufFile, added_bos: str | None) -> str | None:

@@ -61,7 +61,8 @@ def _from_ollama_gemma_3(metadata: dict[str, Any]) -> None:
 def to_usual_form(metadata: dict[str, Any], tensors: dict[str, Tensor]) -> None:
     """Rewrites a file's metadata and tensors in place, to what llama.cpp's converter would have written."""
     architecture = str(metadata.get("general.architecture"))
-    _split_qkv(architecture, tensors)
+    if architecture != "phi3":  # transformers keeps Phi's projections fused too.
+        _split_qkv(architecture, tensors)
     encoders = [name for name in tensors if name.startswith(_ENCODERS)]
     for name in encoders:
         del tensors[name]

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 LOOKUP, MTP = "lookup", "mtp"  # drafts that have no files of their own
 # Raise this whenever the same GGUF header would give different small files, so that no old ones are used.
-_SMALL_FILES_VERSION = 2
+_SMALL_FILES_VERSION = 3
 DEFAULT_MODEL, DEFAULT_DRAFT = "HuggingFaceTB/SmolLM2-135M-Instruct", "default-draft"
 BUILT_IN = (DEFAULT_DRAFT, LOOKUP, MTP)
 

@@ -16,8 +16,8 @@ from inference.models.weights import HEAD
 INTEGER_TYPES = ("int8", "int4")
 # Routers and gates are tiny, and an error in them changes much, so they are not quantised.
 _ROUTERS = re.compile(r"\.(gate|router\.proj|shared_expert_gate|in_proj_[ab])\.weight")
-# These get a fifth bit: every value projection, and the down projections of the odd layers.
-_SENSITIVE = re.compile(r"\.v_proj\.weight|layers\.\d*[13579]\.mlp\.(.*\.)?down_proj\.weight")
+# These get a fifth bit: every value projection, even if fused, and the down projections of the odd layers.
+_SENSITIVE = re.compile(r"\.(qk)?v_proj\.weight|layers\.\d*[13579]\.mlp\.(.*\.)?down_proj\.weight")
 
 
 def rounded_type(dtype: str, drafting: bool, name: str, inputs: int) -> Type | None:
