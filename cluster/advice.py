@@ -8,7 +8,7 @@ from inference.engines.memory import parameters
 from inference.models.checkpoint import checkpoint_files
 from inference.models.distilled import CONFIG, HEAD_CONFIG, DraftConfig, other_weights_note, read_draft_config
 from inference.models.gguf.file import shard_names
-from inference.models.sources.resolve import LOOKUP, MTP, find
+from inference.models.sources.resolve import BUILT_IN, LOOKUP, MTP, find
 from inference.pair import Pair
 from inference.spec import StageSpec
 
@@ -27,11 +27,26 @@ def draft_advice(settings: Settings, pair: Pair) -> str | None:
     is_lookup = pair.draft.model == LOOKUP
     if settings.requested_draft == AUTO:
         if is_lookup:
-            return "--draft auto found no small model with this tokenizer"
+            return "--draft auto found no small model that could pay"
         return "chosen by --draft auto"
     if is_lookup and not settings.requested_draft and (candidates := draft_candidates(pair.verify)):
         return f"--draft auto would take {candidates[0]}"
     return None
+
+
+def auto_choice(settings: Settings, pair: Pair) -> str | None:
+    """Says which model `--draft auto` has chosen, and what that will download."""
+    draft = pair.draft
+    if settings.requested_draft != AUTO or draft.model in BUILT_IN:
+        return None
+    line = f"--draft auto takes {draft.label}"
+    if draft.translation:
+        line += ", whose tokens are translated to the verifier's"
+    location = find(draft.model, weights=False)
+    if draft.shape and not (isinstance(location, Path) and _has_all_weights(location)):
+        size_mb = parameters(draft.shape, draft.model_width) * _FLOAT_BYTES["bfloat16"] / 1e6
+        return f"{line}. It will download about {size_mb:,.0f} MB for that."
+    return f"{line}."
 
 
 def distilled_advice(pair: Pair) -> str | None:

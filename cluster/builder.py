@@ -8,6 +8,7 @@ import ray
 from ray import serve
 from ray.serve import Application
 
+from cluster.advice import auto_choice
 from cluster.console import serve_run
 from cluster.console.draining import LAST_EVENTS_S
 from cluster.invites import guest_config
@@ -63,6 +64,8 @@ def build(args: dict[str, Any]) -> Application:
     in_terminal = not ray.is_initialized()
     try:
         settings, pair = check(args)
+        if choice := auto_choice(settings, pair):
+            print(choice, flush=True)
         if in_terminal:
             settings = serve_run.connect(settings)
         application = application_for(settings, pair)

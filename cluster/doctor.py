@@ -246,7 +246,7 @@ class Doctor:
         cost = PassCost.calibrated(info.calibration)
         times = (f"{rows}: {1000 * cost.of(rows, 1, 0, 0):.1f}" for rows in _TIMED_ROWS)
         self._say(f"ms a pass, by rows. {', '.join(times)}")
-        errors: dict[str, float] = ray.get(actor.engine_errors.remote(spec.width))
+        errors: dict[str, float] = ray.get(actor.engine_errors.remote(spec.model_width))
         for check, error in errors.items():
             self._say(f"{check}: {error:.1%} of a wrong history's error", ok=error < LARGEST_ERROR)
         return address

@@ -117,7 +117,7 @@ def _find_draft(settings: Settings, verify: StageSpec) -> ChosenModels:
             logger.warning("--draft auto passes over %s: %s", candidate, error)
     if settings.needs_a_draft_model:
         raise SettingsError(
-            "--draft auto found no small model with this tokenizer for other machines to run."
+            "--draft auto found no model that is small enough for other machines to draft with."
         )
     return checked(model=LOOKUP, engine="torch")
 

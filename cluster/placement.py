@@ -148,8 +148,9 @@ def _models_by_tag(pair: Pair) -> dict[Tag, list[str]]:
     on_sbs = []
     if pair.draft.model != LOOKUP and not pair.draft.is_head:
         on_sbs.append(pair.draft.model)
-        if read_draft_config(locate(pair.draft.model, weights=False)):
-            on_sbs.append(pair.verify.model)  # A distilled draft reads the verifier's embeddings.
+        # A distilled draft reads the verifier's embeddings, and a translated one reads its tokenizer.
+        if pair.draft.translation or read_draft_config(locate(pair.draft.model, weights=False)):
+            on_sbs.append(pair.verify.model)
     return {"SBS": on_sbs, "MBS": on_mbs}
 
 

@@ -86,7 +86,9 @@ class StageHost:
 
     def _start_server(self, load: Callable[[], Any], **options: Any) -> StageServer:
         spec = self._spec
-        return StageServer(partial(with_grammars, spec, load), self._host, self._node, spec.width, **options)
+        return StageServer(
+            partial(with_grammars, spec, load), self._host, self._node, spec.model_width, **options
+        )
 
     def _load(self) -> None:
         """Loads the stage and any draft head, and starts their servers."""

@@ -98,7 +98,7 @@ class StageLoop:
         return replace(
             info,
             engine=runner.engine.description,
-            capacity=runner.engine.capacity,
+            capacity=self.stage.capacity,
             calibration=calibration,
             core_ratio=runner.threads_alone / runner.threads,
         )

@@ -7,6 +7,7 @@ import ctypes
 import logging
 import sys
 from dataclasses import replace
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -14,6 +15,8 @@ from inference.cache.disk_cache import DiskCache
 from inference.cache.model_runner import ModelRunner
 from inference.cache.recurrent import runner_for
 from inference.drafter.drafter import Drafter
+from inference.drafter.translating import TranslatingDrafter
+from inference.drafter.vocabularies import Vocabularies
 from inference.engines.cpu.features import SUPPORTED
 from inference.engines.cpu.quantised.recipes import INTEGER_TYPES
 from inference.engines.gpu_memory import budget_on_gpu
@@ -27,7 +30,10 @@ from inference.models.network.network import Network
 from inference.models.network.slices import sliced
 from inference.models.shared_weights import BorrowingWeights
 from inference.models.sources.resolve import LOOKUP, open_weights, weights_path
+from inference.models.translation import Translation
 from inference.models.weights import HEAD, Weights
+from inference.sampler.grammar import read_vocabulary
+from inference.sampler.stage_grammars import grammars_of, read_tokenizer_json
 from inference.spec import StageSpec
 from inference.verifier.verifier import Verifier
 
@@ -135,7 +141,7 @@ def memory_sizes(
     """Returns the bytes that a network's weights take on this machine, and those of one element of its KV."""
     if not is_tuned(spec):
         itemsize = _ITEMSIZES[_portable_precision(spec, shape, weights, resolve_device(spec))]
-        return parameters(shape, spec.width) * itemsize, itemsize
+        return parameters(shape, spec.model_width) * itemsize, itemsize
     if _is_quantised(spec, weights):
         from inference.engines.cpu.quantised.engine import packed_bytes, recipe_for
 
@@ -143,7 +149,7 @@ def memory_sizes(
         weight_bytes, kv_type = packed_bytes(weights, matrices, recipe_for(spec.dtype, drafting)), "float16"
     else:
         itemsize = _ITEMSIZES[_tuned_precision(spec, weights, drafting)]
-        weight_bytes, kv_type = parameters(shape, spec.width) * itemsize, "float32"
+        weight_bytes, kv_type = parameters(shape, spec.model_width) * itemsize, "float32"
     return weight_bytes, _ITEMSIZES["int8" if spec.kv_dtype == "int8" else kv_type]
 
 
@@ -266,6 +272,22 @@ def load_verifier(spec: StageSpec) -> Verifier:
     return Verifier(load_runner(spec, load_engine(spec)))
 
 
+def _translating_drafter(spec: StageSpec, translation: Translation, runner: ModelRunner) -> Drafter:
+    grammars = grammars_of(spec)  # They share the verifier's vocabulary, which is large.
+    own_tokenizer = partial(read_tokenizer_json, spec.tokenizer or spec.model)
+    try:
+        own = read_vocabulary(own_tokenizer, translation.draft_width, translation.draft_end_tokens)
+        vocabularies = Vocabularies(grammars.await_vocabulary(), own, translation)
+    except ValueError as error:
+        raise ModelError(
+            f"{spec.label or spec.model} has another tokenizer than the verifier, and Tandem can't translate "
+            f"between the two: {error}"
+        ) from None
+    drafter = TranslatingDrafter(runner, vocabularies, spec.width, spec.recall, spec.characters)
+    drafter.grammars = grammars
+    return drafter
+
+
 def load_drafter(spec: StageSpec) -> Drafter:
     """Loads a drafter with an ordinary model, a distilled draft, or no model. `load_head` loads a head."""
     if spec.model == LOOKUP:
@@ -280,4 +302,6 @@ def load_drafter(spec: StageSpec) -> Drafter:
         weights = BorrowingWeights.from_folder(path, open_weights(verifier_path, spec.shape.tied))
         vocabulary = weights.vocabulary
     runner = load_runner(spec, load_engine(spec, weights, drafting=True))
-    return Drafter(runner, spec.width, vocabulary, recall=spec.recall)
+    if spec.translation:
+        return _translating_drafter(spec, spec.translation, runner)
+    return Drafter(runner, spec.width, vocabulary, recall=spec.recall, characters=spec.characters)

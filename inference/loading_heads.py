@@ -88,4 +88,6 @@ def load_head(spec: StageSpec, verifier: Verifier) -> HeadDrafter:
         engine = _portable_engine(head, shape, weights, verifier_engine)
     if shape.network.borrowed:  # such a head has no KV of its own to cache
         head = replace(head, prefix_cache=False)
-    return HeadDrafter(load_runner(head, engine), verifier, spec.width, weights.vocabulary, head.recall)
+    return HeadDrafter(
+        load_runner(head, engine), verifier, spec.width, weights.vocabulary, head.recall, head.characters
+    )

@@ -25,7 +25,14 @@ from inference.models.sources.resolve import (
     small_files,
     weights_path,
 )
-from inference.models.tokenizer import end_tokens, first_difference, load_tokenizer, tokenizer_fingerprint
+from inference.models.tokenizer import (
+    character_tokens,
+    end_tokens,
+    load_tokenizer,
+    share_ids,
+    tokenizer_fingerprint,
+)
+from inference.models.translation import describe_translation
 from inference.spec import StageSpec
 
 
@@ -110,6 +117,7 @@ def _checked_head(head: StageSpec, verify: StageSpec, config: Any, tokenizer: An
         width=verify.width,
         context=verify.context,
         end_tokens=verify.end_tokens,
+        characters=character_tokens(tokenizer),
     )
 
 
@@ -131,11 +139,23 @@ def _checked_draft(
         shape = distilled.architecture(verifier_shape)
         return replace(draft, shape=shape, width=verify.width, context=verify.context)
 
-    draft = _with_sizes(draft, read_config(draft.model, folder))
+    draft_config = read_config(draft.model, folder)
+    draft = _with_sizes(draft, draft_config)
     if not _same_tokenizer_files(folder, verify_folder):  # equal files save a second or two of loading
-        difference = first_difference(load_tokenizer(draft.model, folder), tokenizer)
-        if difference:
-            raise ModelError(f"{draft.model} and {verify.model} have different tokenizers: {difference}.")
+        own_tokenizer = load_tokenizer(draft.model, folder)
+        if not share_ids(own_tokenizer, tokenizer):
+            own_ends = end_tokens(folder, draft_config, own_tokenizer)
+            if not (own_ends and verify.end_tokens):
+                raise ModelError(
+                    f"{draft.model} and {verify.model} have different tokenizers, so both need an end token."
+                )
+            assert verify.context
+            translation = describe_translation(
+                own_tokenizer, draft.width, own_ends, tokenizer, verify.context, verify.end_tokens
+            )
+            return replace(
+                draft, width=verify.width, translation=translation, characters=character_tokens(own_tokenizer)
+            )
     return replace(draft, width=min(draft.width, verify.width))
 
 
@@ -159,7 +179,7 @@ def check_pair(draft: StageSpec, verify: StageSpec) -> Pair:
     tokenizer = load_tokenizer(verify.model, folder)
     ends = end_tokens(folder, config, tokenizer)
     verify = replace(verify, end_tokens=ends, config=resolved_json(config).encode() if verify.shape else b"")
-    draft = replace(draft, verifier=verify.model, end_tokens=ends)
+    draft = replace(draft, verifier=verify.model, end_tokens=ends, characters=character_tokens(tokenizer))
     if is_head(draft.model):
         if verify.head:
             raise ModelError(

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from inference.models.network.architecture import Architecture
 from inference.models.sources.changes import FileStamp
+from inference.models.translation import Translation
 from protocol.messages import MAX_SEQUENCES
 
 
@@ -45,7 +46,15 @@ class StageSpec:
     prefix_cache_dir: str | None = None
     prefix_cache_mb: float = 4096
     config: bytes = b""  # the verify model's configuration as resolved_config.py writes it, for its workers
+    characters: tuple[int, ...] = ()  # a draft model's own tokens for the common characters
+    translation: Translation | None = None  # for a draft model whose tokenizer is not the verifier's
+    tokenizer: str = ""  # on a guest, the folder with such a model's own tokenizer
     head: "StageSpec | None" = None  # a verifier's draft head, which runs in its stage
+
+    @property
+    def model_width(self) -> int:
+        """The model itself takes the token ids below this."""
+        return self.translation.draft_width if self.translation else self.width
 
     @property
     def is_head(self) -> bool:

@@ -20,6 +20,7 @@ from inference.sampler.grammar import GrammarError, Grammars, MaskBudget
 from inference.sampler.logits_processors import LogitsProcessors
 from protocol.messages import (
     CLIENT_ERROR_PREFIX,
+    Capacity,
     DraftCall,
     DraftSequence,
     ModelOutput,
@@ -174,10 +175,19 @@ class Stage(ABC, Generic[Call]):
             if row is None:
                 continue
             self.logits_processors.remove(row)
-            if self.runner:
-                self.runner.remove(row)
-            else:
-                self.input_batch.remove(row)
+            self._remove_row(row)
+
+    def _remove_row(self, row: int) -> None:
+        if self.runner:
+            self.runner.remove(row)
+        else:
+            self.input_batch.remove(row)
+
+    @property
+    def capacity(self) -> Capacity:
+        """What a stage that has a model can hold, in the tokens that the controller counts."""
+        assert self.runner
+        return self.runner.engine.capacity
 
     @property
     def histories(self) -> dict[int, History]:

@@ -23,8 +23,11 @@ Size = Annotated[int, Meta(ge=0, le=2**48)]
 Seconds = Annotated[float, Meta(ge=0, le=1e6)]
 # `config` is as `inference/models/resolved_config.py` writes it.
 # `lent` is what a distilled draft reads of its verifier. With it, `config` and `tokenizer` are the
+# verifier's. A draft with a `translation` also has its `own-tokenizer`, and `tokenizer` is then the
 # verifier's.
-FileKind = Literal["gguf", "weights", "config", "tokenizer", "distilled", "lent"]
+FileKind = Literal[
+    "gguf", "weights", "config", "tokenizer", "distilled", "lent", "translation", "own-tokenizer"
+]
 
 
 class Hello(Struct, frozen=True, tag=True):
@@ -57,6 +60,7 @@ class Welcome(Struct, frozen=True, tag=True):
     prefix_cache: bool
     recall: bool
     trusted: bool = False  # This guest may also run layers of the verify model.
+    characters: tuple[Size, ...] = ()  # These tokens are always kept in the draft's output layer.
 
 
 class Fetch(Struct, frozen=True, tag=True):

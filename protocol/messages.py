@@ -21,6 +21,7 @@ MAX_ROWS = 8192
 # A pass scores at most this many prompt tokens. Their logits take 64 MB at a vocabulary of 262,144.
 MAX_SCORED_ROWS = 64
 MAX_DRAFT_LENGTH = 32  # No setting allows more draft tokens for one sequence in one call.
+MAX_DRAFT_PASSES = 2 * MAX_DRAFT_LENGTH  # A drafter runs at most this many passes for one call.
 MAX_DRAFTERS = 32  # A lane has at most this many drafters on Ray nodes, and as many guests.
 # Tokens may wait this long at each hop, to be sent together. It is half the interval at which the gateway
 # writes to a stream.

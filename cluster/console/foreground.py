@@ -110,12 +110,15 @@ def _deploy(args: dict[str, Any], address: str | None, terminal: _Terminal) -> t
         from ray._private import ray_constants
 
         from cluster import builder
+        from cluster.advice import auto_choice
         from cluster.console import serve_run
         from cluster.console.ray_probe import resolved
         from cluster.console.summary import await_health, summary
         from cluster.local_ray import PACKAGE_ROOT
 
         settings, pair = builder.check(args)
+    if choice := auto_choice(settings, pair):
+        terminal.say(choice)
     terminal.hide_rays_output()
     if not terminal.verbose:
         # Ray would put a prefix on each line of the request log. It reads this flag when it connects.

@@ -62,7 +62,7 @@ def _load(welcome: Welcome, host: str, threads: int | None) -> _LoadedDraft:
     spec = unpack(ModelBundle(welcome, paths), threads or usable_cores())
     tokenizer_spec = replace(spec, model=spec.verifier)  # `unpack` puts the tokenizer in that folder.
     load_stage = partial(with_grammars, tokenizer_spec, partial(load_drafter, spec))
-    return _LoadedDraft(welcome, StageLoop(load_stage, host, spec.width))
+    return _LoadedDraft(welcome, StageLoop(load_stage, host, spec.model_width))
 
 
 def read_file(channel: Channel, file: File, offset: int) -> Iterator[bytes]:

@@ -10,19 +10,23 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+import msgspec
+
 from inference.models.architecture import architecture_of, read_config
 from inference.models.distilled import CONFIG, read_draft_config, write_excerpt
 from inference.models.gguf.file import shard_names
 from inference.models.resolved_config import read_resolved, resolved_json
 from inference.models.sources.cache import cached
 from inference.models.sources.resolve import LOOKUP, cache_name, open_weights, small_files, weights_path
-from inference.sampler.stage_grammars import tokenizer_json
+from inference.models.translation import Translation
+from inference.sampler.stage_grammars import read_tokenizer_json, tokenizer_json
 from inference.spec import StageSpec
 from protocol.guests import File, FileKind, Welcome
 
 # A distilled draft shares some of its verifier's files. On a guest, they go in this subfolder of the draft's.
 _VERIFIER_FOLDER = "verifier"
 _RESOLVED_CONFIG = "settled-config.json"
+_TRANSLATION, _OWN_TOKENIZER_FOLDER = "translation.json", "own-tokenizer"
 
 
 class ModelBundle(NamedTuple):
@@ -79,6 +83,10 @@ def _source_files(spec: StageSpec) -> list[_SourceFile]:
     config = resolved_json(read_config(config_model, small_files(config_model)))
     files.append(_SourceFile("config", _cached_text_file(config)))
     files.append(_SourceFile("tokenizer", _cached_text_file(tokenizer_json(spec))))
+    if spec.translation:
+        translation = msgspec.json.encode(spec.translation).decode()
+        files.append(_SourceFile("translation", _cached_text_file(translation)))
+        files.append(_SourceFile("own-tokenizer", _cached_text_file(read_tokenizer_json(spec.model))))
     return files
 
 
@@ -100,6 +108,7 @@ def pack(spec: StageSpec) -> ModelBundle:
         dtype=spec.dtype,  # type: ignore[arg-type]
         prefix_cache=spec.prefix_cache,
         recall=spec.recall,
+        characters=spec.characters,
     )
     return ModelBundle(welcome, paths)
 
@@ -118,6 +127,8 @@ def _file_names(files: list[File]) -> list[str]:
             "weights": f"model{shard}.safetensors",
             "config": f"{config_prefix}{_RESOLVED_CONFIG}",
             "tokenizer": f"{config_prefix}tokenizer.json",
+            "translation": _TRANSLATION,
+            "own-tokenizer": f"{_OWN_TOKENIZER_FOLDER}/tokenizer.json",
             "distilled": CONFIG,
             "lent": f"{_VERIFIER_FOLDER}/model.safetensors",
         }
@@ -146,6 +157,9 @@ def unpack(bundle: ModelBundle, threads: int) -> StageSpec:
     distilled = read_draft_config(folder)
     config_folder = folder / _VERIFIER_FOLDER if distilled else folder
     shape = architecture_of("the draft", read_resolved((config_folder / _RESOLVED_CONFIG).read_bytes()))
+    translation = None
+    if (folder / _TRANSLATION).exists():
+        translation = msgspec.json.decode((folder / _TRANSLATION).read_bytes(), type=Translation)
     return StageSpec(
         str(model),
         dtype=welcome.dtype,
@@ -156,5 +170,8 @@ def unpack(bundle: ModelBundle, threads: int) -> StageSpec:
         shape=distilled.architecture(shape) if distilled else shape,
         verifier=str(config_folder),
         recall=welcome.recall,
+        characters=welcome.characters,
         end_tokens=welcome.end_tokens,
+        translation=translation,
+        tokenizer=str(folder / _OWN_TOKENIZER_FOLDER),
     )

@@ -18,7 +18,7 @@ from policies.costs.pass_cost import KNOTS, PassCost
 from protocol.guests import Ready
 from protocol.messages import (
     CONFIDENCE_SCALE,
-    MAX_DRAFT_LENGTH,
+    MAX_DRAFT_PASSES,
     MAX_ROWS,
     DraftCall,
     DraftSequence,
@@ -41,7 +41,6 @@ _MAX_FORKS_PER_TOKEN = 4
 # A drafter estimates each confidence separately, so a token's and its forks' may add up to more than 1.
 # They may exceed it by this much, in 255ths.
 _CONFIDENCE_SLACK = 64
-_MAX_PASSES = 2 * MAX_DRAFT_LENGTH
 _MIN_SECONDS = 1e-6
 _MAX_COUNT = 2**40  # No honest size or count comes near this.
 
@@ -146,7 +145,7 @@ def _validate_draft(output: ModelOutput, max_length: int, width: int) -> ModelOu
 
 
 def _validate_passes(passes: list[PassSize]) -> None:
-    _require(len(passes) <= _MAX_PASSES, "impossible passes")
+    _require(len(passes) <= MAX_DRAFT_PASSES, "impossible passes")
     for size in passes:
         _require(0 < size.rows <= MAX_ROWS and 0 <= size.outputs <= size.rows, "impossible passes")
         _require(0 <= size.context <= size.attention <= _MAX_COUNT, "impossible passes")

@@ -4,7 +4,7 @@ The head's input at position p is the token at p and the hidden state at p − 1
 that state comes from the verifier. Beyond it, the head uses the state that its own latest step predicted.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -58,8 +58,10 @@ def _hidden_slots(steps: Array, sources: Array, blocks: Array, head_slots: Array
 class HeadModel(DraftModel):
     """A draft model whose passes read the verifier's hidden states, and for some heads also its KV."""
 
-    def __init__(self, runner: ModelRunner, vocabulary: Array, verifier: Verifier) -> None:
-        super().__init__(runner, vocabulary)
+    def __init__(
+        self, runner: ModelRunner, vocabulary: Array, verifier: Verifier, characters: Sequence[int]
+    ) -> None:
+        super().__init__(runner, vocabulary, characters)
         self._verifier = verifier
         self._borrows_kv = runner.engine.capacity.borrows_kv
         # HeadDrafter sets this for each call, to a HiddenStateSource for each row of the head's input batch.
@@ -110,10 +112,11 @@ class HeadDrafter(Drafter):
         width: int,
         vocabulary: Array | None,
         recall: bool = False,
+        characters: Sequence[int] = (),
     ) -> None:
         super().__init__(runner, width, vocabulary, recall=recall)
         self._verifier = verifier
-        self._model = self._head = HeadModel(runner, self.vocabulary, verifier)
+        self._model = self._head = HeadModel(runner, self.vocabulary, verifier, characters)
         self.turn = verifier.turn
 
     def branch_off(self, sequence: int, position: int) -> None:

@@ -6,6 +6,7 @@ is called *free*. A draft ends when it is no longer likely to be accepted. Each 
 is one kernel for the whole batch.
 """
 
+from collections.abc import Sequence
 from itertools import starmap
 
 import numpy as np
@@ -53,18 +54,20 @@ class Drafter(Stage[DraftCall]):
         copy: bool = True,
         rng: np.random.Generator | None = None,
         recall: bool = False,
+        characters: Sequence[int] = (),
     ) -> None:
         """Without a `runner`, the drafter only copies tokens. Without `copy`, it only uses the model.
 
         `width` is the number of token ids that both models know. `vocabulary` gives the token of each logit,
         for a model with a pruned output layer. With `recall`, the drafter also copies from earlier answers.
+        DraftModel explains `characters`.
         """
         super().__init__(runner, rng)
         self.width = width
         self.copy = copy
         self._token_limit = width if runner else _UNLIMITED_WIDTH
         self.vocabulary = np.arange(width) if vocabulary is None else vocabulary
-        self._model = DraftModel(runner, self.vocabulary) if runner else None
+        self._model = DraftModel(runner, self.vocabulary, characters) if runner else None
         self._copies: list[int] = []  # the ids of the branches that are being drafted
         self._branches: list[ModelOutput] = []  # of the current call
         self._memory = Memory(
@@ -164,8 +167,8 @@ class Drafter(Stage[DraftCall]):
             logits, tokens = self._model.step(steps, metadata)
             if len(sampling_rows):
                 add_model_tokens(self.memory, drafts, sampling_rows, logits, tokens)
-        if self.runner:
-            self.runner.publish_full_blocks(scheduled)
+        if self._model:
+            self._model.publish(scheduled)
         return self._outputs(call.scheduled, drafts)
 
     def _begin(self, call: DraftCall) -> tuple[Array, Drafts]:

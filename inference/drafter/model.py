@@ -1,6 +1,6 @@
 """Runs the draft model. Each pass yields one token for every draft that needs the model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -68,7 +68,8 @@ def _pass_size(steps: Array) -> tuple[int, int, int, int]:
 class DraftModel:
     """Runs the draft model's passes, on the host or on a device, and records their sizes."""
 
-    def __init__(self, runner: ModelRunner, vocabulary: Array) -> None:
+    def __init__(self, runner: ModelRunner, vocabulary: Array, characters: Sequence[int] = ()) -> None:
+        """`characters` are the tokens of the common characters, which a pruned output layer keeps."""
         self.runner = runner
         self.passes: list[PassSize] = []  # the passes of the current call
         self._tokens = vocabulary.astype(np.int32)  # the token of each logit
@@ -77,7 +78,7 @@ class DraftModel:
         has_full_vocabulary = len(vocabulary) and vocabulary[-1] == len(vocabulary) - 1
         self._pruned_output: PrunedOutputLayer | None = None
         if isinstance(engine, Tuned) and has_full_vocabulary and len(vocabulary) > FREQUENT:
-            self._pruned_output = PrunedOutputLayer(engine, len(vocabulary))
+            self._pruned_output = PrunedOutputLayer(engine, len(vocabulary), characters)
         self._device = engine if isinstance(engine, DeviceEngine) and has_full_vocabulary else None
         self.chained = bool(self._device) and engine.capacity.chained
 
@@ -86,6 +87,10 @@ class DraftModel:
         self.runner.follow(scheduled)
         if self._pruned_output:
             self._tokens = self._pruned_output.select(self.runner.input_batch, scheduled)
+
+    def publish(self, scheduled: Array) -> None:
+        """Adds the KV that a call has settled to the prefix cache."""
+        self.runner.publish_full_blocks(scheduled)
 
     def compute(self, steps: Array, forward: Callable[[Batch], Result]) -> Result:
         """Records the size of a pass, and runs it as `ModelRunner.compute` does."""

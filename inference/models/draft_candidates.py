@@ -1,4 +1,4 @@
-"""Finds models that could draft for a verifier: those on this machine, then the smallest of its family."""
+"""Finds a verifier's possible drafts: models on this machine, its family's smallest, or a general one."""
 
 import hashlib
 import math
@@ -15,7 +15,7 @@ from inference.models.checkpoint import checkpoint_tensors
 from inference.models.errors import ModelError
 from inference.models.gguf.file import GgufFile, shard_names
 from inference.models.sources.cache import cached_result
-from inference.models.sources.resolve import identity_of, small_files
+from inference.models.sources.resolve import DEFAULT_MODEL, identity_of, small_files
 
 # Each entry is a pattern for the verifier's name, a draft on the hub, and that draft's parameter count.
 # The first entry that matches is used.
@@ -28,6 +28,8 @@ _HUB_DRAFTS = (
     (r"llama.?3", "meta-llama/Llama-3.2-1B-Instruct", 1.2e9),
     (r"gemma.?3", "google/gemma-3-270m-it", 0.27e9),
 )
+# This model drafts for any verifier through translation. That is less often right, so it must be far smaller.
+_GENERAL_DRAFT, _GENERAL_DRAFT_PARAMETERS, _LARGEST_GENERAL_SHARE = DEFAULT_MODEL, 135e6, 0.15
 _LARGEST_SHARE, _BEST_SHARE = 0.45, 0.1  # a draft's size, as a share of the verifier's parameters
 _COMPARED_TOKENS = 4096  # enough for a first selection, since `check_pair` later compares all tokens
 _MAX_MODELS_READ = 32
@@ -135,4 +137,7 @@ def candidates(verifier: str, parameters: int | None) -> list[str]:
             if is_small and hub_draft not in names:
                 names.append(hub_draft)
             break
+    is_small = _LARGEST_GENERAL_SHARE * (parameters or math.inf) >= _GENERAL_DRAFT_PARAMETERS
+    if is_small and _GENERAL_DRAFT not in names:
+        names.append(_GENERAL_DRAFT)
     return names

@@ -4,6 +4,7 @@ import hashlib
 import json
 import logging
 import os
+import string
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -77,17 +78,16 @@ def tokenizer_fingerprint(tokenizer: Any) -> str:
     return hashlib.sha256(json.dumps(sorted(tokenizer.get_vocab().items())).encode()).hexdigest()[:32]
 
 
-def first_difference(first: Any, second: Any) -> str | None:
-    """Describes the first id that means different tokens in two tokenizers, or returns None.
-
-    Only shared ids are compared, so one tokenizer may add tokens after the other's last.
-    """
+def share_ids(first: Any, second: Any) -> bool:
+    """Returns whether each id that two tokenizers both have means the same token in both."""
     first_tokens = {id_: token for token, id_ in first.get_vocab().items()}
-    second_tokens = {id_: token for token, id_ in second.get_vocab().items()}
-    for id_ in sorted(first_tokens.keys() & second_tokens.keys()):
-        if first_tokens[id_] != second_tokens[id_]:
-            return f"id {id_} is {first_tokens[id_]!r} in one and {second_tokens[id_]!r} in the other"
-    return None
+    return all(first_tokens.get(id_, token) == token for token, id_ in second.get_vocab().items())
+
+
+def character_tokens(tokenizer: Any) -> tuple[int, ...]:
+    """Returns the tokens of the single characters that English and code are written in."""
+    encoded = tokenizer(list(string.printable + "‘’“”–—…"), add_special_tokens=False)["input_ids"]
+    return tuple(sorted({token for tokens in encoded for token in tokens}))
 
 
 def end_tokens(folder: Path, config: Any, tokenizer: Any) -> tuple[int, ...]:

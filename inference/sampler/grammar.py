@@ -68,7 +68,8 @@ def _with_added_tokens_as_bytes(tokenizer_json: str) -> str:
     return msgspec.json.encode(tokenizer).decode()
 
 
-def _vocabulary(tokenizer_json: Callable[[], str], width: int, end_tokens: Sequence[int]) -> LLTokenizer:
+def read_vocabulary(tokenizer_json: Callable[[], str], width: int, end_tokens: Sequence[int]) -> LLTokenizer:
+    """Returns llguidance's form of a tokenizer."""
     if not end_tokens:
         raise ValueError("it has no end token")
     text = _with_added_tokens_as_bytes(tokenizer_json())
@@ -86,7 +87,7 @@ class Grammars:
         self._end_tokens = frozenset(end_tokens)
         self._compiled: LRUCache[tuple[bytes, str], Future[LLMatcher]] = LRUCache(_CACHED_GRAMMARS)
         # The vocabulary takes a second and 100 MB, so it is built for the first grammar and not at start-up.
-        self._vocabulary = cache(partial(_vocabulary, tokenizer_json, width, end_tokens))
+        self._vocabulary = cache(partial(read_vocabulary, tokenizer_json, width, end_tokens))
         self._vocabulary_lock = Lock()
 
     def await_vocabulary(self) -> LLTokenizer:

@@ -92,8 +92,8 @@ def test_a_drafts_weights_are_compared_only_if_every_shard_of_the_verifier_is_he
 
 @pytest.mark.parametrize(("verifier", "draft"), [
     ("HuggingFaceTB/SmolLM2-1.7B-Instruct", [DEFAULT_MODEL]),
-    ("Qwen/Qwen2.5-Coder-7B-Instruct-GGUF:Q4_K_M", ["Qwen/Qwen2.5-Coder-0.5B-Instruct"]),
-    ("someone/unheard-of", []),
+    ("Qwen/Qwen2.5-Coder-7B-Instruct-GGUF:Q4_K_M", ["Qwen/Qwen2.5-Coder-0.5B-Instruct", DEFAULT_MODEL]),
+    ("someone/unheard-of", [DEFAULT_MODEL]),
 ])  # fmt: skip
 def test_a_familys_smallest_is_known_by_name(verifier, draft):
     assert candidates(verifier, None) == draft

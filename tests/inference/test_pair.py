@@ -68,10 +68,12 @@ def test_a_hub_id_is_found_in_the_hubs_cache(tmp_path, monkeypatch):
     assert_greedy(model, [1], Rig(None, load_verifier(check("someone/tiny").verify)).generate([[1]], 5)[0])
 
 
-def test_different_tokenizers_are_refused_naming_both(tmp_path):
-    cat, dog = (save(random_model(), tmp_path / name, byte_tokenizer([name])) for name in ("cat", "dog"))
-    with pytest.raises(ModelError, match=f"{dog} and {cat} have different tokenizers: id 258 is 'dog'"):
-        check(cat, dog)
+def test_a_draft_is_translated_only_if_an_id_means_another_token(tmp_path):
+    extras = {"cat": ["cat"], "dog": ["dog"], "cat and more": ["cat", "more"]}
+    cat, dog, more = (
+        save(random_model(), tmp_path / name, byte_tokenizer(extra)) for name, extra in extras.items()
+    )
+    assert check(cat, dog).draft.translation and not check(cat, more).draft.translation
 
 
 @pytest.mark.parametrize("widths", [(264, 400), (400, 264)])

@@ -85,6 +85,15 @@ def test_which_rare_tokens_a_draft_model_can_propose(engine, history, reached):
     assert (reply.outputs[0].tokens == [WIDTH - 2]) == reached
 
 
+def test_characters_with_high_ids_can_be_proposed_and_are_no_sign_of_another_script(engine):
+    character = FREQUENT + 1
+    drafter = Drafter(ModelRunner(engine), WIDTH, copy=False, characters=[character])
+    sampling = replace(Sampling(), logit_bias={character: 50.0, WIDTH - 2: 100.0})
+    for sequence, history in enumerate([[7] * 40, [character] * 40]):
+        reply = drafter.handle(DraftCall([DraftSequence(sequence, 0, history, 40, 1, sampling=sampling)]))
+        assert reply.outputs[0].tokens == [character]
+
+
 def test_a_call_gets_the_other_stages_cores_only_when_it_says_so(engine):
     drafter = Drafter(ModelRunner(engine, threads_alone=2), WIDTH)
     for alone, threads in ((True, 2), (False, 1)):

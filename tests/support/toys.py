@@ -147,7 +147,7 @@ class Rig:
         stage.release(list(stage.histories))
         if name == "verify":
             self.on_the_way.clear()
-        capacity = stage.runner.engine.capacity if stage.runner else Capacity(2**20, 1, 2**20)
+        capacity = stage.capacity if stage.runner else Capacity(2**20, 1, 2**20)
         self.scheduler.connected(name, capacity, _cost(name))
         if self.speedup and name in COSTS:
             self.scheduler.share_cores({"draft": 2, "verify": 2})
