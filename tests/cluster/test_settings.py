@@ -109,8 +109,8 @@ def test_serve_run_fails_before_ray_starts():
 def test_the_manual_lists_every_setting():
     manual = (ROOT / "docs" / "settings.md").read_text()
     # The manual writes a setting that both stages have as `*.name`.
-    manual = manual.replace("`*.", "`verify.")
-    assert [key for key in KEYS if f"`{key.replace('draft.', 'verify.')}`" not in manual] == []
+    as_shared = {key: key.replace("draft.", "*.").replace("verify.", "*.") for key in KEYS}
+    assert [key for key in KEYS if f"`{key}`" not in manual and f"`{as_shared[key]}`" not in manual] == []
 
 
 @pytest.mark.parametrize(("node", "device", "gpus", "threads"), [
