@@ -3,6 +3,7 @@
 import json
 import os
 import random
+import re
 import subprocess
 import sys
 from typing import get_args
@@ -79,7 +80,11 @@ def tokenizers(request, tmp_path_factory):
 @pytest.mark.parametrize("source", TEXTS)
 def test_tokens_are_llama_cpps(tokenizers, source):
     ours, _, theirs = tokenizers
-    texts = TEXTS[source]()
+    # After a token that swallows whitespace, we drop all of it, as the checkpoint's own tokenizer does.
+    # llama.cpp drops only ASCII's.
+    swallowing = [re.escape(token.content) for token in ours.added_tokens_decoder.values() if token.rstrip]
+    before_wide_space = re.compile(rf"({'|'.join(swallowing) or '(?!)'})\s*(?![\x00-\x7f])\s")
+    texts = [text for text in TEXTS[source]() if not before_wide_space.search(text)]
     assert len(texts) > 80
     assert [text for text in texts if ours.encode(text) != theirs.tokenize(text)] == []
 
