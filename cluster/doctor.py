@@ -97,6 +97,11 @@ def _free_memory(free_bytes: int, total_bytes: int) -> str:
     return f"{free_bytes / _GIB:.1f} of {total_bytes / _GIB:.1f} GiB free"
 
 
+class _PartActor(PartDeployment):
+    def __del__(self) -> None:  # type: ignore[override]
+        """Does nothing. There are no streams to drain, and only Serve awaits a destructor."""
+
+
 class _StageActor:
     """Runs a real stage, in a Ray actor that is placed as the stage's replica would be."""
 
@@ -232,7 +237,7 @@ class Doctor:
         self._say(ray.get(actor.describe_devices.remote(spec)))
         parts = []
         for number in range(2, spec.pipeline_parallel + 1):
-            part: Any = ray.remote(PartDeployment).options(**options).remote(spec, by_node)
+            part: Any = ray.remote(_PartActor).options(**options).remote(spec, by_node)
             self._actors[f"{name}_{number}"] = part
             parts.append(ray.get(part.worker_address.remote(spec.model, "")))
         address: Address = ray.get(actor.load.remote(name, spec, by_node, parts))
