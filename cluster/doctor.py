@@ -123,6 +123,7 @@ class _StageActor:
         """Loads a stage. `parts` are the addresses of a split verifier's other parts."""
         from deployments.stage_host import StageHost
 
+        # A locator is a function that returns a part's address. Here the addresses never change.
         locators = [partial(replace, address) for address in parts]
         stage_host = StageHost(name, *start_replica(spec, by_node), locators)
         stage_host.start()
@@ -175,9 +176,8 @@ class Doctor:
         self._say(_versions())
         settings, pair = self._check_models()
         self._check_nodes(settings, pair)
-        pair = replace(
-            pair, verify=replace(pair.verify, trusts_guests=False)
-        )  # No guest takes part in a check.
+        # No guest takes part in a check.
+        pair = replace(pair, verify=replace(pair.verify, trusts_guests=False))
         pair, draft_options, verify_options, by_node = place_pair(settings, pair)
         addresses: dict[StageName, Address] = {}
         addresses["verify"] = self._check_stage("verify", pair.verify, verify_options, by_node)

@@ -43,9 +43,8 @@ def _describe(config: Any) -> Architecture:
 
 
 def _config_from_gguf(metadata: MetadataReader) -> ConfigDict:
-    metadata.expect(
-        "rope.scaling.finetuned", True
-    )  # In this architecture, false means that there is no RoPE.
+    # In this architecture, false means that there is no RoPE.
+    metadata.expect("rope.scaling.finetuned", True)
     factors = {
         "attention_multiplier": metadata.get("attention.scale") or metadata.head_dim**-0.5,
         "embedding_multiplier": metadata.get("embedding_scale") or 1.0,
