@@ -8,7 +8,7 @@ TORCH_INDEX ?= $(if $(GPU),,https://download.pytorch.org/whl/cpu)
 
 IN_PARALLEL = --numprocesses 2 --dist loadgroup --no-loadscope-reorder
 
-.PHONY: serve test install install-vllm install-llama install-agents test-models test-slow test-vllm test-real test-arm test-arm-short lint bench bench-two-machines
+.PHONY: serve test install install-vllm install-llama install-agents test-models test-slow test-vllm test-real test-arm test-arm-short install-triton test-gpu lint bench bench-two-machines
 
 # Any flag that `tandem serve` lacks is taken to be one of `serve run`'s.
 serve: install
@@ -49,6 +49,18 @@ test-arm: test-models .venv/.test .venv-arm/bin/python
 test-arm-short: .venv/.test .venv-arm/bin/python
 	$(ON_ARM) -k "(rounding and (Q4_K or Q6_K or Q8_0)) or (any_tile and (Q4_0 or F16))"
 	.venv/bin/pytest -m arm tests/arm -k "extensions or row_kernels"
+
+install-triton: .venv/.test .venv/.triton
+
+# This installs nothing, and runs with the PYTHON that it is given. tests/gpu/requirements.txt says what that needs.
+test-gpu: export DEVICE := $(DEVICE)
+test-gpu:
+	@$(PYTHON) -m tests.gpu.device
+	$(PYTHON) -m pytest tests/gpu -m "not alone" --numprocesses auto --maxprocesses 8 $(ARGS)
+ifneq ($(DEVICE),cpu)
+	$(PYTHON) -m pytest tests/gpu -m alone
+endif
+	$(PYTHON) -m tests.gpu.whole_round
 
 lint: .venv/.lint .venv/.test
 	.venv/bin/ruff check .
@@ -103,7 +115,7 @@ $(LLAMA): | .venv/.installed
 	mv $(LLAMA)/build/bin/llama-server $(LLAMA)/build/bin/ggml-rpc-server $(@D)
 	rm -r $(LLAMA)/build
 
-.venv/.test .venv/.lint .venv/.llama: .venv/.%: .venv/.installed
+.venv/.test .venv/.lint .venv/.llama .venv/.triton: .venv/.%: .venv/.installed
 	.venv/bin/python $(INSTALL) --editable '.[$*]'
 	@touch $@
 

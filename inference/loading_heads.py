@@ -4,13 +4,14 @@ from dataclasses import replace
 from typing import cast
 
 from inference.drafter.draft_head import HeadDrafter
+from inference.engine_choice import refuse_what_needs_the_tuned_path
 from inference.engines.cpu.engine import CpuEngine
 from inference.engines.cpu.quantised import isa
 from inference.engines.cpu.quantised.engine import QuantisedEngine
 from inference.engines.cpu.quantised.recipes import INTEGER_TYPES
 from inference.engines.interface import Engine
 from inference.layers.pipeline import PipelineEngine
-from inference.loading import load_runner, refuse_what_needs_the_tuned_path
+from inference.loading import load_runner
 from inference.models.errors import ModelError
 from inference.models.heads.registry import open_head
 from inference.models.network.architecture import Architecture
@@ -49,7 +50,7 @@ def _tuned_engine(
     return CpuEngine(shape, weights, dtype, _NO_KV_BUDGET, verifier.threads, int8_kv, verifier)
 
 
-def _portable_engine(
+def _device_engine(
     spec: StageSpec, shape: Architecture, weights: BorrowingWeights, verifier: Engine
 ) -> Engine:
     import torch
@@ -61,9 +62,9 @@ def _portable_engine(
     refuse_what_needs_the_tuned_path(spec)
     if spec.dtype not in ("auto", str(verifier.dtype).removeprefix("torch.")):
         raise ModelError(
-            f"On the portable path a head has its verifier's type, so leave out dtype={spec.dtype}."
+            f"Off the tuned path a head has its verifier's type, so leave out dtype={spec.dtype}."
         )
-    return PortableEngine(shape, weights, str(verifier.device), verifier.dtype, _NO_KV_BUDGET, verifier)
+    return type(verifier)(shape, weights, str(verifier.device), verifier.dtype, _NO_KV_BUDGET, verifier)
 
 
 def load_head(spec: StageSpec, verifier: Verifier) -> HeadDrafter:
@@ -85,7 +86,7 @@ def load_head(spec: StageSpec, verifier: Verifier) -> HeadDrafter:
     if isinstance(verifier_engine, CpuEngine):
         engine = _tuned_engine(head, shape, weights, verifier_engine)
     else:
-        engine = _portable_engine(head, shape, weights, verifier_engine)
+        engine = _device_engine(head, shape, weights, verifier_engine)
     if shape.network.borrowed:  # such a head has no KV of its own to cache
         head = replace(head, prefix_cache=False)
     return HeadDrafter(

@@ -18,10 +18,12 @@ from deployments.guests.download import Progress, download_all, path_of
 from deployments.guests.validation import ProtocolViolation
 from deployments.layers.connection import Connection
 from deployments.tls import Channel
+from inference.budget import memory_for_layers
+from inference.engine_choice import is_tuned, resolve_device
 from inference.layers.layer_runner import LayerRunner
 from inference.layers.pieces import open_pieces
 from inference.layers.trial import time_trial
-from inference.loading import is_tuned, load_engine, memory_for_layers, resolve_device
+from inference.loading import load_engine
 from inference.models.architecture import architecture_of
 from inference.models.errors import ModelError
 from inference.models.network.slices import sliced

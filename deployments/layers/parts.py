@@ -13,12 +13,14 @@ from typing import NamedTuple, cast
 import psutil
 
 from deployments.layers.remote_worker import Refused, RemoteWorker
+from inference.budget import memory_for_layers
+from inference.engine_choice import is_tuned
 from inference.engines.interface import Engine
 from inference.layers.model_layers import ModelLayers
 from inference.layers.pipeline import PipelineEngine, RemotePart, SplitVerifier
 from inference.layers.trial import DIFFERENT_BITS, time_trial, trial_chunk
 from inference.layers.worker import WorkRecord
-from inference.loading import is_tuned, load_engine, load_runner, memory_for_layers
+from inference.loading import load_engine, load_runner
 from inference.models.errors import ModelError
 from inference.models.network.slices import crossing, sliced, total_width
 from protocol.layer_plan import Machine, ranges, share_layers

@@ -9,16 +9,11 @@ from deployments.layers.parts import Parts
 from deployments.layers.remote_worker import RemoteWorker
 from deployments.layers.sources import LocateWorker, WorkerSources
 from deployments.link import Address
+from inference.engine_choice import is_tuned, refuse_what_needs_the_tuned_path
 from inference.engines.memory import usable_memory
 from inference.layers.helped_verifier import HelpedVerifier
 from inference.layers.model_layers import ModelLayers
-from inference.loading import (
-    is_tuned,
-    load_engine,
-    load_runner,
-    load_verifier,
-    refuse_what_needs_the_tuned_path,
-)
+from inference.loading import load_engine, load_runner, load_verifier
 from inference.models.errors import ModelError
 from inference.spec import StageSpec
 from inference.stage import Stage

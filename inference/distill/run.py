@@ -18,7 +18,8 @@ from inference.distill.head_student import HeadStudent
 from inference.distill.student import ROPE_THETA, WINDOW, Student, frequent_tokens
 from inference.distill.teacher import AnyExample, Teacher, load_shard, save_shard
 from inference.distill.trainer import FINE_TUNING_RATE, LEARNING_RATE, Trainer
-from inference.loading import load_engine, resolve_device
+from inference.engine_choice import resolve_device
+from inference.loading import load_engine
 from inference.models.distilled import (
     CONFIG,
     HEAD_CONFIG,

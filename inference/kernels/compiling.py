@@ -45,7 +45,13 @@ def _cache_folder(files: list[Path]) -> str:
 # verifier). Each list has the files that define its kernels, and the files that those take constants from.
 _ENGINE_SOURCES = _source_files("engines/cpu/**/*.py", "engines/interface.py", "models/network/steps.py")
 _STAGE_SOURCES = _source_files(
-    "cache/*.py", "sampler/*.py", "drafter/*.py", "verifier/*.py", "engines/batch.py", "*/vllm/v1_runner.py"
+    "cache/*.py",
+    "sampler/*.py",
+    "drafter/*.py",
+    "verifier/*.py",
+    "engines/batch.py",
+    "*/cuda/inputs.py",
+    "*/vllm/v1_runner.py",
 )
 KERNEL_CACHE = _cache_folder(_ENGINE_SOURCES)
 _STAGE_CACHE = _cache_folder(_STAGE_SOURCES)

@@ -4,9 +4,10 @@ from dataclasses import replace
 from functools import cached_property
 from itertools import accumulate, pairwise
 
+from inference.budget import head_network, memory_sizes
 from inference.engines.memory import useful_kv_bytes
 from inference.layers.pieces import ModelPieces
-from inference.loading import head_network, memory_sizes, open_model
+from inference.loading import open_model
 from inference.models.network.architecture import Architecture
 from inference.models.network.slices import cuts, sliced
 from inference.spec import StageSpec

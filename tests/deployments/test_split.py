@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from msgspec import structs
 
-from inference import loading
+from inference import budget, engine_choice
 from inference.engines.interface import Chunk, EngineLost
 from inference.engines.self_check import check_engine
 from inference.layers import pipeline
@@ -75,7 +75,7 @@ def test_a_gguf_file_gives_the_same_bits(fields, tmp_path):
 
 @pytest.mark.parametrize("name", ["gemma3", SHARED_KV, "qwen3_5_moe"])
 def test_the_portable_engine_is_split_too(name, tmp_path, monkeypatch):
-    monkeypatch.setattr(loading, "SUPPORTED", False)
+    monkeypatch.setattr(engine_choice, "SUPPORTED", False)
     model = save(family_model(name), tmp_path)
     with split(verify_spec(model), 2 if name == SHARED_KV else 3) as host:
         verifier = host.server.stage
@@ -136,7 +136,7 @@ def test_layers_are_shared_by_memory_and_too_little_of_it_is_named(model, monkey
     layer_bytes = ModelLayers(spec).weight_bytes(0, 1)
     with hosted(spec, Machine(spec, worker_class=offering(2.4 * layer_bytes))) as host:
         assert layers_of(host) == [(0, 1), (1, 6)]
-    monkeypatch.setattr(loading, "usable_memory", lambda: 8 * layer_bytes)  # The verifier's share is half.
+    monkeypatch.setattr(budget, "usable_memory", lambda: 8 * layer_bytes)  # The verifier's share is half.
     with (
         pytest.raises(ModelError, match=r"its 2 machines have room for .* Raise verify\.pipeline_parallel"),
         hosted(spec, Machine(spec, worker_class=offering(2.4 * layer_bytes))),

@@ -10,7 +10,7 @@ import pytest
 import torch
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from inference import loading
+from inference import engine_choice, loading
 from inference.cache.model_runner import ModelRunner
 from inference.engines.cpu.features import SUPPORTED
 from inference.engines.cpu.tile import LANES
@@ -55,7 +55,7 @@ def load(folder, path, **fields):
     fields = {"kv_memory_mb": 8} | fields
     spec = StageSpec(folder, "vllm" if path == "vllm" else "torch", "cpu", **fields)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(loading, "SUPPORTED", path == "tuned")
+        patch.setattr(engine_choice, "SUPPORTED", path == "tuned")
         engine = loading.load_engine(check_pair(StageSpec("lookup"), spec).verify)
     assert path in engine.description
     return engine

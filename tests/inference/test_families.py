@@ -12,7 +12,7 @@ from safetensors.torch import load_file, save_file
 from scipy.special import log_softmax
 from transformers import AutoConfig
 
-from inference import loading
+from inference import engine_choice
 from inference.cache.recurrent import runner_for
 from inference.drafter.drafter import Drafter
 from inference.engines.interface import Chunk
@@ -106,7 +106,7 @@ def test_logits_match_through_rejected_drafts_and_the_prefix_cache(name, path, t
 def test_a_quantised_file_matches_transformers(name, tmp_path):
     file, model = quantised(name, tmp_path)
     assert_matches(load(file, "portable", dtype="float32"), model)
-    if loading.SUPPORTED:
+    if engine_choice.SUPPORTED:
         assert_matches(load(file, "tuned", dtype="float32"), model)
         expected = np.array([logits_of(model, tokens) for tokens in TOKENS])
         errors = (ragged_logits(load(file, "tuned")) - expected).std(-1) / expected.std()

@@ -9,7 +9,7 @@ import pytest
 import torch
 from transformers import AutoModelForCausalLM
 
-from inference import loading
+from inference import budget, engine_choice, loading
 from inference.engines import memory
 from inference.engines.interface import Chunk
 from inference.models.errors import ModelError
@@ -56,7 +56,7 @@ def assert_close(engine, model):
 def test_each_variant_matches_transformers_with_no_copy_on_disk(variant, file, converted):
     model = random_gguf(file, types=MIXED, **VARIANTS[variant]())
     assert_matches(load(str(file), "portable", dtype="float32"), model)
-    if loading.SUPPORTED:
+    if engine_choice.SUPPORTED:
         assert_matches(load(str(file), "tuned", dtype="float32"), model)
         assert_close(load(str(file), "tuned"), model)
     assert sum(path.stat().st_size for path in converted.rglob("*")) < file.stat().st_size / 20
@@ -239,7 +239,7 @@ def test_the_default_kv_budget_follows_the_model_and_the_node(node_gb, share, to
     spec = check(tmp_path, node_share=share).verify
     weight_bytes = 2 * memory.parameters(spec.shape, spec.width)
     assert weight_bytes == pytest.approx(8.04e9, rel=0.01)
-    assert loading._kv_bytes(spec, spec.shape, 4, weight_bytes) // (288 * 1024) == pytest.approx(
+    assert budget.kv_budget(spec, spec.shape, 4, weight_bytes) // (288 * 1024) == pytest.approx(
         tokens, rel=0.01
     )
 

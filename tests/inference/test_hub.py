@@ -152,7 +152,7 @@ def hub(published, tmp_path, monkeypatch):
         constants, "HUGGINGFACE_CO_URL_TEMPLATE", url + "/{repo_id}/resolve/{revision}/{filename}"
     )
     monkeypatch.setattr(huggingface_hub.hf_api.api, "endpoint", url)
-    monkeypatch.setattr("inference.loading.SUPPORTED", False)
+    monkeypatch.setattr("inference.engine_choice.SUPPORTED", False)
     for module in (huggingface_hub.file_download, huggingface_hub.utils._http):
         monkeypatch.setattr(module, "time", SimpleNamespace(**vars(time) | {"sleep": lambda _: None}))
     huggingface_hub.HfFileSystem.clear_instance_cache()

@@ -10,7 +10,7 @@ import torch
 from transformers import AutoConfig, AutoModelForImageTextToText
 
 from cluster.builder import _served, check
-from inference import loading
+from inference import budget, loading
 from inference.engines.interface import EngineLost
 from inference.models.errors import ModelError
 from inference.models.sources.changes import FileStamp
@@ -137,8 +137,8 @@ def test_a_file_that_changes_under_a_stage_never_gives_a_third_text(change, tmp_
 
 @each_path
 def test_weights_larger_than_the_memory_are_one_line_with_both_sizes(path, tiny, monkeypatch):
-    monkeypatch.setattr(loading, "node_memory", lambda: 2**17)
-    monkeypatch.setattr(loading, "_GIB", 2**18)
+    monkeypatch.setattr(budget, "node_memory", lambda: 2**17)
+    monkeypatch.setattr(budget, "_GIB", 2**18)
     with pytest.raises(ModelError, match=r"need 1\.\d GiB, and this machine has 0\.5 GiB"):
         load(tiny.verify, path)
 
@@ -146,6 +146,6 @@ def test_weights_larger_than_the_memory_are_one_line_with_both_sizes(path, tiny,
 @needs_avx2
 def test_a_type_that_is_expanded_counts_at_its_size_in_memory(tmp_path, monkeypatch):
     random_gguf(file := tmp_path / "model.gguf", types=["IQ2_XS"])
-    monkeypatch.setattr(loading, "node_memory", lambda: 4 * file.stat().st_size)
+    monkeypatch.setattr(budget, "node_memory", lambda: 4 * file.stat().st_size)
     with pytest.raises(ModelError, match="GiB of memory"):
         load(str(file), "tuned")

@@ -10,7 +10,7 @@ import torch
 from safetensors.torch import load_file, save_file
 from transformers import AutoConfig, AutoModelForCausalLM
 
-from inference import loading
+from inference import engine_choice, loading
 from inference.loading_heads import load_head
 from inference.pair import check_pair
 from inference.spec import StageSpec
@@ -106,7 +106,7 @@ def load_both(verify, head, path, head_dtype="auto", **fields):
         StageSpec(head, dtype=head_dtype), StageSpec(verify, device="cpu", **{"kv_memory_mb": 8} | fields)
     )
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(loading, "SUPPORTED", path == "tuned")
+        patch.setattr(engine_choice, "SUPPORTED", path == "tuned")
         verifier = loading.load_verifier(pair.verify)
         drafter = load_head(pair.verify, verifier)
     assert path in drafter.runner.engine.description

@@ -44,31 +44,27 @@ def _address_of(host):
     return address
 
 
-@contextlib.contextmanager
-def stack(
-    drafter, verifier, *, policy="adaptive", ends=(EOS,), limits=None, api_key=None, tokenizer=None,
-    width=WIDTH, served=None, cors_origins=(), guests=None, log_style="plain", proxy=None,
-    allowed_hosts=(), **options,
-):  # fmt: skip
-    """Serves two stages through a controller and a gateway, and yields a client once they are ready.
+def handle_of(name, address):
+    """Returns the controller's handle of a stage that stays at one address."""
+    return StageHandle(name, None, _as_async(lambda: address))
 
-    `verifier` is a stage, or a StageHost that has been started.
+
+@contextlib.contextmanager
+def front_end(
+    handles, context, *, policy="adaptive", ends=(EOS,), limits=None, api_key=None, tokenizer=None,
+    width=WIDTH, served=None, cors_origins=(), guests=None, log_style="plain", proxy=None,
+    allowed_hosts=(), awaits_stages=True, **options,
+):  # fmt: skip
+    """Runs a controller and a gateway for these stages, and yields a client once they are ready.
+
     `api_key` is one key, or a dict of keys by name. `proxy` wraps the gateway's ASGI app. Any further
-    keyword is one of the scheduler's Options. The client also has `servers` (the stages' servers, by name),
-    `gateways`, and `front` (the outermost ASGI app).
+    keyword is one of the scheduler's Options. The client also has `gateways`, and `front` (the outermost ASGI
+    app).
     """
     options = Options(**options)
     api_keys = {"default": api_key} if isinstance(api_key, str) else api_key or {}
-    tokenizer = tokenizer or byte_tokenizer()
-    drafter.grammars = Grammars(tokenizer.backend_tokenizer.to_str, width, ends)
-    host = verifier if isinstance(verifier, StageHost) else None
-    servers = {"draft": StageServer(lambda: drafter, "127.0.0.1", "draft")}
-    if not host:
-        verifier.grammars = drafter.grammars
-        servers["verify"] = StageServer(lambda: verifier, "127.0.0.1", "verify")
     listener = socket.create_server(("127.0.0.1", 0))
     listener.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, SOCKET_BUFFER)
-    context = _HOSTED_CONTEXT if host else verifier.runner.engine.capacity.context
     served = ServedModel(("toy",), width, context, tuple(ends), **served or {})
 
     # The server's thread puts one item in each of these lists.
@@ -76,13 +72,6 @@ def stack(
     http_servers = []
 
     async def main():
-        handles = {
-            name: StageHandle(name, None, _as_async(lambda server=server: server.address))
-            for name, server in servers.items()
-        }
-        if host:
-            locators = partial(_address_of, host), lambda: host.guest_address
-            handles["verify"] = StageHandle("verify", None, *map(_as_async, locators))
         controller = Controller(0, policy, options, handles, "127.0.0.1", guests)
         lane = Lane(_as_async(lambda: controller.address), _as_async(controller.report))
         prompts = Prompts(tokenizer, served, limits or Limits())
@@ -104,17 +93,48 @@ def stack(
     thread.start()
     first_key = next(iter(api_keys.values()), None)
     client = Client(listener.getsockname()[1], "toy", first_key)
-    client.servers = servers
     client.gateways = gateways
     try:
-        eventually(
-            client.ready if not host or host.server else lambda: http_servers and http_servers[0].started
-        )
+        eventually(client.ready if awaits_stages else lambda: http_servers and http_servers[0].started)
         client.front = http_servers[0].config.app
         yield client
     finally:
         for server in http_servers:
             server.should_exit = True
         thread.join(10)
+
+
+@contextlib.contextmanager
+def stack(drafter, verifier, *, ends=(EOS,), tokenizer=None, width=WIDTH, **options):
+    """Serves two stages behind a `front_end`, whose client then also has `servers`, by the stages' names.
+
+    `verifier` is a stage, or a StageHost that has been started.
+    """
+    tokenizer = tokenizer or byte_tokenizer()
+    drafter.grammars = Grammars(tokenizer.backend_tokenizer.to_str, width, ends)
+    host = verifier if isinstance(verifier, StageHost) else None
+    servers = {"draft": StageServer(lambda: drafter, "127.0.0.1", "draft")}
+    if not host:
+        verifier.grammars = drafter.grammars
+        servers["verify"] = StageServer(lambda: verifier, "127.0.0.1", "verify")
+    handles = {
+        name: StageHandle(name, None, _as_async(lambda server=server: server.address))
+        for name, server in servers.items()
+    }
+    if host:
+        locators = partial(_address_of, host), lambda: host.guest_address
+        handles["verify"] = StageHandle("verify", None, *map(_as_async, locators))
+    context = _HOSTED_CONTEXT if host else verifier.runner.engine.capacity.context
+    options |= {
+        "ends": ends,
+        "tokenizer": tokenizer,
+        "width": width,
+        "awaits_stages": not host or host.server,
+    }
+    try:
+        with front_end(handles, context, **options) as client:
+            client.servers = servers
+            yield client
+    finally:
         for server in servers.values():
             server.close()

@@ -2,10 +2,12 @@
 
 Sequences of about the same size form a *bucket*, which takes one call. Each is padded to the largest by
 repeating its last row and its last key. The heads of a GQA group are passed as more rows of one head, because
-CUDA has no fused kernel for `enable_gqa` with a mask.
+CUDA has no fused kernel for `enable_gqa` with a mask. A call gets a copy of each of its sequences' KV, even
+of a prefix that they share, so the bytes of a bucket are bounded.
 """
 
 from collections import defaultdict
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -16,9 +18,11 @@ from torch.nn import functional as F
 
 from inference.engines.batch import Batch
 from inference.engines.interface import BLOCK
+from inference.models.network.steps import Attend
 from inference.sampler.torch_sampler import beside
 
 _FEW_ROWS = 16  # chunks of up to this many rows count as the same size
+_MAX_BUCKET_BYTES = 2**28  # for its copy of one layer's KV, and its mask. Only a lone sequence may take more
 
 
 class _Bucket(NamedTuple):
@@ -60,15 +64,26 @@ def _bucket(batch: Batch, members: list[int], positions: Tensor, windows: set[in
 class PagedAttention:
     """The attention of one pass, for all the layers that have this size of GQA group."""
 
-    def __init__(self, batch: Batch, positions: Tensor, windows: set[int], group: int) -> None:
+    def __init__(self, batch: Batch, positions: Tensor, layers: Sequence[Attend], itemsize: int) -> None:
+        self._group = layers[0].group
+        windows = {layer.window for layer in layers}
+        kv_width = max(layer.cache.heads * layer.cache.head_dim for layer in layers)
         # A bucket's sequences are within a factor of two, in both rows and keys.
         by_size = defaultdict(list)
         for index, (start, rows) in enumerate(batch.steps[["start", "count"]].tolist()):
-            row_class = (max(rows, _FEW_ROWS) - 1).bit_length()
-            key_class = ((start + rows) // BLOCK).bit_length()
-            by_size[row_class, key_class].append(index)
-        self._buckets = [_bucket(batch, members, positions, windows, group) for members in by_size.values()]
-        self._group = group
+            most_rows = 1 << (max(rows, _FEW_ROWS) - 1).bit_length()
+            most_keys = BLOCK << ((start + rows) // BLOCK).bit_length()
+            by_size[most_rows, most_keys].append(index)
+
+        self._buckets = []
+        for (most_rows, most_keys), members in by_size.items():
+            # torch turns a mask into floats, with one for each query and key.
+            sequence_bytes = most_keys * (2 * kv_width + most_rows * self._group) * itemsize
+            size = max(_MAX_BUCKET_BYTES // sequence_bytes, 1)
+            for first in range(0, len(members), size):
+                self._buckets.append(
+                    _bucket(batch, members[first : first + size], positions, windows, self._group)
+                )
 
     def __call__(self, queries: Tensor, kv: Tensor, window: int, scale: float) -> Tensor:
         """`queries` are [row, head, dim], and `kv` is [2, slot, kv head, dim]."""

@@ -24,6 +24,8 @@ from inference.models.weights import HEAD, Weights
 class PortableEngine(DeviceEngine):
     """Holds a network's tensors and caches on a device. `ForwardPass` runs the steps."""
 
+    path = "portable"
+
     def __init__(
         self,
         shape: Architecture,
@@ -41,7 +43,10 @@ class PortableEngine(DeviceEngine):
         self.device = torch.device(device)
         self.dtype = dtype
         self.on_gpu = self.device.type == "cuda"
-        self.description = f"torch, portable, {device}, {str(dtype).removeprefix('torch.')}"
+        self.description = f"torch, {self.path}, {device}, {str(dtype).removeprefix('torch.')}"
+        if self.on_gpu:
+            # cuDNN builds a plan for each new number of keys, and that number grows with every pass.
+            torch.backends.cuda.enable_cudnn_sdp(False)
         network = shape.network
         self._hidden_states: Tensor
         if verifier:
@@ -136,6 +141,9 @@ class PortableEngine(DeviceEngine):
         if self._placed.delta_nets:
             self._placed.delta_nets.copy_slot(source, target)
 
+    def _logits(self, batch: Batch) -> Tensor:
+        return ForwardPass(self._placed, batch).logits()
+
     @torch.inference_mode()
     def _reduced(self, batch: Batch, reduce: Callable[[Tensor], Result]) -> Result:
-        return reduce(ForwardPass(self._placed, batch).logits())
+        return reduce(self._logits(batch))

@@ -49,38 +49,35 @@ class Placed:
         return {step.target: beside(self.head, step.columns) for step in self.network.each(steps.Select)}
 
 
-class ForwardPass:
-    """The activations of one pass. `self[value]` reads or writes one of the network's values."""
+def soft_capped(logits: Tensor, cap: float) -> Tensor:
+    return torch.tanh(logits / cap) * cap if cap else logits
 
-    def __init__(self, placed: Placed, batch: Batch) -> None:
+
+class Activations:
+    """The activations of one pass, and the steps that need no KV cache.
+
+    `self[value]` reads or writes one of the network's values.
+    """
+
+    def __init__(
+        self,
+        placed: Placed,
+        tokens: Tensor,
+        hidden_slots: Tensor | None,
+        received: Tensor | None,
+        batch: Batch | None,
+    ) -> None:
+        """Fills the network's inputs. A draft head reads `hidden_slots`, and a later part has `received`."""
         self._placed = placed
         self._batch = batch
         network = placed.network
-        rows = batch.rows
-        tokens, places, self._slots, self._logits_indices = (beside(placed.head, column) for column in rows)
-        if batch.device_tokens is not None:
-            tokens = batch.device_tokens
         self._buffers = {value.buffer: placed.embeddings[name][tokens] for name, value in network.embeddings}
         if network.received:
-            received = beside(placed.head, batch.received, placed.head.dtype)
+            assert received is not None
             parts = received.split([value.width for value in network.received], 1)
             self._buffers |= {value.buffer: part for value, part in zip(network.received, parts, strict=True)}
         if network.hidden_in:
-            self[network.hidden_in] = placed.hidden_states[beside(placed.head, slots_of(network, batch).read)]
-        self._rotations: dict[Rope, list[Tensor]] = {
-            rope: [
-                beside(placed.head, part, placed.head.dtype)[:, None]
-                for part in rope.rotation(rows.places[0])
-            ]
-            for rope in {step.rope for step in network.each(steps.Rotate)}
-        }
-        attends = network.each(steps.Attend)
-        self._attention = {
-            group: PagedAttention(
-                batch, places[0], {step.window for step in attends if step.group == group}, group
-            )
-            for group in {step.group for step in attends}
-        }
+            self[network.hidden_in] = placed.hidden_states[hidden_slots]
 
     def __getitem__(self, value: Value) -> Tensor:
         return self._buffers[value.buffer][:, value.start : value.start + value.width]
@@ -88,20 +85,12 @@ class ForwardPass:
     def __setitem__(self, value: Value, tensor: Tensor) -> None:
         self._buffers[value.buffer] = tensor
 
-    def logits(self) -> Tensor:
-        """Runs all the steps, and returns the logits on the device, or the activations for the next part."""
-        network = self._placed.network
-        for step, spent in zip(network.steps, self._placed.spent_buffers, strict=True):
+    def run(self) -> None:
+        """Runs all the steps, and frees each buffer after its last use."""
+        for step, spent in zip(self._placed.network.steps, self._placed.spent_buffers, strict=True):
             self._run(step)
             for buffer in spent:
                 del self._buffers[buffer]
-        if network.sent:
-            return torch.cat([self[value] for value in network.sent], 1)
-        if network.hidden_out:
-            written = beside(self._placed.head, slots_of(network, self._batch).written)
-            self._placed.hidden_states[written] = self[network.hidden_out]
-        logits = F.linear(self[network.output], self._placed.head)
-        return torch.tanh(logits / network.softcap) * network.softcap if network.softcap else logits
 
     def _run(self, step: Step) -> None:
         placed = self._placed
@@ -119,26 +108,15 @@ class ForwardPass:
             case steps.Scale(value, factor):
                 self[value].mul_(placed.vectors[factor] if isinstance(factor, Vector) else factor)
             case steps.Select(source, target):
-                self[target] = self[source][:, placed.selections[target]]
+                self[target] = self[source].index_select(1, placed.selections[target])
             case steps.Join(left, right, target):
                 self[target] = torch.cat([self[left], self[right]], 1)
-            case steps.Rotate():
-                self._rotate(step)
-            case steps.Store(key, value, cache):
-                for stored, new in zip(placed.caches[cache.index], (key, value), strict=True):
-                    stored[self._slots] = self[new].unflatten(1, (-1, cache.head_dim))
-            case steps.Attend(query, target, cache, window, scale):
-                queries = self[query].unflatten(1, (-1, cache.head_dim))
-                kv = placed.caches[cache.index]
-                self[target] = self._attention[step.group](queries, kv, window, scale).flatten(1)
             case steps.Experts():
                 self[step.target] = self._experts(step)
             case steps.DeltaNet(source, target):
-                assert placed.delta_nets
+                assert placed.delta_nets and self._batch
                 weights = DeltaWeights(*(placed.vectors[vector] for vector in step.vectors()))
                 self[target] = placed.delta_nets(step, weights, self[source], self._batch)
-            case steps.Keep(buffers):
-                self._buffers |= {buffer: self._buffers[buffer][self._logits_indices] for buffer in buffers}
             case _:
                 raise NotImplementedError(type(step).__name__)
 
@@ -155,12 +133,6 @@ class ForwardPass:
             normed = normed.to(weight.dtype) * weight
         return normed.to(x.dtype).flatten(1)
 
-    def _rotate(self, step: steps.Rotate) -> None:
-        cos, sin = self._rotations[step.rope]
-        rotary = self[step.value].unflatten(1, (-1, step.head_dim))[..., : 2 * cos.shape[-1]]
-        a, b = rotary.chunk(2, -1)
-        rotary.copy_(torch.cat([a * cos - b * sin, b * cos + a * sin], -1))
-
     def _experts(self, step: steps.Experts) -> Tensor:
         x = self[step.source]
         weights, chosen = self[step.scores].float().softmax(-1).topk(step.active)
@@ -168,7 +140,72 @@ class ForwardPass:
             weights = weights / weights.sum(-1, keepdim=True)
         if step.scales:
             weights = weights * self._placed.vectors[step.scales][chosen]
-        expert_outputs = through_experts(
-            x, chosen, self._placed.experts[step.name], _ACTIVATIONS[step.activation]
+        return (self._through_experts(step, x, chosen) * weights[..., None].to(x.dtype)).sum(1)
+
+    def _through_experts(self, step: steps.Experts, x: Tensor, chosen: Tensor) -> Tensor:
+        """Returns each row's output from each of its chosen experts, as [row, choice, element]."""
+        return through_experts(x, chosen, self._placed.experts[step.name], _ACTIVATIONS[step.activation])
+
+
+class ForwardPass(Activations):
+    """A whole pass of the portable path."""
+
+    def __init__(self, placed: Placed, batch: Batch) -> None:
+        network = placed.network
+        on_device = partial(beside, placed.head)
+        tokens, places, self._slots, self._logits_indices = map(on_device, batch.rows)
+        self._hidden_slots = slots_of(network, batch)
+        super().__init__(
+            placed,
+            tokens if batch.device_tokens is None else batch.device_tokens,
+            on_device(self._hidden_slots.read) if network.hidden_in else None,
+            on_device(batch.received, placed.head.dtype) if network.received else None,
+            batch,
         )
-        return (expert_outputs * weights[..., None].to(x.dtype)).sum(1)
+        self._rotations: dict[Rope, list[Tensor]] = {
+            rope: [
+                on_device(part, placed.head.dtype)[:, None] for part in rope.rotation(batch.rows.places[0])
+            ]
+            for rope in {step.rope for step in network.each(steps.Rotate)}
+        }
+        attends = network.each(steps.Attend)
+        self._attention = {
+            group: PagedAttention(
+                batch, places[0], [step for step in attends if step.group == group], placed.head.itemsize
+            )
+            for group in {step.group for step in attends}
+        }
+
+    def logits(self) -> Tensor:
+        """Runs all the steps, and returns the logits on the device, or the activations for the next part."""
+        self.run()
+        placed = self._placed
+        network = placed.network
+        if network.sent:
+            return torch.cat([self[value] for value in network.sent], 1)
+        if network.hidden_out:
+            placed.hidden_states[beside(placed.head, self._hidden_slots.written)] = self[network.hidden_out]
+        return soft_capped(F.linear(self[network.output], placed.head), network.softcap)
+
+    def _run(self, step: Step) -> None:
+        caches = self._placed.caches
+        match step:
+            case steps.Rotate():
+                self._rotate(step)
+            case steps.Store(key, value, cache):
+                for stored, new in zip(caches[cache.index], (key, value), strict=True):
+                    stored[self._slots] = self[new].unflatten(1, (-1, cache.head_dim))
+            case steps.Attend(query, target, cache, window, scale):
+                queries = self[query].unflatten(1, (-1, cache.head_dim))
+                attention = self._attention[step.group]
+                self[target] = attention(queries, caches[cache.index], window, scale).flatten(1)
+            case steps.Keep(buffers):
+                self._buffers |= {buffer: self._buffers[buffer][self._logits_indices] for buffer in buffers}
+            case _:
+                super()._run(step)
+
+    def _rotate(self, step: steps.Rotate) -> None:
+        cos, sin = self._rotations[step.rope]
+        rotary = self[step.value].unflatten(1, (-1, step.head_dim))[..., : 2 * cos.shape[-1]]
+        a, b = rotary.chunk(2, -1)
+        rotary.copy_(torch.cat([a * cos - b * sin, b * cos + a * sin], -1))
