@@ -92,9 +92,12 @@ class DraftModel:
         """Adds the KV that a call has settled to the prefix cache."""
         self.runner.publish_full_blocks(scheduled)
 
+    def _record_pass(self, steps: Array) -> None:
+        self.passes.append(PassSize(*_pass_size(steps)))
+
     def compute(self, steps: Array, forward: Callable[[Batch], Result]) -> Result:
         """Records the size of a pass, and runs it as `ModelRunner.compute` does."""
-        self.passes.append(PassSize(*_pass_size(steps)))
+        self._record_pass(steps)
         return self.runner.compute(steps, forward)
 
     def shortlist(self, batch: Batch, metadata: SamplingMetadata) -> Any:

@@ -5,19 +5,19 @@ grammars, seeds, forks and the learned confidences work as they do with any othe
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from msgspec import structs
 
 from inference.cache.input_batch import SCHEDULED_SEQUENCE, InputBatch
-from inference.cache.model_runner import ModelRunner
+from inference.cache.model_runner import ModelRunner, Result
 from inference.drafter.aligned_text import AlignedText, Guess
 from inference.drafter.drafter import Drafter
 from inference.drafter.model import DraftModel
 from inference.drafter.vocabularies import Vocabularies
-from inference.engines.batch import STEP
+from inference.engines.batch import STEP, Batch
 from inference.kernels.compiling import Array
 from inference.sampler import host_sampler
 from inference.sampler.metadata import SamplingMetadata
@@ -47,7 +47,11 @@ def _guess(logits: Array, tokens: Array, allowed: Array | None = None) -> Guess:
 
 
 class TranslatingModel(DraftModel):
-    """Takes steps over the verifier's histories in `histories`, and runs the model on its own tokens."""
+    """Takes steps over the verifier's histories in `histories`, and runs the model on its own tokens.
+
+    A step may need several of the model's passes, or none. It is reported as one pass all the same, so that
+    the planner learns what a token of the verifier's costs, in this text and with the work of translating.
+    """
 
     def __init__(
         self,
@@ -65,6 +69,7 @@ class TranslatingModel(DraftModel):
         self._width = width
         self._context = runner.engine.capacity.context
         self._sequences: dict[int, _Sequence] = {}  # By row of `histories`.
+        self._passes_left = 0  # In the current call.
 
     def forget(self, row: int) -> None:
         if sequence := self._sequences.pop(row, None):
@@ -113,6 +118,7 @@ class TranslatingModel(DraftModel):
         state["computed"] = max(state["length"] - max(math.ceil(lag / ratio), least_lag), 0)
 
     def prepare(self, scheduled: Array) -> None:
+        self._passes_left = MAX_DRAFT_PASSES
         rows = []
         for row, base, quota in scheduled[["row", "base", "quota"]].tolist():
             if sequence := self._sequences.get(row):
@@ -130,6 +136,10 @@ class TranslatingModel(DraftModel):
 
     def publish(self, scheduled: Array) -> None:
         """Does nothing, as each pass has published its own blocks."""
+
+    def compute(self, steps: Array, forward: Callable[[Batch], Result]) -> Result:
+        self._passes_left -= 1
+        return self.runner.compute(steps, forward)
 
     def _run_pass(self, guessing: list[int], reading: dict[int, int]) -> list[int]:
         """Gives some sequences a guess, and reads tokens of others. Returns those that got a guess."""
@@ -166,6 +176,7 @@ class TranslatingModel(DraftModel):
 
     def step(self, steps: Array, metadata: SamplingMetadata) -> tuple[Array, Array]:
         """Runs as many passes as the verifier's next tokens need, which may be none."""
+        self._record_pass(steps)
         predicting, reading = [], {}
         for row, count, outputs in steps[["row", "count", "outputs"]].tolist():
             sequence = self._follow(row)
@@ -175,7 +186,7 @@ class TranslatingModel(DraftModel):
                 reading[row] = math.ceil(count * self._lag(row)[1])
 
         guessing = list(filter(self._can_guess, predicting))
-        while (guessing or reading) and len(self.passes) < MAX_DRAFT_PASSES:
+        while (guessing or reading) and self._passes_left:
             guessing = list(filter(self._can_guess, self._run_pass(guessing, reading)))
             for row in reading:
                 self._report_progress(row, least_lag=0)
