@@ -164,3 +164,24 @@ def test_a_stage_on_the_tuned_path_needs_neither_torch_nor_transformers(tiny):
         StageSpec("lookup"), StageSpec(tiny.verify, device="cpu", dtype="int8", context=64)
     ).verify
     subprocess.run([sys.executable, "-c", LOAD], input=pickle.dumps(spec), cwd=ROOT, check=True)
+
+
+LOAD_AND_CACHE = """
+import pickle, sys
+from inference.engines.cpu.quantised import store
+from inference.loading import load_engine
+store._LEAST_BYTES = 0
+store.cache_root = lambda: store.Path(sys.argv[1])
+load_engine(pickle.load(sys.stdin.buffer))
+"""
+
+
+def test_a_later_process_finds_the_rounded_weights(tiny, tmp_path):
+    spec = check_pair(StageSpec("lookup"), StageSpec(tiny.verify, device="cpu", dtype="int8")).verify
+    written_at = set()
+    for hash_seed in "135":
+        command = [sys.executable, "-c", LOAD_AND_CACHE, tmp_path]
+        environment = os.environ | {"PYTHONHASHSEED": hash_seed}
+        subprocess.run(command, input=pickle.dumps(spec), cwd=ROOT, env=environment, check=True)
+        written_at |= {file.stat().st_mtime_ns for file in (tmp_path / "packed").iterdir() if not file.suffix}
+    assert len(written_at) == 1

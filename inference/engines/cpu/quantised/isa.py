@@ -1,6 +1,6 @@
 """The instruction sets that the quantised kernels are generated for. They all give the same bits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from inference.engines.cpu.features import FEATURES
 
@@ -10,7 +10,9 @@ _AVX2 = frozenset({"+avx2", "+fma", "+f16c"})
 @dataclass(frozen=True)
 class InstructionSet:
     name: str
-    features: frozenset[str]  # as LLVM spells them
+    # These are spelled as in LLVM. The repr goes into caches' keys, and a set's order differs between
+    # processes.
+    features: frozenset[str] = field(repr=False)
     lanes: int  # 32-bit lanes in a vector
     rows: int  # rows of activations in a tile: as many as can have their sums in registers
     vnni: bool  # whether one instruction multiplies four bytes and adds them to a lane
