@@ -13,17 +13,17 @@ import psutil
 
 from benchmarks import loads
 from benchmarks.contest import contest
-from benchmarks.llama_cpp import PLAIN, SHORT_DRAFT, converted, llama_server, llama_servers
+from benchmarks.llama_cpp import NOT_REPACKED, PLAIN, SHORT_DRAFT, converted, llama_server, llama_servers
 from benchmarks.loads import CODE_TOKENS, ORDER_FORMAT, PROSE_TOKENS, SAMPLED, Load, alone, answers
 from benchmarks.options import pair_parser, pair_settings
 from benchmarks.report import STOLEN, log, printed_table, speed_cells
 from benchmarks.servers import Server, isolate, process_tree, tandem
 from benchmarks.workload import chats, endless, warm_up
 from inference.models.sources.resolve import small_files
-from inference.models.tokenizer import load_tokenizer
+from inference.models.tokenizer import load_tokenizer, share_ids
 
 _MB = 2**20
-_LONG_PROMPT_TOKENS = 2000
+_LONG_PROMPT_TOKENS, _LONGEST_PROMPT_TOKENS = 2000, 8000
 
 
 def _memory_mb(server: Server) -> tuple[float, float]:
@@ -52,7 +52,7 @@ def _print_speeds(options: argparse.Namespace, ours: Server, rivals: Mapping[str
     tokenizer = load_tokenizer(options.verify, small_files(options.verify))
     headings = ["load", "Tandem, tokens/s", "llama.cpp", "its best setting", "ratio", STOLEN]
 
-    with printed_table("Beside llama.cpp", headings) as table:
+    with printed_table(f"Beside llama.cpp: {options.verify}", headings) as table:
 
         def row(name: str, settings: Sequence[str], turns: Sequence[Load]) -> list[str]:
             """Measures one row, and returns the settings that came close to llama.cpp's best."""
@@ -74,13 +74,19 @@ def _print_speeds(options: argparse.Namespace, ours: Server, rivals: Mapping[str
         row("JSON with a schema", list(rivals), orders)
         # No draft can speed up the reading of a prompt.
         long_prompts = loads.prefills(loads.long_prompts(tokenizer, _LONG_PROMPT_TOKENS)[:2])
-        row(f"reading a {_LONG_PROMPT_TOKENS:,}-token prompt", [PLAIN], long_prompts)
+        readers = row(f"reading a {_LONG_PROMPT_TOKENS:,}-token prompt", [PLAIN, NOT_REPACKED], long_prompts)
+        # The first two prompts of this length would begin with those above.
+        longest_prompt = loads.prefills(loads.long_prompts(tokenizer, _LONGEST_PROMPT_TOKENS)[2:3])
+        row(f"reading a {_LONGEST_PROMPT_TOKENS:,}-token prompt", readers[:1], longest_prompt)
 
 
 def main() -> None:
     options = pair_parser(__doc__).parse_args()
     settings = pair_settings(options)
-    verify_file, draft_file = converted(options.verify), converted(options.draft)
+    verify_file = converted(options.verify)
+    # llama.cpp refuses a draft model with another tokenizer.
+    tokenizers = [load_tokenizer(model, small_files(model)) for model in (options.draft, options.verify)]
+    draft_file = converted(options.draft) if share_ids(*tokenizers) else None
     isolate()
 
     # A first start may compile kernels, round weights or read them from the disk. It is not timed.
@@ -91,7 +97,9 @@ def main() -> None:
     log("Starting the servers.")
     with llama_servers(verify_file, draft_file) as rivals, tandem(*settings) as ours:
         ours.samples(warm_up(64))
-        peers = {f"llama.cpp, {setting}": rivals[setting] for setting in (PLAIN, SHORT_DRAFT)}
+        peers = {
+            f"llama.cpp, {setting}": rivals[setting] for setting in (PLAIN, SHORT_DRAFT) if setting in rivals
+        }
         _print_start_and_memory({"Tandem": ours} | peers)
         _print_speeds(options, ours, rivals)
 

@@ -16,11 +16,12 @@ from pathlib import Path
 from typing import TextIO
 
 from benchmarks.llama_cpp import PROGRAM
-from benchmarks.options import fetch, pair_parser
+from benchmarks.options import OTHER_FAMILY, VERIFY, fetch, pair_parser
 from benchmarks.report import log
 from benchmarks.servers import CORES
 
-_PARTS = ("against_llama_cpp", "default_model", "accuracy", "guests")
+_PARTS = ("against_llama_cpp", "against_lookup", "default_model", "accuracy", "guests")
+_FOR_EACH_PAIR = _PARTS[:2]  # Unless --verify names another model, these also run with OTHER_FAMILY.
 _RESULTS = Path("results/headline.md")
 
 
@@ -34,6 +35,11 @@ def _cpu_name() -> str:
     return f"{fields['model name']} ({generation}; {', '.join(extensions)})"
 
 
+def _verify_models(options: argparse.Namespace) -> list[str]:
+    runs_both = options.verify == VERIFY and set(options.only) & set(_FOR_EACH_PAIR)
+    return [VERIFY, OTHER_FAMILY] if runs_both else [options.verify]
+
+
 def _check(options: argparse.Namespace) -> None:
     """Exits at once for anything that would otherwise stop the run halfway."""
     programs = ["unshare", "nsenter", "ip", "tc", "taskset"]
@@ -43,8 +49,8 @@ def _check(options: argparse.Namespace) -> None:
         raise SystemExit(f"Not installed: {', '.join(missing)}. See docs/performance.md.")
     if len(CORES) < 2:
         raise SystemExit("The benchmark needs two cores.")
-    fetch(options.verify)
-    fetch(options.draft)
+    for model in (*_verify_models(options), options.draft):
+        fetch(model)
 
 
 def _write(text: str, results: TextIO) -> None:
@@ -52,13 +58,13 @@ def _write(text: str, results: TextIO) -> None:
         print(text, end="", file=stream, flush=True)
 
 
-def _run_part(part: str, options: argparse.Namespace, results: TextIO) -> bool:
+def _run_part(part: str, verify: str, options: argparse.Namespace, results: TextIO) -> bool:
     """Runs one part, copies its tables to `results`, and returns whether it succeeded."""
     command = [sys.executable, "-m", f"benchmarks.{part}"]
-    for name, value in vars(options).items():
+    for name, value in (vars(options) | {"verify": verify}).items():
         if name != "only" and value is not None:
             command.append(f"--{name.replace('_', '-')}={value}")
-    log(f"Running benchmarks.{part}.")
+    log(f"Running benchmarks.{part} on {verify}.")
     # The part has a session of its own, so that Ctrl-C reaches it only once, by way of this process.
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, start_new_session=True) as process:
         try:
@@ -82,10 +88,12 @@ def main() -> None:
     failed = []
     _RESULTS.parent.mkdir(exist_ok=True)
     with _RESULTS.open("a") as results:
-        _write(f"## {options.draft} → {options.verify}\n\n", results)
+        _write(f"## {options.draft} → {' and '.join(_verify_models(options))}\n\n", results)
         _write(f"{time.strftime('%Y-%m-%d %H:%M')}, on {len(CORES)} cores of {_cpu_name()}.\n\n", results)
         for part in options.only:
-            if not _run_part(part, options, results):
+            models = _verify_models(options) if part in _FOR_EACH_PAIR else [options.verify]
+            succeeded = [_run_part(part, model, options, results) for model in models]
+            if not all(succeeded):
                 failed.append(part)
     log(f"That took {(time.monotonic() - began) / 60:.0f} minutes. The tables are at the end of {_RESULTS}.")
     if failed:

@@ -14,6 +14,7 @@ from inference.models.sources.resolve import weights_path
 PROGRAM, RPC_PROGRAM = BIN / "llama-server", BIN / "ggml-rpc-server"  # `make bench` builds them for this CPU.
 SOURCE = BIN.parent / "llama-source/vendor/llama.cpp"
 PLAIN, SHORT_DRAFT, LONG_DRAFT = "plain", "draft, 3", "draft, up to 7"
+NOT_REPACKED = "plain, not repacked"
 _SLOTS, _CONTEXT = 8, 8192  # The slots share one pool of KV for this many tokens.
 
 
@@ -77,11 +78,18 @@ def llama_server(
 
 
 @contextlib.contextmanager
-def llama_servers(model: Path, draft: Path) -> Iterator[dict[str, Server]]:
-    """Starts and warms up a server for each setting. All stay up together, as an idle one uses no CPU."""
+def llama_servers(model: Path, draft: Path | None) -> Iterator[dict[str, Server]]:
+    """Starts and warms up a server for each setting. All stay up together, as an idle one uses no CPU.
+
+    Without a `draft`, the settings that need one are left out. Repacked weights suit passes of several rows,
+    so only plain decoding is also tried without them.
+    """
+    settings = draft_settings(draft or Path()) | {NOT_REPACKED: ["--no-repack"]}
+    if not draft:
+        del settings[SHORT_DRAFT], settings[LONG_DRAFT]
     with contextlib.ExitStack() as stack:
         servers = {}
-        for name, flags in draft_settings(draft).items():
+        for name, flags in settings.items():
             servers[name] = stack.enter_context(llama_server(model, *flags))
             servers[name].samples(warm_up(16))
         yield servers

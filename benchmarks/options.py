@@ -7,6 +7,7 @@ from inference.models.errors import ModelError
 from inference.models.sources.resolve import weights_path
 
 VERIFY, DRAFT = "HuggingFaceTB/SmolLM2-1.7B-Instruct", "HuggingFaceTB/SmolLM2-135M-Instruct"
+OTHER_FAMILY = "HuggingFaceTB/SmolLM3-3B"  # DRAFT drafts for this model through translation.
 
 
 def _existing_file(name: str) -> Path:

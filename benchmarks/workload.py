@@ -19,7 +19,11 @@ def _greedy(tokens: int) -> Body:
 
 
 def chats(prompts: Iterable[str], tokens: int, **fields: Any) -> list[Body]:
-    """Returns a chat request for each prompt. By default it asks for exactly `tokens` greedy tokens."""
+    """Returns a chat request for each prompt. By default it asks for exactly `tokens` greedy tokens.
+
+    Reasoning is turned off, or a short answer to a prompt for code would have no code in it.
+    """
+    fields = {"chat_template_kwargs": {"enable_thinking": False}} | fields
     return [_greedy(tokens) | fields | {"messages": [{"role": "user", "content": text}]} for text in prompts]
 
 
