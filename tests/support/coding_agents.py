@@ -21,6 +21,8 @@ from tests.support.shared import ROOT
 PROGRAMS = Path(sys.prefix) / "agents" / "node_modules" / ".bin"
 TASK = "Read greeting.txt, and then replace Hello with Goodbye in it."
 BEFORE, AFTER, REPORT = "Hello, garçon!\n", "Goodbye, garçon!\n", "I have changed the greeting."
+_SYSTEM = "Call one tool at a time. When the work is done, say so in words."
+_MOST_STEPS = 5
 
 
 def _from_the_manual(language, api):
@@ -48,25 +50,61 @@ def opencode(api, folder):
     return _run([PROGRAMS / "opencode", "run", TASK], folder)
 
 
-def tool_runner(api, folder):
+def _file_tools(folder):
+    """Returns two tools by their names. The second works only once the file has been read, as agents' do."""
+    read_paths = set()
+
     @anthropic.beta_tool
     def read_file(path: str) -> str:
         """Read a file."""
+        read_paths.add(path)
         return (folder / Path(path).name).read_text()
 
     @anthropic.beta_tool
     def replace_in_file(path: str, old: str, new: str) -> str:
         """Replace some text in a file."""
+        if path not in read_paths:
+            return "Nothing was replaced. Read the file first."
         (folder / Path(path).name).write_text(read_file(path).replace(old, new))
         return "The text was replaced."
 
+    return {tool.name: tool for tool in (read_file, replace_in_file)}
+
+
+def chat_loop(api, folder):
+    """Runs the same tools as `tool_runner` through the `openai` client."""
+    tools = _file_tools(folder)
+    functions = [
+        {"name": name, "description": tool.description, "parameters": tool.input_schema}
+        for name, tool in tools.items()
+    ]
+    messages = [{"role": "system", "content": _SYSTEM}, {"role": "user", "content": TASK}]
+    for _ in range(_MOST_STEPS):
+        answer = api.openai.chat.completions.create(
+            model=api.model,
+            messages=messages,
+            tools=[{"type": "function", "function": function} for function in functions],
+            temperature=0,
+            max_tokens=200,
+            reasoning_effort="none",
+        ).choices[0]
+        if not answer.message.tool_calls:
+            break
+        messages.append(answer.message)
+        for call in answer.message.tool_calls:
+            result = tools[call.function.name].call(json.loads(call.function.arguments))
+            messages.append({"role": "tool", "tool_call_id": call.id, "content": result})
+    return answer.message.content
+
+
+def tool_runner(api, folder):
     runner = api.anthropic.beta.messages.tool_runner(
         model=api.model,
         max_tokens=200,
-        max_iterations=5,
-        system="Call one tool at a time. When the work is done, say so in words.",
+        max_iterations=_MOST_STEPS,
+        system=_SYSTEM,
         messages=[{"role": "user", "content": TASK}],
-        tools=[read_file, replace_in_file],
+        tools=list(_file_tools(folder).values()),
         extra_body={"temperature": 0},
     )
     return "".join(block.text for block in runner.until_done().content)  # It may be empty.

@@ -29,14 +29,14 @@ def with_no_hub():
 
 
 @contextlib.contextmanager
-def launched(command, client, cwd=ROOT, env=None):
+def launched(command, client, cwd=ROOT, env=None, start_s=300):
     """Starts a server, and yields the client once it is ready. Afterwards it stops all that it started."""
     with tempfile.NamedTemporaryFile("w+") as log:
         process = subprocess.Popen(command, cwd=cwd, env=env, stdout=log, stderr=log, start_new_session=True)
         client.process = process
         client.log = Path(log.name).read_text
         try:
-            eventually(lambda: process.poll() is not None or client.ready(), 300)
+            eventually(lambda: process.poll() is not None or client.ready(), start_s)
             assert process.poll() is None, client.log()[-4000:]
             yield client
         finally:

@@ -1,10 +1,10 @@
 """Finds GGUF files of trained models. Run as a program, it makes those that come from the hub."""
 
-from inference.models.sources.resolve import small_files
+from inference.models.sources.resolve import weights_path
 
 # These are a verify model and its draft, which llama.cpp converts to Q4_K_M.
 SMOLLM2 = tuple(f"HuggingFaceTB/SmolLM2-{size}-Instruct" for size in ("1.7B", "135M"))
-SMOLLM3 = "HuggingFaceTB/SmolLM3-3B"  # Only its configuration and tokenizer are fetched.
+SMOLLM3 = "HuggingFaceTB/SmolLM3-3B"
 # llama.cpp's source has these tokenizers, without weights.
 VOCABULARIES = [
     f"ggml-vocab-{name}.gguf" for name in ("qwen2", "llama-bpe", "llama-spm", "gemma-4", "phi-3", "refact")
@@ -21,4 +21,4 @@ def file_of(name):
 if __name__ == "__main__":
     for checkpoint in SMOLLM2:
         print(file_of(checkpoint))
-    print(small_files(SMOLLM3))
+    print(weights_path(SMOLLM3))
