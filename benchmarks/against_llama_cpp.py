@@ -74,10 +74,10 @@ def _print_speeds(options: argparse.Namespace, ours: Server, rivals: Mapping[str
         row("JSON with a schema", list(rivals), orders)
         # No draft can speed up the reading of a prompt.
         long_prompts = loads.prefills(loads.long_prompts(tokenizer, _LONG_PROMPT_TOKENS)[:2])
-        readers = row(f"reading a {_LONG_PROMPT_TOKENS:,}-token prompt", [PLAIN, NOT_REPACKED], long_prompts)
+        readers = row(f"reading {_LONG_PROMPT_TOKENS:,} tokens", [PLAIN, NOT_REPACKED], long_prompts)
         # The first two prompts of this length would begin with those above.
         longest_prompt = loads.prefills(loads.long_prompts(tokenizer, _LONGEST_PROMPT_TOKENS)[2:3])
-        row(f"reading a {_LONGEST_PROMPT_TOKENS:,}-token prompt", readers[:1], longest_prompt)
+        row(f"reading {_LONGEST_PROMPT_TOKENS:,} tokens", readers[:1], longest_prompt)
 
 
 def main() -> None:

@@ -14,9 +14,13 @@ from protocol.messages import MAX_SCORED_ROWS
 
 MAX_CHUNK_ROWS = 512  # This is also llama.cpp's default for a pass.
 # The budget is the longest that a stream waits for a prompt. People do not notice a tenth of a second. A slow
-# model gets the time of four one-token passes: with twelve, SmolLM2 1.7B reads only 1% faster.
+# model gets the time of four one-token passes.
 _BUDGET_S = 0.1
 _BUDGET_PASSES = 4
+# A prompt that is alone can delay only the start of a new request, so its chunks have at least this many
+# tokens. On a CPU the budget may hold only seven, which fill the kernels' tiles badly. 24 fill tiles of 6 and
+# of 8.
+_LEAST_LONE_ROWS = 24
 # The oldest prompt gets this share of the budget. So shorter ones can at most double its time.
 _OLDEST_SHARE = 0.5
 # A prompt with more chunks left than this is long. A shorter one holds streams up for about half a second.
@@ -91,6 +95,9 @@ class PromptChunker:
             for sequence in long:
                 del remaining[sequence]
         chunks |= size_chunks(cost, remaining, budget_s)
+        if len(batch) == 1:
+            (lone,) = batch
+            chunks[lone] = max(chunks[lone], min(remaining[lone], _LEAST_LONE_ROWS))
         self._is_reading_long_prompt = any(chunks[sequence] for sequence in long)
         return chunks
 

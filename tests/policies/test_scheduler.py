@@ -9,6 +9,7 @@ from inference.drafter.drafter import Drafter
 from policies.names import PolicyName
 from policies.policy import DraftOrder, Policy
 from protocol.messages import Sampling
+from tests.support import toys
 from tests.support.plain_sampler import accept
 from tests.support.toys import COSTS, Rig, chaotic, toy_engine, toy_stages
 
@@ -218,6 +219,22 @@ def test_a_request_that_arrives_during_a_long_prompt_waits_for_one_short_chunk()
     arrived_at, late = rig.now, rig.submit([1], 1)
     rig.run(until=lambda: rig.tokens(late))
     assert rig.now - arrived_at < 0.3 and not rig.tokens(long)
+
+
+def test_a_slow_model_reads_a_lone_prompt_in_whole_tiles_but_not_beside_a_stream(monkeypatch):
+    monkeypatch.setitem(toys.COSTS, "verify", 0.02 + 0.02 * toys.KNOTS)
+
+    def largest_chunk(streams):
+        rig = Rig(*toy_stages(), "autoregressive")
+        for _ in range(streams):
+            rig.submit([1], 400)
+        prompt = rig.submit([2] * 100, 1)
+        rig.run(until=lambda: rig.tokens(prompt))
+        return max(
+            item.quota for _, call, _ in rig.calls for item in call.scheduled if item.sequence == prompt
+        )
+
+    assert largest_chunk(streams=0) == 24 and largest_chunk(streams=1) < 12
 
 
 def test_a_brief_prompt_is_read_in_a_few_passes_beside_a_stream():
