@@ -198,10 +198,11 @@ class Controller:
         draft, verify = self.telemetry.stages[OWN_DRAFTER].info, self.telemetry.stages[VERIFIER].info
         if not (draft and verify and draft.node == verify.node):
             return
-        has_one_core = verify.cores == 1 and not verify.on_gpu
-        if has_one_core:
+        # Two processes on one GPU take slices of its time, just as on one core.
+        has_one_processor = verify.gpu == draft.gpu if verify.gpu else verify.cores == 1
+        if has_one_processor:
             self.scheduler.state.own_drafter.contention.assume(MAX_CONTENTION)
-        if has_one_core or draft.capacity.hosted or max(draft.core_ratio, verify.core_ratio) > 1:
+        if has_one_processor or draft.capacity.hosted or max(draft.core_ratio, verify.core_ratio) > 1:
             self.scheduler.share_cores({"draft": draft.core_ratio, "verify": verify.core_ratio})
 
     def _note_layers(self, machines: list[LayersStatus]) -> None:

@@ -18,4 +18,4 @@ class StageInfo:
     core_ratio: float = 1.0  # Its threads while the other stage is idle, divided by its usual threads.
     host: str = ""  # The name of its machine.
     cores: int = 0  # The number of cores that its process may run on.
-    on_gpu: bool = False
+    gpu: str = ""  # The UUID of its GPU, if it has one.

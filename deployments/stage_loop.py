@@ -22,7 +22,7 @@ from deployments.link import HEARTBEAT_S, decode
 from deployments.stage_info import StageInfo
 from deployments.tls import Channel
 from inference.engines.device import DeviceEngine
-from inference.engines.gpu import gpu_reading
+from inference.engines.gpu import gpu_reading, gpu_uuid
 from inference.engines.interface import EngineLost
 from inference.engines.memory import usable_cores
 from inference.stage import Stage
@@ -90,7 +90,7 @@ class StageLoop:
             memory_bytes=psutil.Process().memory_info().rss,
             host=socket.gethostname(),
             cores=cores,
-            on_gpu=self._on_gpu,
+            gpu=gpu_uuid() if self._on_gpu else "",
         )
         runner = self.stage.runner
         if not runner:  # A lookup drafter has no model.

@@ -5,16 +5,21 @@ import logging
 from typing import Any
 
 
+def gpu_uuid() -> str:
+    """Returns the name by which NVML knows the stage's GPU. Its indices ignore CUDA_VISIBLE_DEVICES."""
+    import torch
+
+    return f"GPU-{torch.cuda.get_device_properties(0).uuid}"
+
+
 @functools.cache
 def _handle() -> Any:
     """Returns NVML's handle of the stage's GPU, or None if NVML fails."""
     import pynvml
-    import torch
 
     try:
         pynvml.nvmlInit()
-        # Look the GPU up by UUID, because NVML's indices ignore CUDA_VISIBLE_DEVICES.
-        return pynvml.nvmlDeviceGetHandleByUUID(f"GPU-{torch.cuda.get_device_properties(0).uuid}")
+        return pynvml.nvmlDeviceGetHandleByUUID(gpu_uuid())
     except pynvml.NVMLError as error:
         logging.getLogger(__name__).warning("There will be no GPU metrics: %s", error)
         return None
@@ -26,7 +31,8 @@ def gpu_reading() -> tuple[float, float] | None:
 
     try:
         if handle := _handle():
-            used = pynvml.nvmlDeviceGetMemoryInfo(handle).used
+            # The second version leaves out what the driver reserves for itself, as nvidia-smi does.
+            used = pynvml.nvmlDeviceGetMemoryInfo(handle, pynvml.nvmlMemory_v2).used
             return pynvml.nvmlDeviceGetUtilizationRates(handle).gpu / 100, float(used)
     except pynvml.NVMLError:
         pass  # a MIG slice, for example, reports no utilisation

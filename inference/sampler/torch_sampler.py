@@ -19,9 +19,9 @@ _ROWS_AT_ONCE = 32  # Sampling a row takes several 64-bit copies of it, so this 
 
 def to_host(tensor: Tensor) -> Array:
     """Waits for the device, and returns the tensor as a numpy array. Floats become float32."""
-    if tensor.is_cuda:
+    if tensor.is_cuda and not tensor.numel():
         # Copying an empty tensor would not wait, and the time of a call must include its work on the device.
-        torch.cuda.synchronize()
+        torch.cuda.current_stream().synchronize()
     copy = tensor.cpu()
     return (copy.float() if copy.is_floating_point() else copy).numpy()
 
@@ -174,13 +174,17 @@ def decide(logits: Tensor, metadata: SamplingMetadata) -> SamplerOutput:
     """Samples a token for each row of logits."""
     processed = _process_logits(logits, metadata)
     sampling_rows = metadata.rows
-    tokens = processed.argmax(1)
+    largest, tokens = processed.max(1)
     for rows in _in_batches(sampling_rows["temperature"] > 0):
         device_rows = beside(logits, rows)
         tokens[device_rows] = _random_sample(processed[device_rows], sampling_rows[rows], metadata.supports)
-    # A row that scores a prompt keeps the prompt's token. Any other row gets NO_TOKEN if it is not finite.
-    prompt_tokens = beside(logits, sampling_rows["prompt_token"])
-    tokens = torch.where(processed.amax(1).isfinite() & (prompt_tokens == NO_TOKEN), tokens, prompt_tokens)
+    # x − x is 0 only if x is finite. This takes half as many kernels as `isfinite`.
+    tokens.masked_fill_(largest - largest != 0, NO_TOKEN)
+    if (
+        sampling_rows["prompt_token"] != NO_TOKEN
+    ).any():  # A row that scores a prompt keeps the prompt's token.
+        prompt_tokens = beside(logits, sampling_rows["prompt_token"])
+        tokens = torch.where(prompt_tokens == NO_TOKEN, tokens, prompt_tokens)
 
     top_counts = sampling_rows["top_logprobs"]
     pending = []
@@ -189,9 +193,8 @@ def decide(logits: Tensor, metadata: SamplingMetadata) -> SamplerOutput:
         logprobs = _Logprobs.of(logits[device_rows], tokens[device_rows], int(top_counts[rows].max()))
         pending.append((rows, logprobs))
 
-    sampled = to_host(
-        tokens
-    )  # This is the only wait for the device. The log-probabilities are ready after it.
+    # This is the only wait for the device. The log-probabilities are ready after it.
+    sampled = to_host(tokens)
     scores: dict[int, tuple[float, list[tuple[int, float]]]] = {}
     for rows, logprobs in pending:
         scores.update(zip(rows.tolist(), logprobs.read(top_counts[rows]), strict=True))

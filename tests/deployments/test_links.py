@@ -1,6 +1,7 @@
 """The controller, its links and the gateway's lanes, when their own code fails or their peers change."""
 
 import asyncio
+from dataclasses import replace
 from functools import partial
 
 import pytest
@@ -13,6 +14,7 @@ from monitoring.metrics import GatewayMetrics
 from policies.state.lane import Options
 from protocol.messages import Request, Sampling
 from tests.policies.test_scheduler import plain
+from tests.support.stack import handle_of
 from tests.support.toys import toy_stages
 
 
@@ -115,3 +117,30 @@ def test_the_gateway_follows_a_verifier_that_returns_with_a_larger_context(verif
 
     small = verifiers(100)
     assert asyncio.run(main()) == 300
+
+
+@pytest.mark.parametrize(("draft_gpu", "take_turns"), [("GPU-1", True), ("GPU-2", False), ("", False)])
+def test_stages_on_the_same_gpu_take_turns(draft_gpu, take_turns):
+    handles = {}
+    for name, stage, gpu in zip(("draft", "verify"), toy_stages(), (draft_gpu, "GPU-1"), strict=True):
+        server = StageServer(lambda stage=stage: stage, "127.0.0.1", "node")
+        about = replace(server.address.about, gpu=gpu)
+        handles[name] = server, handle_of(name, replace(server.address, about=about))
+
+    async def main():
+        controller = Controller(
+            0, "adaptive", Options(), {name: pair[1] for name, pair in handles.items()}, "127.0.0.1"
+        )
+        async with asyncio.timeout(30):
+            while not all(stage.up for stage in controller.scheduler.stages.values()):
+                await asyncio.sleep(0.01)
+        controller.scheduler.arrive(Request(0, [1], 50, Sampling(prompt_length=1)), 0.0)
+        controller.scheduler.step(0.0)
+        controller.close()
+        return controller.scheduler.state.in_turns
+
+    try:
+        assert asyncio.run(main()) == take_turns
+    finally:
+        for server, _ in handles.values():
+            server.close()

@@ -39,11 +39,8 @@ def logits_by_route(engine, tokens):
     """Returns the logits of the last tokens, as each of several routes computes them."""
     length = len(tokens)
     blocks = length // BLOCK + 2
-    straight, scattered, spare = (
-        range(blocks),
-        range(3 * blocks - 1, blocks, -2),
-        range(blocks, 3 * blocks, 2),
-    )
+    straight = range(blocks)
+    scattered, spare = range(3 * blocks - 1, blocks, -2), range(blocks, 3 * blocks, 2)
     routes = {"unpaged": engine.forward([Chunk(tokens, 0, list(straight), length)])}
 
     # The chunks end inside blocks, and each has another sequence before it in its batch.
@@ -116,6 +113,11 @@ def test_each_family(name, bits, path, tmp_path):
     engine = load(folder, path, dtype)
     engine.kv.fill_(torch.nan)  # Nothing may read a slot that has not been written.
     assert_like_transformers(engine, folder, dtype, 150 if ON_GPU or path == "portable" else 24)
+
+
+def test_float16_which_a_gguf_file_is_expanded_to(path, tmp_path):
+    folder = save(small_model("qwen3", 16).half(), tmp_path)
+    assert_like_transformers(load(folder, path, "float16"), folder, "float16", 150)
 
 
 @pytest.mark.cuda

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from inference.engines.batch import Batch
-from inference.engines.gpu import gpu_reading
+from inference.engines.gpu import gpu_reading, gpu_uuid
 from inference.engines.gpu_memory import weight_bytes
 from inference.engines.interface import BLOCK, Chunk
 from inference.loading import load_engine
@@ -65,6 +65,5 @@ def test_the_readings_follow_the_gpus_work_and_agree_with_nvidia_smi():
     eventually(is_busy, 20)
     _, used = gpu_reading()
     assert used - before >= square.nbytes
-    gpu = f"GPU-{torch.cuda.get_device_properties(0).uuid}"
-    query = ["nvidia-smi", "--id", gpu, "--query-gpu=memory.used", "--format=csv,noheader,nounits"]
+    query = ["nvidia-smi", "--id", gpu_uuid(), "--query-gpu=memory.used", "--format=csv,noheader,nounits"]
     assert used / 2**20 == pytest.approx(int(subprocess.check_output(query)), abs=64)

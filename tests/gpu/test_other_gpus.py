@@ -53,8 +53,9 @@ def most_shared_bytes(name):
             linear(empty(rows, 12288), empty(4096, 12288), add_to=empty(rows, 4096))
         for dim in (128, 256, 512):
             step = Attend(Value(0, 8 * dim), Value(1, 8 * dim), Cache(0, 2, dim), 1024, 1.0)
-            inputs = PassInputs.of(empty(1024, dtype=torch.int32), 8)
-            paged_attention(step, empty(8, 8, dim), empty(2, 1024, 2, dim), inputs)
+            for rows in (8, 256):
+                inputs = PassInputs.of(empty(4096, dtype=torch.int32), rows)
+                paged_attention(step, empty(rows, 8, dim), empty(2, 1024, 2, dim), inputs)
     return max(sizes)
 
 

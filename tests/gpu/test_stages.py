@@ -13,7 +13,7 @@ from protocol.messages import DraftCall, DraftSequence, Sampling
 from tests.gpu.device import DEVICE, ON_GPU, checked_pair, half_type, on_path, reference_logits
 from tests.support.families import family_model
 from tests.support.heads import Watched, gemma_with_assistant, qwen_with_mtp
-from tests.support.layers import PROMPTS, conversation, rig_for, split
+from tests.support.layers import PROMPTS, rig_for, split
 from tests.support.models import reference, save
 from tests.support.toys import Rig
 
@@ -100,11 +100,12 @@ def test_a_split_models_text_is_transformers(name, path, tmp_path):
 
 @pytest.mark.cuda
 @pytest.mark.parametrize("name", ["gemma3", "qwen3_moe"])
-def test_a_split_changes_no_bit_of_an_answer(name, tmp_path):
+def test_a_split_changes_no_bit_of_the_logits(name, tmp_path):
     spec = checked_pair(save(family_model(name), tmp_path), dtype="bfloat16", context=1024).verify
+    chunks = [Chunk(TOKENS, 0, list(range(5)), len(TOKENS)), Chunk(TOKENS[:3], 0, [5], 1)]
     with split(spec) as host:
-        in_parts = conversation(host.server.stage)
-    assert in_parts == conversation(load_verifier(spec))
+        in_parts = host.server.run_on_stage_thread(host.server.stage.runner.engine.forward, chunks)
+    np.testing.assert_array_equal(in_parts, load_engine(spec).forward(chunks))
 
 
 @pytest.mark.parametrize("sampling", [Sampling(), Sampling(0.8, top_p=0.9, seed=3)], ids=["greedy", "seeded"])

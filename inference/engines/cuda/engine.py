@@ -1,5 +1,7 @@
 """The torch engine on an NVIDIA GPU. It has the portable path's tensors, and its own passes over them."""
 
+import gc
+import threading
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -28,6 +30,7 @@ from inference.sampler.torch_sampler import beside
 # beside 256 other rows. A larger pass takes so long that launching its kernels one by one costs nothing.
 GRAPH_ROWS = (1, 2, 4, 8, 16, 32, 48, 64, 96, 128, 192, 256, 384, 512, 640, 768)
 _MOST_WARM_UP_OUTPUTS = 128  # More rows take the same kernel.
+_CAPTURING = threading.Lock()  # torch allows a process only one capture at a time.
 
 
 class _Graph(NamedTuple):
@@ -61,8 +64,8 @@ class CudaEngine(PortableEngine):
             rope: Rotation(torch.tensor(rope.frequencies, device=device), float(rope.scale), rope.shift)
             for rope in {step.rope for step in network.each(Rotate)}
         }
-        tile_heights = [rows_in_a_tile(step, dtype.itemsize) for step in network.each(Attend)]
-        self._tile_rows = min(tile_heights, default=1)
+        heights = (rows_in_a_tile(step, dtype.itemsize) for step in network.each(Attend))
+        self._tile_rows = min(heights, default=1)
         # The host steers recurrent layers, so a model that has any runs without graphs or padding.
         self._padded_sizes = () if network.recurrent else GRAPH_ROWS
         self._buffers = self._new_buffers(
@@ -70,15 +73,16 @@ class CudaEngine(PortableEngine):
         )
         self._graphs: dict[int, _Graph] = {}
         if self.on_gpu:
-            self.warm_up()
-            self._capture_graphs()
+            self._warm_up()
+            with _CAPTURING:
+                self._capture_graphs()
 
     def _new_buffers(self, rows: int, packed_size: int) -> tuple[Tensor, Tensor]:
         """Returns room for packed inputs, and for the activations from the part before in a split model."""
         packed = torch.zeros(packed_size, dtype=torch.int32, device=self.device)
         return packed, self.kv.new_zeros((rows, total_width(self.shape.network.received)))
 
-    def warm_up(self) -> None:
+    def _warm_up(self) -> None:
         """Runs a pass of each size, so that no kernel is left to compile. It overwrites KV block 0."""
         for rows in GRAPH_ROWS:
             batch = Batch.of([Chunk([0] * rows, 0, [0] * rows, min(rows, _MOST_WARM_UP_OUTPUTS))])
@@ -88,6 +92,7 @@ class CudaEngine(PortableEngine):
     @torch.inference_mode()
     def _capture_graphs(self) -> None:
         packed, received = self._buffers
+        gc.collect()  # Freeing an old engine's graphs in the middle of a capture would spoil it.
         pool = torch.cuda.graph_pool_handle()
         # The largest graph comes first, so that the others fit into the memory that it has freed.
         for rows in reversed(self._padded_sizes):
@@ -141,10 +146,7 @@ class CudaEngine(PortableEngine):
         if network.sent:
             return torch.cat([activations[value][:rows] for value in network.sent], 1)
         if network.hidden_out:
-            hidden = (
-                activations[network.hidden_out][:rows]
-                if network.every_row
-                else output_rows(network.hidden_out)
-            )
+            value = network.hidden_out
+            hidden = activations[value][:rows] if network.every_row else output_rows(value)
             self._hidden_states[inputs.hidden_written[: len(hidden)]] = hidden
         return soft_capped(linear(output_rows(network.output), self._placed.head), network.softcap)

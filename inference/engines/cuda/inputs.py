@@ -14,9 +14,8 @@ from inference.engines.batch import Batch, HiddenSlots
 from inference.engines.interface import BLOCK
 from inference.kernels.compiling import Array, kernel
 
-_ALIGNMENT = (
-    4  # Each column starts at a multiple of 16 bytes, or Triton would compile a kernel for each case.
-)
+# Each column starts at a multiple of 16 bytes, or Triton would compile a kernel for each alignment.
+_ALIGNMENT = 4
 _NO_SLOT = -1
 
 

@@ -1,8 +1,8 @@
 """Launches Triton kernels so that each one overlaps the one before it.
 
 From Hopper on, *programmatic dependent launch* lets a kernel start before its predecessor has finished. It
-then waits for that predecessor just before it reads its inputs. This hides the time of a launch, and lets a
-projection fetch its weights while the small kernels before it leave the memory idle.
+then waits for that predecessor just before it reads its inputs. This hides the time of a launch, and that of
+any work which needs only weights and indices.
 """
 
 from functools import cache
@@ -39,12 +39,19 @@ def gpu_of(device: torch.device) -> Gpu:
 def launch(kernel: Any, grid: tuple[int, ...], first: torch.Tensor, *arguments: Any, **options: Any) -> None:
     """Queues a kernel on the device of its first argument. The kernel must call `await_inputs`."""
     overlaps = gpu_of(first.device).overlaps
-    kernel[grid](first, *arguments, **options, OVERLAPS=overlaps, launch_pdl=overlaps)
+    # Left to itself, the compiler could fuse a product into a sum for one size of tile, and not for another.
+    kernel[grid](first, *arguments, **options, OVERLAPS=overlaps, launch_pdl=overlaps, enable_fp_fusion=False)
+
+
+@triton.jit
+def let_next_start(OVERLAPS: tl.constexpr) -> None:
+    """Lets the next kernel start, once every program of this one has called this or has ended."""
+    if OVERLAPS:
+        gdc_launch_dependents()
 
 
 @triton.jit
 def await_inputs(OVERLAPS: tl.constexpr) -> None:
-    """Lets the next kernel start, and waits for all earlier ones. Only weights may be touched before this."""
+    """Waits for all earlier kernels. Only weights and the pass's indices may be touched before this."""
     if OVERLAPS:
-        gdc_launch_dependents()
         gdc_wait()

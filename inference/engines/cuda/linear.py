@@ -4,21 +4,27 @@ One program sums over all the inputs of its outputs, in order. cuBLAS would spli
 which changes the bits. The sizes of the tiles don't, so they are chosen for speed alone.
 """
 
+import sys
 from functools import cache
 from typing import NamedTuple
 
 import triton
 import triton.language as tl
 from torch import Tensor
-from triton.language.extra.cuda import gdc_launch_dependents, gdc_wait
 
-from inference.engines.cuda.launch import Gpu, await_inputs, gpu_of, launch
+from inference.engines.cuda.launch import Gpu, await_inputs, gpu_of, launch, let_next_start
 from inference.models.network.steps import Activation
 
 _SILU = tl.constexpr(Activation.SILU.value)
 _GELU = tl.constexpr(Activation.GELU.value)
-_PREFETCH_BYTES = 16 * 2**20  # This much of a matrix is fetched into the L2 cache before its input is ready.
-_LATE = False
+# These are the rows and outputs of a tile, from the largest down. They and the sizes below were tuned on an
+# H100, by timing whole passes.
+_TILES = ((128, 128), (64, 128), (64, 64), (32, 64), (16, 64), (16, 32), (16, 16))
+_LEAST_BUSY_SHARE = 0.7  # Tiles are made smaller until this share of the multiprocessors gets one.
+_STAGE_BYTES = 36 * 1024  # A step of a program's loop takes more than 64 inputs only if they fit in this.
+_PIPELINE_BYTES = 150 * 1024  # the most shared memory that a program fills with loads in flight
+_MOST_STAGES = 6
+_MANY_ROWS = 1024  # More rows than these take the same tiles.
 
 
 class Tiling(NamedTuple):
@@ -42,14 +48,7 @@ def _activation(x: tl.tensor, KIND: tl.constexpr) -> tl.tensor:
         return tl.sigmoid(x)
 
 
-@triton.jit
-def _prefetch(weight_rows: tl.tensor, size: tl.tensor) -> None:
-    """Starts to copy the first `size` bytes of each row into the L2 cache. Both must be aligned to 16."""
-    instruction: tl.constexpr = "cp.async.bulk.prefetch.L2.global [$1], $2; mov.u32 $0, 0;"
-    tl.inline_asm_elementwise(instruction, "=r,l,r", [weight_rows, size], tl.int32, is_pure=False, pack=1)
-
-
-@triton.jit(do_not_specialize=["rows", "prefetch_bytes"])
+@triton.jit(do_not_specialize=["rows"])
 def _linear(
     source: tl.tensor,
     weight: tl.tensor,
@@ -61,44 +60,25 @@ def _linear(
     inputs: int,
     source_stride: int,
     target_stride: int,
-    prefetch_bytes: int,
     GATE: tl.constexpr,
     ADDS: tl.constexpr,
     TILE_ROWS: tl.constexpr,
     TILE_OUTPUTS: tl.constexpr,
     TILE_INPUTS: tl.constexpr,
-    THREADS: tl.constexpr,
-    LATE: tl.constexpr,
     OVERLAPS: tl.constexpr,
 ) -> None:
     """Computes one tile of the target. With a GATE, `weight` has the gate's rows and then as many more."""
     HALVES: tl.constexpr = 1 if GATE is None else 2
     row = tl.program_id(0) * TILE_ROWS + tl.arange(0, TILE_ROWS)
-    first_output = tl.program_id(1).to(tl.int64) * TILE_OUTPUTS
-    output = first_output + tl.arange(0, TILE_OUTPUTS)
-    if OVERLAPS:  # noqa: SIM102 (the compiler settles the first test, and the GPU the second)
-        if prefetch_bytes > 0:
-            # Each thread fetches one piece of one row.
-            PIECES: tl.constexpr = max(THREADS // (HALVES * TILE_OUTPUTS), 1)
-            thread = tl.arange(0, HALVES * TILE_OUTPUTS * PIECES)
-            line = thread // PIECES
-            weight_row = (
-                tl.minimum(first_output + line % TILE_OUTPUTS, outputs - 1) + line // TILE_OUTPUTS * outputs
-            )
-            piece = prefetch_bytes // PIECES
-            start = (weight + weight_row * inputs).to(tl.int64) + thread % PIECES * piece
-            _prefetch(start, piece)
-    if LATE and OVERLAPS:
-        gdc_wait()
-    else:
-        await_inputs(OVERLAPS)
+    output = tl.program_id(1).to(tl.int64) * TILE_OUTPUTS + tl.arange(0, TILE_OUTPUTS)
+    await_inputs(OVERLAPS)
     if tile_experts is not None:
         expert = tl.load(tile_experts + tl.program_id(0))
         if expert < 0:
             return
         weight += expert * HALVES * outputs * inputs
 
-    # The products are transposed, because tensor cores need at least 16 rows but only 8 columns.
+    # The products are transposed, because Hopper's tensor cores need 64 rows but only a few columns.
     step = tl.arange(0, TILE_INPUTS)
     weight_tile = weight + output[:, None] * inputs + step[None, :]
     source_tile = source + row[None, :] * source_stride + step[:, None]
@@ -112,8 +92,7 @@ def _linear(
         if GATE is not None:
             up_weights = tl.load(weight_tile + outputs * inputs + start, has_weight, 0.0)
             up_product = tl.dot(up_weights, x, up_product, "ieee")
-    if LATE and OVERLAPS:
-        gdc_launch_dependents()
+    let_next_start(OVERLAPS)  # An earlier start makes the whole pass slower.
 
     if bias is not None:
         product += tl.load(bias + output, output < outputs)[:, None]
@@ -129,24 +108,26 @@ def _linear(
 
 
 def tile_rows(rows: int, itemsize: int) -> int:
-    """Returns the height of the tiles for this many rows."""
+    """Returns the height of the tallest tile that suits this many rows."""
     if itemsize == 4:  # float32 does not run on tensor cores, and larger tiles would take long to compile.
         return 16
-    return int(min(max(triton.next_power_of_2(rows), 8), 128))
+    return int(min(max(triton.next_power_of_2(rows), 16), 128))
 
 
 @cache
-def _tiling(gpu: Gpu, rows: int, outputs: int, halves: int, itemsize: int) -> Tiling:
-    """Chooses tiles of the given height: the widest that still give almost every multiprocessor one."""
+def _tiling(gpu: Gpu, tallest: int, rows: int, outputs: int, halves: int, itemsize: int) -> Tiling:
+    """Chooses the largest tiles that keep the GPU busy, and the deepest pipeline that fits."""
     if itemsize == 4:
-        return Tiling(rows, 64, 32, warps=4, stages=2)
-    width = 128 // halves if rows >= 64 else 64
-    while width > 16 and outputs // width * (4 if rows == 128 else 1) < 0.9 * gpu.multiprocessors:
-        width //= 2
-    stage_rows = halves * width + rows
-    inputs = 64 if stage_rows > 160 else 128 if stage_rows > 48 else 256
-    stages = min(gpu.shared_bytes // (stage_rows * inputs * itemsize), 4 if rows < 128 else 3)
-    return Tiling(rows, width, inputs, warps=4, stages=stages)
+        return Tiling(tallest, 64, 32, warps=4, stages=2)
+    for height, width in _TILES:
+        programs = triton.cdiv(rows, height) * triton.cdiv(outputs, width)
+        if height <= tallest and programs >= _LEAST_BUSY_SHARE * gpu.multiprocessors:
+            break
+    input_bytes = (halves * width + height) * itemsize
+    inputs = next((count for count in (256, 128) if count * input_bytes <= _STAGE_BYTES), 64)
+    stages = min(min(_PIPELINE_BYTES, gpu.shared_bytes) // (inputs * input_bytes), _MOST_STAGES)
+    warps = 8 if halves * width * height >= 128 * 128 else 4
+    return Tiling(height, width, inputs, warps, stages)
 
 
 def linear(
@@ -170,26 +151,23 @@ def linear(
     if not rows:
         return target
     itemsize = weight.itemsize
-    height = tile_rows(rows, itemsize) if tile_experts is None else rows // len(tile_experts)
-    tiling = _tiling(gpu_of(source.device), height, outputs, halves, itemsize)
-    prefetch_bytes = 0
-    if tile_experts is None and rows <= tiling.rows and inputs * itemsize % 16 == 0:
-        prefetch_bytes = min(_PREFETCH_BYTES // len(weight), inputs * itemsize) // 256 * 256
+    if tile_experts is None:
+        # The rows are rounded up, so that a warm-up at a few sizes compiles every kernel.
+        tallest, rounded_rows = tile_rows(rows, itemsize), min(triton.next_power_of_2(rows), _MANY_ROWS)
+    else:
+        tallest, rounded_rows = rows // len(tile_experts), sys.maxsize  # The tiles' height is already fixed.
+    tiling = _tiling(gpu_of(source.device), tallest, rounded_rows, outputs, halves, itemsize)
     launch(
         _linear,
         (triton.cdiv(rows, tiling.rows), triton.cdiv(outputs, tiling.outputs)),
         *(source, weight, bias, target, tile_experts),
-        *(rows, outputs, inputs, source.stride(0), target.stride(0), prefetch_bytes),
+        *(rows, outputs, inputs, source.stride(0), target.stride(0)),
         GATE=None if gate is None else gate.value,
         ADDS=add_to is not None,
         TILE_ROWS=tiling.rows,
         TILE_OUTPUTS=tiling.outputs,
         TILE_INPUTS=tiling.inputs,
-        THREADS=32 * tiling.warps,
-        LATE=_LATE,
         num_warps=tiling.warps,
         num_stages=tiling.stages,
-        # Otherwise the compiler could fuse a product into a sum for one size of tile, and not for another.
-        enable_fp_fusion=False,
     )
     return target

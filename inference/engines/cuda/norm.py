@@ -4,7 +4,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from inference.engines.cuda.launch import await_inputs, launch
+from inference.engines.cuda.launch import await_inputs, launch, let_next_start
 
 
 @triton.jit
@@ -24,6 +24,7 @@ def _rms_norm(
     PADDED_SIZE: tl.constexpr,
     OVERLAPS: tl.constexpr,
 ) -> None:
+    let_next_start(OVERLAPS)
     row, group = tl.program_id(0), tl.program_id(1)
     column = tl.arange(0, PADDED_SIZE)
     factors = 1.0 if weight is None else tl.load(weight + column, column < size)

@@ -7,7 +7,7 @@ import triton.language as tl
 from torch import Tensor
 
 from inference.engines.cuda.inputs import PassInputs
-from inference.engines.cuda.launch import await_inputs, launch
+from inference.engines.cuda.launch import await_inputs, launch, let_next_start
 from inference.engines.cuda.norm import inverse_rms
 
 
@@ -39,25 +39,32 @@ def _prepared_head(
     PAIRS: tl.constexpr,
     DIM: tl.constexpr,
     PADDED_DIM: tl.constexpr,
+    OVERLAPS: tl.constexpr,
 ) -> tl.tensor:
-    """Returns one head after its norm and its rotation. RoPE rotates each dim i < PAIRS with i + PAIRS."""
+    """Returns one head after its norm and its rotation.
+
+    RoPE rotates each dim i < PAIRS with its partner i + PAIRS. So each element of the result is a factor
+    times that element of the head, plus another factor times its partner.
+    """
     dim = tl.arange(0, PADDED_DIM)
     rotates = dim < 2 * PAIRS
     partner_dim = tl.where(dim < PAIRS, dim + PAIRS, dim - PAIRS)
-    x = tl.load(head + dim, dim < DIM, 0.0).to(tl.float32)
-    partner = tl.load(head + partner_dim, rotates, 0.0).to(tl.float32)
-    if IS_NORMED:
-        factor = inverse_rms(x, DIM, eps)
-        x *= factor
-        partner *= factor
-    if norm_weight is not None:
-        x *= tl.load(norm_weight + dim, dim < DIM, 0.0)
-        partner *= tl.load(norm_weight + partner_dim, rotates, 0.0)
+    own_factor = tl.full((PADDED_DIM,), 1, tl.float32)
+    partner_factor = tl.zeros((PADDED_DIM,), tl.float32)
     if PAIRS > 0:
         angle = position.to(tl.float32) * tl.load(frequencies + tl.minimum(dim, partner_dim), rotates, 0.0)
-        rotated = x * tl.cos(angle) + tl.where(dim < PAIRS, -partner, partner) * tl.sin(angle)
-        x = tl.where(rotates, rotated * rope_scale, x)
-    return x
+        own_factor = tl.where(rotates, rope_scale * tl.cos(angle), 1.0)
+        partner_factor = tl.where(dim < PAIRS, -rope_scale, rope_scale) * tl.sin(angle)
+    if norm_weight is not None:
+        own_factor *= tl.load(norm_weight + dim, dim < DIM, 0.0)
+        partner_factor *= tl.load(norm_weight + partner_dim, rotates, 0.0)
+
+    await_inputs(OVERLAPS)
+    x = tl.load(head + dim, dim < DIM, 0.0).to(tl.float32)
+    prepared = own_factor * x + partner_factor * tl.load(head + partner_dim, rotates, 0.0)
+    if IS_NORMED:
+        prepared *= inverse_rms(x, DIM, eps)
+    return prepared
 
 
 @triton.jit(do_not_specialize=["shift", "query_heads", "kv_heads"])
@@ -92,7 +99,7 @@ def _prepare(
     OVERLAPS: tl.constexpr,
 ) -> None:
     """Prepares one head of one row. The second axis of the grid has the queries, the keys and the values."""
-    await_inputs(OVERLAPS)
+    let_next_start(OVERLAPS)
     row, head = tl.program_id(0), tl.program_id(1)
     position = tl.load(positions + row) + shift
     slot = tl.load(slots + row).to(tl.int64)
@@ -101,20 +108,42 @@ def _prepare(
     if head < query_heads:
         source = queries + row * query_stride + head * DIM
         x = _prepared_head(
-            source, query_norm, frequencies, position, rope_scale, eps, NORMS_QUERIES, PAIRS, DIM, PADDED_DIM
+            source,
+            query_norm,
+            frequencies,
+            position,
+            rope_scale,
+            eps,
+            NORMS_QUERIES,
+            PAIRS,
+            DIM,
+            PADDED_DIM,
+            OVERLAPS,
         )
         tl.store(prepared_queries + (row * query_heads + head) * DIM + dim, x, dim < DIM)
     elif head < query_heads + kv_heads:
         column = (head - query_heads) * DIM
         source = keys + row * key_stride + column
         x = _prepared_head(
-            source, key_norm, frequencies, position, rope_scale, eps, NORMS_KEYS, PAIRS, DIM, PADDED_DIM
+            source,
+            key_norm,
+            frequencies,
+            position,
+            rope_scale,
+            eps,
+            NORMS_KEYS,
+            PAIRS,
+            DIM,
+            PADDED_DIM,
+            OVERLAPS,
         )
         tl.store(key_cache + slot * slot_stride + column + dim, x, is_stored)
     else:
         column = (head - query_heads - kv_heads) * DIM
         source = values + row * value_stride + column
-        x = _prepared_head(source, value_norm, None, position, 1.0, eps, NORMS_VALUES, 0, DIM, PADDED_DIM)
+        x = _prepared_head(
+            source, value_norm, None, position, 1.0, eps, NORMS_VALUES, 0, DIM, PADDED_DIM, OVERLAPS
+        )
         tl.store(value_cache + slot * slot_stride + column + dim, x, is_stored)
 
 
