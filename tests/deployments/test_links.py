@@ -121,19 +121,15 @@ def test_the_gateway_follows_a_verifier_that_returns_with_a_larger_context(verif
 
 @pytest.mark.parametrize(("draft_gpu", "take_turns"), [("GPU-1", True), ("GPU-2", False), ("", False)])
 def test_stages_on_the_same_gpu_take_turns(draft_gpu, take_turns):
-    handles = {}
+    servers, handles = [], {}
     for name, stage, gpu in zip(("draft", "verify"), toy_stages(), (draft_gpu, "GPU-1"), strict=True):
-        server = StageServer(lambda stage=stage: stage, "127.0.0.1", "node")
-        about = replace(server.address.about, gpu=gpu)
-        handles[name] = server, handle_of(name, replace(server.address, about=about))
+        servers.append(StageServer(lambda stage=stage: stage, "127.0.0.1", "node"))
+        address = servers[-1].address
+        handles[name] = handle_of(name, replace(address, about=replace(address.about, gpu=gpu)))
 
     async def main():
-        controller = Controller(
-            0, "adaptive", Options(), {name: pair[1] for name, pair in handles.items()}, "127.0.0.1"
-        )
-        async with asyncio.timeout(30):
-            while not all(stage.up for stage in controller.scheduler.stages.values()):
-                await asyncio.sleep(0.01)
+        controller = Controller(0, "adaptive", Options(), handles, "127.0.0.1")
+        await until(lambda: all(stage.up for stage in controller.scheduler.stages.values()))
         controller.scheduler.arrive(Request(0, [1], 50, Sampling(prompt_length=1)), 0.0)
         controller.scheduler.step(0.0)
         controller.close()
@@ -142,5 +138,5 @@ def test_stages_on_the_same_gpu_take_turns(draft_gpu, take_turns):
     try:
         assert asyncio.run(main()) == take_turns
     finally:
-        for server, _ in handles.values():
+        for server in servers:
             server.close()

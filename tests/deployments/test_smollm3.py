@@ -16,7 +16,7 @@ from inference.spec import StageSpec
 from tests.support.client import Client
 from tests.support.coding_agents import AFTER, BEFORE, chat_loop, tool_runner
 from tests.support.ray_nodes import TANDEM, launched
-from tests.support.real_models import SMOLLM2, SMOLLM3
+from tests.support.real_models import SMOLLM2, SMOLLM3, smollm3_on_a_fixed_day
 from tests.support.toys import Rig
 
 pytestmark = [pytest.mark.real, pytest.mark.timeout(1200)]
@@ -29,12 +29,13 @@ BUDGET = 12  # tokens of reasoning
 
 def prompt_tokens():
     chat = [{"role": "user", "content": QUESTION}]
-    tokenizer = AutoTokenizer.from_pretrained(SMOLLM3)
+    tokenizer = AutoTokenizer.from_pretrained(smollm3_on_a_fixed_day())
     return tokenizer.apply_chat_template(chat, add_generation_prompt=True, enable_thinking=False)["input_ids"]
 
 
 def spec_of(dtype):
-    return check_pair(StageSpec("lookup"), StageSpec(SMOLLM3, dtype=dtype, threads=2, kv_memory_mb=64)).verify
+    spec = StageSpec(smollm3_on_a_fixed_day(), dtype=dtype, threads=2, kv_memory_mb=64)
+    return check_pair(StageSpec("lookup"), spec).verify
 
 
 def computing_in_float32(model):
@@ -62,9 +63,9 @@ def test_log_probabilities_are_transformers():
 
 @pytest.fixture(scope="module")
 def api():
-    port = free_port()
-    command = [TANDEM, "serve", SMOLLM3, "--draft", "auto", "--port", str(port), "verify.dtype=int4"]
-    with launched(command, Client(port, SMOLLM3), start_s=900) as client:
+    model, port = smollm3_on_a_fixed_day(), free_port()
+    command = [TANDEM, "serve", model, "--draft", "auto", "--port", str(port), "verify.dtype=int4"]
+    with launched(command, Client(port, model), start_s=900) as client:
         yield client
 
 

@@ -19,7 +19,7 @@ from deployments.guests.listener import GuestConfig
 from deployments.guests.model_bundle import pack
 from deployments.layers import shared_verifier
 from deployments.layers.layer_worker import helper_spec
-from inference import loading
+from inference import budget
 from inference.drafter.drafter import Drafter
 from inference.layers.model_layers import ModelLayers
 from inference.loading import load_verifier
@@ -111,7 +111,7 @@ def test_a_model_too_large_for_the_server_waits_for_guests_to_hold_the_rest(tmp_
     with stack(Drafter(None), load_verifier(spec)) as alone:
         expected = scored_answer(alone)
     room_for_two = int(2.9 * ModelLayers(spec).weight_bytes(0, 1))
-    for module in (loading, shared_verifier):
+    for module in (budget, shared_verifier):
         monkeypatch.setattr(module, "usable_memory", lambda: room_for_two)
 
     with trusting(spec, tmp_path) as api, contextlib.ExitStack() as guests:

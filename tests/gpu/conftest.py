@@ -4,7 +4,10 @@ from tests.gpu.device import ON_GPU
 
 
 def pytest_collection_modifyitems(config, items):
-    """Leaves out of a rehearsal the tests that need a real GPU, or would take minutes in the interpreter."""
+    """Leaves out of a rehearsal the tests that need a real GPU, or would take minutes in the interpreter.
+
+    With `-k` it leaves none out, so that any one of them can be interpreted.
+    """
     if not ON_GPU and not config.getoption("keyword"):
         config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("cuda")])
         items[:] = [item for item in items if not item.get_closest_marker("cuda")]

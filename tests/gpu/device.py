@@ -61,6 +61,8 @@ def reference_logits(folder, dtype, tokens):
 
 
 if __name__ == "__main__":
+    if DEVICE not in ("cuda", "cpu"):
+        raise SystemExit(f"DEVICE is cuda or cpu, and not {DEVICE}. CUDA_VISIBLE_DEVICES chooses among GPUs.")
     if ON_GPU and not torch.cuda.is_available():
         raise SystemExit(NO_GPU)
     name = torch.cuda.get_device_name() if ON_GPU else "the CPU, as a rehearsal"

@@ -17,17 +17,19 @@ from inference.loading import load_drafter, load_verifier
 from inference.models.gguf.file import GgufFile
 from inference.models.gguf.tokenizer import save_tokenizer
 from inference.models.sources.locate import locate
+from inference.models.sources.resolve import small_files
 from inference.models.tokenizer import load_tokenizer
 from inference.pair import check_pair
 from inference.spec import StageSpec
 from policies.names import PolicyName
 from protocol.prompts import read_prompts
 from tests.inference.test_engines import TOKENS, load, needs_avx2
+from tests.inference.test_translation import assert_stays_aligned
 from tests.support import agents
 from tests.support.families import FAMILIES, family_gguf, family_model
 from tests.support.gguf_files import VARIANTS, random_gguf
 from tests.support.ray_nodes import serve
-from tests.support.real_models import SMOLLM2, VOCABULARIES, file_of
+from tests.support.real_models import SMOLLM2, SMOLLM3, VOCABULARIES, file_of
 from tests.support.shared import ROOT, outside_file
 from tests.support.toys import Rig
 
@@ -87,6 +89,12 @@ def test_tokens_are_llama_cpps(tokenizers, source):
     texts = [text for text in TEXTS[source]() if not before_wide_space.search(text)]
     assert len(texts) > 80
     assert [text for text in texts if ours.encode(text) != theirs.tokenize(text)] == []
+
+
+def test_a_translated_draft_stays_aligned_with_each_vocabulary(tokenizers):
+    ours, smollm3 = tokenizers[0], load_tokenizer(SMOLLM3, small_files(SMOLLM3))
+    assert_stays_aligned(ours, smollm3)
+    assert_stays_aligned(smollm3, ours)
 
 
 def test_end_tokens_are_llama_cpps(tokenizers):

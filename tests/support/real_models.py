@@ -1,5 +1,6 @@
 """Finds GGUF files of trained models. Run as a program, it makes those that come from the hub."""
 
+from inference.models.sources.cache import cached
 from inference.models.sources.resolve import weights_path
 
 # These are a verify model and its draft, which llama.cpp converts to Q4_K_M.
@@ -18,7 +19,22 @@ def file_of(name):
     return SOURCE / "models" / name if name in VOCABULARIES else converted(name)
 
 
+def smollm3_on_a_fixed_day():
+    """Returns a folder with SmolLM3. Its own template writes today's date, which changes the answers."""
+
+    def link(folder):
+        for file in weights_path(SMOLLM3).iterdir():
+            if file.name == "chat_template.jinja":
+                text = file.read_text().replace('strftime_now("%d %B %Y")', '"02 January 2027"')
+                assert "strftime_now" not in text
+                (folder / file.name).write_text(text)
+            else:
+                (folder / file.name).symlink_to(file)
+
+    return str(cached("tests/SmolLM3-3B", link))
+
+
 if __name__ == "__main__":
     for checkpoint in SMOLLM2:
         print(file_of(checkpoint))
-    print(weights_path(SMOLLM3))
+    print(smollm3_on_a_fixed_day())
