@@ -1,13 +1,10 @@
 """Measures what a draft model gains over `lookup`, for one client: python -m benchmarks.against_lookup"""
 
-from functools import partial
-
-from benchmarks.contest import contest
-from benchmarks.loads import CODE_TOKENS, PROSE_TOKENS, alone, answers, code_prompts, prose_prompts
+from benchmarks.gains import print_gains
+from benchmarks.loads import CODE_TOKENS, PROSE_TOKENS, answers, code_prompts, prose_prompts
 from benchmarks.options import pair_parser, pair_settings, stage_settings
-from benchmarks.report import STOLEN, printed_table, speed_cells
-from benchmarks.servers import isolate, tandem
-from benchmarks.workload import endless, warm_up
+from benchmarks.servers import isolate
+from benchmarks.workload import endless
 from inference.models.generation_config import sampling_defaults
 
 _TURNS = 4
@@ -15,10 +12,10 @@ _TURNS = 4
 
 def main() -> None:
     options = pair_parser(__doc__).parse_args()
-    with_draft, with_lookup = (
-        pair_settings(options),
-        [*stage_settings("verify", options.verify), "draft.model=lookup"],
-    )
+    settings = {
+        "with the draft, tokens/s": pair_settings(options),
+        "with `lookup`": [*stage_settings("verify", options.verify), "draft.model=lookup"],
+    }
     own_sampling = {"temperature": 1.0} | sampling_defaults(options.verify)
     isolate()
 
@@ -29,19 +26,8 @@ def main() -> None:
         "code, at the model's own sampling": answers(code, _TURNS, CODE_TOKENS, seed=1, **own_sampling),
         "prose, at the model's own sampling": answers(prose, _TURNS, PROSE_TOKENS, seed=1, **own_sampling),
     }
-    headings = ["load", "with the draft, tokens/s", "with `lookup`", "ratio", STOLEN]
-    with (
-        printed_table(f"Beside `lookup`: {options.draft} → {options.verify}", headings) as table,
-        tandem(*with_draft) as drafting,
-        tandem(*with_lookup) as copying,
-    ):
-        for server in (drafting, copying):
-            server.samples(warm_up(128))
-        rival = {"lookup": partial(alone, copying)}
-        for name, turns in turns_by_load.items():
-            with table.measuring(name) as cells:
-                result = contest(partial(alone, drafting), rival, turns[: options.max_turns])
-                cells += [*speed_cells(result), result.summary]
+    title = f"Beside `lookup`: {options.draft} → {options.verify}"
+    print_gains(title, settings, turns_by_load, options.max_turns)
 
 
 if __name__ == "__main__":

@@ -64,7 +64,7 @@ def _run_part(part: str, verify: str, options: argparse.Namespace, results: Text
     for name, value in (vars(options) | {"verify": verify}).items():
         if name != "only" and value is not None:
             command.append(f"--{name.replace('_', '-')}={value}")
-    log(f"Running benchmarks.{part} on {verify}.")
+    log(f"Running benchmarks.{part}, with --verify {verify}.")
     # The part has a session of its own, so that Ctrl-C reaches it only once, by way of this process.
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, start_new_session=True) as process:
         try:

@@ -1,1 +1,1 @@
-"""Paged forward passes: the tuned one for CPUs, the portable one on torch, and vLLM's."""
+"""Paged forward passes: the torch engine's tuned, CUDA and portable paths, and vLLM's."""

@@ -20,7 +20,7 @@ Result = TypeVar("Result")
 
 
 class DeviceEngine(ABC):
-    """The base of the portable and vLLM engines.
+    """The base of the CUDA, portable and vLLM engines.
 
     Its methods import torch only when called, because the gateway and a drafter with no model never need it.
     """

@@ -120,8 +120,10 @@ class PortableEngine(DeviceEngine):
         return [part.unflatten(2, size) for part, size in zip(parts, sizes, strict=True)]
 
     def _place(self, tensor: Tensor | None) -> Tensor:
-        """Moves a tensor to the engine's device and type. An absent bias stays None, as F.linear expects."""
-        return tensor if tensor is None else tensor.to(self.device, self.dtype)  # type: ignore[return-value]
+        """Moves a tensor to the engine's device and type, in row-major order. An absent bias stays None."""
+        if tensor is None:
+            return None  # type: ignore[return-value]
+        return tensor.to(self.device, self.dtype).contiguous()
 
     def read_hidden(self, slots: np.ndarray) -> np.ndarray:
         return self._hidden_states[torch.from_numpy(slots)].float().cpu().numpy()

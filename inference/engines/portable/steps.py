@@ -1,4 +1,4 @@
-"""One forward pass of the portable engine, with a plain torch routine for each kind of step."""
+"""A plain torch routine for each kind of step. The CUDA path inherits those that it has no kernel for."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
