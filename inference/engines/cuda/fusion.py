@@ -74,7 +74,7 @@ def _take_attention(steps: list[Step], attend: Attend) -> Attention:
     return Attention(attend, queries, (keys, values))
 
 
-def _feeds_only(linear: Step, gate: Gate) -> bool:
+def _gives_both_inputs(linear: Step, gate: Gate) -> bool:
     """Returns whether a step is a projection whose two halves are the inputs of this Gate."""
     width = gate.target.width
     return (
@@ -92,13 +92,12 @@ def fused(network: Network) -> Network:
     """
     steps: list[Step] = []
     for step in network.steps:
-        if isinstance(step, Gate) and _feeds_only(steps[-1], step):
+        if isinstance(step, Gate) and _gives_both_inputs(steps[-1], step):
             linear = steps.pop()
             assert isinstance(linear, Linear)
             steps.append(GatedLinear(linear.source, step.target, linear.matrix, step.activation))
         elif isinstance(step, Attend):
-            attention = _take_attention(steps, step)
-            steps.append(attention)
+            steps.append(_take_attention(steps, step))
         elif not isinstance(step, Keep):
             steps.append(step)
     return replace(network, steps=tuple(steps))

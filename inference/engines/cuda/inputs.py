@@ -51,6 +51,7 @@ class PassInputs(NamedTuple):
 
 
 _COLUMNS = PassInputs._fields.index("tiles")
+_SLOTS_COLUMN, _TILE_COUNT_COLUMN = map(PassInputs._fields.index, ("slots", "tile_count"))
 _TILE_FIELDS = len(TileField)
 _FIXED_COLUMNS = _COLUMNS + _TILE_FIELDS  # At worst each row is a tile.
 
@@ -85,7 +86,7 @@ def _pack(
     tiles = packed[_COLUMNS * height : _FIXED_COLUMNS * height].reshape(height, _TILE_FIELDS)
     packed_tables = packed[_FIXED_COLUMNS * height :]
     for row in range(height):
-        columns[2, row] = _NO_SLOT
+        columns[_SLOTS_COLUMN, row] = _NO_SLOT
     for column, values in enumerate((tokens, places[0], slots, hidden_read, hidden_written, logits_indices)):
         for row, value in enumerate(values):
             columns[column, row] = value
@@ -103,7 +104,7 @@ def _pack(
         for block in range(-(-(step.start + step.count) // BLOCK)):
             packed_tables[table_start] = tables[step.row, block]
             table_start += 1
-    columns[_COLUMNS - 1, 0] = tile_count
+    columns[_TILE_COUNT_COLUMN, 0] = tile_count
     return packed
 
 
