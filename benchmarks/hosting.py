@@ -15,7 +15,7 @@ from benchmarks.contest import Run
 from benchmarks.loads import Load
 from benchmarks.second_machine import SERVER_ADDRESS, SERVER_CORES, SecondMachine
 from benchmarks.servers import BIN, Program, Server, free_port, others_paused, tandem
-from inference.models.sources.cache import cache_root
+from inference.models.sources.cache_index import cache_root
 
 TRUSTED = "guests.trusted=true"
 

@@ -76,6 +76,8 @@ def precision_advice(pair: Pair, engine_description: str) -> str | None:
     if verify.dtype != "auto" or "tuned" not in parts or not float_type or not verify.shape:
         return None
     saved_mb = parameters(verify.shape, verify.width) * (_FLOAT_BYTES[float_type] - _INT4_BYTES) / _MB
+    if saved_mb < 1:
+        return None
     return f"verify.dtype=int4 would save about {saved_mb:,.0f} MB and be faster, with somewhat other text"
 
 

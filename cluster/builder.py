@@ -1,6 +1,5 @@
-"""Checks the settings, and builds the Serve application from them."""
+"""Builds the Serve application."""
 
-import os
 from pathlib import Path
 from typing import Any
 
@@ -8,11 +7,11 @@ import ray
 from ray import serve
 from ray.serve import Application
 
-from cluster.advice import auto_choice
+from cluster.checking import Checking
 from cluster.console import serve_run
 from cluster.console.draining import LAST_EVENTS_S
 from cluster.invites import guest_config
-from cluster.models import choose_models
+from cluster.model_checks import CheckedModels
 from cluster.placement import (
     CONTROLLER_SHARE,
     HEAD_NODE_RESOURCE,
@@ -26,23 +25,11 @@ from cluster.placement import (
     nodes_needed,
     place_pair,
 )
-from cluster.settings.loader import load_settings
 from cluster.settings.schema import Settings, SettingsError
 from deployments.api.access import AccessError
-from deployments.api.prompts.builder import ServedModel
-from deployments.api.prompts.template import probe_templates
-from deployments.api.schemas.completions import Generate
+from deployments.api.served_model import ServedModel
 from deployments.ray_serve import ControllerDeployment, GatewayDeployment, PartDeployment, StageDeployment
-from inference.engines.vllm.checks import check_version
 from inference.models.errors import ModelError
-from inference.models.generation_config import sampling_defaults
-from inference.models.gguf.file import stem
-from inference.models.sources.cache import cached_result
-from inference.models.sources.locate import locate
-from inference.models.sources.resolve import identity_of
-from inference.models.tokenizer import load_tokenizer, suppressed_tokens
-from inference.pair import Pair
-from inference.spec import StageSpec
 from policies.state.lane import Options
 from protocol.messages import MAX_DRAFT_LENGTH
 
@@ -63,44 +50,33 @@ def build(args: dict[str, Any]) -> Application:
     # Under a Serve config this function runs inside a Ray task, and the config sets up HTTP.
     in_terminal = not ray.is_initialized()
     try:
-        settings, pair = check(args)
-        if choice := auto_choice(settings, pair):
-            print(choice, flush=True)
+        checking = Checking(args, starts_ray=in_terminal and not serve_run.ray_address())
+        if not in_terminal and (checking.settings.host or checking.settings.port):
+            raise SettingsError("Ray is already running here, so set host and port in Serve's http_options.")
+        models = checking.result()
+        if models.choice:
+            print(models.choice, flush=True)
         if in_terminal:
-            settings = serve_run.connect(settings)
-        application = application_for(settings, pair)
+            models = models._replace(settings=serve_run.connect(models.settings))
+        application = application_for(models)
     except (SettingsError, AccessError, ModelError) as error:
         if in_terminal:
             raise SystemExit(f"Tandem can't start. {error}") from None
         raise
     if in_terminal:
-        serve_run.open_http(settings, pair)
+        serve_run.open_http(models.settings, models.pair)
     return application
 
 
-def check(args: dict[str, Any]) -> tuple[Settings, Pair]:
-    """Makes every check that needs no Ray. Returns the settings, with the chosen draft, and the models."""
-    settings = load_settings(args, os.environ)
-    if ray.is_initialized() and (settings.host or settings.port):
-        raise SettingsError("Ray is already running here, so set host and port in Serve's http_options.")
-    if "vllm" in (settings.draft.engine, settings.verify.engine):
-        check_version()
-    if settings.host:
-        settings.access.check_listening_on(settings.host)
-    draft_settings, pair = choose_models(settings)
-    _check_chat_template(pair.verify.model)
-    return settings.model_copy(update={"draft": draft_settings}), pair
-
-
-def application_for(settings: Settings, pair: Pair, log_level: str = "INFO") -> Application:
+def application_for(models: CheckedModels, log_level: str = "INFO") -> Application:
     """Waits for the nodes, places the stages, and binds the deployments to each other.
 
-    Every start calls `check` and then this function, whether it comes from `tandem serve`, `serve run` or
-    KubeRay.
+    Every start calls this function, whether it comes from `tandem serve`, `serve run` or KubeRay.
     """
+    settings, pair = models.settings, models.pair
     await_nodes(nodes_needed(settings, pair), settings.placement_s)
     check_paths(pair)
-    return _ApplicationBuilder(settings, place_pair(settings, pair), log_level).gateway()
+    return _ApplicationBuilder(settings, place_pair(settings, pair), log_level).gateway(models.served)
 
 
 def scheduler_options(settings: Settings) -> Options:
@@ -130,7 +106,7 @@ class _ApplicationBuilder:
         self._log_level = log_level
         self._log_dir = settings.log.dir and str(Path(settings.log.dir).expanduser().absolute())
 
-    def gateway(self) -> Application:
+    def gateway(self, served: ServedModel) -> Application:
         settings = self._settings
         controllers = [self._controller(lane) for lane in range(settings.lanes)]
         # The gateway runs on the head node, because no stream can outlive that node anyway.
@@ -141,7 +117,7 @@ class _ApplicationBuilder:
         application: Application = gateway.bind(
             controllers,
             self._pair.verify,
-            _served(settings, self._pair),
+            served,
             settings.limits,
             settings.policy,
             settings.access,
@@ -218,50 +194,3 @@ class _ApplicationBuilder:
             },
             **options,
         )
-
-
-def _served(settings: Settings, pair: Pair) -> ServedModel:
-    """Returns what the gateway needs to know about the model in order to prepare requests."""
-    verify = pair.verify
-    assert verify.context
-    return ServedModel(
-        _served_names(settings, verify),
-        verify.width,
-        verify.context,
-        pair.end_tokens,
-        _model_sampling_defaults(verify.model) if settings.sampling_defaults == "model" else (),
-        settings.split_reasoning,
-        settings.parse_control_tokens,
-        suppressed_tokens(verify.label, locate(verify.model, weights=False), verify.width),
-        settings.unknown_fields == "ignore",
-    )
-
-
-def _served_names(settings: Settings, verify: StageSpec) -> tuple[str, ...]:
-    """Returns the names that a request may give as `model`. A local model also answers to its file's stem."""
-    assert settings.verify.model
-    names = [settings.verify.model, *settings.aliases]
-    path = Path(verify.model)
-    if path.is_absolute():
-        names.append(stem(path.name))
-    return tuple(dict.fromkeys(names))
-
-
-def _model_sampling_defaults(model: str) -> tuple[tuple[str, float], ...]:
-    """Returns the model's own sampling defaults, once they have passed the checks that a request's do."""
-    try:
-        defaults = Generate.model_validate(sampling_defaults(model)).model_dump(exclude_unset=True)
-    except ValueError as error:
-        raise ModelError(
-            f"The sampling defaults of {model} can't be used: {error} Set sampling_defaults=openai."
-        ) from None
-    return tuple(defaults.items())
-
-
-def _check_chat_template(model: str) -> None:
-    """Tries the model's chat templates. A success is cached, because loading a tokenizer takes seconds."""
-
-    def probe() -> None:
-        probe_templates(load_tokenizer(model, locate(model, weights=False)))
-
-    cached_result("templates", identity_of(model), probe)

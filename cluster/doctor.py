@@ -15,6 +15,7 @@ import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from cluster import builder
+from cluster.checking import Checking
 from cluster.cli import bench
 from cluster.local_ray import PACKAGE_ROOT, start_local
 from cluster.placement import TAGS, ActorOptions, await_nodes, nodes_needed, place_pair
@@ -192,7 +193,7 @@ class Doctor:
 
     def _check_models(self) -> tuple[Settings, Pair]:
         self._subject = "models"
-        settings, pair = builder.check(self._args)
+        settings, pair, *_ = Checking(self._args, starts_ray=not self._ray_address).result()
         self._secrets += settings.keys.values()
         self._say(f"{pair.draft.model} drafts for {pair.verify.model}")
         return settings, pair

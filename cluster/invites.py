@@ -8,6 +8,7 @@ from deployments.guests.credentials import Credentials
 from deployments.guests.invite import InviteError
 from deployments.guests.listener import GuestConfig
 from inference.pair import Pair
+from inference.subprocesses import Call
 
 _MAX_ADDRESSES = 8
 _EVERY_INTERFACE = (None, "0.0.0.0", "::")
@@ -15,8 +16,6 @@ _EVERY_INTERFACE = (None, "0.0.0.0", "::")
 
 def guest_config(settings: Settings, pair: Pair) -> GuestConfig:
     """Returns what the guest listener needs. It also makes an invite, if the guest port has none yet."""
-    from deployments.guests.model_bundle import pack
-
     port = settings.guest_port
     credentials = Credentials.of(port)
     addresses = [_host_and_port(address, port) for address in _invite_addresses(settings)]
@@ -24,7 +23,7 @@ def guest_config(settings: Settings, pair: Pair) -> GuestConfig:
         credentials.issue(addresses, trusted=settings.guests.trusted)
     except (OSError, InviteError) as error:
         raise SettingsError(f"The invite can't be kept in {credentials.folder}: {error}") from None
-    welcome, paths = pack(pair.draft)
+    welcome, paths = Call("deployments.guests.model_bundle:pack", pair.draft).result()  # It imports torch.
     guests = settings.guests
     return GuestConfig(guests.host, port, credentials, welcome, paths, pair.verify.width, guests.trusted)
 

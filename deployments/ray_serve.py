@@ -25,7 +25,8 @@ from ray.serve.handle import DeploymentHandle
 
 from deployments.api.access import Access
 from deployments.api.limits import Limits, open_files_warning
-from deployments.api.prompts.builder import Prompts, ServedModel
+from deployments.api.prompts.builder import Prompts
+from deployments.api.served_model import ServedModel
 from deployments.api.request_log import Style, keep_log
 from deployments.controller import Controller, StageHandle
 from deployments.gateway import Gateway

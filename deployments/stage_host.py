@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from deployments.link import Address
 from deployments.stage_server import StageServer
+from inference import precompile
 from inference.engines.interface import EngineLost
 from inference.models.errors import ModelError
 from inference.models.sources.resolve import LOOKUP
@@ -65,6 +66,7 @@ class StageHost:
 
         A verifier that needs guests to hold its layers is only loaded in the background.
         """
+        precompile.start([precompile.DRAFTER if self._name == "draft" else precompile.VERIFIER])
         try:
             self._find_workers()
             if not (self._shared and self._shared.awaits_guests):

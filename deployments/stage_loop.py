@@ -25,6 +25,7 @@ from inference.engines.device import DeviceEngine
 from inference.engines.gpu import gpu_reading, gpu_uuid
 from inference.engines.interface import EngineLost
 from inference.engines.memory import usable_cores
+from inference.heap import trim_heap
 from inference.stage import Stage
 from policies.costs.profile import UNLIMITED
 from protocol.guests import DrafterStatus
@@ -81,6 +82,7 @@ class StageLoop:
         """Warms the stage up, times its passes, and describes it for the controller."""
         cores = usable_cores()
         calibration = self.run_on_stage_thread(self.stage.time_calls, width)
+        trim_heap()
         info = StageInfo(
             node=node,
             pid=os.getpid(),

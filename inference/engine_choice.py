@@ -1,41 +1,22 @@
 """Chooses a stage's device, its path of the torch engine, and its precision."""
 
-import ctypes
-import sys
 from importlib.util import find_spec
-from pathlib import Path
 
 from inference.engines.cpu.features import SUPPORTED
 from inference.engines.cpu.quantised.recipes import INTEGER_TYPES
+from inference.engines.gpu import may_have_a_gpu
 from inference.models.errors import ModelError
 from inference.models.gguf.weights import GgufWeights
 from inference.models.network.architecture import Architecture
 from inference.models.weights import Weights
 from inference.spec import StageSpec
 
-_NVIDIA_DRIVER, _AMD_DRIVER = "libcuda.so.1", Path("/dev/kfd")
 _AMPERE = (8, 0)  # the first compute capability whose tensor cores Triton uses
-
-
-def _may_have_a_gpu() -> bool:
-    """Returns False if there is surely no GPU to use, so that torch need not be asked.
-
-    Importing torch takes seconds and 200 MB, and a light install lacks it.
-    """
-    if "torch" in sys.modules:
-        return True
-    if not find_spec("torch"):
-        return False
-    try:
-        ctypes.CDLL(_NVIDIA_DRIVER)
-    except OSError:
-        return _AMD_DRIVER.exists()
-    return True
 
 
 def resolve_device(spec: StageSpec) -> str:
     """Returns "cpu" or "cuda". Raises ModelError if the spec demands a GPU and there is none."""
-    if spec.device == "cpu" or (spec.device == "auto" and not _may_have_a_gpu()):
+    if spec.device == "cpu" or (spec.device == "auto" and not may_have_a_gpu()):
         return "cpu"
     import torch
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from inference import precompile
 from inference.budget import head_network, kv_budget, memory_sizes
 from inference.cache.disk_cache import DiskCache
 from inference.cache.model_runner import ModelRunner
@@ -30,10 +31,13 @@ from inference.models.errors import ModelError
 from inference.models.gguf.weights import GgufWeights
 from inference.models.network.architecture import Architecture
 from inference.models.network.slices import sliced
+from inference.models.network.steps import Experts
 from inference.models.shared_weights import BorrowingWeights
+from inference.models.sources.cache_index import Use, keep
 from inference.models.sources.resolve import LOOKUP, open_weights, weights_path
 from inference.models.translation import Translation
 from inference.models.weights import Weights
+from inference.precompile import QUANTISED, Group
 from inference.sampler.grammar import read_vocabulary
 from inference.sampler.stage_grammars import grammars_of, read_tokenizer_json
 from inference.spec import StageSpec
@@ -50,14 +54,17 @@ def _tuned_engine(
     from inference.engines.cpu.quantised.engine import QuantisedEngine
 
     int8_kv = spec.kv_dtype == "int8"
-    if is_quantised(spec, weights):
+    network = shape.network
+    precision = QUANTISED if is_quantised(spec, weights) else tuned_precision(spec, weights, drafting)
+    has_experts = any(network.each(Experts))
+    precompile.wait_for(Group("engine", precision, int8_kv, has_experts, bool(network.recurrent)))
+    if precision == QUANTISED:
         best_isa = isa.available()[0]
         return QuantisedEngine(
             shape, weights, best_isa, kv_bytes, spec.threads, drafting, spec.dtype, int8_kv
         )
     # AMX rounds differently from every other instruction set, so machines that share a model do not use it.
-    is_shared = bool(spec.trusts_guests or shape.network.sent or shape.network.received)
-    precision = tuned_precision(spec, weights, drafting)
+    is_shared = bool(spec.trusts_guests or network.sent or network.received)
     return CpuEngine(shape, weights, precision, kv_bytes, spec.threads, int8_kv, allow_amx=not is_shared)
 
 
@@ -134,6 +141,8 @@ def load_runner(spec: StageSpec, engine: Engine) -> ModelRunner:
     runner = runner_for(engine, spec.prefix_cache, spec.threads_alone)
     if spec.prefix_cache_dir and spec.prefix_cache and isinstance(engine, Tuned):
         runner.disk_cache = DiskCache(Path(spec.prefix_cache_dir), engine, int(spec.prefix_cache_mb * 2**20))
+        folder = runner.disk_cache.folder
+        keep(Use(spec.name, "prefix-cache", str(folder)), "", folder)
     return runner
 
 

@@ -1,5 +1,6 @@
 """The description from which a stage loads its model."""
 
+import re
 from dataclasses import dataclass
 
 from inference.models.network.architecture import Architecture
@@ -50,6 +51,11 @@ class StageSpec:
     translation: Translation | None = None  # for a draft model whose tokenizer is not the verifier's
     tokenizer: str = ""  # on a guest, the folder with such a model's own tokenizer
     head: "StageSpec | None" = None  # a verifier's draft head, which runs in its stage
+
+    @property
+    def name(self) -> str:
+        """The model's name in `tandem cache`: a path, or a repository with no revision or quantisation."""
+        return self.model if self.model.startswith("/") else re.split("[:@]", self.model)[0]
 
     @property
     def model_width(self) -> int:

@@ -6,17 +6,19 @@ import threading
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from msgspec.structs import replace
 
+from inference import precompile
 from inference.cache.input_batch import InputBatch
 from inference.cache.model_runner import ModelRunner
 from inference.engines.interface import EngineLost
 from inference.engines.profiling import calibrate_once
 from inference.models.errors import WeightsChanged
 from inference.sampler.grammar import GrammarError, Grammars, MaskBudget
+from inference.sampler.host_sampler import warm_up_masks
 from inference.sampler.logits_processors import LogitsProcessors
 from protocol.messages import (
     CLIENT_ERROR_PREFIX,
@@ -52,6 +54,8 @@ class Stage(ABC, Generic[Call]):
     A drafter that only copies tokens has no model, and so no `runner`.
     """
 
+    KERNELS: ClassVar[precompile.Group | None] = None  # the group that has the stage's own kernels
+
     def __init__(self, runner: ModelRunner | None, rng: np.random.Generator | None = None) -> None:
         self.runner = runner
         self.rng = rng or np.random.default_rng()
@@ -74,17 +78,26 @@ class Stage(ABC, Generic[Call]):
         """Returns the smallest call that starts a sequence, or None if the stage needs no warm-up."""
         return None
 
-    def time_calls(self, width: int) -> list[tuple[PassSize, float]]:
-        """Loads the kernels, and returns the seconds that calls of several sizes take.
-
-        The list is empty if the stage has no model.
-        """
-        samples = calibrate_once(self.runner.engine, width) if self.runner else []
+    def warm_up(self) -> float:
+        """Runs each kernel once, so that no request waits for one. Returns the shortest call's time."""
+        if self.runner:
+            warm_up_masks()
         smallest_call_s = math.inf
         for sampling in _WARM_UP_SAMPLINGS:
             if call := self._warm_up_call(_WARM_UP_SEQUENCE, sampling):
                 smallest_call_s = min(smallest_call_s, self.handle(call).seconds)
                 self.release([_WARM_UP_SEQUENCE])
+        return smallest_call_s
+
+    def time_calls(self, width: int) -> list[tuple[PassSize, float]]:
+        """Loads the kernels, and returns the seconds that calls of several sizes take.
+
+        The list is empty if the stage has no model.
+        """
+        if self.KERNELS:
+            precompile.wait_for(self.KERNELS)
+        samples = calibrate_once(self.runner.engine, width) if self.runner else []
+        smallest_call_s = self.warm_up()
         if not samples or smallest_call_s == math.inf:
             return list(samples)
         # The first sample is the forward pass of the smallest call. The rest of that call's time is host

@@ -17,7 +17,8 @@ from protocol.messages import Capacity, Message
 
 VERSION = 1  # Raise it with any change to a guest's messages that the last release could not read.
 
-Label = Annotated[str, Meta(max_length=200)]
+MAX_LABEL_LENGTH = 200
+Label = Annotated[str, Meta(max_length=MAX_LABEL_LENGTH)]
 Digest = Annotated[str, Meta(pattern=r"\A[0-9a-f]{64}\Z")]  # SHA-256
 Size = Annotated[int, Meta(ge=0, le=2**48)]
 Seconds = Annotated[float, Meta(ge=0, le=1e6)]
@@ -28,6 +29,11 @@ Seconds = Annotated[float, Meta(ge=0, le=1e6)]
 FileKind = Literal[
     "gguf", "weights", "config", "tokenizer", "distilled", "lent", "translation", "own-tokenizer"
 ]
+
+
+def label_of(model: str) -> str:
+    """Returns a model's name for a guest, which is not told the folders of the server."""
+    return (model.rpartition("/")[2] if model.startswith("/") else model)[-MAX_LABEL_LENGTH:]
 
 
 class Hello(Struct, frozen=True, tag=True):
@@ -61,6 +67,7 @@ class Welcome(Struct, frozen=True, tag=True):
     recall: bool
     trusted: bool = False  # This guest may also run layers of the verify model.
     characters: tuple[Size, ...] = ()  # These tokens are always kept in the draft's output layer.
+    model: Label = ""  # The draft's name, under which the guest lists its files.
 
 
 class Fetch(Struct, frozen=True, tag=True):

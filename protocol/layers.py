@@ -81,6 +81,7 @@ class Load(Message, frozen=True, tag=23):
     width: Size
     kv_bytes: Size
     files: ModelFiles | None  # Without them, the worker opens its own node's copy of the model.
+    model: Label = ""  # The model's name, under which the worker lists those files.
 
 
 class Unload(Message, frozen=True, tag=33):

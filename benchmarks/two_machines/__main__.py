@@ -19,7 +19,7 @@ from benchmarks.second_machine import NEAR, SECOND_CORES, SERVER_CORES, second_m
 from benchmarks.servers import CORES, Server, isolate, tandem
 from benchmarks.two_machines import helper, split
 from benchmarks.workload import warm_up
-from inference.models.sources.cache import cache_root
+from inference.models.sources.cache_index import cache_root
 from inference.models.sources.resolve import small_files
 from inference.models.tokenizer import load_tokenizer
 

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from cluster.cli.bench import bench
+from cluster.cli.cache import cache
 from cluster.cli.chat import chat
 from cluster.cli.distill import distill
 from cluster.cli.doctor import doctor
@@ -24,6 +25,7 @@ cli = typer.Typer(
 )
 for command in (serve, chat, join, invite, doctor, plan, simulate, reproduce, bench, distill):
     cli.command()(command)
+cli.add_typer(cache)
 
 
 def _is_light_install() -> bool:

@@ -14,6 +14,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
+from cluster.checking import Checking
 from cluster.console.signals import on_stop
 from cluster.settings.schema import Settings, SettingsError
 from deployments.api.access import AccessError
@@ -21,6 +22,7 @@ from inference.models.errors import ModelError
 from inference.progress import MARK
 
 _PROGRESS_INTERVAL_S = 10.0  # Without a terminal to redraw, a line of progress is printed this often.
+_REPORT_LIFE_S = 3.0  # An activity that goes on reports every second.
 _APPLICATION = "default"  # `serve run` uses this name too, so either command replaces the other's server.
 
 
@@ -32,8 +34,8 @@ class _ProgressFilter(io.StringIO):
         self._on_report = on_report
 
     def write(self, text: str) -> int:
-        if reports := re.findall(f"{MARK}([^\n\x1b]*)", text):
-            self._on_report(reports[-1])
+        for report in re.findall(f"{MARK}([^\n\x1b]*)", text):
+            self._on_report(report)
         return len(text)
 
 
@@ -47,6 +49,8 @@ class _Terminal:
         self._real_streams = sys.stdout, sys.stderr
         self._spinner: Progress | None = None
         self._reported_at = time.monotonic()
+        # The latest report of each activity, which is its first word, with the time at which it goes stale.
+        self._reports: dict[str, tuple[str, float]] = {}
 
     def say(self, text: str) -> None:
         self._console.print(text)
@@ -83,7 +87,11 @@ class _Terminal:
             sys.stdout.reconfigure(line_buffering=True)
         logging.disable(logging.NOTSET)
 
-    def _show_progress(self, text: str) -> None:
+    def _show_progress(self, report: str) -> None:
+        """Shows a report beside those of any other activities, such as rounding and compiling."""
+        now = time.monotonic()
+        self._reports[report.partition(" ")[0]] = report, now + _REPORT_LIFE_S
+        text = "; ".join(latest for latest, stale_at in self._reports.values() if now < stale_at)
         if spinner := self._spinner:
             spinner.update(spinner.task_ids[0], report=text)
         elif time.monotonic() > self._reported_at + _PROGRESS_INTERVAL_S:
@@ -105,20 +113,22 @@ def _failure_cause(failure: RuntimeError) -> str:
 def _deploy(args: dict[str, Any], address: str | None, terminal: _Terminal) -> tuple[Settings, str]:
     """Starts the cluster. Returns the settings and the summary, once it answers."""
     with terminal.step("Checking the models"):
-        # These imports take seconds, so they come after the first line has been shown.
+        checking = Checking(args, starts_ray=not address)
+        os.environ.setdefault("RAY_DEDUP_LOGS", "0")  # Ray would hold back two stages' similar reports.
+        # These imports take seconds, so they come while the models are being checked.
         from ray import serve
         from ray._private import ray_constants
 
         from cluster import builder
-        from cluster.advice import auto_choice
         from cluster.console import serve_run
         from cluster.console.ray_probe import resolved
         from cluster.console.summary import await_health, summary
         from cluster.local_ray import PACKAGE_ROOT
 
-        settings, pair = builder.check(args)
-    if choice := auto_choice(settings, pair):
-        terminal.say(choice)
+        models = checking.result()
+    settings, pair = models.settings, models.pair
+    if models.choice:
+        terminal.say(models.choice)
     terminal.hide_rays_output()
     if not terminal.verbose:
         # Ray would put a prefix on each line of the request log. It reads this flag when it connects.
@@ -127,7 +137,7 @@ def _deploy(args: dict[str, Any], address: str | None, terminal: _Terminal) -> t
     with terminal.step(f"Joining Ray at {resolved(address)}" if address else "Starting Ray"):
         with chdir(PACKAGE_ROOT):
             settings = serve_run.start_ray(settings, address)
-        application = builder.application_for(settings, pair, terminal.log_level)
+        application = builder.application_for(models._replace(settings=settings), terminal.log_level)
         serve_run.start_http(settings, logging_config=logging_config)
     with terminal.step("Loading the models"):
         try:
@@ -165,7 +175,7 @@ def run(args: dict[str, Any], address: str | None, verbose: bool) -> int:
         _drain(terminal, settings.drain_s)
     except KeyboardInterrupt:
         pass
-    except (SettingsError, AccessError, ModelError, ConnectionError) as error:
+    except (SettingsError, AccessError, ModelError, ConnectionError, ChildProcessError) as error:
         terminal.say(f"Tandem can't start. {error}")
         return 1
     except BaseException:

@@ -41,6 +41,11 @@ def _serve_run_flags() -> dict[str, Any]:
     return context.params if context else {}
 
 
+def ray_address() -> str | None:
+    """Returns the address of the cluster that `serve run` is to join, if there is one."""
+    return _serve_run_flags().get("address") or os.environ.get("RAY_ADDRESS")
+
+
 @contextlib.contextmanager
 def _nonzero_exit_on_error() -> Iterator[None]:
     """Corrects the exit status of `serve run`, which exits with 0 when a replica can't start."""
@@ -118,9 +123,11 @@ def connect(settings: Settings) -> Settings:
     runtime_env = parse_runtime_env_args(
         flags.get("runtime_env"), flags.get("runtime_env_json"), flags.get("working_dir")
     )
-    address = flags.get("address") or os.environ.get("RAY_ADDRESS")
     return start_ray(
-        settings, address, runtime_env=runtime_env, _metrics_export_port=flags.get("metrics_export_port")
+        settings,
+        ray_address(),
+        runtime_env=runtime_env,
+        _metrics_export_port=flags.get("metrics_export_port"),
     )
 
 

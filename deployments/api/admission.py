@@ -1,7 +1,6 @@
 """Admits requests within one memory budget, and runs the work that grows with their size on threads."""
 
 import asyncio
-import ctypes
 import json
 from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
@@ -19,6 +18,7 @@ from deployments.api.limits import Limits
 from deployments.api.middleware import check_shape
 from deployments.api.request_log import current_record
 from deployments.api.warnings import refuse_unknown
+from inference.heap import trim_heap
 
 Result = TypeVar("Result")
 Parsed = TypeVar("Parsed", bound=BaseModel)
@@ -32,16 +32,6 @@ _LARGEST_SHARE = 0.75
 # The waiting bodies of one API key may hold this share of the budget, on top of the budget itself.
 _WAITING_SHARE = 0.25
 _NOT_JSON = "The body must be a JSON object, sent as application/json."
-
-
-def _trim_heap() -> None:
-    """Returns freed memory to the system.
-
-    glibc keeps what a thread has freed for that thread, so in time every thread would hold enough for a large
-    body.
-    """
-    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
-        trim(0)
 
 
 def _parse_body(body_class: type[Parsed], raw: bytes, content_type: str, limits: Limits) -> Parsed:
@@ -116,7 +106,7 @@ class Admission:
             yield
         finally:
             if size > _LARGE_BODY_BYTES:
-                self._threads.submit(_trim_heap)
+                self._threads.submit(trim_heap)
             self.used -= cost
             self._running[client] -= 1
             self._released.set()

@@ -12,7 +12,7 @@ from filelock import FileLock
 from rich import filesize
 
 from inference.models.errors import ModelError
-from inference.models.sources.cache import cache_root
+from inference.models.sources.cache_index import Use, cache_root, keep
 from protocol.guests import File
 from protocol.layers import Piece
 
@@ -36,6 +36,11 @@ _DISK_ERRORS = (
 def path_of(file: File | Piece) -> Path:
     """Returns where the complete file is kept."""
     return cache_root() / "guest/files" / file.digest
+
+
+def keep_file(model: str, part: str, file: File | Piece) -> None:
+    """Records a file as this part of a model, in place of the file that the model had there before."""
+    keep(Use(model, "guest", part), file.digest, path_of(file))
 
 
 def _partial_path(file: File | Piece) -> Path:

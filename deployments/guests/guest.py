@@ -13,11 +13,13 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from deployments.framing import frame
 from deployments.guests.connect import WrongCertificate, connect_to_server
-from deployments.guests.download import download_all, path_of
+from deployments.guests.download import download_all, keep_file, path_of
 from deployments.guests.invite import Invite, InviteError
 from deployments.tls import Channel
+from inference import precompile
+from inference.models.sources.housekeeping import prune
 from policies.costs.pass_cost import PassCost
-from protocol.guests import DrafterStatus, Fetch, File, OfferLayers, Ready, Welcome
+from protocol.guests import MAX_LABEL_LENGTH, DrafterStatus, Fetch, File, OfferLayers, Ready, Welcome
 from protocol.messages import LayersStatus
 
 if TYPE_CHECKING:
@@ -26,7 +28,6 @@ if TYPE_CHECKING:
 _CHUNK_BYTES = 2**18
 _FIRST_RETRY_S = 0.25
 _LONGEST_RETRY_S = 4.0
-_MAX_LABEL_LENGTH = 200  # The server refuses a longer `Label` (see protocol/guests.py).
 
 
 class Screen(Protocol):
@@ -92,7 +93,7 @@ def _run_layers(
     while True:
         retry_s = _LONGEST_RETRY_S
         with suppress(OSError, InviteError):
-            channel, welcome = connect_to_server(invite, host[:_MAX_LABEL_LENGTH])
+            channel, welcome = connect_to_server(invite, host[:MAX_LABEL_LENGTH])
             with closing(channel):
                 if welcome.trusted:
                     channel.write(frame(OfferLayers()))
@@ -108,7 +109,7 @@ def serve_drafts(channel: Channel, loop: "StageLoop", on_status: Callable[[Draft
     cost = PassCost.calibrated(info.calibration)
     per_output, per_context, per_attention = cost.rates
     ready = Ready(
-        engine=info.engine[:_MAX_LABEL_LENGTH],
+        engine=info.engine[:MAX_LABEL_LENGTH],
         capacity=info.capacity,
         pass_s=cost.table.tolist(),
         rates_s=(per_output, per_context, per_attention),
@@ -131,7 +132,7 @@ def run_guest(invite: Invite, host: str, threads: int | None, screen: Screen) ->
     layers = threading.Thread(target=_run_layers, args=(invite, host, threads, screen, unlinked), daemon=True)
     while True:
         try:
-            channel, welcome = connect_to_server(invite, host[:_MAX_LABEL_LENGTH])
+            channel, welcome = connect_to_server(invite, host[:MAX_LABEL_LENGTH])
             was_ever_welcomed = True
             with closing(channel):
                 if not welcome.files or (loaded and loaded.welcome == welcome):
@@ -147,6 +148,10 @@ def run_guest(invite: Invite, host: str, threads: int | None, screen: Screen) ->
                         channel.hang_up()
                         unlinked.wait()
                     raise ConnectionResetError("The link has closed.")
+                precompile.start([precompile.DRAFTER])
+                for number, file in enumerate(welcome.files):
+                    keep_file(welcome.model, f"draft {number}", file)
+                prune()
                 download_all(
                     welcome.files, partial(read_file, channel), partial(screen.downloading, "the draft")
                 )

@@ -19,6 +19,7 @@ from deployments.guests.link import GuestLink
 from deployments.guests.relay import relay
 from deployments.guests.validation import ProtocolViolation, printable
 from deployments.link import HEARTBEAT_S, SILENCE_S, Locate
+from inference.models.sources.cache_index import Use, hold
 from protocol.guests import VERSION, Fetch, Hello, OfferLayers, Ready, Refusal, Welcome
 from protocol.messages import MAX_DRAFTERS
 
@@ -91,6 +92,8 @@ class GuestListener:
 
         `locate_verifier` finds the port at which the verifier takes trusted guests.
         """
+        for path in config.paths.values():  # Some are in folders of the cache that nothing else here reads.
+            hold(path.parent, Use(config.welcome.model, "converted"))
         self._locate_verifier = locate_verifier
         self._relayed: set[asyncio.Task[None]] = set()  # These are the second links of trusted guests.
         self._config = config

@@ -16,12 +16,13 @@ from inference.models.architecture import architecture_of, read_config
 from inference.models.distilled import CONFIG, read_draft_config, write_excerpt
 from inference.models.gguf.file import shard_names
 from inference.models.resolved_config import read_resolved, resolved_json
-from inference.models.sources.cache import cached
-from inference.models.sources.resolve import LOOKUP, cache_name, open_weights, small_files, weights_path
+from inference.models.sources.cache import CONVERTED, cached
+from inference.models.sources.cache_index import Use
+from inference.models.sources.resolve import LOOKUP, converted, open_weights, small_files, weights_path
 from inference.models.translation import Translation
 from inference.sampler.stage_grammars import read_tokenizer_json, tokenizer_json
 from inference.spec import StageSpec
-from protocol.guests import File, FileKind, Welcome
+from protocol.guests import File, FileKind, Welcome, label_of
 
 # A distilled draft shares some of its verifier's files. On a guest, they go in this subfolder of the draft's.
 _VERIFIER_FOLDER = "verifier"
@@ -43,14 +44,16 @@ class _SourceFile(NamedTuple):
     path: Path
 
 
-def _cached_text_file(text: str) -> Path:
+def _text_file(spec: StageSpec, kind: FileKind, text: str) -> _SourceFile:
     """Returns a file in the cache that holds this text, so that it can be sent like any other file."""
     content = text.encode()
 
     def write(folder: Path) -> None:
         (folder / "content.json").write_bytes(content)
 
-    return cached(f"parcels/{hashlib.sha256(content).hexdigest()[:16]}", write) / "content.json"
+    name = f"{CONVERTED}/text-{hashlib.sha256(content).hexdigest()[:16]}"
+    folder = cached(name, write, Use(spec.name, "converted", f"{kind} for guests"))
+    return _SourceFile(kind, folder / "content.json")
 
 
 def _weight_files(path: Path) -> list[_SourceFile]:
@@ -65,7 +68,7 @@ def _verifier_excerpt(spec: StageSpec) -> Path:
     assert spec.shape
     verifier = weights_path(spec.verifier)
     first_file = verifier if verifier.is_file() else min(verifier.glob("*.safetensors"))
-    folder = cached(f"{cache_name(first_file)}-excerpt", partial(write_excerpt, verifier, spec.shape.tied))
+    folder = converted(first_file, "excerpt", partial(write_excerpt, verifier, spec.shape.tied))
     return folder / "model.safetensors"
 
 
@@ -81,12 +84,12 @@ def _source_files(spec: StageSpec) -> list[_SourceFile]:
         files.append(_SourceFile("lent", _verifier_excerpt(spec)))
         config_model = spec.verifier
     config = resolved_json(read_config(config_model, small_files(config_model)))
-    files.append(_SourceFile("config", _cached_text_file(config)))
-    files.append(_SourceFile("tokenizer", _cached_text_file(tokenizer_json(spec))))
+    files.append(_text_file(spec, "config", config))
+    files.append(_text_file(spec, "tokenizer", tokenizer_json(spec)))
     if spec.translation:
         translation = msgspec.json.encode(spec.translation).decode()
-        files.append(_SourceFile("translation", _cached_text_file(translation)))
-        files.append(_SourceFile("own-tokenizer", _cached_text_file(read_tokenizer_json(spec.model))))
+        files.append(_text_file(spec, "translation", translation))
+        files.append(_text_file(spec, "own-tokenizer", read_tokenizer_json(spec.model)))
     return files
 
 
@@ -109,6 +112,7 @@ def pack(spec: StageSpec) -> ModelBundle:
         prefix_cache=spec.prefix_cache,
         recall=spec.recall,
         characters=spec.characters,
+        model=label_of(spec.name),
     )
     return ModelBundle(welcome, paths)
 
@@ -152,7 +156,7 @@ def unpack(bundle: ModelBundle, threads: int) -> StageSpec:
             (folder / name).symlink_to(bundle.paths[file.digest].absolute())
 
     cache_key = hashlib.sha256(repr((welcome.files, bundle.paths)).encode()).hexdigest()[:16]
-    folder = cached(f"guest/model-{cache_key}", link_files)
+    folder = cached(f"guest/model-{cache_key}", link_files, Use(welcome.model, "guest", "folder"))
     model = folder / names[0] if welcome.files[0].kind == "gguf" else folder
     distilled = read_draft_config(folder)
     config_folder = folder / _VERIFIER_FOLDER if distilled else folder

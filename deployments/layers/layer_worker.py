@@ -14,7 +14,7 @@ from queue import SimpleQueue
 import msgspec
 import psutil
 
-from deployments.guests.download import Progress, download_all, path_of
+from deployments.guests.download import Progress, download_all, keep_file, path_of
 from deployments.guests.validation import ProtocolViolation
 from deployments.layers.connection import Connection
 from deployments.tls import Channel
@@ -29,6 +29,7 @@ from inference.models.errors import ModelError
 from inference.models.network.slices import sliced
 from inference.models.resolved_config import read_resolved
 from inference.spec import StageSpec
+from protocol.guests import MAX_LABEL_LENGTH
 from protocol.layers import Copy, Data, Failed, Fetch, FromVerifier, Load, Loaded, Offer, Piece, Unload
 from protocol.messages import LayersStatus
 
@@ -36,7 +37,7 @@ logger = logging.getLogger(__name__)
 
 _DECODER = msgspec.msgpack.Decoder(FromVerifier)
 _MAX_MESSAGE_BYTES = 2**30
-_MAX_LABEL_LENGTH = 200  # The verifier refuses a longer `Label`, or a reason five times as long.
+_MAX_REASON_LENGTH = 5 * MAX_LABEL_LENGTH  # The verifier refuses a longer one.
 
 
 def helper_spec(threads: int) -> StageSpec:
@@ -92,7 +93,7 @@ class LayerWorker:
         memory_bytes = memory_for_layers(self._spec)
         if resolve_device(self._spec) == "cpu":  # Other programs may be using much of this machine.
             memory_bytes = min(memory_bytes, psutil.virtual_memory().available)
-        return Offer(self._host[:_MAX_LABEL_LENGTH], self._node, os.getpid(), memory_bytes)
+        return Offer(self._host[:MAX_LABEL_LENGTH], self._node, os.getpid(), memory_bytes)
 
     def _read_messages(self, connection: Connection, inbox: "SimpleQueue[FromVerifier | None]") -> None:
         try:
@@ -136,18 +137,21 @@ class LayerWorker:
         try:
             if files := load.files:
                 pieces = [files.headers, *files.pieces]
+                parts = ["headers", *(f"layer {layer}" for layer in layers), "embeddings"]
+                for part, piece in zip(parts, pieces, strict=False):  # Only the first worker has embeddings.
+                    keep_file(load.model, part, piece)
                 download_all(pieces, partial(_fetch, connection, messages), self._downloading)
                 shape = architecture_of(spec.model, read_resolved(files.config))
                 spec = replace(spec, shape=shape)
                 weights = open_pieces(files, {piece.digest: path_of(piece) for piece in pieces}, shape.tied)
             engine = load_engine(spec, weights, layers=layers)
         except (ModelError, MemoryError) as error:
-            connection.send(Failed((str(error) or "it is out of memory")[: 5 * _MAX_LABEL_LENGTH]))
+            connection.send(Failed((str(error) or "it is out of memory")[:_MAX_REASON_LENGTH]))
             return None
         assert spec.shape
         network = sliced(spec.shape.network, layers)
         loaded = Loaded(
-            engine=engine.description[:_MAX_LABEL_LENGTH],
+            engine=engine.description[:MAX_LABEL_LENGTH],
             capacity=engine.capacity,
             pass_s=time_trial(engine, network, spec.width),
             memory_bytes=psutil.Process().memory_info().rss,

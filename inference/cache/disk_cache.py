@@ -64,7 +64,7 @@ class DiskCache:
     """
 
     def __init__(self, folder: Path, engine: Tuned, limit: int) -> None:
-        self._folder = _private_folder(folder)
+        self.folder = _private_folder(folder)
         self._engine = engine
         self._limit = limit
         self._engine_digest = hashlib.sha256(f"{VERSION} {engine.kv_identity}".encode()).digest()
@@ -83,7 +83,7 @@ class DiskCache:
     def _scan_folder(self) -> None:
         """Lists the files of earlier runs by their time of last use, and evicts any beyond the limit."""
         files = []
-        for file in self._folder.iterdir():
+        for file in self.folder.iterdir():
             with suppress(OSError):
                 if _FILE_NAME.fullmatch(file.name):
                     status = file.stat()
@@ -97,23 +97,23 @@ class DiskCache:
             name, freed = self._sizes.popitem(last=False)
             self._used_bytes -= freed
             with suppress(OSError):
-                (self._folder / name).unlink()
+                (self.folder / name).unlink()
 
     def _write(self, name: str, content: bytes) -> None:
         """Writes one file atomically, on the background thread. Only the first failure is logged."""
-        temporary = self._folder / f"{name}.{os.getpid()}"
+        temporary = self.folder / f"{name}.{os.getpid()}"
         size = _HEADER_BYTES + len(content)
         try:
             self._used_bytes -= self._sizes.pop(name, 0)
             self._make_room(size)
             with open(temporary, "wb", opener=lambda path, flags: os.open(path, flags, 0o600)) as stream:
                 stream.writelines([_MAGIC, _checksum(name, content), content])
-            temporary.replace(self._folder / name)
+            temporary.replace(self.folder / name)
             self._sizes[name] = size
             self._used_bytes += size
         except OSError as error:
             if not self._has_failed:
-                logger.warning("The prefix cache can't be written to %s: %s.", self._folder, error.strerror)
+                logger.warning("The prefix cache can't be written to %s: %s.", self.folder, error.strerror)
             self._has_failed = True
             with suppress(OSError):
                 temporary.unlink()
@@ -135,7 +135,7 @@ class DiskCache:
 
         A damaged file is deleted, and the buffers are then left as they were.
         """
-        file = self._folder / self._name(key)
+        file = self.folder / self._name(key)
         with suppress(OSError):
             data = file.read_bytes()
             content = memoryview(data)[_HEADER_BYTES:]
@@ -155,10 +155,10 @@ class DiskCache:
                 if name in self._sizes:
                     self._sizes.move_to_end(name)
                     with suppress(OSError):
-                        os.utime(self._folder / name, ns=(now, now + order))
+                        os.utime(self.folder / name, ns=(now, now + order))
 
     def has(self, key: bytes) -> bool:
-        return (self._folder / self._name(key)).exists()
+        return (self.folder / self._name(key)).exists()
 
     def has_state(self, key: bytes) -> bool:
         return self.has(key + _STATE_SUFFIX)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from inference.kernels.compiling import Array, f32, inner_kernel
+from inference.kernels.compiling import Array, f32, kernel
 from inference.kernels.sums import total
 from inference.sampler.gumbel import exponential, gumbel_sample
 from inference.sampler.metadata import SUPPORT, SUPPORT_SIZE
@@ -22,7 +22,7 @@ class Candidates(NamedTuple):
     support: Array  # the distribution q that the choice was drawn from, under rejection sampling
 
 
-@inner_kernel
+@kernel
 def _top_candidates(logits: Array, tokens: Array, suggested: int, count: int) -> Candidates:
     """Returns the `count` tokens with the largest logits, and their softmax probabilities."""
     weights = softmax_weights(logits, 1.0)
@@ -42,7 +42,7 @@ def _top_candidates(logits: Array, tokens: Array, suggested: int, count: int) ->
     return Candidates(top_tokens, probabilities, top_probability, suggested_probability, np.empty(0, SUPPORT))
 
 
-@inner_kernel
+@kernel
 def candidates(
     logits: Array, tokens: Array, sampling_row: Any, rejection_sampled: bool, suggested: int, count: int
 ) -> Candidates:

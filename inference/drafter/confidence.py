@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from inference.kernels.compiling import Array, inner_kernel
+from inference.kernels.compiling import Array, kernel
 
 NO_KIND = -1
 _PRIOR_WEIGHT = 6.0  # A kind needs this many results before they count as much as the broader kind's.
@@ -43,7 +43,7 @@ class Calibrator(NamedTuple):
     pending_counts: Array  # by row of the input batch
 
 
-@inner_kernel
+@kernel
 def confidence(calibrator: Calibrator, proposal: Proposal) -> float:
     """Returns the calibrated probability that the proposed token is right."""
     correction = 0.0
@@ -54,7 +54,7 @@ def confidence(calibrator: Calibrator, proposal: Proposal) -> float:
     return float(min(max(proposal.prior + correction, _MIN_CONFIDENCE), _MAX_CONFIDENCE))
 
 
-@inner_kernel
+@kernel
 def track(calibrator: Calibrator, row_index: int, position: int, proposal: Proposal) -> None:
     """Remembers a proposal, so that `learn` can check it once the token at `position` has settled."""
     if calibrator.pending_counts[row_index] < MAX_PENDING:
@@ -66,13 +66,13 @@ def track(calibrator: Calibrator, row_index: int, position: int, proposal: Propo
         calibrator.pending_counts[row_index] += 1
 
 
-@inner_kernel
+@kernel
 def _add_error(stats: Any, error: float) -> None:
     stats.error_sum = stats.error_sum * _DECAY + error
     stats.trials = stats.trials * _DECAY + 1
 
 
-@inner_kernel
+@kernel
 def learn(calibrator: Calibrator, row_index: int, row: Any, history: Array, unchanged: int) -> None:
     """Checks a sequence's pending proposals against its settled tokens, and updates their kinds.
 

@@ -7,7 +7,7 @@ import numpy as np
 from inference.drafter.confidence import Calibrator, learn
 from inference.drafter.lookup import Index, extend_index
 from inference.drafter.recall import Recall
-from inference.kernels.compiling import Array, inner_kernel, kernel
+from inference.kernels.compiling import Array, kernel
 from inference.kernels.primitives import borrowed
 from inference.sampler.metadata import NO_TOKEN, SUPPORT, SUPPORT_SIZE
 from protocol.messages import CONFIDENCE_SCALE
@@ -109,7 +109,7 @@ def begin(
     )
 
 
-@inner_kernel
+@kernel
 def append(memory: Memory, drafts: Drafts, index: int, token: int, confidence: float, source: int) -> None:
     """Adds a token to a draft, and ends the draft if it is now full or too unlikely to be accepted."""
     draft = drafts.states[index]
@@ -124,7 +124,7 @@ def append(memory: Memory, drafts: Drafts, index: int, token: int, confidence: f
     draft.state = COPYING if draft.size < draft.longest and draft.survival >= drafts.token_threshold else DONE
 
 
-@inner_kernel
+@kernel
 def add_fork(drafts: Drafts, index: int, token: int, confidence: float) -> None:
     """Adds an alternative to the draft's next token, if it is likely enough to be reached and right."""
     draft: Any = drafts.states[index]

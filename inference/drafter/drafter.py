@@ -12,6 +12,7 @@ from itertools import starmap
 import numpy as np
 from msgspec.structs import replace
 
+from inference import precompile
 from inference.cache.input_batch import SCHEDULED_SEQUENCE, grown
 from inference.cache.model_runner import ModelRunner
 from inference.drafter import draft
@@ -45,6 +46,8 @@ _BRANCH_LAG = 2  # the most tokens before its correction that a branch computes 
 
 class Drafter(Stage[DraftCall]):
     """Proposes draft tokens, with its confidence in each."""
+
+    KERNELS = precompile.DRAFTER
 
     def __init__(
         self,

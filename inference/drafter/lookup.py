@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from inference.cache.input_batch import InputBatch, grown
-from inference.kernels.compiling import Array, inner_kernel
+from inference.kernels.compiling import Array, kernel
 from inference.sampler.gumbel import GOLDEN
 
 LONGEST_MATCH = 32
@@ -39,7 +39,7 @@ class Index(NamedTuple):
         return Index(grown(self.latest, rows), input_batch.grown_lazily(self.earlier, rows, positions))
 
 
-@inner_kernel
+@kernel
 def hash_of(tokens: Array, salt: int) -> int:
     """Returns a 32-bit hash of the tokens."""
     state = np.uint64(salt)
@@ -49,13 +49,13 @@ def hash_of(tokens: Array, salt: int) -> int:
     return np.int64(state >> np.uint64(32))  # type: ignore[return-value]
 
 
-@inner_kernel
+@kernel
 def _slot(history: Array, position: int, size: int) -> int:
     """Returns the hash slot of the `size` tokens before `position`."""
     return int(hash_of(history[position - size : position], size) % 2**_SLOT_BITS)
 
 
-@inner_kernel
+@kernel
 def extend_index(index: Index, row_index: int, row: Any, history: Array) -> None:
     """Adds a sequence's newly settled positions to the index."""
     if not row.indexed:
@@ -69,7 +69,7 @@ def extend_index(index: Index, row_index: int, row: Any, history: Array) -> None
     row.indexed = max(row.indexed, row.settled)
 
 
-@inner_kernel
+@kernel
 def _match_length(history: Array, position: int) -> int:
     """Returns how many tokens before `position` match the history's end, rounded down to 0 to 8, 16 or 32."""
     size = 0
@@ -80,7 +80,7 @@ def _match_length(history: Array, position: int) -> int:
     return _LONGEST_EXACT if size < 2 * _LONGEST_EXACT else 2 * _LONGEST_EXACT
 
 
-@inner_kernel
+@kernel
 def look_up(index: Index, row_index: int, row: Any, history: Array) -> tuple[int, int]:
     """Finds the longest earlier repeat of the history's end, and the latest one among equals.
 

@@ -115,4 +115,4 @@ class DraftModel:
             return logits, tokens
         logits = host_sampler.writable(self.compute(steps, self.runner.engine.forward))
         host_sampler.process_logits(logits, self._tokens, metadata)
-        return logits, self._tokens[None]
+        return host_sampler.with_padding(logits), self._tokens[None]

@@ -6,7 +6,7 @@ Acceptance differs between greedy, seeded and unseeded sampling, so `decoding` i
 from inference.drafter.candidates import Candidates
 from inference.drafter.confidence import NO_KIND, Proposal
 from inference.drafter.sources import SUGGESTION_KINDS, Suggestion
-from inference.kernels.compiling import compiler, inner_kernel
+from inference.kernels.compiling import kernel
 
 # A kind's family says what is being judged.
 _UNAIDED = 0  # a suggestion, with no pass of the model
@@ -30,22 +30,21 @@ _RUNNER_UP_BOUNDS = (0.02, 0.05, 0.1, 0.2)
 _MODEL_HEAD_START = 0.2  # The model starts out trusted, or it would never be run and so never be judged.
 
 
-# Without inlining, numba would compile a variant for each constant argument.
-@compiler(inline="always")
+@kernel
 def _kind(family: int, decoding: int, suggestion: int, bucket: int, agreement: int) -> int:
     """Packs the five coordinates of a kind into one index below KINDS."""
     source = (family * DECODINGS + decoding) * SUGGESTION_KINDS + suggestion
     return (source * _CONFIDENCE_BUCKETS + bucket) * _AGREEMENT_BUCKETS + agreement
 
 
-@inner_kernel
+@kernel
 def without_model(suggestion: Suggestion, decoding: int) -> Proposal:
     """Returns the proposal for a suggestion that is taken with no pass of the model."""
     kind = _kind(_UNAIDED, decoding, suggestion.kind, 0, 0)
     return Proposal(suggestion.token, suggestion.prior, (kind, NO_KIND, NO_KIND))
 
 
-@inner_kernel
+@kernel
 def with_model(token: int, suggestion: Suggestion, decoding: int) -> Proposal:
     """Returns the proposal for the token that is chosen after a pass, given this kind of suggestion.
 
@@ -55,7 +54,7 @@ def with_model(token: int, suggestion: Suggestion, decoding: int) -> Proposal:
     return Proposal(token, suggestion.prior + _MODEL_HEAD_START, (kind, NO_KIND, NO_KIND))
 
 
-@inner_kernel
+@kernel
 def first_choices(model: Candidates, suggestion: Suggestion, decoding: int) -> tuple[Proposal, Proposal]:
     """Returns proposals for the model's token and the suggested one. Each is judged by the other too."""
     bucket = min(int(model.top_probability * (_CONFIDENCE_BUCKETS - 1)), _CONFIDENCE_BUCKETS - 1)
@@ -79,7 +78,7 @@ def first_choices(model: Candidates, suggestion: Suggestion, decoding: int) -> t
     return from_model, copied
 
 
-@inner_kernel
+@kernel
 def runner_up(model: Candidates, rank: int, suggestion: Suggestion, decoding: int) -> Proposal:
     """Returns the proposal for one of the model's next best tokens."""
     probability = model.probabilities[rank]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from inference.drafter.lookup import hash_of
-from inference.kernels.compiling import Array, inner_kernel, kernel
+from inference.kernels.compiling import Array, kernel
 
 CAPACITY = 2**17  # tokens of answers, which take 4 MB
 MATCHES = (3, 5, 8, 16, 32)  # A match's *class* is the index of the last of these lengths that it reaches.
@@ -63,7 +63,7 @@ def remember(recall: Recall, history: Array, prompt_length: int, scope: int) -> 
         recall.written[0] += 1
 
 
-@inner_kernel
+@kernel
 def _match_class(recall: Recall, history: Array, position: int, oldest: int) -> int:
     """Returns the class of the match between the tokens before `position` and the history's end, or -1."""
     limit = min(len(history), position - oldest, _LONGEST_MATCH)
@@ -76,7 +76,7 @@ def _match_class(recall: Recall, history: Array, position: int, oldest: int) -> 
     return match_class
 
 
-@inner_kernel
+@kernel
 def search_answers(recall: Recall, history: Array, scope: int) -> tuple[int, int, int, int]:
     """Finds the longest matches of the history's end, each of which votes for the token that followed it.
 

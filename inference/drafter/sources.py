@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from inference.drafter.lookup import LONGEST_MATCH, Index, look_up
 from inference.drafter.recall import MATCHES, Recall, search_answers
-from inference.kernels.compiling import Array, inner_kernel
+from inference.kernels.compiling import Array, kernel
 from inference.sampler.metadata import NO_TOKEN
 from protocol.messages import DraftSource
 
@@ -24,18 +24,18 @@ class Suggestion(NamedTuple):
     kind: int  # Suggestions of one kind are assumed to be right equally often, and that rate is learned.
 
 
-@inner_kernel
+@kernel
 def no_suggestion() -> Suggestion:
     return Suggestion(NO_TOKEN, 0.0, 0)
 
 
-@inner_kernel
+@kernel
 def source_of(suggestion: Suggestion) -> int:
     """Returns the DraftSource that a suggestion's token is counted under."""
     return DraftSource.LOOKUP.value if suggestion.kind < _FIRST_RECALL_KIND else DraftSource.RECALL.value
 
 
-@inner_kernel
+@kernel
 def _looked_up(index: Index, row_index: int, row: Any, history: Array) -> Suggestion:
     token, matched = look_up(index, row_index, row, history)
     kind = min(matched, 8) + 2 * matched // LONGEST_MATCH  # The lengths 16 and 32 are kinds 9 and 10.
@@ -43,14 +43,14 @@ def _looked_up(index: Index, row_index: int, row: Any, history: Array) -> Sugges
     return Suggestion(token + 0, _LOOKUP_PRIORS[kind], kind) if matched else no_suggestion()
 
 
-@inner_kernel
+@kernel
 def _recalled(recall: Recall, row: Any, history: Array) -> Suggestion:
     token, match, votes, voters = search_answers(recall, history[: row.length], row.scope)
     kind = _FIRST_RECALL_KIND + 4 * match + 2 * (votes > 1) + (votes == voters)
     return Suggestion(token, _RECALL_PRIORS[match] * votes / voters, kind) if votes else no_suggestion()
 
 
-@inner_kernel
+@kernel
 def suggestions(
     index: Index, recall: Recall, row_index: int, row: Any, history: Array
 ) -> tuple[Suggestion, ...]:

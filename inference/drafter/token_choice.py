@@ -19,7 +19,7 @@ from inference.drafter.draft import (
 )
 from inference.drafter.proposals import first_choices, runner_up, with_model, without_model
 from inference.drafter.sources import Suggestion, no_suggestion, source_of, suggestions
-from inference.kernels.compiling import Array, inner_kernel, kernel
+from inference.kernels.compiling import Array, kernel
 from inference.kernels.primitives import borrowed
 from inference.sampler.metadata import NO_TOKEN, allows
 from inference.sampler.top_k import maximum
@@ -31,7 +31,7 @@ MAX_MODEL_LAG = 24
 _MIN_MODEL_GAIN = 0.05  # A pass is worthwhile only if it raises the confidence in a token by more than this.
 
 
-@inner_kernel
+@kernel
 def _best_suggestion(memory: Memory, draft: Any, masks: Array) -> Suggestion:
     """Returns the suggestion with the highest confidence, among those that the grammar allows."""
     best = no_suggestion()
@@ -46,7 +46,7 @@ def _best_suggestion(memory: Memory, draft: Any, masks: Array) -> Suggestion:
     return best  # type: ignore[no-any-return]
 
 
-@inner_kernel
+@kernel
 def _add_free_token(memory: Memory, drafts: Drafts, index: int, suggestion: Suggestion) -> bool:
     """Adds the token that the grammar forces, or else the suggested one. Returns whether it added a token.
 
@@ -100,7 +100,7 @@ def add_free_tokens(memory: Memory, drafts: Drafts, masks: Array, copy: bool) ->
     return needs_masks, pass_value
 
 
-@inner_kernel
+@kernel
 def _add_with_model(
     memory: Memory, drafts: Drafts, index: int, model: Candidates, suggestion: Suggestion
 ) -> None:
@@ -147,7 +147,7 @@ def add_model_tokens(
     for row, sampling_row in enumerate(sampling_rows):
         draft = drafts.states[sampling_row.sequence_index]
         row_tokens = tokens[min(row, len(tokens) - 1)]
-        row_logits = np.ascontiguousarray(logits[row])[: len(row_tokens)]
+        row_logits = logits[row, : len(row_tokens)]
         if not np.isfinite(maximum(row_logits)):
             # For example, a pruned vocabulary may have no token that the grammar allows.
             draft.state = DONE

@@ -1,8 +1,30 @@
-"""Reads the utilisation and memory of the stage's GPU from NVML."""
+"""Finds out whether there is a GPU, and reads its utilisation and memory from NVML."""
 
+import ctypes
 import functools
 import logging
+import sys
+from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
+
+_NVIDIA_DRIVER, _AMD_DRIVER = "libcuda.so.1", Path("/dev/kfd")
+
+
+def may_have_a_gpu() -> bool:
+    """Returns False if there is surely no GPU to use, so that torch need not be asked.
+
+    Importing torch takes seconds and 200 MB, and a light install lacks it.
+    """
+    if "torch" in sys.modules:
+        return True
+    if not find_spec("torch"):
+        return False
+    try:
+        ctypes.CDLL(_NVIDIA_DRIVER)
+    except OSError:
+        return _AMD_DRIVER.exists()
+    return True
 
 
 def gpu_uuid() -> str:

@@ -1,7 +1,4 @@
-"""The decorators that compile numba kernels, and the disk cache that keeps the kernels between runs.
-
-numba's own cache watches only the file that defines a function, so it would serve stale code after a change
-to a file that the function calls into. This cache is keyed by the source text of a whole subsystem.
+"""The decorator that compiles numba kernels, and the disk cache that keeps the kernels between runs.
 
 Kernels are compiled without fastmath. LLVM may then neither regroup a sum nor fuse a product into it, so each
 operation is rounded as IEEE 754 says, and a kernel gives the same bits on every CPU. For the same reason, a
@@ -9,7 +6,6 @@ plain loop that sums floats is not vectorised. Use sums.py for that, and primiti
 `log1p`, because the C library's and numpy's functions differ between machines.
 """
 
-import hashlib
 import logging
 import os
 from collections.abc import Callable
@@ -20,41 +16,22 @@ from typing import Any
 
 import numpy as np
 from filelock import FileLock
-from numba import njit
 from numba.core import caching
+from numba.core.registry import CPUDispatcher
 
-from inference.models.sources.cache import cache_root
-from inference.progress import report
+from inference.kernels.cache_keys import folder_for, keep_kernels
+from inference.kernels.callees import Callee
+from inference.models.sources.cache_index import cache_root
 
 Array = np.ndarray
 f32 = np.float32
-_USUAL_VARIANTS = 160  # about how many specialisations of kernels a first start compiles
-_PACKAGE = Path(__file__).parents[1]
-
-
-def _source_files(*patterns: str) -> list[Path]:
-    return [file for pattern in ("kernels/*.py", *patterns) for file in sorted(_PACKAGE.glob(pattern))]
-
-
-def _cache_folder(files: list[Path]) -> str:
-    """Returns the folder, relative to the cache's root, for the kernels that are built from these files."""
-    return f"kernels/{hashlib.sha256(b''.join(map(Path.read_bytes, files))).hexdigest()[:16]}"
-
-
-# There are two subsystems: the CPU engine, and the rest of a stage (input batch, sampler, drafter and
-# verifier). Each list has the files that define its kernels, and the files that those take constants from.
-_ENGINE_SOURCES = _source_files("engines/cpu/**/*.py", "engines/interface.py", "models/network/steps.py")
-_STAGE_SOURCES = _source_files(
-    "cache/*.py",
-    "sampler/*.py",
-    "drafter/*.py",
-    "verifier/*.py",
-    "engines/batch.py",
-    "*/cuda/inputs.py",
-    "*/vllm/v1_runner.py",
-)
-KERNEL_CACHE = _cache_folder(_ENGINE_SOURCES)
-_STAGE_CACHE = _cache_folder(_STAGE_SOURCES)
+_OPTIONS = {
+    "nopython": True,
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": False,
+    "no_cfunc_wrapper": True,
+}
 
 
 @cache
@@ -70,10 +47,11 @@ class _Locator(caching.InTreeCacheLocator):  # type: ignore[misc]
 
     def ensure_cache_path(self) -> None:
         """Creates the folder. Unlike numba's version, this accepts a read-only folder."""
+        keep_kernels()
         os.makedirs(self.get_cache_path(), exist_ok=True)
 
     def get_source_stamp(self) -> str:
-        return _STAGE_CACHE if Path(self._py_file) in _STAGE_SOURCES else KERNEL_CACHE
+        return folder_for(Path(self._py_file))
 
 
 class _Cache(caching.FunctionCache):  # type: ignore[misc]
@@ -98,29 +76,22 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
                 super().save_overload(sig, data)
         except OSError as error:
             _warn_once(f"Compiled kernels can't be kept in {cache_root() / 'kernels'}: {error.strerror}.")
-        self._report_progress()
-
-    def _report_progress(self) -> None:
-        done = sum(
-            1 for folder in (KERNEL_CACHE, _STAGE_CACHE) for _ in (cache_root() / folder).glob("*.nbc")
-        )
-        estimate = f" of about {_USUAL_VARIANTS}" if done < _USUAL_VARIANTS else ""
-        report(f"Compiling kernels, once: {done}{estimate}")
 
 
-def compiler(**options: Any) -> Callable[[Any], Any]:
-    """Returns a decorator like `numba.njit`, with Tandem's cache and its default options."""
-    options = {"nogil": True, "error_model": "numpy", "fastmath": False} | options
+class _Kernel(CPUDispatcher):  # type: ignore[misc]
+    """A function that is compiled at its first call from Python. Other kernels call its twin, a Callee."""
 
-    def decorate(function: Any) -> Any:
-        compiled = njit(**options)(function)
-        with suppress(RuntimeError):  # the folder can't be written, so each start compiles
-            compiled._cache = _Cache(function)
-        return compiled
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._callee = Callee(function, _OPTIONS)
+        super().__init__(function, targetoptions=_OPTIONS)
+        with suppress(RuntimeError):  # The folder can't be written, so each start compiles.
+            self._cache = _Cache(function)
 
-    return decorate
+    @property
+    def _numba_type_(self) -> Any:
+        return self._callee._numba_type_
 
 
-kernel = compiler()
-# For functions that only other kernels call. They compile sooner without a Python wrapper.
-inner_kernel = compiler(no_cpython_wrapper=True, no_cfunc_wrapper=True)
+def kernel(function: Callable[..., Any]) -> Any:
+    """Decorates a function as `numba.njit` does, with Tandem's options and its cache."""
+    return _Kernel(function)

@@ -10,7 +10,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from inference.engines.cpu.features import SUPPORTED
-from inference.kernels.compiling import f32, inner_kernel
+from inference.kernels.compiling import f32, kernel
 
 LEAST_EXPONENT = -87  # below this, exp leaves float32's normal range
 _LN_2 = 0.6931471805599453
@@ -35,7 +35,7 @@ def fma(_: Any, x: Any, y: Any, z: Any) -> Any:
     return single(single, single, single), lambda context, b, signature, values: emit_fma(b, *values)
 
 
-@inner_kernel
+@kernel
 def exp(x: Any) -> Any:
     """Returns exp(x) for a float32 x ≤ 88, to an ulp or two, in a form that LLVM can vectorise.
 
@@ -50,7 +50,7 @@ def exp(x: Any) -> Any:
     return series * np.int32((np.int32(power) + 127) << 23).view(f32)
 
 
-@inner_kernel
+@kernel
 def log1p(x: float) -> float:
     """Returns log(1 + x) for a float64 x ≥ 0, with a relative error below 10⁻¹⁰.
 
@@ -68,7 +68,7 @@ def log1p(x: float) -> float:
     return power * _LN_2 + 2 * z * series
 
 
-@inner_kernel
+@kernel
 def ordinal(bits: Any) -> Any:
     """Maps a float32's bits to an integer that sorts as the float does. The map is its own inverse.
 

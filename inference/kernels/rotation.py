@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from inference.kernels.compiling import Array, f32, inner_kernel, kernel
+from inference.kernels.compiling import Array, f32, kernel
 
 # The Taylor series of cos r and of sin r / r, as polynomials in r², with the highest power first. For
 # |r| ≤ π/4, the first term that is left out is below 4 × 10⁻¹³.
@@ -13,7 +13,7 @@ _COSINE = tuple((-1) ** n / factorial(2 * n) for n in reversed(range(7)))
 _SINE = tuple((-1) ** n / factorial(2 * n + 1) for n in reversed(range(7)))
 
 
-@inner_kernel
+@kernel
 def _cos_and_sin(angle: float) -> tuple[Any, Any]:
     """Writes the angle as r plus a number of quarter turns, each of which takes (cos, sin) to (−sin, cos).
 

@@ -11,6 +11,7 @@ from inference.loading import open_model
 from inference.models.network.architecture import Architecture
 from inference.models.network.slices import cuts, sliced
 from inference.spec import StageSpec
+from protocol.guests import label_of
 from protocol.layers import Load
 
 
@@ -69,4 +70,5 @@ class ModelLayers:
             width=spec.width,
             kv_bytes=kv_bytes,
             files=self.pieces.describe(layers) if with_files else None,
+            model=label_of(spec.name),
         )

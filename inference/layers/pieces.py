@@ -115,8 +115,9 @@ class _FileWithHoles:
 
 def open_pieces(files: ModelFiles, paths: Mapping[str, Path], tied: bool) -> Weights:
     """The worker's side. Returns the weights in the pieces, which are at `paths` by their digests."""
-    # No such folder exists. Its name follows the pieces' content, and so can key the packed weights' cache.
-    folder = Path(f"/pieces-{hashlib.sha256(repr(files).encode()).hexdigest()}")
+    # No such folder exists. For the cache of packed weights, its place names the model, and its own name
+    # follows the pieces' content.
+    folder = paths[files.headers.digest] / hashlib.sha256(repr(files).encode()).hexdigest()
     names = shard_names(f"{folder}/model-00001-of-{len(files.sizes):05}.gguf")
     sources = [_FileWithHoles(name, size) for name, size in zip(names, files.sizes, strict=True)]
     for piece in (files.headers, *files.pieces):

@@ -1,5 +1,6 @@
 """Reads tensors from safetensors and GGUF files. GGUF's names for the types serve for both formats."""
 
+import hashlib
 import math
 import os
 import weakref
@@ -12,7 +13,9 @@ from gguf import GGML_QUANT_SIZES
 from gguf import GGMLQuantizationType as Type
 
 from inference.models.errors import ModelError, WeightsChanged
+from inference.models.sources.cache import cached_result
 
+_HASHED_BYTES = 2**20
 PRECISIONS = {Type.F32: "float32", Type.F16: "float16", Type.BF16: "bfloat16"}
 _NUMPY_FLOATS = {Type.F16: "f2", Type.F64: "f8"}
 
@@ -57,6 +60,19 @@ class LocalFile:
         if len(data) < size or self._size_and_time() != (self.size, self.written_at):
             raise WeightsChanged(f"{self.name} has been written to since it was loaded.")
         return data
+
+    def digest(self) -> str:
+        """Returns the SHA-256 of the content. The file is read for that once, and again when it changes."""
+
+        def compute() -> str:
+            hashed = hashlib.sha256()
+            for offset in range(0, self.size, _HASHED_BYTES):
+                hashed.update(self.read(offset, min(_HASHED_BYTES, self.size - offset)))
+            return hashed.hexdigest()
+
+        status = os.fstat(self._descriptor)
+        key = (os.path.realpath(self.name), status.st_ino, self.size, self.written_at)
+        return cached_result("file-digests", ascii(key), compute)
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 torch is imported only by the methods that return its tensors. The tuned engine calls none of them.
 """
 
+import hashlib
 import math
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -79,6 +80,16 @@ class Weights:
         sources = {tensor.source for tensor in self.tensors.values()}
         local = [source for source in sources if isinstance(source, LocalFile)]
         return repr(sorted((str(Path(file.name).resolve()), file.size, file.written_at) for file in local))
+
+    def digest(self) -> str:
+        """Returns a digest of the tensors' content, which does not depend on where their files are."""
+        sources = {tensor.source for tensor in self.tensors.values()}
+        # Any other source is made of a worker's pieces, and its name has their digest.
+        digests = {file: file.digest() if isinstance(file, LocalFile) else file.name for file in sources}
+        places = sorted(
+            (name, digests[tensor.source], tensor.offset) for name, tensor in self.tensors.items()
+        )
+        return hashlib.sha256(ascii(places).encode()).hexdigest()
 
     @property
     def precision(self) -> str:

@@ -11,7 +11,7 @@ The drafter and the verifier see the same noise, so they tend to pick the same t
 
 import numpy as np
 
-from inference.kernels.compiling import Array, f32, inner_kernel, kernel
+from inference.kernels.compiling import Array, f32, kernel
 
 u64 = np.uint64
 # These are the constants of the SplitMix64 generator.
@@ -24,7 +24,7 @@ _CHUNK = 128  # tokens that one vectorised loop rules out together
 _COARSE_UNIT = 0.999 * 2.0**-24  # It is a little low, so that rounding never rules out the best token.
 
 
-@inner_kernel
+@kernel
 def _mix(state: np.uint64) -> np.uint64:
     """SplitMix64's finaliser, which turns counters into independent bits."""
     state = (state ^ (state >> u64(30))) * u64(FIRST_MULTIPLIER)
@@ -38,12 +38,12 @@ def noise_key(seed: np.uint64, position: int) -> np.uint64:
     return u64(_mix(_mix(seed) + u64(position)))
 
 
-@inner_kernel
+@kernel
 def _random_bits(key: np.uint64, token: int) -> np.uint64:
     return u64(_mix(key + u64(token + 1) * u64(GOLDEN)))
 
 
-@inner_kernel
+@kernel
 def uniform(key: np.uint64, token: int) -> float:
     """Returns the token's u, which lies strictly between 0 and 1."""
     return float((np.float64(_random_bits(key, token) >> u64(12)) + 0.5) / 2.0**52)
@@ -55,7 +55,7 @@ def exponential(key: np.uint64, token: int) -> float:
     return float(-np.log(uniform(key, token)))
 
 
-@inner_kernel
+@kernel
 def _may_beat(score: np.float32, weight: np.float32, key: np.uint64, token: int) -> bool:
     """Returns False only if weight / E is surely no more than `score`. The test takes no logarithm.
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from inference.kernels.compiling import Array, f32, inner_kernel, kernel
+from inference.kernels.compiling import Array, f32, kernel
 from inference.kernels.primitives import log1p
 from inference.kernels.sums import total
 from inference.sampler.gumbel import COIN, gumbel_sample, uniform
@@ -21,11 +21,25 @@ def all_tokens(width: int) -> Array:
 
 
 def writable(logits: Array) -> Array:
-    """Returns the logits as a writable float32 array. A third party's engine may return another kind."""
-    return logits if logits.dtype == f32 and logits.flags.writeable else logits.astype(f32)
+    """Returns the logits as writable rows of float32. A third party's engine may return another kind."""
+    has_plain_rows = logits.strides[1] == logits.itemsize and logits.strides[0] >= logits[:1].nbytes
+    if logits.dtype == f32 and logits.flags.writeable and has_plain_rows:
+        return logits
+    return logits.astype(f32, order="C")
 
 
-@inner_kernel
+def with_padding(logits: Array) -> Array:
+    """Returns a contiguous view of the logits, whose rows include any padding that lies between them.
+
+    One row is always contiguous, so without this a kernel would be compiled once for one row, and again for
+    several. A kernel must not read the padding, as the last row may have none.
+    """
+    if logits.flags.c_contiguous:
+        return logits
+    return np.lib.stride_tricks.as_strided(logits, (len(logits), logits.strides[0] // logits.itemsize))
+
+
+@kernel
 def column_of(tokens: Array, token: int) -> int:
     """Returns the index of `token` in the ascending `tokens`, or -1."""
     # The tokens count up from 0, unless the vocabulary was pruned or truncated.
@@ -62,6 +76,11 @@ def _mask(logits: Array, tokens: Array, mask: Array) -> None:
             logits[column] = -np.inf
 
 
+def warm_up_masks() -> None:
+    """Loads the kernel for grammar masks, which no call without a grammar reaches."""
+    _mask(np.zeros(1, f32), np.zeros(1, np.int32), np.zeros(1, np.uint8))
+
+
 def process_logits(logits: Array, tokens: Array, metadata: SamplingMetadata) -> None:
     """Applies the biases, penalties and grammar masks in place. `tokens` has the token of each column."""
     for rows, bias, penalised, repetitions, penalties in metadata.adjustments:
@@ -72,7 +91,7 @@ def process_logits(logits: Array, tokens: Array, metadata: SamplingMetadata) -> 
         _mask(logits[row], tokens, mask)
 
 
-@inner_kernel
+@kernel
 def _rejection_sample(tokens: Array, weights: Array, sampling_row: Any, support: Array) -> int:
     """Accepts the draft token with probability min(1, p / q), or else draws a token from max(0, p − q).
 
@@ -92,7 +111,7 @@ def _rejection_sample(tokens: Array, weights: Array, sampling_row: Any, support:
     return int(gumbel_sample(tokens, residual if maximum(residual) > 0 else weights, sampling_row.noise_key))
 
 
-@inner_kernel
+@kernel
 def _sample_row(logits: Array, tokens: Array, sampling_row: Any, supports: Array) -> int:
     """Returns the token for one row of logits, or NO_TOKEN if the largest logit is not finite."""
     likeliest = argmax(logits)
@@ -115,7 +134,7 @@ def _sample_rows(logits: Array, tokens: Array, sampling_rows: Array, supports: A
         parent = sampling_row.parent
         is_reached = parent == NO_PARENT or sampled[parent] == sampling_row.input_token
         if is_reached and sampling_row.prompt_token == NO_TOKEN:
-            sampled[index] = _sample_row(np.ascontiguousarray(logits[index]), tokens, sampling_row, supports)
+            sampled[index] = _sample_row(logits[index, : len(tokens)], tokens, sampling_row, supports)
     return sampled
 
 
@@ -149,7 +168,7 @@ def decide(logits: Array, metadata: SamplingMetadata) -> SamplerOutput:
         raw_logits = {row: logits[row].copy() for row, count in enumerate(top_counts) if count >= 0}
     tokens = all_tokens(logits.shape[1])
     process_logits(logits, tokens, metadata)
-    sampled = _sample_rows(logits, tokens, metadata.rows, metadata.supports)
+    sampled = _sample_rows(with_padding(logits), tokens, metadata.rows, metadata.supports)
     scores = {
         row: _logprobs(raw, sampled[row], top_counts[row])
         for row, raw in raw_logits.items()

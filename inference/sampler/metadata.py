@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from inference.kernels.compiling import Array, inner_kernel
+from inference.kernels.compiling import Array, kernel
 from inference.sampler.gumbel import noise_key
 
 NO_TOKEN = -1
@@ -83,7 +83,7 @@ class SamplerOutput(NamedTuple):
     scores: Mapping[int, tuple[float, list[tuple[int, float]]]] = {}  # by row, as in `TokenLogprobs`
 
 
-@inner_kernel
+@kernel
 def fill_sampling_row(
     sampling_row: Any, sequence_index: int, row: Any, position: int, entropy: np.uint64
 ) -> None:
@@ -107,7 +107,7 @@ def fill_sampling_row(
     sampling_row.support_end = 0
 
 
-@inner_kernel
+@kernel
 def allows(mask: Array, token: int) -> bool:
     """Returns whether a grammar's bitmask allows the token. A byte has eight tokens, from its lowest bit."""
     return bool(token < 8 * len(mask) and (mask[token // 8] >> (token % 8)) & 1)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from inference.cache.input_batch import grown
-from inference.kernels.compiling import Array, f32, inner_kernel, kernel
+from inference.kernels.compiling import Array, f32, kernel
 from inference.sampler.metadata import NO_PARENT, Adjustment, LogitBias
 from protocol.messages import Sampling
 
@@ -25,7 +25,7 @@ def is_adjusted(sampling: Sampling) -> bool:
     return bool(penalised or sampling.logit_bias or sampling.min_tokens or sampling.repetition_penalty != 1)
 
 
-@inner_kernel
+@kernel
 def _find_or_add(counts: Array, slots: Array, token: int) -> int:
     """Returns the index of the token's entry in `counts`, and adds that entry if the token is new."""
     slot = token * _GOLDEN % (len(slots) - 1)

@@ -6,7 +6,7 @@ chunks that matter. A float's *ordinal* is its bits as an integer that orders as
 
 import numpy as np
 
-from inference.kernels.compiling import Array, f32, inner_kernel, kernel
+from inference.kernels.compiling import Array, f32, kernel
 from inference.kernels.primitives import ordinal
 from inference.kernels.sums import total_from
 
@@ -15,12 +15,12 @@ _INFINITY_BITS = 0x7F800000  # Without its sign, a NaN's bits are greater than t
 _LOWEST = np.finfo(f32).min
 
 
-@inner_kernel
+@kernel
 def _from_ordinal(rank: int) -> np.float32:
     return np.int32(ordinal(np.int32(rank))).view(f32)
 
 
-@inner_kernel
+@kernel
 def maximum(values: Array) -> np.float32:
     """Returns the largest value, or infinity if there is a NaN."""
     bits = values.view(np.int32)
@@ -32,7 +32,7 @@ def maximum(values: Array) -> np.float32:
     return f32(np.inf) if max_magnitude > _INFINITY_BITS else f32(_from_ordinal(max_ordinal))
 
 
-@inner_kernel
+@kernel
 def _chunk_maxima(values: Array) -> Array:
     maxima = np.empty(-(-len(values) // _CHUNK), f32)
     for chunk in range(len(maxima)):
@@ -40,7 +40,7 @@ def _chunk_maxima(values: Array) -> Array:
     return maxima
 
 
-@inner_kernel
+@kernel
 def argmax(values: Array) -> int:
     """Returns the first index of the largest value, or -1 if that value is not finite."""
     maxima = _chunk_maxima(values)
@@ -55,7 +55,7 @@ def argmax(values: Array) -> int:
     return index
 
 
-@inner_kernel
+@kernel
 def indices_at_least(values: Array, cutoff: np.float32) -> Array:
     """Returns the ascending indices of the values that reach `cutoff`. Minus infinity never counts."""
     indices = np.empty(len(values) + 1, np.int32)
@@ -71,7 +71,7 @@ def indices_at_least(values: Array, cutoff: np.float32) -> Array:
     return indices[:count]
 
 
-@inner_kernel
+@kernel
 def gather(values: Array, indices: Array) -> Array:
     """Returns values[indices]. numba compiles this loop much sooner than that expression."""
     gathered = np.empty(len(indices), values.dtype)
@@ -80,7 +80,7 @@ def gather(values: Array, indices: Array) -> Array:
     return gathered
 
 
-@inner_kernel
+@kernel
 def threshold(values: Array, weights: Array, mass: float) -> np.float32:
     """Returns the largest cutoff such that the values that reach it have a total weight of at least `mass`.
 
@@ -95,12 +95,12 @@ def threshold(values: Array, weights: Array, mass: float) -> np.float32:
     return f32(_from_ordinal(low))
 
 
-@inner_kernel
+@kernel
 def _kth_largest(values: Array, k: int) -> np.float32:
     return f32(threshold(values, np.ones(len(values), f32), float(k)))
 
 
-@inner_kernel
+@kernel
 def top(values: Array, count: int) -> Array:
     """Returns the ascending indices of the `count` largest values, and of any values that tie with them."""
     # Each chunk's maximum is one of the values, so at least `count` values reach the count-th of the maxima.

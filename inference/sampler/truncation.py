@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from inference.kernels.compiling import Array, f32, inner_kernel, kernel
+from inference.kernels.compiling import Array, f32, kernel
 from inference.kernels.primitives import LEAST_EXPONENT, exp
 from inference.kernels.sums import total
 from inference.sampler.top_k import gather, indices_at_least, maximum, threshold, top
@@ -25,7 +25,7 @@ def softmax_weights(logits: Array, temperature: float) -> Array:
     return weights
 
 
-@inner_kernel
+@kernel
 def _drop_below(cutoff: float, tokens: Array, weights: Array) -> tuple[Array, Array]:
     kept = indices_at_least(weights, f32(cutoff))
     return gather(tokens, kept), gather(weights, kept)

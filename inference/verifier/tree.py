@@ -31,13 +31,13 @@ from typing import Any
 import numpy as np
 
 from inference.engines.batch import STEP
-from inference.kernels.compiling import Array, inner_kernel, kernel
+from inference.kernels.compiling import Array, kernel
 from inference.sampler.metadata import NO_PARENT, NO_TOKEN, SAMPLING_ROW, fill_sampling_row
 
 _NO_NODE = -1
 
 
-@inner_kernel
+@kernel
 def _is_scoring_prompt(row: Any) -> bool:
     """Returns whether some of the prompt's log-probabilities are still to be computed."""
     return bool(row.computed < row.scored_prompt - 1)
@@ -151,7 +151,7 @@ def attach_supports(rows: Array, scheduled: Array, sampling_rows: Array, bounds:
             sampling_row.support_end = bounds[draft_start + depth + 1]
 
 
-@inner_kernel
+@kernel
 def _find_child(sampling_rows: Array, parent: int, token: int) -> int:
     """Returns the child of `parent` that holds `token`, or _NO_NODE."""
     for node in range(parent + 1, len(sampling_rows)):

@@ -5,6 +5,7 @@ from itertools import accumulate
 
 import numpy as np
 
+from inference import precompile
 from inference.cache.input_batch import SCHEDULED_SEQUENCE
 from inference.cache.model_runner import ModelRunner
 from inference.engines.batch import Batch
@@ -15,6 +16,7 @@ from inference.sampler.metadata import (
     NO_SUPPORTS,
     NO_TOKEN,
     NOT_FINITE,
+    SAMPLING_ROW,
     SUPPORT,
     SamplerOutput,
     SamplingMetadata,
@@ -36,6 +38,7 @@ _GRAMMAR_WAIT_S = 0.01  # A call with no other work waits this long for a gramma
 class Verifier(Stage[VerifyCall]):
     """Runs the large model, accepts the draft tokens that it agrees with, and adds one token of its own."""
 
+    KERNELS = precompile.VERIFIER
     runner: ModelRunner
 
     def __init__(self, runner: ModelRunner, rng: np.random.Generator | None = None) -> None:
@@ -44,6 +47,12 @@ class Verifier(Stage[VerifyCall]):
 
     def _warm_up_call(self, sequence: int, sampling: Sampling) -> VerifyCall:
         return VerifyCall([VerifySequence(sequence, 0, [0], 1, sampling=sampling)])
+
+    def warm_up(self) -> float:
+        # Only a draft for rejection sampling reaches this kernel.
+        no_sequences, no_rows = np.zeros(0, SCHEDULED_SEQUENCE), np.zeros(0, SAMPLING_ROW)
+        tree.attach_supports(self.input_batch.rows, no_sequences, no_rows, np.zeros(1, np.int64))
+        return super().warm_up()
 
     def _execute(self, call: VerifyCall) -> list[ModelOutput]:
         scheduled, fork_depths = self._update_input_batch(call.scheduled)

@@ -13,7 +13,7 @@ import pytest
 import yaml
 
 from benchmarks.servers import free_port
-from inference.models.sources.cache import cache_root
+from inference.models.sources.cache_index import cache_root
 from inference.models.sources.locate import locate
 from inference.models.sources.resolve import DEFAULT_MODEL
 from tests.support.client import Client, eventually

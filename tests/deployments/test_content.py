@@ -4,7 +4,8 @@ import json
 
 import pytest
 
-from cluster.builder import _served, check
+from cluster.model_checks import check_models
+from cluster.settings.loader import load_settings
 from inference.loading import load_drafter, load_verifier
 from tests.deployments.test_tools import ANSWERS, CALLS, TOOLS, ask, server_of, streamed_or_not
 from tests.support.models import random_model, save
@@ -98,8 +99,10 @@ def test_messages_tell_the_end_of_the_context_from_max_tokens(api, most, reason)
 def test_sampling_follows_the_models_generation_config_by_default(tmp_path):
     model = random_model()
     model.generation_config.update(do_sample=True, temperature=0.6, top_p=0.95)
-    settings, pair = check({"verify.model": save(model, tmp_path), "verify.device": "cpu"})
-    served = {"sampling_defaults": _served(settings, pair).sampling_defaults}
+    _, pair, checked, _ = check_models(
+        load_settings({"verify.model": save(model, tmp_path), "verify.device": "cpu"}, {})
+    )
+    served = {"sampling_defaults": checked.sampling_defaults}
     bodies = {
         "/v1/chat/completions": {"messages": QUESTION, "max_tokens": 60},
         "/v1/messages": {"messages": QUESTION, "max_tokens": 60},

@@ -9,7 +9,8 @@ import pytest
 import torch
 from transformers import AutoConfig, AutoModelForImageTextToText
 
-from cluster.builder import _served, check
+from cluster.model_checks import check_models
+from cluster.settings.loader import load_settings
 from inference import budget, loading
 from inference.engines.interface import EngineLost
 from inference.models.errors import ModelError
@@ -38,8 +39,10 @@ def test_suppressed_tokens_are_never_written_as_in_transformers(tmp_path):
 
     model.generation_config.eos_token_id = None
     model.generation_config.suppress_tokens = free = sorted(set(generated()))
-    settings, pair = check({"verify.model": save(model, tmp_path), "verify.device": "cpu"})
-    served = {"suppressed": _served(settings, pair).suppressed}
+    _, pair, checked, _ = check_models(
+        load_settings({"verify.model": save(model, tmp_path), "verify.device": "cpu"}, {})
+    )
+    served = {"suppressed": checked.suppressed}
     with stack(
         loading.load_drafter(pair.draft), loading.load_verifier(pair.verify), ends=(), served=served
     ) as api:

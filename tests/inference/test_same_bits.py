@@ -16,7 +16,7 @@ from inference.kernels.primitives import log1p
 from inference.kernels.sums import dot, total, total32, total_from
 from inference.models.families.family import rope_of
 from inference.models.network.steps import Rope
-from inference.models.sources.cache import cache_root
+from inference.models.sources.cache_index import cache_root
 from inference.sampler.host_sampler import decide
 from inference.sampler.metadata import SamplingMetadata
 from tests.inference.test_engines import PLAIN_AVX2, needs_avx2

@@ -16,7 +16,7 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from deployments.guests.invite import Invite
-from inference.models.sources.cache import cache_root
+from inference.models.sources.cache_index import cache_root
 from tests.support.client import Client, eventually
 from tests.support.ray_nodes import TANDEM, launched, ray_nodes
 

@@ -10,7 +10,8 @@ import uvicorn
 
 from deployments.api.access import Access
 from deployments.api.limits import Limits
-from deployments.api.prompts.builder import Prompts, ServedModel
+from deployments.api.prompts.builder import Prompts
+from deployments.api.served_model import ServedModel
 from deployments.controller import Controller, StageHandle
 from deployments.gateway import Gateway
 from deployments.lanes import Lane, Lanes

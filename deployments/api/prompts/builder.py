@@ -21,6 +21,7 @@ from deployments.api.prompts.validation import RequestValidator, prompts_of
 from deployments.api.request_log import current_record
 from deployments.api.schemas.completions import ChatCompletion, Completion, Generate
 from deployments.api.schemas.content import join_text
+from deployments.api.served_model import ServedModel
 from deployments.api.tools.argument_rules import ArgumentSchema
 from deployments.api.tools.dialects import FIM_END_TOKENS, FIM_FORMATS
 from deployments.api.tools.output_parser import OutputSyntax
@@ -33,21 +34,6 @@ _SAMPLING_FIELDS = (
 )  # fmt: skip
 # The choices' seeds lie this far apart, so that choice 1 of seed 7 is not choice 0 of seed 8.
 _SEED_STRIDE = 0x9E3779B97F4A7C15
-
-
-@dataclass(frozen=True)
-class ServedModel:
-    """What the gateway knows of the served model, and the settings that say how requests are read."""
-
-    names: tuple[str, ...]  # /v1/models lists them in this order.
-    width: int  # the size of the vocabulary
-    context: int
-    end_tokens: tuple[int, ...]
-    sampling_defaults: tuple[tuple[str, float], ...] = ()  # for the fields that a request leaves out
-    split_reasoning: bool = True  # whether to split reasoning off even if a request does not ask for that
-    parse_control_tokens: bool = False  # whether user and tool messages may hold control tokens
-    suppressed: tuple[int, ...] = ()  # tokens that are never generated
-    passes_unknown_fields: bool = False
 
 
 class PreparedRequests(NamedTuple):

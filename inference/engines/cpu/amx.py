@@ -23,7 +23,7 @@ from numba.extending import intrinsic
 from inference.engines.cpu.features import FEATURES
 from inference.engines.cpu.tile import LANES, PANEL, addresses, call, load_weights, prefetch
 
-_PRESENT = {"+amx-tile", "+amx-bf16", "+avx512bw"} <= FEATURES
+HAS_AMX = {"+amx-tile", "+amx-bf16", "+avx512bw"} <= FEATURES
 HEIGHT, DEPTH = 16, 32  # a tile register holds [HEIGHT, DEPTH] bfloat16 values
 TILE = HEIGHT * DEPTH
 PIECES = 3  # of an activation
@@ -42,7 +42,7 @@ def available() -> bool:
     arch_prctl = 158
     request_permission = 0x1023
     tile_data = 18
-    if not _PRESENT or sys.platform != "linux":
+    if not HAS_AMX or sys.platform != "linux":
         return False
     return not ctypes.CDLL(None).syscall(arch_prctl, request_permission, tile_data)
 
@@ -144,7 +144,7 @@ def multiply(_: Any, both: Any, x: Any, w: Any, steps: Any, staging: Any, sums: 
     """
 
     def generate(context: Any, b: Any, signature: Any, values: Any) -> None:
-        if _PRESENT and w.dtype.bitwidth == 16:
+        if HAS_AMX and w.dtype.bitwidth == 16:
             both, *args = addresses(context, b, signature, values)
             with b.if_else(b.icmp_signed("!=", both, _I64(0))) as branches:
                 for tiles, branch in zip((2, 1), branches, strict=True):
@@ -159,7 +159,7 @@ def configure(_: Any, height: Any) -> Any:
     """Gives this thread's tiles of sums and activations `height` rows. A height of 0 releases them."""
 
     def generate(context: Any, b: Any, signature: Any, values: Any) -> None:
-        if not _PRESENT:
+        if not HAS_AMX:
             return
         # The operand of ldtilecfg: the palette in byte 0, each register's bytes a row from byte 16, and each
         # register's rows from byte 48. Palette 0 releases the registers.

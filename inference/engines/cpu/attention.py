@@ -22,7 +22,7 @@ from inference.engines.cpu.int8_kv import rotate
 from inference.engines.cpu.thread_pool import Worker, begin_step, claim_next
 from inference.engines.cpu.tile import PANEL, ROWS, paged_tile
 from inference.engines.interface import BLOCK
-from inference.kernels.compiling import Array, f32, inner_kernel
+from inference.kernels.compiling import Array, f32, kernel
 from inference.kernels.primitives import borrowed, exp, fma
 
 SEGMENT = 512  # tokens of context
@@ -69,7 +69,7 @@ class _Span(NamedTuple):
     end: int
 
 
-@inner_kernel
+@kernel
 def _band_at(work: Attention, item: int) -> _Span:
     """Returns the band of a work item. Items are numbered [kv head, band]."""
     kv_head, index = divmod(item, len(work.bands))
@@ -79,7 +79,7 @@ def _band_at(work: Attention, item: int) -> _Span:
     return _Span(sequence, kv_head, first, queries, earliest // BLOCK * BLOCK, positions.max() + 1)
 
 
-@inner_kernel
+@kernel
 def _tile_of(work: Attention, band: _Span, first: int, queries: int, segment: int) -> _Span:
     """Returns the span of some of a band's queries within one segment.
 
@@ -94,7 +94,7 @@ def _tile_of(work: Attention, band: _Span, first: int, queries: int, segment: in
     return _Span(band.sequence, band.kv_head, first, queries, max(band.begin, start), end)
 
 
-@inner_kernel
+@kernel
 def _head_of(rows: Array, work: Attention, span: _Span, query: int) -> Array:
     """Returns a query's slice of `rows`, which is `work.queries` or `work.out`."""
     row, member = divmod(span.first + query, work.group)
@@ -103,7 +103,7 @@ def _head_of(rows: Array, work: Attention, span: _Span, query: int) -> Array:
     return part
 
 
-@inner_kernel
+@kernel
 def _block_at(work: Attention, span: _Span, kv_index: int) -> tuple[int, int]:
     """Returns the block that holds a KV index, and the distance in blocks to the sequence's next block."""
     table = work.tables[span.sequence]
@@ -111,7 +111,7 @@ def _block_at(work: Attention, span: _Span, kv_index: int) -> tuple[int, int]:
     return block, table[min(kv_index // BLOCK + 1, len(table) - 1)] - block
 
 
-@inner_kernel
+@kernel
 def _apply_int8_scales(work: Attention, tile: _Span, scores: Array, of_values: int) -> None:
     """Multiplies the scores by their tokens' key scales, or value scales. Does nothing unless KV is int8."""
     for kv_index in range(tile.begin, tile.end if work.scales.size else 0, BLOCK):
@@ -122,7 +122,7 @@ def _apply_int8_scales(work: Attention, tile: _Span, scores: Array, of_values: i
                 block_scores[i] *= scales[i]
 
 
-@inner_kernel
+@kernel
 def _score_keys(work: Attention, tile: _Span, queries: Array, scores: Array) -> None:
     """Computes scores[query, kv_index − tile.begin] = query · key."""
     head_dim = queries.shape[1]
@@ -140,7 +140,7 @@ def _score_keys(work: Attention, tile: _Span, queries: Array, scores: Array) -> 
         )
 
 
-@inner_kernel
+@kernel
 def _masked_softmax(work: Attention, tile: _Span, scores: Array, results: Array) -> None:
     """Turns scores into attention weights, in place. A token that a query may not see gets a weight of 0."""
     size = tile.end - tile.begin
@@ -167,7 +167,7 @@ def _masked_softmax(work: Attention, tile: _Span, scores: Array, results: Array)
             weights[kv_index], weights[position] = weights[position], 0
 
 
-@inner_kernel
+@kernel
 def _sum_values(work: Attention, tile: _Span, weights: Array, results: Array) -> None:
     """Computes results[query] += Σ weight × value."""
     width = results.shape[1]
@@ -185,7 +185,7 @@ def _sum_values(work: Attention, tile: _Span, weights: Array, results: Array) ->
             paged_tile(tile.queries, block_weights, stride, values[panel], PANEL, depth, ahead, total, width)
 
 
-@inner_kernel
+@kernel
 def _gather_queries(work: Attention, band: _Span, queries: Array) -> None:
     """Copies a band's queries into one dense array. For int8 KV, also rotates them as the keys were."""
     for query in range(band.queries):
@@ -196,7 +196,7 @@ def _gather_queries(work: Attention, band: _Span, queries: Array) -> None:
             rotate(target)
 
 
-@inner_kernel
+@kernel
 def _attend_to_segment(
     work: Attention, band: _Span, segment: int, queries: Array, scores: Array, results: Array
 ) -> None:
@@ -214,7 +214,7 @@ def _attend_to_segment(
             _sum_values(work, tile, scores, results[first:])
 
 
-@inner_kernel
+@kernel
 def _merge_results(work: Attention, band: _Span, totals: Array, results: Array) -> None:
     """Merges a segment's results into `totals`, which has those of the earlier segments."""
     for query in range(band.queries):
@@ -235,14 +235,14 @@ def _merge_results(work: Attention, band: _Span, totals: Array, results: Array) 
         total[_MAX_SCORE], total[_EXP_SUM] = max_score, earlier_sum + segment_sum
 
 
-@inner_kernel
+@kernel
 def _results_of(work: Attention, band: _Span, segment: int, segments: int, width: int) -> Array:
     """Returns a band's slice of `work.results` for one segment."""
     first = ((band.kv_head * segments + segment) * len(work.positions) * work.group + band.first) * width
     return work.results[first : first + band.queries * width].reshape(band.queries, width)
 
 
-@inner_kernel
+@kernel
 def _attend_with(worker: Worker, work: Attention, scratch: tuple[Array, Array, Array, Array]) -> None:
     """Runs attention in one step of the thread pool, or in two if the threads share out the segments.
 
@@ -284,7 +284,7 @@ def _attend_with(worker: Worker, work: Attention, scratch: tuple[Array, Array, A
         first, last = claim_next(worker)
 
 
-@inner_kernel
+@kernel
 def attend(worker: Worker, work: Attention) -> None:
     """Runs one layer's attention, with scratch arrays that belong to this thread."""
     height = work.bands[:, 2].max()

@@ -24,7 +24,7 @@ from inference.engines.cpu.tile import PANEL
 from inference.engines.hidden_states import hidden_shape, slots_of
 from inference.engines.interface import BLOCK, Chunk
 from inference.engines.memory import head_capacity, split_budget
-from inference.kernels.compiling import KERNEL_CACHE
+from inference.kernels.cache_keys import ENGINE_KERNELS
 from inference.models.network.architecture import Architecture
 from inference.models.network.steps import Cache, Matrix
 from inference.models.weights import HEAD, Weights
@@ -112,7 +112,9 @@ class CpuEngine:
             self.description += ", with 8-bit KV"
         # These are the keys of the KV and of the timings that are cached on disk.
         network_digest = hashlib.sha256(repr(network).encode()).hexdigest()
-        self.kv_identity = f"{weights.identity} {network_digest} {self.description} {CPU_NAME} {KERNEL_CACHE}"
+        self.kv_identity = (
+            f"{weights.identity} {network_digest} {self.description} {CPU_NAME} {ENGINE_KERNELS}"
+        )
         self.identity = f"{self.kv_identity} {threads} {self.capacity.context}"
 
     def _token_bytes(self, lowered: Lowering, kv_dtype: type) -> int:

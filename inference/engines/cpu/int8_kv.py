@@ -7,12 +7,12 @@ orthogonal, so the dot products of keys and queries stay the same.
 
 import numpy as np
 
-from inference.kernels.compiling import Array, f32, inner_kernel
+from inference.kernels.compiling import Array, f32, kernel
 
 _LARGEST_CODE = 127
 
 
-@inner_kernel
+@kernel
 def rotate(head: Array) -> None:
     """Applies the Hadamard transform in place, in runs of the largest power of two dividing the length."""
     run = len(head) & -len(head)
@@ -27,7 +27,7 @@ def rotate(head: Array) -> None:
         head[i] *= factor
 
 
-@inner_kernel
+@kernel
 def to_codes(head: Array) -> float:
     """Quantises a head in place, to whole numbers from −127 to 127. Returns their scale."""
     peak = f32(0)

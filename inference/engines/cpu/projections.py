@@ -10,6 +10,7 @@ import numpy as np
 from numba.extending import overload
 
 from inference.engines.cpu import amx, thread_pool
+from inference.engines.cpu.amx import HAS_AMX
 from inference.engines.cpu.elementwise import start_sums
 from inference.engines.cpu.packing import SLICE, Packed
 from inference.engines.cpu.quantised.packing import Quantised
@@ -108,7 +109,7 @@ def _project_floats(
     worker: Worker, x: Array, w: Packed, layer: int, panels: Array, out: Array, add: bool, prepared: Array
 ) -> None:
     valid_panels = panels[: w.bias.shape[1] // PANEL]
-    if w.amx:
+    if HAS_AMX and w.amx:  # On another CPU, numba does not compile this branch.
         _project_on_amx(worker, x, w, layer, valid_panels, out, add)
     else:
         _project_on_vectors(worker, x, w, layer, valid_panels, out, add)
@@ -131,11 +132,15 @@ def project(*arguments: Any) -> None:
     raise TypeError("This can only be called from a kernel.")
 
 
-@overload(project, strict=False)
-def _project_overload(*types: Any) -> Any:
+@overload(project, inline="always", strict=False)
+def _project_overload(
+    worker: Any, x: Any, w: Any, layer: Any, panels: Any, out: Any, add: Any, prepared: Any
+) -> Any:
     """Chooses the kernel of `project` at compile time, from the type of w."""
-    projection = _projection_for(types[2].instance_class)
-    return lambda *arguments: projection(*arguments)
+    projection = _projection_for(w.instance_class)
+    return lambda worker, x, w, layer, panels, out, add, prepared: projection(
+        worker, x, w, layer, panels, out, add, prepared
+    )
 
 
 def panel_width(w: Packed | Quantised) -> int:

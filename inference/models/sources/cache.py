@@ -1,4 +1,4 @@
-"""The folder where downloads, converted models and compiled kernels are kept."""
+"""Keeps small results and converted models on disk, so that each is made only once."""
 
 import hashlib
 import os
@@ -12,15 +12,13 @@ from typing import TypeVar, cast
 from filelock import FileLock
 
 from inference.models.errors import ModelError
+from inference.models.sources.cache_index import NO_MODEL, Use, cache_root, hold, keep
 
 Result = TypeVar("Result")
 # Everything that is converted from a model's files goes in this subfolder. Raise the number whenever the same
 # files would give a different result, so that no older conversion is used again.
 CONVERTED = "converted-2"
-
-
-def cache_root() -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "tandem"
+RESULTS = "results"
 
 
 def digest_of_sources(*patterns: str) -> str:
@@ -34,9 +32,13 @@ def cached_result(kind: str, key: str, compute: Callable[[], Result]) -> Result:
 
     If the cache is damaged or can't be written, the result is simply computed again.
     """
-    file = cache_root() / kind / hashlib.sha256(key.encode(errors="surrogatepass")).hexdigest()[:32]
+    hold(cache_root() / RESULTS, Use(NO_MODEL, "results"))
+    file = cache_root() / RESULTS / kind / hashlib.sha256(key.encode(errors="surrogatepass")).hexdigest()[:32]
     with suppress(Exception):
-        return cast(Result, pickle.loads(file.read_bytes()))
+        stored = cast(Result, pickle.loads(file.read_bytes()))
+        with suppress(OSError):
+            os.utime(file)  # A result is pruned once it has gone unused for long.
+        return stored
     result = compute()
     with suppress(OSError):
         file.parent.mkdir(parents=True, exist_ok=True)
@@ -60,12 +62,15 @@ def _build_once(folder: Path, build: Callable[[Path], None]) -> None:
                 shutil.rmtree(partial, ignore_errors=True)
 
 
-def cached(name: str, build: Callable[[Path], None]) -> Path:
+def cached(name: str, build: Callable[[Path], None], use: Use | None = None) -> Path:
     """Returns the cache's folder `name`, calling `build` to fill it if it does not exist yet.
 
-    The folder appears complete or not at all, even if other processes are building it too.
+    The folder appears complete or not at all, even if other processes are building it too. It replaces the
+    folder that had the same `use`.
     """
     folder = cache_root() / name
+    if use:
+        keep(use, name, folder)
     try:
         if not folder.exists():
             _build_once(folder, build)

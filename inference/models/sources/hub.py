@@ -16,12 +16,14 @@ from typing import Any, NamedTuple
 import huggingface_hub as hub
 from huggingface_hub import constants
 from huggingface_hub.errors import GatedRepoError, RevisionNotFoundError
+from huggingface_hub.file_download import repo_folder_name
 from tqdm import tqdm
 
 from inference.models.checkpoint import checkpoint_names
 from inference.models.errors import ModelError
 from inference.models.gguf.file import GgufFile, shard_names, stem
 from inference.models.sources.cache import cached_result
+from inference.models.sources.cache_index import Use, keep
 from inference.progress import report
 
 _SMALL_FILE = re.compile(r"[^/]+\.(json|jinja|txt)|tokenizer\.model|additional_chat_templates/[^/]+\.jinja")
@@ -150,7 +152,13 @@ class HubModel:
         sizes = {str(file.relative_to(snapshot)): file.stat().st_size for file in files}
         return Listing(snapshot.name, sizes)
 
+    def keep(self) -> None:
+        """Has `tandem cache` list the repository's folder, and leave it alone while this process lives."""
+        folder = Path(constants.HF_HUB_CACHE) / repo_folder_name(repo_id=self.repository, repo_type="model")
+        keep(Use(self.repository, "download", str(folder)), "", folder)
+
     def _download(self, commit: str, file: str) -> Path:
+        self.keep()
         progress = _progress_of(f"{self.repository}: {file}")
         with self.explaining_errors():
             return Path(hub.hf_hub_download(self.repository, file, revision=commit, tqdm_class=progress))

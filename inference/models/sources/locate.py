@@ -5,8 +5,7 @@ from pathlib import Path
 
 from inference.models.errors import ForeignArchitectureError
 from inference.models.gguf import expand
-from inference.models.sources.cache import cached
-from inference.models.sources.resolve import cache_name, small_files, weights_path
+from inference.models.sources.resolve import converted, small_files, weights_path
 
 
 def locate(name: str, *, weights: bool = True) -> Path:
@@ -17,9 +16,9 @@ def locate(name: str, *, weights: bool = True) -> Path:
     """
     if weights:
         path = weights_path(name)
-        return path if path.is_dir() else cached(cache_name(path), partial(expand.convert, path))
+        return path if path.is_dir() else converted(path, "expanded", partial(expand.convert, path))
     try:
         return small_files(name)
     except ForeignArchitectureError:
         path = weights_path(name)
-        return cached(f"{cache_name(path)}-foreign", partial(expand.convert_foreign, path, weights=False))
+        return converted(path, "foreign", partial(expand.convert_foreign, path, weights=False))

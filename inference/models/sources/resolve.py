@@ -1,11 +1,13 @@
 """Resolves a model's name to its location: a folder in transformers' layout, or a GGUF file."""
 
 import hashlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from inference.models.errors import ModelError
 from inference.models.sources.cache import CONVERTED, cached
+from inference.models.sources.cache_index import Use, model_at
 
 if TYPE_CHECKING:
     from inference.models.gguf.file import GgufFile
@@ -94,16 +96,19 @@ def identity_of(name: str) -> str:
     return repr([(file, file.stat().st_size, file.stat().st_mtime_ns) for file in _model_files(location)])
 
 
-def cache_name(gguf: "Path | RemoteGguf") -> str:
-    """Returns the cache folder's name for a GGUF file's conversions. It changes whenever any shard does."""
+def converted(source: "Path | RemoteGguf", kind: str, build: Callable[[Path], None]) -> Path:
+    """Returns a folder that `build` makes from a file of weights. It is made again when any shard changes."""
     from inference.models.gguf.file import shard_names
 
-    if isinstance(gguf, Path):
-        shards = [path for path in map(Path, shard_names(str(gguf))) if path.exists()]
+    if isinstance(source, Path):
+        shards = [path for path in map(Path, shard_names(str(source))) if path.exists()]
         identity = str([(path.resolve(), path.stat().st_size, path.stat().st_mtime_ns) for path in shards])
+        model, file = model_at(source), source.name
     else:
-        identity = gguf.identity
-    return f"{CONVERTED}/gguf-{hashlib.sha256(identity.encode()).hexdigest()[:16]}"
+        identity = source.identity
+        model, file = source.model.repository, Path(source.first_shard).name
+    name = f"{CONVERTED}/gguf-{hashlib.sha256(identity.encode()).hexdigest()[:16]}-{kind}"
+    return cached(name, build, Use(model, "converted", f"{file} {kind.partition('-')[0]}"))
 
 
 def small_files(name: str) -> Path:
@@ -117,4 +122,4 @@ def small_files(name: str) -> Path:
 
         write_small_files(open_gguf(location), folder)
 
-    return cached(f"{cache_name(location)}-config-{_SMALL_FILES_VERSION}", write)
+    return converted(location, f"config-{_SMALL_FILES_VERSION}", write)

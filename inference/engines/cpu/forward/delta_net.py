@@ -16,7 +16,7 @@ from inference.engines.cpu.forward.sweep import sweep
 from inference.engines.cpu.projections import aligned_empty
 from inference.engines.cpu.thread_pool import Worker, begin_step, claim_next
 from inference.engines.cpu.tile import PANEL
-from inference.kernels.compiling import Array, f32, inner_kernel
+from inference.kernels.compiling import Array, f32, kernel
 from inference.kernels.primitives import LEAST_EXPONENT, borrowed, exp, fma, log1p
 from inference.kernels.sums import dot
 from inference.models.network.steps import UNIT_LENGTH_EPS
@@ -51,18 +51,18 @@ class _Scratch(NamedTuple):
     recalled: Array  # [(Sᵀq, Sᵀk), panel × PANEL]
 
 
-@inner_kernel
+@kernel
 def _copy(source: Array, target: Array) -> None:
     for i in range(len(target)):
         target[i] = source[i]
 
 
-@inner_kernel
+@kernel
 def _flat(array: Array) -> Array:
     return array.reshape(array.size)
 
 
-@inner_kernel
+@kernel
 def _input_at(work: DeltaNet, run: Any, position: int) -> Array:
     """Returns the layer's input at a position: from this pass if the token is new, or else from the tape."""
     _, _, lines, width = work.tapes.shape
@@ -71,7 +71,7 @@ def _input_at(work: DeltaNet, run: Any, position: int) -> Array:
     return work.tapes[run.slot, work.layer, position % lines, :width]
 
 
-@inner_kernel
+@kernel
 def _gather_head(channels: Array, starts: tuple[int, int, int], key_dim: int, out: Array) -> None:
     """Copies one head's q, k and v from the channels of all heads."""
     _copy(channels[starts[0] :], out[:key_dim])
@@ -79,7 +79,7 @@ def _gather_head(channels: Array, starts: tuple[int, int, int], key_dim: int, ou
     _copy(channels[starts[2] :], out[2 * key_dim :])
 
 
-@inner_kernel
+@kernel
 def _convolve(taps: Array, window: Array, position: int, out: Array) -> None:
     """Computes the causal convolution at a position, followed by SiLU."""
     for i in range(len(out)):
@@ -93,21 +93,21 @@ def _convolve(taps: Array, window: Array, position: int, out: Array) -> None:
         out[i] *= sigmoid(out[i])
 
 
-@inner_kernel
+@kernel
 def _scale_to_length(x: Array, length: float) -> None:
     scale = f32(length / np.sqrt(dot(x, x) + UNIT_LENGTH_EPS))
     for i in range(len(x)):
         x[i] *= scale
 
 
-@inner_kernel
+@kernel
 def _sweep_all(state: Array, decay: Any, k: Array, delta: Array, qk: Array, recalled: Array) -> None:
     for panel in range(len(state)):
         column = panel * PANEL
         sweep(state[panel], len(k), decay, k, delta[column:], qk, recalled[0, column:], recalled.shape[1])
 
 
-@inner_kernel
+@kernel
 def _channel_starts(work: DeltaNet, head: int, key_dim: int) -> tuple[int, int, int]:
     """Returns the first channel of a value head's q, k and v. Neighbouring value heads share a key head."""
     keys = work.key_heads * key_dim
@@ -115,13 +115,13 @@ def _channel_starts(work: DeltaNet, head: int, key_dim: int) -> tuple[int, int, 
     return key, keys + key, 2 * keys + head * work.value_dim
 
 
-@inner_kernel
+@kernel
 def _channels(work: DeltaNet, key_dim: int) -> int:
     """Returns the number of the convolution's channels, which are the q, k and v of all heads."""
     return int(2 * work.key_heads * key_dim + work.states.shape[2] * work.value_dim)
 
 
-@inner_kernel
+@kernel
 def _resume(work: DeltaNet, run: Any, head: int, scratch: _Scratch) -> None:
     """Loads the scratch with the head's convolution, and with its state after `run.held` tokens."""
     heads = work.states.shape[2]
@@ -139,7 +139,7 @@ def _resume(work: DeltaNet, run: Any, head: int, scratch: _Scratch) -> None:
         _flat(scratch.state)[:] = 0
 
 
-@inner_kernel
+@kernel
 def _gates(work: DeltaNet, b_and_a: Array, head: int) -> tuple[Any, Any]:
     """Returns a token's α = exp(−rate × softplus(a + bias)) and its β = sigmoid(b)."""
     heads = work.states.shape[2]
@@ -152,7 +152,7 @@ def _gates(work: DeltaNet, b_and_a: Array, head: int) -> tuple[Any, Any]:
     return f32(0) if exponent < LEAST_EXPONENT else exp(exponent), sigmoid(b_and_a[head])
 
 
-@inner_kernel
+@kernel
 def _run_head(work: DeltaNet, run: Any, head: int, scratch: _Scratch) -> None:
     """Replays one head's tape, computes its outputs for the new tokens, and saves its states."""
     state, last_k, last_delta, taps, window, qkv, recalled = scratch
@@ -192,7 +192,7 @@ def _run_head(work: DeltaNet, run: Any, head: int, scratch: _Scratch) -> None:
                 _copy(_flat(state), _flat(work.states[work.saves[save, 1], work.layer, head]))
 
 
-@inner_kernel
+@kernel
 def _write_tapes(work: DeltaNet, run: Any) -> None:
     """Writes the tape of each slot that the sequence saves to.
 
@@ -210,7 +210,7 @@ def _write_tapes(work: DeltaNet, run: Any) -> None:
             )
 
 
-@inner_kernel
+@kernel
 def _recur_with(worker: Worker, work: DeltaNet, thread_scratch: _Scratch) -> None:
     """Runs all the heads in one step of the thread pool, and writes the tapes in a second step."""
     scratch = borrowed(thread_scratch)
@@ -227,7 +227,7 @@ def _recur_with(worker: Worker, work: DeltaNet, thread_scratch: _Scratch) -> Non
         first, last = claim_next(worker)
 
 
-@inner_kernel
+@kernel
 def recur(worker: Worker, work: DeltaNet) -> None:
     """Runs one recurrent layer, with scratch arrays that belong to this thread."""
     _, _, _, panels, key_dim, _ = work.states.shape

@@ -11,14 +11,14 @@ from inference.engines.cpu.elementwise import activate, softmax
 from inference.engines.cpu.forward.program import Program, Workspace, row_of, view
 from inference.engines.cpu.projections import project
 from inference.engines.cpu.thread_pool import Worker, begin_step, claim_next
-from inference.kernels.compiling import Array, f32, inner_kernel
+from inference.kernels.compiling import Array, f32, kernel
 from inference.kernels.primitives import fma
 
 _FEW_ROWS = 8  # this few rows are not worth sharing among threads
 NOT_CHOSEN = f32(-np.inf)
 
 
-@inner_kernel
+@kernel
 def _choose(scores: Array, chosen: Array, step: Any, scales: Array) -> None:
     """Replaces a row's router scores by the weights of its top-k experts, and the others by NOT_CHOSEN."""
     softmax(scores, f32(1))
@@ -35,7 +35,7 @@ def _choose(scores: Array, chosen: Array, step: Any, scales: Array) -> None:
         scores[expert] = (weight / total if step.renormalise else weight) * scales[expert]
 
 
-@inner_kernel
+@kernel
 def _route(worker: Worker, program: Program, workspace: Workspace, step: Any, rows: int) -> None:
     """Routes the rows, lists the rows of each expert, and clears the output."""
     chosen = np.empty((2, step.active), f32)  # [(expert, probability), rank]
@@ -62,7 +62,7 @@ def _route(worker: Worker, program: Program, workspace: Workspace, step: Any, ro
         first, last = claim_next(worker)
 
 
-@inner_kernel
+@kernel
 def _gather(
     worker: Worker, program: Program, workspace: Workspace, step: Any, expert: int, load: int
 ) -> None:
@@ -77,7 +77,7 @@ def _gather(
         first, last = claim_next(worker)
 
 
-@inner_kernel
+@kernel
 def _gate(worker: Worker, gate_up: Array, step: Any, out: Array) -> None:
     first, last = begin_step(worker, len(out), _FEW_ROWS)
     while first < last:
@@ -86,7 +86,7 @@ def _gate(worker: Worker, gate_up: Array, step: Any, out: Array) -> None:
         first, last = claim_next(worker)
 
 
-@inner_kernel
+@kernel
 def _scatter(
     worker: Worker, program: Program, workspace: Workspace, step: Any, expert: int, expert_out: Array
 ) -> None:
@@ -103,7 +103,7 @@ def _scatter(
         first, last = claim_next(worker)
 
 
-@inner_kernel
+@kernel
 def mix(
     worker: Worker, program: Program, workspace: Workspace, step: Any, rows: int, gate_ups: Any, downs: Any
 ) -> None:
@@ -111,7 +111,6 @@ def mix(
     _route(worker, program, workspace, step, rows)
     panels = workspace.panels
     prepared = workspace.prepared
-    no_add = np.bool_(False)
     for expert, load in enumerate(workspace.loads[step.layer, : program.values[step.second].width]):
         if not load:
             continue
@@ -120,7 +119,7 @@ def mix(
         gated = view(program, workspace, step.inner + 2, load)
         expert_out = view(program, workspace, step.inner + 3, load)
         _gather(worker, program, workspace, step, expert, load)
-        project(worker, x, gate_ups, step.matrix + expert, panels, gate_up, no_add, prepared)
+        project(worker, x, gate_ups, step.matrix + expert, panels, gate_up, False, prepared)
         _gate(worker, gate_up, step, gated)
-        project(worker, gated, downs, step.down_matrix + expert, panels, expert_out, no_add, prepared)
+        project(worker, gated, downs, step.down_matrix + expert, panels, expert_out, False, prepared)
         _scatter(worker, program, workspace, step, expert, expert_out)

@@ -1,8 +1,6 @@
 """The kernel that runs a program. Every thread of a pass goes through all of the program's steps."""
 
-from typing import Any
-
-import numpy as np
+from typing import Any, Literal
 
 from inference.engines.cpu.attention import Attention, attend
 from inference.engines.cpu.forward.delta_net import DeltaNet, recur
@@ -23,11 +21,11 @@ from inference.engines.cpu.forward.program import (
 from inference.engines.cpu.forward.rows import cap_logits, each_row, keep, store
 from inference.engines.cpu.projections import project
 from inference.engines.cpu.thread_pool import Worker
-from inference.kernels.compiling import Array, f32, inner_kernel, kernel
+from inference.kernels.compiling import Array, f32, kernel
 from inference.kernels.primitives import borrowed
 
 
-@inner_kernel
+@kernel
 def _attention(
     caches: Caches,
     batch: BatchLayout,
@@ -59,7 +57,7 @@ def _attention(
     )
 
 
-@inner_kernel
+@kernel
 def _delta_net(
     program: Program, caches: Caches, batch: BatchLayout, step: Any, inputs: Array, out: Array
 ) -> DeltaNet:
@@ -89,14 +87,18 @@ def run(
     first_step: int,
     end_step: int,
     with_logits: bool,
+    has_experts: Literal[True] | None,
+    has_delta_nets: Literal[True] | None,
 ) -> None:
-    """Runs one thread's part of a range of steps. `stacks` is a list of Packed, or a list of Quantised."""
+    """Runs one thread's part of a range of steps. `stacks` is a list of Packed, or a list of Quantised.
+
+    numba drops a branch that a None argument rules out. So a network without experts or delta nets does not
+    wait for their kernels to compile.
+    """
     worker, program, caches, batch, workspace = borrowed((worker, program, caches, batch, workspace))
     rows = workspace.rows
     panels = workspace.panels
     prepared = workspace.prepared
-    # This is not a literal False, for which numba would compile the projection a second time.
-    no_add = np.bool_(False)
     for index in range(first_step, end_step):
         step = program.steps[index]
         source = view(program, workspace, step.source, rows)
@@ -110,9 +112,9 @@ def run(
         elif step.kind == ATTEND:
             width = program.values[step.source].width
             attend(worker, _attention(caches, batch, workspace, step, source, width, target))
-        elif step.kind == DELTA_NET:
+        elif has_delta_nets is not None and step.kind == DELTA_NET:
             recur(worker, _delta_net(program, caches, batch, step, source, target))
-        elif step.kind == EXPERTS:
+        elif has_experts is not None and step.kind == EXPERTS:
             gate_ups, downs = borrowed(stacks[step.stack]), borrowed(stacks[step.down_stack])
             mix(worker, program, workspace, step, rows, gate_ups, downs)
         elif step.kind == KEEP:
@@ -123,6 +125,6 @@ def run(
     if with_logits:
         output = view(program, workspace, program.output, rows)
         head = borrowed(stacks[program.head])
-        project(worker, output, head, np.int64(0), workspace.head_panels, workspace.logits, no_add, prepared)
+        project(worker, output, head, 0, workspace.head_panels, workspace.logits, False, prepared)
         if program.softcap:
             cap_logits(worker, workspace.logits, program.softcap)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from inference.kernels.compiling import Array, inner_kernel
+from inference.kernels.compiling import Array, kernel
 
 # The kinds of step. Those before STORE work on each row by itself.
 NORM, GATE, ADD, SCALE, SELECT, ROTATE, STORE, LINEAR, ATTEND, EXPERTS, DELTA_NET, KEEP = range(12)
@@ -94,7 +94,7 @@ class Workspace(NamedTuple):
     loads: Array
 
 
-@inner_kernel
+@kernel
 def view(program: Program, workspace: Workspace, index: int, rows: int) -> Array:
     """Returns a value's first rows as [rows, stride]. The value's columns are at the start of each row."""
     value = program.values[index]
@@ -102,7 +102,7 @@ def view(program: Program, workspace: Workspace, index: int, rows: int) -> Array
     return workspace.arena[first : first + rows * value.stride].reshape(rows, value.stride)
 
 
-@inner_kernel
+@kernel
 def row_of(program: Program, workspace: Workspace, index: int, row: int) -> Array:
     """Returns one row of a value, as [width]."""
     value = program.values[index]

@@ -20,11 +20,11 @@ from inference.engines.cpu.int8_kv import rotate, to_codes
 from inference.engines.cpu.thread_pool import Worker, begin_step, claim_next
 from inference.engines.cpu.tile import PANEL, as_stored
 from inference.engines.interface import BLOCK
-from inference.kernels.compiling import Array, f32, inner_kernel
+from inference.kernels.compiling import Array, f32, kernel
 from inference.kernels.primitives import fma
 
 
-@inner_kernel
+@kernel
 def _apply_rope(heads: Array, size: int, cos: Array, sin: Array) -> None:
     """Applies NeoX-style RoPE in place to each head of `size` elements."""
     half = len(cos)
@@ -35,7 +35,7 @@ def _apply_rope(heads: Array, size: int, cos: Array, sin: Array) -> None:
             low[i], high[i] = fma(a, cos[i], -b * sin[i]), fma(b, cos[i], a * sin[i])
 
 
-@inner_kernel
+@kernel
 def _run_on_row(program: Program, batch: BatchLayout, workspace: Workspace, step: Any, row: int) -> None:
     source, target = (
         row_of(program, workspace, step.source, row),
@@ -63,7 +63,7 @@ def _run_on_row(program: Program, batch: BatchLayout, workspace: Workspace, step
         _apply_rope(target, step.size, batch.cos[row, first:last], batch.sin[row, first:last])
 
 
-@inner_kernel
+@kernel
 def each_row(
     worker: Worker, program: Program, batch: BatchLayout, workspace: Workspace, step: Any, rows: int
 ) -> None:
@@ -75,7 +75,7 @@ def each_row(
         first, last = claim_next(worker)
 
 
-@inner_kernel
+@kernel
 def _store_head(caches: Caches, step: Any, slot: int, head: int, key: Array, value: Array) -> None:
     """Writes one head's key and value into a slot of the KV cache. Quantises them first if the KV is int8."""
     block, offset = divmod(slot, BLOCK)
@@ -96,7 +96,7 @@ def _store_head(caches: Caches, step: Any, slot: int, head: int, key: Array, val
             stored[i] = as_stored(part[i], stored)
 
 
-@inner_kernel
+@kernel
 def store(worker: Worker, keys: Array, values: Array, caches: Caches, slots: Array, step: Any) -> None:
     """Writes each row's keys and values into its slot, like vLLM's `reshape_and_cache`."""
     # A claim is at least BLOCK rows, because the keys of a block share their cache lines.
@@ -109,7 +109,7 @@ def store(worker: Worker, keys: Array, values: Array, caches: Caches, slots: Arr
         first, last = claim_next(worker)
 
 
-@inner_kernel
+@kernel
 def keep(worker: Worker, program: Program, workspace: Workspace, step: Any, logits_indices: Array) -> None:
     """Moves the rows whose logits are needed to the top of each live value, and so drops the other rows.
 
@@ -128,7 +128,7 @@ def keep(worker: Worker, program: Program, workspace: Workspace, step: Any, logi
         first, last = claim_next(worker)
 
 
-@inner_kernel
+@kernel
 def cap_logits(worker: Worker, logits: Array, cap: float) -> None:
     first, last = begin_step(worker, len(logits))
     while first < last:

@@ -17,6 +17,7 @@ from inference.models.gguf.blocks import TYPES
 from inference.models.gguf.weights import GgufWeights
 from inference.models.network.architecture import Architecture
 from inference.models.network.steps import Matrix
+from inference.models.sources.cache_index import Use, model_at
 from inference.models.tensors import Tensor
 from inference.models.weights import Weights
 from inference.progress import report
@@ -65,20 +66,25 @@ class QuantisedEngine(CpuEngine):
         fused = [[[f"{name}.weight" for name in matrix.names] for matrix in stack] for stack in stacks]
         laid_out = [lay_out(weights, names, self._isa, readers, recipe) for names in fused]
         parts = [part for _, stack_parts in laid_out for part in stack_parts]
-        variant = f"{weights.folder.resolve()} {self.dtype} {self._drafting} {self._isa.panel}"
-        if self._isa.pairs_rows:
-            variant += " paired"
-        if self._network.hidden_in:  # a draft head may be in the same file as its verifier
-            variant += " head"
-        if self._network.received or self._network.sent:
-            variant += f" {self._network.layers}"
-        content = f"{weights.identity} {[(part.names, part.matrix) for part, _ in parts]}"
-        fill_once(variant, content, [stack.weight for stack, _ in laid_out], partial(self._fill, parts))
+        matrices = [(part.names, part.type, part.matrix) for part, _ in parts]
+        layout = f"{self.dtype} {self._drafting} {self._isa.panel} {self._isa.pairs_rows} {matrices}"
+        buffers = [stack.weight for stack, _ in laid_out]
+        fill_once(self._cache_use(weights), weights.digest, layout, buffers, partial(self._fill, parts))
         if self.dtype == "auto":
             types = _describe_types([weights.stored(name) for part, _ in parts for name in part.names])
         else:
             types = self.dtype
         return [stack for stack, _ in laid_out], f"cpu with {self._isa.name}, {types}"
+
+    def _cache_use(self, weights: Weights) -> Use:
+        """Says whose packed weights these are, so that they replace those of the model's earlier files."""
+        network = self._network
+        part = weights.folder.name if weights.folder.is_file() else ""
+        if network.hidden_in:  # A draft head may be in the same file as its verifier.
+            part += " head"
+        if network.received or network.sent:
+            part += f" {network.layers}"
+        return Use(model_at(weights.folder), "weights", part)
 
     def _fill(self, parts: list[tuple[Part, np.ndarray]]) -> None:
         """Packs each part into its memory, and reports the progress."""

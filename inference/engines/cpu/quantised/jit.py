@@ -18,7 +18,7 @@ from inference.engines.cpu.quantised.isa import InstructionSet
 from inference.engines.cpu.quantised.multiply import emit_multiply
 from inference.engines.cpu.quantised.neon_dot import neon_dot_for
 from inference.engines.cpu.tile import addresses
-from inference.kernels.compiling import KERNEL_CACHE
+from inference.kernels.cache_keys import ENGINE_KERNELS
 from inference.models.gguf.blocks import Encoding
 from inference.models.sources.cache import cached_result
 
@@ -98,8 +98,8 @@ def link(code: bytes) -> Any:
 @cache
 def kernels_for(kind: Kind, isa: InstructionSet) -> Kernels:
     """Returns the kernels for a type of weights. Their machine code is cached on disk."""
-    identity = repr((kind, isa.name, CPU_NAME, sorted(FEATURES), llvm.llvm_version_info))
-    code = cached_result(KERNEL_CACHE, identity, lambda: machine_code(generate(kind, isa)))
+    identity = repr((ENGINE_KERNELS, kind, isa.name, CPU_NAME, sorted(FEATURES), llvm.llvm_version_info))
+    code = cached_result("machine-code", identity, lambda: machine_code(generate(kind, isa)))
     linked = link(code)
     return Kernels(linked.get_function_address("prepare"), linked.get_function_address("multiply"), linked)
 

@@ -15,7 +15,7 @@ from itertools import product
 
 import numpy as np
 
-from inference.kernels.compiling import Array, f32, inner_kernel, kernel
+from inference.kernels.compiling import Array, f32, kernel
 from inference.kernels.primitives import fma
 from inference.models.gguf.blocks import BLOCK, Blocks, Encoding
 
@@ -28,7 +28,7 @@ _PEAK_INSETS = np.array([(inset, 0) for inset in np.linspace(-1.0, 0.8, 10)], np
 _TINY = f32(1e-30)
 
 
-@inner_kernel
+@kernel
 def _sum_codes(
     x: Array, w: Array, origin: Array, inverse: Array, lowest: float, highest: float, sums: Array
 ) -> None:
@@ -46,7 +46,7 @@ def _sum_codes(
             sum_wqx[lane] = fma(wq, values[lane], sum_wqx[lane])
 
 
-@inner_kernel
+@kernel
 def _fit_lanes(x: Array, lowest: float, highest: float, has_min: bool, insets: Array, fitted: Array) -> None:
     """Fits one run in each lane. `x` is [weight, lane], and `fitted` gets [(step, minimum), lane]."""
     least = x[0].copy()
@@ -125,7 +125,8 @@ def _scaled(values: Array, encoding: Encoding) -> tuple[Array, Array | None, Arr
 
 def rounded(groups: Array, encoding: Encoding) -> Blocks:
     """Quantises float32 weights, which are [group, weight]."""
-    runs = groups.reshape(-1, encoding.sub_block or BLOCK)
+    # numba would compile the fit a second time for weights that are read-only.
+    runs = np.require(groups, requirements="W").reshape(-1, encoding.sub_block or BLOCK)
     lowest, highest = -encoding.zero_point, 2**encoding.bits - 1 - encoding.zero_point
     insets = _INSETS if encoding.has_min else _PEAK_INSETS
     steps, minimums = _fit(runs, float(lowest), float(highest), encoding.has_min, insets)

@@ -1,8 +1,7 @@
 """A disk cache of packed weights, so that a later start only has to read them.
 
-A file holds a digest of everything that its bytes depend on, followed by those bytes. It appears whole or not
-at all. A model has one file for each way in which it is packed, so a changed model or a new release replaces
-the old file.
+A file is named by a digest of everything that its bytes depend on, which includes the content of the model's
+weights but not their path. It holds that digest, followed by those bytes, and appears whole or not at all.
 """
 
 import hashlib
@@ -15,7 +14,8 @@ from pathlib import Path
 import numpy as np
 from filelock import FileLock
 
-from inference.models.sources.cache import cache_root, digest_of_sources
+from inference.models.sources.cache import digest_of_sources
+from inference.models.sources.cache_index import Use, cache_root, keep
 
 logger = logging.getLogger(__name__)
 _LEAST_BYTES = 2**24  # smaller weights are packed in a moment, and are not cached
@@ -47,16 +47,20 @@ def _write(file: Path, key: bytes, buffers: Sequence[np.ndarray]) -> None:
             partial.unlink()
 
 
-def fill_once(variant: str, content: str, buffers: Sequence[np.ndarray], fill: Callable[[], None]) -> None:
+def fill_once(
+    use: Use, source: Callable[[], str], layout: str, buffers: Sequence[np.ndarray], fill: Callable[[], None]
+) -> None:
     """Fills the buffers from the cache, or else by calling `fill`, and then caches them.
 
-    `variant` chooses the file, and `content` names everything else that the result of `fill` depends on. If
-    another process is filling the same file, this waits for it.
+    `source` returns a digest of the model's weights, and `layout` names everything else that the result of
+    `fill` depends on. If another process is filling the same file, this waits for it.
     """
     if sum(map(len, buffers)) < _LEAST_BYTES:
         return fill()
-    file = cache_root() / "packed" / hashlib.sha256(variant.encode()).hexdigest()[:16]
-    key = hashlib.sha256(f"{_FORMAT} {content}".encode()).digest()
+    origin = f"{_FORMAT} {source()}"
+    key = hashlib.sha256(f"{origin} {layout}".encode()).digest()
+    file = cache_root() / "weights" / key.hex()[:32]
+    keep(use, origin, file)
     if _read(file, key, buffers):
         return None
     try:
