@@ -12,7 +12,7 @@ IN_PARALLEL = --numprocesses 2 --dist loadgroup --no-loadscope-reorder
 
 # Any flag that `tandem serve` lacks is taken to be one of `serve run`'s.
 serve: install
-	@exec .venv/bin/$(if $(filter-out --draft --invite --trust-guests --host --port --verbose -v,$(filter -%,$(ARGS))),serve run cluster.app,tandem serve) $(ARGS)
+	@exec .venv/bin/$(if $(filter-out --draft --invite --trust-guests --host --port --api-key --verbose -v,$(filter -%,$(ARGS))),serve run cluster.app,tandem serve) $(ARGS)
 
 test: test-models .venv/.test
 	.venv/bin/pytest $(IN_PARALLEL) $(ARGS)

@@ -43,7 +43,7 @@ def auto_choice(settings: Settings, pair: Pair) -> str | None:
     if draft.translation:
         line += ", whose tokens are translated to the verifier's"
     location = find(draft.model, weights=False)
-    if draft.shape and not (isinstance(location, Path) and _has_all_weights(location)):
+    if draft.shape and not (isinstance(location, Path) and has_all_weights(location)):
         size_mb = parameters(draft.shape, draft.model_width) * _FLOAT_BYTES["bfloat16"] / 1e6
         return f"{line}. It will download about {size_mb:,.0f} MB for that."
     return f"{line}."
@@ -55,13 +55,20 @@ def distilled_advice(pair: Pair) -> str | None:
     It says nothing if this machine lacks any of the verifier's weights, which the comparison reads.
     """
     verifier = find(pair.verify.model, weights=False)
-    if not isinstance(verifier, Path) or not _has_all_weights(verifier):
+    if not isinstance(verifier, Path) or not has_all_weights(verifier):
         return None
     for spec in filter(None, (pair.draft, pair.verify.head)):
         config = _distilled_config(spec)
         if config and (note := other_weights_note(config, verifier)):
             return note
     return None
+
+
+def context_advice(pair: Pair, context: int | None) -> str | None:
+    """Says if the KV budget has cut the verifier's context below what the model and the settings allow."""
+    if not context or context >= (pair.verify.context or 0):
+        return None
+    return f"the KV budget has cut the context from {pair.verify.context:,}; verify.kv_memory_mb raises it"
 
 
 def precision_advice(pair: Pair, engine_description: str) -> str | None:
@@ -81,7 +88,7 @@ def precision_advice(pair: Pair, engine_description: str) -> str | None:
     return f"verify.dtype=int4 would save about {saved_mb:,.0f} MB and be faster, with somewhat other text"
 
 
-def _has_all_weights(model: Path) -> bool:
+def has_all_weights(model: Path) -> bool:
     """Returns whether each shard of a GGUF file, or each weights file of a folder, is on this machine."""
     files = [Path(name) for name in shard_names(str(model))] if model.is_file() else checkpoint_files(model)
     return bool(files) and all(file.exists() for file in files)

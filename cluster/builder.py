@@ -24,12 +24,15 @@ from cluster.placement import (
     node_of_last_part,
     nodes_needed,
     place_pair,
+    pooling_tag,
 )
 from cluster.settings.schema import Settings, SettingsError
 from deployments.api.access import AccessError
 from deployments.api.served_model import ServedModel
+from deployments.pooling_deployment import PoolingDeployment
 from deployments.ray_serve import ControllerDeployment, GatewayDeployment, PartDeployment, StageDeployment
 from inference.models.errors import ModelError
+from inference.pooling.spec import PoolingSpec
 from policies.state.lane import Options
 from protocol.messages import MAX_DRAFT_LENGTH
 
@@ -75,8 +78,10 @@ def application_for(models: CheckedModels, log_level: str = "INFO") -> Applicati
     """
     settings, pair = models.settings, models.pair
     await_nodes(nodes_needed(settings, pair), settings.placement_s)
-    check_paths(pair)
-    return _ApplicationBuilder(settings, place_pair(settings, pair), log_level).gateway(models.served)
+    check_paths(pair, models.pooling)
+    return _ApplicationBuilder(settings, place_pair(settings, pair), log_level).gateway(
+        models.served, models.pooling
+    )
 
 
 def scheduler_options(settings: Settings) -> Options:
@@ -106,7 +111,7 @@ class _ApplicationBuilder:
         self._log_level = log_level
         self._log_dir = settings.log.dir and str(Path(settings.log.dir).expanduser().absolute())
 
-    def gateway(self, served: ServedModel) -> Application:
+    def gateway(self, served: ServedModel, pooling: list[PoolingSpec]) -> Application:
         settings = self._settings
         controllers = [self._controller(lane) for lane in range(settings.lanes)]
         # The gateway runs on the head node, because no stream can outlive that node anyway.
@@ -126,8 +131,16 @@ class _ApplicationBuilder:
             settings.cors_origins,
             settings.log.requests,
             self._log_dir,
+            [(spec, self._pooling(spec)) for spec in pooling],
         )
         return application
+
+    def _pooling(self, spec: PoolingSpec) -> Any:
+        actor_options = {"num_cpus": 0, "resources": {pooling_tag(): CONTROLLER_SHARE}}
+        places = self._settings.limits.places
+        return self._deployment(
+            PoolingDeployment, spec.task, actor_options, max_ongoing_requests=places
+        ).bind(spec)
 
     def _controller(self, lane: int) -> Any:
         settings, pair = self._settings, self._pair

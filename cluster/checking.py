@@ -23,6 +23,7 @@ class Checking:
     def __init__(self, args: dict[str, Any], starts_ray: bool) -> None:
         """`starts_ray` says that the stages will run on this machine, in a private Ray."""
         self.settings = load_settings(args, os.environ)
+        self.settings.access.current_keys()
         if self.settings.host:
             self.settings.access.check_listening_on(self.settings.host)
         keep_kernels()

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from cluster.advice import auto_choice
 from cluster.models import choose_models
-from cluster.settings.schema import Settings
-from deployments.api.served_model import ServedModel
+from cluster.settings.schema import Pooling, Settings
 from deployments.api.prompts.template import probe_templates
 from deployments.api.schemas.completions import Generate
+from deployments.api.served_model import ServedModel
 from inference.engines.vllm.checks import check_version
 from inference.models.errors import ModelError
 from inference.models.generation_config import sampling_defaults
@@ -18,6 +18,7 @@ from inference.models.sources.locate import locate
 from inference.models.sources.resolve import identity_of
 from inference.models.tokenizer import load_tokenizer, suppressed_tokens
 from inference.pair import Pair
+from inference.pooling.spec import PoolingSpec, Task, check_pooling_model
 from inference.spec import StageSpec
 
 
@@ -25,6 +26,7 @@ class CheckedModels(NamedTuple):
     settings: Settings  # These name the chosen draft.
     pair: Pair
     served: ServedModel
+    pooling: list[PoolingSpec]  # any embedding model, and any reranking model
     choice: str | None  # This tells the user what `--draft auto` has chosen.
 
 
@@ -32,10 +34,16 @@ def check_models(settings: Settings) -> CheckedModels:
     """Chooses and checks the models. Raises ModelError or SettingsError if they can't run."""
     if "vllm" in (settings.draft.engine, settings.verify.engine):
         check_version()
+    sections: dict[Task, Pooling] = {"embedding": settings.embedding, "reranking": settings.reranking}
+    pooling = [
+        check_pooling_model(task, section.model, section.threads)
+        for task, section in sections.items()
+        if section.model
+    ]
     draft_settings, pair = choose_models(settings)
     _check_chat_template(pair.verify.model)
     settings = settings.model_copy(update={"draft": draft_settings})
-    return CheckedModels(settings, pair, _served(settings, pair), auto_choice(settings, pair))
+    return CheckedModels(settings, pair, _served(settings, pair), pooling, auto_choice(settings, pair))
 
 
 def _served(settings: Settings, pair: Pair) -> ServedModel:

@@ -19,6 +19,7 @@ from inference.models.distilled import read_draft_config
 from inference.models.sources.locate import locate
 from inference.models.sources.resolve import LOOKUP
 from inference.pair import Pair
+from inference.pooling.spec import PoolingSpec
 from inference.spec import StageSpec
 from policies.state.lane import StageName
 
@@ -88,6 +89,11 @@ def node_of_last_part(settings: Settings) -> str | None:
     return next((head["NodeID"] for head in heads if head["Resources"].get("MBS") == 1), None)
 
 
+def pooling_tag() -> Tag:
+    """Returns the tag of the node for an embedding or a reranking model. It spares the verifier's node."""
+    return "SBS" if nodes_tagged("SBS") else "MBS"
+
+
 def nodes_needed(settings: Settings, pair: Pair) -> dict[Tag, int]:
     """Returns how much of each tag the Ray cluster must have before Tandem starts."""
     needs_sbs = settings.await_drafters and pair.draft.model != LOOKUP
@@ -117,9 +123,10 @@ def await_nodes(needed: dict[Tag, int], timeout_s: float) -> None:
     raise SettingsError(" ".join(sentences))
 
 
-def check_paths(pair: Pair) -> None:
+def check_paths(pair: Pair, pooling: list[PoolingSpec]) -> None:
     """Raises SettingsError if a model that is given by its path is missing on a node that may load it."""
     models_by_tag = _models_by_tag(pair)
+    models_by_tag[pooling_tag()] += [spec.model for spec in pooling]
     this_node = ray.get_runtime_context().get_node_id()
     path_exists = ray.remote(num_cpus=0)(_path_checker())
 

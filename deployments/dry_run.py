@@ -22,6 +22,15 @@ class DryRun(NamedTuple):
     outputs: list[list[RequestOutput]]  # There is one list for each request.
     seconds: float
     status: dict[str, Any]  # The controller's status report, taken at the end.
+    profile: dict[str, Any]  # The measured costs, with each stage on all of its machine's cores.
+
+    @property
+    def tokens(self) -> int:
+        return sum(len(output.tokens) for outputs in self.outputs for output in outputs)
+
+    @property
+    def tokens_per_s(self) -> float:
+        return self.tokens / self.seconds
 
 
 def _locator(address: Address) -> Locate:
@@ -89,7 +98,10 @@ async def run_requests(
         outputs = []
         for batch in batches:
             outputs += await asyncio.gather(*(_generate(lanes, request, on_output) for request in batch))
-        return DryRun(outputs, time.monotonic() - started_at, controller.report("status"))
+        seconds, status = time.monotonic() - started_at, controller.report("status")
+        state = controller.scheduler.state
+        state.take_turns(state.verify.cores is not None)
+        return DryRun(outputs, seconds, status, controller.report("profile"))
     finally:
         lanes.close()
         controller.close()

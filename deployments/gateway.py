@@ -4,13 +4,14 @@ import asyncio
 import resource
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from importlib import resources
 from typing import Any, TypeVar
 
 from fastapi import FastAPI, Query, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import HTMLResponse
+from fastapi.routing import APIRoute
 from prometheus_client import CONTENT_TYPE_LATEST
 from pydantic import ValidationError
 from starlette.exceptions import HTTPException
@@ -23,7 +24,9 @@ from deployments.api.answer.messages import MessageWriter
 from deployments.api.answer.responses import ResponseWriter
 from deployments.api.answer.writers import CompletionWriter, Writer
 from deployments.api.errors import ApiError, ErrorBody, from_validation, json_response, path_of
+from deployments.api.keys import Keys
 from deployments.api.middleware import IngressMiddleware
+from deployments.api.pooling import PoolingHandle, PoolingRoutes
 from deployments.api.prompts.builder import Prompts
 from deployments.api.request_log import RequestLogMiddleware, Style, current_record
 from deployments.api.schemas.completions import ChatCompletion, Completion
@@ -32,7 +35,8 @@ from deployments.api.schemas.responses import ResponseRequest
 from deployments.api.schemas.tokens import DetokenizeRequest, TokenizeRequest
 from deployments.api.warnings import HEADER, WarningsMiddleware, refuse_unknown
 from deployments.lanes import Lanes
-from monitoring.metrics import STAGES, exposition
+from inference.pooling.spec import Task
+from monitoring.metrics import STAGES, UsageMetrics, exposition
 from policies.paper import problem
 from policies.paper.models import MAX_LENGTH, MAX_OUTPUT
 
@@ -85,6 +89,7 @@ class Gateway:
         access: Access,
         cors_origins: Sequence[str] = (),
         log_style: Style = "plain",
+        pooling: Mapping[Task, PoolingHandle] = {},
     ) -> None:
         self.lanes = lanes
         self.prompts = prompts
@@ -94,14 +99,16 @@ class Gateway:
         self._plan_lock = asyncio.Lock()
         self._admission = Admission(self.limits)
         self._tokenising = Counter[int]()  # the sequences that are being tokenised, by client
-        self._key_count = max(len(access.keys), 1)
+        self._usage = UsageMetrics()
+        self._keys = Keys(access.keys, access.keys_file, self._usage.add_key)
+        self._pooling = PoolingRoutes(pooling, self.limits, lambda: self._keys.count)
         self._page = resources.files("monitoring").joinpath("live.html").read_text("utf-8")
         self.app = app = FastAPI(
             title="Tandem", docs_url=None, redoc_url=None, responses={"4XX": {"model": ErrorBody}}
         )
         app.router.route_class = self._admission.route_class()
         app.add_middleware(WarningsMiddleware, prompts.served.passes_unknown_fields)
-        app.add_middleware(IngressMiddleware, self.limits, access, self._refuse)
+        app.add_middleware(IngressMiddleware, self.limits, access, self._keys, self._refuse)
         if cors_origins:
             # CORS wraps IngressMiddleware, because a browser's preflight request has no API key.
             app.add_middleware(
@@ -115,7 +122,7 @@ class Gateway:
             app.add_exception_handler(error_class, self._on_error)
         self._add_routes(app)
         paths = {getattr(route, "path", "") for route in app.routes}
-        app.add_middleware(RequestLogMiddleware, paths, log_style)
+        app.add_middleware(RequestLogMiddleware, paths, log_style, self._usage)
 
     def _add_routes(self, app: FastAPI) -> None:
         app.post("/v1/chat/completions")(self.chat_completions)
@@ -123,6 +130,11 @@ class Gateway:
         app.post("/v1/responses")(self._responses)
         app.post("/v1/messages")(self._messages)
         app.post("/v1/messages/count_tokens")(self._count_tokens)
+        app.post("/v1/embeddings")(self._pooling.embeddings)
+        app.post("/v1/rerank")(self._pooling.rerank)
+        for alias in ("/rerank", "/v2/rerank"):  # vLLM has both, and Cohere's client calls the second.
+            app.post(alias, include_in_schema=False)(self._pooling.rerank)
+        app.get("/tokenizer_info")(self._tokenizer_info)
         app.post("/tokenize")(self._tokenize)
         app.post("/detokenize")(self._detokenize)
         app.post("/plan")(self.plan)
@@ -138,7 +150,16 @@ class Gateway:
         self.lanes.metrics.errors[error.kind].inc()
         return error.response()
 
+    def _unknown_route(self) -> ApiError:
+        listed = (
+            route for route in self.app.routes if isinstance(route, APIRoute) and route.include_in_schema
+        )
+        routes = ", ".join(f"{min(route.methods)} {route.path_format}" for route in listed)
+        return ApiError(404, f"There is no such route. This server has: {routes}.")
+
     async def _on_error(self, request: Request, error: Exception) -> Response:
+        if isinstance(error, HTTPException) and error.status_code == 404:
+            error = self._unknown_route()
         response = self._refuse(_as_api_error(error).for_path(path_of(request)))
         response.headers.update(getattr(error, "headers", None) or {})
         return response
@@ -160,7 +181,7 @@ class Gateway:
         depth = self.limits.queue_depth
         total_load = self.lanes.load + self._tokenising.total() + count
         client_load = self.lanes.load_of(client) + self._tokenising[client] + count
-        fair_share = max(depth // self._key_count, 1)
+        fair_share = max(depth // self._keys.count, 1)
         if total_load > depth and client_load > fair_share:
             raise ApiError(429, f"The queue is full: limits.queue_depth is {depth}.")
         self._tokenising[client] += count
@@ -212,6 +233,15 @@ class Gateway:
 
         return await self._run_as_queued(1, answer)
 
+    async def _tokenizer_info(self) -> Response:
+        """Describes the tokenizer, for clients such as lm-eval that use /tokenize in place of their own."""
+        tokenizer = self.prompts.tokenizer
+        names = ("bos_token", "eos_token", "pad_token", "unk_token", "chat_template")
+        fields = {name: getattr(tokenizer, name) for name in names}
+        return json_response(
+            fields | {"tokenizer_class": type(tokenizer).__name__, "model_max_length": self._context}
+        )
+
     async def _detokenize(self, body: DetokenizeRequest) -> Response:
         prompt = await self._run_as_queued(1, self.prompts.detokenize, body.tokens, body.model)
         return json_response({"prompt": prompt})
@@ -242,18 +272,17 @@ class Gateway:
         return json_response(self._describe(name))
 
     def _describe(self, name: str) -> dict[str, Any]:
-        if name not in self.prompts.served.names:
+        if name not in self._model_names:
             raise ApiError(404, f"The model {name[:80]!r} is not served here.", "model", "model_not_found")
-        return {
-            "id": name,
-            "object": "model",
-            "created": self._started,
-            "owned_by": "tandem",
-            "max_model_len": self._context,
-        }
+        described = {"id": name, "object": "model", "created": self._started, "owned_by": "tandem"}
+        return described if name in self._pooling.names else described | {"max_model_len": self._context}
+
+    @property
+    def _model_names(self) -> list[str]:
+        return [*self.prompts.served.names, *self._pooling.names]
 
     async def models(self) -> Response:
-        return json_response({"object": "list", "data": list(map(self._describe, self.prompts.served.names))})
+        return json_response({"object": "list", "data": list(map(self._describe, self._model_names))})
 
     async def health(self) -> Response:
         """Answers 200 while any lane can generate, with or without its drafter, and 503 otherwise."""
@@ -296,7 +325,8 @@ class Gateway:
     async def metrics(self) -> Response:
         reports = await self.lanes.reports("metrics")
         self.lanes.metrics.lanes_ready.set(self.lanes.ready)
-        families = [family for report in (self.lanes.metrics.collect(), *reports) for family in report or ()]
+        reports = [self.lanes.metrics.collect(), self._usage.collect(), *reports]
+        families = [family for report in reports for family in report or ()]
         return Response(exposition(families), media_type=CONTENT_TYPE_LATEST)
 
     async def page(self) -> Response:

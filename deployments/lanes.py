@@ -43,8 +43,8 @@ class Lane:
 class SequenceTimes:
     """The seconds that a sequence spent in each phase."""
 
-    queue: float = 0.0
-    prompt: float = 0.0  # from the end of the queue to the first token
+    queue: float = 0.0  # the wait for admission, and then for the stages' work on other sequences
+    prompt: float = 0.0  # the rest of the time to the first token
     decoding: float = 0.0
 
 
@@ -70,6 +70,7 @@ class Generation:
     submitted_at: float = field(default_factory=time.monotonic)
     last_token_at: float = field(default_factory=time.monotonic)
     placed_at: float = 0.0
+    ended_at: float = 0.0
     times: SequenceTimes = field(default_factory=SequenceTimes)
 
 
@@ -141,6 +142,7 @@ class Lanes:
         """Takes a sequence off its lane or out of the queue. It does nothing to one that has ended."""
         if self._unplaced.pop(generation, None) or generation.placement:
             self._loads[generation.request.client] -= 1
+            generation.ended_at = time.monotonic()
         if generation.placement:
             lane, sequence = generation.placement
             generation.placement = None

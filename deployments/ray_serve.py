@@ -25,14 +25,13 @@ from ray.serve.handle import DeploymentHandle
 
 from deployments.api.access import Access
 from deployments.api.limits import Limits, open_files_warning
-from deployments.api.prompts.builder import Prompts
-from deployments.api.served_model import ServedModel
 from deployments.api.request_log import Style, keep_log
+from deployments.api.served_model import ServedModel
 from deployments.controller import Controller, StageHandle
-from deployments.gateway import Gateway
 from deployments.guests.listener import GuestConfig
 from deployments.lanes import Lane, Lanes
 from deployments.link import Address, UnavailableError, settle
+from deployments.pooling_deployment import call_replica
 from deployments.port import Port
 from deployments.serve_internals import (
     keep_grpc_on_the_nodes_address,
@@ -42,6 +41,7 @@ from deployments.serve_internals import (
 from inference.models.sources.locate import locate
 from inference.models.tokenizer import load_tokenizer, without_torch
 from inference.pair import Pair
+from inference.pooling.spec import PoolingSpec
 from inference.progress import print_reports
 from inference.spec import StageSpec
 from monitoring.metrics import GatewayMetrics
@@ -300,7 +300,13 @@ class GatewayDeployment:
         cors_origins: Sequence[str],
         log_style: Style,
         log_dir: str | None,
+        pooling: Sequence[tuple[PoolingSpec, Handle]],
     ) -> None:
+        # These imports come late, so that the other replicas and the launcher don't pay for them (25 MB).
+        from deployments.api.pooling import PoolingHandle
+        from deployments.api.prompts.builder import Prompts
+        from deployments.gateway import Gateway
+
         keep_grpc_on_the_nodes_address()
         model = verify.model
         access = access.with_keys_from(os.environ)
@@ -318,8 +324,18 @@ class GatewayDeployment:
             Lane(partial(calls, "address", model), partial(calls, "report"))
             for calls in map(_SharedCalls, controllers)
         ]
+        handles = {
+            spec.task: PoolingHandle(spec.label, partial(call_replica, handle, spec.model, recovery_s))
+            for spec, handle in pooling
+        }
         self.gateway = Gateway(
-            Lanes(lanes, GatewayMetrics(), recovery_s), prompts, policy, access, cors_origins, log_style
+            Lanes(lanes, GatewayMetrics(), recovery_s),
+            prompts,
+            policy,
+            access,
+            cors_origins,
+            log_style,
+            handles,
         )
         self._loop = asyncio.get_running_loop()
         when_draining_begins(partial(self.end_streams, drain_s))

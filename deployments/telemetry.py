@@ -208,7 +208,15 @@ class Telemetry:
         silent_s = now - self.stages[name].heard_at
         if drafter.stage.up and silent_s > _SILENT_S:
             return structs.replace(status, idle_because=f"it has been silent for {silent_s:.0f} s")
+        if drafter.stage.up and self._verifier_silence(now):
+            return structs.replace(status, idle_because="the verifier is down")
         return status
+
+    def _verifier_silence(self, now: float) -> str | None:
+        """Says so if the verifier is still linked, but has stopped sending heartbeats."""
+        silent_s = now - self.stages[VERIFIER].heard_at
+        is_silent = self.scheduler.state.verify.up and silent_s > _SILENT_S
+        return f"It has been silent for {silent_s:.0f} s." if is_silent else None
 
     def _stage_status(self, name: str, now: float) -> dict[str, Any]:
         record, stage = self.stages[name], self.scheduler.state.stage(name)
@@ -231,12 +239,18 @@ class Telemetry:
             "link_s": stage.link_s,
         }
         if name == VERIFIER:
-            return status
+            silence = self._verifier_silence(now)
+            return status | {"up": False, "down_because": silence} if silence else status
+        drafter = self.scheduler.state.drafters[name]
+        status |= {"planned_gain": drafter.planned_gain}
         status |= structs.asdict(self.drafter_status(name))
         is_up = stage.is_responsive(now) and now - record.heard_at <= _SILENT_S
         if not is_up:  # These figures would be out of date.
-            status |= dict.fromkeys(("tokens_per_s", "acceptance_rate", "gain", "expected_gain"))
-        counts = self.scheduler.state.drafters[name].stats.accepted
+            status |= dict.fromkeys(
+                ("tokens_per_s", "acceptance_rate", "gain", "expected_gain", "planned_gain")
+            )
+        status |= {"checked_tokens": drafter.stats.checked_tokens, "kept_tokens": drafter.stats.kept_tokens}
+        counts = drafter.stats.accepted
         accepted = {source.name.lower(): counts[source] for source in DraftSource}
         return status | {"up": is_up, "name": name, "guest": record.is_guest, "accepted_tokens": accepted}
 

@@ -4,6 +4,7 @@ import logging
 import math
 import sys
 import time
+from datetime import UTC, datetime
 
 logger = logging.getLogger("tandem.progress")
 logger.propagate = False
@@ -30,6 +31,11 @@ logger.addFilter(_Throttle())
 def report(text: str) -> None:
     """Reports progress. It may be called at any rate, since frequent reports are dropped."""
     logger.info("%s", text)
+
+
+def announce(event: str) -> None:
+    """Prints a line for the server's operator. Unlike a report, it is never dropped, and stays on screen."""
+    print(f"{datetime.now(UTC).isoformat(timespec='milliseconds')} {event}", flush=True)
 
 
 def print_reports() -> None:

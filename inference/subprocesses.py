@@ -62,6 +62,7 @@ def answer() -> None:
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     with open(os.dup(1), "wb") as pipe:
         os.dup2(2, 1)  # Whatever the function prints must stay out of the pipe.
+        outcome: tuple[Any, Exception | None]
         try:
             outcome = pkgutil.resolve_name(function)(*arguments), None
         except Exception as error:

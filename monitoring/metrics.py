@@ -1,8 +1,8 @@
 """Defines every Prometheus metric.
 
 Each controller keeps the metrics of its lane, and the gateway merges them with its own. Labels take their
-values from fixed sets, and every series exists from the start, except for those of a guest, a helper or a
-part of a split model.
+values from fixed sets, and every series exists from the start, except for those of an API key, a guest, a
+helper or a part of a split model.
 """
 
 import math
@@ -17,6 +17,7 @@ STAGES = ("draft", "verify")
 FALLBACKS = ("draft_lost", "draft_late", "verify_lost", "preempted", "batch_failed")
 ERRORS = ("invalid", "unauthorized", "overloaded", "failed")
 FINISHES = ("stop", "length", "tool_calls", "error", "cancelled")
+TOKEN_KINDS = ("prompt", "cached", "output", "embedding", "reranking")
 # These histogram buckets run from 0.3 ms to 2.5 minutes, with six for each factor of ten.
 _SECONDS = tuple(round(10 ** (step / 6), 5) for step in range(-21, 14))
 _SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 32, 64, 128, 256)
@@ -129,21 +130,27 @@ _MACHINE_COUNTERS = {
 _Statuses = Mapping[str, Mapping[str, Any]]  # Entries of /status, by their names.
 
 
+def _labels(lane: int, owner: str, status: Mapping[str, Any]) -> list[str]:
+    """Returns the lane, our name for a machine, and the name to show, which for a guest is its own."""
+    return [str(lane), owner, (status["guest"] and status["host"]) or owner]
+
+
 def _from_statuses(
     kind: Any, label: str, fields: Mapping[str, tuple[str, str]], lane: int, statuses: _Statuses
 ) -> list[Metric]:
     """Builds a family for each field, with a series for each entry. A figure that is not known is NaN."""
     families = []
     for field, (name, text) in fields.items():
-        family = kind(f"tandem_{label}_{name}", text, labels=["lane", label])
+        family = kind(f"tandem_{label}_{name}", text, labels=["lane", label, "name"])
         families.append(family)
         for owner, status in statuses.items():
-            family.add_metric([str(lane), owner], math.nan if status[field] is None else status[field])
+            value = math.nan if status[field] is None else status[field]
+            family.add_metric(_labels(lane, owner, status), value)
     return families
 
 
 def machine_metrics(lane: int, machines: _Statuses) -> list[Metric]:
-    """Builds each helper's and each part's metrics. The label is our name for it, and never its host's."""
+    """Builds each helper's and each part's metrics."""
     return [
         *_from_statuses(GaugeMetricFamily, "machine", _MACHINE_GAUGES, lane, machines),
         *_from_statuses(CounterMetricFamily, "machine", _MACHINE_COUNTERS, lane, machines),
@@ -156,11 +163,11 @@ def drafter_metrics(lane: int, drafters: _Statuses) -> list[Metric]:
     accepted = CounterMetricFamily(
         "tandem_drafter_accepted_tokens",
         "Its tokens that became output.",
-        labels=["lane", "drafter", "source"],
+        labels=["lane", "drafter", "name", "source"],
     )
     for drafter, status in drafters.items():
         for source, tokens in status["accepted_tokens"].items():
-            accepted.add_metric([str(lane), drafter, source], tokens)
+            accepted.add_metric([*_labels(lane, drafter, status), source], tokens)
     return [*families, accepted]
 
 
@@ -179,7 +186,12 @@ class GatewayMetrics(_Metrics):
         self.request = series(
             Histogram, "request_latency_seconds", "To a sequence's last token.", buckets=_SECONDS
         )
-        self.queue = series(Histogram, "queue_seconds", "A sequence's wait to be admitted.", buckets=_SECONDS)
+        self.queue = series(
+            Histogram,
+            "queue_seconds",
+            "A sequence's wait for others, before its first token.",
+            buckets=_SECONDS,
+        )
         self.prompt_tokens = series(
             Counter, "prompt_tokens", "Tokens of prompts that were read, cached or not."
         )
@@ -189,6 +201,28 @@ class GatewayMetrics(_Metrics):
         self.resubmitted = series(Counter, "resubmissions", "Sequences moved off a lost controller or lane.")
         self.lanes_ready = series(Gauge, "lanes_ready", "Lanes that can generate.")
         self.errors = self._series_by(Counter, "errors", "Requests that got an error.", "kind", ERRORS)
+
+
+class UsageMetrics(_Metrics):
+    """What each API key has used. The label `key` holds the key's name."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._requests = self._family(Counter, "key_requests", "POST requests that have ended.", ["key"])
+        self._tokens = self._family(
+            Counter, "key_tokens", "Their tokens. `cached` ones are among the `prompt` ones.", ["key", "kind"]
+        )
+
+    def add_key(self, name: str) -> None:
+        """Starts a key's series at 0, or Prometheus would see no increase from its first request."""
+        self._requests.labels(name)
+        for kind in TOKEN_KINDS:
+            self._tokens.labels(name, kind)
+
+    def count(self, name: str, tokens: Mapping[str, int]) -> None:
+        self._requests.labels(name).inc()
+        for kind, count in tokens.items():
+            self._tokens.labels(name, kind).inc(count)
 
 
 class _Merged:

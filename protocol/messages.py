@@ -342,7 +342,8 @@ class RequestOutput(Message, frozen=True):
     scores: list[TokenLogprobs] = []
     cached: int = 0
     error: str | None = None
-    queued_s: float = 0.0  # How long the sequence waited to be admitted. It comes with the first token.
+    # How long the sequence waited, for admission and then for other sequences. It comes with the first token.
+    queued_s: float = 0.0
 
 
 class RequestOutputs(Message, frozen=True, tag=6):

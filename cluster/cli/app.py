@@ -16,6 +16,7 @@ from cluster.cli.output import errors, explain
 from cluster.cli.planning import plan, simulate
 from cluster.cli.reproduce import reproduce
 from cluster.cli.serve import serve
+from cluster.cli.settings_help import WithSettings
 
 cli = typer.Typer(
     help="Serve an LLM with exact speculative decoding; and plan, simulate, measure and distil for that.",
@@ -23,7 +24,8 @@ cli = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for command in (serve, chat, join, invite, doctor, plan, simulate, reproduce, bench, distill):
+cli.command(cls=WithSettings)(serve)
+for command in (chat, join, invite, doctor, plan, simulate, reproduce, bench, distill):
     cli.command()(command)
 cli.add_typer(cache)
 

@@ -9,7 +9,16 @@ import httpx
 import typer
 from typer import Argument, Option
 
-from cluster.cli.output import Json, errors, format_percentiles, print_json, print_table, progress
+from cluster.cli.output import (
+    NEEDS_A_KEY,
+    ApiKey,
+    Json,
+    errors,
+    format_percentiles,
+    print_json,
+    print_table,
+    progress,
+)
 from cluster.load_generator import client_for, drive, summarise
 from protocol.prompts import read_prompts
 
@@ -19,6 +28,8 @@ BUILT_IN = Path(__file__).with_name("prompts.txt")
 async def _first_model(client: httpx.AsyncClient) -> str:
     try:
         response = await client.get("/v1/models", timeout=10)
+        if response.status_code == httpx.codes.UNAUTHORIZED:
+            raise PermissionError(NEEDS_A_KEY)
         return str(response.raise_for_status().json()["data"][0]["id"])
     except (httpx.HTTPError, LookupError, ValueError) as error:
         raise ValueError(f"{client.base_url} does not list a model at /v1/models: {error}") from None
@@ -36,7 +47,7 @@ def bench(
     temperature: float = 0,
     ignore_eos: Annotated[bool, Option(help="Makes every answer max-tokens long. OpenAI refuses it.")] = True,
     model: Annotated[str | None, Option(show_default="the server's first")] = None,
-    api_key: Annotated[str | None, Option(envvar="TANDEM_API_KEY")] = None,
+    api_key: ApiKey = None,
     as_json: Json = False,
 ) -> None:
     """Measure a server's tokens/s and latency with streamed chats."""
@@ -78,4 +89,6 @@ def bench(
         ])  # fmt: skip
     if failures := result["errors"]:
         errors.print(f"{len(failures)} of {count} requests failed. The first: {failures[0]}")
+        if failures[0].startswith("HTTP 401"):
+            errors.print(NEEDS_A_KEY)
         raise typer.Exit(1)

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 import httpx
 from typer import Argument, Option
 
-from cluster.cli.output import errors
+from cluster.cli.output import ApiKey, errors
 from cluster.event_stream import parse_event
 
 _CONNECT_S = 5
@@ -136,7 +136,7 @@ def chat(
     system: Annotated[str | None, Option(help="A system message.")] = None,
     temperature: Annotated[float | None, Option(min=0, max=2, show_default="the server's")] = None,
     max_tokens: Annotated[int | None, Option(min=1, help="For each answer.", show_default="no limit")] = None,
-    api_key: Annotated[str | None, Option(envvar="TANDEM_API_KEY")] = None,
+    api_key: ApiKey = None,
 ) -> None:
     """Talk to a running server, and see each answer's speed."""
     with suppress(ImportError):

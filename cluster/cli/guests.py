@@ -13,6 +13,7 @@ from typing import Annotated
 from rich.progress import BarColumn, DownloadColumn, Progress, TimeRemainingColumn, TransferSpeedColumn
 from typer import Argument, Option
 
+from cluster.addresses import own_addresses
 from cluster.cli.output import errors, results
 from deployments.guests.credentials import Credentials
 from deployments.guests.invite import Invite, invitation
@@ -32,7 +33,7 @@ def _drafting_line(status: DrafterStatus) -> str:
     if status.tokens_per_s and status.acceptance_rate is not None and status.gain:
         figures += [
             f"{status.tokens_per_s:.1f} tokens/s",
-            f"{status.acceptance_rate:.0%} of drafts accepted",
+            f"acceptance rate {status.acceptance_rate:.2f}",
             f"{status.gain:.2f}× the server alone",
         ]
     elif status.expected_gain:
@@ -125,6 +126,14 @@ def join(
         run_guest(parsed_invite, name or socket.gethostname(), threads, _Terminal())
 
 
+def _is_listening(port: int) -> bool:
+    """Returns whether any of this machine's addresses takes connections at a port."""
+    for address in ("127.0.0.1", *own_addresses()):
+        with suppress(OSError), socket.create_connection((address, port), timeout=1):
+            return True
+    return False
+
+
 def invite(
     revoke: Annotated[
         bool, Option("--revoke", help="Shut out all who have the invite, at once, and make a new one.")
@@ -144,4 +153,9 @@ def invite(
         lines = [heading, *invitation(current)]
         if current.trusted:
             lines += ["To let a machine only draft:", f"  tandem join {credentials.drafting_invite()}"]
+        if not _is_listening(credentials.port):
+            lines.append(
+                f"No server listens for guests on port {credentials.port} now, so this invite works "
+                "only once `tandem serve --invite` runs."
+            )
         results.print("\n".join(lines), soft_wrap=True)

@@ -12,6 +12,10 @@ from rich.progress import Progress, TimeElapsedColumn
 from rich.table import Table
 
 Json = Annotated[bool, typer.Option("--json", help="Print JSON, for programs.")]
+ApiKey = Annotated[
+    str | None, typer.Option(envvar="TANDEM_API_KEY", help="The server's API key, if it has one.")
+]
+NEEDS_A_KEY = "The server's API key is missing or wrong. Give --api-key, or set TANDEM_API_KEY."
 results = Console(markup=False, highlight=False, emoji=False)
 errors = Console(markup=False, highlight=False, emoji=False, stderr=True)
 

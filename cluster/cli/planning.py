@@ -3,9 +3,19 @@
 from pathlib import Path
 from typing import Annotated, Any
 
+import httpx
 from typer import Argument, Option
 
-from cluster.cli.output import Json, format_percentiles, print_json, print_table, progress, results
+from cluster.cli.output import (
+    NEEDS_A_KEY,
+    ApiKey,
+    Json,
+    format_percentiles,
+    print_json,
+    print_table,
+    progress,
+    results,
+)
 from cluster.cli.simulated_machines import drafter_like, helper_for, print_machines, split_anew
 from policies import simulator
 from policies.costs.profile import Profile
@@ -78,6 +88,22 @@ def plan(
     return results.print("\nThe shares are for a radio scheduler to apply. Tandem drives no radio.")
 
 
+def _load_profile(source: str, api_key: str | None) -> Profile:
+    """Reads a cost profile from a file, or asks a running server for it."""
+    if not source.startswith(("http://", "https://")):
+        return Profile.load(Path(source))
+    url = source if "/profile" in source else f"{source.rstrip('/')}/profile"
+    try:
+        response = httpx.get(
+            url, headers={"Authorization": f"Bearer {api_key}"} if api_key else {}, trust_env=False
+        )
+    except httpx.HTTPError as error:
+        raise ValueError(f"{url} does not answer: {error}") from None
+    if response.status_code == httpx.codes.UNAUTHORIZED:
+        raise PermissionError(NEEDS_A_KEY)
+    return Profile.parse(response.text, url)
+
+
 def simulate(
     tasks: Annotated[
         Path | None, Argument(help=f"{_TASK_FILE_HELP} Without it, a load is generated.")
@@ -85,8 +111,9 @@ def simulate(
     draft: Annotated[str | None, Option(help=_PRESET_HELP, show_default="llama-1.1b")] = None,
     verify: Annotated[str | None, Option(help=_PRESET_HELP, show_default="llama-7b")] = None,
     profile: Annotated[
-        Path | None, Option(help="Saved from a cluster's /profile; replaces the presets.")
+        str | None, Option(help="A server's URL, or a file saved from its /profile. It replaces the presets.")
     ] = None,
+    api_key: ApiKey = None,
     acceptance: Annotated[float | None, Option(min=0, max=1, show_default="0.8, or the profile's")] = None,
     max_output: Annotated[int, Option(min=1, help="Longer outputs are cut here.")] = MAX_OUTPUT,
     policy: Annotated[PolicyName, Option(case_sensitive=False)] = "adaptive",
@@ -142,7 +169,7 @@ def simulate(
         load = generate(count or 100, seed, max_input or MAX_INPUT, max_output, rate)
 
     if profile:
-        costs = Profile.load(profile)
+        costs = _load_profile(profile, api_key)
     else:
         costs = Profile.preset(draft or "llama-1.1b", verify or "llama-7b", 0.8)
     if acceptance is not None:

@@ -19,7 +19,8 @@ def parse_settings(words: list[str], draft: str | None) -> dict[str, str]:
     settings: dict[str, str] = {}
     for key, value in assignments:
         if settings.setdefault(key, value) != value:
-            raise ValueError(f"{key} is given twice: as {settings[key]!r} and as {value!r}.")
+            values = "" if key.startswith("api_key") else f": as {settings[key]!r} and as {value!r}"
+            raise ValueError(f"{key} is given twice{values}.")
     return settings
 
 
@@ -51,7 +52,13 @@ def serve(
         ),
     ] = False,
     host: Annotated[str | None, Option(help="Where to listen.", show_default="127.0.0.1")] = None,
-    port: Annotated[int | None, Option(show_default="8000")] = None,
+    port: Annotated[int | None, Option(help="The port of the API.", show_default="8000")] = None,
+    api_key: Annotated[
+        str | None,
+        Option(
+            help="The key that clients must send. Other users can see it with `ps`, but not TANDEM_API_KEY."
+        ),
+    ] = None,
 ) -> None:
     """Serve a model over the OpenAI API, until Ctrl-C."""
     flags = {
@@ -59,6 +66,7 @@ def serve(
         "guests.trusted": "true" if trust_guests else None,
         "host": host,
         "port": port,
+        "api_key": api_key,
     }
     words = [*(words or []), *(f"{key}={value}" for key, value in flags.items() if value is not None)]
     settings = parse_settings(words, draft)

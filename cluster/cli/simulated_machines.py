@@ -25,15 +25,18 @@ def drafter_like(first: StageProfile, value: str) -> StageProfile:
     return first.elsewhere(*_speed_and_link("--add-drafter", value))
 
 
-def helper_for(profile: Profile, value: str) -> HelperProfile:
-    """Returns the helper that an --add-helper value describes."""
+def speed_link_and_bandwidth(flag: str, value: str) -> tuple[float, float, float]:
+    """Returns the speed, the round trip in seconds and the bytes a second, from SPEED:MS or SPEED:MS:MBIT."""
     match = re.fullmatch(f"{_NUMBER}:{_NUMBER}(?::{_NUMBER})?", value)
     speed, link_ms, mbit = map(float, match.groups(_DEFAULT_MBIT)) if match else (0, 0, 0)
     if not speed or not mbit:
-        raise ValueError(
-            f"--add-helper takes SPEED:MS or SPEED:MS:MBIT, such as 0.5:20:100, and not {value!r}."
-        )
-    helper = HelperProfile.assumed(profile.verify.shape, speed, link_ms / 1000, mbit * _BYTES_PER_MBIT)
+        raise ValueError(f"{flag} takes SPEED:MS or SPEED:MS:MBIT, such as 0.5:20:100, and not {value!r}.")
+    return speed, link_ms / 1000, mbit * _BYTES_PER_MBIT
+
+
+def helper_for(profile: Profile, value: str) -> HelperProfile:
+    """Returns the helper that an --add-helper value describes."""
+    helper = HelperProfile.assumed(profile.verify.shape, *speed_link_and_bandwidth("--add-helper", value))
     if profile.helpers:  # A measured helper knows the true size of this model's KV.
         helper.kv_bytes, helper.hidden_bytes = profile.helpers[0].kv_bytes, profile.helpers[0].hidden_bytes
     return helper

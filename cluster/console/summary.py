@@ -9,17 +9,20 @@ from collections.abc import Callable
 from typing import Any, TextIO
 
 from cluster.addresses import own_addresses
-from cluster.advice import distilled_advice, draft_advice, precision_advice
-from cluster.settings.schema import DEFAULT_HOST, Settings
+from cluster.advice import context_advice, distilled_advice, draft_advice, precision_advice
+from cluster.settings.schema import DEFAULT_HOST, DEFAULT_PORT, Settings
+from deployments.api.keys_file import read_keys
 from deployments.api.limits import open_files_warning
 from deployments.guests.credentials import Credentials
 from deployments.guests.invite import invitation, place
+from deployments.link import is_loopback
 from inference.models.sources.resolve import LOOKUP
 from inference.pair import Pair
 from policies.state.lane import StageName
 
 _EVERY_INTERFACE = ("0.0.0.0", "::")
 _POLL_S = 0.1
+_SHOWN_KEYS = 8
 _TIMEOUT_S = 2
 # A drafter may have kernels to compile. One that takes longer than this is reported as not up.
 _DRAFTER_WAIT_S = 120
@@ -47,14 +50,20 @@ def summary(settings: Settings, pair: Pair) -> str:
     stages = _await_stages(settings)
     parts = stages["verify"] or [{}]
     drafter = stages["draft"] or [{}]
-    verify_advice = [precision_advice(pair, parts[-1].get("engine") or "")]
+    verify_advice = [
+        context_advice(pair, parts[-1].get("context")),
+        precision_advice(pair, parts[-1].get("engine") or ""),
+    ]
     drafter_advice = [draft_advice(settings, pair), distilled_advice(pair)]
     lines = [
         "",
         f"Tandem is ready at {url}/",
         *_stage_lines("verify", settings.verify.model, parts, verify_advice),
         *_stage_lines("draft", settings.draft.model, drafter, drafter_advice),
+        *_pooling_lines(settings),
         "",
+        _access_line(settings),
+        f"Try it with `{_chat_command(settings)}`, or:",
         _example_request(settings, url),
         *_invite_lines(settings, sys.stdout),
         *_open_files_lines(settings),
@@ -63,12 +72,18 @@ def summary(settings: Settings, pair: Pair) -> str:
     return "\n".join(lines)
 
 
+def _keys(settings: Settings) -> dict[str, str]:
+    """Returns the API keys as they are now. The file may have changed since the start was checked."""
+    file = settings.access.keys_file
+    return settings.keys | (read_keys(file, settings.keys).keys if file else {})
+
+
 def _get(settings: Settings, path: str) -> bytes:
     """Returns the body of a GET to this server, or no bytes unless the status is 200."""
     host, port = settings.http_address
     if host in _EVERY_INTERFACE:
         host = DEFAULT_HOST
-    key = next(iter(settings.keys.values()), "")
+    key = next(iter(_keys(settings).values()), "")
     connection = http.client.HTTPConnection(host, port, timeout=_TIMEOUT_S)
     try:
         connection.request(
@@ -139,11 +154,38 @@ def _part_line(part: dict[str, Any]) -> str:
     return f"{part['name']}: {layers} on {host}, {part['memory_bytes'] / 2**20:,.0f} MB"
 
 
+def _pooling_lines(settings: Settings) -> list[str]:
+    models = {"embed:": settings.embedding.model, "rerank:": settings.reranking.model}
+    return [f"  {name:8}{model}" for name, model in models.items() if model]
+
+
+def _access_line(settings: Settings) -> str:
+    """Says who can call the server, and how to change that."""
+    host, _ = settings.http_address
+    names = list(_keys(settings))
+    listed = ", ".join(names[:_SHOWN_KEYS]) + (", …" if len(names) > _SHOWN_KEYS else "")
+    keys = f"It asks for an API key ({listed})." if names else "It asks for no API key."
+    if not is_loopback(host):
+        return f"Other machines can call it. {keys}"
+    if names:
+        return f"Only this machine can call it, unless you add --host 0.0.0.0. {keys}"
+    return "Only this machine can call it. To let others in, add --host 0.0.0.0 and --api-key KEY."
+
+
+def _chat_command(settings: Settings) -> str:
+    words = ["tandem chat"]
+    if settings.http_address not in ((DEFAULT_HOST, DEFAULT_PORT), ("0.0.0.0", DEFAULT_PORT)):
+        words.append(_url(settings))
+    if settings.access.needs_a_key:
+        words.append("--api-key $KEY")
+    return " ".join(words)
+
+
 def _example_request(settings: Settings, url: str) -> str:
     messages = [{"role": "user", "content": "Why is the sky blue?"}]
     body = {"model": settings.verify.model, "messages": messages, "temperature": 0, "max_tokens": 100}
     words = ["curl", f"{url}/v1/chat/completions"]
-    if settings.keys:
+    if settings.access.needs_a_key:
         words += ["-H", '"Authorization: Bearer $KEY"']
     words += ["-H", "'Content-Type: application/json'", "-d", shlex.quote(json.dumps(body))]
     return " ".join(words)

@@ -31,15 +31,18 @@ _SERVICE_LINK = re.compile(r"_SERVICE_(HOST|PORT)|_PORT_\d+_(TCP|UDP)|_PORT=(tcp
 _QUOTED_OR_NO_BREAK = re.compile(r"""("[^"\n]*"|'[^'\n]*')|[\u00a0\u2007\u202f]""")
 
 
-def _dotted_keys(model: type[BaseModel], prefix: str = "") -> Iterator[str]:
+def defaults(model: type[BaseModel] = Settings, prefix: str = "") -> dict[str, Any]:
+    """Returns each setting's default, by its dotted key."""
+    found: dict[str, Any] = {}
     for name, field in model.model_fields.items():
         if isinstance(field.annotation, type) and issubclass(field.annotation, BaseModel):
-            yield from _dotted_keys(field.annotation, f"{prefix}{name}.")
+            found |= defaults(field.annotation, f"{prefix}{name}.")
         else:
-            yield prefix + name
+            found[prefix + name] = field.default
+    return found
 
 
-KEYS = tuple(_dotted_keys(Settings))
+KEYS = tuple(defaults())
 
 
 def load_settings(args: Mapping[str, Any], environment: Mapping[str, str]) -> Settings:

@@ -20,6 +20,7 @@ from pydantic import (
 
 from deployments.api.access import Access
 from deployments.api.keys import DEFAULT_NAME
+from deployments.api.keys_file import NAME_PATTERN
 from deployments.api.limits import Limits
 from deployments.api.request_log import Style
 from inference.models.sources.resolve import BUILT_IN, DEFAULT_DRAFT, DEFAULT_MODEL, LOOKUP
@@ -51,6 +52,11 @@ def _restore_off(value: Any) -> Any:
     return OFF if value is False else value
 
 
+def _absolute(path: str) -> str:
+    """Replicas start in another folder. Links are kept, as Kubernetes updates a secret by replacing one."""
+    return str(Path(path).expanduser().absolute())
+
+
 def _check_host_name(name: str) -> str:
     if not re.fullmatch(r"[\w.*-]+", name):
         raise ValueError(f"{name!r} is not a host name. Leave out any scheme, port and path")
@@ -59,7 +65,7 @@ def _check_host_name(name: str) -> str:
 
 _Key = Annotated[SecretStr, BeforeValidator(_strip), Field(min_length=1)]
 _HostName = Annotated[str, AfterValidator(_check_host_name)]
-_KeyName = Annotated[str, Field(pattern=r"^[A-Za-z0-9_@-]{1,64}$")]
+_KeyName = Annotated[str, Field(pattern=f"^{NAME_PATTERN}$")]
 _Names = Annotated[list[str], BeforeValidator(_split_at_commas)]
 
 
@@ -131,6 +137,19 @@ class Guests(_Section):
         return self
 
 
+class Pooling(_Section):
+    """The settings under `embedding` and `reranking`."""
+
+    model: Annotated[str, Field(min_length=1)] | None = None
+    threads: PositiveInt | None = None
+
+    @model_validator(mode="after")
+    def _check_model(self) -> Self:
+        if self.threads and not self.model:
+            raise ValueError("threads has no effect without a model")
+        return self
+
+
 class Log(_Section):
     requests: Annotated[Style, BeforeValidator(_restore_off)] = "plain"
     dir: Annotated[str, Field(min_length=1)] | None = None
@@ -142,6 +161,8 @@ class Settings(_Section):
     version: Annotated[Literal[1], BeforeValidator(lambda value: 1 if value == "1" else value)] = 1
     verify: _VerifySettings = Field(default_factory=_VerifySettings)
     draft: DraftSettings = Field(default_factory=DraftSettings)
+    embedding: Pooling = Pooling()
+    reranking: Pooling = Pooling()
     policy: PolicyName = "adaptive"
     speculation: Speculation = Speculation()
     window_ms: Annotated[float, Field(ge=0, le=10_000)] = 5
@@ -151,6 +172,7 @@ class Settings(_Section):
     guests: Guests = Guests()
     api_key: _Key | None = None
     api_keys: dict[_KeyName, _Key] = {}
+    api_keys_file: Annotated[str, Field(min_length=1), AfterValidator(_absolute)] | None = None
     allow_unauthenticated: bool = False
     allowed_hosts: Annotated[list[_HostName], BeforeValidator(_split_at_commas)] = []
     log: Log = Log()
@@ -176,14 +198,15 @@ class Settings(_Section):
 
     @property
     def keys(self) -> dict[str, str]:
-        """Every API key, by its name."""
+        """Every API key by its name, except for those in `api_keys_file`."""
         unnamed = {DEFAULT_NAME: self.api_key} if self.api_key else {}
         return {name: key.get_secret_value() for name, key in (unnamed | self.api_keys).items()}
 
     @property
     def access(self) -> Access:
         api_key_is_null = self.api_key is None and "api_key" in self.model_fields_set
-        return Access(self.keys, self.allowed_hosts, self.allow_unauthenticated, api_key_is_null)
+        file = Path(self.api_keys_file) if self.api_keys_file else None
+        return Access(self.keys, self.allowed_hosts, self.allow_unauthenticated, api_key_is_null, file)
 
     @property
     def http_address(self) -> tuple[str, int]:

@@ -5,10 +5,14 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatch
+from pathlib import Path
 from urllib.parse import urlsplit
 
 from deployments.api.keys import DEFAULT_NAME, parse_keys
+from deployments.api.keys_file import read_keys
 from deployments.link import is_loopback
+
+_SHOWN_PROBLEMS = 3
 
 
 class AccessError(ValueError):
@@ -23,6 +27,20 @@ class Access:
     allowed_hosts: Sequence[str] = ()
     allow_unauthenticated: bool = False
     api_key_is_null: bool = False  # whether the settings have an `api_key` with no value
+    keys_file: Path | None = None  # Further keys are in this file, which may change while the server runs.
+
+    @property
+    def needs_a_key(self) -> bool:
+        return bool(self.keys or self.keys_file)
+
+    def current_keys(self) -> dict[str, str]:
+        """Returns every key by its name. Raises AccessError if anything is wrong with the file of keys."""
+        if not self.keys_file:
+            return dict(self.keys)
+        keys, problems = read_keys(self.keys_file, self.keys)
+        if problems:
+            raise AccessError(f"Bad api_keys_file: {' '.join(problems[:_SHOWN_PROBLEMS])}")
+        return {**self.keys, **keys}
 
     def with_keys_from(self, environment: Mapping[str, str]) -> "Access":
         """Adds the keys from the environment of the gateway's node, which is where Kubernetes puts them."""
@@ -43,7 +61,7 @@ class Access:
 
     def check_listening_on(self, host: str) -> None:
         """Raises AccessError if listening on `host` would let other machines in without a key."""
-        if not (self.keys or self.allow_unauthenticated or is_loopback(host)):
+        if not (self.needs_a_key or self.allow_unauthenticated or is_loopback(host)):
             raise AccessError(
                 f"Serve listens on {host}, where other machines can reach it, and there is no API key. "
                 "Set TANDEM_API_KEY, listen on 127.0.0.1, or set allow_unauthenticated=true."
@@ -56,7 +74,7 @@ class Access:
         reads whatever needs no key. The page's requests still carry that name. No page can do the same with
         `localhost` or an IP address, so those are always accepted.
         """
-        if self.keys and not self.allowed_hosts:
+        if self.needs_a_key and not self.allowed_hosts:
             return True
         try:
             name = (urlsplit(f"//{host_header}").hostname or "").removesuffix(".")

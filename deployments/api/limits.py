@@ -28,6 +28,7 @@ class Limits(BaseModel):
     prompt_tokens: PositiveInt | None = None
     n: PositiveInt = 16
     choices: PositiveInt = 128  # prompts times n
+    inputs: PositiveInt = 2048  # texts to embed, or documents to rerank
     stop_strings: PositiveInt = 16
     stop_length: PositiveInt = 256
     logit_bias: PositiveInt = 2**19  # entries times choices

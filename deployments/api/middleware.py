@@ -14,7 +14,7 @@ from deployments.api.keys import Keys
 from deployments.api.limits import Limits
 from deployments.api.request_log import current_record
 
-OPEN_PATHS = ("/", "/health", "/metrics")  # These need no key. The page at / holds no data itself.
+OPEN_PATHS = ("/", "/health")  # These need no key. The page at / holds no data itself.
 _MOST_ARRIVING_BODIES = 32  # Bodies that are still arriving may hold as many bytes as this many full ones.
 
 
@@ -48,13 +48,13 @@ class IngressMiddleware:
     """Refuses a request with a wrong host or key, and hands the app any other's body in one piece."""
 
     def __init__(
-        self, app: ASGIApp, limits: Limits, access: Access, refuse: Callable[[ApiError], Response]
+        self, app: ASGIApp, limits: Limits, access: Access, keys: Keys, refuse: Callable[[ApiError], Response]
     ) -> None:
         self.app = app
         self.limits = limits
         self.refuse = refuse
         self._access = access
-        self._keys = Keys(access.keys)
+        self._keys = keys
         # The bytes so far of each body that is arriving, by its deadline. The oldest body is first.
         self._arriving: dict[asyncio.Timeout, int] = {}
         self._arrived_bytes = 0
@@ -72,7 +72,8 @@ class IngressMiddleware:
         client = self._keys.client(request.headers)
         if not client:
             raise ApiError(401, "The API key is missing or wrong.", code="invalid_api_key")
-        current_record().client = client
+        record = current_record()
+        record.client, record.is_admitted = client, True
 
     def _evict_slow_bodies(self) -> None:
         """Times out the oldest bodies while too many bodies, or too many bytes, are arriving.

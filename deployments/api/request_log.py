@@ -10,14 +10,18 @@ from collections.abc import Collection
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from itertools import accumulate, pairwise
 from logging.handlers import QueueHandler, QueueListener, RotatingFileHandler
 from pathlib import Path
 from typing import Literal
 
+from fastapi import Request
 from starlette.datastructures import MutableHeaders
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from deployments.api.errors import path_of
 from deployments.api.keys import ANYONE, Client
+from monitoring.metrics import UsageMetrics
 
 logger = logging.getLogger("tandem.requests")
 Style = Literal["plain", "json", "off"]
@@ -32,8 +36,13 @@ class RequestRecord:
 
     id: str = field(default_factory=lambda: uuid.uuid4().hex)
     client: Client = ANYONE
+    is_admitted: bool = False  # whether it has passed the checks of its host and its key
+    began_at: float = field(default_factory=time.monotonic)
     status: int = 0  # For a stream, this says how it ended, though its header said 200.
     stats: dict[str, int | float | str] = field(default_factory=dict)
+    # The seconds of each phase, in order. The log calls whatever time follows them `send`.
+    phases: dict[str, float] = field(default_factory=dict)
+    tokens: dict[str, int] = field(default_factory=dict)  # by the kind that the key's usage counts them as
 
 
 _current: ContextVar[RequestRecord] = ContextVar("record")
@@ -61,13 +70,23 @@ def keep_log(folder: str | None) -> None:
     logger.setLevel(logging.INFO)
 
 
+def _milliseconds(phases: dict[str, float], total_s: float) -> dict[str, int]:
+    """Returns the log's fields for the times. Each phase's end is rounded, so that the fields add up."""
+    total_ms = round(1000 * total_s)
+    if not phases:
+        return {"total_ms": total_ms}
+    ends = [min(round(1000 * end_s), total_ms) for end_s in accumulate(phases.values())]
+    spans = zip((*phases, "send"), pairwise([0, *ends, total_ms]), strict=True)
+    return {f"{phase}_ms": end - start for phase, (start, end) in spans} | {"total_ms": total_ms}
+
+
 class RequestLogMiddleware:
-    """Gives each request a record and an id header, and logs each POST when it ends."""
+    """Gives each request a record and an id header. Each POST is logged, and counted for its key."""
 
-    def __init__(self, app: ASGIApp, routes: Collection[str], style: Style) -> None:
-        self._app, self._routes, self._style = app, routes, style
+    def __init__(self, app: ASGIApp, routes: Collection[str], style: Style, usage: UsageMetrics) -> None:
+        self._app, self._routes, self._style, self._usage = app, routes, style, usage
 
-    def _format_line(self, record: RequestRecord, route: str, seconds: float) -> str:
+    def _format_line(self, record: RequestRecord, route: str) -> str:
         moment = datetime.now(UTC).isoformat(timespec="milliseconds")
         fields = {
             "id": record.id,
@@ -75,14 +94,13 @@ class RequestLogMiddleware:
             "route": route,
             "status": record.status or CLIENT_CLOSED,
         }
-        fields |= record.stats | {"total_ms": round(1000 * seconds)}
+        fields |= record.stats | _milliseconds(record.phases, time.monotonic() - record.began_at)
         if self._style == "json":
             return json.dumps({"time": moment} | fields)
         return " ".join([moment, *(f"{name}={value}" for name, value in fields.items())])
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         record = RequestRecord()
-        began = time.monotonic()
 
         async def send_with_id(message: Message) -> None:
             if message["type"] == "http.response.start":
@@ -98,6 +116,11 @@ class RequestLogMiddleware:
             raise
         finally:
             _current.reset(token)
-            if scope.get("method") == "POST" and self._style != "off":
-                route = scope["path"] if scope["path"] in self._routes else "other"
-                logger.info("%s", self._format_line(record, route, time.monotonic() - began))
+            if scope.get("method") == "POST":
+                self._report(record, path_of(Request(scope)))
+
+    def _report(self, record: RequestRecord, path: str) -> None:
+        if record.is_admitted:
+            self._usage.count(record.client.name, record.tokens)
+        if self._style != "off":
+            logger.info("%s", self._format_line(record, path if path in self._routes else "other"))

@@ -62,6 +62,10 @@ class Credentials:
         return [cls(file.parent) for file in sorted(_invites_folder().glob("*/invite.json"))]
 
     @property
+    def port(self) -> int:
+        return int(self.folder.name)
+
+    @property
     def _identity_file(self) -> Path:
         return self.folder / "identity.pem"
 

@@ -1,7 +1,6 @@
 """Makes each guest that the listener admits one of a lane's drafters, for as long as it stays connected."""
 
 import asyncio
-import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -10,12 +9,11 @@ from deployments.guests.listener import Guest
 from deployments.guests.validation import printable, validate_ready
 from deployments.link import HEARTBEAT_S
 from deployments.stage_info import StageInfo
+from inference.progress import announce
 from policies.costs.pass_cost import PassCost
 from policies.state.drafter import Backoff
 from protocol.guests import DrafterStatus
 from protocol.messages import Heartbeat, StageReply
-
-logger = logging.getLogger(__name__)
 
 _MAX_REMEMBERED_ADDRESSES = 1024
 
@@ -57,10 +55,15 @@ class GuestSessions:
             least_recent = next(iter(self._backoffs))
             del self._backoffs[least_recent]
 
-    async def _send_statuses(self, name: str, link: GuestLink) -> None:
+    async def _send_statuses(self, name: str, link: GuestLink, described: str) -> None:
         """Keeps telling a guest how its drafting is going. This is also the server's heartbeat to it."""
+        has_drafted = False
         while True:
-            link.send(self.drafter_status(name))
+            status = self.drafter_status(name)
+            if status.tokens_per_s and not has_drafted:
+                announce(f"{described} has begun to draft.")
+                has_drafted = True
+            link.send(status)
             await asyncio.sleep(HEARTBEAT_S)
 
     async def host(self, guest: Guest) -> None:
@@ -79,9 +82,10 @@ class GuestSessions:
         self._names_in_use.add(name)
         backoff = self._initial_backoff(guest.address)  # The scheduler updates this object in place.
         self.on_join(name, guest.link, info, cost, backoff)
-        logger.info("%s has joined from %s.", name, guest.address)
+        described = f"The guest {guest.host!r} at {guest.address} ({name})"
+        announce(f"{described} has joined.")
 
-        status_sender = asyncio.create_task(self._send_statuses(name, guest.link))
+        status_sender = asyncio.create_task(self._send_statuses(name, guest.link, described))
         try:
             async for message, size in guest.link.messages(self.width):
                 self.on_message(name, guest.link, message, size)
@@ -89,4 +93,5 @@ class GuestSessions:
             status_sender.cancel()
             self._names_in_use.remove(name)
             self.on_leave(name)
+            announce(f"{described} has left.")
             self._remember_backoff(guest.address, backoff)

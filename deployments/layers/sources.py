@@ -14,6 +14,7 @@ from deployments.port import Port, dial
 from deployments.tls import Channel
 from inference.layers.model_layers import ModelLayers
 from inference.layers.worker import WorkerLost
+from inference.progress import announce
 from protocol.layers import Introduction
 
 logger = logging.getLogger(__name__)
@@ -76,6 +77,10 @@ class WorkerSources:
             names = (f"helper-{number}" for number in range(1, len(taken) + 2))
             worker.record.name = next(name for name in names if name not in taken)
             self.workers.append(worker)
+        record = worker.record
+        described = f"The guest {record.host!r} at {record.node}"
+        if record.is_guest:
+            announce(f"{described} has offered to run layers.")
         try:
             if not self._closed.is_set():
                 self._admit(worker)
@@ -87,3 +92,5 @@ class WorkerSources:
         finally:
             worker.drop("the verifier has dropped it")
             self.workers.remove(worker)
+            if record.is_guest:
+                announce(f"{described} runs no layers any more.")

@@ -93,21 +93,25 @@ class ModelRunner:
         if self._tuned:
             self._tuned.threads = self.threads_alone if alone else self.threads
 
-    def follow(self, scheduled: Array, scoring: bool = False) -> dict[int, int]:
+    def follow(self, scheduled: Array, skippable: Callable[[int], int] | None = None) -> dict[int, int]:
         """Brings the KV blocks in line with the histories. Call it after `InputBatch.rewrite`.
 
-        Returns, by row, the number of tokens found in the prefix cache. With `scoring`, a prompt whose
-        log-probabilities are wanted skips the cache, because each of its tokens needs logits.
+        Returns, by row, the number of tokens found in the prefix cache. A prompt whose log-probabilities are
+        wanted needs its tokens' logits. `skippable(row)` says how many of them it can do without.
         """
         cached = {}
         for row in _rows_to_sync(self.input_batch.rows, scheduled, self.block_size):
             state = self.input_batch.rows[row]
             self.roll_back(row, state["computed"])
             before = int(state["computed"])
-            needs_prompt_logits = scoring and before < state["scored_prompt"] - 1
-            if self.prefix_cache and not needs_prompt_logits:
-                self.adopt_cached(row, int(min(state["settled"], state["length"] - 1)))
-                cached[row] = int(state["computed"]) - before
+            if not self.prefix_cache:
+                continue
+            limit = int(min(state["settled"], state["length"] - 1))
+            if skippable and before < state["scored_prompt"] - 1:
+                limit = min(limit, skippable(row))
+            if limit > before:
+                self.adopt_cached(row, limit)
+            cached[row] = int(state["computed"]) - before
         return cached
 
     def roll_back(self, row: int, computed: int) -> None:

@@ -69,4 +69,7 @@ def architecture_of(name: str, config: Any) -> Architecture:
     try:
         return text_architecture(config)
     except UnsupportedError as error:
-        raise ModelError(f"The torch engine can't run {name} exactly: it uses {error}.") from None
+        raise ModelError(
+            f"The torch engine can't run {name} exactly: it uses {error}. "
+            "vLLM may: set verify.engine=vllm, or for a draft, draft.engine=vllm."
+        ) from None

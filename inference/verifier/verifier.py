@@ -23,6 +23,7 @@ from inference.sampler.metadata import (
 )
 from inference.stage import Stage
 from inference.verifier import tree
+from inference.verifier.prompt_scores import PromptScores
 from protocol.messages import (
     MAX_SCORED_ROWS,
     ModelOutput,
@@ -44,6 +45,9 @@ class Verifier(Stage[VerifyCall]):
     def __init__(self, runner: ModelRunner, rng: np.random.Generator | None = None) -> None:
         super().__init__(runner, rng)
         self._admissions: dict[int, int] = {}  # by row: the admission number, which each output repeats
+        self._prompt_scores = PromptScores()
+        # By row: the scores of tokens that came from the prefix cache, until an output has carried them.
+        self._cached_scores: dict[int, list[TokenLogprobs]] = {}
 
     def _warm_up_call(self, sequence: int, sampling: Sampling) -> VerifyCall:
         return VerifyCall([VerifySequence(sequence, 0, [0], 1, sampling=sampling)])
@@ -56,7 +60,7 @@ class Verifier(Stage[VerifyCall]):
 
     def _execute(self, call: VerifyCall) -> list[ModelOutput]:
         scheduled, fork_depths = self._update_input_batch(call.scheduled)
-        cached = self.runner.follow(scheduled, scoring=True)
+        cached = self._follow_prefix_cache(scheduled)
         self.logits_processors.follow(scheduled)
         self.logits_processors.compute_root_masks(scheduled)
 
@@ -97,7 +101,7 @@ class Verifier(Stage[VerifyCall]):
                     computed,
                     computed - start,
                     tokens[offset : offset + count],
-                    scores=scores.get(index, []),
+                    scores=self._all_scores(row, scores.get(index, [])),
                     cached=cached.get(row, 0),
                     admission=self._admissions[row],
                     position=position,
@@ -105,6 +109,36 @@ class Verifier(Stage[VerifyCall]):
             )
             offset += count
         return outputs
+
+    def _scored_prompt(self, row: int) -> Array:
+        """Returns a row's prompt if its log-probabilities are wanted, and else no tokens."""
+        state = self.input_batch.rows[row]
+        return self.input_batch.token_ids[row, : min(state["scored_prompt"], state["length"])]
+
+    def _skippable(self, row: int) -> int:
+        return self._prompt_scores.known(row, self.input_batch.samplings[row], self._scored_prompt(row))
+
+    def _follow_prefix_cache(self, scheduled: Array) -> dict[int, int]:
+        """Takes what the prefix cache has, with its scores. Returns the tokens found, by row."""
+        cached = self.runner.follow(scheduled, self._skippable)
+        for row, count in cached.items():
+            state = self.input_batch.rows[row]
+            # The logits of the token at one position score the token at the next.
+            first, last = int(state["computed"]) - count + 1, int(state["computed"])
+            if count and first < state["scored_prompt"]:
+                self._cached_scores.setdefault(row, []).extend(self._prompt_scores.between(row, first, last))
+        return cached
+
+    def _all_scores(self, row: int, computed: list[TokenLogprobs]) -> list[TokenLogprobs]:
+        """Returns the scores for a row's output, and remembers those of its prompt."""
+        if computed:
+            self._prompt_scores.add(row, self._scored_prompt(row), computed)
+        return self._cached_scores.pop(row, []) + computed
+
+    def _remove_row(self, row: int) -> None:
+        self._prompt_scores.remove(row)
+        self._cached_scores.pop(row, None)
+        super()._remove_row(row)
 
     def _update_input_batch(self, sequences: list[VerifySequence]) -> tuple[Array, Array]:
         """Writes each sequence's new tokens into the input batch, followed by its draft and its forks.

@@ -21,7 +21,7 @@ _REVIEW_S = 1.0  # A review makes a plan or two for each drafter, so it is ten t
 # A drafter that is dropped at less than this share of the gain that it was chosen for backs off. Otherwise it
 # would look good again when idle, and be chosen again. The share is several times the estimates' error.
 _MIN_KEPT_GAIN = 0.85
-_USUAL_DRAFT_LENGTH = 3  # It weighs a drafter's passes against its link. Drafts on a CPU have 2 to 5.
+USUAL_DRAFT_LENGTH = 3  # It weighs a drafter's passes against its link. Drafts on a CPU have 2 to 5.
 # A drafter that has read a history keeps it up to this many times its share, as a move costs a prefill.
 _MAX_OVERLOAD = 1.5
 # Copies of one model differ in their acceptance rates by the text that each has met, but not by half.
@@ -35,7 +35,7 @@ def _call_s(drafter: DrafterState, sequences: np.ndarray | int, context: float) 
     """Returns the time of a usual call with this many sequences."""
     tokens = sequences * context
     pass_s = drafter.stage.cost.of(sequences, sequences, tokens, tokens)
-    return np.asarray(_USUAL_DRAFT_LENGTH * pass_s + drafter.stage.link_s)
+    return np.asarray(USUAL_DRAFT_LENGTH * pass_s + drafter.stage.link_s)
 
 
 def _share_out(group: list[DrafterState], sequences: int, context: float) -> Shares:

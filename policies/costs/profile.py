@@ -120,10 +120,22 @@ class Profile(BaseModel):
 
     @classmethod
     def load(cls, file: Path) -> "Profile":
+        return cls.parse(read_text(file), str(file))
+
+    @classmethod
+    def parse(cls, text: str, source: str) -> "Profile":
+        """Reads a profile's JSON. `source` names it in error messages."""
         try:
-            fields = json.loads(read_text(file))
+            fields = json.loads(text)
+            if isinstance(fields, dict) and isinstance(refusal := fields.get("error"), dict):
+                raise ValueError(
+                    f"{source} holds a server's error, and no profile: {refusal.get('message')!r}. "
+                    "Give --profile the server's URL, with --api-key if it has keys."
+                )
             if isinstance(fields, dict) and (version := fields.get("version")) not in range(1, VERSION + 1):
-                raise ValueError(f"{file} has format version {version}; this release reads up to {VERSION}.")
+                raise ValueError(
+                    f"{source} has format version {version}; this release reads up to {VERSION}."
+                )
             return cls.model_validate(fields)
         except (json.JSONDecodeError, ValidationError) as error:
-            raise ValueError(f"{file} is not a cost profile: {error}") from None
+            raise ValueError(f"{source} is not a cost profile: {error}") from None

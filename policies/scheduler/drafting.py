@@ -111,6 +111,8 @@ class Drafting:
             promised = sum(accumulate(sequence.draft.confidences[: len(scheduled.draft)], mul))
             self._add_credit(drafter, promised, len(output.tokens) - 1)
         result = commit_tokens(sequence, scheduled, output, drafter.acceptance)
+        drafter.stats.checked_tokens += result.accepted + result.rejected
+        drafter.stats.kept_tokens += result.accepted
         if sequence.draft.branches and result.tokens:
             self._resolve_branches(drafter, sequence)
         return result

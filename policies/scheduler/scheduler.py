@@ -217,12 +217,15 @@ class Scheduler:
                 self._timing.profiled(drafter, reply, now)
             else:
                 self._timing.replied(drafter.stage, call, reply, now)
+                if not self.state.verify.call:  # The verifier has been waiting for this call.
+                    self._timing.count_waiting(reply, now)
                 self._drafting.take_drafts(drafter, call, reply, now)
             drafter.stage.call = None
 
     def _verifier_replied(self, call: VerifyCall, reply: StageReply, now: float) -> None:
         verify = self.state.verify
         self._timing.replied(verify, call, reply, now)
+        self._timing.count_waiting(reply, now)
         self._chunker.pass_ended(reply.seconds, now)
         verify.call = None
         self._process_outputs(call, reply, now)

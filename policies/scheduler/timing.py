@@ -77,6 +77,25 @@ class Timing:
             contention = None if self._state.in_turns else drafter.contention
             self._measurements.append(_Measurement(stage, call, reply, stage.shared_s, contention))
 
+    def count_waiting(self, reply: StageReply, now: float) -> None:
+        """Counts a call's work for other sequences as waiting time of each one that has no token yet.
+
+        A call's time is shared among its sequences by the tokens that it computed for each.
+        """
+        starting = [
+            sequence for sequence in self._state.running.values() if sequence.progress.queued_s is not None
+        ]
+        if not starting:
+            return
+        rows = {output.sequence: output.fresh for output in reply.outputs}
+        total = sum(rows.values())
+        for sequence in starting:
+            progress = sequence.progress
+            seconds = min(reply.seconds, max(now - progress.waits_since, 0))
+            progress.waits_since = now
+            others_rows = total - rows.get(sequence.id, 0)
+            progress.queued_s = (progress.queued_s or 0) + seconds * others_rows / max(total, 1)
+
     def profiled(self, drafter: DrafterState, reply: StageReply, now: float) -> None:
         """Learns from a profiling call. These are rare, so the estimates are means of only the last few."""
         stage = drafter.stage

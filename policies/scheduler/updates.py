@@ -137,8 +137,8 @@ def commit_tokens(
     tokens, finish = _cut_at_the_end(sequence, output.tokens)
     sequence.tokens += tokens
     accepted = min(len(output.tokens) - 1, len(tokens))  # The output's last token is the verifier's own.
-    queued_s = sequence.progress.queued_s
-    sequence.progress.queued_s = 0.0
+    queued_s = sequence.progress.queued_s or 0.0
+    sequence.progress.queued_s = None
     return RequestOutput(
         sequence.id,
         tokens,

@@ -45,6 +45,9 @@ class DrafterStats:
     planned_s: float = 0.0  # The time that the planner expected them to take,
     planned_alone_s: float = 0.0  # and the time that it expected of the server alone.
     accepted: Counter[int] = field(default_factory=Counter)  # All tokens ever accepted, by DraftSource.
+    # These two count as a response's `usage` does: the draft tokens that were checked, and those in its text.
+    checked_tokens: int = 0
+    kept_tokens: int = 0
 
     def add(self, tokens: int, seconds: float, plain_round_s: float, planned: PlannedGains) -> None:
         decay = math.exp(-seconds / _STATS_SPAN_S)

@@ -93,7 +93,10 @@ class Progress:
     cached: bool = False  # The verifier found some of it in the prefix cache, so the drafter may too.
     drafter: str = OWN_DRAFTER
     arrived_at: float | None = None  # It is None once the sequence has been admitted.
-    queued_s: float = 0.0  # It is 0 again once an output has reported it.
+    # Its wait for admission, and then for passes' work on other sequences. It ends with the first token, and
+    # is None from then on.
+    queued_s: float | None = 0.0
+    waits_since: float = 0.0  # Any part of a pass from before this time has been counted.
     admission: int = 0  # It has been admitted this often. Preemption or a lost verifier ends an admission.
 
     def admitted(self, now: float) -> None:
@@ -101,6 +104,7 @@ class Progress:
         self.served_at = now
         if self.arrived_at is not None:
             self.queued_s = now - self.arrived_at
+            self.waits_since = now
             self.arrived_at = None
 
 

@@ -7,7 +7,7 @@ import subprocess
 
 import pytest
 
-from cluster.doctor import redacted
+from cluster.doctor.report import redacted
 from tests.inference.test_vllm import SIZES
 from tests.support.certificates import ray_tls
 from tests.support.models import random_model, save

@@ -99,7 +99,7 @@ def test_messages_tell_the_end_of_the_context_from_max_tokens(api, most, reason)
 def test_sampling_follows_the_models_generation_config_by_default(tmp_path):
     model = random_model()
     model.generation_config.update(do_sample=True, temperature=0.6, top_p=0.95)
-    _, pair, checked, _ = check_models(
+    _, pair, checked, *_ = check_models(
         load_settings({"verify.model": save(model, tmp_path), "verify.device": "cpu"}, {})
     )
     served = {"sampling_defaults": checked.sampling_defaults}

@@ -39,7 +39,7 @@ def test_suppressed_tokens_are_never_written_as_in_transformers(tmp_path):
 
     model.generation_config.eos_token_id = None
     model.generation_config.suppress_tokens = free = sorted(set(generated()))
-    _, pair, checked, _ = check_models(
+    _, pair, checked, *_ = check_models(
         load_settings({"verify.model": save(model, tmp_path), "verify.device": "cpu"}, {})
     )
     served = {"suppressed": checked.suppressed}

@@ -7,8 +7,8 @@ import sentencepiece
 
 from deployments.api.limits import Limits
 from deployments.api.prompts.builder import Prompts
-from deployments.api.served_model import ServedModel
 from deployments.api.schemas.completions import ChatCompletion, Completion
+from deployments.api.served_model import ServedModel
 from inference.engines.vllm.checks import check_version
 from inference.loading import load_drafter, load_verifier
 from inference.models.errors import ModelError

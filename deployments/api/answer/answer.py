@@ -32,9 +32,11 @@ _KEEP_ALIVE_S = 5.0
 _MAX_TOKENS_ON_LOOP = 256
 # Each field of the request log, and the field of `timings` from which it is taken.
 _LOGGED = {
-    "cached": "cache_n", "tokens_out": "predicted_n", "drafted": "draft_n", "accepted": "draft_n_accepted",
-    "queue_ms": "queue_ms", "prompt_ms": "prompt_ms", "decoding_ms": "predicted_ms",
-}  # fmt: skip
+    "cached": "cache_n",
+    "tokens_out": "predicted_n",
+    "drafted": "draft_n",
+    "accepted": "draft_n_accepted",
+}
 
 
 class Answer(Response):
@@ -113,6 +115,32 @@ class Answer(Response):
         measured = timings(self._choices, self._prompt_tokens, self._n)
         record.stats = {"finish": ",".join(dict.fromkeys(reasons)), "tokens_in": self._prompt_tokens}
         record.stats |= {log_field: round(measured[timing]) for log_field, timing in _LOGGED.items()}
+        # A prompt counts for its key once it has been read.
+        by_prompt = zip(self._generations[:: self._n], self._choices[:: self._n], strict=True)
+        read = [
+            (len(generation.request.tokens), choice.cached)
+            for generation, choice in by_prompt
+            if generation.tokens
+        ]
+        record.tokens = {
+            "prompt": sum(tokens for tokens, _ in read),
+            "cached": sum(cached for _, cached in read),
+            "output": round(measured["predicted_n"]),
+        }
+        record.phases = self._phases()
+
+    def _phases(self) -> dict[str, float]:
+        """Returns the phases of the sequence that ended last, which is what the client waited for."""
+        last = max(self._generations, key=lambda generation: generation.ended_at)
+        times = last.times
+        # A sequence that ended without its next token was still waiting for that token.
+        unfinished_s = max(last.ended_at - last.last_token_at, 0)
+        return {
+            "prepare": last.submitted_at - self._record.began_at,
+            "queue": times.queue if last.tokens else unfinished_s,
+            "prompt": times.prompt,
+            "decoding": times.decoding + (unfinished_s if last.tokens else 0),
+        }
 
     def _write_deltas(self, deltas: Sequence[tuple[int, Delta]]) -> str:
         return "".join(self._writer.more(index, self._choices[index], delta) for index, delta in deltas)

@@ -5,7 +5,7 @@
 
 import errno
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -192,6 +192,14 @@ class HubModel:
                 self._download(commit, file)
         self._use_when_offline(snapshot, weights)
         return snapshot
+
+    def download_subfolders(self, names: Collection[str]) -> None:
+        """Downloads the configurations and the weights that lie in these subfolders of the repository."""
+        commit, sizes = self._listing()
+        for file in sizes:
+            subfolder, slash, _ = file.partition("/")
+            if slash and subfolder in names and file.endswith((".json", ".txt", ".safetensors")):
+                self._download(commit, file)
 
     def _choices(self, files: list[str]) -> str:
         """Returns a sentence that tells the user how to name one of these files."""

@@ -1,0 +1,1 @@
+"""`tandem doctor`: it checks a start, compares the drafts, and simulates a second machine."""

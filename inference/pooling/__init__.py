@@ -1,0 +1,1 @@
+"""Embedding and reranking models, which vLLM calls pooling models. sentence-transformers runs them."""
