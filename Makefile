@@ -22,9 +22,9 @@ test-slow: test-models .venv/.test
 
 install: .venv/.installed
 
-# The tests run offline, so the default model is fetched first.
+# The tests run offline, so their models are fetched first.
 test-models: install
-	@.venv/bin/python -c "from inference.models.sources.resolve import *; weights_path(DEFAULT_MODEL)"
+	@.venv/bin/python -m tests.support.small_models
 
 install-vllm: .venv-vllm/.installed
 

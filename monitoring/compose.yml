@@ -1,4 +1,5 @@
 # Starts Prometheus and Grafana: docker compose -f monitoring/compose.yml up
+# If Tandem has API keys, first export TANDEM_API_KEY with the one that Prometheus is to use.
 # Tandem listens on loopback, so both containers share the host's network. They listen on loopback too.
 services:
   prometheus:
@@ -8,6 +9,7 @@ services:
     volumes:
       - ./prometheus.yml:/etc/prometheus/prometheus.yml:ro
       - ./alerts.yml:/etc/prometheus/alerts.yml:ro
+    configs: [{source: api-key, target: /etc/prometheus/api-key}]
   grafana:
     image: grafana/grafana:12.1.0
     network_mode: host
@@ -34,3 +36,5 @@ services:
       - ./grafana/datasource.yml:/etc/grafana/provisioning/datasources/tandem.yml:ro
       - ./grafana/provider.yml:/etc/grafana/provisioning/dashboards/tandem.yml:ro
       - ./grafana/tandem.json:/etc/grafana/dashboards/tandem.json:ro
+configs:
+  api-key: {content: "${TANDEM_API_KEY:-none}"}

@@ -7,5 +7,7 @@ rule_files:
 
 scrape_configs:
   - job_name: tandem
+    # A server with API keys needs one here too. A server without any accepts the placeholder in this file.
+    authorization: {credentials_file: api-key}
     static_configs:
       - targets: ["127.0.0.1:8000"]

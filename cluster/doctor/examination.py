@@ -235,7 +235,7 @@ class Doctor:
     def _run(
         self, settings: Settings, pair: Pair, name: str, length: int | None, count: int | None = None
     ) -> DryRun:
-        """Generates text on the verifier's node, where the controller would be. `count` limits the prompts."""
+        """Generates text on the verifier's node, as the controller would. `count` limits the prompts."""
         on_verifiers_node = NodeAffinitySchedulingStrategy(self._addresses["verify"].about.node, soft=False)
         task: Any = ray.remote(_dry_run).options(num_cpus=0, scheduling_strategy=on_verifiers_node)
         options = replace(builder.scheduler_options(settings), length=length)
@@ -263,7 +263,7 @@ class Doctor:
         return trial
 
     def _helpers_kv_bytes(self, verify: StageSpec) -> float | None:
-        """Returns the bytes of a token's KV in one layer, or None if no helper could work for this verifier."""
+        """Returns the bytes of a token's KV in one layer, or None if this verifier can't have a helper."""
         engine = self._addresses["verify"].about.engine.split(", ")
         if not verify.shape or "tuned" not in engine or verify.pipeline_parallel > 1:
             return None

@@ -11,6 +11,7 @@ from cluster.doctor.second_machine import Machine, drafting_gain, reading_s
 from deployments.dry_run import DryRun
 from inference.models.sources.resolve import LOOKUP
 from policies.costs.profile import Profile
+from policies.paper.models import Shape
 
 _MIN_SPEEDUP = 1.05  # A smaller gain is within the noise of so short a run.
 _WORTH_A_MACHINE = 1.15
@@ -22,6 +23,13 @@ class Trial(NamedTuple):
 
     draft: Draft
     run: DryRun
+
+    @property
+    def profile(self) -> Profile:
+        profile = Profile.model_validate(self.run.profile)
+        if shape := self.draft.pair.verify.shape:  # A dry run's controller is not told the model's sizes.
+            profile.verify.shape = Shape(shape.layers, shape.hidden, shape.ffn)
+        return profile
 
     def finding(self, plain: DryRun) -> Finding:
         speed, rate = self.run.tokens_per_s, self.run.status["plan"]["acceptance_rate"]
@@ -56,13 +64,13 @@ class SecondMachine:
         self._machine = machine
         self._kv_bytes = kv_bytes
         self._best = best_of(trials)
-        self._profile = Profile.model_validate(self._best.run.profile)
+        self._profile = self._best.profile
         self._prompt_tokens = median_low(map(len, prompts))
         self._request_s = self._best.run.seconds / len(prompts)
         self._drafting_gain: float | None = None
         if models := [trial for trial in trials if trial.draft.is_a_model]:
             model = best_of(models)
-            gain = drafting_gain(Profile.model_validate(model.run.profile), machine, self._prompt_tokens)
+            gain = drafting_gain(model.profile, machine, self._prompt_tokens)
             # The server keeps its own best draft, and uses the guest only where that is faster.
             self._drafting_gain = max(gain * model.run.tokens_per_s / self._best.run.tokens_per_s, 1.0)
 
@@ -71,7 +79,7 @@ class SecondMachine:
         return reading_s(self._profile, self._machine, self._kv_bytes, tokens)
 
     def findings(self) -> Iterator[Finding]:
-        yield Finding("second", f"For one client, with {self._machine}:")
+        yield Finding("second", f"These are for one client, and {self._machine}.")
         if self._kv_bytes is None:
             yield Finding(
                 "second", "It would not read prompts, as that needs a whole model on the tuned CPU path."
@@ -102,7 +110,7 @@ class SecondMachine:
 
     def verdict(self) -> Finding:
         texts = {
-            "--trust-guests": "It would pay, with --trust-guests. It then sees the prompts, and could change the answers.",
+            "--trust-guests": "It would pay with --trust-guests, under which it could change the answers.",
             "--invite": "It would pay as a drafter, with --invite.",
             None: "It would not pay on prompts like these.",
         }

@@ -18,7 +18,7 @@ class Machine(NamedTuple):
 
     def __str__(self) -> str:
         link = f"{1000 * self.link_s:g} ms away at {8 * self.bytes_per_s / 1e6:g} Mbit/s"
-        return f"a machine with {self.speed:g} times this one's speed, {link}"
+        return f"a machine of {self.speed:g}× this one's speed, {link}"
 
 
 def _first_token_s(profile: Profile, prompt_tokens: int) -> float:
@@ -44,7 +44,7 @@ def _decoding_s(profile: Profile, prompt_tokens: int) -> float:
 
 
 def drafting_gain(profile: Profile, machine: Machine, prompt_tokens: int) -> float:
-    """Returns the speed of decoding with the draft model on the machine, over that with the same model here."""
+    """Returns the speed of decoding with the draft model on the machine, over that with it here."""
     elsewhere = profile.draft.elsewhere(machine.speed, machine.link_s)
     apart = profile.model_copy(update={"draft": elsewhere, "contention": 0.0})
     return _decoding_s(profile, prompt_tokens) / _decoding_s(apart, prompt_tokens)

@@ -1,4 +1,4 @@
-# The head's /metrics covers every lane, and needs neither the API key nor Ray's token.
+# The head's /metrics covers every lane, and needs the API key but not Ray's token.
 apiVersion: monitoring.coreos.com/v1
 kind: PodMonitor
 metadata:
@@ -11,4 +11,5 @@ spec:
     - port: serve
       path: /metrics
       interval: 5s
+      authorization: {credentials: {name: tandem, key: api-key}}
       relabelings: [{action: replace, targetLabel: job, replacement: tandem}]

@@ -67,11 +67,12 @@ def prometheus_of(api, tmp_path):
     config["rule_files"] = [str(FOLDER / "alerts.yml")]
     config["scrape_configs"][0]["static_configs"][0]["targets"] = [api.url.removeprefix("http://")]
     (tmp_path / "prometheus.yml").write_text(yaml.dump(config))
+    (tmp_path / "api-key").write_text(api.openai.api_key)
 
     def series_of(query):
         """Returns the labels and the value of each series. There are none until Prometheus has started."""
         try:
-            params = {"query": query.replace("$__rate_interval", "1m")}
+            params = {"query": re.sub(r"\$__(rate_interval|range)", "1m", query)}
             reply = httpx.get(
                 f"http://127.0.0.1:{port}/api/v1/query", params=params, trust_env=False
             ).raise_for_status()
@@ -114,7 +115,12 @@ def test_every_dashboard_query_has_data_under_load(api, tmp_path):
 
 
 def test_the_compose_file_mounts_files_that_exist():
-    services = yaml.safe_load((FOLDER / "compose.yml").read_text())["services"]
+    compose = yaml.safe_load((FOLDER / "compose.yml").read_text())
+    services = compose["services"]
     mounts = [volume.split(":")[0] for service in services.values() for volume in service["volumes"]]
     assert set(services) == {"prometheus", "grafana"}
     assert all((FOLDER / mount).is_file() for mount in mounts)
+    (key,) = services["prometheus"]["configs"]
+    scraping = yaml.safe_load((FOLDER / "prometheus.yml").read_text())["scrape_configs"][0]
+    assert key["target"] == f"/etc/prometheus/{scraping['authorization']['credentials_file']}"
+    assert "${TANDEM_API_KEY" in compose["configs"][key["source"]]["content"]

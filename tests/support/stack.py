@@ -54,7 +54,7 @@ def handle_of(name, address):
 def front_end(
     handles, context, *, policy="adaptive", ends=(EOS,), limits=None, api_key=None, tokenizer=None,
     width=WIDTH, served=None, cors_origins=(), guests=None, log_style="plain", proxy=None,
-    allowed_hosts=(), awaits_stages=True, **options,
+    allowed_hosts=(), keys_file=None, awaits_stages=True, **options,
 ):  # fmt: skip
     """Runs a controller and a gateway for these stages, and yields a client once they are ready.
 
@@ -80,7 +80,7 @@ def front_end(
             Lanes([lane], GatewayMetrics(), options.recovery_s),
             prompts,
             policy,
-            Access(api_keys, allowed_hosts),
+            Access(api_keys, allowed_hosts, keys_file=keys_file),
             cors_origins,
             log_style,
         )
