@@ -22,7 +22,7 @@ def all_tokens(width: int) -> Array:
 
 def writable(logits: Array) -> Array:
     """Returns the logits as writable rows of float32. A third party's engine may return another kind."""
-    has_plain_rows = logits.strides[1] == logits.itemsize and logits.strides[0] >= logits[:1].nbytes
+    has_plain_rows = logits.strides[-1] == logits.itemsize and logits.strides[0] >= logits[:1].nbytes
     if logits.dtype == f32 and logits.flags.writeable and has_plain_rows:
         return logits
     return logits.astype(f32, order="C")

@@ -3,13 +3,17 @@ import json
 import re
 import sys
 
+import httpx
 import numpy as np
 import pytest
 
 from cluster.cli.app import main
 from cluster.cli.distill import distill
+from cluster.cli.settings_help import COMMON_SETTINGS
+from cluster.settings.loader import KEYS
 from policies.costs.machines import PartMachine
 from protocol.prompts import read_prompts
+from tests.deployments.test_access import toy_server
 from tests.support.models import WIDTH
 from tests.support.profiles import cpu_server, helper, with_helpers, with_parts
 from tests.support.stack import stack
@@ -209,3 +213,23 @@ def test_a_prompts_file_gives_its_text_or_is_refused_in_any_encoding(text, encod
     else:
         with pytest.raises(ValueError, match="Save it as UTF-8"):
             read_prompts(file)
+
+
+def test_the_help_of_serve_lists_every_setting(tandem):
+    text = tandem("serve --help")
+    assert [key for key in KEYS if key not in text] == [] and "--api-key" in text
+    assert all(example.partition("=")[0] in (*KEYS, "config") for example in COMMON_SETTINGS)
+
+
+def test_bench_and_simulate_say_that_a_server_needs_its_key(tandem, tmp_path):
+    with toy_server(api_key="s3cret") as api:
+        for command in (
+            f"bench {api.url} --requests 1 --max-tokens 4",
+            f"simulate --profile {api.url} --count 1",
+        ):
+            command += " --max-input 9 --max-output 9" if "simulate" in command else ""
+            assert "Give --api-key" in tandem(command, code=2)
+            assert tandem(f"{command} --api-key s3cret --json")["tokens_per_s"] > 0
+        assert "Give --api-key" in tandem(f"bench {api.url} --model toy --requests 1", code=1)
+        (tmp_path / "profile.json").write_text(httpx.get(f"{api.url}/profile", trust_env=False).text)
+    assert "API key is missing" in tandem("simulate --profile profile.json", code=2)

@@ -11,7 +11,6 @@ import pytest
 
 from cluster.addresses import own_addresses
 from cluster.advice import distilled_advice, draft_advice, precision_advice
-from cluster.builder import check
 from cluster.console.summary import _url
 from cluster.models import choose_models
 from cluster.settings.loader import load_settings
@@ -19,6 +18,7 @@ from inference.models.draft_candidates import candidates
 from inference.models.sources.resolve import DEFAULT_DRAFT, DEFAULT_MODEL
 from inference.pair import Pair
 from inference.spec import StageSpec
+from tests.support.checks import check
 from tests.support.gguf_files import random_gguf
 from tests.support.models import byte_tokenizer, random_model, save
 from tests.support.shared import ROOT

@@ -4,7 +4,7 @@ from functools import partial
 
 import pytest
 
-from cluster.builder import check
+from cluster.checking import Checking
 from cluster.settings.loader import load_settings
 from cluster.settings.schema import SettingsError
 from deployments.api.access import Access, AccessError
@@ -97,9 +97,9 @@ def test_with_a_key_any_name_will_do_unless_some_are_listed(allowed, status):
 def test_listening_beyond_loopback_needs_a_key_or_to_be_asked_for(host, tiny):
     args = {"verify.model": tiny.verify, "host": host}
     with pytest.raises(AccessError, match=r"no API key.*allow_unauthenticated=true"):
-        check(args)
+        Checking(args, starts_ray=False)
     for remedy in ({"api_key": "k"}, {"api_keys": "ann=k"}, {"allow_unauthenticated": "true"}):
-        assert check(args | remedy)[0].host == host
+        assert Checking(args | remedy, starts_ray=False).result().settings.host == host
 
 
 @pytest.mark.parametrize(("args", "variables"), [

@@ -106,7 +106,7 @@ def test_a_guest_drafts_the_same_text_and_everyone_is_told_what_it_adds(server):
         assert (shown["name"], shown["host"], shown["up"]) == ("guest-1", "<b>?[2Jpi", True)
         assert min(shown[figure] for figure in ("link_s", "tokens_per_s", "acceptance_rate", "gain")) > 0
         assert server.metric("drafter_gain_ratio", drafter="guest-1") == shown["gain"]
-        assert "pi" not in {label for sample in server.samples() for label in sample.labels.values()}
+        assert server.metric("drafter_up", name="<b>?[2Jpi") == 1
         eventually(lambda: statuses[-1].gain == shown["gain"])
         assert len(server.http.get("/profile").json()["more_drafters"]) == 1
 

@@ -2,12 +2,12 @@
 
 import pytest
 
-from cluster.builder import check
 from deployments.api.prompts.chat import ChatRenderer
 from deployments.api.prompts.encoder import Encoder
 from deployments.api.schemas.completions import ChatCompletion
 from inference.models.errors import ModelError
 from inference.models.sources.resolve import small_files
+from tests.support.checks import check
 from tests.support.models import TEMPLATE, byte_tokenizer, random_model, save
 from tests.support.real_models import SMOLLM3
 from tests.support.scripts import TEMPLATES

@@ -11,7 +11,6 @@ import numpy as np
 import pytest
 from msgspec import structs
 
-from cluster.builder import check
 from cluster.settings.schema import SettingsError
 from inference.distill import teacher, trainer
 from inference.distill.evaluation import first_token_acceptance
@@ -24,6 +23,7 @@ from inference.models.sources.resolve import open_weights
 from inference.pair import check_pair
 from inference.spec import StageSpec
 from tests.inference.test_engines import PATHS, TOKENS, needs_avx2
+from tests.support.checks import check
 from tests.support.families import FULL, RECURRENT, family_gguf, family_model
 from tests.support.heads import Watched, gemma_with_assistant, load_both, qwen_with_mtp, without_mtp_weights
 from tests.support.models import assert_greedy, reference

@@ -5,10 +5,12 @@ import hashlib
 import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 import threading
 import time
+from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from types import SimpleNamespace
@@ -17,13 +19,15 @@ from urllib.parse import unquote, urlsplit
 import huggingface_hub
 import pytest
 
+from inference.engines.cpu.quantised import store
 from inference.loading import load_engine
 from inference.models.errors import ModelError
+from inference.models.sources import housekeeping
 from inference.models.sources.resolve import pinned, small_files, weights_path
 from inference.models.tokenizer import load_tokenizer
 from inference.pair import check_pair
 from inference.spec import StageSpec
-from tests.inference.test_engines import assert_matches
+from tests.inference.test_engines import assert_matches, needs_avx2
 from tests.support.gguf_files import random_gguf
 from tests.support.models import TEMPLATE, byte_tokenizer, random_model, save
 from tests.support.shared import ROOT
@@ -297,3 +301,22 @@ def test_a_download_that_fails_says_why_in_one_line_and_works_later(
     assert weights_path(name).read_bytes() == original.read_bytes()
     cached_file = huggingface_hub.hf_hub_download("someone/tiny-GGUF", original.name, local_files_only=True)
     assert Path(cached_file) == weights_path(name)
+
+
+@needs_avx2
+def test_a_new_commit_with_the_same_weights_rounds_nothing_and_is_listed_by_name(hub, monkeypatch):
+    monkeypatch.setattr("inference.engine_choice.SUPPORTED", True)
+    monkeypatch.setattr(store, "_LEAST_BYTES", 0)
+    monkeypatch.setattr("inference.precompile.wait_for", lambda _: None)
+    shutil.copytree(hub.root / "someone/tiny/main", hub.root / "someone/tiny/readme", dirs_exist_ok=True)
+
+    def weights_after_a_start(revision):
+        hub.main = revision
+        load_engine(replace(check(pinned("someone/tiny")), dtype="int8", device="cpu"))
+        listed = {(entry.model, entry.purpose): entry for entry in housekeeping.entries()}
+        assert listed["someone/tiny", "download"].in_use
+        return {path: path.stat().st_mtime_ns for path in listed["someone/tiny", "weights"].paths}
+
+    first = weights_after_a_start("main")
+    assert weights_after_a_start("readme") == first and len(first) == 1
+    assert weights_after_a_start("v1").keys() > first.keys()  # This process still holds the first.

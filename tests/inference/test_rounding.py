@@ -5,6 +5,7 @@ import pickle
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from threading import Event
 
 import gguf
@@ -17,6 +18,7 @@ from inference.engines.cpu.projections import linear
 from inference.engines.cpu.quantised import isa, packing, store
 from inference.engines.cpu.quantised.packing import pack
 from inference.models.errors import ModelError
+from inference.models.sources.cache_index import Use
 from inference.models.weights import Weights
 from inference.pair import check_pair
 from inference.spec import StageSpec
@@ -101,7 +103,7 @@ def packed_folder(tmp_path, monkeypatch):
     """The folder of the cache of packed weights, which here keeps even the smallest."""
     monkeypatch.setattr(store, "cache_root", lambda: tmp_path)
     monkeypatch.setattr(store, "_LEAST_BYTES", 0)
-    return tmp_path / "packed"
+    return tmp_path / "weights"
 
 
 def test_rounding_is_redone_only_for_other_weights_or_a_damaged_copy(packed_folder, tmp_path, monkeypatch):
@@ -124,11 +126,12 @@ def test_rounding_is_redone_only_for_other_weights_or_a_damaged_copy(packed_fold
     model.lm_head.weight.data *= -1
     save(model, tmp_path / "model")
     assert np.corrcoef(start()[0].ravel(), first.ravel())[0, 1] < -0.9
-    assert [path for path in packed_folder.iterdir() if not path.suffix] == [file]
+    assert np.array_equal(start()[0], start()[0]) and not calls
 
 
 def test_a_second_server_waits_for_the_first_and_a_crash_leaves_nothing_half_done(packed_folder):
     buffers = np.zeros((3, 100), np.uint8)
+    fill_once = partial(store.fill_once, Use("model", "weights"), lambda: "source", "layout")
     filling = Event()
     may_end = Event()
 
@@ -141,11 +144,11 @@ def test_a_second_server_waits_for_the_first_and_a_crash_leaves_nothing_half_don
         buffers[1] = 7
 
     with pytest.raises(MemoryError):
-        store.fill_once("use", "content", buffers[:1], crash)
+        fill_once(buffers[:1], crash)
     with ThreadPoolExecutor(2) as pool:
-        first = pool.submit(store.fill_once, "use", "content", buffers[1:2], fill)
+        first = pool.submit(fill_once, buffers[1:2], fill)
         assert filling.wait(30)
-        second = pool.submit(store.fill_once, "use", "content", buffers[2:], crash)
+        second = pool.submit(fill_once, buffers[2:], crash)
         may_end.set()
         first.result(), second.result()
     assert (buffers[2] == 7).all()
@@ -183,5 +186,7 @@ def test_a_later_process_finds_the_rounded_weights(tiny, tmp_path):
         command = [sys.executable, "-c", LOAD_AND_CACHE, tmp_path]
         environment = os.environ | {"PYTHONHASHSEED": hash_seed}
         subprocess.run(command, input=pickle.dumps(spec), cwd=ROOT, env=environment, check=True)
-        written_at |= {file.stat().st_mtime_ns for file in (tmp_path / "packed").iterdir() if not file.suffix}
+        written_at |= {
+            file.stat().st_mtime_ns for file in (tmp_path / "weights").iterdir() if not file.suffix
+        }
     assert len(written_at) == 1

@@ -123,6 +123,8 @@ def test_the_key_comes_from_a_secret_and_the_sbs_pod_is_ready_without_a_proxy(re
     head, sbs, _ = (group["template"]["spec"]["containers"][0] for group in groups(rendered))
     (key,) = (variable for variable in head["env"] if variable["name"] == "TANDEM_API_KEY")
     assert not key["valueFrom"]["secretKeyRef"].get("optional")
+    (endpoint,) = yaml.safe_load((ROOT / "k8s/base/scraping.yaml").read_text())["spec"]["podMetricsEndpoints"]
+    assert endpoint["authorization"]["credentials"] == key["valueFrom"]["secretKeyRef"]
     assert sbs["readinessProbe"]["httpGet"] == sbs["livenessProbe"]["httpGet"]
 
 

@@ -175,7 +175,7 @@ def test_the_dashboard_shows_each_machines_figures(api, tmp_path):
     api.report(HELPER)
     body = api.http.get("/metrics").content
     subprocess.run(["promtool", "check", "metrics"], input=body, check=True)
-    assert b"onerror" not in body
+    assert api.metric("machine_up", machine="helper-1", name=HOST) == 1
 
     def busy_for_three_quarters():
         seconds = time.monotonic() - began

@@ -243,3 +243,18 @@ def test_two_slow_round_trips_are_a_hiccup_and_three_are_a_slower_link():
     rig.submit([5], TOKENS)
     assert link_after(2) < 0.01
     assert link_after(3) == pytest.approx(0.2)
+
+
+@pytest.mark.parametrize(("guest", "cause"), [
+    ({"slowness": 40}, "too slow"), ({"link_s": 0.2}, "too far"), ({}, "wrong too often"),
+])  # fmt: skip
+def test_an_idle_guest_is_told_the_one_cause_that_holds(guest, cause):
+    rig = at_home()
+    rig.join("guest", drafter(), **guest)
+    rig.submit([1], TOKENS)
+    rig.run(until=lambda: len(rig.tokens(0)) > 100)
+    if not guest:
+        state = rig.scheduler.state.drafters["guest"]
+        state.is_active, state.planned_gain = False, 1.0
+        state.acceptance.approach(0.01, 1)
+    assert cause in why_idle(rig, "guest")

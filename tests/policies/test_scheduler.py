@@ -327,3 +327,18 @@ def test_a_policy_written_as_the_manual_says_may_return_plain_pairs():
     rig.scheduler.policy = TwoTokens(rig.scheduler.state)
     assert rig.generate([[1], [2]], 60) == [plain([1], 60), plain([2], 60)]
     assert rig.total("accepted") > 30
+
+
+def test_time_on_anothers_prompt_counts_as_waiting():
+    def waited_and_own_s(with_a_long_prompt):
+        rig = Rig(None, toy_stages(blocks=2048)[1], "autoregressive", window_s=0)
+        if with_a_long_prompt:
+            rig.submit([1, 2, 3] * 150, 1)
+            rig.step()
+        arrived_at, short = rig.now, rig.submit([4] * 8, 1)
+        rig.run(until=lambda: rig.tokens(short))
+        waited_s = rig.outputs[short][-1].queued_s
+        return waited_s, rig.now - arrived_at - waited_s
+
+    (waited_alone_s, alone_s), (waited_s, own_s) = waited_and_own_s(False), waited_and_own_s(True)
+    assert waited_alone_s == 0 and waited_s > 2 * alone_s and 0 < own_s <= alone_s

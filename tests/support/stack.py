@@ -126,12 +126,8 @@ def stack(drafter, verifier, *, ends=(EOS,), tokenizer=None, width=WIDTH, **opti
         locators = partial(_address_of, host), lambda: host.guest_address
         handles["verify"] = StageHandle("verify", None, *map(_as_async, locators))
     context = _HOSTED_CONTEXT if host else verifier.runner.engine.capacity.context
-    options |= {
-        "ends": ends,
-        "tokenizer": tokenizer,
-        "width": width,
-        "awaits_stages": not host or host.server,
-    }
+    options |= {"ends": ends, "tokenizer": tokenizer, "width": width}
+    options.setdefault("awaits_stages", not host or host.server)
     try:
         with front_end(handles, context, **options) as client:
             client.servers = servers
