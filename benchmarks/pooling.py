@@ -23,8 +23,9 @@ from cluster.cli.bench import BUILT_IN
 from inference.models.sources.resolve import DEFAULT_MODEL
 from inference.pooling.spec import EXAMPLES, check_pooling_model, download
 
-_TURNS = 7
-_TEXTS = 256
+_TURNS = 5
+_TEXTS = 128
+_LARGE_BATCH = 512
 _QUERY = "Why is the sky blue?"
 
 
@@ -42,7 +43,6 @@ def _seconds(work: Callable[[], object]) -> float:
 
 def _compare(served: Callable[[], object], direct: Callable[[], object]) -> list[str]:
     """Returns the texts a second of both, and the median of the turns' ratios with their range."""
-    served(), direct()
     turns = []
     for _ in range(_TURNS):
         served_s = _seconds(served)
@@ -77,7 +77,8 @@ def _print_throughput(client: OpenAI) -> None:
     headings = ["task", "texts in a call", "clients", "Tandem, texts/s", "the library", "ratio", "CPU stolen"]
     with printed_table("Throughput", headings) as table:
         for task, (served, direct) in calls.items():
-            for size, clients in ((_TEXTS, 1), (32, 1), (1, 1), (1, 16)):
+            served(texts[:8]), direct(texts[:8])
+            for size, clients in ((_TEXTS, 1), (16, 1), (1, 16), (1, 1)):
                 with table.measuring(task, str(size), str(clients)) as cells:
                     # The library has one caller, which sends it the same calls one after another.
                     cells += _compare(
@@ -110,7 +111,7 @@ def _print_interference(client: OpenAI, other: OpenAI) -> None:
 
     def keep_embedding() -> None:
         while not has_ended.is_set():
-            other.embeddings.create(model=EXAMPLES["embedding"], input=_texts(2048))
+            other.embeddings.create(model=EXAMPLES["embedding"], input=_texts(_LARGE_BATCH))
 
     headings = ["load", "a stream, tokens/s", "its longest pause, ms", "one query, ms"]
     with printed_table("Beside a large batch", headings) as table, ThreadPoolExecutor(1) as pool:
@@ -119,7 +120,7 @@ def _print_interference(client: OpenAI, other: OpenAI) -> None:
         batches = pool.submit(keep_embedding)
         try:
             time.sleep(2)
-            table.add("another key embeds 2,048 texts a request", *_stream_and_query(client))
+            table.add(f"another key embeds {_LARGE_BATCH} texts a request", *_stream_and_query(client))
         finally:
             has_ended.set()
         batches.result()

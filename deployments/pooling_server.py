@@ -7,10 +7,10 @@ time. So a short request waits for a chunk of each long one, and never for all o
 import asyncio
 import time
 from collections import Counter
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from ray import serve
@@ -20,39 +20,63 @@ from protocol.pooling import MODELS_LIMIT, Input, PoolingRefusal, PoolingRequest
 if TYPE_CHECKING:
     from inference.pooling.model import PoolingModel
 
-Result = TypeVar("Result")
 # A batch has at most this many tokens, unless one text has more. On a CPU, larger ones are no more efficient.
-BATCH_TOKENS = 2048
+BATCH_TOKENS = 1024
+# A pass has a fixed cost of about this many tokens, so more padding than this pays for another pass.
+_PASS_TOKENS = 64
 _COUNTED_CHARACTERS = 2**16  # Tokens are counted for this much text at a time, which takes about 20 ms.
 
 
-class _Chunk(NamedTuple):
-    inputs: list[Input]
-    max_tokens: int  # Each input is cut to this.
-    size: int  # its tokens with their padding, but at most BATCH_TOKENS
+class _Text(NamedTuple):
+    input: Input
+    length: int  # its tokens, once it has been cut
+    max_tokens: int  # It is cut to this many.
+
+
+Chunk = list[_Text]
+
+
+def _size(chunk: Chunk) -> int:
+    """Returns what a chunk counts as. It is never more than a batch, so that a very long text gets one."""
+    return min(sum(text.length for text in chunk) or 1, BATCH_TOKENS)
+
+
+def _passes(texts: list[_Text]) -> Iterator[list[int]]:
+    """Groups the texts' indices into forward passes. A pass pads its texts to the length of the longest."""
+    members: list[int] = []
+    padding = 0
+    for index in sorted(
+        range(len(texts)), key=lambda index: (-texts[index].max_tokens, -texts[index].length)
+    ):
+        if members:
+            longest, text = texts[members[0]], texts[index]
+            padding += longest.length - text.length
+            if padding > _PASS_TOKENS or text.max_tokens != longest.max_tokens:
+                yield members
+                members, padding = [], 0
+        members.append(index)
+    yield members
 
 
 def _runs(sizes: list[int], limit: int) -> Iterator[slice]:
-    """Cuts a list into runs whose padded sizes are within the limit. A larger item is a run of its own."""
-    start = largest = 0
+    """Cuts a list into runs whose sizes add up to at most the limit. A larger item is a run of its own."""
+    start = total = 0
     for index, size in enumerate(sizes):
-        largest = max(largest, size)
-        if index > start and largest * (index + 1 - start) > limit:
+        if index > start and total + size > limit:
             yield slice(start, index)
-            start, largest = index, size
+            start, total = index, 0
+        total += size
     yield slice(start, len(sizes))
 
 
 class PoolingServer:
     def __init__(self, model: "PoolingModel") -> None:
         self._model = model
-        self._thread = ThreadPoolExecutor(1, "pooling")
+        self._counting = ThreadPoolExecutor(1, "counting")
+        self._computing = ThreadPoolExecutor(1, "computing")
         self._queued_tokens = Counter[int]()  # by client
         self._turns: dict[int, asyncio.Lock] = {}  # by client
         self._chunk_done = asyncio.Event()
-
-    async def _on_thread(self, function: Callable[..., Result], *arguments: Any) -> Result:
-        return await asyncio.get_running_loop().run_in_executor(self._thread, function, *arguments)
 
     def _inputs_and_lengths(self, request: PoolingRequest, texts: list[str]) -> list[tuple[Input, int]]:
         if request.max_text_tokens:
@@ -60,27 +84,27 @@ class PoolingServer:
         inputs: list[Input] = [text if request.query is None else (request.query, text) for text in texts]
         return list(zip(inputs, self._model.count_tokens(inputs), strict=True))
 
-    def _compute(self, chunks: list[_Chunk]) -> list[tuple[np.ndarray, float]]:
+    def _compute(self, chunks: list[Chunk]) -> list[tuple[np.ndarray, float]]:
         """Returns each chunk's values, with its share of the seconds that the batch took."""
         began = time.perf_counter()
-        values: dict[int, np.ndarray] = {}  # by the chunk's index
-        for max_tokens in {chunk.max_tokens for chunk in chunks}:
-            alike = {
-                index: chunk.inputs for index, chunk in enumerate(chunks) if chunk.max_tokens == max_tokens
-            }
-            computed = self._model.compute([item for inputs in alike.values() for item in inputs], max_tokens)
-            ends = np.cumsum([len(inputs) for inputs in alike.values()])
-            values.update(zip(alike, np.split(computed, ends[:-1]), strict=True))
-        token_s = (time.perf_counter() - began) / sum(chunk.size for chunk in chunks)
-        return [(values[index], chunk.size * token_s) for index, chunk in enumerate(chunks)]
+        texts = [text for chunk in chunks for text in chunk]
+        passes = list(_passes(texts))
+        computed = [
+            self._model.compute([texts[index].input for index in members], texts[members[0]].max_tokens)
+            for members in passes
+        ]
+        values = np.concatenate(computed)[np.argsort(np.concatenate(passes))]
+        by_chunk = np.split(values, np.cumsum([len(chunk) for chunk in chunks[:-1]], dtype=int))
+        token_s = (time.perf_counter() - began) / sum(map(_size, chunks))
+        return [(values, _size(chunk) * token_s) for values, chunk in zip(by_chunk, chunks, strict=True)]
 
     @serve.batch(
         max_batch_size=BATCH_TOKENS,
         batch_wait_timeout_s=0,  # A batch takes what has queued up behind the one before it.
-        batch_size_fn=lambda chunks: sum(chunk.size for chunk in chunks),
+        batch_size_fn=lambda chunks: sum(map(_size, chunks)),
     )
-    async def _compute_batch(self, chunks: list[_Chunk]) -> list[tuple[np.ndarray, float]]:
-        return await self._on_thread(self._compute, chunks)
+    async def _compute_batch(self, chunks: list[Chunk]) -> list[tuple[np.ndarray, float]]:
+        return await asyncio.wrap_future(self._computing.submit(self._compute, chunks))
 
     @asynccontextmanager
     async def _share_of_the_queue(self, client: int, size: int) -> AsyncIterator[None]:
@@ -121,29 +145,26 @@ class PoolingServer:
         if refusal := self._refusal(request):
             return refusal
         max_tokens = request.cut_to if request.cut_to and request.cut_to > 0 else self._model.max_tokens
-        inputs: list[Input] = []
-        lengths: list[int] = []
+        texts: list[_Text] = []
         characters = [len(request.query or "") + len(text) for text in request.texts]
         for run in _runs(characters, _COUNTED_CHARACTERS):
-            async with self._share_of_the_queue(
-                request.client, min(sum(characters[run]) // 32, BATCH_TOKENS)
-            ):
-                counted = await self._on_thread(self._inputs_and_lengths, request, request.texts[run])
+            share = min(BATCH_TOKENS * sum(characters[run]) // _COUNTED_CHARACTERS, BATCH_TOKENS)
+            async with self._share_of_the_queue(request.client, share):
+                counting = self._counting.submit(self._inputs_and_lengths, request, request.texts[run])
+                counted = await asyncio.wrap_future(counting)
             for item, length in counted:
                 if length > max_tokens and not request.cut_to:
-                    return self._too_long(request, len(inputs), length)
-                inputs.append(item)
-                lengths.append(min(length, max_tokens))
+                    return self._too_long(request, len(texts), length)
+                texts.append(_Text(item, min(length, max_tokens), max_tokens))
 
-        order = sorted(range(len(inputs)), key=lengths.__getitem__, reverse=True)
+        order = sorted(range(len(texts)), key=lambda index: texts[index].length)
         results = []
-        for run in _runs([lengths[index] for index in order], BATCH_TOKENS):
-            members = order[run]
-            size = min(max(len(members) * lengths[members[0]], 1), BATCH_TOKENS)
-            async with self._share_of_the_queue(request.client, size):
-                chunk = _Chunk([inputs[index] for index in members], max_tokens, size)
+        for run in _runs([texts[index].length for index in order], BATCH_TOKENS):
+            chunk = [texts[index] for index in order[run]]
+            async with self._share_of_the_queue(request.client, _size(chunk)):
                 results.append(await self._compute_batch(chunk))
         values = np.concatenate([values for values, _ in results])[np.argsort(order)]
         if request.dimensions:
             values = self._model.shortened(values, request.dimensions)
-        return PoolingResult(values, sum(lengths), sum(seconds for _, seconds in results))
+        tokens = sum(text.length for text in texts)
+        return PoolingResult(values, tokens, sum(seconds for _, seconds in results))

@@ -1,5 +1,6 @@
 """Runs an embedding or a reranking model on the CPU, with sentence-transformers."""
 
+import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,7 +21,7 @@ _COUNT_ONLY = {
 
 
 class PoolingModel:
-    """Counts tokens and computes batches. Its tokenizer has state, so only one thread may use it."""
+    """Counts tokens and computes batches. One thread may count while another computes."""
 
     def __init__(self, spec: PoolingSpec) -> None:
         torch.set_num_threads(spec.threads or usable_cores())
@@ -35,11 +36,20 @@ class PoolingModel:
         # Such a model would take a text that looks like a URL or a path for something to fetch.
         if {"image", "audio", "video"} & set(self._model.modalities):
             raise ModelError(f"{spec.label} also takes images or sound. Tandem serves only text models.")
+        # The tokenizer keeps the settings of its last call, so calls must not overlap. The library's are
+        # covered too.
+        self._tokenizer_lock = threading.Lock()
+        self._preprocess = self._model.preprocess
+        self._model.preprocess = self._preprocess_alone
         self._compute = self._model.encode if spec.task == "embedding" else self._model.predict
         self.max_tokens: int = self._model.max_seq_length
         self.special_tokens = self.count_tokens(["" if spec.task == "embedding" else ("", " ")])[0]
         self.dimensions: int = self._model.get_embedding_dimension() if spec.task == "embedding" else 1
         self._normalises = isinstance(self._model[-1], Normalize)
+
+    def _preprocess_alone(self, *arguments: Any, **options: Any) -> Any:
+        with self._tokenizer_lock:
+            return self._preprocess(*arguments, **options)
 
     def count_tokens(self, inputs: Sequence[Input]) -> list[int]:
         """Returns each input's length if nothing is cut, with the model's prompt and its special tokens."""
@@ -49,9 +59,10 @@ class PoolingModel:
 
     def first_tokens(self, text: str, count: int) -> str:
         """Returns as much of a text as its first `count` tokens cover."""
-        encoded = self._model.tokenizer(
-            text, add_special_tokens=False, return_offsets_mapping=True, verbose=False
-        )
+        with self._tokenizer_lock:
+            encoded = self._model.tokenizer(
+                text, add_special_tokens=False, return_offsets_mapping=True, verbose=False
+            )
         offsets = encoded["offset_mapping"]
         return text if len(offsets) <= count else text[: offsets[count - 1][1]]
 
