@@ -2,22 +2,28 @@
 
 import asyncio
 import gc
+import logging
+import os
 from typing import Any
 
-from ray.exceptions import RayActorError
+from ray.exceptions import RayActorError, RayTaskError
 from ray.serve.exceptions import RayServeException
 from ray.serve.handle import DeploymentHandle
 
+from deployments.api.errors import ApiError
 from deployments.serve_internals import keep_grpc_on_the_nodes_address
 from inference.pooling.spec import PoolingSpec
 from inference.progress import print_reports
 from protocol.pooling import PoolingRefusal, PoolingRequest, PoolingResult
 
+logger = logging.getLogger(__name__)
 _PING_INTERVAL_S = 2.0
 
 
 class PoolingDeployment:
     def __init__(self, spec: PoolingSpec) -> None:
+        # OpenMP's threads would otherwise spin between operations, on cores that streams are waiting for.
+        os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
         # Only this replica imports sentence-transformers.
         from deployments.pooling_server import PoolingServer
         from inference.pooling.model import PoolingModel
@@ -54,6 +60,9 @@ async def call_replica(
         raise ConnectionError(f"It has not answered for {recovery_s:g} s.") from None
     except (RayActorError, RayServeException) as error:
         raise ConnectionError("Its replica was lost, and Ray is restarting it.") from error
+    except RayTaskError as error:
+        logger.error("A request to %s failed.", model, exc_info=error)
+        raise ApiError(500, f"The model failed with a {type(error.cause).__name__}.") from None
     finally:
         answer.cancel()
     if result is None:

@@ -38,6 +38,7 @@ from deployments.serve_internals import (
     running_http_options,
     when_draining_begins,
 )
+from inference.heap import trim_heap
 from inference.models.sources.locate import locate
 from inference.models.tokenizer import load_tokenizer, without_torch
 from inference.pair import Pair
@@ -310,6 +311,8 @@ class GatewayDeployment:
         keep_grpc_on_the_nodes_address()
         model = verify.model
         access = access.with_keys_from(os.environ)
+        if access.keys_file and _is_being_deployed():  # A later mistake in the file must not stop a restart.
+            access.current_keys()
         if http := running_http_options():
             access.check_listening_on(http.host or "0.0.0.0")
         max_open_files, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
@@ -340,6 +343,7 @@ class GatewayDeployment:
         self._loop = asyncio.get_running_loop()
         when_draining_begins(partial(self.end_streams, drain_s))
         gc.freeze()
+        trim_heap()
 
     def end_streams(self, after_s: float = 0.0) -> None:
         """Ends every open response with an error after a delay, before Serve would cut it off.

@@ -23,7 +23,7 @@ class Call:
     def __init__(self, function: str, *arguments: Any) -> None:
         """`function` is `module:name`, so that the parent need not import it."""
         # With -P, a file in the current folder can't hide one of Tandem's packages.
-        program = f"import sys; sys.path.append({_PACKAGE_ROOT!r}); import {__name__} as m; m.answer()"
+        program = f"import sys; sys.path.insert(0, {_PACKAGE_ROOT!r}); import {__name__} as m; m.answer()"
         # In a session of its own, the child does not get the terminal's Ctrl-C.
         self._child = subprocess.Popen(
             [sys.executable, "-Pc", program],

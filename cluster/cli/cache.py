@@ -7,7 +7,7 @@ from typing import Annotated, get_args
 from rich import filesize
 from typer import Argument, Context, Exit, Typer
 
-from cluster.cli.output import Json, errors, print_json, print_table, results
+from cluster.cli.output import Json, errors, print_json, results
 from inference.models.sources import housekeeping
 from inference.models.sources.cache_index import Purpose, cache_root
 from inference.models.sources.housekeeping import Entry
@@ -34,13 +34,19 @@ def _list(context: Context, as_json: Json = False) -> None:
         return print_json([entry._asdict() | {"paths": list(map(str, entry.paths))} for entry in entries])
     if not entries:
         return results.print(f"There is nothing in {cache_root()}.", soft_wrap=True)
-    rows = []
+    width = max(len(_printable(entry.model)) for entry in entries)
+    rows = [("model".ljust(width), "purpose", "size", "last use")]
     for entry in entries:
         last_use = "in use" if entry.in_use else f"{datetime.fromtimestamp(entry.last_used):%Y-%m-%d %H:%M}"
-        rows.append((_printable(entry.model), entry.purpose, filesize.decimal(entry.bytes), last_use))
-    print_table(rows, "model", "purpose", "size", "last use")
+        rows.append(
+            (_printable(entry.model).ljust(width), entry.purpose, filesize.decimal(entry.bytes), last_use)
+        )
+    for row in rows:  # A table would cut or fold the names, which `remove` needs whole.
+        results.print("{}  {:12}  {:>9}  {}".format(*row), soft_wrap=True)
     total = filesize.decimal(_bytes_on_disk(entries))
-    return results.print(f"\n{total} in all. `tandem cache remove NAME` removes a model's or a purpose's.")
+    return results.print(
+        f"\n{total} in all. `tandem cache remove NAME` removes a model's or a purpose's.", soft_wrap=True
+    )
 
 
 def _model_named(name: str, entries: list[Entry]) -> str:

@@ -18,6 +18,7 @@ from cluster.checking import Checking
 from cluster.console.signals import on_stop
 from cluster.settings.schema import Settings, SettingsError
 from deployments.api.access import AccessError
+from inference.heap import trim_heap
 from inference.models.errors import ModelError
 from inference.progress import MARK
 
@@ -170,6 +171,7 @@ def run(args: dict[str, Any], address: str | None, verbose: bool) -> int:
         with suppress(KeyboardInterrupt):
             terminal.show_rays_output()
             print(summary, flush=True)
+            trim_heap()
             while True:
                 signal.pause()
         _drain(terminal, settings.drain_s)

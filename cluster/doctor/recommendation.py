@@ -2,6 +2,7 @@
 
 import shlex
 from collections.abc import Iterator
+from itertools import starmap
 from statistics import median_low
 from typing import Any, NamedTuple
 
@@ -117,6 +118,11 @@ class SecondMachine:
         return Finding("second", texts[self.flag], basis="simulated")
 
 
+def _setting(key: str, value: Any) -> str:
+    is_secret = key.partition(".")[0] in ("api_key", "api_keys")
+    return f"{key}=$KEY" if is_secret else shlex.quote(f"{key}={value}")
+
+
 def command_line(args: dict[str, Any], model: str, draft: Draft, flags: list[str]) -> str:
     """Returns the `tandem serve` command with the user's own settings, the draft and these flags."""
     settings = {key: value for key, value in args.items() if key not in ("verify.model", "draft.model")}
@@ -125,10 +131,4 @@ def command_line(args: dict[str, Any], model: str, draft: Draft, flags: list[str
     if not draft.pair.verify.head and settings.get("verify.head") not in (None, "off"):
         del settings["verify.head"]
     words = shlex.join(["tandem", "serve", model, "--draft", draft.name, *flags])
-    shown = (
-        f"{key}=$KEY"
-        if key.startswith("api_key") and key != "api_keys_file"
-        else shlex.quote(f"{key}={value}")
-        for key, value in settings.items()
-    )
-    return " ".join([words, *shown])
+    return " ".join([words, *starmap(_setting, settings.items())])

@@ -6,6 +6,7 @@ plain loop that sums floats is not vectorised. Use sums.py for that, and primiti
 `log1p`, because the C library's and numpy's functions differ between machines.
 """
 
+import importlib
 import logging
 import os
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from filelock import FileLock
@@ -22,6 +24,10 @@ from numba.core.registry import CPUDispatcher
 from inference.kernels.cache_keys import folder_for, keep_kernels
 from inference.kernels.callees import Callee
 from inference.models.sources.cache_index import cache_root
+
+# numba would load SciPy's BLAS to see whether `np.convolve` can use it. That takes 17 MB, and no kernel does.
+with mock.patch("numba.np.linalg.ensure_blas", side_effect=ImportError):
+    importlib.import_module("numba.np.arraymath")
 
 Array = np.ndarray
 f32 = np.float32

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from sentence_transformers import CrossEncoder, SentenceTransformer
 from sentence_transformers.base.modules.normalize import Normalize
+from sentence_transformers.base.modules.transformer import Transformer
 
 from inference.engines.memory import usable_cores
 from inference.models.errors import ModelError
@@ -33,6 +34,8 @@ class PoolingModel:
             )
         except Exception as error:
             raise ModelError(f"sentence-transformers can't load {spec.label}: {error}") from error
+        if not isinstance(self._model[0], Transformer):
+            raise ModelError(f"{spec.label} does not begin with a Transformer module, which Tandem needs.")
         # Such a model would take a text that looks like a URL or a path for something to fetch.
         if {"image", "audio", "video"} & set(self._model.modalities):
             raise ModelError(f"{spec.label} also takes images or sound. Tandem serves only text models.")

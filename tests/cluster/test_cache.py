@@ -125,7 +125,7 @@ def test_it_lists_by_model_and_purpose_and_removes_only_what_is_named(cache, tin
 
 
 def test_an_earlier_releases_leavings_are_pruned_but_not_what_is_still_good(cache, tiny):
-    stale = ["packed/0123", "kernels/0123/run.nbc", "pairs/0123", "results/pairs/old"]
+    stale = ["packed/0123", "weights/0123.partial", "kernels/0123/run.nbc", "pairs/0123", "results/pairs/old"]
     good = [
         "guest/files/0123",
         "converted-2/gguf-0123/config.json",

@@ -117,13 +117,13 @@ def claimed(path: Path) -> Iterator[bool]:
 
 
 def delete(path: Path) -> None:
-    """Deletes a file or a folder. A folder is renamed first, so that half of it is never taken for whole."""
+    """Deletes a file or a folder, with whatever an interrupted attempt to make it has left."""
+    partial = Path(f"{path}.partial")
+    shutil.rmtree(partial, ignore_errors=True)
     if path.is_dir() and not path.is_symlink():
-        doomed = Path(f"{path}.partial")
-        shutil.rmtree(doomed, ignore_errors=True)
-        shutil.rmtree(path.rename(doomed))
-    else:
-        path.unlink(missing_ok=True)
+        shutil.rmtree(path.rename(partial))  # Under this name, half of a folder is never taken for whole.
+    for file in (path, partial, Path(f"{path}.lock")):
+        file.unlink(missing_ok=True)
 
 
 def delete_unused(paths: Iterable[Path]) -> None:

@@ -117,7 +117,8 @@ def prune() -> None:
     """Deletes what a new release or a changed model has made useless, unless a process still uses it."""
     root = cache_root()
     with suppress(OSError):
-        unnamed = [path for folder in _STRICT_FOLDERS for path in _children(folder)]
+        # Without its suffix, the name of a lock or of unfinished work is that of the path which it is for.
+        unnamed = [path.with_suffix("") for folder in _STRICT_FOLDERS for path in (root / folder).glob("*")]
         unnamed += filter(Path.exists, (root / name for name in _EARLIER_RELEASES_FOLDERS))
         for record in records():
             paths = [root / name for name in (*record.paths, *record.replaced)]
