@@ -5,7 +5,6 @@ import json
 from cluster.settings.schema import Settings, StageSettings
 from inference import precompile
 from inference.engines.gpu import may_have_a_gpu
-from inference.models.network.steps import Experts
 from inference.pair import Pair
 from inference.precompile import QUANTISED, Group
 from inference.spec import StageSpec
@@ -25,10 +24,7 @@ def _engine_group(spec: StageSpec, drafting: bool) -> Group:
         weights = spec.dtype
     else:
         weights = "int8" if drafting else json.loads(spec.config)["common"].get("dtype") or "float32"
-    network = spec.shape.network
-    return Group(
-        "engine", weights, spec.kv_dtype == "int8", any(network.each(Experts)), bool(network.recurrent)
-    )
+    return Group("engine", weights, spec.kv_dtype == "int8", spec.shape.network.has_rare_steps)
 
 
 def start_stage_kernels() -> None:

@@ -31,7 +31,6 @@ from inference.models.errors import ModelError
 from inference.models.gguf.weights import GgufWeights
 from inference.models.network.architecture import Architecture
 from inference.models.network.slices import sliced
-from inference.models.network.steps import Experts
 from inference.models.shared_weights import BorrowingWeights
 from inference.models.sources.cache_index import Use, keep
 from inference.models.sources.resolve import LOOKUP, open_weights, weights_path
@@ -56,8 +55,7 @@ def _tuned_engine(
     int8_kv = spec.kv_dtype == "int8"
     network = shape.network
     precision = QUANTISED if is_quantised(spec, weights) else tuned_precision(spec, weights, drafting)
-    has_experts = any(network.each(Experts))
-    precompile.wait_for(Group("engine", precision, int8_kv, has_experts, bool(network.recurrent)))
+    precompile.wait_for(Group("engine", precision, int8_kv, network.has_rare_steps))
     if precision == QUANTISED:
         best_isa = isa.available()[0]
         return QuantisedEngine(

@@ -33,8 +33,7 @@ class Group(NamedTuple):
     kind: str
     weights: str = ""  # QUANTISED, or the type of a CpuEngine's packed weights
     int8_kv: bool = False
-    experts: bool = False
-    delta_nets: bool = False
+    has_rare_steps: bool = False
 
     @property
     def marker(self) -> Path:

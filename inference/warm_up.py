@@ -44,12 +44,11 @@ def _smallest_model(group: Group) -> tuple[Architecture, Weights]:
     for _ in net.layers(1):
         query = net.rotate(net.linear(hidden, "query", _WIDTH), _WIDTH, Rope((1.0,)))
         hidden = net.attend(query, net.store(query, query, _WIDTH), window=0, scale=1.0)
-        if group.experts:
+        if group.has_rare_steps:
             scores = net.linear(hidden, "router", 1)
             hidden = net.experts(
                 hidden, scores, "experts", width=_WIDTH, active=1, activation=Activation.SILU
             )
-        if group.delta_nets:
             sizes = DeltaShape(1, 1, _WIDTH, _WIDTH, taps=2)
             hidden = net.delta_net(net.linear(hidden, "inputs", sizes.inputs), "delta_net", sizes)
     network = net.finish(hidden)

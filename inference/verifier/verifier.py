@@ -87,6 +87,8 @@ class Verifier(Stage[VerifyCall]):
                 self.runner.roll_back(row, min(start, rows[row]["computed"]))
             raise
 
+        if scores or self._cached_scores:
+            scores = self._with_cached_scores(scheduled, scores)
         outputs = []
         computed_by_row = rows["computed"].tolist()
         offset = 0  # an index into `tokens`
@@ -101,7 +103,7 @@ class Verifier(Stage[VerifyCall]):
                     computed,
                     computed - start,
                     tokens[offset : offset + count],
-                    scores=self._all_scores(row, scores.get(index, [])),
+                    scores=scores.get(index, []),
                     cached=cached.get(row, 0),
                     admission=self._admissions[row],
                     position=position,
@@ -129,11 +131,16 @@ class Verifier(Stage[VerifyCall]):
                 self._cached_scores.setdefault(row, []).extend(self._prompt_scores.between(row, first, last))
         return cached
 
-    def _all_scores(self, row: int, computed: list[TokenLogprobs]) -> list[TokenLogprobs]:
-        """Returns the scores for a row's output, and remembers those of its prompt."""
-        if computed:
-            self._prompt_scores.add(row, self._scored_prompt(row), computed)
-        return self._cached_scores.pop(row, []) + computed
+    def _with_cached_scores(
+        self, scheduled: Array, computed: dict[int, list[TokenLogprobs]]
+    ) -> dict[int, list[TokenLogprobs]]:
+        """Returns the outputs' scores, by index in `scheduled`, and remembers the prompts' new ones."""
+        scores = {}
+        for index, row in enumerate(scheduled["row"].tolist()):
+            if index in computed:
+                self._prompt_scores.add(row, self._scored_prompt(row), computed[index])
+            scores[index] = self._cached_scores.pop(row, []) + computed.get(index, [])
+        return scores
 
     def _remove_row(self, row: int) -> None:
         self._prompt_scores.remove(row)

@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import huggingface_hub
@@ -78,6 +79,8 @@ def test_choosing_a_draft_leaves_the_settings_as_they_were(tmp_path):
 ])  # fmt: skip
 def test_int4_is_suggested_only_for_floats_on_the_tuned_engine(engine, is_advised, tiny):
     _, pair = check({"verify.model": tiny.verify})
+    assert not precision_advice(pair, engine)  # So small a model would save less than a megabyte.
+    pair = replace(pair, verify=replace(pair.verify, width=100_000))
     assert bool(precision_advice(pair, engine)) == is_advised
 
 

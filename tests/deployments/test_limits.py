@@ -80,7 +80,7 @@ def test_every_route_that_serves_data_needs_the_key(api):
         ) as stranger:
             for path, methods in {**routes, "/": ["get"], "/openapi.json": ["get"]}.items():
                 status = stranger.request(next(iter(methods)), path).status_code
-                assert status == (200 if path in ("/", "/health", "/metrics") else 401)
+                assert status == (200 if path in ("/", "/health") else 401)
 
 
 def test_a_listed_origin_passes_its_preflight_with_no_key_and_can_read_a_refusal(api):

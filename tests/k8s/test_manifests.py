@@ -139,6 +139,7 @@ def test_the_image_gets_the_whole_package_and_no_secret(tmp_path):
         "monitoring/.env",
         "cluster/tandem.yaml",
         "node.key",
+        "monitoring/api-key",
     ]
     for name in (*tracked, *secrets):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
@@ -148,7 +149,10 @@ def test_the_image_gets_the_whole_package_and_no_secret(tmp_path):
     ]
     sent = exclude_paths(str(tmp_path), patterns)
     packages = ("cluster/", "deployments/", "inference/", "monitoring/", "policies/", "protocol/")
-    assert {name for name in tracked if name.startswith(packages)} | {"pyproject.toml", "README.md"} <= sent
+    assert {name for name in tracked if name.startswith(packages)} - {*secrets} | {
+        "pyproject.toml",
+        "README.md",
+    } <= sent
     assert sent.isdisjoint(secrets)
 
 

@@ -71,7 +71,7 @@ class Client:
         families = text_string_to_metric_families(self.http.get("/metrics").text)
         return [sample for family in families for sample in family.samples]
 
-    def metric(self, name, **labels):
+    def metric(self, name, /, **labels):
         """Returns the sum of a metric's samples that have the given labels."""
         values = [
             sample.value

@@ -8,6 +8,7 @@ from inference.models.network.steps import (
     Cache,
     DeltaNet,
     DeltaShape,
+    Experts,
     Keep,
     Matrix,
     Select,
@@ -76,6 +77,11 @@ class Network:
         """The values that an engine fills before the first step."""
         values = [*(value for _, value in self.embeddings), *self.received]
         return [*values, self.hidden_in] if self.hidden_in else values
+
+    @property
+    def has_rare_steps(self) -> bool:
+        """Whether it has experts or delta nets, whose CPU kernels are compiled only if they are needed."""
+        return any(isinstance(step, Experts | DeltaNet) for step in self.steps)
 
     @property
     def kv_width(self) -> int:

@@ -148,7 +148,7 @@ class Executable:
         self._panels = np.arange(max(stack.bias.shape[1] for stack in stacks) // self.panel)
         self._whole_head = self._panels[: stacks[-1].bias.shape[1] // self.panel]
         self._experts = max((step.count for step in network.each(Experts)), default=0)
-        self._optional_kernels = (bool(self._experts) or None, bool(network.recurrent) or None)
+        self._has_rare_steps = network.has_rare_steps or None
         attends = list(network.each(Attend))
         self._heads = min((step.query.width // step.cache.head_dim for step in attends), default=1)
         self._kv_heads = min((step.cache.heads for step in attends), default=1)
@@ -210,7 +210,7 @@ class Executable:
         records = self._lowered.first_records
         arguments = (self._lowered.program, self._stacks, self.caches, layout, workspace)
         steps = (records[first], records[end], with_logits)
-        thread_pool.run(interpreter.run, threads, *arguments, *steps, *self._optional_kernels)
+        thread_pool.run(interpreter.run, threads, *arguments, *steps, self._has_rare_steps)
 
 
 class Activations(NamedTuple):

@@ -87,8 +87,7 @@ def run(
     first_step: int,
     end_step: int,
     with_logits: bool,
-    has_experts: Literal[True] | None,
-    has_delta_nets: Literal[True] | None,
+    has_rare_steps: Literal[True] | None,
 ) -> None:
     """Runs one thread's part of a range of steps. `stacks` is a list of Packed, or a list of Quantised.
 
@@ -112,9 +111,9 @@ def run(
         elif step.kind == ATTEND:
             width = program.values[step.source].width
             attend(worker, _attention(caches, batch, workspace, step, source, width, target))
-        elif has_delta_nets is not None and step.kind == DELTA_NET:
+        elif has_rare_steps is not None and step.kind == DELTA_NET:
             recur(worker, _delta_net(program, caches, batch, step, source, target))
-        elif has_experts is not None and step.kind == EXPERTS:
+        elif has_rare_steps is not None and step.kind == EXPERTS:
             gate_ups, downs = borrowed(stacks[step.stack]), borrowed(stacks[step.down_stack])
             mix(worker, program, workspace, step, rows, gate_ups, downs)
         elif step.kind == KEEP:
