@@ -24,7 +24,7 @@ from inference.subprocesses import Call
 
 logger = logging.getLogger(__name__)
 QUANTISED = "quantised"
-_REPORT_S = 0.5
+_POLL_S = 0.2
 
 
 class Group(NamedTuple):
@@ -66,9 +66,8 @@ def start(groups: Iterable[Group]) -> None:
     keep_kernels()
     missing = [group for group in dict.fromkeys(groups) if not (group in _started or group.marker.exists())]
     batches = [[group] for group in missing]
-    if (
-        usable_cores() <= 2
-    ):  # Groups of a sort call the same kernels, which one process has to type only once.
+    # Groups of a sort call the same kernels, so with few cores it pays to let one process compile them.
+    if usable_cores() <= 2:
         engines = [group for group in missing if group.kind == "engine"]
         batches = [engines, [group for group in missing if group not in engines]]
     for batch in filter(None, batches):
@@ -80,6 +79,6 @@ def start(groups: Iterable[Group]) -> None:
 def wait_for(group: Group) -> None:
     """Returns once a group is in the cache, or has turned out not to fit there."""
     start([group])
-    while group in _started and wait([_started[group]], _REPORT_S).not_done:
-        done = sum(finished.done() for finished in _started.values())
-        report(f"Compiling kernels, once: {done} of {len(_started)} groups done")
+    while not group.marker.exists() and group in _started and wait([_started[group]], _POLL_S).not_done:
+        done = sum(started.marker.exists() for started in list(_started))
+        report(f"Compiling kernels, once. Groups done: {done} of {len(_started)}")

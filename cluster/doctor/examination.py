@@ -105,7 +105,14 @@ class Doctor:
         self._subject = "drafts"
         plain = self._run(settings, pair, "plain", length=0)
         self._say(f"no drafts: {plain.tokens_per_s:.1f} tokens/s, on {self._workload()}", basis="measured")
-        trials = [self._trial(settings, draft, plain, is_loaded=draft is drafts[0]) for draft in drafts]
+        trials = [self._trial(settings, drafts[0], plain)]
+        for draft in others.at_hand:
+            try:
+                self._load_drafter(settings, draft)
+            except ray.exceptions.RayTaskError as error:  # The user's own settings are none the worse for it.
+                self._say(f"{draft.name} can't be loaded: {error.cause}")
+            else:
+                trials.append(self._trial(settings, draft, plain))
         for name in others.to_download:
             self._say(f"{name} might pay too, but is not on this machine. Try it with --draft.")
         self._pass_on(verdict(best_of(trials), plain))
@@ -251,11 +258,12 @@ class Doctor:
         link_ms = 1000 * status["stages"]["draft"]["link_s"]
         self._say(f"{link_ms:.1f} ms a round trip to the drafter, {transport}", basis="measured")
 
-    def _trial(self, settings: Settings, draft: Draft, plain: DryRun, is_loaded: bool) -> Trial:
-        if not is_loaded:
-            placed = self._place(settings, draft)
-            actor = self._start_actor("draft", placed.pair.draft, placed.draft_options)
-            self._addresses["draft"] = ray.get(actor.load.remote("draft", placed.pair.draft, {}, []))
+    def _load_drafter(self, settings: Settings, draft: Draft) -> None:
+        placed = self._place(settings, draft)
+        actor = self._start_actor("draft", placed.pair.draft, placed.draft_options)
+        self._addresses["draft"] = ray.get(actor.load.remote("draft", placed.pair.draft, {}, []))
+
+    def _trial(self, settings: Settings, draft: Draft, plain: DryRun) -> Trial:
         trial = Trial(
             draft, self._run(settings, draft.pair, f"draft {draft.name}", settings.speculation.length)
         )
