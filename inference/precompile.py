@@ -45,6 +45,7 @@ class Group(NamedTuple):
 
 VERIFIER, DRAFTER = Group("verifier"), Group("drafter")
 _started: dict[Group, Future[None]] = {}
+_ready: set[Group] = set()  # This process has waited for these already.
 
 
 def _compile(groups: list[Group], finished: Future[None]) -> None:
@@ -78,7 +79,10 @@ def start(groups: Iterable[Group]) -> None:
 
 def wait_for(group: Group) -> None:
     """Returns once a group is in the cache, or has turned out not to fit there."""
+    if group in _ready:
+        return
     start([group])
     while not group.marker.exists() and group in _started and wait([_started[group]], _POLL_S).not_done:
         done = sum(started.marker.exists() for started in list(_started))
         report(f"Compiling kernels, once. Groups done: {done} of {len(_started)}")
+    _ready.add(group)

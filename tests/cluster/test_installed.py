@@ -90,12 +90,16 @@ def test_it_serves_a_gguf_file_quietly_beside_files_named_like_its_packages(tand
         stop(api.process.pid)
         assert sum(chunk.choices[0].finish_reason == "length" for chunk in (first, *chunks)) == 16
         assert api.process.wait(60) == 0
-        lines = [line for line in api.log().splitlines() if line and not re.search(", once: | status=", line)]
+        lines = [
+            line for line in api.log().splitlines() if line and not re.search(", once[:.] | status=", line)
+        ]
 
     stage = [r" {10}torch, .*", r" {10}[\d,]+ MB in memory; a context of 200 tokens; KV for [\d,]+ in all"]
     expected = [
         "Checking the models", "Starting Ray", "Loading the models", f"Tandem is ready at {api.url}/",
-        f"  verify: {file}", *stage, f"  draft:  {file}", *stage, "curl .*",
+        f"  verify: {file}", *stage, f"  draft:  {file}", *stage,
+        r"Only this machine can call it, .* It asks for an API key \(default\)\.",
+        "Try it with `tandem chat .*", "curl .*",
         "Letting open streams finish.*", "Tandem has stopped.",
     ]  # fmt: skip
     assert re.fullmatch("\n".join(expected), "\n".join(lines))

@@ -277,6 +277,7 @@ def test_the_model_runs_on_the_sbs_node_and_chat_outlives_it(tiny):
             assert np.array_equal(embed(api, "a"), expected)
 
             nodes.remove(*nodes.ids("SBS"))
+            eventually(lambda: not replicas(api, "embedding", os.getpid()))
             for _ in range(2):
                 response = api.http.post("/v1/embeddings", json={"input": "a"})
                 assert response.status_code == 503 and "embedding model is not available" in response.text

@@ -13,4 +13,5 @@ if __name__ == "__main__":
     # tile.py chooses its sizes as it is imported, and the other kernels take theirs from it.
     with patch.object(features, "FEATURES", features.FEATURES | {"+avx512f"}):
         assert import_module("inference.engines.cpu.tile").LANES == 16
-    import_module("tests.support.digests").main(X86)
+    with patch("inference.precompile.wait_for"):  # Another process would compile this CPU's own tiles.
+        import_module("tests.support.digests").main(X86)
