@@ -268,7 +268,7 @@ def test_a_folder_that_the_library_saved_is_served_with_its_default_prompt(embed
 @pytest.mark.slow
 def test_the_model_runs_on_the_sbs_node_and_chat_outlives_it(tiny):
     with ray_nodes({"SBS": 1}, {"MBS": 1}) as nodes:
-        settings = {"verify.model": tiny.verify, "embedding.model": EMBEDDING, "recovery_s": 3}
+        settings = {"verify.model": tiny.verify, "embedding.model": EMBEDDING, "recovery_s": 10}
         with serve(settings, "--address", nodes.address) as api:
             expected = embed(api, "a")
             (replica,) = replicas(api, "embedding", os.getpid())
@@ -276,8 +276,10 @@ def test_the_model_runs_on_the_sbs_node_and_chat_outlives_it(tiny):
             eventually(lambda: api.http.post("/v1/embeddings", json={"input": "a"}).status_code == 200)
             assert np.array_equal(embed(api, "a"), expected)
 
+            (replica,) = replicas(api, "embedding", os.getpid())
             nodes.remove(*nodes.ids("SBS"))
-            eventually(lambda: not replicas(api, "embedding", os.getpid()))
+            # A worker outlives its raylet by a moment, and answers until it exits.
+            eventually(lambda: "ServeReplica" not in command_of(replica))
             for _ in range(2):
                 response = api.http.post("/v1/embeddings", json={"input": "a"})
                 assert response.status_code == 503 and "embedding model is not available" in response.text
