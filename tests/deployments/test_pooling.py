@@ -23,7 +23,7 @@ from inference.pooling.model import PoolingModel
 from inference.pooling.spec import check_pooling_model
 from tests.deployments.test_access import toy_server
 from tests.support.client import Client, eventually
-from tests.support.processes import command_of
+from tests.support.processes import command_of, lives
 from tests.support.ray_nodes import ray_nodes, serve
 from tests.support.small_models import EMBEDDING, RERANKING
 
@@ -279,7 +279,7 @@ def test_the_model_runs_on_the_sbs_node_and_chat_outlives_it(tiny):
             (replica,) = replicas(api, "embedding", os.getpid())
             nodes.remove(*nodes.ids("SBS"))
             # A worker outlives its raylet by a moment, and answers until it exits.
-            eventually(lambda: "ServeReplica" not in command_of(replica))
+            eventually(lambda: not lives(replica))
             for _ in range(2):
                 response = api.http.post("/v1/embeddings", json={"input": "a"})
                 assert response.status_code == 503 and "embedding model is not available" in response.text
